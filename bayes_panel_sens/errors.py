@@ -1,0 +1,59 @@
+"""The package's error and warning, and helpers that keep their messages specific."""
+
+from __future__ import annotations
+
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+
+class PanelError(ValueError):
+    """The data cannot support what was asked. The message names the cause and the fix."""
+
+
+class PanelWarning(UserWarning):
+    """Something was left out or assumed. The same text is kept in the result's ``notes``."""
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Issue each note as a warning that points at the caller's own line."""
+    home = os.path.dirname(__file__)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(home):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        warnings.warn(note, PanelWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], total: int | None = None, most: int = 6) -> str:
+    """Join the first few items for a message, and count the rest."""
+    if total is None:
+        items = list(items)
+        total = len(items)
+    shown = [str(item)[:80] for item in islice(items, most)]
+    rest = total - len(shown)
+    return ", ".join(shown) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """``counted(2, "unit")`` is ``"2 units"``."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is not known. Choose from: {', '.join(choices)}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name}={value!r} must be a whole number, at least {least}.")
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise ValueError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
