@@ -34,6 +34,11 @@ def percent(share: float) -> str:
     return f"{share:.1%}"
 
 
+def level_text(share: float) -> str:
+    """A chosen level, such as ``95%`` or ``2.5%``."""
+    return f"{100 * share:.6g}%"
+
+
 def cell_text(value: object) -> str:
     """One table cell as text."""
     if isinstance(value, bool):

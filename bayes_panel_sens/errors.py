@@ -6,7 +6,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from typing import Any
 
@@ -19,8 +21,23 @@ class PanelWarning(UserWarning):
     """Something was left out or assumed. The same text is kept in the result's ``notes``."""
 
 
+_SILENCED: ContextVar[bool] = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back ``warn`` where the notes are shown in another way. Safe among threads."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(notes: Iterable[str]) -> None:
     """Issue each note as a warning that points at the caller's own line."""
+    if _SILENCED.get():
+        return
     home = os.path.dirname(__file__)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(home):

@@ -37,6 +37,11 @@ def progress_bar(label: str, total: int, initial: int = 0) -> Any:
     )  # fmt: skip
 
 
+def check_jobs(n_jobs: int | None) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
+        raise ValueError(f"n_jobs={n_jobs!r} must be a number of workers, or -1 for all cores.")
+
+
 def _run_batch(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return [task(item) for item in items]
 
@@ -51,8 +56,7 @@ def run_tasks(
     must draw its random numbers from its item alone, so that results do not depend on
     where it ran.
     """
-    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
-        raise ValueError(f"n_jobs={n_jobs!r} must be a number of workers, or -1 for all cores.")
+    check_jobs(n_jobs)
     results: list[R] = []
     start = time.perf_counter()
     for item in items:

@@ -106,7 +106,9 @@ def _sample(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
             rows.append(row)
             ends.append(reader.line_num)
     except csv.Error as error:
-        raise PanelError(f"Line {reader.line_num} cannot be read ({error}). Check quotes.") from None
+        raise PanelError(
+            f"Line {reader.line_num} cannot be read ({error}). Check quotes."
+        ) from None
     return rows, ends
 
 

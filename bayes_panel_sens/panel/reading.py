@@ -121,7 +121,9 @@ def _trimmed(names: list[Any], cells: pd.DataFrame, notes: list[str]) -> pd.Data
     if (counts[: np.flatnonzero(keep)[-1]] == 0).any():
         notes.append(f"Skipped {counted(int((~keep).sum()), 'empty row')}.")
     last = np.flatnonzero(counts > 1)[-1]
-    if footer := [repr(frame.iloc[at].dropna().iloc[0]) for at in np.flatnonzero(keep[last + 1 :]) + last + 1]:
+    if footer := [
+        repr(frame.iloc[at].dropna().iloc[0]) for at in np.flatnonzero(keep[last + 1 :]) + last + 1
+    ]:
         notes.append(f"Skipped {counted(len(footer), 'line')} below the table: {listing(footer)}.")
         keep[last + 1 :] = False
     repeats = np.ones(len(frame), dtype=bool)
@@ -132,7 +134,9 @@ def _trimmed(names: list[Any], cells: pd.DataFrame, notes: list[str]) -> pd.Data
         notes.append(f"Skipped {counted(int(repeats.sum()), 'repeat')} of the header.")
         keep &= ~repeats
     used = filled[keep].any(axis=0) | np.array([name != "" for name in names])
-    frame.columns = pd.Index([name if name != "" else f"column {at + 1}" for at, name in enumerate(names)])
+    frame.columns = pd.Index(
+        [name if name != "" else f"column {at + 1}" for at, name in enumerate(names)]
+    )
     return frame.loc[keep, used].reset_index(drop=True)
 
 

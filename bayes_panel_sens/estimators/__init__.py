@@ -1,0 +1,1 @@
+"""Estimators. Each returns a ``Fit`` that carries its Riesz representer."""

@@ -1,0 +1,99 @@
+"""The panels behind placebos, jackknives and bootstraps. Draw ``k`` depends on ``k`` alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import PanelError
+from ..panel.core import Panel
+
+
+class Scheme:
+    """Numbered variants of a panel, made from whole clusters."""
+
+    size: int
+
+    def __init__(self, panel: Panel, replications: int, seed: int) -> None:
+        self.source, self.seed, self.size = panel, seed, replications
+        self.codes = panel._cluster_codes()
+        self._order = np.argsort(self.codes, kind="stable")
+        self._sizes = np.bincount(self.codes)
+        self._ends = np.cumsum(self._sizes)
+        is_treated = np.bincount(self.codes, panel.ever_treated) > 0
+        self.treated, self.controls = np.flatnonzero(is_treated), np.flatnonzero(~is_treated)
+
+    def rows(self, clusters: np.ndarray) -> np.ndarray:
+        """The rows of these clusters, one cluster after another."""
+        if self.source.clusters is None:
+            return clusters
+        sizes = self._sizes[clusters]
+        offsets = np.repeat(self._ends[clusters] - np.cumsum(sizes), sizes)
+        return self._order[offsets + np.arange(sizes.sum())]
+
+    def rng(self, draw: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, draw])
+
+    def panel(self, draw: int) -> Panel:
+        raise NotImplementedError
+
+
+class Placebos(Scheme):
+    """Treated clusters are removed, and controls take over their adoption periods."""
+
+    def __init__(self, panel: Panel, replications: int, seed: int) -> None:
+        super().__init__(panel, replications, seed)
+        if len(self.controls) <= len(self.treated):
+            raise PanelError(
+                f"placebos need more never-treated than treated units (or clusters), and there "
+                f"are {len(self.controls)} and {len(self.treated)}"
+            )
+        self.exhaustive = len(self.treated) == 1
+        self.size = len(self.controls) if self.exhaustive else replications
+        self._kept = np.sort(self.rows(self.controls))
+        self._base = panel._take(self._kept)
+
+    def chosen(self, draw: int) -> np.ndarray:
+        if self.exhaustive:
+            return self.controls[draw : draw + 1]
+        return self.rng(draw).choice(self.controls, len(self.treated), replace=False)
+
+    def panel(self, draw: int) -> Panel:
+        source, chosen = self.source, self.chosen(draw)
+        adoption = source.adoption.copy()
+        if source.clusters is None:
+            adoption[chosen] = source.adoption[self.treated]
+        else:
+            for real, stand_in in zip(self.treated[:, None], chosen[:, None], strict=True):
+                pattern, rows = np.sort(source.adoption[self.rows(real)]), self.rows(stand_in)
+                adoption[rows] = pattern[np.arange(len(rows)) * len(pattern) // len(rows)]
+        panel = replace(self._base, adoption=adoption[self._kept])
+        return panel if self._base.is_balanced else panel._usable()
+
+
+class Jackknife(Scheme):
+    """Each cluster is left out once."""
+
+    def __init__(self, panel: Panel, replications: int, seed: int) -> None:
+        super().__init__(panel, replications, seed)
+        self.size = len(self.treated) + len(self.controls)
+
+    def panel(self, draw: int) -> Panel:
+        return self.source._take(np.flatnonzero(self.codes != draw))._checked()
+
+
+class Bootstrap(Scheme):
+    """Treated and never-treated clusters are each drawn with replacement."""
+
+    def panel(self, draw: int) -> Panel:
+        rng = self.rng(draw)
+        drawn = [rng.choice(each, len(each)) for each in (self.treated, self.controls) if len(each)]
+        return self.source._take(self.rows(np.concatenate(drawn)))._checked()
+
+
+SCHEMES: dict[str, type[Scheme]] = {
+    "placebo": Placebos,
+    "jackknife": Jackknife,
+    "bootstrap": Bootstrap,
+}

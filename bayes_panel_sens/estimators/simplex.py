@@ -1,0 +1,202 @@
+"""Minimise ``|B w|^2 + ridge * |w|^2`` over the simplex, exactly, and differentiate the result.
+
+A target ``b`` is folded in beforehand: weights sum to one, so ``A w - b = (A - b 1') w``.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import nnls
+
+from ..errors import PanelError
+
+_TOLERANCE = 1e-8
+
+
+def solve(matrix: np.ndarray, ridge: float, solver: str = "fast") -> np.ndarray:
+    """The optimal weights. The fast answer must pass the KKT check, or CVXPY takes over."""
+    rows, columns = matrix.shape
+    if columns == 1:
+        return np.ones(1)
+    norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    size = float(norms.mean()) + ridge**0.5
+    matrix, ridge, norms = matrix / size, ridge / size**2, norms / size
+    if solver == "fast":
+        try:
+            many = columns > max(2 * rows, 80)
+            weights = _by_dual(matrix, ridge) if many else _by_nnls(matrix, ridge)
+            if not _violations(matrix, ridge, norms, weights).any():
+                return weights
+        except (RuntimeError, np.linalg.LinAlgError):
+            pass
+    return _by_cvxpy(matrix, ridge)
+
+
+def _violations(
+    matrix: np.ndarray, ridge: float, norms: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """By how much each column breaks the KKT conditions; zero within rounding."""
+    fitted = matrix @ weights
+    slope = fitted @ matrix + ridge * weights
+    value = float(weights @ slope)
+    if not value >= -1e-12:
+        raise RuntimeError("the weights are not finite")
+    allowed = _TOLERANCE * value + norms * (_TOLERANCE * abs(value) ** 0.5 + 1e-14)
+    return np.maximum(value - slope - allowed, 0.0)
+
+
+def _by_nnls(matrix: np.ndarray, ridge: float) -> np.ndarray:
+    """The objective is homogeneous, so a soft sum-to-one row changes only the solution's size."""
+    rows, columns = matrix.shape
+    if rows > 3 * columns:
+        matrix, rows = _triangle(matrix), columns
+    system = np.zeros((rows + columns + 1, columns))
+    system[:rows], system[-1] = matrix, 1.0
+    system[rows:-1].flat[:: columns + 1] = ridge**0.5
+    target = np.zeros(len(system))
+    target[-1] = 1.0
+    weights = nnls(system, target, maxiter=30 * columns)[0]
+    return weights / weights.sum()
+
+
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    """A square matrix with the same Gram matrix: by Cholesky if that is accurate, else by QR."""
+    factor, failed = lapack.dpotrf(matrix.T @ matrix)
+    if not failed and factor.diagonal().min() > 1e-3 * factor.diagonal().max():
+        return factor
+    return np.linalg.qr(matrix, mode="r")
+
+
+def _project(point: np.ndarray) -> np.ndarray:
+    """The nearest point of the simplex."""
+    point = point - point.max()
+    ordered = np.sort(point[point > -1.0])[::-1]
+    shift = ((np.cumsum(ordered) - 1.0) / np.arange(1, len(ordered) + 1)).max()
+    return np.maximum(point - shift, 0.0)
+
+
+def _newton(matrix: np.ndarray, ridge: float, dual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's method on the dual, which is piecewise quadratic with one variable per row."""
+
+    def evaluate(at: np.ndarray) -> tuple[np.ndarray, float]:
+        score = -(at @ matrix)
+        weights = _project(score)
+        return weights, float(ridge * (at @ at) / 2 + weights @ (score - weights / 2))
+
+    weights, value = evaluate(dual)
+    for _ in range(60):
+        support = weights > 0
+        active = matrix if support.all() else matrix[:, support]
+        centred = active - active.mean(axis=1, keepdims=True)
+        hessian = centred @ centred.T
+        hessian.flat[:: len(hessian) + 1] += ridge
+        slope = ridge * dual - matrix @ weights
+        step, length = -np.linalg.solve(hessian, slope), 1.0
+        while True:
+            trial, lower = evaluate(dual + length * step)
+            if length == 1.0 and np.array_equal(trial > 0, support):
+                return trial, dual + step
+            if lower <= value + 1e-4 * length * (slope @ step) or length < 1e-6:
+                break
+            length /= 2
+        dual, weights, value = dual + length * step, trial, lower
+    return weights, dual
+
+
+def _by_dual(matrix: np.ndarray, ridge: float) -> np.ndarray:
+    """For far more columns than rows. A small ridge is approached in steps from a large one."""
+    dual, current = np.zeros(len(matrix)), max(ridge, 0.1)
+    while True:
+        weights, dual = _newton(matrix, current, dual)
+        if current == ridge:
+            return weights
+        if np.count_nonzero(weights) <= 2 * len(matrix) + 20:
+            return _by_working_set(matrix, ridge, weights > 0)
+        current = max(ridge, current / 10)
+
+
+def _by_working_set(matrix: np.ndarray, ridge: float, working: np.ndarray) -> np.ndarray:
+    """Solve on a few columns, bring in those that would lower the objective, and repeat."""
+    for _ in range(100):
+        weights = np.zeros(len(working))
+        weights[working] = _by_nnls(matrix[:, working], ridge)
+        # Near a perfect fit only the ridge tells columns apart, so no tolerance is allowed here.
+        face = Face(matrix, ridge, weights)
+        gain = np.where(working, 0.0, -face.slack())
+        if gain.max() <= 0:
+            break
+        best = np.argsort(gain)[-len(matrix) - 10 :]
+        working[best[gain[best] > 0]] = True
+    return weights
+
+
+def _by_cvxpy(matrix: np.ndarray, ridge: float) -> np.ndarray:
+    import cvxpy as cp
+
+    weights = cp.Variable(matrix.shape[1], nonneg=True)
+    loss = cp.norm(cp.hstack([matrix @ weights, ridge**0.5 * weights]))
+    problem = cp.Problem(cp.Minimize(loss), [cp.sum(weights) == 1])
+    try:
+        problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    except cp.SolverError:
+        problem.solve(solver="CLARABEL")
+    if weights.value is None:
+        raise PanelError(
+            f"The weights could not be computed (CVXPY: {problem.status}). Look for donors on a "
+            "very different scale from the rest."
+        )
+    # An interior-point solver leaves dust where the exact weight is zero.
+    found = np.where(weights.value > 1e-6 * weights.value.max(), weights.value, 0.0)
+    return found / found.sum()
+
+
+class Face:
+    """The problem on the solution's support, where it is an equality-constrained ridge fit.
+
+    Everything goes through an SVD, because with a ridge near zero the residual and the
+    adjoint are a tiny and a huge number whose product matters.
+    """
+
+    def __init__(self, matrix: np.ndarray, ridge: float, weights: np.ndarray) -> None:
+        self.matrix, self.ridge, self.weights = matrix, ridge, weights
+        self.support = weights > 0
+        active = matrix[:, self.support]
+        centre = active.mean(axis=1)
+        left, values, right = np.linalg.svd(active - centre[:, None], full_matrices=False)
+        kept = values > 1e-11 * np.linalg.norm(active)
+        self.left, self.values, self.right = left[:, kept], values[kept], right[kept]
+        self.inverse = 1 / (self.values**2 + ridge)
+        inside = centre @ self.left
+        outside = _beyond_rounding(centre - self.left @ inside, float(np.abs(active).max()))
+        self.residual = self.left @ (ridge * self.inverse * inside) + outside
+
+    def slack(self) -> np.ndarray:
+        """How much worse than the support each column is: its KKT multiplier."""
+        slope = self.residual @ self.matrix + self.ridge * self.weights
+        return slope - self.weights @ slope
+
+    def on_kink(self) -> bool:
+        """Whether some column is about to enter or leave the support."""
+        size = np.linalg.norm(self.residual) * np.linalg.norm(self.matrix, axis=0)
+        size += self.ridge * (self.weights @ self.weights)
+        entering = ~self.support & (self.slack() < 1e-10 * size)
+        leaving = self.support & (self.weights < 1e-10 * self.weights.max())
+        return bool(entering.any() or leaving.any())
+
+    def pull_back(self, slope: np.ndarray) -> tuple[np.ndarray, float]:
+        """The gradient of ``slope @ weights`` in the matrix and in the ridge."""
+        active = slope[self.support]
+        centred = active - active.mean()
+        inside = self.right @ centred
+        outside = _beyond_rounding(centred - inside @ self.right, float(np.abs(active).max()))
+        along = (self.inverse * inside) @ self.right
+        adjoint = np.zeros(len(slope))
+        adjoint[self.support] = along + outside / self.ridge
+        image = self.left @ (self.values * self.inverse * inside)
+        by_matrix = np.column_stack([self.residual, image]) @ -np.vstack([adjoint, self.weights])
+        return by_matrix, -float(along @ self.weights[self.support])
+
+
+def _beyond_rounding(vector: np.ndarray, size: float) -> np.ndarray:
+    return vector if np.abs(vector).max() > 1e-10 * size else np.zeros_like(vector)

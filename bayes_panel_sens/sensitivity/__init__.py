@@ -1,0 +1,1 @@
+"""From a ``Fit`` to its Riesz scale, robustness values, benchmarks and audits."""

@@ -1,0 +1,193 @@
+"""Robustness values of a fit, or of a published estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..display import Result, level_text, number, percent
+from ..errors import check_choice, check_level, warn
+from ..estimators.fit import KINK, Fit, check_fit
+from . import formulas, scale
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Robustness(Result):
+    """An effect on its Riesz scale. ``Robustness(effect, scale, se)`` takes published numbers.
+
+    Attributes
+    ----------
+    effect, se : float
+        The estimate; ``se`` may be None.
+    scale : float
+        M, which turns a confounder's partial R² into units of the outcome.
+    level : float
+        The confidence level of ``significance``.
+    representer, label, residual : str or None
+        Which representer gave the scale, what it holds fixed, and how sigma was estimated.
+    second_moment, sigma2 : float or None
+        The two factors of M squared.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> round(bps.Robustness(effect=-27.35, scale=148.8, se=4.41).significance, 3)
+    0.118
+    """
+
+    effect: float
+    scale: float
+    se: float | None = None
+    level: float = 0.95
+    representer: str | None = None
+    label: str | None = None
+    residual: str | None = None
+    second_moment: float | None = None
+    sigma2: float | None = None
+
+    def __post_init__(self) -> None:
+        se = 0.0 if self.se is None else self.se
+        formulas.significance(self.effect, se, self.scale, self.level)  # refuses bad numbers
+
+    @property
+    def k(self) -> float:
+        """The absolute effect over the scale."""
+        return formulas.scaled_effect(self.effect, self.scale)
+
+    @property
+    def c(self) -> float | None:
+        """The confidence interval's half-width over the scale."""
+        return (
+            None if self.se is None else formulas.scaled_critical(self.se, self.scale, self.level)
+        )
+
+    @property
+    def nullification(self) -> float:
+        """The partial R², equal on both sides, that can move the estimate to zero."""
+        return formulas.nullification(self.effect, self.scale)
+
+    @property
+    def significance(self) -> float | None:
+        """The partial R² that can make it insignificant; None without a standard error."""
+        if self.se is None:
+            return None
+        return formulas.significance(self.effect, self.se, self.scale, self.level)
+
+    def bound(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
+        """The largest bias from a confounder of this strength."""
+        return formulas.bound(self.scale, r2_outcome, r2_alpha)
+
+    def adjusted_estimate(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
+        """The estimate moved towards zero by that bias, and stopped there."""
+        return formulas.adjusted_estimate(self.effect, self.scale, r2_outcome, r2_alpha)
+
+    def identified_set(
+        self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None, *, sampling: bool = False
+    ) -> tuple[Any, Any]:
+        """The effects that such a confounder allows; with ``sampling``, widened by the interval."""
+        if sampling and self.se is None:
+            raise ValueError("sampling=True needs a standard error, and this estimate has none.")
+        return formulas.identified_set(
+            self.effect, self.scale, r2_outcome, r2_alpha, se=(self.se or 0.0) * sampling,
+            level=self.level,
+        )  # fmt: skip
+
+    def describe(self) -> str:
+        """The robustness values in plain sentences."""
+        text = (
+            f"A hidden confounder that explains {percent(self.nullification)} of the residual "
+            "variance of both the outcome and the estimator's weights could move the estimate "
+            f"of {number(self.effect)} to zero; a weaker one could not. "
+        )
+        size = level_text(1 - self.level)
+        if self.significance is None:
+            text += "With no standard error, there is no robustness value for significance."
+        elif self.significance == 0:
+            text += f"The estimate is not significant at {size} even without confounding."
+        else:
+            text += f"{percent(self.significance).capitalize()} could end significance at {size}."
+        source = f", from the {self.label} representer" if self.label else ""
+        return f"{text}\nThe Riesz scale is {number(self.scale, 5)}{source}."
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row with the scale and both values."""
+        row = {
+            "representer": self.label,
+            "effect": self.effect,
+            "se": self.se,
+            "scale": self.scale,
+            "k": self.k,
+            "rv_nullification": self.nullification,
+            "rv_significance": self.significance,
+            "level": self.level,
+        }
+        return pd.DataFrame([row]).astype({"se": float, "rv_significance": float})
+
+
+def robustness(
+    fit: Fit,
+    *,
+    representer: str = "fitted",
+    residual: str | None = None,
+    level: float = 0.95,
+    sample: str = "panel",
+) -> Robustness:
+    """How strong a hidden confounder must be to overturn a fit.
+
+    Parameters
+    ----------
+    representer : {"fitted", "refit"}
+        Hold the first stage fixed, or differentiate the whole estimator.
+    residual : {"untreated", "regression", "unit"}, optional
+        Where the residual variance comes from: fixed effects on untreated cells (the default),
+        a regression on all cells that includes the representer (the default for ``twfe``), or
+        each unit's own untreated cells.
+    level : float
+        The confidence level for the significance value.
+    sample : {"panel", "differenced"}
+        For one ATT(g, t), ``"differenced"`` takes partial R² over that cell's units and their
+        two-period changes, as DoubleML does.
+
+    References
+    ----------
+    Nakakita and Hoshino, "Bayesian Robustness Values for Modern Causal Panel Estimators via
+    Riesz Representations".
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> rv = bps.robustness(bps.sdid(bps.datasets.california()))
+    >>> round(rv.scale, 2), round(rv.nullification, 4)
+    (281.98, 0.0538)
+    """
+    check_fit(fit)
+    check_choice("representer", representer, ("fitted", "refit"))
+    check_choice("sample", sample, ("panel", "differenced"))
+    check_level(level)
+    label = fit.riesz_label if representer == "fitted" else "refit"
+    if sample == "differenced":
+        if residual is not None:
+            raise ValueError("The differenced sample has its own residual. Leave residual= out.")
+        residual, label = "differenced", "differenced-sample"
+        moment, variance = scale.on_differences(fit)
+    else:
+        if residual is None:
+            residual = "regression" if fit.estimator == "twfe" else "untreated"
+        check_choice("residual", residual, scale.RESIDUALS)
+        moment, variance = scale.on_panel(fit, representer, residual)
+        if representer == "refit" and fit.on_kink:
+            warn([KINK])
+    return Robustness(
+        fit.effect, (moment * variance) ** 0.5, fit.se, level, representer, label, residual,
+        moment, variance,
+    )  # fmt: skip
+
+
+def as_robustness(source: Fit | Robustness, representer: str | None = None) -> Robustness:
+    """Later steps take a fit, or a ``Robustness`` with the user's own conventions."""
+    if isinstance(source, Robustness):
+        return source
+    return robustness(source, representer=representer or "fitted")

@@ -1,0 +1,175 @@
+"""Turning covariates, groups, time profiles and latent factors into benchmark variables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import PanelError, check_choice
+from ..estimators.fit import Fit
+from ..estimators.fixed_effects import REDUNDANT, TwoWay
+from ..estimators.prepare import covariate_names
+from ..panel.core import Panel
+from .scale import untreated_regression
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One benchmark: its columns, net of fixed effects. A ``note`` keeps it out of Route B."""
+
+    name: str
+    members: Sequence[str]
+    columns: list[np.ndarray]
+    observed: float
+    kind: str
+    note: str = ""
+
+    @property
+    def is_factor(self) -> bool:
+        return self.kind == "latent factor"
+
+
+def select(
+    panel: Panel, covariates: Any, groups: Mapping[str, Sequence[str]] | None
+) -> dict[str, tuple[str, ...]]:
+    """Each benchmark's name and the covariates in it."""
+    singles = covariate_names(panel, covariates, "covariates=")
+    if covariates is None:
+        singles = tuple(panel.covariates)
+    grouped = {
+        str(name): covariate_names(panel, members, f"group {name!r}")
+        for name, members in (groups or {}).items()
+    }
+    inside = [member for members in grouped.values() for member in members]
+    if len(set(inside)) < len(inside) or not all(grouped.values()):
+        raise PanelError("Each group needs a covariate, and each covariate can be in one group.")
+    chosen: dict[str, tuple[str, ...]] = {name: (name,) for name in singles if name not in inside}
+    if clash := set(chosen) & set(grouped):
+        raise PanelError(f"Group {clash.pop()!r} has the name of another covariate. Rename it.")
+    return chosen | grouped
+
+
+def _profile(panel: Panel, profile: Any, name: str) -> tuple[str, np.ndarray]:
+    positions = np.arange(panel.shape[1], dtype=float)
+    if isinstance(profile, str):
+        check_choice(f"profiles[{name!r}]", profile, ("post", "trend"))
+        return profile, positions >= panel._starts()[0] if profile == "post" else positions
+    if hasattr(profile, "reindex"):
+        profile = profile.reindex(panel.periods)
+    values = np.asarray(profile, dtype=float)
+    if values.shape != positions.shape or not np.isfinite(values).all():
+        raise PanelError(
+            f"The profile of {name!r} needs a number for each of {len(positions)} periods."
+        )
+    return "profile", values
+
+
+def _variable(
+    name: str, members: Sequence[str], parts: list[tuple[np.ndarray | None, float]], kind: str
+) -> Variable:
+    columns = [column for column, _ in parts if column is not None]
+    observed, note = min(share for _, share in parts), ""
+    if observed < 0.5:
+        note = "observed in under half of the cells"
+    elif not columns:
+        note = "absorbed by the fixed effects"
+    return Variable(name, members, columns, observed, "group" if len(members) > 1 else kind, note)
+
+
+def _unless_rounding(residual: np.ndarray, raw: np.ndarray) -> np.ndarray | None:
+    floor = (REDUNDANT * raw.std() + 1e-14 * np.abs(raw).max()) * raw.size**0.5
+    return residual if np.linalg.norm(residual) > floor else None
+
+
+def cell_variables(
+    panel: Panel, effects: TwoWay, chosen: Mapping[str, Sequence[str]], profiles: Mapping[str, Any]
+) -> list[Variable]:
+    asked = dict(
+        zip(covariate_names(panel, list(profiles), "profiles="), profiles.values(), strict=True)
+    )
+    if unused := set(asked) - {name for members in chosen.values() for name in members}:
+        raise PanelError(f"profiles= names {unused.pop()!r}, which is not among the benchmarks.")
+    default = "post" if len(panel._starts()) == 1 else "trend"
+    variables = []
+    for name, members in chosen.items():
+        parts: list[tuple[np.ndarray | None, float]] = []
+        kind = "covariate"
+        for member in members:
+            values = np.where(panel.observed, panel.covariates[member], np.nan)
+            known = ~np.isnan(values)
+            if not known.any():
+                parts.append((None, 0.0))
+                continue
+            spread = np.fmax.reduce(values, axis=1) - np.fmin.reduce(values, axis=1)
+            fixed = not (spread > 1e-12 * np.nanmax(np.abs(values))).any()
+            if member in asked or fixed:
+                label, profile = _profile(panel, asked.get(member, default), member)
+                values, kind = values * profile, f"covariate x {label}"
+            own = effects if np.array_equal(known, panel.observed) else TwoWay(known)
+            residual = own.residual(np.where(known, values, 0.0))
+            parts.append(
+                (_unless_rounding(residual, values[known]), known.sum() / panel.n_observed)
+            )
+        variables.append(_variable(name, members, parts, kind))
+    return variables
+
+
+def unit_variables(
+    panel: Panel, chosen: Mapping[str, Sequence[str]]
+) -> tuple[list[Variable], np.ndarray, np.ndarray]:
+    """Covariates as means over each unit's untreated cells; the mean outcome; the treated share."""
+
+    def centred_means(values: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray | None, float]:
+        known = cells & ~np.isnan(values)
+        seen = known.any(axis=1)
+        if not seen.any():
+            return None, 0.0
+        means = np.where(known, values, 0.0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+        return _unless_rounding((means - means[seen].mean()) * seen, means[seen]), seen.mean()
+
+    variables = [
+        _variable(
+            name, members, [centred_means(panel.covariates[m], panel.untreated) for m in members],
+            "unit mean",
+        )
+        for name, members in chosen.items()
+    ]  # fmt: skip
+    outcome, treatment = (
+        np.nansum(values, axis=1) / panel.observed.sum(axis=1)
+        for values in (panel.outcome, panel.treated)
+    )
+    return variables, outcome - outcome.mean(), treatment - treatment.mean()
+
+
+def latent_factors(fit: Fit, effects: TwoWay, count: int, strict: bool) -> list[Variable]:
+    """Leading period factors of the untreated residuals, times each unit's fitted loadings."""
+    if not count:
+        return []
+    panel, cells = fit.panel, fit.panel.untreated.astype(float)
+    residual = untreated_regression(fit).residual(panel._filled())
+    filled = residual / np.maximum(cells.mean(axis=0), 1 / len(cells))
+    if panel.shape[1] <= panel.shape[0]:
+        squares, vectors = np.linalg.eigh(filled.T @ filled)
+    else:
+        squares, vectors = np.linalg.eigh(filled @ filled.T)
+        vectors = filled.T @ vectors
+    available = int((squares > 1e-12 * squares[-1]).sum())
+    if strict and count > available:
+        raise PanelError(f"factors={count} is more than the {available} that the residuals have.")
+    factors = vectors[:, ::-1][:, : min(count, available)]
+    factors = factors / np.linalg.norm(factors, axis=0)
+    sums = cells @ factors
+    normal = np.einsum("it,tj,tk->ijk", cells, factors, factors, optimize=True)
+    normal -= sums[:, :, None] * sums[:, None] / cells.sum(axis=1)[:, None, None]
+    normal += 1e-8 * np.eye(factors.shape[1])  # a unit with one untreated cell gets no loading
+    loadings = np.linalg.solve(normal, (residual @ factors)[..., None])[..., 0]
+    return [
+        Variable(
+            f"factor {at + 1}", (), [effects.residual(np.outer(loadings[:, at], factors[:, at]))],
+            1.0, "latent factor", "estimated from the outcome",
+        )
+        for at in range(factors.shape[1])
+    ]  # fmt: skip
