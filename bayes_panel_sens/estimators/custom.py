@@ -15,7 +15,7 @@ from ..errors import PanelError, listing, warn
 from ..panel import limits
 from ..panel.core import Panel, locate
 from ..parallel import run_tasks
-from .fit import Fit, estimate
+from .fit import TITLES, Fit, estimate
 from .fixed_effects import TwoWay
 from .inference import Inference, Request
 from .prepare import check_panel
@@ -39,7 +39,7 @@ def from_weights(
     """
     check_panel(panel)
     method = partial(Weighted, weights=_aligned(panel, weights), design=_design(panel))
-    fit = estimate(name, method, panel, Request("none"))
+    fit = estimate(_own(name), method, panel, Request("none"))
     if se is None:
         return fit._with(Inference("none", note="No standard error: give yours as se=."))
     return fit._with(_given(se))
@@ -93,8 +93,14 @@ def from_function(
             "be differentiated. Fix its random seed."
         )
     method = partial(Differenced, function=function, step=float(step), n_jobs=n_jobs)
-    fit = estimate(name or getattr(function, "__name__", "Your function"), method, panel, request)
+    name = name or getattr(function, "__name__", "<lambda>").replace("<lambda>", "Your function")
+    fit = estimate(_own(name), method, panel, request)
     return fit if isinstance(se, str) else fit._with(_given(se))
+
+
+def _own(name: str) -> str:
+    """A name that cannot be taken for a built-in estimator's."""
+    return f"{name} (yours)" if name in TITLES else str(name)
 
 
 def _given(se: Any) -> Inference:

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from ..errors import PanelError, listing
 from ..panel.core import Panel
-from .fixed_effects import REDUNDANT
+from .fixed_effects import is_rounding
 from .prepare import split_treated
 
 #: Propensity scores above these are refused, and warned of.
@@ -71,7 +71,7 @@ class DoublyRobust:
             left = raw - raw.mean()
             for _ in range(2):
                 left = left - basis @ (left @ basis) / len(rows)
-            if left.std() <= REDUNDANT * raw.std() + 1e-14 * np.abs(raw).max():
+            if is_rounding(float(np.linalg.norm(left)), raw):
                 self._redundant[name] = None
             else:
                 basis = np.column_stack([basis, left / left.std()])

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 #: A variable is redundant when what is left of it is below this share of its own spread.
 REDUNDANT = 1e-7
+
+
+def is_rounding(norm: float, raw: np.ndarray) -> bool:
+    """Whether a residual of this norm is all that rounding leaves of the values ``raw``."""
+    return norm <= (REDUNDANT * raw.std() + 1e-14 * np.abs(raw).max()) * raw.size**0.5
 
 
 class TwoWay:
@@ -97,35 +101,37 @@ class Regression:
         self.effects = effects
         self.names: list[str] = []
         self.redundant: list[str] = []
-        self._basis: list[np.ndarray] = []  # orthonormal, and orthogonal to the fixed effects
+        self._store = np.zeros((len(variables), effects.mask.size))
         self._factor = np.zeros((len(variables), len(variables)))
         for name, values in variables.items():
             self._add(name, values)
 
-    def _dot(self, first: np.ndarray, second: np.ndarray) -> float:
-        return float(np.einsum("it,it,it->", self.effects.weights, first, second))
+    @property
+    def _basis(self) -> np.ndarray:
+        """The kept variables as rows: orthonormal, and orthogonal to the fixed effects."""
+        return self._store[: len(self.names)]
 
-    def _add(self, name: str, values: np.ndarray) -> None:
-        inside = values[self.effects.mask]
-        floor = (REDUNDANT * inside.std() + 1e-14 * np.abs(inside).max()) * len(inside) ** 0.5
-        left, at = self.effects.residual(values), len(self._basis)
-        column = np.zeros(at + 1)
-        for _ in range(2):  # the second pass removes what rounding left of the first
-            for row, each in enumerate(self._basis):
-                overlap = self._dot(each, left)
-                column[row] += overlap
-                left -= overlap * each
-        column[at] = self._dot(left, left) ** 0.5
-        if column[at] <= floor:
-            self.redundant.append(name)
-            return
-        self._factor[: at + 1, at] = column
-        self._basis.append(left / column[at])
-        self.names.append(name)
-
-    @cached_property
+    @property
     def _triangle(self) -> np.ndarray:
         return self._factor[: len(self.names), : len(self.names)]
+
+    def _take_out(self, left: np.ndarray) -> np.ndarray:
+        """Subtract the basis's share in place, and return its coordinates."""
+        coordinates = self._basis @ (left * self.effects.weights).ravel()
+        left -= (coordinates @ self._basis).reshape(left.shape)
+        return coordinates
+
+    def _add(self, name: str, values: np.ndarray) -> None:
+        left, at = self.effects.residual(values), len(self.names)
+        # The second pass removes what rounding left of the first.
+        column = self._take_out(left) + self._take_out(left)
+        norm = float(np.vdot(left * self.effects.weights, left)) ** 0.5
+        if is_rounding(norm, values[self.effects.mask]):
+            self.redundant.append(name)
+            return
+        self._factor[: at + 1, at] = np.append(column, norm)
+        self._store[at] = left.ravel() / norm
+        self.names.append(name)
 
     @property
     def df(self) -> int:
@@ -134,16 +140,15 @@ class Regression:
 
     def residual(self, values: np.ndarray) -> np.ndarray:
         left = self.effects.residual(values)
-        for each in self._basis:
-            left -= self._dot(each, left) * each
+        if self.names:
+            self._take_out(left)
         return left
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        left = self.effects.residual(values)
-        return linalg.solve_triangular(self._triangle, [self._dot(b, left) for b in self._basis])
+        coordinates = self._take_out(self.effects.residual(values))
+        return linalg.solve_triangular(self._triangle, coordinates)
 
     def cell_weights(self, combination: np.ndarray) -> np.ndarray:
         """The ``c`` with ``sum(c * Y) == combination @ coefficients(Y)`` for every ``Y``."""
         mix = linalg.solve_triangular(self._triangle, combination, trans="T")
-        total = sum(share * each for share, each in zip(mix, self._basis, strict=True))
-        return total * self.effects.weights
+        return (mix @ self._basis).reshape(self.effects.mask.shape) * self.effects.weights

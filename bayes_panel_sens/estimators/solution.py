@@ -25,6 +25,13 @@ class Target:
         parts = {"cohort": self.cohort, "period": self.period, "event time": self.event_time}
         return ", ".join(f"{k} {v}" for k, v in parts.items() if v is not None) or "overall"
 
+    def is_pseudo(self, panel: Panel) -> bool:
+        """Whether it lies before adoption, where there is no effect to explain away."""
+        starts = panel._starts()
+        return bool(
+            (self.selects(panel, starts) & (np.arange(panel.shape[1]) < starts[:, None])).any()
+        )
+
     def selects(self, panel: Panel, starts: np.ndarray) -> np.ndarray:
         """Cohorts x periods, true where the target looks."""
         elapsed = np.arange(panel.shape[1]) - starts[:, None]

@@ -97,7 +97,17 @@ def compare(
     rows = [
         _summary(partial(_itself, fit), True, residual=residual, level=level) for _, fit in named
     ]
-    return _table(getattr(fits, "by", "fit"), [label for label, _ in named], rows)
+    by = getattr(fits, "by", "fit")
+    table = _table(by, [label for label, _ in named], rows)
+    if by == "cell":
+        cells = pd.DataFrame(table.pop("cell").tolist(), columns=["cohort", "period"])
+        table = cells.join(table)
+    if by != "fit":  # the parent's notes hold for every row, so each keeps only its own
+        table["note"] = [fit.inference.note for _, fit in named]
+    if before := [at for at, (_, fit) in enumerate(named) if fit.target.is_pseudo(fit.panel)]:
+        table.loc[before, [*_NUMBERS[2:], *_REFIT]] = np.nan
+        table.loc[before, "note"] = "before adoption"
+    return table
 
 
 def _itself(fit: Fit) -> Fit:
@@ -166,12 +176,13 @@ def leave_cohort_out(
     fit: Fit,
     *,
     se: str = "auto",
+    level: float = 0.95,
     representer: str = "fitted",
     residual: str | None = None,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Refit without each adoption cohort's units in turn."""
-    options = _options(fit, representer, residual)
+    options = _options(fit, representer, residual) | {"level": level}
     starts = fit.panel._starts()
     if len(starts) < 2:
         raise PanelError("The panel has one cohort, so leaving it out leaves no effect.")
@@ -267,6 +278,7 @@ def finite_differences(
     *,
     directions: int | Sequence[int] = 80,
     steps: float | Sequence[float] | None = None,
+    residual: str | None = None,
     seed: int | None = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
@@ -279,7 +291,7 @@ def finite_differences(
     ``refit_riesz``: its largest error over the typical slope.
     """
     check_fit(fit)
-    rv, seed, counts = robustness(fit), checked_seed(seed), as_list(directions)
+    rv, seed, counts = robustness(fit, residual=residual), checked_seed(seed), as_list(directions)
     sigma = (rv.sigma2 or 1.0) ** 0.5
     for count in counts:
         check_count("directions", count, 3)

@@ -95,22 +95,26 @@ class Robustness(Result):
             level=self.level,
         )  # fmt: skip
 
-    def describe(self) -> str:
-        """The robustness values in plain sentences."""
-        text = (
+    def _sentences(self) -> tuple[str, str]:
+        first = (
             f"A hidden confounder that explains {percent(self.nullification)} of the residual "
             "variance of both the outcome and the estimator's weights could move the estimate "
-            f"of {number(self.effect)} to zero; a weaker one could not. "
+            f"of {number(self.effect)} to zero; a weaker one could not."
         )
         size = level_text(1 - self.level)
         if self.significance is None:
-            text += "With no standard error, there is no robustness value for significance."
-        elif self.significance == 0:
-            text += f"The estimate is not significant at {size} even without confounding."
-        else:
-            text += f"{percent(self.significance).capitalize()} could end significance at {size}."
+            return first, "With no standard error, there is no robustness value for significance."
+        if self.significance == 0:
+            return first, f"The estimate is not significant at {size} even without confounding."
+        return (
+            first,
+            f"One that explains {percent(self.significance)} could end significance at {size}.",
+        )
+
+    def describe(self) -> str:
+        """The robustness values in plain sentences."""
         source = f", from the {self.label} representer" if self.label else ""
-        return f"{text}\nThe Riesz scale is {number(self.scale, 5)}{source}."
+        return f"{' '.join(self._sentences())}\nThe Riesz scale is {number(self.scale, 5)}{source}."
 
     def to_frame(self) -> pd.DataFrame:
         """One row with the scale and both values."""

@@ -106,5 +106,6 @@ def on_differences(fit: Fit) -> tuple[float, float]:
         squares, df = squares + float(change @ change), df + len(rows) - 1 - rank
     if df < 1:
         raise _no_freedom("this cell's units")
-    contrast = fit._weights("fitted")[:, period]
-    return _checked(fit, (len(treated) + len(others)) * float(contrast @ contrast), squares / df)
+    contrast, size = fit._weights("fitted")[:, period], len(treated) + len(others)
+    # DoubleML's variance is the plain mean of squared residuals.
+    return _checked(fit, size * float(contrast @ contrast), squares / size)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import PanelError, check_choice
 from ..estimators.fit import Fit
-from ..estimators.fixed_effects import REDUNDANT, TwoWay
+from ..estimators.fixed_effects import TwoWay, is_rounding
 from ..estimators.prepare import covariate_names
 from ..panel.core import Panel
 from .scale import untreated_regression
@@ -80,8 +80,7 @@ def _variable(
 
 
 def _unless_rounding(residual: np.ndarray, raw: np.ndarray) -> np.ndarray | None:
-    floor = (REDUNDANT * raw.std() + 1e-14 * np.abs(raw).max()) * raw.size**0.5
-    return residual if np.linalg.norm(residual) > floor else None
+    return None if is_rounding(float(np.linalg.norm(residual)), raw) else residual
 
 
 def cell_variables(

@@ -1,0 +1,193 @@
+"""The checks that Route B must pass before it is called calibrated."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..display import number
+from .families import SIDES
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """The gates' thresholds. Reports print the ones in use.
+
+    Attributes
+    ----------
+    count : float
+        Least effective number of benchmarks.
+    alpha_max, alpha_ratio : float
+        Least largest ``r2_alpha``, and least median ``r2_alpha`` over median ``r2_outcome``.
+    m1 : float
+        Least posterior-predictive p-value on each side.
+    families : float
+        Greatest ratio between the families' median RV_U.
+    r_hat, ess, divergences, pareto_k : float
+        Limits on the computation.
+    """
+
+    count: float = 15
+    alpha_max: float = 0.005
+    alpha_ratio: float = 0.10
+    m1: float = 0.10
+    families: float = 1.5
+    r_hat: float = 1.01
+    ess: float = 400
+    divergences: float = 0
+    pareto_k: float = 0.7
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if not (isinstance(value, numbers.Real) and 0 <= value < np.inf):
+                raise ValueError(f"The threshold {name}={value!r} must be a number, zero or more.")
+            object.__setattr__(self, name, float(value))
+
+
+def as_thresholds(given: Thresholds | Mapping[str, float] | None) -> Thresholds:
+    if isinstance(given, Thresholds):
+        return given
+    known = list(asdict(Thresholds()))
+    if unknown := [name for name in given or {} if name not in known]:
+        raise ValueError(f"There is no threshold {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    return Thresholds(**(given or {}))
+
+
+class Check(NamedTuple):
+    """One row of ``RouteB.gates``."""
+
+    gate: str
+    check: str
+    value: Any
+    threshold: str
+    passed: bool
+    advice: str
+
+
+def _check(gate: str, check: str, value: Any, threshold: str, passed: Any, advice: str) -> Check:
+    return Check(gate, check, value, threshold, bool(passed), "" if passed else advice)
+
+
+def _at_least(gate: str, check: str, value: float, least: float, advice: str) -> Check:
+    return _check(gate, check, float(value), f"at least {number(least)}", value >= least, advice)
+
+
+def _at_most(gate: str, check: str, value: float, most: float, advice: str) -> Check:
+    return _check(gate, check, float(value), f"at most {number(most)}", value <= most, advice)
+
+
+def degeneracy(pairs: np.ndarray) -> str:
+    """Why these pairs cannot describe a population; empty if they can."""
+    if len(pairs) < 3:
+        return "fewer than three"
+    if (np.minimum(pairs, 1 - pairs) < 1e-14).any():
+        return "some exactly 0 or 1"
+    if (np.ptp(np.clip(pairs, 1e-6, 1 - 1e-6), axis=0) <= 1e-6 * pairs.max(axis=0)).any():
+        return "all equal on one side"
+    return ""
+
+
+def alpha_support(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The largest alpha side, and the ratio of the two sides' medians."""
+    medians = np.median(pairs, axis=-2)
+    return pairs[..., 1].max(axis=-1), medians[..., 1] / np.maximum(medians[..., 0], 1e-6)
+
+
+def anderson_darling(pit: np.ndarray) -> np.ndarray:
+    """The distance from uniform of PIT values shaped ``(..., pairs, 2)``, for each side."""
+    ordered = np.sort(np.clip(np.moveaxis(pit, -2, -1), 1e-12, 1 - 1e-12), axis=-1)
+    count = ordered.shape[-1]
+    ranks = (2 * np.arange(count) + 1) / count
+    return -count - np.log(ordered) @ ranks - np.log1p(-ordered) @ ranks[::-1]
+
+
+def m1_p_values(observed: np.ndarray, replicated: np.ndarray, omega: float) -> np.ndarray:
+    """How often a replicate is further from its draw's population than the benchmarks are.
+
+    Both are PIT values shaped ``(..., draws, pairs, 2)``. A replicate's distance has one
+    distribution whatever the draw, so all replicates serve as the reference for each. The
+    distance grows with the number of pairs, so the benchmarks' is tempered as their likelihood is.
+    """
+    reference = np.sort(anderson_darling(replicated), axis=None)
+    below = np.searchsorted(reference, omega * anderson_darling(observed))
+    return 1 - below.mean(axis=-2) / len(reference)
+
+
+def data_checks(pairs: np.ndarray, p_eff: float, level: str, limits: Thresholds) -> list[Check]:
+    """The checks that need no posterior."""
+    largest, ratio = alpha_support(pairs)
+    fault = degeneracy(pairs)
+    finer = "Add covariates that vary over time and differ between treated and control cells."
+    return [
+        _at_least(
+            "count", "effective number of benchmarks", p_eff, limits.count,
+            "Add covariates that are not near-copies of those you have, or report Route A.",
+        ),
+        _check(
+            "usable pairs", "benchmark pairs", fault or "varied",
+            "three or more, varied, inside (0, 1)", not fault,
+            "No population can be fitted to these. Drop benchmarks at 0 or 1, and add others.",
+        ),
+        _check(
+            "alpha support", "level of the benchmarks", level, "cell", level == "cell",
+            'Unit effects absorb unit-level covariates. Use level="cell".',
+        ),
+        _at_least("alpha support", "largest r2_alpha", float(largest), limits.alpha_max, finer),
+        _at_least(
+            "alpha support", "median r2_alpha / median r2_outcome", float(ratio),
+            limits.alpha_ratio, finer,
+        ),
+    ]  # fmt: skip
+
+
+def model_checks(
+    m1: tuple[float, float], waiver: str | None, medians: Mapping[str, float], limits: Thresholds
+) -> list[Check]:
+    checks = []
+    for side, value in zip(SIDES, m1, strict=True):
+        check = _at_least(
+            "M1", f"predictive p-value, {side} side", value, limits.m1,
+            "The family does not fit. See plots.m1, try another, or justify it in m1_waiver=.",
+        )  # fmt: skip
+        if waiver and not check.passed:
+            check = check._replace(passed=True, advice=f"Failed, and waived: {waiver}")
+        checks.append(check)
+    spread = max(medians.values()) / max(min(medians.values()), 1e-300)
+    advice = "The answer depends on the family. Show studies.route_b, and report Route A."
+    name = "largest / smallest median RV_U"
+    return [*checks, _at_most("families agree", name, spread, limits.families, advice)]
+
+
+def computation_checks(diagnostics: Mapping[str, float], limits: Thresholds) -> list[Check]:
+    longer = "Raise draws=, or try the other engine."
+    table = {
+        "r_hat": (_at_most, "largest R-hat", limits.r_hat, longer),
+        "ess": (_at_least, "smallest effective sample size", limits.ess, longer),
+        "divergences": (
+            _at_most, "divergences", limits.divergences,
+            'Pass sample={"target_accept": 0.99}, or use engine="direct".',
+        ),
+        "pareto_k": (_at_most, "Pareto k", limits.pareto_k, longer),
+        "edge_mass": (_at_most, "mass at the grid's edge", 1e-3, 'Use engine="pymc".'),
+        "mismatch": (
+            _at_most, "distance of your draws from this model's posterior", 0.3,
+            "The draws seem to come from another model. Give changed priors to route_b.",
+        ),
+    }  # fmt: skip
+    return [
+        compare("computation", name, diagnostics[key], limit, advice)
+        for key, (compare, name, limit, advice) in table.items()
+        if key in diagnostics
+    ]
+
+
+def dominance_check(rationale: str | None) -> Check:
+    return _check(
+        "dominance", "rationale", "written" if rationale else "none", "written", rationale,
+        "No data can test this. If you can argue that no hidden confounder is stronger than "
+        "kappa times such a benchmark, write why in dominance=.",
+    )  # fmt: skip

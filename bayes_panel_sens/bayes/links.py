@@ -1,0 +1,78 @@
+"""From the benchmark population to the hidden confounder, and from there to the estimate."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..sensitivity import formulas
+from ..sensitivity.robustness import Robustness
+from .families import Family
+
+LINKS = ("predictive", "mean", "quantile", "max")
+#: Benchmarks are kept this far from 0 and 1, and a hidden confounder's partial R² below the cap.
+CLIP, CAP = 1e-6, 0.99
+RULES = (0.7, 0.8, 0.9)
+QUANTITIES = ("bound", "adjusted_estimate", "remaining_rv", "rv_u")
+
+
+def check_kappa(kappa: Any) -> None:
+    if not (isinstance(kappa, numbers.Real) and 1 <= kappa < np.inf):
+        raise ValueError(
+            f"kappa={kappa!r} must be a number of at least 1: it makes the hidden confounder "
+            "stronger than the benchmarks, never weaker."
+        )
+
+
+def population_value(
+    link: str, family: Family, theta: np.ndarray, new_pair: np.ndarray, largest: np.ndarray
+) -> np.ndarray:
+    """For each draw, the pair that a link takes from the population, before kappa."""
+    if link == "predictive":
+        return new_pair
+    margins = family._margins(theta)
+    if link == "quantile":
+        return margins.ppf(0.95)[..., 0, :]
+    if link == "max":
+        return np.maximum(margins.ppf(0.99)[..., 0, :], largest)
+    if hasattr(margins, "mean"):
+        return margins.mean()[..., 0, :]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    return weights @ margins.ppf(special.ndtr(nodes)[:, None]) / weights.sum()
+
+
+def hidden_pair(value: np.ndarray, kappa: float) -> np.ndarray:
+    return np.minimum(formulas.odds_multiplier(value, kappa), CAP)
+
+
+def consequences(rv: Robustness, pair: np.ndarray) -> dict[str, np.ndarray]:
+    """What confounders with these pairs, in the last axis, can do to the estimate."""
+    outcome, alpha = pair[..., 0], pair[..., 1]
+    adjusted = rv.adjusted_estimate(outcome, alpha)
+    return {
+        "bound": rv.bound(outcome, alpha),
+        "adjusted_estimate": adjusted,
+        "remaining_rv": formulas.nullification(adjusted, rv.scale),
+        "rv_u": formulas.equal_strength(outcome, alpha),
+    }
+
+
+def summarise(draws: pd.DataFrame, level: float) -> pd.DataFrame:
+    """The mean, median and central interval of each column."""
+    low, median, high = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    columns = {"mean": draws.mean().to_numpy(), "median": median, "low": low, "high": high}
+    return pd.DataFrame(columns, pd.Index(draws.columns, name="quantity"))
+
+
+def worst_case_reach(bounds: np.ndarray, se: float, probability: float) -> float:
+    """The quantile of the bound plus normal sampling error, from their mixture's CDF."""
+    from scipy.optimize import brentq
+
+    def excess(reach: float) -> float:
+        return float(special.ndtr((reach - bounds) / se).mean() - probability)
+
+    return float(brentq(excess, bounds.min() - 9 * se, bounds.max() + 9 * se, xtol=1e-10 * se))

@@ -1,0 +1,157 @@
+"""Both routes as PyMC models, and the sampler call. Imported only when one is needed."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..parallel import progress_bar
+from ..sensitivity.robustness import Robustness
+from .compat import import_pymc
+from .distributions import LEVELS, PYMC, Prior
+from .families import (
+    CORRELATION,
+    SIDES,
+    TAIL,
+    BetaMargin,
+    Family,
+    LogitNormalMargin,
+    copula_logpdf,
+)
+
+pm, pt = import_pymc()
+
+
+def _variable(name: str, *priors: Prior, **options: Any) -> Any:
+    """One prior, or one for each side, as a variable of the current model."""
+    if priors[0].kind == "table":
+        level = pm.Uniform(f"{name}_quantile", 0, 1)
+        return pm.Deterministic(name, pt.interp(level, LEVELS, np.array(priors[0].parameters)))
+    title, names = PYMC[priors[0].kind]
+    values = np.array([prior.parameters for prior in priors]).T.squeeze()
+    return getattr(pm, title)(name, **dict(zip(names, values, strict=True)), **options)
+
+
+def _strength(k: Any) -> Any:
+    return 2 * k / (k + pt.sqrt(k**2 + 4))
+
+
+def route_a_model(rv: Robustness, priors: Sequence[Prior]) -> Any:
+    with pm.Model() as model:
+        if len(priors) == 1:
+            outcome = alpha = _variable("r2", priors[0])
+        else:
+            outcome, alpha = _variable("r2_outcome", priors[0]), _variable("r2_alpha", priors[1])
+        # A Beta draw can round to 1, where the bound is infinite.
+        scaled = pt.sqrt(outcome * alpha / pt.maximum(1 - alpha, 1e-16))
+        bound = pm.Deterministic("bound", np.float64(rv.scale) * scaled)
+        left = pt.maximum(np.float64(abs(rv.effect)) - bound, 0.0)
+        pm.Deterministic("adjusted_estimate", np.sign(rv.effect) * left)
+        pm.Deterministic("remaining_rv", _strength(left / np.float64(rv.scale)))
+        pm.Deterministic("rv_u", _strength(scaled))
+    return model
+
+
+def _normal_score(family: Family, value: Any, parameters: Sequence[Any]) -> Any:
+    """The standard normal quantile of a value's PIT, from its smaller tail."""
+    if family.margin is LogitNormalMargin:
+        return (pm.math.logit(value) - parameters[0]) * pt.exp(-parameters[1])
+    if family.margin is BetaMargin:
+        mean, concentration = pm.math.invlogit(parameters[0]), pt.exp(parameters[1])
+        low = value < mean
+        near = concentration * pt.switch(low, mean, 1 - mean)
+        tail = pt.betainc(near, concentration - near, pt.switch(low, value, 1 - value))
+    else:
+        log_cdf = pm.logcdf(_margin(family, parameters), value)
+        low = log_cdf < np.log(0.5)
+        tail = pt.switch(low, pt.exp(log_cdf), -pt.expm1(log_cdf))
+    return pt.switch(low, -1, 1) * np.sqrt(2) * pt.erfcinv(2 * pt.clip(tail, TAIL, 1 - 1e-16))
+
+
+def _margin(family: Family, parameters: Sequence[Any]) -> Any:
+    assert family.pymc is not None
+    return family.pymc(**dict(zip(family.priors, parameters, strict=True)))
+
+
+def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega: float) -> Any:
+    """Each side is a distribution whose log-density is tempered and whose draws are not.
+
+    A ``Potential`` could temper too, but would hide the power from likelihood power-scaling.
+    Under a copula the alpha side is conditional on the outcome side.
+    """
+    if family.pymc is None:
+        raise ValueError(
+            f"The family {family.name!r} has no PyMC form. Give it pymc=, or use engine='direct'."
+        )
+    size = len(family.priors)
+
+    def numpy_margin(parameters: Sequence[Any]) -> Any:
+        return family.margin(**dict(zip(family.priors, parameters, strict=True)))
+
+    def logp(value: Any, power: Any, *own: Any) -> Any:
+        return power * pm.logp(_margin(family, own), value)
+
+    def draw(power: Any, *own: Any, rng: Any = None, size: Any = None) -> Any:
+        return numpy_margin(own).ppf(rng.random(size))
+
+    def logp_given(value: Any, power: Any, first: Any, angle: Any, *both: Any) -> Any:
+        scores = (
+            _normal_score(family, first, both[:size]),
+            _normal_score(family, value, both[size:]),
+        )
+        return logp(value, power, *both[size:]) + power * copula_logpdf(*scores, angle, pt)
+
+    def draw_given(
+        power: Any, first: Any, angle: Any, *both: Any, rng: Any = None, size: Any = None
+    ) -> Any:
+        half = len(both) // 2
+        score = special.ndtri(np.clip(numpy_margin(both[:half]).cdf(first), TAIL, 1 - 1e-16))
+        score = np.tanh(angle) * score + rng.standard_normal(size) / np.cosh(angle)
+        return numpy_margin(both[half:]).ppf(special.ndtr(score))
+
+    with pm.Model(coords={"side": SIDES, "benchmark": list(names)}) as model:
+        power = pm.Data("omega", np.float64(omega))
+        parameters = [_variable(name, *pair, dims="side") for name, pair in family.priors.items()]
+        outcome, alpha = ([each[side] for each in parameters] for side in (0, 1))
+        first = pm.CustomDist(
+            "r2_outcome", power, *outcome, logp=logp, random=draw, observed=pairs[:, 0],
+            dims="benchmark",
+        )  # fmt: skip
+        if family.correlation is None:
+            pm.CustomDist(
+                "r2_alpha", power, *alpha, logp=logp, random=draw, observed=pairs[:, 1],
+                dims="benchmark",
+            )  # fmt: skip
+        else:
+            angle = _variable(CORRELATION, family.correlation)
+            pm.CustomDist(
+                "r2_alpha", power, first, angle, *outcome, *alpha, logp=logp_given,
+                random=draw_given, observed=pairs[:, 1], dims="benchmark",
+            )  # fmt: skip
+    return model
+
+
+def sample(model: Any, draws: int, seed: int, options: Mapping[str, Any]) -> Any:
+    """NUTS in four chains, with progress on stderr alone."""
+    settings = {
+        "draws": -(-draws // 4), "tune": 600, "chains": 4, "cores": 1, "nuts_sampler": "pymc",
+        "target_accept": 0.9, "random_seed": seed, "progressbar": False, "quiet": True,
+        "compute_convergence_checks": False, **options,
+    }  # fmt: skip
+    total = settings["chains"] * (settings["draws"] + settings["tune"])
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        # Overflows while tuning are rejected steps; any after it count as divergences.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # none is used
+        # The bar starts at the first draw, so that compiling does not enter its estimate.
+        bar = cache(lambda: stack.enter_context(progress_bar("sampling", total)))
+        if settings["nuts_sampler"] == "pymc":
+            settings.setdefault("callback", lambda **_: bar().update())
+        return pm.sample(model=model, **settings)

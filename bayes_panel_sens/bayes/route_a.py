@@ -1,0 +1,176 @@
+"""Route A: what the user's own prior says about the robustness value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..display import Result, level_text, percent
+from ..estimators.fit import Fit
+from ..estimators.inference import checked_seed
+from ..sensitivity.robustness import Robustness, as_robustness
+from . import compat
+from .distributions import Prior, on_shares
+from .links import QUANTITIES, RULES, summarise
+from .posterior import CHAINS
+
+DEFAULT_PRIOR = "beta(1, 20)"
+#: Four more priors that the paper sets beside the default.
+PAPER_PRIORS = (
+    DEFAULT_PRIOR,
+    "beta(2, 20)",
+    "uniform(0, 0.1)",
+    "truncated_normal(0.03, 0.02, 0, 1)",
+    "beta(1, 50)",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RouteA(Result):
+    """Prior probabilities that a hidden confounder is too weak to matter.
+
+    Attributes
+    ----------
+    robustness : Robustness
+    priors : tuple
+        One prior on equal strength, or the outcome side's and the alpha side's.
+    prob_robust : float
+        Pr(bound < |effect|), exact.
+    prob_significant : float or None
+        The probability that significance survives too.
+    """
+
+    robustness: Robustness
+    priors: tuple[Prior, ...]
+    prob_robust: float
+    prob_significant: float | None
+    seed: int
+
+    @property
+    def label(self) -> str:
+        """The prior in words."""
+        return " x ".join(prior.label for prior in self.priors)
+
+    @property
+    def rules(self) -> dict[float, bool]:
+        """Whether ``prob_robust`` reaches 70%, 80% and 90%."""
+        return {rule: self.prob_robust >= rule for rule in RULES}
+
+    @cached_property
+    def model(self) -> Any:
+        """The PyMC model."""
+        from .pymc_models import route_a_model
+
+        return route_a_model(self.robustness, self.priors)
+
+    @cached_property
+    def idata(self) -> Any:
+        """4,000 draws of the model. It has no data, so its posterior group is its prior."""
+        import xarray as xr
+
+        variables = [*self.model.free_RVs, *self.model.deterministics]
+        values = compat.import_pymc()[0].draw(variables, 1000 * CHAINS, random_seed=self.seed)
+        group = xr.Dataset(
+            {
+                variable.name: (("chain", "draw"), value.reshape(CHAINS, -1))
+                for variable, value in zip(variables, values, strict=True)
+            },
+            {"chain": np.arange(CHAINS), "draw": np.arange(1000)},
+        )
+        return compat.native({"prior": group, "posterior": group})
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The bound, adjusted estimate, remaining robustness value and RV_U of each draw."""
+        prior = compat.datasets(self.idata)["prior"]
+        return pd.DataFrame({name: prior[name].to_numpy().ravel() for name in QUANTITIES})
+
+    def summary(self) -> pd.DataFrame:
+        """Their means, medians and central intervals."""
+        return summarise(self.draws, self.robustness.level)
+
+    def describe(self) -> str:
+        """The probabilities in plain sentences."""
+        met = [level_text(rule) for rule, passed in self.rules.items() if passed]
+        text = (
+            f"Route A: under the prior {self.label}, the probability that hidden confounding is "
+            f"too weak to change the sign is {percent(self.prob_robust)}. That meets "
+            f"{f'the {met[-1]} rule' if met else 'none of the 70%, 80% and 90% rules'}."
+        )
+        if self.prob_significant:
+            text += f" Significance survives with probability {percent(self.prob_significant)}."
+        return f"{text} The data do not update this prior."
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row with the probabilities and the rules."""
+        row = {
+            "prior": self.label,
+            "prob_robust": self.prob_robust,
+            "prob_significant": np.nan if self.prob_significant is None else self.prob_significant,
+        }
+        return pd.DataFrame([row | {f"rule_{100 * k:.0f}": v for k, v in self.rules.items()}])
+
+
+def probability_below(priors: tuple[Prior, ...], strength: float) -> float:
+    """Pr(RV_U < strength).
+
+    For a pair this integrates the outcome side's CDF over the alpha side's quantiles. The
+    integrand only falls, and the panels end at quantiles of both, so no step can be missed.
+    """
+    if strength <= 0 or strength >= 1:
+        return float(strength >= 1)
+    if len(priors) == 1:
+        return float(priors[0].cdf(strength))
+    outcome, alpha = priors
+    limit, levels = strength**2 / (1 - strength), special.ndtr(np.linspace(-6, 6, 61))
+    turns = alpha.cdf(limit / (limit + np.append(outcome.ppf(levels), 1.0)))
+    edges = np.unique(np.concatenate([[0.0, 1.0], levels, turns]))
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    widths = np.diff(edges)
+    shares = np.maximum(alpha.ppf(edges[:-1, None] + widths[:, None] * (nodes + 1) / 2), 1e-200)
+    inside = outcome.cdf(np.clip(limit * (1 - shares) / shares, 0, 1))
+    return float(np.clip(widths @ inside @ weights / 2, 0, 1))
+
+
+def route_a(
+    fit: Fit | Robustness,
+    prior: Any = DEFAULT_PRIOR,
+    *,
+    representer: str | None = None,
+    seed: int | None = 0,
+) -> RouteA:
+    """Turn a robustness value into the prior probability that the sign survives.
+
+    Parameters
+    ----------
+    fit : Fit or Robustness
+        Pass a ``Robustness`` to choose the residual or the level, or to use published numbers.
+    prior : distribution, or a pair of them
+        On [0, 1], from SciPy, PreliZ or ``priors``, or text such as ``"beta(1, 20)"``. One is a
+        prior on equal strength; two are independent, for the outcome and the alpha side.
+    representer : {"fitted", "refit"}, optional
+        Default ``"fitted"``.
+    seed : int
+        For the model's draws. The probabilities use none.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> from scipy import stats
+    >>> fit = bps.sdid(bps.datasets.california())
+    >>> round(bps.route_a(fit, prior=stats.beta(1, 20)).prob_robust, 3)
+    0.669
+    """
+    rv = as_robustness(fit, representer)
+    given = list(prior) if isinstance(prior, tuple | list) else [prior]
+    if isinstance(prior, tuple | list) and len(given) != 2:
+        raise ValueError("Give one prior, or a pair: (outcome side, alpha side).")
+    priors = tuple(map(on_shares, given))
+    significant = None if rv.significance is None else probability_below(priors, rv.significance)
+    robust = probability_below(priors, rv.nullification)
+    return RouteA(rv, priors, robust, significant, checked_seed(seed))

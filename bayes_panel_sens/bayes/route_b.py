@@ -1,0 +1,369 @@
+"""Route B: a power posterior over observed benchmarks, calibrated only if its gates pass."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..display import Result, cell_text, level_text, number, percent
+from ..errors import PanelError, check_choice, check_count
+from ..estimators.fit import Fit
+from ..estimators.inference import checked_seed
+from ..sensitivity.benchmarks import Benchmarks, checked_count
+from ..sensitivity.robustness import Robustness, as_robustness
+from . import compat, gates, links, posterior
+from .families import Family, resolve
+from .gates import Check, Thresholds
+from .posterior import Posterior, Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RouteB(Result):
+    """Posterior-predictive probabilities. Unless ``calibrated``, they are exploratory.
+
+    Attributes
+    ----------
+    robustness : Robustness
+    benchmarks : Benchmarks
+    link : str
+    kappa, p_eff : float
+    dominance, m1_waiver : str or None
+        What the user wrote.
+    thresholds : Thresholds
+    engine : str
+        The one that ran: degenerate pairs always take ``"direct"``.
+    """
+
+    robustness: Robustness
+    benchmarks: Benchmarks
+    link: str
+    kappa: float
+    p_eff: float
+    dominance: str | None
+    m1_waiver: str | None
+    thresholds: Thresholds
+    engine: str
+    _posterior: Posterior
+    _medians: Mapping[str, Mapping[str, float]]
+
+    @property
+    def family(self) -> Family:
+        """The family, with the priors in use."""
+        return self._posterior.problem.family
+
+    @property
+    def seed(self) -> int:
+        """The seed of every draw."""
+        return self._posterior.problem.seed
+
+    @cached_property
+    def _checks(self) -> list[Check]:
+        limits, found = self.thresholds, self._posterior
+        pairs = self.benchmarks.pairs.to_numpy()
+        return [
+            *gates.data_checks(pairs, self.p_eff, self.benchmarks.level, limits),
+            *gates.model_checks(found.m1, self.m1_waiver, self._medians[self.link], limits),
+            *gates.computation_checks(found.diagnostics, limits),
+            gates.dominance_check(self.dominance),
+        ]
+
+    @property
+    def gates(self) -> pd.DataFrame:
+        """Each gate's checks: ``value``, ``threshold``, ``passed``, and ``advice`` on failure."""
+        return pd.DataFrame(self._checks)
+
+    @property
+    def failed(self) -> tuple[str, ...]:
+        """The names of the gates that fail."""
+        return tuple(dict.fromkeys(check.gate for check in self._checks if not check.passed))
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether every gate passes."""
+        return not self.failed
+
+    @property
+    def status(self) -> str:
+        """``"calibrated"`` or ``"exploratory"``."""
+        return "calibrated" if self.calibrated else "exploratory"
+
+    def _derived(self, value: np.ndarray) -> dict[str, np.ndarray]:
+        pair = links.hidden_pair(value, self.kappa)
+        return {"hidden_r2": pair, **links.consequences(self.robustness, pair)}
+
+    @cached_property
+    def _draws(self) -> dict[str, np.ndarray]:
+        return self._derived(self._posterior.value(self.link))
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Each draw's hidden pair, bound, adjusted estimate, remaining value and RV_U."""
+        outcome, alpha = self._draws["hidden_r2"].reshape(-1, 2).T
+        rest = {name: self._draws[name].ravel() for name in links.QUANTITIES}
+        return pd.DataFrame({"r2_outcome": outcome, "r2_alpha": alpha, **rest})
+
+    def summary(self) -> pd.DataFrame:
+        """Their means, medians and central intervals."""
+        return links.summarise(self.draws, self.robustness.level).assign(status=self.status)
+
+    @property
+    def prob_robust(self) -> float:
+        """The probability that the sign survives: Pr(bound < |effect|)."""
+        return float(np.mean(self._draws["rv_u"] < self.robustness.nullification))
+
+    @property
+    def prob_significant(self) -> float | None:
+        """The probability that significance survives; None without a standard error."""
+        limit = self.robustness.significance
+        return None if limit is None else float(np.mean(self._draws["rv_u"] < limit))
+
+    def _reach(self, probability: float) -> float | None:
+        se, bounds = self.robustness.se, self._draws["bound"]
+        if se is None:
+            return None
+        if se == 0:
+            return float(np.quantile(bounds, probability))
+        return links.worst_case_reach(bounds, se, probability)
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """The effect's interval with bias and sampling error, each end in its worst direction."""
+        effect, reach = self.robustness.effect, self._reach((1 + self.robustness.level) / 2)
+        return None if reach is None else (effect - reach, effect + reach)
+
+    @property
+    def endpoint(self) -> float | None:
+        """Theorem 2's one-sided limit, on the side towards zero, with sampling error."""
+        effect, reach = self.robustness.effect, self._reach(self.robustness.level)
+        return None if reach is None else effect - (reach if effect >= 0 else -reach)
+
+    @cached_property
+    def model(self) -> Any:
+        """The PyMC model. Sample it as you like, and hand the draws to ``with_draws``."""
+        return self._posterior.problem.model()
+
+    @cached_property
+    def _groups(self) -> dict[str, Any]:
+        groups = dict(posterior.groups(self._posterior))
+        for group in ("prior", "posterior"):
+            derived = self._derived(self._posterior.value(self.link, group))
+            groups[group] = groups[group].assign(posterior.dataset(derived))
+        groups["posterior"].attrs = {"status": self.status, "link": self.link, "kappa": self.kappa}
+        return groups
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's own container, with every standard group."""
+        return compat.native(self._groups)
+
+    def with_link(self, link: str | None = None, kappa: float | None = None) -> RouteB:
+        """The same posterior under another link or kappa. Nothing is refitted."""
+        link, kappa = self.link if link is None else link, self.kappa if kappa is None else kappa
+        check_choice("link", link, links.LINKS)
+        links.check_kappa(kappa)
+        return replace(self, link=link, kappa=float(kappa))
+
+    def with_draws(self, idata: Any) -> RouteB:
+        """This result with your own draws of ``model``. The gates are applied to them."""
+        found = posterior.from_draws(self._posterior.problem, idata, verify=True)
+        medians = posterior.family_medians(found)
+        return replace(self, engine="user", _posterior=found, _medians=medians)
+
+    def reasons(self) -> str:
+        """Why Route B is exploratory, in words; empty if it is calibrated."""
+        return "; ".join(
+            "no dominance rationale is written"
+            if check.gate == "dominance"
+            else f"{check.check}: {cell_text(check.value)} (needs {check.threshold})"
+            for check in self._checks
+            if not check.passed
+        )
+
+    def describe(self) -> str:
+        """The result in plain sentences, its status first."""
+        if self.calibrated:
+            lines = ["Route B is calibrated: every gate passes."]
+        else:
+            lines = [f"Route B is exploratory, a stress test only. What fails: {self.reasons()}."]
+        text = (
+            f"{'With' if self.calibrated else 'Exploratory figures: with'} the {self.family.name} "
+            f"family, the {self.link} link and kappa {self.kappa:g}, the sign survives with "
+            f"probability {self._share(self.prob_robust)}"
+        )
+        if self.prob_significant is not None:
+            exact = "0%" if self.robustness.significance == 0 else None
+            text += f" and significance with {exact or self._share(self.prob_significant)}"
+        text += "."
+        if interval := self.interval:
+            text += (
+                f" With bias and sampling error the {level_text(self.robustness.level)} interval "
+                f"is {number(interval[0])} to {number(interval[1])}, and the one-sided endpoint "
+                f"{number(self.endpoint)}."
+            )
+        lines.append(text)
+        if self.dominance:
+            lines.append(f"Dominance rationale: {self.dominance}")
+        if self.m1_waiver:
+            lines.append(f"M1 waiver: {self.m1_waiver}")
+        return "\n".join(lines)
+
+    @staticmethod
+    def _share(estimate: float) -> str:
+        """Draws cannot show that a probability is exactly 0 or 1."""
+        return percent(min(max(estimate, 1e-9), 1 - 1e-9))
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row with the settings, the status and the probabilities."""
+        low, high = self.interval or (None, None)
+        numbers = {
+            "median_rv_u": np.median(self._draws["rv_u"]),
+            "prob_robust": self.prob_robust,
+            "prob_significant": self.prob_significant,
+            "low": low,
+            "high": high,
+            "endpoint": self.endpoint,
+        }
+        settings = {
+            "status": self.status,
+            "family": self.family.name,
+            "link": self.link,
+            "kappa": self.kappa,
+            "p_eff": self.p_eff,
+        }
+        return pd.DataFrame([settings | numbers]).astype(dict.fromkeys(numbers, float))
+
+    def _shown(self) -> pd.DataFrame:
+        return self.gates.drop(columns="advice")
+
+
+def written(name: str, text: Any) -> str | None:
+    if text is not None and not isinstance(text, str):
+        raise ValueError(f"{name}= must be your argument in words, not {text!r}.")
+    return (text or "").strip() or None
+
+
+def effective_count(benchmarks: Benchmarks, p_eff: str | float) -> float:
+    if not isinstance(p_eff, str):
+        return checked_count(p_eff, len(benchmarks.pairs))
+    counts = {"mean_score": benchmarks.p_eff, "spectral": benchmarks.p_eff_spectral}
+    check_choice("p_eff", p_eff, counts)
+    return counts[p_eff]
+
+
+def check_options(
+    family: str | Family = "beta",
+    link: str = "predictive",
+    kappa: float = 1.0,
+    dominance: str | None = None,
+    engine: str = "pymc",
+    priors: Mapping[str, Any] | None = None,
+    p_eff: str | float = "mean_score",
+    m1_waiver: str | None = None,
+    thresholds: Thresholds | Mapping[str, float] | None = None,
+    draws: int = 100,
+    sample: Mapping[str, Any] | None = None,
+) -> None:
+    """Refuse bad settings of ``route_b``, before there are benchmarks to use them on."""
+    resolve(family, priors)
+    check_choice("link", link, links.LINKS)
+    links.check_kappa(kappa)
+    written("dominance", dominance)
+    written("m1_waiver", m1_waiver)
+    check_choice("engine", engine, ("pymc", "direct"))
+    if isinstance(p_eff, str):
+        check_choice("p_eff", p_eff, ("mean_score", "spectral"))
+    gates.as_thresholds(thresholds)
+    check_count("draws", draws, 100)
+    if sample and engine == "direct":
+        raise ValueError('sample= goes to pm.sample, so it needs engine="pymc".')
+
+
+def route_b(
+    fit: Fit | Robustness,
+    benchmarks: Benchmarks,
+    *,
+    family: str | Family = "beta",
+    link: str = "predictive",
+    kappa: float = 2.5,
+    dominance: str | None = None,
+    engine: str = "pymc",
+    seed: int | None = 0,
+    priors: Mapping[str, Any] | None = None,
+    p_eff: str | float = "mean_score",
+    m1_waiver: str | None = None,
+    thresholds: Thresholds | Mapping[str, float] | None = None,
+    draws: int = 4000,
+    sample: Mapping[str, Any] | None = None,
+) -> RouteB:
+    """Fit a population to the benchmarks, and ask what a hidden member of it could do.
+
+    Parameters
+    ----------
+    fit : Fit or Robustness
+        A fit is put on the scale of the representer that the benchmarks used.
+    family : {"beta", "logit_normal", "gaussian_copula"} or Family
+    link : {"predictive", "mean", "quantile", "max"}
+        The hidden pair is a new draw from the population, its mean, its 0.95 quantile, or the
+        larger of its 0.99 quantile and the largest benchmark.
+    kappa : float
+        The multiplier on that pair's odds, at least 1.
+    dominance : str, optional
+        Why no hidden confounder is stronger than that. Without it Route B is exploratory.
+    engine : {"pymc", "direct"}
+        NUTS, or the same posterior by quadrature or importance sampling.
+    priors : mapping, optional
+        Replacements for the family's priors, by parameter.
+    p_eff : {"mean_score", "spectral"} or float
+        The effective count. The likelihood is raised to it over the number of pairs.
+    m1_waiver : str, optional
+        Why a failed M1 check should not demote. It is printed with the result.
+    thresholds : Thresholds or mapping, optional
+    draws : int
+        In all chains together.
+    sample : mapping, optional
+        Further arguments for ``pm.sample``.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> fit = bps.sdid(bps.datasets.california())
+    >>> b = bps.route_b(fit, bps.benchmark(fit), engine="direct")
+    >>> b.calibrated, b.failed[0]
+    (False, 'count')
+    """
+    if not isinstance(benchmarks, Benchmarks):
+        raise TypeError("benchmarks must come from benchmark(fit) or Benchmarks.from_pairs.")
+    check_options(
+        family, link, kappa, dominance, engine, priors, p_eff, m1_waiver, thresholds, draws, sample
+    )
+    chosen, limits = resolve(family, priors), gates.as_thresholds(thresholds)
+    dominance, m1_waiver = written("dominance", dominance), written("m1_waiver", m1_waiver)
+    pairs = benchmarks.pairs
+    if pairs.empty:
+        raise PanelError(
+            "No benchmark counts for Route B (latent factors and mostly missing covariates do "
+            "not). Give the panel covariates, or report Route A."
+        )
+    rv = as_robustness(fit, benchmarks.representer)
+    if benchmarks.overlap is not None and rv.representer not in (None, benchmarks.representer):
+        raise ValueError(
+            f"The benchmarks use the {benchmarks.representer} representer and the scale the "
+            f"{rv.representer} one. Give benchmark and robustness the same representer=."
+        )
+    count, values = effective_count(benchmarks, p_eff), pairs.to_numpy()
+    problem = Problem(
+        chosen, posterior.clipped(values), list(pairs.index), count / len(pairs), checked_seed(seed)
+    )
+    if engine == "direct" or gates.degeneracy(values):
+        engine, found = "direct", posterior.by_direct(problem, draws)
+    else:
+        found = posterior.by_pymc(problem, draws, sample or {})
+    return RouteB(
+        rv, benchmarks, link, float(kappa), count, dominance, m1_waiver, limits, engine, found,
+        posterior.family_medians(found),
+    )  # fmt: skip

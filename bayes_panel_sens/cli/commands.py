@@ -1,0 +1,131 @@
+"""What each command does. Each returns the text for stdout."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import runpy
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..display import printable
+from ..errors import PanelError, listing, silenced
+from ..estimators.custom import from_function, from_weights
+from ..estimators.fit import Fit
+from ..panel.core import Panel
+from ..panel.numbers import to_numbers
+from ..panel.reading import read_table
+from ..parallel import announce
+from ..storage import check_target
+from ..storage.files import check_page, sealed, write_whole
+from ..study import KEYS, Study, load_panel, read_study, run_study
+
+
+def _with_flags(study: Study, options: Namespace) -> Study:
+    for name, value in vars(options).items():
+        section, dot, key = name.partition(".")
+        if dot and value is not None:
+            study[section][key] = value
+    if options.audits is not None:
+        study["audits"]["run"] = {"all": True, "none": False, "auto": "auto"}[options.audits]
+    return study
+
+
+def _finish(study: Study, options: Namespace, own: Callable[[Study], Fit] | None = None) -> str:
+    folder = None if options.out is None else Path(options.out).expanduser()
+    if folder is not None:
+        check_target(folder)
+        check_page(folder / "report.html")
+    with silenced():  # the result carries every note
+        analysis = run_study(study, own and own(study), options.jobs)
+        if folder is not None:
+            announce("Drawing the report.")
+            page = sealed(analysis.to_html())
+            check_page(folder / "report.html")
+            analysis.save(folder)
+            write_whole(folder / "report.html", page.encode())
+            announce(printable(f"Wrote {folder / 'report.html'} and the saved analysis beside it."))
+    if not options.json:
+        return repr(analysis)
+    for note in analysis.notes:
+        print(f"note: {printable(note)}", file=sys.stderr)
+    return json.dumps(analysis.to_dict(), allow_nan=False, indent=2)
+
+
+def _own_options(study: Study, allowed: tuple[str, ...]) -> dict[str, Any]:
+    given = {key: value for key, value in study["estimator"].items() if key != "name"}
+    if extra := [key for key in given if key not in allowed]:
+        raise PanelError(f"Your own estimator cannot take {listing(extra)}. Leave it out.")
+    with contextlib.suppress(KeyError, ValueError):
+        given["se"] = float(given["se"])
+    return given
+
+
+def _guarded(function: Callable[[Panel], float], panel: Panel) -> float:
+    try:
+        return function(panel)
+    except Exception as error:
+        raise PanelError(f"Your function raised {type(error).__name__}: {error}") from None
+
+
+def _from_file(study: Study) -> Fit:
+    file, _, name = study["estimator"]["name"].rpartition(":")
+    try:
+        function = runpy.run_path(file).get(name)
+    except Exception as error:
+        raise PanelError(f"{file} cannot be run ({type(error).__name__}: {error}).") from None
+    if not callable(function):
+        raise PanelError(f"{file} defines no function {name!r}.")
+    given = _own_options(study, ("se", "replications"))
+    seed = study[""].get("seed", 0)
+    return from_function(
+        load_panel(study), partial(_guarded, function), name=name, seed=seed, **given
+    )
+
+
+def _from_table(file: str, study: Study) -> Fit:
+    if "name" in study["estimator"]:
+        raise PanelError("Give --estimator or --cell-weights, not both.")
+    given, table = _own_options(study, ("se",)), read_table(file)
+    columns = [
+        to_numbers(each, table.attrs.get("decimal")) for _, each in table.iloc[:, 1:].items()
+    ]
+    weights = pd.DataFrame(np.transpose(columns), table.iloc[:, 0], table.columns[1:])
+    return from_weights(load_panel(study), weights, **given)
+
+
+def analyze(options: Namespace) -> str:
+    study = _with_flags({section: {} for section in KEYS}, options)
+    data, own = study["data"], None
+    needed = ["unit"] if data.get("wide") else ["unit", "time", "outcome"]
+    if absent := [f"--{key}" for key in needed if key not in data]:
+        raise PanelError(f"Name the columns with {' and '.join(absent)}.")
+    if sum(key in data for key in ("treatment", "cohort", "treated_units")) != 1:
+        raise PanelError(
+            "Give exactly one of --treatment, --cohort, or --treated-units with --start."
+        )
+    if options.cell_weights is not None:
+        return _finish(study, options, partial(_from_table, options.cell_weights))
+    if ":" in study["estimator"].get("name", ""):
+        own = _from_file
+    return _finish(study, options, own)
+
+
+def run(options: Namespace) -> str:
+    return _finish(_with_flags(read_study(Path(options.study).expanduser()), options), options)
+
+
+def replicate(options: Namespace) -> str:
+    from ..replication import write
+
+    replications = 1000 if options.replications is None else options.replications
+    with silenced():
+        folder = Path(options.out or "out/replication").expanduser()
+        return write(folder, replications, -1 if options.jobs is None else options.jobs)

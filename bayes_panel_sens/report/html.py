@@ -1,0 +1,77 @@
+"""The parts of a self-contained page. The template escapes every piece of text."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from .tables import text_grid
+
+_MOST_ROWS = 400
+
+
+@dataclass
+class Section:
+    title: str
+    text: Sequence[str] = ()
+    points: Sequence[str] = ()
+    tables: list[dict[str, Any]] = field(default_factory=list)
+    figures: list[dict[str, str]] = field(default_factory=list)
+
+    def table(
+        self, frame: pd.DataFrame, title: str = "", caption: str = "", fold: int = 16
+    ) -> None:
+        """Add a table without its empty text columns, folded away if it has many rows."""
+        empty = [name for name, column in frame.items() if (column.astype(str) == "").all()]
+        (header, *body), numeric = text_grid(frame.drop(columns=empty).head(_MOST_ROWS))
+        more = len(frame) - len(body)
+        self.tables.append(
+            {
+                "title": title,
+                "caption": caption,
+                "header": [
+                    name.replace("_", " ").replace(
+                        "rv", "RV", name.startswith("rv") or "_rv" in name
+                    )
+                    for name in header
+                ],
+                "body": body,
+                "numeric": numeric,
+                "folded": len(body) > fold,
+                "more": f"{more:,} more rows are in the saved analysis." if more else "",
+            }
+        )
+
+    def figure(
+        self, caption: str, plot: Callable[..., Any], *args: Any, panels: int = 1, **options: Any
+    ) -> None:
+        """Add a plot, drawn apart from pyplot so that no window or notebook shows it."""
+        from matplotlib.figure import Figure
+
+        figure, image = Figure(figsize=(5.6, 3.8), layout="constrained"), io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such labels
+            plot(*args, ax=figure.subplots(1, panels), **options)
+            figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+        self.figures.append(
+            {"caption": caption, "png": base64.b64encode(image.getvalue()).decode()}
+        )
+
+
+def page(title: str, lead: Sequence[str], sections: Sequence[Section]) -> str:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return environment.get_template("base.html").render(title=title, lead=lead, sections=sections)

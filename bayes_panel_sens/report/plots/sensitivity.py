@@ -1,0 +1,273 @@
+"""Plots of robustness values, benchmarks and the two routes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ...bayes import compat, links, studies
+from ...bayes.gates import Thresholds, as_thresholds
+from ...bayes.route_a import RouteA, probability_below
+from ...bayes.route_b import RouteB
+from ...display import level_text, number, percent
+from ...estimators.fit import Fit
+from ...sensitivity import formulas
+from ...sensitivity.benchmarks import Benchmarks
+from ...sensitivity.robustness import Robustness, as_robustness
+from . import style
+from .style import BLUE, GREY, INK, ORANGE, PALE, SKY
+
+_ALPHA_SIDE, _OUTCOME_SIDE = "Partial R² with the representer", "Partial R² with the outcome"
+
+
+def _worst(rv: Robustness, r2_outcome: Any, r2_alpha: Any = None) -> Any:
+    """The estimate moved towards zero and, unlike ``adjusted_estimate``, on through it."""
+    return rv.effect - np.copysign(rv.bound(r2_outcome, r2_alpha), rv.effect)
+
+
+def _show_multiples(
+    ax: Axes, rv: Robustness, marks: Benchmarks, multiples: Sequence[float]
+) -> tuple[np.ndarray, list[tuple[float, float, str]]]:
+    """Draw the benchmarks and the worst one's multiples. Returns their extent and labels."""
+    rows = marks.pairs if len(marks.pairs) else marks.table
+    rows = rows.iloc[np.argsort(-rv.bound(rows["r2_outcome"], rows["r2_alpha"]), kind="stable")]
+    x, y = rows["r2_alpha"].to_numpy(), rows["r2_outcome"].to_numpy()
+    ax.plot(x, y, "o", color=BLUE, ms=5, label="Benchmarks", clip_on=False, zorder=4)
+    names = [(a, b, style.plain(name, 20)) for a, b, name in zip(x, y, rows.index, strict=True)]
+    times = [each for each in multiples if each != 1]
+    if times:
+        more = formulas.odds_multiplier([[x[0]], [y[0]]], times)
+        label = f"Odds multiples of {names[0][2]}"
+        ax.plot(*more, "D", color=BLUE, mfc="white", ms=5, label=label, clip_on=False, zorder=4)
+        names[1:1] = [(a, b, f"{k:g}x") for a, b, k in zip(*more, times, strict=True)]
+        x, y = np.append(x, more[0]), np.append(y, more[1])
+    return np.array([x.max(), y.max()]), names
+
+
+def contour(
+    fit: Fit | Robustness,
+    benchmarks: Benchmarks | None = None,
+    route_b: RouteB | None = None,
+    *,
+    multiples: Sequence[float] = (2, 3),
+    ax: Axes | None = None,
+) -> Axes:
+    """The worst-case estimate for each confounder strength, with the robustness value.
+
+    A fit is put on the scale of ``route_b``, or else of the benchmarks' representer.
+    """
+    if route_b is not None and isinstance(fit, Fit):
+        fit = route_b.robustness
+    rv, ax = as_robustness(fit, benchmarks and benchmarks.representer), style.axes(ax)
+    reach, names = np.full(2, max(2 * rv.nullification, 0.01)), []
+    if route_b is not None:
+        draws = route_b.draws[["r2_alpha", "r2_outcome"]].to_numpy()
+        shown = draws[:: max(1, len(draws) // 500)].T
+        label = f"Route B draws ({route_b.status})"
+        ax.plot(*shown, ".", color=SKY, ms=3, alpha=0.7, label=label, zorder=1)
+        reach = np.maximum(reach, np.quantile(draws, 0.9, axis=0))
+    if benchmarks is not None and len(benchmarks.table):
+        extent, names = _show_multiples(ax, rv, benchmarks, multiples)
+        reach = np.maximum(reach, extent)
+    reach = np.minimum(1.15 * reach, 0.999)
+    x, y = (end * np.linspace(0, 1, 200) ** 2 for end in reach)
+    surface = _worst(rv, y[:, None], x)
+    steps = MaxNLocator(7).tick_values(surface.min(), surface.max())
+    lines = ax.contour(x, y, surface, steps[np.abs(steps) > 1e-9 * np.ptp(steps)], colors=GREY,
+                       linewidths=0.6, linestyles="solid")  # fmt: skip
+    ax.clabel(lines, fmt=lambda value: number(value, 3), fontsize=8)
+    for strength, line, label in (
+        (rv.nullification, "-", "Estimate reaches zero"),
+        (rv.significance, "--", f"Significance at {level_text(1 - rv.level)} ends"),
+    ):
+        if strength:
+            curve = strength**2 / (1 - strength) * (1 - x[1:]) / x[1:]
+            ax.plot(x[1:], curve, line, color=ORANGE, lw=2, label=label)
+    point = rv.nullification
+    ax.plot(
+        point, point, "^", color=INK, ms=8, zorder=5, label=f"Robustness value {percent(point)}"
+    )
+    ax.set(xlim=(0, reach[0]), ylim=(0, reach[1]), xlabel=_ALPHA_SIDE, ylabel=_OUTCOME_SIDE)
+    style.as_percent(ax.xaxis, ax.yaxis)
+    style.name_points(ax, names, most=5)
+    style.legend(ax)
+    return ax
+
+
+def adjusted_interval(fit: Fit | Robustness, *, ax: Axes | None = None) -> Axes:
+    """The effects that a confounder of each equal strength allows, with sampling error."""
+    rv, ax = as_robustness(fit), style.axes(ax)
+    strength = np.linspace(0, min(max(1.6 * rv.nullification, 0.01), 0.999), 200)
+    if rv.se is not None:
+        label = f"With the {level_text(rv.level)} interval"
+        ax.fill_between(
+            strength, *rv.identified_set(strength, sampling=True), color=PALE, label=label
+        )
+    ax.fill_between(strength, *rv.identified_set(strength), color=SKY, label="Bias alone")
+    ax.plot(strength, _worst(rv, strength), color=INK, label="Worst-case estimate")
+    ax.axhline(0, color=INK, lw=0.7)
+    ax.plot(rv.nullification, 0, "^", color=INK, ms=8, label=f"Zero at {percent(rv.nullification)}")
+    if rv.significance:
+        label = f"Not significant at {percent(rv.significance)}"
+        ax.plot(rv.significance, 0, "s", color=ORANGE, ms=6, label=label)
+    ax.set(xlim=(0, strength[-1]), xlabel="Confounder's partial R² on both sides", ylabel="Effect")
+    style.as_percent(ax.xaxis)
+    style.legend(ax)
+    return ax
+
+
+def benchmark_support(
+    benchmarks: Benchmarks,
+    thresholds: Thresholds | Mapping[str, float] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The pairs on log scales against the alpha-support gate. Zeros are drawn at 1e-6."""
+    limits, ax, table = as_thresholds(thresholds), style.axes(ax), benchmarks.table
+    x, y = (
+        np.maximum(table[side].to_numpy(float), links.CLIP) for side in ("r2_alpha", "r2_outcome")
+    )
+    for rows, fill, label in (
+        (table["counted"], BLUE, "Counted"),
+        (~table["counted"], "white", "Not counted"),
+    ):
+        if rows.any():
+            ax.plot(x[rows], y[rows], "o", color=BLUE, mfc=fill, ms=5, label=label)
+    ax.axvline(limits.alpha_max, color=ORANGE, ls="--", label="The largest must reach this")
+    span = np.array([y.min(initial=0.01) / 2, 1.0])
+    ax.plot(
+        limits.alpha_ratio * span, span, ":", color=INK, label="The medians must lie to the right"
+    )
+    ax.set(xscale="log", yscale="log", xlabel=_ALPHA_SIDE, ylabel=_OUTCOME_SIDE)
+    ax.set(xlim=(x.min(initial=1e-3) / 3, min(1.0, 5 * x.max(initial=0.01))), ylim=span)
+    style.name_points(
+        ax, [(x[k], y[k], style.plain(table.index[k], 20)) for k in np.argsort(-x * y)]
+    )
+    style.legend(ax)
+    return ax
+
+
+def prior_posterior(
+    result: RouteB | RouteA, route_a: RouteA | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The probability that RV_U is below each strength. At the threshold it is ``prob_robust``."""
+    rv, ax = result.robustness, style.axes(ax)
+    end = 3 * rv.nullification
+    if isinstance(result, RouteB):
+        end = max(end, float(np.quantile(result.draws["rv_u"], 0.9)))
+    else:
+        route_a = result
+    strength = np.union1d(np.linspace(0, min(end, 1.0), 200), rv.nullification)
+    if route_a is not None:
+        curve = [probability_below(route_a.priors, each) for each in strength]
+        ax.plot(
+            strength, curve, "-.", color=INK, label=f"Route A, {style.plain(route_a.label, 40)}"
+        )
+    if isinstance(result, RouteB):
+        for group, line, label in (
+            ("prior", ":", "Route B prior"),
+            ("posterior", "-", f"Route B posterior ({result.status})"),
+        ):
+            draws = np.sort(
+                result._derived(result._posterior.value(result.link, group))["rv_u"], axis=None
+            )
+            ax.plot(
+                strength,
+                np.searchsorted(draws, strength) / len(draws),
+                line,
+                color=BLUE,
+                lw=2,
+                label=label,
+            )
+    label = f"Robustness value {percent(rv.nullification)}"
+    ax.axvline(rv.nullification, color=ORANGE, ls="--", label=label)
+    ax.plot(rv.nullification, result.prob_robust, "o", color=INK, clip_on=False)
+    ax.set(
+        xlim=(0, strength[-1]),
+        ylim=(0, 1.02),
+        xlabel="Equal strength of the hidden confounder, RV_U",
+    )
+    ax.set_ylabel("Probability of a weaker one")
+    style.as_percent(ax.xaxis, ax.yaxis)
+    style.name_points(ax, [(rv.nullification, result.prob_robust, percent(result.prob_robust))])
+    style.legend(ax)
+    return ax
+
+
+def kappa_profile(
+    result: RouteB, kappas: Sequence[float] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The probabilities that sign and significance survive, against the odds multiplier."""
+    ax = style.axes(ax)
+    grid = np.geomspace(1, max(10, 2 * result.kappa), 40) if kappas is None else kappas
+    table = studies.kappa_profile(result, np.union1d(grid, result.kappa).tolist())
+    for rule in links.RULES:
+        ax.axhline(rule, color=PALE, lw=0.8, label="70%, 80%, 90% rules" * (rule == 0.7))
+    ax.plot(
+        table["kappa"],
+        table["prob_robust"],
+        color=BLUE,
+        lw=2,
+        label=f"Sign survives ({result.status})",
+    )
+    if result.robustness.significance:
+        ax.plot(
+            table["kappa"],
+            table["prob_significant"],
+            "--",
+            color=ORANGE,
+            label="Significance survives",
+        )
+    ax.plot(
+        result.kappa, result.prob_robust, "o", color=INK, label=f"Reported, kappa {result.kappa:g}"
+    )
+    ax.set(xscale="log", ylim=(0, 1.02), xlabel="Kappa, the odds multiplier", ylabel="Probability")
+    ticks = [k for k in (1, 2, 3, 5, 10, 20, 50, 100, 1000) if k <= table["kappa"].max()]
+    ax.set_xticks(ticks, [*map(str, ticks)])
+    ax.minorticks_off()
+    style.as_percent(ax.yaxis)
+    style.legend(ax)
+    return ax
+
+
+def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
+    """ArviZ's posterior-predictive check of the benchmarks, on two axes: one for each side."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(1, 2, figsize=style.SIZE, layout="constrained")[1]
+    both = np.array([style.axes(each) for each in np.ravel(np.asarray(ax, dtype=object))])
+    if len(both) != 2:
+        raise ValueError("The M1 plot needs two axes, as plt.subplots(1, 2) gives.")
+    compat.plot_predictive(result.idata, ["r2_outcome", "r2_alpha"], both, 40)
+    largest = result._posterior.problem.pairs.max(axis=0)
+    for each, label, p, end in zip(
+        both, (_OUTCOME_SIDE, _ALPHA_SIDE), result._posterior.m1, largest, strict=True
+    ):
+        each.set(xlim=(0, min(1.0, 1.6 * end)), ylim=(0, 1.02), xlabel=label, yticks=[0, 0.5, 1])
+        each.set_title(f"p = {number(p, 2)} ({result.status})", fontsize=10)
+        each.xaxis.set_major_locator(MaxNLocator(4))
+        style.as_percent(each.xaxis)
+    both[0].set_ylabel("Cumulative share of benchmarks")
+    handles = [
+        both[1].plot([], [], color=colour, lw=width)[0] for colour, width in ((INK, 2), (SKY, 1))
+    ]
+    both[1].legend(handles, ["Observed", "Replicated"], loc="lower right", fontsize=9)
+    return both
+
+
+def power_scaling(result: RouteB, *, ax: Axes | None = None) -> Axes:
+    """ArviZ's power-scaling sensitivities. A prior beyond the line moves the answer."""
+    table, ax = studies.power_scaling(result), style.axes(ax)
+    at = np.arange(len(table))[::-1]
+    ax.plot(table["prior"], at, "o", color=BLUE, label="To the prior")
+    ax.plot(table["likelihood"], at, "s", color=INK, mfc="white", label="To the likelihood")
+    ax.axvline(0.05, color=ORANGE, ls="--", label="ArviZ's threshold")
+    ax.set_yticks(at, [style.plain(name) for name in table["quantity"]])
+    ax.set(xlim=(0, None), xlabel=f"Sensitivity of the posterior ({result.status})")
+    style.legend(ax)
+    return ax

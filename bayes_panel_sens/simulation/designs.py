@@ -1,0 +1,199 @@
+"""Populations of benchmarks and hidden confounders."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..bayes.distributions import Prior, named, on_shares
+from ..bayes.links import CLIP
+from ..errors import check_count
+from ..sensitivity import formulas
+from ..sensitivity.partial_r2 import effective_counts
+
+#: Benchmarks as (replications, p, 2), hidden pairs as (replications, 2), and any further
+#: figures with one value for each replication.
+Batch = tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]
+CLEAN = (named("beta", 2, 48), named("beta", 2, 98))
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A way to draw benchmarks and a hidden confounder.
+
+    Attributes
+    ----------
+    name : str
+    p : int
+        The number of benchmarks.
+    draw : callable
+        ``draw(rng, n)`` returns benchmarks shaped ``(n, p, 2)``, hidden pairs shaped ``(n, 2)``,
+        and a dict of further figures shaped ``(n,)``, whose medians are reported.
+    delta : float
+        The multiplier on the hidden pair's odds.
+    correlation : ndarray or None
+        The p x p dependence among benchmarks, which sets the effective counts.
+    """
+
+    name: str
+    p: int
+    draw: Callable[[np.random.Generator, int], Batch]
+    delta: float = 1.0
+    correlation: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        check_count("p", self.p, 1)
+        formulas._checked("delta", self.delta, "positive")
+
+    @property
+    def counts(self) -> dict[str, float]:
+        """The nominal, mean-score and spectral numbers of benchmarks."""
+        matrix = np.eye(self.p) if self.correlation is None else self.correlation
+        mean_score, spectral = effective_counts(matrix)
+        return {"nominal": float(self.p), "mean_score": mean_score, "spectral": spectral}
+
+
+def _pairs(sides: tuple[Prior, ...], rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return np.stack([side.draw(rng, shape) for side in sides], axis=-1)
+
+
+def _from_population(
+    sides: tuple[Prior, ...],
+    p: int,
+    alpha_multiplier: float,
+    root: np.ndarray | None,
+    rng: np.random.Generator,
+    count: int,
+) -> Batch:
+    if root is None:
+        pairs = _pairs(sides, rng, count, p)
+    else:
+        levels = special.ndtr(rng.standard_normal((2, count, p)) @ root.T)
+        pairs = np.stack([side.ppf(u) for side, u in zip(sides, levels, strict=True)], axis=-1)
+    pairs[..., 1] = formulas.odds_multiplier(pairs[..., 1], alpha_multiplier)
+    return pairs, _pairs(sides, rng, count), {}
+
+
+def population(
+    outcome: Any = CLEAN[0],
+    alpha: Any = CLEAN[1],
+    *,
+    p: int = 20,
+    delta: float = 1.0,
+    alpha_multiplier: float = 1.0,
+    correlation: Any = None,
+    name: str = "your population",
+) -> Design:
+    """Benchmarks and the hidden confounder from your own two distributions on [0, 1].
+
+    ``delta`` multiplies the hidden pair's odds and ``alpha_multiplier`` the benchmarks' alpha
+    odds. ``correlation`` is the p x p matrix of a Gaussian copula across benchmarks.
+    """
+    check_count("p", p, 1)
+    formulas._checked("alpha_multiplier", alpha_multiplier, "positive")
+    root = None
+    if correlation is not None:
+        correlation = np.asarray(correlation, dtype=float)
+        if not (
+            correlation.shape == (p, p)
+            and np.allclose(correlation, correlation.T)
+            and np.allclose(correlation.diagonal(), 1)
+            and np.linalg.eigvalsh(correlation)[0] > 1e-10
+        ):
+            raise ValueError(
+                f"correlation must be a positive definite {p} x {p} correlation matrix."
+            )
+        root = np.linalg.cholesky(correlation)
+    sides = on_shares(outcome), on_shares(alpha)
+    draw = partial(_from_population, sides, p, alpha_multiplier, root)
+    return Design(name, p, draw, delta, correlation)
+
+
+def clean(p: int = 20) -> Design:
+    """Benchmarks and the hidden pair all from Beta(2, 48) x Beta(2, 98)."""
+    return population(p=p, name="clean")
+
+
+def dominance_failure(p: int = 20, delta: float = 4.0) -> Design:
+    """The hidden pair has ``delta`` times the odds of a benchmark."""
+    return population(p=p, delta=delta, name="dominance failure")
+
+
+def coarse_alpha(p: int = 20, multiplier: float = 0.03) -> Design:
+    """The benchmarks' alpha odds are shrunk, and the hidden pair's are not."""
+    return population(p=p, alpha_multiplier=multiplier, name=f"coarse alpha {multiplier:g}")
+
+
+def equicorrelated(rho: float, p: int = 40) -> Design:
+    """Every two benchmarks have copula correlation ``rho``."""
+    return population(p=p, correlation=rho + (1 - rho) * np.eye(p), name=f"equicorrelated {rho:g}")
+
+
+def blocks(count: int, size: int, rho: float = 0.75) -> Design:
+    """``count`` independent blocks, each of ``size`` equicorrelated benchmarks."""
+    matrix = np.kron(np.eye(count), rho + (1 - rho) * np.eye(size))
+    return population(p=count * size, correlation=matrix, name=f"blocks {count} x {size}, {rho:g}")
+
+
+def autoregressive(rho: float, p: int = 40) -> Design:
+    """The copula correlation of two benchmarks is ``rho`` to the power of their distance."""
+    matrix = float(rho) ** np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+    return population(p=p, correlation=matrix, name=f"AR(1) {rho:g}")
+
+
+def _mixture(p: int, shape: float, rng: np.random.Generator, count: int) -> Batch:
+    strong = np.tile(np.arange(p + 1) < round(p / 5), (count, 1))
+    strong[:, -1] = rng.random(count) < 0.2
+    means = np.where(strong, 0.25, 0.01)[..., None] * [1.0, 0.5]
+    pairs = rng.beta(shape, shape * (1 - means) / means)
+    return pairs[:, :-1], pairs[:, -1], {}
+
+
+def selected_mixture(p: int = 20, shape: float = 2.0) -> Design:
+    """A fifth of strong covariates (mean 0.25) among weak ones (0.01), halved on the alpha side.
+
+    Each kind is a Beta whose first parameter is ``shape``.
+    """
+    formulas._checked("shape", shape, "positive")
+    return Design("selected mixture", p, partial(_mixture, p, shape))
+
+
+def _floored(rng: np.random.Generator, count: int) -> Batch:
+    pairs = np.stack([rng.beta(5, 6, (count, 7)), np.full((count, 7), CLIP)], axis=-1)
+    return pairs, _pairs(CLEAN, rng, count), {}
+
+
+def seven_coarse() -> Design:
+    """Seven benchmarks like the paper's for California: strong outcome side, no alpha side."""
+    return Design("seven coarse benchmarks", 7, _floored)
+
+
+def _partial_r2(covariates: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    inverse = np.linalg.inv(covariates.T @ covariates)
+    slopes = inverse @ (covariates.T @ sides)
+    gain = slopes**2 / inverse.diagonal()[:, None]
+    return gain / (gain + ((sides - covariates @ slopes) ** 2).sum(axis=0))
+
+
+def _measured(p: int, reliability: float, rows: int, rng: np.random.Generator, count: int) -> Batch:
+    strengths = _pairs(CLEAN, rng, count, p)
+    observed, latent = np.zeros((2, count, p, 2))
+    for at, r2 in enumerate(strengths):
+        true, error = rng.standard_normal((2, rows, p))
+        sides = true @ np.sqrt(r2 / (1 - r2)) + rng.standard_normal((rows, 2))
+        noisy = reliability**0.5 * true + (1 - reliability) ** 0.5 * error
+        observed[at], latent[at] = _partial_r2(noisy, sides), _partial_r2(true, sides)
+    ratio = np.median(observed[..., 1], axis=1) / np.median(latent[..., 1], axis=1)
+    return observed, _pairs(CLEAN, rng, count), {"alpha_attenuation": ratio}
+
+
+def measurement_error(reliability: float, p: int = 20, rows: int = 1200) -> Design:
+    """Pairs recomputed from ``rows`` observations of covariates measured with noise."""
+    formulas._checked("reliability", reliability, "a share from 0 to 1")
+    check_count("rows", rows, p + 2)
+    return Design(f"reliability {reliability:g}", p, partial(_measured, p, reliability, rows))

@@ -1,0 +1,92 @@
+"""From whole simulated panels to a verdict, with a confounder really left out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ..analysis import analyze
+from ..datasets.generator import simulate_panel
+from ..errors import check_choice, check_count, silenced
+from ..estimators.catalogue import ESTIMATORS
+from ..estimators.inference import checked_seed
+from ..panel.columns import as_list
+from ..parallel import run_tasks
+from .runner import rate
+
+_RATIONALE = "By construction, the hidden covariate comes from the benchmarks' population."
+
+
+def _one_panel(
+    estimators: Sequence[str], design: Mapping[str, Any], options: Mapping[str, Any], seed: int
+) -> list[dict[str, Any]]:
+    truth, rows = simulate_panel(seed=seed, **design), []
+    for name in estimators:
+        with silenced():
+            analysis = analyze(
+                truth.panel, name, seed=seed, audits=False, n_jobs=1,
+                **{"adjust": list(truth.panel.covariates), "engine": "direct",
+                   "dominance": _RATIONALE, **options},
+            )  # fmt: skip
+        result, rv = analysis.route_b, analysis.robustness
+        if result is None or result.endpoint is None:
+            raise ValueError("This study needs benchmarks and a standard error for every panel.")
+        towards_zero = 1 if rv.effect >= 0 else -1
+        unadjusted = rv.effect - towards_zero * (rv.se or 0.0) * ndtri(rv.level)
+        rows.append(
+            {
+                "estimator": name,
+                "promoted": result.calibrated,
+                "covered": towards_zero * (truth.effect - result.endpoint) >= 0,
+                "covered_unadjusted": towards_zero * (truth.effect - unadjusted) >= 0,
+                "margin": abs(rv.effect - result.endpoint),
+                "error": rv.effect - truth.effect,
+                "failed": result.failed,
+            }
+        )
+    return rows
+
+
+def whole_panels(
+    replications: int = 100,
+    estimators: Sequence[str] = ("sdid", "matrix_completion", "imputation", "group_time"),
+    *,
+    design: Mapping[str, Any] | None = None,
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Run ``analyze`` on panels from ``datasets.simulate_panel``, adjusting for what is observed.
+
+    ``coverage`` is how often Route B's one-sided endpoint is on the right side of the true
+    effect, and ``coverage_unadjusted`` the same for sampling error alone. ``margin`` is the
+    endpoint's median distance from the estimate. ``design`` goes to the generator and
+    ``options`` to ``analyze``.
+    """
+    check_count("replications", replications, 2)
+    names = as_list(estimators)
+    for name in names:
+        check_choice("estimator", name, ESTIMATORS)
+    seeds = np.random.default_rng(checked_seed(seed)).integers(2**31, size=replications).tolist()
+    task = partial(_one_panel, names, dict(design or {}), options)
+    found = run_tasks(task, seeds, label="panels", n_jobs=n_jobs)
+    rows = []
+    for name, each in pd.DataFrame([row for rows in found for row in rows]).groupby(
+        "estimator", sort=False
+    ):
+        failures = each["failed"].explode().dropna().value_counts() / replications
+        rows.append(
+            {"estimator": name}
+            | rate("promotion", each["promoted"].to_numpy())
+            | rate("coverage", each["covered"].to_numpy())
+            | rate("coverage_if_promoted", each["covered"][each["promoted"]].to_numpy())
+            | rate("coverage_unadjusted", each["covered_unadjusted"].to_numpy())
+            | {"margin": each["margin"].median(), "rmse": (each["error"] ** 2).mean() ** 0.5}
+            | {"failed": ", ".join(f"{gate} {share:.0%}" for gate, share in failures.items())}
+        )
+    return pd.DataFrame(rows)

@@ -1,0 +1,201 @@
+"""Running a design: coverage and promotion rates, with their Monte Carlo errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..bayes import direct, gates, links
+from ..bayes.families import Family, resolve
+from ..bayes.gates import Thresholds
+from ..bayes.posterior import clipped
+from ..errors import check_choice, check_count, check_level
+from ..estimators.inference import checked_seed
+from ..panel.columns import as_list
+from ..parallel import run_tasks
+from ..sensitivity import formulas
+from .designs import Design
+
+_BATCH = 100
+#: Posterior draws for the predictive percentile, and for whatever averages over draws.
+_DRAWS, _FEW = 1000, 150
+
+
+@dataclass(frozen=True)
+class _Plan:
+    design: Design
+    replications: int
+    kappas: list[float]
+    link: str
+    p_eff: float
+    family: Family
+    limits: Thresholds
+    level: float
+    seed: int
+
+
+def _batch(plan: _Plan, number: int) -> dict[str, np.ndarray]:
+    """One batch's gates, hidden pairs, and reported bound at each kappa (in units of M)."""
+    rng, design, family = np.random.default_rng([plan.seed, number]), plan.design, plan.family
+    count = min(_BATCH, plan.replications - number * _BATCH)
+    raw, hidden, further = design.draw(rng, count)
+    if np.shape(raw) != (count, design.p, 2) or np.shape(hidden) != (count, 2):
+        raise ValueError(f"draw(rng, n) must return shapes (n, {design.p}, 2) and (n, 2).")
+    pairs = clipped(formulas._checked("Each benchmark", raw, "a share from 0 to 1"))
+    omega = plan.p_eff / design.p
+    theta = direct.sample(family, pairs, omega, _DRAWS, rng).theta
+    few = theta[:, :_FEW]
+    m1 = gates.m1_p_values(
+        family._margins(few).cdf(pairs[:, None]), family._uniforms(few, design.p, rng), omega
+    )
+    if plan.link == "predictive":
+        value, percentile = family._new_pair(theta, rng), plan.level
+    else:
+        largest = pairs.max(axis=1, keepdims=True)
+        value, percentile = links.population_value(plan.link, family, few, few, largest), 0.5
+    reported = [
+        # Weibull's plotting position gives a new draw exactly the stated chance to fall below.
+        np.quantile(
+            formulas.bound(1.0, *np.moveaxis(links.hidden_pair(value, kappa), -1, 0)),
+            percentile, axis=1, method="weibull",
+        )
+        for kappa in plan.kappas
+    ]  # fmt: skip
+    strongest, ratio = gates.alpha_support(raw)
+    usable = np.array([not gates.degeneracy(each) for each in raw])
+    return {
+        "hidden": hidden,
+        "reported": np.transpose(reported),
+        "count": usable & (plan.p_eff >= plan.limits.count),
+        "alpha_max": strongest >= plan.limits.alpha_max,
+        "alpha_ratio": ratio >= plan.limits.alpha_ratio,
+        "m1": (m1 >= plan.limits.m1).all(axis=-1),
+        "median_alpha_ratio": ratio,
+        **{f"median_{name}": values for name, values in further.items()},
+    }
+
+
+def _simulate(
+    design: Design,
+    replications: int,
+    kappas: Any,
+    link: str = "predictive",
+    p_eff: str = "mean_score",
+    family: str | Family = "beta",
+    thresholds: Thresholds | Mapping[str, float] | None = None,
+    level: float = 0.95,
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+) -> dict[str, np.ndarray]:
+    if not isinstance(design, Design):
+        raise TypeError(f"Expected a design, such as simulation.clean(), not {design!r:.60}.")
+    check_count("replications", replications, 2)
+    check_choice("link", link, links.LINKS)
+    check_choice("p_eff", p_eff, design.counts)
+    check_level(level)
+    for kappa in as_list(kappas) or [None]:
+        links.check_kappa(kappa)
+    plan = _Plan(
+        design, replications, as_list(kappas), link, design.counts[p_eff], resolve(family),
+        gates.as_thresholds(thresholds), level, checked_seed(seed),
+    )  # fmt: skip
+    numbers = range(-(-replications // _BATCH))
+    parts = run_tasks(partial(_batch, plan), numbers, label=design.name, n_jobs=n_jobs)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def rate(name: str, events: np.ndarray) -> dict[str, float]:
+    """A share and its Monte Carlo standard error; NaN for a share of nothing."""
+    share = float(np.mean(events)) if len(events) else np.nan
+    return {name: share, f"{name}_mcse": (share * (1 - share) / max(len(events), 1)) ** 0.5}
+
+
+def _covered(found: dict[str, np.ndarray], at: int, delta: float) -> np.ndarray:
+    hidden = formulas.odds_multiplier(found["hidden"], delta)
+    return formulas.bound(1.0, hidden[:, 0], hidden[:, 1]) <= found["reported"][:, at]
+
+
+def run(
+    design: Design,
+    replications: int = 1000,
+    *,
+    kappa: float | Sequence[float] = 2.5,
+    delta: float | Sequence[float] | None = None,
+    link: str = "predictive",
+    p_eff: str = "mean_score",
+    family: str | Family = "beta",
+    thresholds: Thresholds | Mapping[str, float] | None = None,
+    level: float = 0.95,
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """How often Route B's bound covers the hidden confounder's, and how often it is promoted.
+
+    There is one row for each ``kappa`` and ``delta`` (default: the design's), all from the same
+    replications. The reported bound is the ``level`` percentile under the predictive link and
+    the posterior median under the others; ``width`` is its median in units of M. Promotion
+    takes the count, alpha-support and M1 gates. ``p_eff="nominal"`` turns tempering off.
+    """
+    found = _simulate(
+        design, replications, kappa, link, p_eff, family, thresholds, level, seed, n_jobs
+    )
+    alpha = found["alpha_max"] & found["alpha_ratio"]
+    promoted = found["count"] & alpha & found["m1"]
+    shared = {
+        **rate("count_gate", found["count"]),
+        **rate("alpha_max_gate", found["alpha_max"]),
+        **rate("alpha_gate", alpha),
+        **rate("m1_gate", found["m1"]),
+        **{name: np.median(found[name]) for name in found if name.startswith("median_")},
+        "replications": replications,
+    }
+    rows = []
+    for (at, times), stronger in product(
+        enumerate(as_list(kappa)), as_list(delta) or [design.delta]
+    ):
+        covered = _covered(found, at, stronger)
+        rows.append(
+            {"design": design.name, "p": design.p, "p_eff": design.counts[p_eff]}
+            | {"kappa": float(times), "delta": float(stronger)}
+            | rate("coverage", covered)
+            | rate("promotion", promoted)
+            | rate("coverage_if_promoted", covered[promoted])
+            | {"width": np.median(found["reported"][:, at])}
+            | shared
+        )
+    return pd.DataFrame(rows)
+
+
+def smallest_kappa(table: pd.DataFrame, coverage: float = 0.95) -> pd.DataFrame:
+    """From ``run``'s table: for each delta, the smallest kappa tried that reaches a coverage."""
+    check_level(coverage)
+    enough = table.assign(kappa=table["kappa"].where(table["coverage"] >= coverage))
+    return enough.groupby(["design", "p", "delta"], as_index=False)[["kappa"]].min()
+
+
+def gate_ablation(
+    design: Design, replications: int = 1000, *, kappa: float = 2.5, **options: Any
+) -> pd.DataFrame:
+    """Promotion and coverage as the gates are added one by one. ``options`` are ``run``'s."""
+    links.check_kappa(kappa)
+    found = _simulate(design, replications, kappa, **options)
+    covered, promoted = _covered(found, 0, design.delta), np.ones(replications, dtype=bool)
+    steps = {
+        "no gate": True,
+        "+ count": found["count"],
+        "+ largest alpha": found["alpha_max"],
+        "+ alpha ratio": found["alpha_ratio"],
+        "+ M1": found["m1"],
+    }
+    rows = []
+    for name, passed in steps.items():
+        promoted = promoted & passed
+        shares = rate("promotion", promoted) | rate("coverage_if_promoted", covered[promoted])
+        rows.append({"gates": name, **shares})
+    return pd.DataFrame(rows)
