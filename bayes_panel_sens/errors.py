@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import os
 import sys
@@ -71,6 +72,13 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise ValueError(f"{name}={value!r} must be a whole number, at least {least}.")
 
 
+def is_between(value: Any, low: float, high: float = math.inf, closed: bool = False) -> bool:
+    """Whether it is a number below ``high`` and above ``low``, or with ``closed`` equal to it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return False
+    return low < float(value) < high or (closed and value == low)
+
+
 def check_level(level: float) -> None:
-    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+    if not is_between(level, 0, 1):
         raise ValueError(f"level={level!r} must lie between 0 and 1, such as 0.95.")

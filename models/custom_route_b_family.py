@@ -8,7 +8,7 @@ import bayes_panel_sens as bps
 
 
 class Kumaraswamy:
-    """The NumPy side, for the gates and the direct engine. A frozen SciPy distribution works too."""
+    """The NumPy side, for the gates and the direct engine. A SciPy distribution works too."""
 
     def __init__(self, log_a, log_b):
         self.a, self.b = np.exp(log_a), np.exp(log_b)

@@ -8,6 +8,8 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 
 def _is_old() -> bool:
     return version("arviz").startswith("0.")
@@ -59,24 +61,26 @@ def plot_predictive(idata: Any, names: list[str], axes: Any, curves: int) -> Non
         return
     import xarray as xr
 
-    figure = xr.Dataset({"figure": xr.DataArray(_boxed(axes[0].figure))})
-    plots = xr.Dataset(
-        {name: xr.DataArray(_boxed(ax)) for name, ax in zip(names, axes, strict=True)}
-    )
+    groups = datasets(idata)
+    stacked = groups["posterior_predictive"].stack(sample=("chain", "draw"), create_index=False)
+    shown = stacked.drop_vars(["chain", "draw"]).thin(sample=stacked.sizes["sample"] // curves)
+    shown = shown.assign_coords(sample=range(shown.sizes["sample"]))
+    canvas = {
+        "/": xr.Dataset({"figure": _boxed(axes[0].figure)}),
+        "plot": xr.Dataset({name: _boxed(ax) for name, ax in zip(names, axes, strict=True)}),
+    }
     collection = import_module("arviz_plots").PlotCollection(
-        idata["posterior_predictive"].to_dataset(),
-        xr.DataTree.from_dict({"/": figure, "plot": plots}),
-        backend="matplotlib",
+        shown, xr.DataTree.from_dict(canvas), aes={"overlay_ppc": ["sample"]}, backend="matplotlib"
     )
     az.plot_ppc_dist(
-        idata, var_names=names, kind="ecdf", num_samples=curves, plot_collection=collection,
+        native({"posterior_predictive": shown, "observed_data": groups["observed_data"]}),
+        var_names=names, kind="ecdf", sample_dims=["sample"], num_samples=shown.sizes["sample"],
+        plot_collection=collection,
         visuals={"predictive_dist": {"color": "#7fb8dd"}, "title": False, "remove_axis": False},
     )  # fmt: skip
 
 
 def _boxed(thing: Any) -> Any:
-    import numpy as np
-
     box = np.empty((), dtype=object)
     box[()] = thing
-    return box
+    return (), box

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..display import number
+from ..errors import is_between
 from .families import SIDES
 
 
@@ -43,7 +43,7 @@ class Thresholds:
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
-            if not (isinstance(value, numbers.Real) and 0 <= value < np.inf):
+            if not is_between(value, 0, closed=True):
                 raise ValueError(f"The threshold {name}={value!r} must be a number, zero or more.")
             object.__setattr__(self, name, float(value))
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..errors import is_between
 from ..sensitivity import formulas
 from ..sensitivity.robustness import Robustness
 from .families import Family
@@ -21,7 +21,7 @@ QUANTITIES = ("bound", "adjusted_estimate", "remaining_rv", "rv_u")
 
 
 def check_kappa(kappa: Any) -> None:
-    if not (isinstance(kappa, numbers.Real) and 1 <= kappa < np.inf):
+    if not is_between(kappa, 1, closed=True):
         raise ValueError(
             f"kappa={kappa!r} must be a number of at least 1: it makes the hidden confounder "
             "stronger than the benchmarks, never weaker."

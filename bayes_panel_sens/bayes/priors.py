@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import Any
 
 import numpy as np
 
+from ..errors import is_between
 from ..sensitivity import formulas
 from ..sensitivity.benchmarks import Benchmarks
 from .distributions import Prior, named
@@ -16,7 +16,7 @@ __all__ = ["beta", "elicit", "from_benchmarks"]
 
 
 def _check_share(name: str, value: Any) -> None:
-    if not (isinstance(value, numbers.Real) and 0 < value < 1):
+    if not is_between(value, 0, 1):
         raise ValueError(f"{name}={value!r} must lie strictly between 0 and 1.")
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, listing, warn
+from ..errors import PanelError, is_between, listing, warn
 from ..panel import limits
 from ..panel.core import Panel, locate
 from ..parallel import run_tasks
@@ -82,7 +82,7 @@ def from_function(
     check_panel(panel)
     if not callable(function):
         raise TypeError(f"function must be callable, not {type(function).__name__}.")
-    if not (isinstance(step, numbers.Real) and 0 < step < np.inf):
+    if not is_between(step, 0):
         raise ValueError(f"step={step!r} must be a positive number.")
     limits.check_size("from_function", panel.n_observed, limits.MAX_FUNCTION_CELLS)
     request = Request.checked(se if isinstance(se, str) else "none", replications, seed, n_jobs)
@@ -104,7 +104,7 @@ def _own(name: str) -> str:
 
 
 def _given(se: Any) -> Inference:
-    if not (isinstance(se, numbers.Real) and 0 < se < np.inf):
+    if not is_between(se, 0):
         raise ValueError(f"se={se!r} must be a positive number.")
     return Inference("given", float(se))
 

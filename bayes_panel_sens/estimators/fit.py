@@ -66,7 +66,7 @@ class Fit(Result):
     adjusted: tuple[str, ...]
     details: Mapping[str, Any]
     notes: tuple[str, ...]
-    _method: partial[Solution]
+    _method: partial[Any]
     _request: Request
     #: Shared with the fit's aggregates: the solution, and what depends on the panel alone.
     _shared: dict[str, Any] = field(default_factory=dict)
@@ -232,7 +232,7 @@ class Fit(Result):
 
 def _fit(
     name: str,
-    method: partial[Solution],
+    method: partial[Any],
     panel: Panel,
     request: Request,
     target: Target,
@@ -251,7 +251,7 @@ def _fit(
 
 
 def estimate(
-    name: str, method: partial[Solution], panel: Panel, request: Request, target: Target = OVERALL
+    name: str, method: partial[Any], panel: Panel, request: Request, target: Target = OVERALL
 ) -> Fit:
     """Solve, add the standard error, and warn of what the notes say."""
     fit = _fit(name, method, panel, request, target, strict=True)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from ..errors import check_count
+from ..errors import check_count, is_between
 from ..panel import limits
 from ..panel.core import Panel
 from . import low_rank
@@ -60,7 +59,7 @@ def matrix_completion(
     >>> round(bps.matrix_completion(bps.datasets.california(), penalty=30, se="none").effect, 2)
     -20.02
     """
-    if penalty is not None and not (isinstance(penalty, numbers.Real) and 0 < penalty < np.inf):
+    if penalty is not None and not is_between(penalty, 0):
         raise ValueError(f"penalty={penalty!r} must be a positive number, or None to tune it.")
     request = Request.checked(se, replications, seed, n_jobs)
     options: dict = {"adjust": covariate_names(panel, adjust), "seed": request.seed}

@@ -65,7 +65,7 @@ def _triangle(matrix: np.ndarray) -> np.ndarray:
     factor, failed = lapack.dpotrf(matrix.T @ matrix)
     if not failed and factor.diagonal().min() > 1e-3 * factor.diagonal().max():
         return factor
-    return np.linalg.qr(matrix, mode="r")
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _project(point: np.ndarray) -> np.ndarray:

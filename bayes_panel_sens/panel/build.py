@@ -233,11 +233,11 @@ class _Table:
     def adoption(self, observed: np.ndarray) -> tuple[np.ndarray, list[str]]:
         layout = self.layout
         if self.cohorts is not None:
-            codes, values = self.cohorts
+            codes, cohorts = self.cohorts
             if self.cohort_name in self.codes and self.periods.name not in self.codes:
-                values = [self.codes[self.cohort_name][value] for value in values]
+                cohorts = [self.codes[self.cohort_name][value] for value in cohorts]
             at, notes = treatment.from_cohorts(
-                values, self.timeline, layout.never, self.cohort_name
+                cohorts, self.timeline, layout.never, self.cohort_name
             )
             fix = "Give every row of a unit its first treated period, or use treatment=."
             by_row = np.append(at, self.shape[1])[codes]

@@ -225,7 +225,7 @@ class Panel(Result):
         check_choice("balance", drop, ("units", "periods"))
         if self.is_balanced:
             return self
-        keep = self.observed.all(axis=1 if drop == "units" else 0)
+        keep = np.asarray(self.observed.all(axis=1 if drop == "units" else 0))
         if not keep.any():
             raise PanelError(f"All {drop} have a missing outcome, so dropping them leaves none.")
         labels = self.units if drop == "units" else self.periods
@@ -320,7 +320,7 @@ class Panel(Result):
     def _usable(self) -> Panel:
         """Drop, and count, the units and periods that no estimator can use."""
         panel = self
-        seen = panel.observed.any(axis=0)
+        seen = np.asarray(panel.observed.any(axis=0))
         if not seen.all():
             panel = panel._take_periods(seen)._noted(
                 f"Dropped {counted(int((~seen).sum()), 'period')} with no outcome at all: "

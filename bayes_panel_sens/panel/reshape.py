@@ -54,7 +54,7 @@ def arrays_to_long(
 
     def cells(name: str, values: Any, *allowed: tuple[int, ...]) -> np.ndarray:
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.shape not in allowed:
             expected = " or ".join(map(str, allowed))

@@ -22,7 +22,7 @@ _LATEX = {
     "\u2265": r"$\geq$", "\u2264": r"$\leq$", "\u2212": "$-$", "\u20ac": r"\texteuro{}",
 }  # fmt: skip
 #: Beyond accented Latin letters, what pdfLaTeX sets with no extra package.
-_SETTABLE = "\u00df\u00e6\u00c6\u00f8\u00d8\u0153\u0152\u0142\u0141\u0131\u00a3\u00a7\u00b0\u00b1\u00d7\u2013\u2014\u2018\u2019\u201c\u201d"
+_SETTABLE = "ßæÆøØœŒłŁ£§°±\u0131\u00d7\u2013\u2014\u2018\u2019\u201c\u201d"
 _ACCENTS = {
     "\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0304": "=", "\u0306": "u",
     "\u0307": ".", "\u0308": '"', "\u030a": "r", "\u030b": "H", "\u030c": "v", "\u0323": "d",
@@ -52,7 +52,7 @@ def _latex(text: str, unicode: bool, lost: set[str]) -> str:
         return re.sub("^-", "$-$", text)
     parts = []
     for mark in unicodedata.normalize("NFC", text):
-        base, *accents = unicodedata.normalize("NFD", mark)
+        base, *accents = list(unicodedata.normalize("NFD", mark))
         if mark in _LATEX or mark.isascii() or unicode or mark in _SETTABLE:
             parts.append(_LATEX.get(mark, mark))
         elif base.isascii() and base.isalpha() and set(accents) <= set(_ACCENTS):
@@ -105,7 +105,7 @@ def _inert(value: Any) -> Any:
 
 
 def to_csv(result: Any) -> str:
-    """CSV at full precision. Text that a spreadsheet would run as a formula gets a leading ``'``."""
+    """CSV at full precision. Text that a spreadsheet would run gets a leading ``'``."""
     frame = _frame(result)
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index()

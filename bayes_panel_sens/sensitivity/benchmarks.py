@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..display import Result, number
-from ..errors import PanelError, check_choice, check_count, counted, listing
+from ..errors import PanelError, check_choice, check_count, counted, is_between, listing
 from ..estimators.fit import Fit, check_fit
 from ..estimators.fixed_effects import TwoWay
 from ..estimators.prepare import complete_covariates
@@ -157,7 +156,7 @@ class Benchmarks(Result):
 
 
 def checked_count(p_eff: Any, count: int) -> float:
-    if not (isinstance(p_eff, numbers.Real) and 0 < float(p_eff) <= count * (1 + 1e-9)):
+    if not is_between(p_eff, 0, count * (1 + 1e-9)):
         raise ValueError(
             f"p_eff={p_eff!r} must be above 0 and at most the number of pairs, {count}."
         )

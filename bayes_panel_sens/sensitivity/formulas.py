@@ -10,6 +10,7 @@ standard error times the square root of the residual degrees of freedom.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
@@ -30,7 +31,7 @@ __all__ = [
     "significance",
 ]
 
-_RULES = {
+_RULES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "a finite number": np.isfinite,
     "positive": lambda x: (x > 0) & np.isfinite(x),
     "zero or more": lambda x: (x >= 0) & np.isfinite(x),

@@ -199,7 +199,7 @@ def event_study(source: Fit | pd.DataFrame, *, level: float = 0.95, ax: Axes | N
     upper.set_xlabel("Robustness value of each effect", fontsize=9)
     ax.set(xlabel="Periods since adoption", ylabel="Effect")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(frameon=False, fontsize=9)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False, fontsize=9)
     return ax
 
 
@@ -227,5 +227,5 @@ def cells(
     ax.axhline(0, color=INK, lw=0.7)
     ax.axhline(fit.effect, color=GREY, ls="--", label=f"Overall {number(fit.effect, 3)}")
     _over_periods(ax, fit.panel, f"ATT(g, t), {level_text(level)} interval")
-    style.legend(ax, 4)
+    style.legend(ax, 3)
     return ax

@@ -62,8 +62,9 @@ def contour(
     """
     if route_b is not None and isinstance(fit, Fit):
         fit = route_b.robustness
-    rv, ax = as_robustness(fit, benchmarks and benchmarks.representer), style.axes(ax)
-    reach, names = np.full(2, max(2 * rv.nullification, 0.01)), []
+    rv, ax = as_robustness(fit, benchmarks.representer if benchmarks else None), style.axes(ax)
+    reach = np.full(2, max(2 * rv.nullification, 0.01))
+    names: list[tuple[float, float, str]] = []
     if route_b is not None:
         draws = route_b.draws[["r2_alpha", "r2_outcome"]].to_numpy()
         shown = draws[:: max(1, len(draws) // 500)].T
@@ -185,7 +186,8 @@ def prior_posterior(
             )
     label = f"Robustness value {percent(rv.nullification)}"
     ax.axvline(rv.nullification, color=ORANGE, ls="--", label=label)
-    ax.plot(rv.nullification, result.prob_robust, "o", color=INK, clip_on=False)
+    label = f"Sign survives: {percent(result.prob_robust)}"
+    ax.plot(rv.nullification, result.prob_robust, "o", color=INK, clip_on=False, label=label)
     ax.set(
         xlim=(0, strength[-1]),
         ylim=(0, 1.02),
@@ -193,7 +195,6 @@ def prior_posterior(
     )
     ax.set_ylabel("Probability of a weaker one")
     style.as_percent(ax.xaxis, ax.yaxis)
-    style.name_points(ax, [(rv.nullification, result.prob_robust, percent(result.prob_robust))])
     style.legend(ax)
     return ax
 
@@ -246,7 +247,7 @@ def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     compat.plot_predictive(result.idata, ["r2_outcome", "r2_alpha"], both, 40)
     largest = result._posterior.problem.pairs.max(axis=0)
     for each, label, p, end in zip(
-        both, (_OUTCOME_SIDE, _ALPHA_SIDE), result._posterior.m1, largest, strict=True
+        both, ("Outcome side", "Alpha side"), result._posterior.m1, largest, strict=True
     ):
         each.set(xlim=(0, min(1.0, 1.6 * end)), ylim=(0, 1.02), xlabel=label, yticks=[0, 0.5, 1])
         each.set_title(f"p = {number(p, 2)} ({result.status})", fontsize=10)

@@ -38,7 +38,7 @@ def label_ticks(ax: Axes, labels: Sequence[Any], side: str = "x", most: int = 8)
     if side == "x":
         most = min(most, max(2, 50 // max(len(plain(label)) + 1 for label in labels)))
     step = next(s for s in (1, 2, 5, 10, -(-len(labels) // most)) if len(labels) / s <= most)
-    at = np.arange(0, len(labels), step)
+    at = range(0, len(labels), step)
     (ax.set_xticks if side == "x" else ax.set_yticks)(at, [plain(labels[k]) for k in at])
 
 

@@ -1,0 +1,89 @@
+"""``bayes-panel-sens replicate``: every table and figure of the paper, with this package."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from .. import datasets
+from ..errors import check_count
+from ..estimators.fit import Fit
+from ..estimators.matrix_completion import matrix_completion
+from ..estimators.synthetic import sdid
+from ..parallel import announce, check_jobs
+from ..report import plots
+from ..report.html import Section, page
+from ..report.page import PAPER
+from ..report.tables import to_csv
+from ..sensitivity.benchmarks import Benchmarks
+from ..storage.files import check_page, digest, refuse, sealed, write_whole
+from . import applications
+from .ledger import RATE, Ledger
+from .simulations import Simulations
+
+
+def _figures(tobacco: Fit, marks: Benchmarks, wages: Fit) -> Section:
+    section, completed = Section("Figures"), matrix_completion(tobacco.panel, se="none")
+    section.figure("Figure 1: the SDID representer.", plots.representer, tobacco)
+    section.figure("Figure 1: matrix completion's representer.", plots.representer, completed)
+    section.figure("Figure 1: concentration, SDID.", plots.concentration, tobacco)
+    section.figure("Figure 1: concentration, matrix completion.", plots.concentration, completed)
+    section.figure("Figure 2: trajectories.", plots.trajectories, tobacco)
+    section.figure("Figure 2: the SDID fit.", plots.counterfactual, tobacco)
+    section.figure("Figure 3: donor weights.", plots.unit_weights, tobacco)
+    section.figure("Figure 3: time weights.", plots.time_weights, tobacco)
+    section.figure("Figure 3: donor influence.", plots.influence, tobacco)
+    section.figure("Figure 4: placebos.", plots.placebos, tobacco)
+    section.figure("Figure 5: the seven unit-level benchmarks.", plots.benchmark_support, marks)
+    section.figure("Figure B.1: ATT(g, t) for minimum wages.", plots.cells, wages)
+    return section
+
+
+def _number(title: str) -> list[int]:
+    return ["B." in title, *map(int, re.findall(r"\d+", title)[:1])]
+
+
+def _check(html: Path, csv: Path) -> None:
+    """The page records the table's checksum, so that both can be known as ours."""
+    check_page(html)
+    if csv.exists() and not (
+        html.exists() and digest(csv.read_bytes()).encode() in html.read_bytes()
+    ):
+        raise refuse(csv)
+
+
+def write(folder: Path, replications: int, n_jobs: int | None) -> str:
+    """Write ``replication.html`` and ``replication.csv``, and return a summary."""
+    html, csv = folder / "replication.html", folder / "replication.csv"
+    check_count("replications", replications, 2)
+    check_jobs(n_jobs)
+    _check(html, csv)
+    book, tobacco = Ledger(), sdid(datasets.california("paper"))
+    announce("Computing the two applications.")
+    marks, wages = applications.california(book, tobacco), applications.minimum_wage(book)
+    announce(f"Running the simulations, {replications:,} replications each. This takes minutes.")
+    Simulations(book, replications, n_jobs).all()
+
+    table = book.to_frame()
+    count = f"{table['agrees'].sum()} of {len(table)} figures agree"
+    lead = [
+        f"{PAPER}, computed again with bayes_panel_sens: {count}.",
+        "A figure agrees if it is within one unit of the paper's last digit. A simulated rate "
+        f"({replications:,} replications) agrees within {RATE}, and other simulated figures within "
+        "a few percent. Most differences are in simulations and random checks whose designs we "
+        "had to complete ourselves; they do not show that the paper is wrong. One difference "
+        "changes a conclusion: the minimum-wage robustness value.",
+    ]
+    sections = [Section("Differences that we can trace", applications.arithmetic(tobacco, wages))]
+    tables, lines = Section("Tables"), []
+    for title in sorted(table["table"].unique(), key=_number):
+        rows = table[table["table"] == title].drop(columns="table")
+        score = f"{rows['agrees'].sum()} of {len(rows)} agree"
+        tables.table(rows, title, f"{score}.", fold=30)
+        lines.append(f"{title:<58}{score}")
+    data = to_csv(table).encode()
+    text = page("The paper, replicated", lead, [*sections, tables, _figures(tobacco, marks, wages)])
+    _check(html, csv)
+    write_whole(csv, data)
+    write_whole(html, sealed(f"{text}<!-- table {digest(data)} -->\n").encode())
+    return "\n".join([*lines, "", f"{count}. Details: {html}"])

@@ -1,0 +1,285 @@
+"""The paper's two applications: California's tobacco programme and minimum wages."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import datasets
+from ..bayes import studies
+from ..bayes.route_b import route_b
+from ..estimators.fit import Fit
+from ..estimators.group_time import group_time
+from ..estimators.imputation import imputation
+from ..estimators.matrix_completion import matrix_completion
+from ..estimators.synthetic import synthetic_control
+from ..estimators.twfe import twfe
+from ..sensitivity import audits, formulas
+from ..sensitivity.benchmarks import Benchmarks, benchmark
+from ..sensitivity.robustness import robustness
+from .ledger import UNSTATED, Ledger
+
+_RANDOM = "This depends on the random directions, which the paper does not give."
+_SCALE = "The paper's value uses another scale; see the arithmetic above."
+_WEST = ["Nevada", "Utah", "New Mexico", "Colorado", "Idaho"]
+
+
+def _estimates(book: Ledger, fit: Fit) -> None:
+    panel, path = fit.panel, fit.path
+    assert path is not None
+    filled, completed = imputation(panel, se="none"), matrix_completion(panel, se="none")
+    book.table = "Table 1: second moments of the representers"
+    moments = [robustness(each).second_moment or 0.0 for each in (completed, filled, fit)]
+    book.each(["Matrix completion", "Imputation", "SDID"], "100.75 168.71 567.83", moments,
+              "The paper's solver stops just short of the exact weights.")  # fmt: skip
+    book.add("SDID / matrix completion", "5.64", moments[2] / moments[0])
+    for name, each in (("Imputation", filled), ("SDID", fit)):
+        error = abs((each.riesz * panel.outcome).to_numpy().mean() - each.effect)
+        book.add(f"{name}: error of mean(alpha * Y)", "<1e-11", error)
+    book.each(["Synthetic check, imputation", "Synthetic check, SDID"], "16.00 281.45",
+              [None, None], "The paper does not describe its synthetic panel.")  # fmt: skip
+
+    book.table = "Table 6 and text: estimators on California"
+    regression, control = twfe(panel, se="iid"), synthetic_control(panel, se="none")
+    book.add("DiD effect", "-27.35", regression.effect)
+    for name, paper, each in (
+        ("Imputation", "-27.35 6.97", filled),
+        ("Synthetic control", "-11.11 0.96", control),
+        ("SDID", "-15.60 1.72", fit),
+        ("Matrix completion", "-20.12 5.08", completed),
+    ):
+        why = "Ours is cross-validated. No one penalty gives both of the paper's figures."
+        book.each(
+            [f"{name} effect", f"{name} pre-period RMSE"], paper, [each.effect, each.pre_rmse], why
+        )
+    after = path["gap"][path["event_time"] >= 0].mean()
+    book.each(
+        ["SDID post-period gap", "Time-weighted pre-period gap"],
+        "-16.11 -0.51",
+        [after, after - fit.effect],
+    )
+    without = audits.leave_one_out(fit)["effect"]
+    book.each(
+        ["Without one donor, lowest", "highest"], "-17.06 -14.98", [without.min(), without.max()]
+    )
+
+    book.table = "Table B.13: the least-squares special case"
+    rv, se = robustness(regression), regression.se or np.nan
+    names = ["Effect", "Standard error", "t", "Nullification RV", "5% RV"]
+    book.each(
+        names,
+        "-27.35 4.41 -6.20 0.168 0.118",
+        [rv.effect, se, rv.effect / se, rv.nullification, rv.significance],
+    )
+
+
+def _routes(book: Ledger, fit: Fit, marks: Benchmarks) -> None:
+    rv, inference = robustness(fit), fit.inference
+    book.table = "Table 4: Route A priors"
+    table = studies.route_a(rv)
+    book.each(table["prior"], "0.669 0.313 0.538 0.875 0.937", table["prob_robust"])
+
+    book.table = "Table 7 and text: California's sensitivity"
+    names = ["Effect", "Placebo SE", "Left p", "Absolute p", "M", "K", "Nullification RV", "5% RV"]
+    ours = [
+        rv.effect,
+        rv.se,
+        inference.p_left,
+        inference.p_absolute,
+        rv.scale,
+        rv.k,
+        rv.nullification,
+        rv.significance,
+    ]
+    book.each(names, "-15.60 9.49 0.051 0.051 281.98 0.055 0.054 <0.001", ours)
+    book.add("Strongest outcome-side benchmark", "0.538", marks.strongest()[0], UNSTATED)
+    table = Benchmarks.from_pairs([0.538], [1e-6]).multipliers(rv)
+    for label, paper, values in (
+        ("outcome side", "0.538 0.700 0.778 0.921", table["r2_outcome"]),
+        ("bound", "0.21 0.33 0.43 0.86", table["bound"]),
+        ("remainder", "15.40 15.27 15.17 14.75", table["adjusted_estimate"].abs()),
+    ):
+        book.each([f"The paper's pair at {k:g}x: {label}" for k in table["kappa"]], paper, values)
+    result = route_b(rv, marks, engine="direct")
+    book.add(
+        "Effective count",
+        "7",
+        result.p_eff,
+        "The paper counts seven as independent; they are correlated.",
+    )
+    names = ["median remainder", "share with the sign kept", "interval, low", "interval, high"]
+    ours = [
+        result.draws["adjusted_estimate"].median(),
+        result.prob_robust,
+        *(result.interval or ()),
+    ]
+    book.each(
+        [f"Exploratory Route B: {name}" for name in names],
+        "-6.37 0.698 -27.73 33.72",
+        ours,
+        UNSTATED,
+    )
+
+    book.table = "Table B.8: stability of the route"
+    for count, paper in zip((5, 7, 10, 20), "1100", strict=True):
+        book.add(f"Seven benchmarks reach a count of {count}", paper, len(marks.pairs) >= count)
+    for change, rows in studies.route_stability(result).groupby("change", sort=False):
+        if change in ("threshold count", "threshold alpha_max", "without"):
+            name = "each benchmark dropped" if change == "without" else f"{change} varied"
+            book.add(f"Promotions with {name}", "0", (rows["route"] == "B").sum())
+    book.add("Largest alpha side (the paper's floor is 1e-6)", "<1.1e-6", marks.strongest()[1])
+
+    book.table = "Table B.11: placebo assignments"
+    table = studies.placebo_routes(fit, benchmark={"level": "unit"}, dominance="Granted.")
+    book.each(["Assignments", "Calibrated"], "38 0", [len(table), (table["route"] == "B").sum()])
+    names = ["Median nullification RV", "90th percentile", "Maximum"]
+    book.each(
+        names, "0.021 0.061 0.086", table["rv_nullification"].quantile([0.5, 0.9, 1.0]), UNSTATED
+    )
+
+    book.table = "Table B.12: without western donors"
+    table = audits.exclude_donors(fit, {str(n): _WEST[:n] for n in (0, 1, 3, 5)})
+    for label, column, paper in (
+        ("effect", "effect", "-15.60 -17.06 -16.80 -16.21"),
+        ("M", "scale", "281.98 284.67 280.24 280.13"),
+        ("RV", "rv_nullification", "0.054 0.058 0.058 0.056"),
+    ):
+        book.each([f"Without {n}: {label}" for n in table["excluded"]], paper, table[column])
+
+
+def _refits(book: Ledger, fit: Fit) -> None:
+    book.table = "Table B.10: finite differences"
+    row = audits.finite_differences(fit, steps=1e-3).iloc[0]
+    names = list(row.index[2:7])
+    book.each(
+        [name.replace("_", " ") for name in names],
+        "0.941 0.167 0.498 0.250 0.976",
+        row[names],
+        _RANDOM,
+    )
+    book.add("Fixed-weight projection RV", "0.054", row["fitted_rv"], _RANDOM)
+    exact = robustness(fit, representer="refit")
+    why = "The paper's is an estimate from 80 directions; ours is exact."
+    names = ["Refit second moment", "Refit M", "Refit RV"]
+    book.each(
+        names, "823.98 339.68 0.045", [exact.second_moment, exact.scale, exact.nullification], why
+    )
+
+    book.table = "Table B.6: steps and direction counts"
+    paper = {
+        1e-4: "0.941 0.942 0.392 0.399 338.0 342.8 0.0455 0.0461",
+        3e-4: "0.942 0.942 0.385 0.399 340.6 342.7 0.0455 0.0458",
+        1e-3: "0.942 0.943 0.393 0.397 339.9 341.8 0.0456 0.0459",
+        3e-3: "0.941 0.942 0.392 0.403 338.7 342.1 0.0456 0.0461",
+        1e-2: "0.939 0.941 0.399 0.404 338.4 343.5 0.0454 0.0461",
+    }
+    grid = audits.finite_differences(fit, steps=list(paper), directions=[40, 80, 160, 320])
+    columns = ["correlation", "median_relative_difference", "refit_scale", "refit_rv"]
+    for step, rows in grid.groupby("step"):
+        names = [
+            f"Step {step:g}: {c.replace('_', ' ')}, {end}"
+            for c in columns
+            for end in ("low", "high")
+        ]
+        book.each(
+            names, paper[step], rows[columns].agg(["min", "max"]).T.to_numpy().ravel(), _RANDOM
+        )
+
+
+def california(book: Ledger, fit: Fit) -> Benchmarks:
+    """``fit`` is SDID with the paper's seven covariates. Returns their unit-level benchmarks."""
+    marks = benchmark(fit, level="unit")
+    _estimates(book, fit)
+    _routes(book, fit, marks)
+    _refits(book, fit)
+    return marks
+
+
+def minimum_wage(book: Ledger) -> Fit:
+    panel = datasets.minimum_wage()
+    fit, filled = group_time(panel, se="bootstrap", replications=2000), imputation(panel)
+    rv, path = robustness(fit), fit.path
+    assert path is not None
+    book.table = "Table 8: minimum wages"
+    book.each(
+        ["Group-time effect", "Imputation effect", "Bootstrap SE"],
+        "-0.040 -0.048 0.012",
+        [fit.effect, filled.effect, fit.se],
+    )
+    book.each(
+        ["95% interval, low", "high"],
+        "-0.065 -0.016",
+        fit.interval() or (),
+        "Bootstrap draws differ.",
+    )
+    norms = [_norm(each) for each in (fit, filled)]
+    book.each(
+        ["RMS of c, group-time", "imputation", "their ratio"],
+        "0.00225 0.00203 0.90",
+        [*norms, norms[1] / norms[0]],
+    )
+    book.add("Largest pseudo-ATT", "0.034", path["gap"][path["event_time"] < 0].abs().max())
+    book.each(
+        ["Nullification RV", "5% RV"], "0.993 0.958", [rv.nullification, rv.significance], _SCALE
+    )
+
+    book.table = "Table B.14: without each cohort"
+    table = audits.leave_cohort_out(fit)
+    other = "We could not obtain this from the estimator as the paper states it."
+    for label, column, paper, why in (
+        ("effect", "effect", "-0.033 -0.052 -0.041", other),
+        ("SE", "se", "0.014 0.017 0.013", other),
+        ("nullification RV", "rv_nullification", "0.984 0.996 0.991", _SCALE),
+        ("5% RV", "rv_significance", "0.921 0.970 0.949", _SCALE),
+    ):
+        book.each(
+            [f"Without {year}: {label}" for year in table["cohort"]], paper, table[column], why
+        )
+    return fit
+
+
+def _norm(fit: Fit) -> float:
+    return float(np.sqrt(np.mean(fit._weights("fitted") ** 2)))
+
+
+def arithmetic(tobacco: Fit, wages: Fit) -> list[str]:
+    """The differences that have a cause we can show, each with its numbers."""
+    rv, n, spread = robustness(wages), wages.panel.n_observed, wages.panel.outcome.std(ddof=1)
+    slip = _norm(wages) * spread
+    planted = rv.bound(rv.nullification) / rv.scale * robustness(wages, residual="regression").scale
+    panel = wages.panel
+    change = panel.outcome[:, 3] - panel.outcome[:, 0]
+    cohort, never = change[panel.adoption == 1].mean(), change[~panel.ever_treated].mean()
+    exact = robustness(tobacco, representer="refit")
+    moment = exact.second_moment or np.nan
+    fits = [
+        matrix_completion(tobacco.panel, penalty=each, se="none") for each in (30, 40, 120, 140)
+    ]
+    cells = panel.treated.sum(axis=1)
+    counts = ", ".join(str(int(cells[panel.adoption == start].sum())) for start in panel._starts())
+    return [
+        f"Minimum-wage robustness value. The RMS of the weights c is {_norm(wages):.5f} and the "
+        f"outcome's standard deviation {spread:.3f}. Their product, {slip:.5f}, taken as M gives "
+        f"{formulas.nullification(rv.effect, slip):.3f}, the paper's figure. The paper defines M "
+        f"from alpha = {n:,} c and the residual variance: sqrt({rv.second_moment:.2f} x "
+        f"{rv.sigma2:.6f}) = {rv.scale:.3f}, which gives {rv.nullification:.3f}. A confounder of "
+        f"that strength can remove {planted / abs(rv.effect):.0%} of the estimate in this sample; "
+        "the rest is the correction for degrees of freedom.",
+        f"The ATT(g, t) representer. ATT(2004, 2006) is {cohort:.4f} - ({never:.4f}) = "
+        f"{cohort - never:.4f}. With the printed factor NT, mean(alpha * Y) is {panel.shape[0]} "
+        "times too large; the factor is T. The comparison weights must also sum to one. We derive "
+        "alpha from the identity mean(alpha * Y) = effect.",
+        f"Leaving a cohort out. Against never-treated counties, the other cohorts' effects cannot "
+        f"change, so each result is their average weighted by treated cells ({counts}). That gives "
+        + ", ".join(f"{each:.4f}" for each in audits.leave_cohort_out(wages, se="none")["effect"])
+        + " where the paper has -0.033, -0.052, -0.041.",
+        f"Refit second moment. The exact value is {moment:.2f}. An estimate from 80 directions has "
+        f"a standard error of {moment * (2 / 80) ** 0.5:.0f}, so the paper's 823.98 is consistent "
+        f"with it. Its 'RV range' column appears to hold K: at M = 340, K is "
+        f"{formulas.scaled_effect(exact.effect, 340):.4f} and the RV "
+        f"{formulas.nullification(exact.effect, 340):.4f}.",
+        "Matrix completion. The paper has -20.12 with a pre-period RMSE of 5.08. We find "
+        + "; ".join(
+            f"{f.effect:.2f} and {f.pre_rmse:.2f} at penalty {f.options['penalty']:g}" for f in fits
+        )
+        + ".",
+    ]
