@@ -215,11 +215,12 @@ def analyze(
     )
     cautious = refit if refit.scale > fitted.scale else fitted
     if not isinstance(benchmarks, Benchmarks):
-        settings = {"representer": cautious.representer, **(benchmarks or {})}
-        benchmarks = benchmark(fit, **settings)
+        cells = "all" if cautious.residual == "regression" else "auto"
+        settings: dict[str, Any] = {"representer": cautious.representer, "outcome_cells": cells}
+        benchmarks = benchmark(fit, **settings | dict(benchmarks or {}))
     if fitted.scale == refit.scale and benchmarks.representer == "refit":
         cautious = refit
-    first = route_a(cautious, prior, seed=seed)
+    first = route_a(benchmarks._scale_of(cautious), prior, seed=seed)
     tables, skipped = run_audits(fit, cautious, audits, exclude, seed, n_jobs)
 
     second = None

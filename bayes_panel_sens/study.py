@@ -38,6 +38,7 @@ KEYS: dict[str, dict[str, Any]] = {
     "scale": {"residual": str, "level": _NUMBER},
     "benchmarks": {
         "covariates": list, "groups": dict, "profiles": dict, "factors": int, "level": str,
+        "outcome_cells": str,
     },
     "route_a": {"prior": (str, list)},
     "route_b": {

@@ -21,7 +21,7 @@ Density = Callable[[np.ndarray], np.ndarray]
 
 #: Pairs that are all equal pull a spread parameter to infinity. It is held back from here on,
 #: far beyond where any other data leave it.
-_WALL = 15.0
+WALL = 15.0
 _PIECE = 400_000  # log-densities evaluated at a time
 _TAILS = 5  # degrees of freedom of the importance proposal
 
@@ -81,7 +81,7 @@ def _posterior(likelihood: Density, omega: float, priors: Sequence[Prior]) -> De
         total = omega * likelihood(np.clip(theta, -30, 30))
         for at, prior in enumerate(priors):
             value = theta[..., at]
-            total += prior.logpdf(value) - 50 * np.maximum(np.abs(value) - _WALL, 0) ** 2
+            total += prior.logpdf(value) - 50 * np.maximum(np.abs(value) - WALL, 0) ** 2
         return np.where(np.isfinite(total), total, -1e200)
 
     return density

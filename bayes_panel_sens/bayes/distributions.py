@@ -131,7 +131,8 @@ def _parse(text: str) -> Prior:
 
 
 def _quantiles(distribution: Any, q: Any) -> Any:
-    return (distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf)(q)
+    inverse = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
+    return np.reshape(inverse(np.ravel(q)), np.shape(q)) if np.ndim(q) > 1 else inverse(q)
 
 
 def _from_scipy(frozen: Any) -> Prior | None:
@@ -173,7 +174,7 @@ def convert(distribution: Any) -> Prior:
             return prior
         given = [*map(str, distribution.args), *(f"{k}={v}" for k, v in distribution.kwds.items())]
         label = f"{distribution.dist.name}({', '.join(given)})"
-    elif type(distribution).__module__.startswith("preliz"):
+    elif label == "Normal" or type(distribution).__module__.startswith("preliz"):
         for kind, _, title, names in _KNOWN:
             if title == label:
                 return named(kind, *(getattr(distribution, name) for name in names))

@@ -33,7 +33,7 @@ class Family:
         Each parameter, which must range over the real line, to its prior: a normal, Student t,
         Laplace, logistic or Cauchy distribution from SciPy or PreliZ, or text such as
         ``"normal(-3, 1.5)"``. Each side has its own value of a parameter; a tuple of two priors
-        gives each its own prior too.
+        gives each its own prior too. The direct engine keeps parameters within -15 and 15.
     margin : callable
         Takes the parameters by name, as arrays, and returns an object with ``logpdf``, ``cdf``
         and ``ppf``: a frozen SciPy distribution will do.

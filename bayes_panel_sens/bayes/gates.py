@@ -10,6 +10,9 @@ import numpy as np
 
 from ..display import number
 from ..errors import is_between
+from ..sensitivity.benchmarks import Benchmarks
+from ..sensitivity.robustness import Robustness
+from ..sensitivity.scale import MOST_DILUTION
 from .families import SIDES
 
 
@@ -117,8 +120,13 @@ def m1_p_values(observed: np.ndarray, replicated: np.ndarray, omega: float) -> n
     return 1 - below.mean(axis=-2) / len(reference)
 
 
-def data_checks(pairs: np.ndarray, p_eff: float, level: str, limits: Thresholds) -> list[Check]:
+def data_checks(marks: Benchmarks, rv: Robustness, p_eff: float, limits: Thresholds) -> list[Check]:
     """The checks that need no posterior."""
+    pairs, level = marks.pairs.to_numpy(), marks.level
+    diluted = _at_most(
+        "usable pairs", "residual variance, all cells / untreated", marks.dilution, MOST_DILUTION,
+        'Effects that vary make the benchmarks look weak. Use outcome_cells="untreated".',
+    )  # fmt: skip
     largest, ratio = alpha_support(pairs)
     fault = degeneracy(pairs)
     finer = "Add covariates that vary over time and differ between treated and control cells."
@@ -132,6 +140,7 @@ def data_checks(pairs: np.ndarray, p_eff: float, level: str, limits: Thresholds)
             "three or more, varied, inside (0, 1)", not fault,
             "No population can be fitted to these. Drop benchmarks at 0 or 1, and add others.",
         ),
+        *[diluted] * (not diluted.passed and rv.residual != "regression"),
         _check(
             "alpha support", "level of the benchmarks", level, "cell", level == "cell",
             'Unit effects absorb unit-level covariates. Use level="cell".',
@@ -173,6 +182,10 @@ def computation_checks(diagnostics: Mapping[str, float], limits: Thresholds) -> 
         ),
         "pareto_k": (_at_most, "Pareto k", limits.pareto_k, longer),
         "edge_mass": (_at_most, "mass at the grid's edge", 1e-3, 'Use engine="pymc".'),
+        "out_of_range": (
+            _at_most, "share of draws with a parameter beyond 15", 1e-3,
+            'The direct engine stops there. Rescale the parameter, or use engine="pymc".',
+        ),
         "mismatch": (
             _at_most, "distance of your draws from this model's posterior", 0.3,
             "The draws seem to come from another model. Give changed priors to route_b.",

@@ -89,6 +89,8 @@ def by_direct(problem: Problem, draws: int) -> Posterior:
         problem.family, problem.pairs[None], problem.omega, draws, problem.rng(_ENGINE)
     )
     diagnostics = {name: float(value[0]) for name, value in found.diagnostics.items()}
+    if beyond := float((np.abs(found.theta) > direct.WALL).any(axis=-1).mean()):
+        diagnostics["out_of_range"] = beyond
     diagnostics.setdefault("ess", float(draws))  # draws from the grid are independent
     return _finish(problem, found.theta.reshape(CHAINS, draws // CHAINS, -1), diagnostics, {})
 

@@ -15,7 +15,7 @@ from ..errors import PanelError, check_choice, check_count
 from ..estimators.fit import Fit
 from ..estimators.inference import checked_seed
 from ..sensitivity.benchmarks import Benchmarks, checked_count
-from ..sensitivity.robustness import Robustness, as_robustness
+from ..sensitivity.robustness import Robustness
 from . import compat, gates, links, posterior
 from .families import Family, resolve
 from .gates import Check, Thresholds
@@ -64,9 +64,8 @@ class RouteB(Result):
     @cached_property
     def _checks(self) -> list[Check]:
         limits, found = self.thresholds, self._posterior
-        pairs = self.benchmarks.pairs.to_numpy()
         return [
-            *gates.data_checks(pairs, self.p_eff, self.benchmarks.level, limits),
+            *gates.data_checks(self.benchmarks, self.robustness, self.p_eff, limits),
             *gates.model_checks(found.m1, self.m1_waiver, self._medians[self.link], limits),
             *gates.computation_checks(found.diagnostics, limits),
             gates.dominance_check(self.dominance),
@@ -349,12 +348,7 @@ def route_b(
             "No benchmark counts for Route B (latent factors and mostly missing covariates do "
             "not). Give the panel covariates, or report Route A."
         )
-    rv = as_robustness(fit, benchmarks.representer)
-    if benchmarks.overlap is not None and rv.representer not in (None, benchmarks.representer):
-        raise ValueError(
-            f"The benchmarks use the {benchmarks.representer} representer and the scale the "
-            f"{rv.representer} one. Give benchmark and robustness the same representer=."
-        )
+    rv = benchmarks._scale_of(fit)
     count, values = effective_count(benchmarks, p_eff), pairs.to_numpy()
     problem = Problem(
         chosen, posterior.clipped(values), list(pairs.index), count / len(pairs), checked_seed(seed)

@@ -69,7 +69,7 @@ def route_a(
     >>> bps.studies.route_a(bps.sdid(bps.datasets.california())).prob_robust.round(2).tolist()
     [0.67, 0.31, 0.54, 0.87, 0.94]
     """
-    rv = as_robustness(fit, benchmarks.representer if benchmarks is not None else None)
+    rv = as_robustness(fit) if benchmarks is None else benchmarks._scale_of(fit)
     cases = [(prior, np.nan, np.nan) for prior in as_list(priors)]
     if benchmarks is not None:
         for kappa, concentration in product(as_list(kappas), as_list(concentrations)):
@@ -229,7 +229,7 @@ def _placebo_route(
     try:
         with silenced():
             placebo = fit._quiet_refit(scheme.panel(draw))
-            marks = benchmark(placebo, **measuring)
+            marks = benchmark(placebo, **{"outcome_cells": "auto", **measuring})
             rv = robustness(placebo, representer=marks.representer)
     except PanelError as error:
         return [np.nan, np.nan, np.nan, "A", str(error)]
@@ -238,7 +238,7 @@ def _placebo_route(
         return [*row, "A", "count"]
     count = effective_count(marks, options.get("p_eff", "mean_score"))
     limits = gates.as_thresholds(options.get("thresholds"))
-    checks = gates.data_checks(marks.pairs.to_numpy(), count, marks.level, limits)
+    checks = gates.data_checks(marks, rv, count, limits)
     checks.append(gates.dominance_check(written("dominance", options.get("dominance"))))
     failed = tuple(dict.fromkeys(check.gate for check in checks if not check.passed))
     failed = failed or _route_b(rv, marks, **{"draws": 2000, **options, "engine": "direct"}).failed

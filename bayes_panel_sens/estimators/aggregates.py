@@ -14,7 +14,7 @@ from ..display import Result
 from ..errors import PanelError, check_choice, counted, listing
 from .fit import TITLES, Fit, check_fit
 from .inference import Estimation, Request
-from .solution import CellSolution, Target
+from .solution import OVERALL, CellSolution, Target
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +77,11 @@ def aggregate(fit: Fit, by: str, *, pre: bool = False, se: str | None = None) ->
     """
     check_fit(fit)
     check_choice("by", by, ("cohort", "event_time", "period", "cell"))
+    if fit.target != OVERALL:
+        raise ValueError(
+            f"This fit is already an aggregate ({fit.target}). Split the overall fit, by 'cell' "
+            "for each cohort and period."
+        )
     solution = fit._solution()
     if not isinstance(solution, CellSolution):
         raise PanelError(

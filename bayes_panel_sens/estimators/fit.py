@@ -103,7 +103,11 @@ class Fit(Result):
 
     @property
     def path(self) -> pd.DataFrame | None:
-        """For each cohort and period: the mean outcome, its counterfactual and their gap."""
+        """For each cohort and period: the mean outcome, its counterfactual and their gap.
+
+        SDID's counterfactual is level with the treated on average before adoption. Its effect
+        is the mean gap after adoption less the time-weighted gap before.
+        """
         gaps = self._remembered("gaps", lambda: self._solution().gaps())
         if gaps is None:
             return None
@@ -123,9 +127,13 @@ class Fit(Result):
 
     @property
     def pre_rmse(self) -> float | None:
-        """The root mean square of the gaps before adoption."""
-        path = self.path
-        return None if path is None else float((path.gap[path.event_time < 0] ** 2).mean() ** 0.5)
+        """The root mean square of the gaps before adoption, without ``group_time``'s base."""
+        if (path := self.path) is None:
+            return None
+        gaps = path.gap[
+            (path.event_time < 0) & ((path.gap != 0) | (self.estimator != "group_time"))
+        ]
+        return float((gaps**2).mean() ** 0.5) if gaps.notna().any() else None
 
     @property
     def unit_weights(self) -> pd.Series | None:

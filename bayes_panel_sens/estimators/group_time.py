@@ -123,7 +123,7 @@ class GroupTime(CellSolution):
     ) -> None:
         panel, notes = with_comparison(panel)
         super().__init__(panel)
-        self.notes = notes
+        self.notes, self.compares_not_yet = notes, control == "not_yet"
         observed, periods = panel.observed, np.arange(panel.shape[1])
         own = self.starts[:, None] == panel.adoption
         self.bases = self.starts - 1

@@ -8,19 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import PanelError, check_choice, check_count, counted
+from ..errors import PanelError, check_choice, check_count
 from ..panel.core import Panel
 from ..parallel import check_jobs, run_tasks
+from .defaults import Support
 from .resampling import SCHEMES, Scheme
-from .solution import OVERALL, Solution, Target
+from .solution import Solution, Target
 
 Method = Callable[[Panel], Solution]
 
 _METHODS = ("auto", "placebo", "jackknife", "bootstrap", "analytic", "iid", "none")
-#: Clusters needed on each side before a clustered formula is the default.
-MANY_CLUSTERS = 20
-#: Above this many clusters, a bootstrap is the default in place of a jackknife.
-MOST_JACKKNIFED = 500
 
 
 @dataclass(frozen=True)
@@ -76,52 +73,6 @@ class Inference:
     note: str = ""
 
 
-@dataclass(frozen=True)
-class _Counts:
-    """Clusters: with cells in the target, with any treated unit, and with none."""
-
-    target: int
-    treated: int
-    controls: int
-    cohorts: int
-
-    @classmethod
-    def of(cls, panel: Panel, target: Target) -> _Counts:
-        starts, codes = panel._starts(), panel._cluster_codes()
-        chosen = starts[target.selects(panel, starts).any(axis=1)]
-        rows = panel.ever_treated if target == OVERALL else np.isin(panel.adoption, chosen)
-        inside, treated = (
-            int(np.count_nonzero(np.bincount(codes[each]))) for each in (rows, panel.ever_treated)
-        )
-        return cls(inside, treated, int(codes.max()) + 1 - treated, len(chosen))
-
-
-def _candidates(solution: Solution, counts: _Counts) -> list[str]:
-    """The methods that suit this design, best first."""
-    panel, found = solution.panel, []
-    codes = panel._cluster_codes()
-    comparing = int(np.count_nonzero(np.bincount(codes[panel.adoption == panel.adoption.max()])))
-    small_cohorts = solution.centres_cohorts and counts.cohorts > counts.target / 4
-    many = min(counts.target, comparing) >= MANY_CLUSTERS
-    if "analytic" in solution.formulas and many and not small_cohorts:
-        found.append("analytic")
-    if not solution.portable:
-        return found
-    # Placebos use up controls, which inflates their variance when few are spare.
-    spare = counts.controls - counts.treated
-    inflation = (1 / counts.target + 1 / max(spare, 1)) / (
-        1 / counts.target + 1 / max(counts.controls, 1)
-    )
-    if spare >= 2 and (counts.target == 1 or inflation <= 1.15):
-        found.append("placebo")
-    if counts.target > 1 and comparing > 1:
-        few = counts.treated + counts.controls <= MOST_JACKKNIFED
-        found += ["jackknife", "bootstrap"] if few else ["bootstrap"]
-    elif counts.target > 1 and len(panel._starts()) > 2:
-        found.append("bootstrap")
-    return found
-
-
 def _refit(method: Method, scheme: Scheme, targets: Sequence[Target], draw: int) -> list[float]:
     """The targets' effects on one resampled panel; NaN where one cannot be computed."""
     effects = [np.nan] * len(targets)
@@ -151,33 +102,29 @@ class Estimation:
         asked = self.request.se
         if asked == "none":
             return Inference("none")
-        counts = _Counts.of(self.solution.panel, self.targets[at])
+        support = Support.of(self.solution, self.targets[at])
         reasons = []
-        for name in _candidates(self.solution, counts) if asked == "auto" else [asked]:
+        for name in support.candidates(self.solution) if asked == "auto" else [asked]:
             try:
-                return self._by(name, at, counts, weights)
+                return self._by(name, at, support, weights)
             except PanelError as error:
                 reasons.append(f"se={name!r} is not possible: {error}.")
         if asked != "auto" and strict:
             raise PanelError(f"{reasons[0]} Choose another method, or se='auto' or 'none'.")
         kind = "unit" if self.solution.panel.clusters is None else "cluster"
-        why = " ".join(reasons) or (
-            f"With {counted(counts.target, 'treated ' + kind)} and "
-            f"{counted(counts.controls, 'never-treated ' + kind)}, there are too few controls "
-            "for placebos and too few on one side to resample."
-        )
+        why = " ".join(reasons) or support.shortage(kind)
         return Inference("none", note=f"No standard error. {why}")
 
     def _by(
-        self, name: str, at: int, counts: _Counts, weights: Callable[[], np.ndarray]
+        self, name: str, at: int, support: Support, weights: Callable[[], np.ndarray]
     ) -> Inference:
         target = self.targets[at]
         if name in SCHEMES:
-            if name == "jackknife" and counts.target == 1:
+            if name == "jackknife" and support.treated.count == 1:
                 raise PanelError("leaving out the one treated unit or cluster leaves no effect")
             result = self._resampled(name, at)
         elif name in self.solution.formulas:
-            if counts.treated + counts.controls < 2:
+            if support.adopters + support.donors < 2:
                 raise PanelError("there is only one cluster")
             result = Inference(name, self.solution.variance(target, name, weights()) ** 0.5)
         else:
@@ -186,13 +133,8 @@ class Estimation:
         size = abs(outcome.flat[self.solution.panel.observed.argmax()])
         if not (result.se or 0.0) > 1e-14 * (size + abs(self.solution.effect(target))):
             raise PanelError("the outcome has no noise that it can measure")
-        if name in ("analytic", "bootstrap") and counts.target < 5:
-            caution = (
-                f"With treatment in only {counted(counts.target, 'cluster')}, the {name} "
-                "standard error is likely far too small. Prefer se='placebo'."
-            )
-            return replace(result, note=f"{result.note} {caution}".strip())
-        return result
+        caution = support.caution(name, self.solution)
+        return replace(result, note=f"{result.note} {caution}".strip())
 
     def _resampled(self, name: str, at: int) -> Inference:
         request = self.request

@@ -40,7 +40,11 @@ class Scheme:
 
 
 class Placebos(Scheme):
-    """Treated clusters are removed, and controls take over their adoption periods."""
+    """Treated clusters are removed, and controls stand in for them.
+
+    A stand-in takes over the adoption period, the weight and the missing cells, and a cluster is
+    cut down to the treated one's size. Otherwise placebos could be less noisy than the estimate.
+    """
 
     def __init__(self, panel: Panel, replications: int, seed: int) -> None:
         super().__init__(panel, replications, seed)
@@ -60,16 +64,29 @@ class Placebos(Scheme):
         return self.rng(draw).choice(self.controls, len(self.treated), replace=False)
 
     def panel(self, draw: int) -> Panel:
-        source, chosen = self.source, self.chosen(draw)
-        adoption = source.adoption.copy()
-        if source.clusters is None:
-            adoption[chosen] = source.adoption[self.treated]
-        else:
-            for real, stand_in in zip(self.treated[:, None], chosen[:, None], strict=True):
-                pattern, rows = np.sort(source.adoption[self.rows(real)]), self.rows(stand_in)
-                adoption[rows] = pattern[np.arange(len(rows)) * len(pattern) // len(rows)]
-        panel = replace(self._base, adoption=adoption[self._kept])
-        return panel if self._base.is_balanced else panel._usable()
+        source, base = self.source, self._base
+        real, stand_ins, spare = self.treated, self.chosen(draw), []
+        if source.clusters is not None:
+            pairs = []
+            for first, second in zip(real[:, None], stand_ins[:, None], strict=True):
+                own, other = self.rows(first), self.rows(second)
+                own, size = own[np.argsort(source.adoption[own])], min(len(own), len(other))
+                pairs.append([own[np.arange(size) * len(own) // size], other[:size]])
+                spare += np.searchsorted(self._kept, other[size:]).tolist()
+            real, stand_ins = np.hstack(pairs)
+        at = np.searchsorted(self._kept, stand_ins)
+        adoption, weights = base.adoption.copy(), base.weights
+        adoption[at] = source.adoption[real]
+        if weights is not None:
+            weights = weights.copy()
+            weights[at] = source._unit_weights()[real]
+        panel = replace(base, adoption=adoption, weights=weights)
+        if source.is_balanced and not spare:
+            return panel
+        outcome = base.outcome.copy()
+        outcome[at] = np.where(source.observed[real], outcome[at], np.nan)
+        outcome[spare] = np.nan
+        return replace(panel, outcome=outcome)._usable()
 
 
 class Jackknife(Scheme):

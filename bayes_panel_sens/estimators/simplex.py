@@ -5,6 +5,10 @@ A target ``b`` is folded in beforehand: weights sum to one, so ``A w - b = (A - 
 
 from __future__ import annotations
 
+import warnings
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
@@ -135,19 +139,33 @@ def _by_cvxpy(matrix: np.ndarray, ridge: float) -> np.ndarray:
     import cvxpy as cp
 
     weights = cp.Variable(matrix.shape[1], nonneg=True)
-    loss = cp.norm(cp.hstack([matrix @ weights, ridge**0.5 * weights]))
-    problem = cp.Problem(cp.Minimize(loss), [cp.sum(weights) == 1])
-    try:
-        problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    except cp.SolverError:
-        problem.solve(solver="CLARABEL")
-    if weights.value is None:
+
+    def minimise(loss: Any, *constraints: Any) -> np.ndarray | None:
+        problem = cp.Problem(cp.Minimize(loss), [cp.sum(weights) == 1, *constraints])
+        for tolerance in (1e-11, 1e-8):
+            with suppress(cp.SolverError), warnings.catch_warnings():
+                # "Inaccurate" at the first tolerance is still finer than the second.
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                problem.solve(
+                    "CLARABEL", tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance
+                )
+                if weights.value is not None:
+                    return np.maximum(weights.value, 0.0)
+        return None
+
+    found = minimise(cp.norm(cp.hstack([matrix @ weights, ridge**0.5 * weights])))
+    if found is None:
         raise PanelError(
-            f"The weights could not be computed (CVXPY: {problem.status}). Look for donors on a "
-            "very different scale from the rest."
+            "The weights could not be computed, even by CVXPY. Look for donors on a very "
+            "different scale from the rest."
         )
+    if ridge < 1e-8:  # too small for the solver to feel, so break ties in a second step
+        evenest = minimise(
+            cp.sum_squares(weights), matrix @ weights == matrix @ found / found.sum()
+        )
+        found = found if evenest is None else evenest
     # An interior-point solver leaves dust where the exact weight is zero.
-    found = np.where(weights.value > 1e-6 * weights.value.max(), weights.value, 0.0)
+    found = np.where(found > 1e-6 * found.max(), found, 0.0)
     return found / found.sum()
 
 

@@ -58,6 +58,8 @@ class Solution:
     formulas: tuple[str, ...] = ()
     #: Whether that formula centres each cohort on itself, and so needs large cohorts.
     centres_cohorts = False
+    #: Whether units that adopt later serve as comparisons too.
+    compares_not_yet = True
     #: Whether the estimator can run on other units, as placebos and bootstraps need.
     portable = True
 

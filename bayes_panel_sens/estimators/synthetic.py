@@ -148,6 +148,7 @@ class Synthetic(CellSolution):
     """SDID, or with ``plain`` synthetic control."""
 
     label = "fixed-weight"
+    compares_not_yet = False
 
     def __init__(
         self,

@@ -20,6 +20,8 @@ from .limits import check_grid
 from .numbers import to_numbers
 from .periods import Timeline, order_periods, tidy
 
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "insgesamt")
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -98,6 +100,10 @@ def _sort_labels(values: list[Any], name: Any) -> tuple[pd.Index, np.ndarray, li
         notes.append(
             f"Ids in {name!r} that differ only in case or padding are kept apart: "
             f"{listing(twins)}. If they are the same, spell them alike."
+        )
+    if totals := [label for key in _TOTALS for label in alike.get(key, ())]:
+        notes.append(
+            f"{listing(totals)} in {name!r} is kept as a unit. If it sums others, drop it."
         )
     rank = {label: at for at, label in enumerate(ordered)}
     index = pd.Index(ordered, name=name, tupleize_cols=False)

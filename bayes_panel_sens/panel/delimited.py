@@ -39,6 +39,7 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         except UnicodeDecodeError:
             if encoding is not None:
                 raise
+            _refuse_mixed(data)
             encoding = _code_page(data)
             text = data.decode(encoding)
             notes.append(
@@ -52,8 +53,24 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise PanelError("The file is not text. Supported: CSV, TSV, .xlsx, .dta and Parquet.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise PanelError(
+            f"Line {line} has a null byte, so the file is damaged or is not text. Supported: CSV, "
+            "TSV, .xlsx, .dta and Parquet."
+        )
     return re.sub("\r+\n?", "\n", text) if "\r" in text else text
+
+
+def _refuse_mixed(data: bytes) -> None:
+    """Read under a code page, UTF-8 with a few stray bytes would split one label into two."""
+    text = data.decode(errors="replace")
+    broken = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) - broken > 2 * broken:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise PanelError(
+            f"The file is UTF-8 except in a few places, first on line {line}. Retype those "
+            "characters, or name its encoding with encoding= (--encoding)."
+        )
 
 
 def _code_page(data: bytes) -> str:

@@ -116,9 +116,12 @@ class Simulations:
                 table["coverage"][table["kappa"] == 2.5],
             )
             self.book.each(
-                [f"{n}: smallest kappa" for n in names], least, simulation.smallest_kappa(table)["kappa"],
-                "At kappa = delta coverage is close to 95%, so a small difference moves this a step.", 0,
-            )  # fmt: skip
+                [f"{n}: smallest kappa" for n in names],
+                least,
+                simulation.smallest_kappa(table)["kappa"],
+                "At kappa = delta coverage is close to 95%, so a small difference moves this.",
+                0,
+            )
 
     def alignment(self) -> None:
         self.book.table = "Table B.4: alpha-side alignment"
@@ -230,8 +233,12 @@ class Simulations:
         for column, options, paper in (
             ("family", {"families": None}, "0.128 0.188 0.121 0.226 0.134 0.201"),
             ("link", {"links": ["mean", "quantile", "max"]}, "0.071 0.742 0.121 0.199 0.184 0.046"),
-            ("concentration", {"concentrations": [10, 20, 50, 100]}, "0.119 0.226 0.121 0.199 0.126 0.191 0.128 0.188"),
-        ):  # fmt: skip
+            (
+                "concentration",
+                {"concentrations": [10, 20, 50, 100]},
+                "0.119 0.226 0.121 0.199 0.126 0.191 0.128 0.188",
+            ),
+        ):
             fixed: dict[str, Any] = {"families": ["beta"], "links": ["quantile"], "kappas": [2.5]}
             table = studies.route_b(result, **fixed | options)
             names = [

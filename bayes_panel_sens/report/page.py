@@ -18,7 +18,10 @@ PAPER = (
     'Riesz Representations"'
 )
 _AUDITS = {
-    "estimators": ("Other estimators", "The same panel and covariates, with default options."),
+    "estimators": (
+        "Other estimators",
+        "With default options, on the cells and covariates of this fit.",
+    ),
     "event_study": ("By time since adoption", "Each effect has its own robustness value."),
     "cells": ("By cohort and period", ""),
     "leave_cohort_out": ("Without each cohort", ""),

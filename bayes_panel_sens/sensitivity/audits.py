@@ -103,7 +103,8 @@ def compare(
         cells = pd.DataFrame(table.pop("cell").tolist(), columns=["cohort", "period"])
         table = cells.join(table)
     if by != "fit":  # the parent's notes hold for every row, so each keeps only its own
-        table["note"] = [fit.inference.note for _, fit in named]
+        own = [fit.inference.note for _, fit in named]
+        table["note"] = table["note"].where(table["scale"].isna(), own)
     if before := [at for at, (_, fit) in enumerate(named) if fit.target.is_pseudo(fit.panel)]:
         table.loc[before, [*_NUMBERS[2:], *_REFIT]] = np.nan
         table.loc[before, "note"] = "before adoption"

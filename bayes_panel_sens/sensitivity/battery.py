@@ -44,6 +44,13 @@ def run_audits(
         parts = aggregate(fit, by, pre=fit.estimator == "group_time")
         return audits.compare(parts, residual=rv.residual, level=rv.level)
 
+    def other_estimators() -> pd.DataFrame:
+        own = audits.compare([fit], residual=rv.residual).rename(columns={"fit": "estimator"})
+        names = [name for name in TITLES if name != fit.estimator]
+        rest = audits.estimators(panel, names, se="none", adjust=fit.options["adjust"], seed=seed)
+        table = pd.concat([own.assign(note="this fit"), rest], ignore_index=True)
+        return table.drop(columns=["se", "rv_significance"])
+
     starts, built_in = panel._starts(), fit.estimator in TITLES
     donors = int((panel.adoption == panel.adoption.max()).sum())
     cohort_se = "auto" if fit.inference.method == "analytic" else "none"
@@ -71,12 +78,7 @@ def run_audits(
                 fit, directions=40, residual=rv.residual, seed=seed, n_jobs=n_jobs
             ),
         ),
-        (
-            "estimators", built_in and fit.target == OVERALL, 40,
-            lambda: audits.estimators(
-                panel, se="none", adjust=fit.options["adjust"], seed=seed
-            ).drop(columns=["se", "rv_significance"]),
-        ),
+        ("estimators", built_in and fit.target == OVERALL, 40, other_estimators),
     ]  # fmt: skip
     cost = panel.outcome.size * (_COMPLETION_COST if fit.estimator == "matrix_completion" else 1)
     # Each refit of a user's function needs a new representer, at two calls for each cell.

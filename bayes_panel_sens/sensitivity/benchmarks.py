@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..display import Result, number
-from ..errors import PanelError, check_choice, check_count, counted, is_between, listing
+from ..errors import PanelError, check_choice, check_count, counted, is_between, listing, warn
 from ..estimators.fit import Fit, check_fit
 from ..estimators.fixed_effects import TwoWay
 from ..estimators.prepare import complete_covariates
 from ..panel.columns import nearest
 from . import formulas
-from .partial_r2 import Gram, effective_counts
+from .measuring import Representers, measure, net_of
+from .partial_r2 import effective_counts
 from .robustness import Robustness, as_robustness
-from .variables import Variable, cell_variables, latent_factors, select, unit_variables
+from .scale import MOST_DILUTION, dilution
+from .variables import cell_variables, latent_factors, select, unit_variables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +39,11 @@ class Benchmarks(Result):
     representer : str
         The representer behind ``r2_alpha``.
     overlap : ndarray or None
-        Squared correlations among the counted benchmarks.
+        Squared correlations among the counted benchmarks; None for given pairs.
+    outcome_cells : {"all", "untreated"}
+        The cells on which ``r2_outcome`` was measured.
+    dilution : float
+        The outcome's residual variance on those cells over that on untreated cells.
     """
 
     table: pd.DataFrame
@@ -47,6 +52,8 @@ class Benchmarks(Result):
     level: str = "cell"
     representer: str = "fitted"
     overlap: np.ndarray | None = None
+    outcome_cells: str = "all"
+    dilution: float = 1.0
 
     @classmethod
     def from_pairs(
@@ -115,7 +122,7 @@ class Benchmarks(Result):
 
         ``name`` picks the benchmark; the default takes the strongest value on each side.
         """
-        rv = as_robustness(fit, self.representer)
+        rv = self._scale_of(fit)
         if name is None:
             pair = self.strongest()
         else:
@@ -136,6 +143,8 @@ class Benchmarks(Result):
     def describe(self) -> str:
         """The benchmarks in plain sentences."""
         text = f"{counted(len(self.table), f'{self.level}-level benchmark')}"
+        if self.outcome_cells == "untreated":
+            text += " with the outcome side measured on untreated cells"
         if not len(self.pairs):
             return f"{text}; none counts for Route B."
         return (
@@ -146,6 +155,21 @@ class Benchmarks(Result):
     def to_frame(self) -> pd.DataFrame:
         """The table, with the benchmark's name as a column."""
         return self.table.reset_index()
+
+    def _scale_of(self, fit: Fit | Robustness) -> Robustness:
+        """The scale on which these partial R² may be used."""
+        rv = as_robustness(fit, self.representer if isinstance(fit, Fit) else None)
+        if self.overlap is not None and rv.residual == "differenced":
+            raise ValueError(
+                "These benchmarks are shares of the panel's variance, so they do not apply on "
+                'the differenced sample. Use robustness(fit, sample="panel").'
+            )
+        if self.overlap is not None and rv.representer not in (None, self.representer):
+            raise ValueError(
+                f"The benchmarks use the {self.representer} representer and the scale the "
+                f"{rv.representer} one. Use benchmark(fit, representer={rv.representer!r})."
+            )
+        return rv
 
     def _shown(self) -> pd.DataFrame:
         return self.table if self.table["note"].any() else self.table.drop(columns="note")
@@ -172,6 +196,7 @@ def benchmark(
     factors: int | None = None,
     level: str = "cell",
     representer: str = "fitted",
+    outcome_cells: str = "all",
 ) -> Benchmarks:
     """Each covariate's partial R² with the outcome and with the fit's representer.
 
@@ -195,6 +220,10 @@ def benchmark(
         ``"unit"`` compares unit means, as the paper does. Its alpha side is zero, so it always
         demotes Route B.
     representer : {"fitted", "refit"}
+    outcome_cells : {"all", "untreated", "auto"}
+        Where ``r2_outcome`` is measured. Effects that differ between treated cells add to the
+        residual variance of all cells and make every benchmark look weaker. ``"auto"``, which
+        ``analyze`` uses, takes the untreated cells if that adds over a fifth.
 
     Examples
     --------
@@ -206,16 +235,26 @@ def benchmark(
     check_fit(fit)
     check_choice("level", level, ("cell", "unit"))
     check_choice("representer", representer, ("fitted", "refit"))
+    check_choice("outcome_cells", outcome_cells, ("all", "untreated", "auto"))
+    diluted = dilution(fit) if level == "cell" and outcome_cells != "untreated" else 1.0
+    if outcome_cells == "auto":
+        outcome_cells = "untreated" if diluted > MOST_DILUTION else "all"
+    if outcome_cells == "untreated":
+        diluted = 1.0
+    elif diluted > MOST_DILUTION and fit.estimator != "twfe":
+        warn([f"The residual variance of all cells is {number(diluted, 3)} times that of untreated "
+              "ones, as when effects vary, so r2_outcome is too small for the Riesz scale. Pass "
+              'outcome_cells="untreated".'])  # fmt: skip
     if factors is not None:
         check_count("factors", factors, 0)
     chosen = select(fit.panel, covariates, groups)
     if level == "unit":
-        if factors or profiles:
-            raise ValueError('factors= and profiles= vary over time, so they need level="cell".')
+        if factors or profiles or outcome_cells == "untreated":
+            raise ValueError('factors=, profiles= and outcome_cells= need level="cell".')
         if not chosen:
             raise PanelError('level="unit" needs covariates, and the panel has none.')
         variables, outcome, treatment = unit_variables(fit.panel, chosen)
-        rows, overlap = _measure(variables, outcome, treatment, [], None)
+        rows, overlap = measure(variables, outcome, treatment)
     else:
         panel, effects = fit.panel, TwoWay(fit.panel.observed)
         variables = cell_variables(panel, effects, chosen, profiles or {})
@@ -223,73 +262,19 @@ def benchmark(
         variables += latent_factors(fit, effects, wanted, strict=factors is not None)
         benchmarked = {name for members in chosen.values() for name in members}
         others = complete_covariates(panel, [n for n in fit.adjusted if n not in benchmarked])
-        rows, overlap = _measure(
+        rows, overlap = measure(
             variables,
             effects.residual(panel._filled()),
             effects.residual(panel.treated.astype(float)),
-            [effects.residual(values) for values in others.values()],
-            _Representers(fit, effects, representer),
+            [net_of(effects, values) for values in others.values()],
+            Representers(fit, effects, representer),
+            TwoWay(panel.untreated) if outcome_cells == "untreated" else None,
         )
     columns = ["benchmark", "r2_outcome", "r2_alpha", "observed", "counted", "kind", "note"]
     table = pd.DataFrame(rows, columns=columns).astype({"counted": bool}).set_index("benchmark")
     if table.index.has_duplicates:
         twice = listing(table.index[table.index.duplicated()])
         raise PanelError(f"Two benchmarks are called {twice}. Rename the group or the covariate.")
-    return Benchmarks(table, *effective_counts(overlap), level, representer, overlap)
-
-
-class _Representers:
-    """The fit's representer net of fixed effects, refitted without a benchmark that it used."""
-
-    def __init__(self, fit: Fit, effects: TwoWay, kind: str) -> None:
-        self._fit, self._effects, self._kind = fit, effects, kind
-        self._own = effects.residual(fit._weights(kind))
-
-    def without(self, members: Sequence[str]) -> np.ndarray:
-        fit = self._fit
-        rest = tuple(name for name in fit.adjusted if name not in members)
-        if rest == fit.adjusted:
-            return self._own
-        shorter = replace(fit, _method=partial(fit._method, adjust=rest))._quiet_refit(fit.panel)
-        return self._effects.residual(shorter._weights(self._kind))
-
-
-def _measure(
-    variables: list[Variable],
-    outcome: np.ndarray,
-    treatment: np.ndarray,
-    adjusted: list[np.ndarray],
-    representers: _Representers | None,
-) -> tuple[list[list[Any]], np.ndarray]:
-    """The table's rows, and the squared correlations of the counted ones."""
-    gram = Gram([treatment, *adjusted, *(c for each in variables for c in each.columns)])
-    always = list(range(1, 1 + len(adjusted)))
-    blocks: list[list[int]] = []
-    kept, at = gram.independent(always, []), 1 + len(adjusted)
-    always = list(kept)
-    for each in variables:
-        blocks.append(gram.independent(range(at, at + len(each.columns)), kept))
-        kept, at = kept + blocks[-1], at + len(each.columns)
-
-    rows, counted_blocks = [], []
-    with_outcome = gram.correlations(outcome)
-    for each, block in zip(variables, blocks, strict=True):
-        # Factors are built from the outcome, so covariates are not measured net of them.
-        given = always + [
-            column
-            for other, columns in zip(variables, blocks, strict=True)
-            if other is not each and (each.is_factor or not other.is_factor)
-            for column in columns
-        ]
-        r2_outcome = gram.partial_r2(with_outcome, block, given + gram.independent([0], given))
-        r2_alpha = 0.0
-        if representers is not None and block:
-            alpha = gram.correlations(representers.without(each.members))
-            r2_alpha = gram.partial_r2(alpha, block, given)
-        note = each.note
-        if not block and not note:
-            note = "collinear with the benchmarks before it"
-        rows.append([each.name, r2_outcome, r2_alpha, each.observed, not note, each.kind, note])
-        if not note:
-            counted_blocks.append(block)
-    return rows, gram.overlap(counted_blocks)
+    return Benchmarks(
+        table, *effective_counts(overlap), level, representer, overlap, outcome_cells, diluted
+    )

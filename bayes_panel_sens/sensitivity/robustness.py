@@ -193,5 +193,7 @@ def robustness(
 def as_robustness(source: Fit | Robustness, representer: str | None = None) -> Robustness:
     """Later steps take a fit, or a ``Robustness`` with the user's own conventions."""
     if isinstance(source, Robustness):
+        if representer not in (None, source.representer):
+            raise ValueError("A Robustness has its scale already. Give representer= to robustness.")
         return source
     return robustness(source, representer=representer or "fitted")

@@ -11,6 +11,8 @@ from ..estimators.group_time import GroupTime
 from ..estimators.prepare import complete_covariates
 
 RESIDUALS = ("untreated", "regression", "unit")
+#: Past this ``dilution``, benchmarks on all cells understate a bound by a tenth or more.
+MOST_DILUTION = 1.2
 
 
 def untreated_regression(fit: Fit) -> Regression:
@@ -26,6 +28,17 @@ def _untreated_squares(fit: Fit) -> tuple[np.ndarray, int]:
         residual = regression.residual(fit.panel._filled())
         fit._shared["squares"] = np.einsum("it,it->i", residual, residual), regression.df
     return fit._shared["squares"]
+
+
+def dilution(fit: Fit) -> float:
+    """The residual variance of all cells, given one treatment dummy, over the untreated one."""
+    panel, (squares, df) = fit.panel, _untreated_squares(fit)
+    variables = {**complete_covariates(panel, fit.adjusted), "\0": panel.treated.astype(float)}
+    regression = Regression(TwoWay(panel.observed), variables)
+    if min(df, regression.df) < 1 or not squares.any():
+        return 1.0
+    left = regression.residual(panel._filled())
+    return float(np.vdot(left, left) / regression.df / (squares.sum() / df))
 
 
 def _no_freedom(where: str) -> PanelError:

@@ -182,7 +182,10 @@ def smallest_kappa(table: pd.DataFrame, coverage: float = 0.95) -> pd.DataFrame:
 def gate_ablation(
     design: Design, replications: int = 1000, *, kappa: float = 2.5, **options: Any
 ) -> pd.DataFrame:
-    """Promotion and coverage as the gates are added one by one. ``options`` are ``run``'s."""
+    """Promotion and coverage as the gates are added one by one.
+
+    ``options`` are those of ``run``, but for ``delta``, which is the design's.
+    """
     links.check_kappa(kappa)
     found = _simulate(design, replications, kappa, **options)
     covered, promoted = _covered(found, 0, design.delta), np.ones(replications, dtype=bool)

@@ -37,7 +37,7 @@ _FIELDS: dict[type, str] = {
     Target: "cohort period event_time",
     Fit: "estimator effect riesz_label adjusted details notes",
     Robustness: "effect scale se level representer label residual second_moment sigma2",
-    Benchmarks: "table p_eff p_eff_spectral level representer overlap",
+    Benchmarks: "table p_eff p_eff_spectral level representer overlap outcome_cells dilution",
     RouteA: "prob_robust prob_significant seed",
     RouteB: "link kappa p_eff dominance m1_waiver engine",
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",

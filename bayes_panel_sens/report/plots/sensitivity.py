@@ -62,7 +62,7 @@ def contour(
     """
     if route_b is not None and isinstance(fit, Fit):
         fit = route_b.robustness
-    rv, ax = as_robustness(fit, benchmarks.representer if benchmarks else None), style.axes(ax)
+    rv, ax = benchmarks._scale_of(fit) if benchmarks else as_robustness(fit), style.axes(ax)
     reach = np.full(2, max(2 * rv.nullification, 0.01))
     names: list[tuple[float, float, str]] = []
     if route_b is not None:

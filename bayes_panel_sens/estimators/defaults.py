@@ -1,0 +1,117 @@
+"""Which standard error suits a design, judged by how many clusters really carry the estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..display import number
+from ..errors import counted
+from .solution import OVERALL, Solution, Target
+
+#: A clustered formula needs this many clusters on each side, and this many in effect.
+MANY, MANY_EFFECTIVE = 20, 15
+#: Above this many clusters, a bootstrap comes before a jackknife.
+MOST_JACKKNIFED = 500
+
+
+@dataclass(frozen=True)
+class Side:
+    """The clusters with weight on one side of the comparison, and Kish's effective count."""
+
+    count: int
+    effective: float
+
+    @classmethod
+    def of(cls, mass: np.ndarray, clusters: np.ndarray | None) -> Side:
+        mass = mass if clusters is None else np.bincount(clusters, mass)
+        squares = float(mass @ mass)
+        return cls(int(np.count_nonzero(mass)), float(mass.sum()) ** 2 / squares if squares else 0)
+
+
+@dataclass(frozen=True)
+class Support:
+    """What stands behind one target. ``adopters`` and ``donors`` are the whole panel's clusters."""
+
+    treated: Side
+    comparison: Side
+    cohorts: int
+    adopters: int
+    donors: int
+
+    @classmethod
+    def of(cls, solution: Solution, target: Target) -> Support:
+        panel, weights = solution.panel, solution.panel._unit_weights()
+        starts, rows = panel._starts(), np.flatnonzero(panel.ever_treated)
+        chosen = target.selects(panel, starts)
+        if target == OVERALL:
+            cells = panel.treated[rows]
+        else:
+            cells = chosen[np.searchsorted(starts, panel.adoption[rows])] & panel.observed[rows]
+        own = np.zeros(panel.shape[0])
+        own[rows] = weights[rows] * np.count_nonzero(cells, axis=1)
+        # Each period's share of the target is spread over the units that it is compared with.
+        by_period = np.einsum("i,it->t", weights[rows], cells)
+        pool = ~panel.ever_treated | solution.compares_not_yet
+        if panel.is_balanced and (len(starts) == 1 or not solution.compares_not_yet):
+            others = weights * ~panel.ever_treated
+        else:
+            available = panel.untreated[:, by_period > 0] * (weights * pool)[:, None]
+            others = available @ (
+                by_period[by_period > 0] / np.maximum(available.sum(axis=0), 1e-300)
+            )
+        adopters = Side.of(panel.ever_treated.astype(float), panel.clusters).count
+        everyone = Side.of(weights, panel.clusters).count
+        sides = Side.of(own, panel.clusters), Side.of(others, panel.clusters)
+        return cls(*sides, int(chosen.any(axis=1).sum()), adopters, everyone - adopters)
+
+    @property
+    def effective(self) -> float:
+        return min(self.treated.effective, self.comparison.effective)
+
+    def candidates(self, solution: Solution) -> list[str]:
+        """The methods that suit this design, best first."""
+        found, count = [], self.treated.count
+        many = min(count, self.comparison.count) >= MANY and self.effective >= MANY_EFFECTIVE
+        small_cohorts = solution.centres_cohorts and self.cohorts > count / 4
+        if "analytic" in solution.formulas and many and not small_cohorts:
+            found.append("analytic")
+        if not solution.portable:
+            return found
+        # Placebos use up controls, which inflates their variance when few are spare.
+        spare, own = self.donors - self.adopters, 1 / self.treated.effective
+        if spare >= 2 and (count == 1 or own + 1 / spare <= 1.15 * (own + 1 / self.donors)):
+            found.append("placebo")
+        if self.effective >= MANY_EFFECTIVE and self.adopters + self.donors > MOST_JACKKNIFED:
+            found.append("bootstrap")
+        elif self.effective > 1.5:
+            found += ["jackknife", *["bootstrap"] * (self.effective >= MANY_EFFECTIVE)]
+        return found
+
+    def shortage(self, kind: str) -> str:
+        return (
+            f"With {counted(self.treated.count, 'treated ' + kind)} and "
+            f"{counted(self.donors, 'never-treated ' + kind)}, there are too few controls for "
+            "placebos, and too few carry the weight on one side to resample."
+        )
+
+    def caution(self, method: str, solution: Solution) -> str:
+        """What to know before trusting this method here; empty if nothing."""
+        least = {"analytic": 10, "bootstrap": 10, "jackknife": 5}.get(method, 0)
+        if self.effective < least - 1e-9:
+            return (
+                f"The effective number of clusters on one side of the comparison is only "
+                f"{number(self.effective, 2)}, so the {method} interval may be far too narrow."
+            )
+        if (
+            method == "analytic"
+            and solution.centres_cohorts
+            and self.cohorts > self.treated.count / 5
+        ):
+            return (
+                f"The analytic formula centres each cohort on itself, and {self.cohorts} cohorts "
+                f"share {self.treated.count} treated clusters, so it is on the small side. "
+                "Compare se='jackknife'."
+            )
+        return ""

@@ -1,0 +1,41 @@
+import os
+
+os.environ["BAYES_PANEL_SENS_QUIET"] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # test workers already fill the cores
+
+import numpy as np
+import pytest
+
+import bayes_panel_sens as bps
+
+
+@pytest.fixture(scope="session")
+def california():
+    return bps.datasets.california()
+
+
+@pytest.fixture(scope="session")
+def tobacco(california):
+    return bps.sdid(california)
+
+
+@pytest.fixture(scope="session")
+def wages():
+    return bps.datasets.minimum_wage()
+
+
+@pytest.fixture(scope="session")
+def clean_pairs():
+    rng = np.random.default_rng(1)
+    return bps.Benchmarks.from_pairs(rng.beta(2, 48, 40), rng.beta(2, 98, 40))
+
+
+@pytest.fixture(scope="session")
+def calibrated(tobacco, clean_pairs):
+    return bps.route_b(tobacco, clean_pairs, engine="direct", dominance="By construction.")
+
+
+@pytest.fixture(scope="session")
+def analysis(california):
+    return bps.analyze(california, engine="direct", draws=1000)

@@ -1,0 +1,101 @@
+"""Random panels, and slow textbook calculations to test against."""
+
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_panel_sens as bps
+
+ROOT = Path(__file__).parents[1]
+COLUMNS = {"unit": "unit", "time": "time", "outcome": "y"}
+REGRESSIONS = ["twfe", "imputation", "group_time"]
+ESTIMATORS = [*REGRESSIONS, "sdid", "synthetic_control", "matrix_completion"]
+
+
+def digits(text):
+    """Equal to a printed number, to the digits shown."""
+    return pytest.approx(float(text), abs=0.5001 * 10.0 ** Decimal(text).as_tuple().exponent)
+
+
+def random_frame(seed=0, controls=9, starts=(4, 4, 4, 6, 6), periods=8, missing=0.0, effect=2.0):
+    rng = np.random.default_rng(seed)
+    count = controls + len(starts)
+    adoption = np.array([*starts, *[np.inf] * controls])
+    treated = np.arange(periods) >= adoption[:, None]
+    x, z = rng.normal(size=(2, count, periods))
+    y = (
+        3 * rng.normal(size=(count, 1))
+        + rng.normal(size=periods)
+        + rng.normal(size=(count, 2)) @ rng.normal(size=(2, periods))
+        + 0.8 * x
+        + effect * treated
+        + rng.normal(size=(count, periods))
+    )
+    unit, time = np.indices(y.shape).reshape(2, -1)
+    frame = pd.DataFrame(
+        {
+            "unit": [f"u{each:03d}" for each in unit],
+            "time": 2000 + time,
+            "y": y.ravel(),
+            "d": treated.ravel().astype(int),
+            "g": 2000 + adoption[unit],
+            "x": x.ravel(),
+            "z": z.ravel(),
+            "w": rng.uniform(0.5, 3, count)[unit],
+            "state": unit // 2,
+        }
+    )
+    return frame[(rng.random(len(frame)) >= missing) | (time == 0)].reset_index(drop=True)
+
+
+def build(frame, **options):
+    return bps.Panel.from_frame(frame, **COLUMNS, cohort="g", covariates=["x", "z"], **options)
+
+
+def random_panel(seed=0, weights=None, cluster=None, **design):
+    return build(random_frame(seed, **design), weights=weights, cluster=cluster)
+
+
+def fit(name, panel, **options):
+    if name == "matrix_completion":
+        options.setdefault("penalty", 2.0)
+    return getattr(bps, name)(panel, **{"se": "none", **options})
+
+
+def dummies(panel):
+    """Observed cells x (units + periods)."""
+    rows, columns = np.nonzero(panel.observed)
+    return np.hstack([np.eye(panel.shape[0])[rows], np.eye(panel.shape[1])[columns]])
+
+
+def residual(values, *regressors):
+    design = np.column_stack(regressors)
+    return values - design @ np.linalg.lstsq(design, values, rcond=1e-10)[0]
+
+
+def partial_r2(values, added, *given):
+    short, long = residual(values, *given), residual(values, added, *given)
+    return 1 - (long @ long) / (short @ short)
+
+
+def central_differences(result, step=1e-5):
+    panel, slopes = result.panel, np.zeros(result.panel.shape)
+    for cell in zip(*np.nonzero(panel.observed), strict=True):
+        move = np.zeros(panel.shape)
+        move[cell] = step
+        up, down = (
+            result.refit(panel.with_outcome(panel.outcome + m)).effect for m in (move, -move)
+        )
+        slopes[cell] = (up - down) / (2 * step)
+    return slopes
+
+
+def assert_same_panel(found, expected, labels=True):
+    np.testing.assert_allclose(found.outcome, expected.outcome, rtol=1e-13)
+    np.testing.assert_array_equal(found.adoption, expected.adoption)
+    if labels:
+        assert list(found.units) == list(expected.units)
+        assert list(found.periods) == list(expected.periods)
