@@ -149,16 +149,16 @@ def test_arviz_works_on_the_result(clean_pairs):
 
 def test_m1_follows_from_the_arviz_groups(calibrated):
     groups = compat.datasets(calibrated.idata)
-    mean = special.expit(groups["posterior"]["logit_mean"].values[..., 0])
-    size = np.exp(groups["posterior"]["log_concentration"].values[..., 0])
+    mean = special.expit(groups["posterior"]["logit_mean"].values)
+    size = np.exp(groups["posterior"]["log_concentration"].values)
     population = stats.beta((mean * size)[..., None], ((1 - mean) * size)[..., None])
 
     def distance(group):
-        pit = np.sort(population.cdf(groups[group]["r2_outcome"].values))
-        return -40 - np.mean(
-            (2 * np.arange(1, 41) - 1) * np.log(pit * (1 - pit[..., ::-1])), axis=-1
-        )
+        values = np.stack([groups[group][name].values for name in ("r2_outcome", "r2_alpha")], -2)
+        pit = np.sort(population.cdf(values))
+        terms = (2 * np.arange(1, 41) - 1) * np.log(pit * (1 - pit[..., ::-1]))
+        return (-40 - terms.mean(axis=-1)).reshape(-1, 2)
 
-    reference = np.sort(distance("posterior_predictive"), axis=None)
-    expected = np.mean(reference >= distance("observed_data").reshape(-1, 1))
-    assert calibrated.gates.query("gate == 'M1'").value.iloc[0] == pytest.approx(expected, abs=1e-4)
+    reference = distance("posterior_predictive").ravel()
+    expected = [np.mean(reference >= side[:, None]) for side in distance("observed_data").T]
+    assert list(calibrated.gates.query("gate == 'M1'").value) == pytest.approx(expected, abs=1e-6)

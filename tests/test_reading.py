@@ -148,7 +148,7 @@ def test_stata_with_value_labels(tmp_path, version):
 
 def test_stata_dates_and_labelled_waves(tmp_path):
     frame, path = table(), tmp_path / "panel.dta"
-    dated = frame.assign(time=pd.to_datetime(frame.time, format="%Y"))
+    dated = frame.assign(time=pd.to_datetime(frame.time.astype(str), format="%Y"))
     dated.to_stata(path, write_index=False, convert_dates={"time": "tq"}, version=118)
     assert_same_panel(panel_of(bps.read_table(path)), panel_of(frame), labels=False)
     waves = dict(zip(range(2000, 2008), "hgfedcba", strict=True))

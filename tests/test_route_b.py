@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.bayes import posterior
 from bayes_panel_sens.bayes.families import FAMILIES
 
 RV = bps.Robustness(effect=-2.0, scale=20.0, se=0.4)
@@ -80,10 +81,10 @@ def test_degenerate_pairs_are_demoted(family, outcome, alpha):
 
 
 def test_links(calibrated):
-    posterior = calibrated.idata["posterior"]
+    draws = calibrated.idata["posterior"]
     mean, size = (
-        1 / (1 + np.exp(-posterior["logit_mean"].values)),
-        np.exp(posterior["log_concentration"].values),
+        1 / (1 + np.exp(-draws["logit_mean"].values)),
+        np.exp(draws["log_concentration"].values),
     )
     population = stats.beta(mean * size, (1 - mean) * size)
     largest = calibrated.benchmarks.pairs.max().to_numpy()
@@ -125,20 +126,20 @@ def test_listing_every_pair_twice_changes_nothing(clean_pairs, family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_spread_shrinks_as_the_root_of_the_effective_count(family):
-    rng = np.random.default_rng(0)
-    pairs, counts = (rng.beta(2, 48, 320), rng.beta(2, 98, 320)), [20, 80, 320]
-    results = [direct(*pairs, p_eff=n, family=family, link="mean", draws=1000) for n in counts]
-    slope = np.polyfit(np.log(counts), np.log([each.draws.bound.std() for each in results]), 1)[0]
-    assert slope == pytest.approx(-0.5, abs=0.06)
+    # The rate is asymptotic: at a count of 20 the terms of order 1 / p_eff still show.
+    rng, counts, spreads = np.random.default_rng(0), [80, 200, 500], []
+    pairs = np.column_stack([rng.beta(2, 48, 500), rng.beta(2, 98, 500)])
+    for count in counts:
+        problem = posterior.Problem(FAMILIES[family], pairs, [], count / 500, seed=0)
+        spreads.append(RV.bound(*posterior.by_direct(problem, 1000).value("mean").T).std())
+    assert np.polyfit(np.log(counts), np.log(spreads), 1)[0] == pytest.approx(-0.5, abs=0.06)
 
 
 def test_priors_can_be_replaced(clean_pairs):
     pairs = clean_pairs.pairs.to_numpy().T
     tight = (stats.Normal(mu=-1, sigma=0.01), "normal(-2, 0.01)")
-    posterior = direct(*pairs, priors={"logit_mean": tight}).idata["posterior"]
-    assert posterior["logit_mean"].mean(["chain", "draw"]).values == pytest.approx(
-        [-1, -2], abs=0.02
-    )
+    draws = direct(*pairs, priors={"logit_mean": tight}).idata["posterior"]
+    assert draws["logit_mean"].mean(["chain", "draw"]).values == pytest.approx([-1, -2], abs=0.02)
     for priors, message in (
         ({"mean": "normal(0, 1)"}, "logit_mean"),
         ({"logit_mean": "beta(1, 2)"}, "real line"),

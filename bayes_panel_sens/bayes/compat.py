@@ -62,19 +62,21 @@ def plot_predictive(idata: Any, names: list[str], axes: Any, curves: int) -> Non
     import xarray as xr
 
     groups = datasets(idata)
-    stacked = groups["posterior_predictive"].stack(sample=("chain", "draw"), create_index=False)
-    shown = stacked.drop_vars(["chain", "draw"]).thin(sample=stacked.sizes["sample"] // curves)
-    shown = shown.assign_coords(sample=range(shown.sizes["sample"]))
+    first_chain = groups["posterior_predictive"].isel(chain=[0])
+    shown = first_chain.thin(draw=max(1, first_chain.sizes["draw"] // curves))
     canvas = {
         "/": xr.Dataset({"figure": _boxed(axes[0].figure)}),
         "plot": xr.Dataset({name: _boxed(ax) for name, ax in zip(names, axes, strict=True)}),
     }
     collection = import_module("arviz_plots").PlotCollection(
-        shown, xr.DataTree.from_dict(canvas), aes={"overlay_ppc": ["sample"]}, backend="matplotlib"
+        shown.stack(sample=("chain", "draw")),
+        xr.DataTree.from_dict(canvas),
+        aes={"overlay_ppc": ["sample"]},
+        backend="matplotlib",
     )
     az.plot_ppc_dist(
         native({"posterior_predictive": shown, "observed_data": groups["observed_data"]}),
-        var_names=names, kind="ecdf", sample_dims=["sample"], num_samples=shown.sizes["sample"],
+        var_names=names, kind="ecdf", num_samples=shown.sizes["draw"],
         plot_collection=collection,
         visuals={"predictive_dist": {"color": "#7fb8dd"}, "title": False, "remove_axis": False},
     )  # fmt: skip

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -23,6 +23,7 @@ from .families import (
     Family,
     LogitNormalMargin,
     copula_logpdf,
+    is_built_in,
 )
 
 pm, pt = import_pymc()
@@ -68,14 +69,16 @@ def _normal_score(family: Family, value: Any, parameters: Sequence[Any]) -> Any:
         near = concentration * pt.switch(low, mean, 1 - mean)
         tail = pt.betainc(near, concentration - near, pt.switch(low, value, 1 - value))
     else:
-        log_cdf = pm.logcdf(_margin(family, parameters), value)
+        log_cdf = pm.logcdf(_margin(family, parameters, value), value)
         low = log_cdf < np.log(0.5)
         tail = pt.switch(low, pt.exp(log_cdf), -pt.expm1(log_cdf))
     return pt.switch(low, -1, 1) * np.sqrt(2) * pt.erfcinv(2 * pt.clip(tail, TAIL, 1 - 1e-16))
 
 
-def _margin(family: Family, parameters: Sequence[Any]) -> Any:
+def _margin(family: Family, parameters: Sequence[Any], value: Any) -> Any:
     assert family.pymc is not None
+    if not is_built_in(family):  # some of PyMC's distributions do not broadcast to their value
+        parameters = [each + pt.zeros_like(value) for each in parameters]
     return family.pymc(**dict(zip(family.priors, parameters, strict=True)))
 
 
@@ -95,9 +98,9 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
         return family.margin(**dict(zip(family.priors, parameters, strict=True)))
 
     def logp(value: Any, power: Any, *own: Any) -> Any:
-        return power * pm.logp(_margin(family, own), value)
+        return power * pm.logp(_margin(family, own, value), value)
 
-    def draw(power: Any, *own: Any, rng: Any = None, size: Any = None) -> Any:
+    def random(power: Any, *own: Any, rng: Any = None, size: Any = None) -> Any:
         return numpy_margin(own).ppf(rng.random(size))
 
     def logp_given(value: Any, power: Any, first: Any, angle: Any, *both: Any) -> Any:
@@ -107,7 +110,7 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
         )
         return logp(value, power, *both[size:]) + power * copula_logpdf(*scores, angle, pt)
 
-    def draw_given(
+    def random_given(
         power: Any, first: Any, angle: Any, *both: Any, rng: Any = None, size: Any = None
     ) -> Any:
         half = len(both) // 2
@@ -120,21 +123,38 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
         parameters = [_variable(name, *pair, dims="side") for name, pair in family.priors.items()]
         outcome, alpha = ([each[side] for each in parameters] for side in (0, 1))
         first = pm.CustomDist(
-            "r2_outcome", power, *outcome, logp=logp, random=draw, observed=pairs[:, 0],
+            "r2_outcome", power, *outcome, logp=logp, random=random, observed=pairs[:, 0],
             dims="benchmark",
         )  # fmt: skip
         if family.correlation is None:
             pm.CustomDist(
-                "r2_alpha", power, *alpha, logp=logp, random=draw, observed=pairs[:, 1],
+                "r2_alpha", power, *alpha, logp=logp, random=random, observed=pairs[:, 1],
                 dims="benchmark",
             )  # fmt: skip
         else:
             angle = _variable(CORRELATION, family.correlation)
             pm.CustomDist(
                 "r2_alpha", power, first, angle, *outcome, *alpha, logp=logp_given,
-                random=draw_given, observed=pairs[:, 1], dims="benchmark",
+                random=random_given, observed=pairs[:, 1], dims="benchmark",
             )  # fmt: skip
     return model
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        # Overflows while tuning are rejected steps; any after it count as divergences.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # none is used
+        yield
+
+
+def draw(model: Any, count: int, seed: int) -> dict[str, np.ndarray]:
+    """Independent draws of every variable of a model without data."""
+    variables = [*model.free_RVs, *model.deterministics]
+    with _quietly():
+        values = pm.draw(variables, count, random_seed=seed)
+    return {variable.name: value for variable, value in zip(variables, values, strict=True)}
 
 
 def sample(model: Any, draws: int, seed: int, options: Mapping[str, Any]) -> Any:
@@ -145,11 +165,7 @@ def sample(model: Any, draws: int, seed: int, options: Mapping[str, Any]) -> Any
         "compute_convergence_checks": False, **options,
     }  # fmt: skip
     total = settings["chains"] * (settings["draws"] + settings["tune"])
-    with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
-        # Overflows while tuning are rejected steps; any after it count as divergences.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # none is used
+    with _quietly(), ExitStack() as stack:
         # The bar starts at the first draw, so that compiling does not enter its estimate.
         bar = cache(lambda: stack.enter_context(progress_bar("sampling", total)))
         if settings["nuts_sampler"] == "pymc":

@@ -17,7 +17,7 @@ from ..sensitivity.robustness import Robustness, as_robustness
 from . import compat
 from .distributions import Prior, on_shares
 from .links import QUANTITIES, RULES, summarise
-from .posterior import CHAINS
+from .posterior import CHAINS, dataset
 
 DEFAULT_PRIOR = "beta(1, 20)"
 #: Four more priors that the paper sets beside the default.
@@ -71,17 +71,11 @@ class RouteA(Result):
     @cached_property
     def idata(self) -> Any:
         """4,000 draws of the model. It has no data, so its posterior group is its prior."""
-        import xarray as xr
+        from .pymc_models import draw
 
-        variables = [*self.model.free_RVs, *self.model.deterministics]
-        values = compat.import_pymc()[0].draw(variables, 1000 * CHAINS, random_seed=self.seed)
-        group = xr.Dataset(
-            {
-                variable.name: (("chain", "draw"), value.reshape(CHAINS, -1))
-                for variable, value in zip(variables, values, strict=True)
-            },
-            {"chain": np.arange(CHAINS), "draw": np.arange(1000)},
-        )
+        values = draw(self.model, 1000 * CHAINS, self.seed)
+        group = dataset({name: each.reshape(CHAINS, -1) for name, each in values.items()})
+        group = group.drop_vars("side")
         return compat.native({"prior": group, "posterior": group})
 
     @property

@@ -377,7 +377,8 @@ def locate(labels: pd.Index, wanted: Any, what: str) -> np.ndarray:
     positions.update((label, at) for at, label in enumerate(labels))
     found = []
     for label in wanted if many else [wanted]:
-        at = positions.get(label, positions.get(str(label).strip()))
+        at = positions.get(label) if isinstance(label, Hashable) else None
+        at = positions.get(str(label).strip()) if at is None else at
         if at is None:
             raise PanelError(f"There is no {what} {label!r}. {nearest(label, labels)}")
         found.append(at)

@@ -60,4 +60,5 @@ def effective_counts(dependence: np.ndarray) -> tuple[float, float]:
     if not count:
         return 0.0, 0.0
     mean_score, spectral = count**2 / dependence.sum(), count**2 / np.sum(dependence**2)
-    return float(min(mean_score, count)), float(min(spectral, count))
+    # Rounded, so that fifteen uncorrelated benchmarks count as fifteen and not a hair less.
+    return round(float(min(mean_score, count)), 10), round(float(min(spectral, count)), 10)

@@ -59,7 +59,10 @@ def _profile(panel: Panel, profile: Any, name: str) -> tuple[str, np.ndarray]:
         return profile, positions >= panel._starts()[0] if profile == "post" else positions
     if hasattr(profile, "reindex"):
         profile = profile.reindex(panel.periods)
-    values = np.asarray(profile, dtype=float)
+    try:
+        values = np.asarray(profile, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
     if values.shape != positions.shape or not np.isfinite(values).all():
         raise PanelError(
             f"The profile of {name!r} needs a number for each of {len(positions)} periods."
