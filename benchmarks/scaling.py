@@ -4,6 +4,7 @@ import resource
 import subprocess
 import sys
 import tracemalloc
+import warnings
 
 from common import five_cohorts, long_frame, np, seconds
 
@@ -66,6 +67,7 @@ def large(limits):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", bps.PanelWarning)
     if len(sys.argv) == 4:
         one(sys.argv[1], *map(int, sys.argv[2:]))
     else:

@@ -8,6 +8,7 @@ sampling. Arrays have the data set in their first axis.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -35,14 +36,26 @@ class Sample:
 
 
 def sample(
-    family: Family, pairs: np.ndarray, omega: float, draws: int, rng: np.random.Generator
+    family: Family,
+    pairs: np.ndarray,
+    omega: float,
+    draws: int,
+    rng: np.random.Generator,
+    rough: bool = False,
 ) -> Sample:
-    """Posterior draws for pairs shaped (data sets, pairs, 2), with likelihood power ``omega``."""
+    """Posterior draws for pairs shaped (data sets, pairs, 2), with likelihood power ``omega``.
+
+    ``rough`` is enough for a median: importance weights are then capped, not smoothed and
+    diagnosed, which spares loading ArviZ.
+    """
     with np.errstate(all="ignore"):
         if family.correlation is not None or len(family.priors) != 2:
             priors = family._flat_priors()
             density = _posterior(partial(_joint, family, pairs), omega, priors)
-            return _by_importance(density, *_laplace(density, priors, len(pairs)), draws, rng)
+            theta, ratios = _propose(
+                density, *_laplace(density, priors, len(pairs)), 2 * draws, rng
+            )
+            return _resample(theta, ratios, draws, rng, rough)
         theta, edge = np.zeros((len(pairs), draws, 4)), np.zeros(len(pairs))
         for side in (0, 1):
             priors = [pair[side] for pair in family.priors.values()]
@@ -169,27 +182,33 @@ def _by_grid(
     return centre[:, None] + 1.5 * np.sinh(chosen) @ root.mT, edge
 
 
-def _by_importance(
-    density: Density, centre: np.ndarray, root: np.ndarray, draws: int, rng: np.random.Generator
-) -> Sample:
-    """Student t proposals, moved twice to the weighted moments before the final round."""
-    from arviz_stats.base import array_stats
-
+def _propose(
+    density: Density, centre: np.ndarray, root: np.ndarray, number: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Student t proposals and their log ratios, after two moves to the weighted moments."""
     count, size = centre.shape
-    for left, points in ((2, 600), (1, 1000), (0, 2 * draws)):
+    for left, points in ((2, 600), (1, 1000), (0, number)):
         standard = rng.standard_normal((count, points, size))
         standard /= np.sqrt(rng.chisquare(_TAILS, (count, points, 1)) / _TAILS)
         theta = centre[:, None] + standard @ root.mT
         ratios = density(theta) + (_TAILS + size) / 2 * np.log1p((standard**2).sum(-1) / _TAILS)
         if left:
             centre, root = _matched(standard, _normalised(ratios), centre, root)
-    ratios = np.maximum(ratios - ratios.max(axis=1, keepdims=True), -600.0)
-    shapes = np.full(count, np.inf)
-    for at in range(count):
-        try:
-            ratios[at], shapes[at] = array_stats.psislw(-ratios[at])  # it negates its argument
-        except ValueError:  # a single draw holds all the weight, so there is no tail to fit
-            continue
+    return theta, np.maximum(ratios - ratios.max(axis=1, keepdims=True), -600.0)
+
+
+def _resample(
+    theta: np.ndarray, ratios: np.ndarray, draws: int, rng: np.random.Generator, rough: bool
+) -> Sample:
+    shapes = np.full(len(theta), np.inf)
+    if rough:
+        ratios = np.log(np.minimum(_normalised(ratios), ratios.shape[1] ** -0.5))
+    else:
+        from arviz_stats.base import array_stats
+
+        for at in range(len(theta)):
+            with suppress(ValueError):  # one draw holds all the weight, so there is no tail to fit
+                ratios[at], shapes[at] = array_stats.psislw(-ratios[at])  # it negates its argument
     weights = _normalised(ratios)
     chosen = np.take_along_axis(theta, _pick(weights, draws, rng)[..., None], axis=1)
     effective = np.minimum(1 / (weights**2).sum(axis=1), draws)

@@ -54,6 +54,15 @@ class Prior:
     def cdf(self, x: Any) -> Any:
         if self.kind == "beta":
             return special.betainc(*self.parameters, np.clip(x, 0, 1))
+        if self.kind == "uniform":
+            return np.interp(x, self.parameters, (0.0, 1.0))
+        if (
+            self.kind == "truncated_normal"
+            and self.parameters[2] < self.parameters[0] < self.parameters[3]
+        ):
+            mean, sd, *ends = self.parameters  # by hand, as scipy.stats is slow to import
+            low, high = special.ndtr((np.array(ends) - mean) / sd)
+            return np.clip((special.ndtr((x - mean) / sd) - low) / (high - low), 0, 1)
         if self.kind != "table":
             return self._frozen().cdf(x)
         if self.source is None:

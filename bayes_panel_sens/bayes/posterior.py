@@ -150,7 +150,9 @@ def family_medians(posterior: Posterior) -> dict[str, dict[str, float]]:
     thinned = posterior.theta.reshape(-1, posterior.theta.shape[-1])
     fits = [(problem.family, thinned[:: max(1, len(thinned) // 1000)], posterior.new_pair)]
     for family in rivals(problem.family):
-        theta = direct.sample(family, problem.pairs[None], problem.omega, 1500, rng).theta[0]
+        theta = direct.sample(
+            family, problem.pairs[None], problem.omega, 1500, rng, rough=True
+        ).theta[0]
         fits.append((family, theta, family._new_pair(np.tile(theta, (3, 1)), rng)))
     largest = problem.pairs.max(axis=0)
     return {

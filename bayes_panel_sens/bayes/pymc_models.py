@@ -160,7 +160,7 @@ def draw(model: Any, count: int, seed: int) -> dict[str, np.ndarray]:
 def sample(model: Any, draws: int, seed: int, options: Mapping[str, Any]) -> Any:
     """NUTS in four chains, with progress on stderr alone."""
     settings = {
-        "draws": -(-draws // 4), "tune": 600, "chains": 4, "cores": 1, "nuts_sampler": "pymc",
+        "draws": -(-draws // 4), "tune": 500, "chains": 4, "cores": 1, "nuts_sampler": "pymc",
         "target_accept": 0.9, "random_seed": seed, "progressbar": False, "quiet": True,
         "compute_convergence_checks": False, **options,
     }  # fmt: skip

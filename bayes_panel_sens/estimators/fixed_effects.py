@@ -44,8 +44,7 @@ class TwoWay:
         self._factor = linalg.cho_factor(reduced, check_finite=False) if reduced.size else None
         self.rank = int(np.count_nonzero(totals) + self._free.sum())
 
-    def solve(self, by_unit: np.ndarray, by_period: np.ndarray) -> np.ndarray:
-        """The additive surface whose weighted sums by unit and by period are the given ones."""
+    def _effects(self, by_unit: np.ndarray, by_period: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         long, short = (by_period, by_unit) if self._flipped else (by_unit, by_period)
         small = np.zeros(len(short))
         if self._factor is not None:
@@ -54,15 +53,18 @@ class TwoWay:
                 self._factor, reduced[self._free], check_finite=False
             )
         large = (long - self._tall @ small) * self._inverse
-        return small[:, None] + large if self._flipped else large[:, None] + small
+        return (small[:, None], large) if self._flipped else (large[:, None], small)
+
+    def solve(self, by_unit: np.ndarray, by_period: np.ndarray) -> np.ndarray:
+        """The additive surface whose weighted sums by unit and by period are the given ones."""
+        return np.add(*self._effects(by_unit, by_period))
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
         """Every cell's distance from the surface fitted on the mask. ``values`` must be finite."""
         centred = values - values.flat[self.mask.argmax()]
-        centred -= self.solve(
-            np.einsum("it,it->i", self.weights, centred),
-            np.einsum("it,it->t", self.weights, centred),
-        )
+        sums = (np.einsum(f"it,it->{side}", self.weights, centred) for side in "it")
+        for effect in self._effects(*sums):
+            centred -= effect
         return centred
 
     def residual(self, values: np.ndarray) -> np.ndarray:

@@ -72,6 +72,8 @@ class Imputation(CellSolution):
         centres = self.table
         if panel.weights is not None:
             centres = cohort_means(panel, self._deviations, panel.weights**2)[0]
-        centres = np.vstack([np.where(self.mass > 0, centres, 0.0), np.zeros(panel.shape[1])])
-        residual = self._deviations - centres[np.searchsorted(self.starts, panel.adoption)]
-        return clustered(panel, np.einsum("it,it->i", weights, residual))
+        rows = np.flatnonzero(panel.ever_treated)
+        centred = weights @ np.where(self.mass > 0, centres, 0.0).T
+        scores = np.einsum("it,it->i", weights, self._deviations)
+        scores[rows] -= centred[rows, np.searchsorted(self.starts, panel.adoption[rows])]
+        return clustered(panel, scores)

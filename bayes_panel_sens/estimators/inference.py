@@ -138,6 +138,9 @@ class Estimation:
 
     def _resampled(self, name: str, at: int) -> Inference:
         request = self.request
+        first = name == "placebo" and name not in self._draws
+        if first and (quick := self.solution.placebo_effects(self.targets)) is not None:
+            self._draws[name] = quick
         if name not in self._draws:
             scheme = SCHEMES[name](self.solution.panel, request.replications, request.seed)
             task = partial(_refit, self.method, scheme, self.targets)

@@ -35,15 +35,14 @@ class Surface:
     def __init__(self, filled: np.ndarray, penalty: float) -> None:
         self.filled, self.penalty = filled, penalty
         self._flipped = filled.shape[1] > filled.shape[0]
-        self._tall = _centred(filled.T if self._flipped else filled)
+        self._tall = _centred(self._turned(filled))
         squares, self._vectors = np.linalg.eigh(self._tall.T @ self._tall)
         self.singular_values = np.sqrt(np.maximum(squares, 0.0))
         clipped = np.minimum(self.singular_values, penalty)
         self.objective = float(clipped @ (self.singular_values - clipped / 2))
         self._kept = penalty / np.maximum(self.singular_values, penalty)
         self._shrink = (self._vectors * self._kept) @ self._vectors.T
-        residual = self._tall @ self._shrink
-        self.residual = residual.T if self._flipped else residual
+        self.residual = self._turned(self._tall @ self._shrink)
 
     @property
     def rank(self) -> int:
@@ -58,39 +57,50 @@ class Surface:
         slopes = np.where(self._kept < 1, -(self._kept**3) / (2 * self.penalty**2), 0.0)
         return self._tall @ self._vectors, _divided_differences(squares, self._kept, slopes)
 
-    def respond(self, change: np.ndarray) -> np.ndarray:
-        """The residual's derivative along a change of the filled matrix."""
+    def _respond(self, change: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        """The residual's derivative in some rows of the tall form, for a change in those rows."""
         rotated, differences = self._curvature
-        change = _centred(change.T if self._flipped else change)
+        rotated = rotated[rows]
+        change = change - change.sum(axis=1, keepdims=True) / change.shape[1]
         cross = (rotated.T @ change) @ self._vectors
-        result = change @ self._shrink
-        result += rotated @ ((differences * (cross + cross.T)) @ self._vectors.T)
-        return result.T if self._flipped else result
+        result = (change - change.sum(axis=0) / len(self._tall)) @ self._shrink
+        result += (rotated @ (differences * (cross + cross.T))) @ self._vectors.T
+        return result
+
+    def _turned(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix.T if self._flipped else matrix
 
     def invert(self, unknown: np.ndarray, target: np.ndarray, tolerance: float) -> np.ndarray:
         """The change of unknown cells that moves their residual by ``target``.
 
-        Conjugate gradients, stopped at a flat direction: the objective may have some.
+        Conjugate gradients on the rows that have such cells, stopped at a flat direction: the
+        objective may have some.
         """
-        solution, left = np.zeros(target.shape), target * unknown
+        rows = np.flatnonzero(self._turned(unknown).any(axis=1))
+        unknown = self._turned(unknown)[rows]
+        solution, left = np.zeros(unknown.shape), self._turned(target)[rows] * unknown
         direction, size = left.copy(), float(np.vdot(left, left))
         goal = tolerance**2 * size
         for _ in range(2000):
             if size <= goal:
                 break
-            image = self.respond(direction) * unknown
+            image = self._respond(direction, rows) * unknown
             curvature = float(np.vdot(direction, image))
             if curvature <= 1e-13 * np.vdot(direction, direction):
-                return solution if solution.any() else left
+                solution = solution if solution.any() else left
+                break
             solution += size / curvature * direction
             left -= size / curvature * image
             previous, size = size, float(np.vdot(left, left))
             direction = left + size / previous * direction
-        return solution
+        whole = np.zeros(self._tall.shape)
+        whole[rows] = solution
+        return self._turned(whole)
 
     def pull_back(self, unknown: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """The gradient of ``sum(slope * solution)`` in the known cells: one adjoint solve."""
-        return (slope - self.respond(self.invert(unknown, slope, 1e-9))) * ~unknown
+        adjoint = self._turned(self.invert(unknown, slope, 1e-9))
+        return (slope - self._turned(self._respond(adjoint, slice(None)))) * ~unknown
 
     @cached_property
     def _period_spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -123,7 +133,7 @@ def complete(
         error = float(np.linalg.norm(slope) / (np.linalg.norm(surface.residual) or 1.0))
         if error <= tolerance:
             return surface
-        step = surface.invert(unknown, -slope, min(0.1, max(error**0.5, tolerance / error / 2)))
+        step = surface.invert(unknown, -slope, min(0.1, max(error / 10, tolerance / error / 2)))
         descent, length = float(np.vdot(slope, step)), 1.0
         while True:
             trial = Surface(surface.filled + length * step, penalty)

@@ -20,34 +20,36 @@ _TOLERANCE = 1e-8
 
 def solve(matrix: np.ndarray, ridge: float, solver: str = "fast") -> np.ndarray:
     """The optimal weights. The fast answer must pass the KKT check, or CVXPY takes over."""
-    rows, columns = matrix.shape
+    return solve_many(matrix[None], np.array([ridge]), solver)[0]
+
+
+def solve_many(matrices: np.ndarray, ridges: np.ndarray, solver: str = "fast") -> np.ndarray:
+    """``solve`` for a stack of problems of one shape."""
+    count, rows, columns = matrices.shape
     if columns == 1:
-        return np.ones(1)
-    norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    size = float(norms.mean()) + ridge**0.5
-    matrix, ridge, norms = matrix / size, ridge / size**2, norms / size
+        return np.ones((count, 1))
+    norms = np.sqrt(np.einsum("kij,kij->kj", matrices, matrices))
+    sizes = norms.sum(axis=1) / columns + np.sqrt(ridges)
+    matrices, ridges = matrices / sizes[:, None, None], ridges / sizes**2
+    weights = np.full((count, columns), np.nan)
     if solver == "fast":
-        try:
-            many = columns > max(2 * rows, 80)
-            weights = _by_dual(matrix, ridge) if many else _by_nnls(matrix, ridge)
-            if not _violations(matrix, ridge, norms, weights).any():
-                return weights
-        except (RuntimeError, np.linalg.LinAlgError):
-            pass
-    return _by_cvxpy(matrix, ridge)
+        fast = _by_dual if columns > max(2 * rows, 80) else _by_nnls
+        for at, ridge in enumerate(ridges.tolist()):
+            with suppress(RuntimeError, np.linalg.LinAlgError):
+                weights[at] = fast(matrices[at], ridge)
+    for at in np.flatnonzero(~_is_optimal(matrices, ridges, norms / sizes[:, None], weights)):
+        weights[at] = _by_cvxpy(matrices[at], ridges[at])
+    return weights
 
 
-def _violations(
-    matrix: np.ndarray, ridge: float, norms: np.ndarray, weights: np.ndarray
+def _is_optimal(
+    matrices: np.ndarray, ridges: np.ndarray, norms: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """By how much each column breaks the KKT conditions; zero within rounding."""
-    fitted = matrix @ weights
-    slope = fitted @ matrix + ridge * weights
-    value = float(weights @ slope)
-    if not value >= -1e-12:
-        raise RuntimeError("the weights are not finite")
-    allowed = _TOLERANCE * value + norms * (_TOLERANCE * abs(value) ** 0.5 + 1e-14)
-    return np.maximum(value - slope - allowed, 0.0)
+    """The KKT check: no column may slope down more than the support does, beyond rounding."""
+    slopes = ((matrices @ weights[..., None]).mT @ matrices)[:, 0] + ridges[:, None] * weights
+    values = (weights * slopes).sum(axis=1, keepdims=True)
+    allowed = _TOLERANCE * values + norms * (_TOLERANCE * np.sqrt(np.abs(values)) + 1e-14)
+    return np.asarray((slopes >= values - allowed).all(axis=1))
 
 
 def _by_nnls(matrix: np.ndarray, ridge: float) -> np.ndarray:
@@ -181,9 +183,7 @@ class Face:
         self.support = weights > 0
         active = matrix[:, self.support]
         centre = active.mean(axis=1)
-        left, values, right = np.linalg.svd(active - centre[:, None], full_matrices=False)
-        kept = values > 1e-11 * np.linalg.norm(active)
-        self.left, self.values, self.right = left[:, kept], values[kept], right[kept]
+        self.left, self.values, self.right = _svd(active - centre[:, None], np.linalg.norm(active))
         self.inverse = 1 / (self.values**2 + ridge)
         inside = centre @ self.left
         outside = _beyond_rounding(centre - self.left @ inside, float(np.abs(active).max()))
@@ -214,6 +214,23 @@ class Face:
         image = self.left @ (self.values * self.inverse * inside)
         by_matrix = np.column_stack([self.residual, image]) @ -np.vstack([adjoint, self.weights])
         return by_matrix, -float(along @ self.weights[self.support])
+
+
+def _svd(matrix: np.ndarray, size: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The SVD without singular values that are rounding of a matrix of this size.
+
+    A wide matrix goes through its Gram matrix if every value is plainly large or plainly zero.
+    """
+    if matrix.shape[1] > 4 * len(matrix):
+        left = np.linalg.eigh(matrix @ matrix.T)[1]
+        right = left.T @ matrix
+        values = np.linalg.norm(right, axis=1)
+        kept = values > 1e-11 * size
+        if (values[kept] > 1e-3 * values.max()).all():
+            return left[:, kept], values[kept], right[kept] / values[kept, None]
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    kept = values > 1e-11 * size
+    return left[:, kept], values[kept], right[kept]
 
 
 def _beyond_rounding(vector: np.ndarray, size: float) -> np.ndarray:

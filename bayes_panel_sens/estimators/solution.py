@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,6 +86,10 @@ class Solution:
     def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
         """The variance by one of ``formulas``; ``weights`` are the target's cell weights."""
         raise NotImplementedError
+
+    def placebo_effects(self, targets: Sequence[Target]) -> np.ndarray | None:
+        """Placebos x targets, if the estimator has a quicker way to them than refitting."""
+        return None
 
     def gaps(self) -> np.ndarray | None:
         """Cohorts x periods: the mean outcome less its counterfactual."""

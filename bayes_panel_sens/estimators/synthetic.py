@@ -12,6 +12,7 @@ from ..errors import PanelError, check_choice, check_count
 from ..panel import limits
 from ..panel.core import Panel
 from . import simplex
+from .donor_placebos import every_donor
 from .fit import Fit, estimate
 from .inference import Request
 from .prepare import (
@@ -213,9 +214,12 @@ class Synthetic(CellSolution):
 
     def _unit_weights(self, start: int, treated: np.ndarray, noise: float) -> _Problem:
         path = self._outcome[treated, :start].sum(axis=0) / len(treated)
-        cells = len(treated) * (self.panel.shape[1] - start)
-        zeta_squared = _TIE_BREAK**2 if self._plain else cells**0.5
-        return self._solved((self._controls[:, :start] - path).T, zeta_squared * start, noise)
+        factor = self._unit_factor(len(treated), start)
+        return self._solved((self._controls[:, :start] - path).T, factor, noise)
+
+    def _unit_factor(self, treated: int, start: int) -> float:
+        cells = treated * (self.panel.shape[1] - start)
+        return start * (_TIE_BREAK**2 if self._plain else cells**0.5)
 
     def _time_weights(self, start: int, noise: float) -> _Problem:
         if self._plain:
@@ -223,6 +227,15 @@ class Synthetic(CellSolution):
         after = self._controls[:, start:].mean(axis=1, keepdims=True)
         factor = _TIE_BREAK**2 * len(self._donors)
         return self._solved(self._controls[:, :start] - after, factor, noise)
+
+    def placebo_effects(self, targets: Sequence[Target]) -> np.ndarray | None:
+        donors, start = len(self._donors), int(self.starts[0])
+        single = self.panel.shape[0] == donors + 1
+        if not single or self._plain or self.adjusted or self._solver != "fast":
+            return None
+        factors = self._unit_factor(1, start), _TIE_BREAK**2 * (donors - 1)
+        table = every_donor(self._controls, start, *factors)
+        return None if table is None else table @ np.vstack([self.shares(t) for t in targets]).T
 
     def _gap(self, block: _Block) -> np.ndarray:
         treated = self._outcome[block.rows].sum(axis=0) / len(block.rows)

@@ -20,6 +20,8 @@ from .limits import check_grid
 from .numbers import to_numbers
 from .periods import Timeline, order_periods, tidy
 
+#: Rows handled at a time where whole columns of temporaries would leave the cache.
+_PIECE = 1 << 16
 _TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "insgesamt")
 
 
@@ -72,6 +74,13 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
             renumber[kept] = np.arange(len(kept))
             return renumber[codes], [values[at] for at in kept]
     return codes, values
+
+
+def _renumbered(codes: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """``positions[codes]``, in place."""
+    for at in range(0, len(codes), _PIECE):
+        codes[at : at + _PIECE] = positions[codes[at : at + _PIECE]]
+    return codes
 
 
 def _sort_labels(values: list[Any], name: Any) -> tuple[pd.Index, np.ndarray, list[str]]:
@@ -136,8 +145,10 @@ class _Table:
         self.timeline, time_at = self._timeline(time, time_values)
         self.periods = self.timeline.labels
         self.shape = (len(self.units), len(self.periods))
-        self.unit_of_row = unit_at[unit_codes[self.rows]]
-        self.flat = self.unit_of_row * self.shape[1] + time_at[time_codes[self.rows]]
+        self.unit_of_row = _renumbered(unit_codes[self.rows], unit_at)
+        self.flat = _renumbered(time_codes[self.rows], time_at)
+        for at in range(0, len(self.flat), _PIECE):
+            self.flat[at : at + _PIECE] += self.unit_of_row[at : at + _PIECE] * self.shape[1]
         self._check_duplicates()
 
     def _keys(self) -> tuple[pd.Series, pd.Series]:
@@ -246,8 +257,8 @@ class _Table:
                 cohorts, self.timeline, layout.never, self.cohort_name
             )
             fix = "Give every row of a unit its first treated period, or use treatment=."
-            by_row = np.append(at, self.shape[1])[codes]
-            return self.per_unit(by_row, self.cohort_name, fix), notes
+            by_row = np.append(at, self.shape[1]).astype(np.int32)[codes]
+            return self.per_unit(by_row, self.cohort_name, fix).astype(int), notes
         if layout.treatment is None:
             group = np.zeros(self.shape[0], dtype=bool)
             group[locate(self.units, layout.treated_units, "unit")] = True
