@@ -1,0 +1,39 @@
+site_name: bayes_panel_sens
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+extra_css: [tables.css]
+nav:
+  - index.md
+  - reading.md
+  - estimators.md
+  - method.md
+  - route-b.md
+  - simulations.md
+  - input.md
+  - output.md
+  - command-line.md
+  - coming-from.md
+  - paper.md
+  - performance.md
+  - api.md
+  - architecture.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
