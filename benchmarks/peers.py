@@ -76,7 +76,7 @@ def causaltensor_completion(frame, draws):
 
 
 def cases():
-    """Name, peer, both sides' work, the target ratio, and how closely effects and SEs must agree."""
+    """Name, peer, both sides' work, the target ratio, and tolerances for effects and SEs."""
     tobacco = pd.read_csv(bps.datasets.path("california"))
     tobacco = tobacco.rename(columns={"state": "unit", "year": "time", "cigsale": "y"})
     tobacco["cohort"] = 1989 * (tobacco.unit == "California")

@@ -74,8 +74,10 @@ def test_engines_agree(clean_pairs, family, p_eff):
 
 def test_own_draws_are_taken_back_and_checked(clean_pairs):
     result = bps.route_b(RV, clean_pairs, engine="direct", dominance="By construction.")
-    draws = pm.sample(600, tune=400, chains=4, cores=1, model=result.model, nuts_sampler="pymc",
-                      random_seed=0, progressbar=False, compute_convergence_checks=False)  # fmt: skip
+    draws = pm.sample(
+        600, tune=400, chains=4, cores=1, model=result.model, nuts_sampler="pymc", random_seed=0,
+        progressbar=False, compute_convergence_checks=False,
+    )  # fmt: skip
     own = result.with_draws(draws)
     assert own.calibrated
     assert own.prob_robust == pytest.approx(result.prob_robust, abs=0.04)

@@ -22,8 +22,9 @@ def test_clean_pairs_need_a_rationale(tobacco, clean_pairs, calibrated):
     for dominance in (None, "  "):
         without = bps.route_b(tobacco, clean_pairs, engine="direct", dominance=dominance)
         assert without.failed == ("dominance",)
-    for shown in (repr(without), without._repr_html_(), without.to_frame(), without.summary(),
-                  bps.studies.kappa_profile(without), bps.studies.tipping_kappa(without)):  # fmt: skip
+    tables = bps.studies.kappa_profile(without), bps.studies.tipping_kappa(without)
+    forms = repr(without), without._repr_html_(), without.to_frame(), without.summary()
+    for shown in (*forms, *tables):
         assert "exploratory" in (shown if isinstance(shown, str) else shown.to_csv())
     with pytest.raises(ValueError, match="in words"):
         bps.route_b(tobacco, clean_pairs, dominance=True)

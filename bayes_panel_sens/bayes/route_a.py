@@ -20,7 +20,7 @@ from .links import QUANTITIES, RULES, summarise
 from .posterior import CHAINS, dataset
 
 DEFAULT_PRIOR = "beta(1, 20)"
-#: Four more priors that the paper sets beside the default.
+#: The default, and four more that the paper sets beside it.
 PAPER_PRIORS = (
     DEFAULT_PRIOR,
     "beta(2, 20)",

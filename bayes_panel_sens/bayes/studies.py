@@ -5,10 +5,9 @@ Route B's studies refit with the direct engine, and label each row calibrated or
 
 from __future__ import annotations
 
-import io
+import logging
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -180,9 +179,14 @@ def power_scaling(result: RouteB) -> pd.DataFrame:
     from arviz_stats import psense_summary
 
     names = [*result.family._names(), "rv_u"]
-    with warnings.catch_warnings(), redirect_stdout(io.StringIO()):  # it prints its diagnosis too
-        warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # ArviZ's own use of it
-        table = psense_summary(compat.tree(result.idata), var_names=names)
+    log = logging.getLogger(psense_summary.__module__)
+    disabled, log.disabled = log.disabled, True  # it would log what its table already says
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # ArviZ's own use of it
+            table = psense_summary(compat.tree(result.idata), var_names=names)
+    finally:
+        log.disabled = disabled
     return table.rename_axis("quantity").reset_index().assign(status=result.status)
 
 

@@ -294,11 +294,11 @@ class Panel(Result):
     def _noted(self, *notes: str) -> Panel:
         return replace(self, notes=self.notes + notes)
 
-    def _take(self, rows: np.ndarray, adoption: np.ndarray | None = None) -> Panel:
-        """These rows, optionally with other adoption periods. Nothing is checked."""
+    def _take(self, rows: np.ndarray) -> Panel:
+        """These rows. Nothing is checked."""
         return Panel(
             self.outcome[rows],
-            self.adoption[rows] if adoption is None else adoption,
+            self.adoption[rows],
             self.units[rows],
             self.periods,
             {name: values[rows] for name, values in self.covariates.items()},
