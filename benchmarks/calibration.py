@@ -1,16 +1,38 @@
-"""Route B's calibration: one design at full size, then whole panels from table to verdict."""
+"""Route B's calibration: the cost of one design, the stress tests, then whole panels."""
 
 import resource
 import sys
 
 from common import seconds
 
-from bayes_panel_sens import simulation, tables
+from bayes_panel_sens import simulation as sim
+from bayes_panel_sens import tables
+
+STRESS_TESTS = [
+    (sim.clean(), {"delta": [1, 2, 2.5, 3, 4]}),
+    (sim.clean(), {"kappa": 1}),
+    (sim.selected_mixture(), {}),
+    (sim.coarse_alpha(multiplier=0.3), {}),
+    (sim.coarse_alpha(multiplier=0.1), {}),
+    (sim.seven_coarse(), {}),
+    (sim.equicorrelated(0.5), {"kappa": 1}),
+    (sim.equicorrelated(0.5), {"kappa": 1, "p_eff": "nominal"}),
+    (sim.measurement_error(0.5), {"kappa": [1, 2.5]}),
+    (sim.measurement_error(0.25), {}),
+]
 
 if __name__ == "__main__":
     for p in (20, 40):
-        time = seconds(lambda p=p: simulation.run(simulation.clean(p), 12_000, n_jobs=2))
+        time = seconds(lambda p=p: sim.run(sim.clean(p), 12_000, n_jobs=2))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(f"12,000 replications, p = {p}, 2 workers: {time:.0f} s, {peak:.2f} GB", flush=True)
+    print("\n| Design | p_eff | kappa | delta | Promoted | Covered |\n|---|--:|--:|--:|--:|--:|")
+    for design, options in STRESS_TESTS:
+        for row in sim.run(design, 2000, n_jobs=2, **options).itertuples():
+            print(
+                f"| {row.design} | {row.p_eff:.3g} | {row.kappa:g} | {row.delta:g} | "
+                f"{row.promotion:.3f} | {row.coverage:.3f} |",
+                flush=True,
+            )
     count = int(sys.argv[1]) if sys.argv[1:] else 200
-    print(tables.to_markdown(simulation.whole_panels(count, n_jobs=2)))
+    print("\n" + tables.to_markdown(sim.whole_panels(count, n_jobs=2)))
