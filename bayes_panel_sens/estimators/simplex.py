@@ -37,8 +37,8 @@ def solve_many(matrices: np.ndarray, ridges: np.ndarray, solver: str = "fast") -
         for at, ridge in enumerate(ridges.tolist()):
             with suppress(RuntimeError, np.linalg.LinAlgError):
                 weights[at] = fast(matrices[at], ridge)
-    for at in np.flatnonzero(~_is_optimal(matrices, ridges, norms / sizes[:, None], weights)):
-        weights[at] = _by_cvxpy(matrices[at], ridges[at])
+    for bad in np.flatnonzero(~_is_optimal(matrices, ridges, norms / sizes[:, None], weights)):
+        weights[bad] = _by_cvxpy(matrices[bad], ridges[bad])
     return weights
 
 
