@@ -1,9 +1,11 @@
 """What is imported, what is refused, and where refits run."""
 
+import gc
 import os
 import subprocess
 import sys
 import textwrap
+from contextlib import suppress
 from functools import partial
 
 import joblib
@@ -14,6 +16,7 @@ from helpers import random_panel
 
 import bayes_panel_sens as bps
 from bayes_panel_sens import parallel
+from bayes_panel_sens.garbage import rare_collections
 
 
 def python(code, *arguments):
@@ -125,3 +128,12 @@ def test_dask_cluster_with_a_lost_worker(nothing_is_small, tmp_path):
         survived = bps.from_function(panel, function, se="bootstrap", replications=30)
     assert (tmp_path / "died").exists()
     assert survived.se == bps.twfe(panel, se="bootstrap", replications=30, n_jobs=1).se
+
+
+def test_the_collector_is_put_back_after_an_error():
+    before = gc.get_threshold()
+    with suppress(KeyError), rare_collections():
+        during = gc.get_threshold()
+        raise KeyError
+    assert during[0] > before[0]
+    assert gc.get_threshold() == before

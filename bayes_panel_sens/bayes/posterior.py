@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..garbage import rare_collections
 from ..parallel import announce
 from ..sensitivity import formulas
 from . import compat, direct, gates
@@ -100,9 +101,10 @@ def by_pymc(problem: Problem, draws: int, options: Mapping[str, Any]) -> Posteri
         "Route B: compiling and sampling the PyMC model. The first run on a machine takes up to "
         "a minute and later ones seconds; the direct engine needs neither."
     )
-    from .pymc_models import sample
+    with rare_collections():
+        from .pymc_models import sample
 
-    return from_draws(problem, sample(problem.model(), draws, problem.seed, options))
+        return from_draws(problem, sample(problem.model(), draws, problem.seed, options))
 
 
 def from_draws(problem: Problem, idata: Any, verify: bool = False) -> Posterior:

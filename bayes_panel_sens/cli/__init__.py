@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Sequence
 
+from ..garbage import rare_collections
 from .arguments import build_parser
 
 
@@ -16,8 +19,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from ..display import printable
-        from . import commands
+        with rare_collections():
+            from ..display import printable
+            from . import commands
+        if arguments is None:  # the process is ours, so what lasts until its end needs no scanning
+            gc.freeze()
+            atexit.register(gc.freeze)
 
         try:
             # Only the result may reach stdout, whatever a library or the user's estimator prints.
