@@ -41,7 +41,8 @@ def test_report_has_its_parts_in_order(analysis):
     page = analysis.to_html()
     parts = [
         "puts the effect on cigsale at -15.61", "What to report", "281.98 fitted, 325.27 refit",
-        "Route B (exploratory)", "at least 15", "Without each donor", "Spillovers", "seed", "numpy",
+        "Route B (exploratory)", ">at least 15</td>", "Without each donor", "Spillovers", "seed",
+        "numpy",
     ]  # fmt: skip
     assert [page.index(part) for part in parts] == sorted(page.index(part) for part in parts)
     assert page.count("<img") >= 15
