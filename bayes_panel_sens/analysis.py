@@ -45,7 +45,8 @@ class Analysis(Result):
     route_b : RouteB or None
         None if no benchmark counts.
     tables : mapping
-        Prior studies and audits, by name.
+        Prior studies and audits, by name. An audit with ``refit_`` columns has the fitted
+        representer in the others; the rest use the representer of ``robustness``.
     skipped : mapping
         Each audit that did not run, with the reason.
     """
@@ -139,6 +140,8 @@ def _fit(
         if name not in known:
             owners = [each for each, run in ESTIMATORS.items() if name in signature(run).parameters]
             hint = nearest(name, [*known, *signature(route_b).parameters])
+            if name in signature(Panel.from_frame).parameters:
+                hint = "Give it to Panel.from_frame."
             raise ValueError(
                 f"{estimator} has no option {name!r}. "
                 + (f"It belongs to {listing(owners)}." if owners else hint)

@@ -67,6 +67,18 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name}={value!r} is not known. Choose from: {', '.join(choices)}.")
 
 
+def check_type(value: Any, *kinds: type) -> None:
+    """Refuse another type, and name the part of it that would do, such as an analysis's fit."""
+    if isinstance(value, kinds):
+        return
+    names = ("robustness", "route_b", "fit", "benchmarks", "route_a", "panel")
+    parts = [name for name in names if isinstance(getattr(value, name, None), kinds)]
+    raise TypeError(
+        f"Expected a {' or '.join(kind.__name__ for kind in kinds)}, not {type(value).__name__}."
+        + (f" Pass its .{parts[0]}." if parts else "")
+    )
+
+
 def check_count(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name}={value!r} must be a whole number, at least {least}.")

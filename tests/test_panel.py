@@ -198,3 +198,30 @@ def test_missing_cells_are_listed_and_the_frame_is_untouched():
     assert "dropped 2 units with 14 observed rows" in analysis.describe()
     pd.testing.assert_frame_equal(frame, before)
     assert frame.attrs == {}
+
+
+def test_the_treatment_is_no_covariate():
+    with pytest.raises(bps.PanelError, match="'d' is the treatment"):
+        bps.Panel.from_frame(FRAME, **COLUMNS, treatment="d", covariates=["x", "D"])
+
+
+def test_a_negative_cohort_must_be_explained():
+    frame = FRAME.replace({"g": {np.inf: -1}})
+    with pytest.raises(bps.PanelError, match="never=-1"):
+        bps.Panel.from_frame(frame, **COLUMNS, cohort="g")
+    assert_same_panel(bps.Panel.from_frame(frame, **COLUMNS, cohort="g", never=-1), CLEAN)
+    with pytest.raises(bps.PanelError, match="9 units that are always treated.*no controls"):
+        bps.Panel.from_frame(frame, **COLUMNS, cohort="g", never=np.inf)
+
+
+def test_balancing_says_what_it_takes_from_the_treated():
+    notes = " ".join(bps.Panel.from_frame(FRAME[1:], **COLUMNS, cohort="g", balance="units").notes)
+    assert "takes 4 of the 8 treated cells" in notes
+    assert "panel.missing" not in notes
+
+
+def test_options_of_the_panel_are_sent_there():
+    with pytest.raises(ValueError, match="Give it to Panel.from_frame"):
+        bps.analyze(CLEAN, balance="units")
+    with pytest.raises(bps.PanelError, match="only the columns in its covariates="):
+        bps.twfe(bps.Panel.from_frame(FRAME, **COLUMNS, cohort="g", covariates="x"), adjust="z")

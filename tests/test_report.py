@@ -147,3 +147,20 @@ def test_plots_make_their_own_axes_or_say_what_is_missing(tobacco, calibrated, w
         assert 30 < len(ax.lines) < 50
     with pytest.raises(bps.PanelError, match="no donor weights"):
         plots.unit_weights(bps.twfe(wages))
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_plots_name_the_part_of_an_analysis_that_they_take(analysis, name):
+    with pytest.raises(TypeError, match="Pass its") as caught:
+        getattr(plots, name)(analysis)
+    assert getattr(analysis, str(caught.value).split(".")[-2]) is not None
+
+
+def test_audit_columns_name_their_representer(analysis):
+    tables = dict.fromkeys(["Other estimators", "Without each donor"])
+    page = analysis.to_html()
+    for title in tables:
+        tables[title] = re.search(f"{title}.*?</thead>", page, re.DOTALL)[0]
+    assert "fitted RV nullification" in tables["Other estimators"]
+    assert "refit RV nullification" in tables["Without each donor"]
+    assert ">RV nullification" not in page

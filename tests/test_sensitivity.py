@@ -177,3 +177,17 @@ def test_side_by_side_and_concentration(tobacco):
         bps.audits.exclude_donors(tobacco, ["California"])
     with pytest.raises(bps.PanelError, match="Did you mean 'Nevada'"):
         bps.audits.exclude_donors(tobacco, ["Nevda"])
+
+
+@pytest.mark.parametrize("name", ["twfe", "sdid"])
+@pytest.mark.parametrize("copy", ["d", "group"])
+def test_a_covariate_that_is_the_treatment_leaves_other_benchmarks_alone(name, copy):
+    frame = random_frame(starts=[4, 4, 4]).assign(group=lambda f: (f.g < 3000).astype(int))
+    clean, spoilt = (
+        bps.benchmark(
+            getattr(bps, name)(bps.Panel.from_frame(frame, **COLUMNS, cohort="g", covariates=names))
+        )
+        for names in (["x", "z"], ["x", copy, "z"])
+    )
+    np.testing.assert_allclose(spoilt.pairs, clean.pairs, rtol=1e-9)
+    assert spoilt.table.note[copy] == "collinear with treatment"

@@ -145,3 +145,9 @@ def test_damage_is_named(tmp_path, suffix, damage, message):
     file.write_bytes(damage(file.read_bytes())) if damage else file.unlink()
     with pytest.raises(bps.PanelError, match=message):
         bps.load(folder)
+
+
+def test_a_report_is_not_a_damaged_save(tmp_path):
+    (tmp_path / "report.html").write_text("<html>")
+    with pytest.raises(bps.PanelError, match="not a saved analysis"):
+        bps.load(tmp_path / "report.html")

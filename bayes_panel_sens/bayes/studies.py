@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, silenced
+from ..errors import PanelError, check_type, silenced
 from ..estimators.fit import Fit, check_fit
 from ..estimators.resampling import Placebos
 from ..panel.columns import as_list
@@ -121,6 +121,7 @@ def route_b(
     effective count; left out, each stays as in ``result``. The dominance rationale was written
     for one link and kappa: it is yours to judge whether it covers the others.
     """
+    check_type(result, RouteB)
     own = {each.name: each for each in [result.family, *rivals(result.family)]}
     chosen = [
         own[each] if isinstance(each, str) and each in own else resolve(each)
@@ -149,6 +150,7 @@ def _light(result: RouteB) -> RouteB:
 
 def kappa_profile(result: RouteB, kappas: Sequence[float] = _KAPPAS) -> pd.DataFrame:
     """The result at each kappa, from its own draws."""
+    check_type(result, RouteB)
     frames = [result.with_link(kappa=kappa).to_frame() for kappa in as_list(kappas)]
     return pd.concat(frames, ignore_index=True)
 
@@ -158,6 +160,7 @@ def tipping_kappa(result: RouteB, rules: Sequence[float] = links.RULES) -> pd.Da
 
     It is NaN if the rule fails already at 1, and infinite if no kappa makes it fail.
     """
+    check_type(result, RouteB)
     rows = []
     for rule in formulas._checked("rules", as_list(rules), "a share from 0 to 1"):
         low, high = 1.0, 1e12
@@ -178,6 +181,7 @@ def power_scaling(result: RouteB) -> pd.DataFrame:
     """ArviZ's power-scaling sensitivity of the parameters and RV_U to prior and likelihood."""
     from arviz_stats import psense_summary
 
+    check_type(result, RouteB)
     names = [*result.family._names(), "rv_u"]
     log = logging.getLogger(psense_summary.__module__)
     disabled, log.disabled = log.disabled, True  # it would log what its table already says
@@ -216,6 +220,7 @@ def route_stability(
 
     ``prob_robust`` is Route B's, so it is exploratory wherever the route is A.
     """
+    check_type(result, RouteB)
     rows = [_row("none", "", result)]
     for name, values in (_VARIED if thresholds is None else thresholds).items():
         for value in as_list(values):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..display import Result, number
-from ..errors import check_choice, check_level, listing, warn
+from ..errors import check_choice, check_level, check_type, listing, warn
 from ..panel.core import Panel
 from .inference import Estimation, Inference, Request
 from .prepare import check_panel
@@ -268,5 +268,6 @@ def estimate(
 
 
 def check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected a Fit, such as sdid(panel) returns, not {type(fit).__name__}.")
+    if isinstance(fit, Panel):
+        raise TypeError("Expected a Fit, such as sdid(panel) returns, not Panel.")
+    check_type(fit, Fit)

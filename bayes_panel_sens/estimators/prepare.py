@@ -29,7 +29,10 @@ def covariate_names(panel: Panel, names: Any, role: str = "adjust=") -> tuple[st
             f"{role} names {listing(as_list(names))}, but the panel has no covariates. Pass them "
             "as covariates= when you build it."
         )
-    found = (match_name(name, panel.covariates, role) for name in as_list(names))
+    try:
+        found = [match_name(name, panel.covariates, role) for name in as_list(names)]
+    except PanelError as error:
+        raise PanelError(f"{error} The panel keeps only the columns in its covariates=.") from None
     return tuple(dict.fromkeys(found))
 
 

@@ -318,6 +318,7 @@ def _check(panel: Panel, name: str) -> None:
     if not panel.is_balanced:
         raise PanelError(
             f"{name} needs a balanced panel, and the outcome is missing in "
-            f'{panel._cells(~panel.observed)}. Drop those units or periods with balance="units" '
-            'or "periods" (--balance), or use imputation, matrix_completion or group_time.'
+            f"{panel._cells(~panel.observed)}. Drop those units or periods: build the panel with "
+            'balance="units" or "periods" (--balance), or call panel.balanced(). Or use '
+            "imputation, matrix_completion or group_time."
         )

@@ -15,7 +15,7 @@ import pandas as pd
 from ..errors import PanelError, check_choice, counted, listing, warn
 from . import treatment
 from .columns import as_list, as_pandas, get_column
-from .core import Panel, locate, name_cells
+from .core import MISSING_LISTED, Panel, locate, name_cells
 from .limits import check_grid
 from .numbers import to_numbers
 from .periods import Timeline, order_periods, tidy
@@ -325,15 +325,16 @@ def build(frame: Any, layout: Layout) -> Panel:
         raise PanelError(f"Outcome {name!r} is constant, so there is nothing to explain.")
     adoption, notes = table.adoption(observed)
     covariates = dict(table.numbers(each, "covariates") for each in as_list(layout.covariates))
-    if name in covariates:
-        raise PanelError(f"{name!r} is the outcome, so it cannot be a covariate too.")
+    for role, given in (("outcome", layout.outcome), ("treatment", layout.treatment)):
+        if given is not None and (used := str(get_column(frame, given, role).name)) in covariates:
+            raise PanelError(f"{used!r} is the {role}, so it cannot be a covariate too.")
     weights, clusters = table.weights(), table.clusters()
     if not observed.all():
         empty = len(table.flat) - int(observed.sum())
         notes.append(
             f"The outcome is missing in {name_cells(table.units, table.periods, ~observed)} "
             f"({counted(empty, 'row')} with an empty outcome, {outcome.size - len(table.flat):,} "
-            "absent). panel.missing lists them."
+            f"absent).{MISSING_LISTED}"
         )
     panel = Panel(
         outcome, adoption, table.units, table.periods, covariates, weights, clusters, name,

@@ -13,6 +13,8 @@ import pandas as pd
 from ..display import Result
 from ..errors import PanelError, check_choice, counted, listing
 
+MISSING_LISTED = " panel.missing lists them."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel(Result):
@@ -235,7 +237,10 @@ class Panel(Result):
             f"{counted(self.n_observed - panel.n_observed, 'observed row')}: "
             f"{listing(labels[~keep])}."
         )
-        return panel._noted(note)._usable()
+        if lost := int(self.treated.sum() - panel.treated.sum()):
+            note += f" That takes {lost:,} of the {int(self.treated.sum()):,} treated cells."
+        earlier = (each.removesuffix(MISSING_LISTED) for each in self.notes)
+        return replace(panel, notes=(*earlier, note))._usable()
 
     def to_frame(self) -> pd.DataFrame:
         """The long table, one row per observed cell."""
@@ -344,7 +349,10 @@ class Panel(Result):
                     f"({counted(rows, 'observed row')}): {listing(panel.units[drop])}."
                 )
         if empty.any() or always.any():
-            return panel._take(np.flatnonzero(~(empty | always)))._usable()
+            try:
+                return panel._take(np.flatnonzero(~(empty | always)))._usable()
+            except PanelError as error:
+                raise PanelError(" ".join([*panel.notes[len(self.notes) :], str(error)])) from None
         return panel._checked()
 
     def _checked(self) -> Panel:

@@ -70,7 +70,7 @@ def from_cohorts(
 ) -> tuple[np.ndarray, list[str]]:
     """The adoption position of each distinct cohort value."""
     n_periods = len(timeline.labels)
-    positions, between, late = [], [], []
+    positions, between, late, codes = [], [], [], []
     for value in values:
         word = _word(value)
         if word == "0" and never is None and timeline.could_be_zero():
@@ -84,10 +84,18 @@ def from_cohorts(
             continue
         at, exact = timeline.place(value, f"cohort (column {name!r})")
         positions.append(at)
+        if at == 0 and word.startswith("-") and not timeline.could_be_zero():
+            codes.append(tidy(value))
         if at == n_periods:
             late.append(tidy(value))
         elif not exact and at > 0:
             between.append(f"{tidy(value)} from {timeline.labels[at]}")
+    if codes and never is None and n_periods not in positions:
+        raise PanelError(
+            f"Cohort {codes[0]} in column {name!r} could mean 'never treated' or treated before "
+            f"the panel starts. Say which: never={codes[0]} (--never={codes[0]}) if it means "
+            "never, never=float('inf') (--never inf) if it is a real period."
+        )
     notes = []
     if between:
         notes.append(

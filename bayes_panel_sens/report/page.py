@@ -17,6 +17,7 @@ PAPER = (
     'Nakakita and Hoshino, "Bayesian Robustness Values for Modern Causal Panel Estimators via '
     'Riesz Representations"'
 )
+_ON_A_SCALE = ("scale", "rv_nullification", "rv_significance")
 _AUDITS = {
     "estimators": (
         "Other estimators",
@@ -34,7 +35,8 @@ _AUDITS = {
     ),
     "finite_differences": (
         "Random finite differences",
-        "Refitted slopes against the fitted representer's. Exact error checks the refit one.",
+        "Refitted slopes against the fitted representer's; exact error checks the refit one. The "
+        "scales and RVs here are rough estimates from a few directions: report the exact ones.",
     ),
     "route_stability": ("Route stability", "Thresholds varied, and each benchmark dropped."),
 }
@@ -46,7 +48,7 @@ def _robustness(analysis: Analysis) -> Section:
         "Robustness values",
         [
             f"The fitted representer is {analysis.fitted.label}. The refit one differentiates the "
-            f"whole estimator. Everything else here uses the {rv.representer} one, whose "
+            f"whole estimator. What is not labelled otherwise uses the {rv.representer} one, whose "
             f"robustness value is no larger. Residual variance: {rv.residual}."
         ],
     )
@@ -159,6 +161,9 @@ def _audits(analysis: Analysis) -> Section:
     for name, (title, caption) in _AUDITS.items():
         if name in analysis.tables:
             table = analysis.tables[name]
+            kind = "fitted" if "refit_scale" in table else analysis.robustness.representer
+            if "refit_scale" in table or analysis.fitted.scale != analysis.refit.scale:
+                table = table.rename(columns={each: f"{kind}_{each}" for each in _ON_A_SCALE})
             if len(table) == 1 and name == "finite_differences":
                 table = table.melt(var_name="quantity")
             section.table(table, title, caption)

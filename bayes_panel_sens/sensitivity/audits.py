@@ -17,6 +17,7 @@ from ..errors import PanelError, check_choice, check_count, listing, silenced
 from ..estimators.catalogue import ESTIMATORS
 from ..estimators.fit import Fit, check_fit
 from ..estimators.inference import checked_seed
+from ..estimators.prepare import check_panel
 from ..estimators.resampling import Placebos
 from ..panel.columns import as_list
 from ..panel.core import Panel, locate
@@ -120,6 +121,7 @@ def estimators(
     panel: Panel, names: Sequence[str] | None = None, *, level: float = 0.95, **options: Any
 ) -> pd.DataFrame:
     """Every built-in estimator, or the named ones, on one panel. ``options`` go to each."""
+    check_panel(panel)
     names = as_list(names) or list(ESTIMATORS)
     for name in names:
         check_choice("estimator", name, ESTIMATORS)

@@ -52,8 +52,12 @@ def measure(
     blocks: list[list[int]] = []
     kept, at = gram.independent(always, []), 1 + len(adjusted)
     always = list(kept)
+    # Columns that rebuild the treatment would leave no representer for the others to explain.
+    treated, reasons = gram.independent([0], kept), []
     for each in variables:
-        blocks.append(gram.independent(range(at, at + len(each.columns)), kept))
+        own = range(at, at + len(each.columns))
+        blocks.append(gram.independent(own, treated + kept))
+        reasons.append("treatment" if gram.independent(own, kept) else "the benchmarks before it")
         kept, at = kept + blocks[-1], at + len(each.columns)
 
     rows, counted_blocks = [], []
@@ -62,7 +66,7 @@ def measure(
         outcome_gram = Gram([net_of(untreated, column) for column in every])
         outcome, kept = untreated.residual(outcome), outcome_gram.independent(kept, [])
     with_outcome = outcome_gram.correlations(outcome)
-    for each, block in zip(variables, blocks, strict=True):
+    for each, block, reason in zip(variables, blocks, reasons, strict=True):
         # Factors are built from the outcome, so covariates are not measured net of them.
         given = always + [
             column
@@ -79,7 +83,7 @@ def measure(
             r2_alpha = gram.partial_r2(alpha, block, given)
         note = each.note
         if not block and not note:
-            note = "collinear with the benchmarks before it"
+            note = f"collinear with {reason}"
         rows.append([each.name, r2_outcome, r2_alpha, each.observed, not note, each.kind, note])
         if not note:
             counted_blocks.append(block)

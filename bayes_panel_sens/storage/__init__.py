@@ -126,6 +126,8 @@ def load(path: str | os.PathLike[str]) -> Analysis:
     index = index / INDEX if index.is_dir() else index
     if not index.is_file():
         raise PanelError(f"There is no saved analysis at {index}. Check the path.")
+    if index.suffix != ".json":
+        raise PanelError(f"{index} is not a saved analysis. Give the folder that save wrote.")
     try:
         return _read(index)
     except PanelError:

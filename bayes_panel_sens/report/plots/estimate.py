@@ -12,7 +12,7 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.ticker import MaxNLocator
 
 from ...display import level_text, number, percent
-from ...errors import PanelError, check_level
+from ...errors import PanelError, check_level, check_type
 from ...estimators.aggregates import aggregate
 from ...estimators.fit import Fit, check_fit
 from ...estimators.solution import cohort_means
@@ -37,6 +37,7 @@ def _needed(value: Any, fit: Fit, what: str) -> Any:
 
 def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
     """Mean outcomes of each cohort and of the controls, over up to 60 single controls."""
+    check_type(source, Fit, Panel)
     panel, ax = source.panel if isinstance(source, Fit) else source, style.axes(ax)
     controls, starts = panel.outcome[~panel.ever_treated], panel._starts()
     if len(controls):
@@ -85,12 +86,14 @@ def _bars(ax: Axes, values: pd.Series, most: int, label: str) -> Axes:
 
 def unit_weights(fit: Fit, *, most: int = 15, ax: Axes | None = None) -> Axes:
     """The largest donor weights."""
+    check_fit(fit)
     weights = _needed(fit.unit_weights, fit, "donor weights")
     return _bars(style.axes(ax), weights, most, "Donor weight")
 
 
 def time_weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The weights of the periods before adoption."""
+    check_fit(fit)
     weights, ax = _needed(fit.time_weights, fit, "time weights"), style.axes(ax)
     ax.bar(np.arange(len(weights)), weights.to_numpy(), color=BLUE)
     style.label_ticks(ax, weights.index)
@@ -100,6 +103,7 @@ def time_weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def influence(source: Fit | pd.DataFrame, *, most: int = 15, ax: Axes | None = None) -> Axes:
     """The change in the effect without each donor, from a fit or ``audits.leave_one_out``."""
+    check_type(source, Fit, pd.DataFrame)
     table = audits.leave_one_out(source) if isinstance(source, Fit) else source
     changes = table.set_index("donor")["change"].dropna()
     ax = _bars(style.axes(ax), changes, most, "Change in the effect without this donor")
@@ -109,6 +113,7 @@ def influence(source: Fit | pd.DataFrame, *, most: int = 15, ax: Axes | None = N
 
 def placebos(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The placebo effects beside the estimate."""
+    check_fit(fit)
     inference = fit.inference
     p = _needed(inference.p_absolute, fit, 'placebos (fit it with se="placebo")')
     ax = style.axes(ax)
@@ -167,6 +172,7 @@ def concentration(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def _effects(source: Fit | pd.DataFrame, by: str, level: float) -> tuple[pd.DataFrame, np.ndarray]:
     check_level(level)
+    check_type(source, Fit, pd.DataFrame)
     if isinstance(source, Fit):
         parts = aggregate(source, by, pre=source.estimator == "group_time")
         source = audits.compare(parts, level=level)

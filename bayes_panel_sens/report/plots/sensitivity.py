@@ -14,6 +14,7 @@ from ...bayes.gates import Thresholds, as_thresholds
 from ...bayes.route_a import RouteA, probability_below
 from ...bayes.route_b import RouteB
 from ...display import level_text, number, percent
+from ...errors import check_type
 from ...estimators.fit import Fit
 from ...sensitivity import formulas
 from ...sensitivity.benchmarks import Benchmarks
@@ -128,6 +129,7 @@ def benchmark_support(
     ax: Axes | None = None,
 ) -> Axes:
     """The pairs on log scales against the alpha-support gate. Zeros are drawn at 1e-6."""
+    check_type(benchmarks, Benchmarks)
     limits, ax, table = as_thresholds(thresholds), style.axes(ax), benchmarks.table
     x, y = (
         np.maximum(table[side].to_numpy(float), links.CLIP) for side in ("r2_alpha", "r2_outcome")
@@ -156,6 +158,7 @@ def prior_posterior(
     result: RouteB | RouteA, route_a: RouteA | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """The probability that RV_U is below each strength. At the threshold it is ``prob_robust``."""
+    check_type(result, RouteB, RouteA)
     rv, ax = result.robustness, style.axes(ax)
     end = 3 * rv.nullification
     if isinstance(result, RouteB):
@@ -203,6 +206,7 @@ def kappa_profile(
     result: RouteB, kappas: Sequence[float] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """The probabilities that sign and significance survive, against the odds multiplier."""
+    check_type(result, RouteB)
     ax = style.axes(ax)
     grid = np.geomspace(1, max(10, 2 * result.kappa), 40) if kappas is None else kappas
     table = studies.kappa_profile(result, np.union1d(grid, result.kappa).tolist())
@@ -237,6 +241,7 @@ def kappa_profile(
 
 def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     """ArviZ's posterior-predictive check of the benchmarks, on two axes: one for each side."""
+    check_type(result, RouteB)
     if ax is None:
         import matplotlib.pyplot as plt
 

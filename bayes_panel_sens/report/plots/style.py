@@ -44,6 +44,8 @@ def label_ticks(ax: Axes, labels: Sequence[Any], side: str = "x", most: int = 8)
 
 def legend(ax: Axes, columns: int = 2) -> None:
     """Above the axes, where it covers nothing."""
+    if max(map(len, ax.get_legend_handles_labels()[1]), default=0) > 19:
+        columns = min(columns, 2)
     ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1.01), ncols=columns, frameon=False, fontsize=9,
         borderaxespad=0, borderpad=0, columnspacing=1.4,
