@@ -110,6 +110,15 @@ def test_one_comparison_unit_gets_no_default():
     assert bps.imputation(bps.datasets.castle(weighted=True)).inference.method == "jackknife"
 
 
+def test_synthetic_control_takes_the_jackknife_last_and_says_why():
+    few, many = (
+        bps.synthetic_control(random_panel(controls=count, starts=[5] * 14), replications=20)
+        for count in (12, 15)
+    )
+    assert (few.inference.method, many.inference.method) == ("jackknife", "bootstrap")
+    assert "too large" in few.inference.note
+
+
 def coverage(name, controls, starts, replications):
     """Parallel trends, serially correlated noise and a constant effect of 1."""
     treatment = np.arange(8) >= np.array([*starts, *[99] * controls])[:, None]
@@ -146,6 +155,8 @@ def test_clustered_intervals_cover(name):
 )
 def test_resampled_intervals_cover(name, controls, starts, method):
     share, methods = coverage(name, controls, starts, 400)
+    if (name, method) == ("synthetic_control", "jackknife"):
+        method = "bootstrap"  # a jackknife would cover 99% here
     print(name, method, len(starts), share)
     assert methods == {method}
     assert 0.92 <= share <= 0.98

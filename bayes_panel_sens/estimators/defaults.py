@@ -14,6 +14,8 @@ from .solution import OVERALL, Solution, Target
 MANY, MANY_EFFECTIVE = 20, 15
 #: Above this many clusters, a bootstrap comes before a jackknife.
 MOST_JACKKNIFED = 500
+#: With fewer clusters in effect on a side, a formula or a bootstrap gets a warning.
+FEW_EFFECTIVE = 10
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,12 @@ class Support:
             found.append("placebo")
         if self.effective >= MANY_EFFECTIVE and self.adopters + self.donors > MOST_JACKKNIFED:
             found.append("bootstrap")
+        elif (
+            not solution.smooth
+            and self.comparison.effective >= MANY_EFFECTIVE
+            and self.treated.effective >= FEW_EFFECTIVE
+        ):
+            found += ["bootstrap", "jackknife"]
         elif self.effective > 1.5:
             found += ["jackknife", *["bootstrap"] * (self.effective >= MANY_EFFECTIVE)]
         return found
@@ -98,11 +106,18 @@ class Support:
 
     def caution(self, method: str, solution: Solution) -> str:
         """What to know before trusting this method here; empty if nothing."""
-        least = {"analytic": 10, "bootstrap": 10, "jackknife": 5}.get(method, 0)
+        least = {"analytic": FEW_EFFECTIVE, "bootstrap": FEW_EFFECTIVE, "jackknife": 5}.get(
+            method, 0
+        )
         if self.effective < least - 1e-9:
             return (
                 f"The effective number of clusters on one side of the comparison is only "
                 f"{number(self.effective, 2)}, so the {method} interval may be far too narrow."
+            )
+        if method == "jackknife" and not solution.smooth:
+            return (
+                "Without a ridge, leaving out one donor can reshuffle the weights, so the "
+                "jackknife standard error tends to be too large."
             )
         if (
             method == "analytic"

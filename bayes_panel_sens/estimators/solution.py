@@ -63,6 +63,8 @@ class Solution:
     compares_not_yet = True
     #: Whether the estimator can run on other units, as placebos and bootstraps need.
     portable = True
+    #: Whether one unit more or less moves the weights only a little, as a jackknife assumes.
+    smooth = True
 
     def __init__(self, panel: Panel) -> None:
         self.panel = panel

@@ -166,6 +166,7 @@ class Synthetic(CellSolution):
         _check(panel, "synthetic_control" if plain else "sdid")
         super().__init__(panel)
         self._solver, self._plain, self._intercept = solver, plain, intercept
+        self.smooth = not plain
         self._adjustment = Adjustment(panel, adjust)
         self.notes, self.adjusted = notes + self._adjustment.notes, tuple(self._adjustment.slopes)
         self.details = {"slopes": self._adjustment.slopes} if self.adjusted else {}
