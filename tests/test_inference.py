@@ -139,6 +139,7 @@ def coverage(name, controls, starts, replications):
 @pytest.mark.parametrize("name", ESTIMATORS[:3])
 def test_clustered_intervals_cover(name):
     share, methods = coverage(name, 60, [4] * 25 + [6] * 25, 500)
+    print(name, "analytic", share)
     assert methods == {"analytic"}
     assert 0.92 <= share <= 0.98
 

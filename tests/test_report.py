@@ -164,3 +164,22 @@ def test_audit_columns_name_their_representer(analysis):
     assert "fitted RV nullification" in tables["Other estimators"]
     assert "refit RV nullification" in tables["Without each donor"]
     assert ">RV nullification" not in page
+
+
+@pytest.mark.parametrize(
+    ("name", "skipped", "expected"),
+    [
+        ("imputation", 0, None),
+        ("imputation", 1, "The fit does not adjust for x01."),
+        ("group_time", 0, "do not adjust for changes over time in x01"),
+    ],
+)
+def test_a_calibrated_verdict_names_confounding_left_in(clean_pairs, name, skipped, expected):
+    panel = bps.datasets.calibrated()
+    found = bps.analyze(
+        panel, name, adjust=list(panel.covariates)[skipped:], benchmarks=clean_pairs,
+        dominance="By construction.", engine="direct", audits=False,
+    )  # fmt: skip
+    assert found.route == "B"
+    assert ("comes on top" in found.describe()) == (expected is not None)
+    assert (expected or "") in found.describe()

@@ -6,9 +6,11 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ..display import level_text, number, percent, printable
+from ..errors import listing
 from ..estimators.fit import KINK, TITLES
 from ..estimators.solution import OVERALL
 from ..sensitivity.robustness import Robustness
@@ -71,6 +73,26 @@ def _yardstick(analysis: Analysis) -> list[str]:
     ]
 
 
+def _left_in(analysis: Analysis) -> list[str]:
+    """Observed confounding that the fit leaves, and that a calibrated Route B does not cover."""
+    fit, found = analysis.fit, []
+    if fit.estimator not in TITLES:
+        return []
+    covariates, adjusted = fit.panel.covariates, fit.options["adjust"] or ()
+    if unused := [name for name in covariates if name not in adjusted]:
+        found.append(f"The fit does not adjust for {listing(unused)}.")
+    if fit.estimator == "group_time" and (
+        moving := [name for name in adjusted if _varies(covariates[name])]
+    ):
+        found.append(f"Group-time ATTs do not adjust for changes over time in {listing(moving)}.")
+    warning = "Route B allows for one hidden confounder, so any bias from these comes on top."
+    return [" ".join([*found, warning])] if found else []
+
+
+def _varies(values: np.ndarray) -> bool:
+    return bool((np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)).any())
+
+
 def verdict(analysis: Analysis) -> list[str]:
     """The conclusion, one paragraph for each step."""
     second = analysis.route_b
@@ -79,6 +101,7 @@ def verdict(analysis: Analysis) -> list[str]:
         lines += [f"Report Route A. Route B cannot be fitted: {NO_ROUTE_B}."]
     elif second.calibrated:
         lines += [f"Report Route B beside Route A. {' '.join(second.describe().splitlines())}"]
+        lines += _left_in(analysis)
     else:
         lines += [f"Report Route A. {second.describe().splitlines()[0]}"]
         lines += [f"M1 waiver: {second.m1_waiver}"] * bool(second.m1_waiver)
