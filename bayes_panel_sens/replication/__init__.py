@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from .. import datasets
+from ..display import number
 from ..errors import check_count
 from ..estimators.fit import Fit
 from ..estimators.matrix_completion import matrix_completion
@@ -79,6 +80,7 @@ def write(folder: Path, replications: int, n_jobs: int | None) -> str:
     for title in sorted(table["table"].unique(), key=_number):
         rows = table[table["table"] == title].drop(columns="table")
         score = f"{rows['agrees'].sum()} of {len(rows)} agree"
+        rows["ours"] = [number(value, 6) for value in rows["ours"]]  # enough to see a difference
         tables.table(rows, title, f"{score}.", fold=30)
         lines.append(f"{title:<58}{score}")
     data = to_csv(table).encode()
