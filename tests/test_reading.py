@@ -170,7 +170,7 @@ def test_stata_dates_and_labelled_waves(tmp_path):
         (b"PK\x03\x04 damaged", "cannot be read as Excel"),
         (b"PAR1 damaged", "cannot be read as Parquet"),
         (b"<stata_dta> damaged", "cannot be read as Stata"),
-        (gzip.compress(b"a,b\n1,2\n" * 50)[:-12], "cannot be read"),
+        (gzip.compress(b"a,b\n1,2\n" * 50, mtime=0)[:-12], "cannot be read"),
     ],
 )
 def test_bad_files(tmp_path, data, message):
