@@ -1,4 +1,5 @@
 import os
+import sys
 
 os.environ["BAYES_PANEL_SENS_QUIET"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
@@ -8,6 +9,13 @@ import numpy as np
 import pytest
 
 import bayes_panel_sens as bps
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -15,12 +15,6 @@ from bayes_panel_sens import plots, tables
 NASTY = '=<b>$x^$</b> & 50% _a_ \\ {#} [1] | ~ "é" \x1b[31m'
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def nasty():
     frame = random_frame().replace({"unit": {"u007": NASTY}})
