@@ -3,7 +3,7 @@
 import resource
 import sys
 
-from common import seconds
+from common import pd, seconds
 
 from bayes_panel_sens import simulation as sim
 from bayes_panel_sens import tables
@@ -26,13 +26,8 @@ if __name__ == "__main__":
         time = seconds(lambda p=p: sim.run(sim.clean(p), 12_000, n_jobs=2))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(f"12,000 replications, p = {p}, 2 workers: {time:.0f} s, {peak:.2f} GB", flush=True)
-    print("\n| Design | p_eff | kappa | delta | Promoted | Covered |\n|---|--:|--:|--:|--:|--:|")
-    for design, options in STRESS_TESTS:
-        for row in sim.run(design, 2000, n_jobs=2, **options).itertuples():
-            print(
-                f"| {row.design} | {row.p_eff:.3g} | {row.kappa:g} | {row.delta:g} | "
-                f"{row.promotion:.3f} | {row.coverage:.3f} |",
-                flush=True,
-            )
+    rates = pd.concat(sim.run(each, 2000, n_jobs=2, **options) for each, options in STRESS_TESTS)
+    shown = ["design", "p_eff", "kappa", "delta", "promotion", "coverage"]
+    print("\n" + tables.to_markdown(rates[shown].reset_index(drop=True)), flush=True)
     count = int(sys.argv[1]) if sys.argv[1:] else 200
     print("\n" + tables.to_markdown(sim.whole_panels(count, n_jobs=2)))

@@ -267,7 +267,7 @@ def estimate(
     return fit
 
 
-def check_fit(fit: Any) -> None:
+def check_fit(fit: Any, *alternatives: type) -> None:
     if isinstance(fit, Panel):
         raise TypeError("Expected a Fit, such as sdid(panel) returns, not Panel.")
-    check_type(fit, Fit)
+    check_type(fit, Fit, *alternatives)

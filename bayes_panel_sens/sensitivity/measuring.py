@@ -53,12 +53,16 @@ def measure(
     kept, at = gram.independent(always, []), 1 + len(adjusted)
     always = list(kept)
     # Columns that rebuild the treatment would leave no representer for the others to explain.
-    treated, reasons = gram.independent([0], kept), []
+    treated, notes = gram.independent([0], kept), []
     for each in variables:
         own = range(at, at + len(each.columns))
-        blocks.append(gram.independent(own, treated + kept))
-        reasons.append("treatment" if gram.independent(own, kept) else "the benchmarks before it")
-        kept, at = kept + blocks[-1], at + len(each.columns)
+        block, note = gram.independent(own, treated + kept), each.note
+        if not block and not note:
+            cause = "treatment" if gram.independent(own, kept) else "the benchmarks before it"
+            note = f"collinear with {cause}"
+        blocks.append(block)
+        notes.append(note)
+        kept, at = kept + block, own.stop
 
     rows, counted_blocks = [], []
     outcome_gram = gram
@@ -66,7 +70,7 @@ def measure(
         outcome_gram = Gram([net_of(untreated, column) for column in every])
         outcome, kept = untreated.residual(outcome), outcome_gram.independent(kept, [])
     with_outcome = outcome_gram.correlations(outcome)
-    for each, block, reason in zip(variables, blocks, reasons, strict=True):
+    for each, block, note in zip(variables, blocks, notes, strict=True):
         # Factors are built from the outcome, so covariates are not measured net of them.
         given = always + [
             column
@@ -81,9 +85,6 @@ def measure(
         if representers is not None and block:
             alpha = gram.correlations(representers.without(each.members))
             r2_alpha = gram.partial_r2(alpha, block, given)
-        note = each.note
-        if not block and not note:
-            note = f"collinear with {reason}"
         rows.append([each.name, r2_outcome, r2_alpha, each.observed, not note, each.kind, note])
         if not note:
             counted_blocks.append(block)

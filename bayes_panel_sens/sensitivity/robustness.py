@@ -9,9 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..display import Result, level_text, number, percent
-from ..errors import check_choice, check_level, check_type, warn
+from ..errors import check_choice, check_level, warn
 from ..estimators.fit import KINK, Fit, check_fit
-from ..panel.core import Panel
 from . import formulas, scale
 
 
@@ -197,6 +196,5 @@ def as_robustness(source: Fit | Robustness, representer: str | None = None) -> R
         if representer not in (None, source.representer):
             raise ValueError("A Robustness has its scale already. Give representer= to robustness.")
         return source
-    if not isinstance(source, Panel):  # which gets its own advice below
-        check_type(source, Fit, Robustness)
+    check_fit(source, Robustness)
     return robustness(source, representer=representer or "fitted")
