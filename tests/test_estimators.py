@@ -201,3 +201,13 @@ def test_own_function():
             bps.from_function(panel, function)
     with pytest.raises(bps.PanelError, match="does not respond"):
         bps.robustness(bps.from_function(panel, lambda p: 1.0))
+
+
+def test_pseudo_effects_are_differences_from_the_base_period():
+    frame = random_frame(controls=25, starts=[4] * 20 + [6] * 20)
+    means = frame.groupby(["g", "time"]).y.mean().unstack()
+    cells = bps.aggregate(bps.group_time(build(frame), se="none"), "cell", pre=True)
+    for cohort in (2004, 2006):
+        gap = means.loc[cohort] - means.loc[np.inf]
+        for period in range(2000, cohort - 1):
+            assert cells[cohort, period].effect == pytest.approx(gap[period] - gap[cohort - 1])
