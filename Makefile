@@ -17,6 +17,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
@@ -28,6 +29,7 @@ bench: $(VENV)/.benchmarks
 	$(BIN)/pip install -q --no-deps causaltensor
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/real_sizes.py
 	$(BIN)/python benchmarks/waiting.py
 
 $(BIN)/pip:

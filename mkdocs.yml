@@ -7,6 +7,8 @@ extra_css: [tables.css]
 nav:
   - index.md
   - reading.md
+  - backtests.md
+  - specifications.md
   - estimators.md
   - method.md
   - route-b.md
@@ -17,6 +19,7 @@ nav:
   - coming-from.md
   - paper.md
   - performance.md
+  - upgrading.md
   - api.md
   - architecture.md
 validation:

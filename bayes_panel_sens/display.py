@@ -34,9 +34,21 @@ def percent(share: float) -> str:
     return f"{share:.1%}"
 
 
+def p_text(p: float) -> str:
+    """Such as ``p = 0.051``, with no false 0 or 1."""
+    if p < 0.001:
+        return "p < 0.001"
+    return "p > 0.99" if p > 0.99 else f"p = {p:.2g}"
+
+
 def level_text(share: float) -> str:
     """A chosen level, such as ``95%`` or ``2.5%``."""
     return f"{100 * share:.6g}%"
+
+
+def label_text(label: object) -> str:
+    """A unit's or a period's label; a date without its midnight."""
+    return str(label).removesuffix(" 00:00:00")
 
 
 def cell_text(value: object) -> str:
@@ -45,7 +57,7 @@ def cell_text(value: object) -> str:
         return "yes" if value else "no"
     if value is None or isinstance(value, float):
         return number(value)
-    return str(value)
+    return label_text(value)
 
 
 def as_text(frame: pd.DataFrame) -> pd.DataFrame:

@@ -71,7 +71,7 @@ def check_type(value: Any, *kinds: type) -> None:
     """Refuse another type, and name the part of it that would do, such as an analysis's fit."""
     if isinstance(value, kinds):
         return
-    names = ("robustness", "route_b", "fit", "benchmarks", "route_a", "panel")
+    names = ("robustness", "route_b", "fit", "benchmarks", "route_a", "backtest", "panel")
     parts = [name for name in names if isinstance(getattr(value, name, None), kinds)]
     raise TypeError(
         f"Expected a {' or '.join(kind.__name__ for kind in kinds)}, not {type(value).__name__}."

@@ -32,9 +32,14 @@ def progress_bar(label: str, total: int, initial: int = 0) -> Any:
     from tqdm import tqdm
 
     return tqdm(
-        desc=label, total=total, initial=initial, delay=1.0, leave=False, disable=_quiet(),
+        desc=label,
+        total=total,
+        initial=initial,
+        delay=1.0,
+        leave=False,
+        disable=_quiet(),
         mininterval=0.2 if sys.stderr.isatty() else 5.0,
-    )  # fmt: skip
+    )
 
 
 def check_jobs(n_jobs: int | None) -> None:
@@ -44,6 +49,17 @@ def check_jobs(n_jobs: int | None) -> None:
 
 def _run_batch(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return [task(item) for item in items]
+
+
+def _on_workers(task: Callable[[T], R], batches: Sequence[Sequence[T]], n_jobs: int | None) -> Any:
+    """The batches' results in order: as they end, if joblib's backend can give them so."""
+    import joblib
+
+    try:
+        workers = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
+    except ValueError:  # the multiprocessing backend returns only whole lists
+        workers = joblib.Parallel(n_jobs=n_jobs, batch_size=1)
+    return workers(joblib.delayed(_run_batch)(task, batch) for batch in batches)
 
 
 def run_tasks(
@@ -74,11 +90,7 @@ def run_tasks(
         if n_jobs == 1 or each * len(rest) < SMALL_JOB_SECONDS:
             finished = (_run_batch(task, batch) for batch in batches)
         else:
-            import joblib
-
-            finished = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(
-                joblib.delayed(_run_batch)(task, batch) for batch in batches
-            )
+            finished = _on_workers(task, batches, n_jobs)
         for part in finished:
             results += part
             bar.update(len(part))

@@ -1,7 +1,6 @@
-"""Route B's calibration: the cost of one design, the stress tests, then whole panels."""
+"""Route B's calibration: the cost of one design, then the stress tests."""
 
 import resource
-import sys
 
 from common import pd, seconds
 
@@ -29,5 +28,3 @@ if __name__ == "__main__":
     rates = pd.concat(sim.run(each, 2000, n_jobs=2, **options) for each, options in STRESS_TESTS)
     shown = ["design", "p_eff", "kappa", "delta", "promotion", "coverage"]
     print("\n" + tables.to_markdown(rates[shown].reset_index(drop=True)), flush=True)
-    count = int(sys.argv[1]) if sys.argv[1:] else 200
-    print("\n" + tables.to_markdown(sim.whole_panels(count, n_jobs=2)))

@@ -91,7 +91,7 @@ def cases():
     exact, early, tuned = (1e-6, 1e-3), (2e-3, 0.35), (2e-2, 0.35)
     for name, frame, draws, target in (
         ("California", tobacco, 38, 15),
-        ("1,000 x 50", block, 50, 30),
+        ("1,000 x 50", block, 50, 100),
     ):
         mine = partial(ours, bps.sdid, frame, se="placebo", replications=draws)
         label = f"SDID, {name}, {draws} placebos"
@@ -103,14 +103,14 @@ def cases():
             bps.group_time,
             partial(diff_diff_staggered, "CallawaySantAnna"),
             "diff-diff",
-            2,
+            10,
         ),
         (
             "Imputation",
             bps.imputation,
             partial(diff_diff_staggered, "ImputationDiD"),
             "diff-diff",
-            8,
+            30,
         ),
         ("TWFE", bps.twfe, pyfixest_twfe, "pyfixest", 1),
     ):
@@ -118,7 +118,7 @@ def cases():
         yield f"{label}, 50,000 x 20", peer, mine, partial(theirs, large), target, exact
     mine = partial(ours, bps.matrix_completion, small, se="placebo", replications=50)
     label = "Matrix completion, 200 x 50, tuned, 50 placebos"
-    yield label, "causaltensor", mine, partial(causaltensor_completion, small, 50), 1, tuned
+    yield label, "causaltensor", mine, partial(causaltensor_completion, small, 50), 5, tuned
 
 
 def main(filters):

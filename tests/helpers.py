@@ -8,11 +8,12 @@ import pandas as pd
 import pytest
 
 import bayes_panel_sens as bps
+from bayes_panel_sens import catalogue
 
 ROOT = Path(__file__).parents[1]
 COLUMNS = {"unit": "unit", "time": "time", "outcome": "y"}
 REGRESSIONS = ["twfe", "imputation", "group_time"]
-ESTIMATORS = [*REGRESSIONS, "sdid", "synthetic_control", "matrix_completion"]
+ESTIMATORS = [*REGRESSIONS, *(name for name in catalogue.names() if name not in REGRESSIONS)]
 
 
 def digits(text):
@@ -99,3 +100,49 @@ def assert_same_panel(found, expected, labels=True):
     if labels:
         assert list(found.units) == list(expected.units)
         assert list(found.periods) == list(expected.periods)
+
+
+def random_specification(seed):
+    """A table, and a random combination of what a panel can hold, as ``from_frame`` takes it."""
+    rng = np.random.default_rng([seed, 1])
+    frame = random_frame(seed, controls=24, starts=[4] * 6 + [6] * 6, periods=10, missing=0.03)
+    number, since = frame.unit.str[1:].astype(int), frame.time - frame.g
+    frame = frame.assign(
+        region=number % 3,
+        sector=number // 3 % 2,
+        party=rng.choice(["left", "right", "other"], len(frame)),
+        yearly=frame.w * rng.uniform(0.5, 2, len(frame)),
+        x=frame.x.mask(rng.random(len(frame)) < 0.03),
+    )
+    candidates = {
+        "weights": str(rng.choice(["w", "yearly"])),
+        "cluster": "state",
+        "absorb": ["region^time", "sector^time"][: rng.integers(1, 3)],
+        "unit_trends": True,
+        "anticipation": 1,
+        "window": (0, 2),
+        "end": 2008,
+        "collapse": "mean",
+    }
+    design = {name: value for name, value in candidates.items() if rng.random() < 0.4}
+    if seed % 3 == 1:
+        frame["d"] *= (since < 2) | (number % 2 == 0)
+        design["carryover"] = int(rng.integers(2))
+    elif seed % 3 == 2:
+        frame["d"] *= rng.uniform(0.2, 2, len(frame))
+    if "collapse" in design:
+        frame = frame.loc[frame.index.repeat(rng.integers(1, 4, len(frame)))]
+        frame = frame.assign(y=frame.y + rng.normal(size=len(frame))).reset_index(drop=True)
+    return frame, {**COLUMNS, "treatment": "d", "covariates": ["x", "z", "party"], **design}
+
+
+def rows_used(frame, design):
+    """The rows of that table that a regression with this design should use, adjusting for x."""
+    cells = frame.drop_duplicates(["unit", "time"])
+    on = cells[cells.d != 0].groupby("unit").time
+    since = frame.time - frame.unit.map(on.min()).astype(float)
+    after = frame.time - frame.unit.map(on.max()).astype(float)
+    keep = frame.x.notna() & (frame.time <= design.get("end", np.inf))
+    keep &= ~since.between(-design.get("anticipation", 0), -1)
+    keep &= ~after.between(1, design.get("carryover", 0))
+    return frame[keep & ~(since > design.get("window", (0, np.inf))[1])]

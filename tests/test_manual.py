@@ -11,7 +11,7 @@ from helpers import ROOT
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.cli import main
-from bayes_panel_sens.study import KEYS
+from bayes_panel_sens.workflow.study import KEYS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -55,9 +55,17 @@ def plot_predictive(idata: Any, names: list[str], axes: Any, curves: int) -> Non
     az = _arviz()
     if _is_old():
         az.plot_ppc(
-            idata, kind="cumulative", var_names=names, num_pp_samples=curves, random_seed=0,
-            ax=axes, mean=False, legend=False, colors=["#7fb8dd", "black", "black"], textsize=10,
-        )  # fmt: skip
+            idata,
+            kind="cumulative",
+            var_names=names,
+            num_pp_samples=curves,
+            random_seed=0,
+            ax=axes,
+            mean=False,
+            legend=False,
+            colors=["#7fb8dd", "black", "black"],
+            textsize=10,
+        )
         return
     import xarray as xr
 
@@ -76,10 +84,12 @@ def plot_predictive(idata: Any, names: list[str], axes: Any, curves: int) -> Non
     )
     az.plot_ppc_dist(
         native({"posterior_predictive": shown, "observed_data": groups["observed_data"]}),
-        var_names=names, kind="ecdf", num_samples=shown.sizes["draw"],
+        var_names=names,
+        kind="ecdf",
+        num_samples=shown.sizes["draw"],
         plot_collection=collection,
         visuals={"predictive_dist": {"color": "#7fb8dd"}, "title": False, "remove_axis": False},
-    )  # fmt: skip
+    )
 
 
 def _boxed(thing: Any) -> Any:

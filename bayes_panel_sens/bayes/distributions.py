@@ -82,6 +82,10 @@ class Prior:
         if self.kind == "normal":
             mean, sd = self.parameters
             return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+        if self.kind == "student_t":  # every analysis tries one, and scipy.stats is slow to import
+            nu, mean, sd = self.parameters
+            constant = special.betaln(0.5, nu / 2) + np.log(sd * np.sqrt(nu))
+            return -(nu + 1) / 2 * np.log1p(((x - mean) / sd) ** 2 / nu) - constant
         return self._frozen().logpdf(x)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -15,9 +15,21 @@ from .distributions import Prior, named, on_the_line
 SIDES = ("outcome", "alpha")
 CORRELATION = "atanh_correlation"
 _RESERVED = {
-    "side", "benchmark", "chain", "draw", "omega", "r2_outcome", "r2_alpha", "new_pair",
-    "hidden_r2", "bound", "adjusted_estimate", "remaining_rv", "rv_u", CORRELATION,
-}  # fmt: skip
+    "side",
+    "benchmark",
+    "chain",
+    "draw",
+    "omega",
+    "r2_outcome",
+    "r2_alpha",
+    "new_pair",
+    "hidden_r2",
+    "bound",
+    "adjusted_estimate",
+    "remaining_rv",
+    "rv_u",
+    CORRELATION,
+}
 #: Tail probabilities stop here, so that normal scores stay finite.
 TAIL = 1e-300
 
@@ -76,7 +88,7 @@ class Family:
     # Engines keep parameters in one last axis: each margin parameter's two sides, then the copula.
 
     def _names(self) -> list[str]:
-        return [*self.priors, *[CORRELATION] * (self.correlation is not None)]
+        return list(self.priors) if self.correlation is None else [*self.priors, CORRELATION]
 
     def _flat_priors(self) -> list[Prior]:
         margins = [prior for pair in self.priors.values() for prior in pair]
@@ -86,20 +98,20 @@ class Family:
         values = {name: theta[..., 2 * at : 2 * at + 2] for at, name in enumerate(self.priors)}
         return values if self.correlation is None else values | {CORRELATION: theta[..., -1]}
 
-    def _pack(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    def pack(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         parts = [values[name] for name in self.priors]
         if self.correlation is not None:
             parts.append(values[CORRELATION][..., None])
         return np.concatenate(parts, axis=-1)
 
-    def _margins(self, theta: np.ndarray) -> Any:
+    def margins(self, theta: np.ndarray) -> Any:
         """Both sides' distributions, shaped to meet ``(..., pairs, 2)``."""
         values = self._unpack(np.clip(theta, -30, 30)[..., None, :])
         return self.margin(**{name: values[name] for name in self.priors})
 
     def _logpdf(self, theta: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         """The untempered log-density of each pair."""
-        margins = self._margins(theta)
+        margins = self.margins(theta)
         sides = margins.logpdf(pairs)
         density = sides[..., 0] + sides[..., 1]
         if self.correlation is None:
@@ -110,7 +122,7 @@ class Family:
             scores = special.ndtri(np.clip(margins.cdf(pairs), TAIL, 1 - 1e-16))
         return density + copula_logpdf(scores[..., 0], scores[..., 1], theta[..., -1:], np)
 
-    def _uniforms(self, theta: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    def uniforms(self, theta: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """The PIT values of ``count`` new pairs for each parameter vector."""
         shape = (*theta.shape[:-1], count, 2)
         if self.correlation is None:
@@ -119,11 +131,11 @@ class Family:
         scores[..., 1] = np.tanh(angle) * scores[..., 0] + scores[..., 1] / np.cosh(angle)
         return special.ndtr(scores)
 
-    def _new_pair(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        margins = self._margins(theta)
+    def new_pair(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        margins = self.margins(theta)
         if self.correlation is None and isinstance(margins, BetaMargin):
             return rng.beta(margins.a, margins.b)[..., 0, :]  # far quicker than the quantile
-        return margins.ppf(self._uniforms(theta, 1, rng))[..., 0, :]
+        return margins.ppf(self.uniforms(theta, 1, rng))[..., 0, :]
 
     def _concentrated(self, concentration: float) -> Family:
         """This family with its prior centred on another concentration."""

@@ -3,52 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..display import number
-from ..errors import is_between
+from ..options import Thresholds
 from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.robustness import Robustness
 from ..sensitivity.scale import MOST_DILUTION
 from .families import SIDES
-
-
-@dataclass(frozen=True)
-class Thresholds:
-    """The gates' thresholds. Reports print the ones in use.
-
-    Attributes
-    ----------
-    count : float
-        Least effective number of benchmarks.
-    alpha_max, alpha_ratio : float
-        Least largest ``r2_alpha``, and least median ``r2_alpha`` over median ``r2_outcome``.
-    m1 : float
-        Least posterior-predictive p-value on each side.
-    families : float
-        Greatest ratio between the families' median RV_U.
-    r_hat, ess, divergences, pareto_k : float
-        Limits on the computation.
-    """
-
-    count: float = 15
-    alpha_max: float = 0.005
-    alpha_ratio: float = 0.10
-    m1: float = 0.10
-    families: float = 1.5
-    r_hat: float = 1.01
-    ess: float = 400
-    divergences: float = 0
-    pareto_k: float = 0.7
-
-    def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
-            if not is_between(value, 0, closed=True):
-                raise ValueError(f"The threshold {name}={value!r} must be a number, zero or more.")
-            object.__setattr__(self, name, float(value))
 
 
 def as_thresholds(given: Thresholds | Mapping[str, float] | None) -> Thresholds:
@@ -120,37 +85,72 @@ def m1_p_values(observed: np.ndarray, replicated: np.ndarray, omega: float) -> n
     return 1 - below.mean(axis=-2) / len(reference)
 
 
-def data_checks(marks: Benchmarks, rv: Robustness, p_eff: float, limits: Thresholds) -> list[Check]:
+def _not_computed(gate: str, check: str, why: str) -> Check:
+    return Check(gate, check, "not computed", "none", True, f"This does not demote: {why}.")
+
+
+def signal_check(benchmarks: Benchmarks, p_eff: float, limits: Thresholds) -> Check:
+    name = "effective number of benchmarks that beat chance"
+    counts = benchmarks.signal_counts()
+    if counts is None:
+        return _not_computed("signal", name, "there are no covariate paths to shuffle")
+    mean_score, spectral = counts
+    uses_spectral = p_eff == benchmarks.p_eff_spectral != benchmarks.p_eff
+    advice = "Covariates that explain no more than noise say nothing of a confounder. Find others."
+    return _at_least(
+        "signal", name, spectral if uses_spectral else mean_score, limits.count, advice
+    )
+
+
+def left_in_check(benchmarks: Benchmarks, bounds: np.ndarray) -> Check:
+    gate, name = "left-in confounding", "move from covariates that the fit leaves in"
+    if benchmarks.left_in is None:
+        return _not_computed(gate, name, "the benchmarks carry no covariates")
+    advice = (
+        "Route B allows for one hidden confounder, and these do more. Adjust for them, with an "
+        "estimator that takes them out of every period."
+    )
+    return _at_most(gate, name, abs(benchmarks.left_in), float(np.quantile(bounds, 0.95)), advice)
+
+
+def backtests_check(rms: float | None, se: float | None, reach: float | None) -> Check:
+    gate, name = "backtests", "reach of the interval, against the backtests' error"
+    if rms is None or se is None or reach is None:
+        return _not_computed(gate, name, "it needs backtests and a standard error")
+    advice = "The estimator erred by more in the past than Route B allows. Report the backtests."
+    return _at_least(gate, name, reach, rms * se, advice)
+
+
+def data_checks(
+    benchmarks: Benchmarks, rv: Robustness, p_eff: float, limits: Thresholds
+) -> list[Check]:
     """The checks that need no posterior."""
-    pairs, level = marks.pairs.to_numpy(), marks.level
-    diluted = _at_most(
-        "usable pairs", "residual variance, all cells / untreated", marks.dilution, MOST_DILUTION,
-        'Effects that vary make the benchmarks look weak. Use outcome_cells="untreated".',
-    )  # fmt: skip
-    largest, ratio = alpha_support(pairs)
-    fault = degeneracy(pairs)
+    pairs, level = benchmarks.pairs.to_numpy(), benchmarks.level
+    fewer = "Add covariates that are not near-copies of those you have, or report the backtests."
+    checks = [
+        _at_least("count", "effective number of benchmarks", p_eff, limits.count, fewer),
+        signal_check(benchmarks, p_eff, limits),
+    ]
+
+    fault, needed = degeneracy(pairs), "three or more, varied, inside (0, 1)"
+    advice = "No population can be fitted to these. Drop benchmarks at 0 or 1, and add others."
+    checks.append(
+        _check("usable pairs", "benchmark pairs", fault or "varied", needed, not fault, advice)
+    )
+    if benchmarks.dilution > MOST_DILUTION and rv.residual != "regression":
+        name = "residual variance, all cells / untreated"
+        advice = 'Effects that vary make the benchmarks look weak. Use outcome_cells="untreated".'
+        checks.append(_at_most("usable pairs", name, benchmarks.dilution, MOST_DILUTION, advice))
+
+    gate, (largest, ratio) = "alpha support", map(float, alpha_support(pairs))
+    absorbed = 'Unit effects absorb unit-level covariates. Use level="cell".'
     finer = "Add covariates that vary over time and differ between treated and control cells."
     return [
-        _at_least(
-            "count", "effective number of benchmarks", p_eff, limits.count,
-            "Add covariates that are not near-copies of those you have, or report Route A.",
-        ),
-        _check(
-            "usable pairs", "benchmark pairs", fault or "varied",
-            "three or more, varied, inside (0, 1)", not fault,
-            "No population can be fitted to these. Drop benchmarks at 0 or 1, and add others.",
-        ),
-        *[diluted] * (not diluted.passed and rv.residual != "regression"),
-        _check(
-            "alpha support", "level of the benchmarks", level, "cell", level == "cell",
-            'Unit effects absorb unit-level covariates. Use level="cell".',
-        ),
-        _at_least("alpha support", "largest r2_alpha", float(largest), limits.alpha_max, finer),
-        _at_least(
-            "alpha support", "median r2_alpha / median r2_outcome", float(ratio),
-            limits.alpha_ratio, finer,
-        ),
-    ]  # fmt: skip
+        *checks,
+        _check(gate, "level of the benchmarks", level, "cell", level == "cell", absorbed),
+        _at_least(gate, "largest r2_alpha", largest, limits.alpha_max, finer),
+        _at_least(gate, "median r2_alpha / median r2_outcome", ratio, limits.alpha_ratio, finer),
+    ]
 
 
 def model_checks(
@@ -158,15 +158,13 @@ def model_checks(
 ) -> list[Check]:
     checks = []
     for side, value in zip(SIDES, m1, strict=True):
-        check = _at_least(
-            "M1", f"predictive p-value, {side} side", value, limits.m1,
-            "The family does not fit. See plots.m1, try another, or justify it in m1_waiver=.",
-        )  # fmt: skip
+        advice = "The family does not fit. See plots.m1, try another, or justify it in m1_waiver=."
+        check = _at_least("M1", f"predictive p-value, {side} side", value, limits.m1, advice)
         if waiver and not check.passed:
             check = check._replace(passed=True, advice=f"Failed, and waived: {waiver}")
         checks.append(check)
     spread = max(medians.values()) / max(min(medians.values()), 1e-300)
-    advice = "The answer depends on the family. Show studies.route_b, and report Route A."
+    advice = "The answer depends on the family. Show studies.route_b, and report the backtests."
     name = "largest / smallest median RV_U"
     return [*checks, _at_most("families agree", name, spread, limits.families, advice)]
 
@@ -177,20 +175,26 @@ def computation_checks(diagnostics: Mapping[str, float], limits: Thresholds) -> 
         "r_hat": (_at_most, "largest R-hat", limits.r_hat, longer),
         "ess": (_at_least, "smallest effective sample size", limits.ess, longer),
         "divergences": (
-            _at_most, "divergences", limits.divergences,
+            _at_most,
+            "divergences",
+            limits.divergences,
             'Pass sample={"target_accept": 0.99}, or use engine="direct".',
         ),
         "pareto_k": (_at_most, "Pareto k", limits.pareto_k, longer),
         "edge_mass": (_at_most, "mass at the grid's edge", 1e-3, 'Use engine="pymc".'),
         "out_of_range": (
-            _at_most, "share of draws with a parameter beyond 15", 1e-3,
+            _at_most,
+            "share of draws with a parameter beyond 15",
+            1e-3,
             'The direct engine stops there. Rescale the parameter, or use engine="pymc".',
         ),
         "mismatch": (
-            _at_most, "distance of your draws from this model's posterior", 0.3,
+            _at_most,
+            "distance of your draws from this model's posterior",
+            0.3,
             "The draws seem to come from another model. Give changed priors to route_b.",
         ),
-    }  # fmt: skip
+    }
     return [
         compare("computation", name, diagnostics[key], limit, advice)
         for key, (compare, name, limit, advice) in table.items()
@@ -200,7 +204,11 @@ def computation_checks(diagnostics: Mapping[str, float], limits: Thresholds) -> 
 
 def dominance_check(rationale: str | None) -> Check:
     return _check(
-        "dominance", "rationale", "written" if rationale else "none", "written", rationale,
+        "dominance",
+        "rationale",
+        "written" if rationale else "none",
+        "written",
+        rationale,
         "No data can test this. If you can argue that no hidden confounder is stronger than "
         "kappa times such a benchmark, write why in dominance=.",
-    )  # fmt: skip
+    )

@@ -13,7 +13,6 @@ from ..sensitivity import formulas
 from ..sensitivity.robustness import Robustness
 from .families import Family
 
-LINKS = ("predictive", "mean", "quantile", "max")
 #: Benchmarks are kept this far from 0 and 1, and a hidden confounder's partial R² below the cap.
 CLIP, CAP = 1e-6, 0.99
 RULES = (0.7, 0.8, 0.9)
@@ -34,7 +33,7 @@ def population_value(
     """For each draw, the pair that a link takes from the population, before kappa."""
     if link == "predictive":
         return new_pair
-    margins = family._margins(theta)
+    margins = family.margins(theta)
     if link == "quantile":
         return margins.ppf(0.95)[..., 0, :]
     if link == "max":

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..garbage import rare_collections
+from ..options import LINKS
 from ..parallel import announce
 from ..sensitivity import formulas
 from . import compat, direct, gates
 from .families import SIDES, Family, rivals
-from .links import CLIP, LINKS, population_value
+from .links import CLIP, population_value
 
 # Each use of random numbers has its own stream, so that none depends on which ran first.
 _ENGINE, _NEW_PAIR, _REPLICATES, _PRIOR, _RIVALS = range(5)
@@ -59,7 +60,7 @@ class Posterior:
             theta, new_pair = self.theta, self.new_pair
             if group == "prior":
                 prior = {name: each.to_numpy() for name, each in groups(self)["prior"].items()}
-                theta, new_pair = family._pack(prior), prior["new_pair"]
+                theta, new_pair = family.pack(prior), prior["new_pair"]
             largest = self.problem.pairs.max(axis=0)
             self.values[key] = population_value(link, family, theta, new_pair, largest)
         return self.values[key]
@@ -70,7 +71,7 @@ def clipped(pairs: np.ndarray) -> np.ndarray:
 
 
 def _replicated_pit(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    return problem.family._uniforms(theta, len(problem.pairs), problem.rng(_REPLICATES))
+    return problem.family.uniforms(theta, len(problem.pairs), problem.rng(_REPLICATES))
 
 
 def _finish(
@@ -78,9 +79,9 @@ def _finish(
 ) -> Posterior:
     """The posterior-predictive group is the quantiles of these same PIT values."""
     family, shape = problem.family, (-1, *problem.pairs.shape)
-    observed = family._margins(theta).cdf(problem.pairs).reshape(shape)
+    observed = family.margins(theta).cdf(problem.pairs).reshape(shape)
     m1 = gates.m1_p_values(observed, _replicated_pit(problem, theta).reshape(shape), problem.omega)
-    new_pair = family._new_pair(theta, problem.rng(_NEW_PAIR))
+    new_pair = family.new_pair(theta, problem.rng(_NEW_PAIR))
     return Posterior(problem, theta, new_pair, diagnostics, (float(m1[0]), float(m1[1])), groups)
 
 
@@ -107,10 +108,28 @@ def by_pymc(problem: Problem, draws: int, options: Mapping[str, Any]) -> Posteri
         return from_draws(problem, sample(problem.model(), draws, problem.seed, options))
 
 
-def from_draws(problem: Problem, idata: Any, verify: bool = False) -> Posterior:
-    """Take over MCMC draws. With ``verify``, hold them against the direct engine's."""
+def chain_diagnostics(theta: np.ndarray, groups: Mapping[str, Any]) -> tuple[dict[str, float], Any]:
+    """The worst diagnostics of (chain, draw, parameters), and the sampler's statistics."""
     from arviz_stats.base import array_stats
 
+    by_parameter = np.moveaxis(theta, -1, 0)
+    with np.errstate(all="ignore"):
+        bulk = array_stats.ess(by_parameter)
+        tail = array_stats.ess(by_parameter, method="tail", prob=(0.05, 0.95))
+        r_hat = array_stats.rhat(by_parameter)
+    diagnostics = {"r_hat": float(np.max(r_hat)), "ess": float(np.min([bulk, tail]))}
+    if "sample_stats" not in groups:
+        return diagnostics, None
+    statistics = groups["sample_stats"].drop_attrs()
+    if "diverging" in statistics:
+        diagnostics["divergences"] = float(statistics["diverging"].sum())
+    return diagnostics, statistics[
+        [name for name in statistics if statistics[name].dtype != object]
+    ]
+
+
+def from_draws(problem: Problem, idata: Any, verify: bool = False) -> Posterior:
+    """Take over MCMC draws. With ``verify``, hold them against the direct engine's."""
     family, groups = problem.family, compat.datasets(idata)
     if absent := [name for name in family._names() if name not in groups.get("posterior", ())]:
         raise ValueError(f"The posterior lacks {', '.join(absent)}. Sample this result's .model.")
@@ -119,21 +138,11 @@ def from_draws(problem: Problem, idata: Any, verify: bool = False) -> Posterior:
     }
     if any(values[name].shape[2:] != (2,) for name in family.priors):
         raise ValueError("Each of the family's parameters needs one value for each side.")
-    theta = family._pack({name: each.to_numpy() for name, each in values.items()})
+    theta = family.pack({name: each.to_numpy() for name, each in values.items()})
     if not np.isfinite(theta).all():
         raise ValueError("The posterior has draws that are not finite.")
-    by_parameter = np.moveaxis(theta, -1, 0)
-    with np.errstate(all="ignore"):
-        bulk = array_stats.ess(by_parameter)
-        tail = array_stats.ess(by_parameter, method="tail", prob=(0.05, 0.95))
-        r_hat = array_stats.rhat(by_parameter)
-    diagnostics = {"r_hat": float(np.max(r_hat)), "ess": float(np.min([bulk, tail]))}
-    kept = {}
-    if "sample_stats" in groups:
-        stats = groups["sample_stats"].drop_attrs()
-        kept["sample_stats"] = stats[[name for name in stats if stats[name].dtype != object]]
-        if "diverging" in kept["sample_stats"]:
-            diagnostics["divergences"] = float(kept["sample_stats"]["diverging"].sum())
+    diagnostics, statistics = chain_diagnostics(theta, groups)
+    kept = {} if statistics is None else {"sample_stats": statistics}
     if verify:
         exact = by_direct(problem, 4000).theta
         shift = np.abs(theta.mean(axis=(0, 1)) - exact.mean(axis=(0, 1))) / exact.std(axis=(0, 1))
@@ -155,7 +164,7 @@ def family_medians(posterior: Posterior) -> dict[str, dict[str, float]]:
         theta = direct.sample(
             family, problem.pairs[None], problem.omega, 1500, rng, rough=True
         ).theta[0]
-        fits.append((family, theta, family._new_pair(np.tile(theta, (3, 1)), rng)))
+        fits.append((family, theta, family.new_pair(np.tile(theta, (3, 1)), rng)))
     largest = problem.pairs.max(axis=0)
     return {
         link: {
@@ -190,7 +199,7 @@ def groups(posterior: Posterior) -> dict[str, Any]:
         return dataset(values, "benchmark", problem.names)
 
     def predictive(at: np.ndarray, pit: np.ndarray) -> Any:
-        pairs = family._margins(at).ppf(pit)
+        pairs = family.margins(at).ppf(pit)
         return by_pair({f"r2_{side}": pairs[..., k] for k, side in enumerate(SIDES)})
 
     log_prior = np.stack([prior.logpdf(theta[..., k]) for k, prior in enumerate(priors)], axis=-1)
@@ -199,8 +208,8 @@ def groups(posterior: Posterior) -> dict[str, Any]:
         posterior_predictive=predictive(theta, _replicated_pit(problem, theta)),
         log_likelihood=by_pair({"pair": problem.omega * family._logpdf(theta, problem.pairs)}),
         log_prior=dataset(family._unpack(log_prior)),
-        prior=dataset(family._unpack(before) | {"new_pair": family._new_pair(before, rng)}),
-        prior_predictive=predictive(before, family._uniforms(before, len(problem.pairs), rng)),
+        prior=dataset(family._unpack(before) | {"new_pair": family.new_pair(before, rng)}),
+        prior_predictive=predictive(before, family.uniforms(before, len(problem.pairs), rng)),
         observed_data=xr.Dataset(observed, {"benchmark": list(problem.names)}),
         constant_data=xr.Dataset({"omega": problem.omega}),
         posterior=dataset(family._unpack(theta) | {"new_pair": posterior.new_pair}),

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import is_between
+from ..numerics.checks import checked_array
 from ..sensitivity import formulas
 from ..sensitivity.benchmarks import Benchmarks
 from .distributions import Prior, named
+from .entropy import most_spread_beta
 from .links import CAP, CLIP, check_kappa
 
 __all__ = ["beta", "elicit", "from_benchmarks"]
@@ -23,7 +25,7 @@ def _check_share(name: str, value: Any) -> None:
 def beta(mean: float, concentration: float = 20.0) -> Prior:
     """The Beta distribution with this mean, whose two shapes sum to ``concentration``."""
     _check_share("mean", mean)
-    formulas._checked("concentration", concentration, "positive")
+    checked_array("concentration", concentration, "positive")
     return named("beta", mean * concentration, (1 - mean) * concentration)
 
 
@@ -42,7 +44,9 @@ def from_benchmarks(
 
 
 def elicit(below: float, probability: float = 0.9, *, above: float = 0.0) -> Prior:
-    """The most spread-out Beta with ``probability`` between ``above`` and ``below``, by PreliZ.
+    """The most spread-out Beta with ``probability`` between ``above`` and ``below``.
+
+    That is the one of largest entropy among all that agree with the statement.
 
     Examples
     --------
@@ -55,14 +59,10 @@ def elicit(below: float, probability: float = 0.9, *, above: float = 0.0) -> Pri
     _check_share("probability", probability)
     if not 0 <= above < below:
         raise ValueError(f"above={above!r} must be at least 0 and less than below={below!r}.")
-    import preliz
-
-    found = preliz.Beta()
-    preliz.maxent(found, above, below, probability, plot=False)
-    prior = named("beta", found.alpha, found.beta)
-    if abs(prior.cdf(below) - prior.cdf(above) - probability) > 0.005:
+    shapes = most_spread_beta(above, below, probability)
+    if shapes is None:
         raise ValueError(
-            f"PreliZ found no Beta with {probability:g} between {above:g} and {below:g}. Give "
+            f"No Beta was found with {probability:g} between {above:g} and {below:g}. Give "
             "a mean and a concentration to priors.beta instead."
         )
-    return prior
+    return named("beta", *shapes)

@@ -1,11 +1,11 @@
-"""Both routes as PyMC models, and the sampler call. Imported only when one is needed."""
+"""Both routes and the backtests as PyMC models, and the sampler call. Imported on use."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from contextlib import ExitStack, contextmanager, nullcontext
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,17 @@ def _margin(family: Family, parameters: Sequence[Any], value: Any) -> Any:
     return family.pymc(**dict(zip(family.priors, parameters, strict=True)))
 
 
+def _log_density(family: Family, parameters: Sequence[Any], value: Any) -> Any:
+    if family.margin is not BetaMargin:
+        return pm.logp(_margin(family, parameters, value), value)
+    # PyMC's own Beta checks its support and parameters. Here they cannot fail, and each check
+    # would have to be compiled.
+    mean, concentration = pm.math.invlogit(parameters[0]), pt.exp(parameters[1])
+    a, b = mean * concentration, (1 - mean) * concentration
+    constant = pt.gammaln(concentration) - pt.gammaln(a) - pt.gammaln(b)
+    return (a - 1) * pt.log(value) + (b - 1) * pt.log1p(-value) + constant
+
+
 def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega: float) -> Any:
     """Each side is a distribution whose log-density is tempered and whose draws are not.
 
@@ -98,7 +109,7 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
         return family.margin(**dict(zip(family.priors, parameters, strict=True)))
 
     def logp(value: Any, power: Any, *own: Any) -> Any:
-        return power * pm.logp(_margin(family, own, value), value)
+        return power * _log_density(family, own, value)
 
     def random(power: Any, *own: Any, rng: Any = None, size: Any = None) -> Any:
         return numpy_margin(own).ppf(rng.random(size))
@@ -120,23 +131,65 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
 
     with pm.Model(coords={"side": SIDES, "benchmark": list(names)}) as model:
         power = pm.Data("omega", np.float64(omega))
-        parameters = [_variable(name, *pair, dims="side") for name, pair in family.priors.items()]
+        # With a fixed shape, PyTensor has fewer operations to compile.
+        parameters = [
+            _variable(name, *pair, dims="side", shape=2) for name, pair in family.priors.items()
+        ]
         outcome, alpha = ([each[side] for each in parameters] for side in (0, 1))
         first = pm.CustomDist(
-            "r2_outcome", power, *outcome, logp=logp, random=random, observed=pairs[:, 0],
+            "r2_outcome",
+            power,
+            *outcome,
+            logp=logp,
+            random=random,
+            observed=pairs[:, 0],
             dims="benchmark",
-        )  # fmt: skip
+        )
         if family.correlation is None:
             pm.CustomDist(
-                "r2_alpha", power, *alpha, logp=logp, random=random, observed=pairs[:, 1],
+                "r2_alpha",
+                power,
+                *alpha,
+                logp=logp,
+                random=random,
+                observed=pairs[:, 1],
                 dims="benchmark",
-            )  # fmt: skip
+            )
         else:
             angle = _variable(CORRELATION, family.correlation)
             pm.CustomDist(
-                "r2_alpha", power, first, angle, *outcome, *alpha, logp=logp_given,
-                random=random_given, observed=pairs[:, 1], dims="benchmark",
-            )  # fmt: skip
+                "r2_alpha",
+                power,
+                first,
+                angle,
+                *outcome,
+                *alpha,
+                logp=logp_given,
+                random=random_given,
+                observed=pairs[:, 1],
+                dims="benchmark",
+            )
+    return model
+
+
+def backtest_model(inflation: Any) -> Any:
+    """Each backtest's error, over its standard deviation, is Normal(0, phi).
+
+    Lags overlap, so their log-density is tempered and their replicates are correlated.
+    """
+
+    def logp(value: Any, power: Any, log_phi: Any) -> Any:
+        return power * pm.logp(pm.Normal.dist(0, pt.exp(log_phi)), value)
+
+    def random(power: Any, log_phi: Any, rng: Any = None, size: Any = None) -> Any:
+        return inflation.replicates(np.broadcast_to(log_phi, size)[..., 0], rng)
+
+    with pm.Model(coords={"lag": inflation.lags}) as model:
+        power = pm.Data("omega", np.float64(inflation.omega))
+        log_phi = _variable("log_phi", inflation.prior)
+        pm.CustomDist(
+            "z", power, log_phi, logp=logp, random=random, observed=inflation.z, dims="lag"
+        )
     return model
 
 
@@ -157,17 +210,87 @@ def draw(model: Any, count: int, seed: int) -> dict[str, np.ndarray]:
     return {variable.name: value for variable, value in zip(variables, values, strict=True)}
 
 
-def sample(model: Any, draws: int, seed: int, options: Mapping[str, Any]) -> Any:
-    """NUTS in four chains, with progress on stderr alone."""
+class _Interrupted(BaseException):
+    """Carries a Ctrl-C past ``pm.sample``, which would swallow it and go on to the next chain."""
+
+
+class _DrawCounter:
+    """A sampler callback that shows progress, and notices a chain that was cut short."""
+
+    def __init__(self, settings: Mapping[str, Any], stack: ExitStack) -> None:
+        self._length = settings["draws"] + settings["tune"]
+        self._total = settings["chains"] * self._length
+        self._in_turn = settings["cores"] == 1
+        self._users, self._stack = settings.get("callback"), stack
+        self._count = 0
+        self._bar: Any = None
+
+    def __call__(self, trace: Any, draw: Any) -> None:
+        if self._in_turn and draw.draw_idx != self._count % self._length:
+            raise _Interrupted
+        if self._users is not None:
+            self._users(trace=trace, draw=draw)
+        if self._bar is None:  # not before, so that compiling does not enter its estimate
+            self._bar = self._stack.enter_context(progress_bar("sampling", self._total))
+        self._bar.update()
+        self._count += 1
+
+    @property
+    def cut_short(self) -> bool:
+        return 0 < self._count < self._total
+
+
+def _settings(draws: int, seed: int, options: Mapping[str, Any]) -> dict[str, Any]:
+    chains = options.get("chains") or 4
     settings = {
-        "draws": -(-draws // 4), "tune": 500, "chains": 4, "cores": 1, "nuts_sampler": "pymc",
-        "target_accept": 0.9, "random_seed": seed, "progressbar": False, "quiet": True,
-        "compute_convergence_checks": False, **options,
-    }  # fmt: skip
-    total = settings["chains"] * (settings["draws"] + settings["tune"])
+        "draws": -(-draws // chains),
+        "tune": 500,
+        "cores": 1,
+        "nuts_sampler": "pymc",
+        "random_seed": seed,
+        "progressbar": False,
+        "quiet": True,
+        "compute_convergence_checks": False,
+        **options,
+        "chains": chains,
+    }
+    if "nuts" in options:
+        settings["nuts"] = dict(options["nuts"])  # PyMC writes into it
+    step_options = {**options.get("nuts_sampler_kwargs", {}), **options.get("nuts", {})}
+    if "target_accept" not in step_options and "step" not in options:
+        settings.setdefault("target_accept", 0.9)
+    return settings
+
+
+def _compiling_one_function(settings: dict[str, Any]) -> Any:
+    """Compile the log-density with its gradient, and leave starting values and checks to Python.
+
+    Those run a few times only, so compiling them would cost more than it saves.
+    """
+    if settings.keys() & {"compile_kwargs", "backend", "step"}:
+        return nullcontext()
+    pytensor = import_module("pytensor")
+    settings["compile_kwargs"] = {"mode": pytensor.compile.get_mode(None)}
+    return pytensor.config.change_flags(mode="FAST_COMPILE")
+
+
+def sample(model: Any, draws: int, seed: int, options: Mapping[str, Any]) -> Any:
+    """NUTS with ``draws`` in all chains together. An interrupted run raises, and returns none."""
+    settings = _settings(draws, seed, options)
     with _quietly(), ExitStack() as stack:
-        # The bar starts at the first draw, so that compiling does not enter its estimate.
-        bar = cache(lambda: stack.enter_context(progress_bar("sampling", total)))
+        counter = _DrawCounter(settings, stack)
         if settings["nuts_sampler"] == "pymc":
-            settings.setdefault("callback", lambda **_: bar().update())
-        return pm.sample(model=model, **settings)
+            settings["callback"] = counter
+            stack.enter_context(_compiling_one_function(settings))
+        try:
+            idata = pm.sample(model=model, **settings)
+        except _Interrupted:
+            raise KeyboardInterrupt from None
+        except ValueError as error:
+            if "Not enough samples" in str(error):
+                raise KeyboardInterrupt from None
+            raise
+    sizes = idata["posterior"].sizes
+    if counter.cut_short or sizes["chain"] * sizes["draw"] < settings["chains"] * settings["draws"]:
+        raise KeyboardInterrupt
+    return idata

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from ..display import Result, level_text, percent
-from ..estimators.fit import Fit
-from ..estimators.inference import checked_seed
+from ..fitting.fit import Fit
+from ..fitting.inference import checked_seed
 from ..sensitivity.robustness import Robustness, as_robustness
 from . import compat
 from .distributions import Prior, on_shares
@@ -43,6 +43,8 @@ class RouteA(Result):
         Pr(bound < |effect|), exact.
     prob_significant : float or None
         The probability that significance survives too.
+    illustrative : bool
+        Whether the prior is the default, which nobody chose.
     """
 
     robustness: Robustness
@@ -50,6 +52,7 @@ class RouteA(Result):
     prob_robust: float
     prob_significant: float | None
     seed: int
+    illustrative: bool = False
 
     @property
     def label(self) -> str:
@@ -90,12 +93,20 @@ class RouteA(Result):
 
     def describe(self) -> str:
         """The probabilities in plain sentences."""
-        met = [level_text(rule) for rule, passed in self.rules.items() if passed]
-        text = (
-            f"Route A: under the prior {self.label}, the probability that hidden confounding is "
-            f"too weak to change the sign is {percent(self.prob_robust)}. That meets "
-            f"{f'the {met[-1]} rule' if met else 'none of the 70%, 80% and 90% rules'}."
+        claim = (
+            "the bias bound, which holds the estimator's weights fixed, stays below the estimate "
+            f"with probability {percent(self.prob_robust)}"
         )
+        if self.illustrative:
+            return (
+                f"Route A, illustrative only: under the default prior {self.label}, {claim}. "
+                "Nobody chose that prior, and the figure ignores sampling error and depends on "
+                "the panel's size. To report one, give your own prior."
+            )
+        met = [level_text(rule) for rule, passed in self.rules.items() if passed]
+        rule = f"the {met[-1]} rule" if met else "none of the 70%, 80% and 90% rules"
+        text = f"Route A: under your prior {self.label}, {claim}. That meets {rule}"
+        text += ", and ignores sampling error."
         if self.prob_significant:
             text += f" Significance survives with probability {percent(self.prob_significant)}."
         return f"{text} The data do not update this prior."
@@ -107,7 +118,8 @@ class RouteA(Result):
             "prob_robust": self.prob_robust,
             "prob_significant": np.nan if self.prob_significant is None else self.prob_significant,
         }
-        return pd.DataFrame([row | {f"rule_{100 * k:.0f}": v for k, v in self.rules.items()}])
+        row |= {f"rule_{100 * rule:.0f}": met for rule, met in self.rules.items()}
+        return pd.DataFrame([row | {"illustrative": self.illustrative}])
 
 
 def probability_below(priors: tuple[Prior, ...], strength: float) -> float:
@@ -133,7 +145,7 @@ def probability_below(priors: tuple[Prior, ...], strength: float) -> float:
 
 def route_a(
     fit: Fit | Robustness,
-    prior: Any = DEFAULT_PRIOR,
+    prior: Any = None,
     *,
     representer: str | None = None,
     seed: int | None = 0,
@@ -147,6 +159,7 @@ def route_a(
     prior : distribution, or a pair of them
         On [0, 1], from SciPy, PreliZ or ``priors``, or text such as ``"beta(1, 20)"``. One is a
         prior on equal strength; two are independent, for the outcome and the alpha side.
+        Without one, Beta(1, 20) gives an illustration, not a probability to report.
     representer : {"fitted", "refit"}, optional
         Default ``"fitted"``.
     seed : int
@@ -161,10 +174,11 @@ def route_a(
     0.669
     """
     rv = as_robustness(fit, representer)
-    given = list(prior) if isinstance(prior, tuple | list) else [prior]
+    chosen = DEFAULT_PRIOR if prior is None else prior
+    given = list(chosen) if isinstance(chosen, tuple | list) else [chosen]
     if isinstance(prior, tuple | list) and len(given) != 2:
         raise ValueError("Give one prior, or a pair: (outcome side, alpha side).")
     priors = tuple(map(on_shares, given))
     significant = None if rv.significance is None else probability_below(priors, rv.significance)
     robust = probability_below(priors, rv.nullification)
-    return RouteA(rv, priors, robust, significant, checked_seed(seed))
+    return RouteA(rv, priors, robust, significant, checked_seed(seed), illustrative=prior is None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,13 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..declaring import takes
 from ..display import Result, cell_text, level_text, number, percent
-from ..errors import PanelError, check_choice, check_count
-from ..estimators.fit import Fit
-from ..estimators.inference import checked_seed
+from ..errors import PanelError, check_choice, listing
+from ..fitting.fit import Fit
+from ..fitting.inference import checked_seed
+from ..options import LINKS, Calibrating
+from ..sensitivity.backtesting import backtest_errors
 from ..sensitivity.benchmarks import Benchmarks, checked_count
 from ..sensitivity.robustness import Robustness
 from . import compat, gates, links, posterior
+from .backtest import Backtest
 from .families import Family, resolve
 from .gates import Check, Thresholds
 from .posterior import Posterior, Problem
@@ -48,38 +53,42 @@ class RouteB(Result):
     m1_waiver: str | None
     thresholds: Thresholds
     engine: str
-    _posterior: Posterior
-    _medians: Mapping[str, Mapping[str, float]]
+    sample: Posterior
+    medians: Mapping[str, Mapping[str, float]]
+    backtest_rms: float | None = None
 
     @property
     def family(self) -> Family:
         """The family, with the priors in use."""
-        return self._posterior.problem.family
+        return self.sample.problem.family
 
     @property
     def seed(self) -> int:
         """The seed of every draw."""
-        return self._posterior.problem.seed
+        return self.sample.problem.seed
 
     @cached_property
-    def _checks(self) -> list[Check]:
-        limits, found = self.thresholds, self._posterior
+    def checks(self) -> list[Check]:
+        limits, sample = self.thresholds, self.sample
+        reach = self._reach((1 + self.robustness.level) / 2)
         return [
             *gates.data_checks(self.benchmarks, self.robustness, self.p_eff, limits),
-            *gates.model_checks(found.m1, self.m1_waiver, self._medians[self.link], limits),
-            *gates.computation_checks(found.diagnostics, limits),
+            gates.left_in_check(self.benchmarks, self._draws["bound"]),
+            gates.backtests_check(self.backtest_rms, self.robustness.se, reach),
+            *gates.model_checks(sample.m1, self.m1_waiver, self.medians[self.link], limits),
+            *gates.computation_checks(sample.diagnostics, limits),
             gates.dominance_check(self.dominance),
         ]
 
     @property
     def gates(self) -> pd.DataFrame:
         """Each gate's checks: ``value``, ``threshold``, ``passed``, and ``advice`` on failure."""
-        return pd.DataFrame(self._checks)
+        return pd.DataFrame(self.checks)
 
     @property
     def failed(self) -> tuple[str, ...]:
         """The names of the gates that fail."""
-        return tuple(dict.fromkeys(check.gate for check in self._checks if not check.passed))
+        return tuple(dict.fromkeys(check.gate for check in self.checks if not check.passed))
 
     @property
     def calibrated(self) -> bool:
@@ -91,13 +100,13 @@ class RouteB(Result):
         """``"calibrated"`` or ``"exploratory"``."""
         return "calibrated" if self.calibrated else "exploratory"
 
-    def _derived(self, value: np.ndarray) -> dict[str, np.ndarray]:
+    def derived(self, value: np.ndarray) -> dict[str, np.ndarray]:
         pair = links.hidden_pair(value, self.kappa)
         return {"hidden_r2": pair, **links.consequences(self.robustness, pair)}
 
     @cached_property
     def _draws(self) -> dict[str, np.ndarray]:
-        return self._derived(self._posterior.value(self.link))
+        return self.derived(self.sample.value(self.link))
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -144,34 +153,39 @@ class RouteB(Result):
     @cached_property
     def model(self) -> Any:
         """The PyMC model. Sample it as you like, and hand the draws to ``with_draws``."""
-        return self._posterior.problem.model()
+        return self.sample.problem.model()
 
     @cached_property
-    def _groups(self) -> dict[str, Any]:
-        groups = dict(posterior.groups(self._posterior))
+    def groups(self) -> dict[str, Any]:
+        groups = dict(posterior.groups(self.sample))
         for group in ("prior", "posterior"):
-            derived = self._derived(self._posterior.value(self.link, group))
+            derived = self.derived(self.sample.value(self.link, group))
             groups[group] = groups[group].assign(posterior.dataset(derived))
+        # LOO-PIT looks up each observed variable's log-likelihood, and LOO takes only one. A
+        # benchmark is left out as a pair, so both names are coordinates that repeat the pair's.
+        pair = groups["log_likelihood"]["pair"].variable
+        sides = dict.fromkeys(groups["observed_data"].data_vars, pair)
+        groups["log_likelihood"] = groups["log_likelihood"].assign_coords(sides)
         groups["posterior"].attrs = {"status": self.status, "link": self.link, "kappa": self.kappa}
         return groups
 
     @cached_property
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container, with every standard group."""
-        return compat.native(self._groups)
+        return compat.native(self.groups)
 
     def with_link(self, link: str | None = None, kappa: float | None = None) -> RouteB:
         """The same posterior under another link or kappa. Nothing is refitted."""
         link, kappa = self.link if link is None else link, self.kappa if kappa is None else kappa
-        check_choice("link", link, links.LINKS)
+        check_choice("link", link, LINKS)
         links.check_kappa(kappa)
         return replace(self, link=link, kappa=float(kappa))
 
     def with_draws(self, idata: Any) -> RouteB:
         """This result with your own draws of ``model``. The gates are applied to them."""
-        found = posterior.from_draws(self._posterior.problem, idata, verify=True)
-        medians = posterior.family_medians(found)
-        return replace(self, engine="user", _posterior=found, _medians=medians)
+        sample = posterior.from_draws(self.sample.problem, idata, verify=True)
+        medians = posterior.family_medians(sample)
+        return replace(self, engine="user", sample=sample, medians=medians)
 
     def reasons(self) -> str:
         """Why Route B is exploratory, in words; empty if it is calibrated."""
@@ -179,24 +193,26 @@ class RouteB(Result):
             "no dominance rationale is written"
             if check.gate == "dominance"
             else f"{check.check}: {cell_text(check.value)} (needs {check.threshold})"
-            for check in self._checks
+            for check in self.checks
             if not check.passed
         )
 
     def describe(self) -> str:
         """The result in plain sentences, its status first."""
         if self.calibrated:
-            lines = ["Route B is calibrated: every gate passes."]
+            unknown = [check.gate for check in self.checks if check.value == "not computed"]
+            rest = f" that could be computed ({listing(unknown)} could not)" if unknown else ""
+            lines = [f"Route B is calibrated: every gate{rest} passes."]
         else:
             lines = [f"Route B is exploratory, a stress test only. What fails: {self.reasons()}."]
         text = (
             f"{'With' if self.calibrated else 'Exploratory figures: with'} the {self.family.name} "
-            f"family, the {self.link} link and kappa {self.kappa:g}, the sign survives with "
-            f"probability {self._share(self.prob_robust)}"
+            f"family, the {self.link} link and kappa {self.kappa:g}, and the estimator's weights "
+            f"held fixed, the sign survives with probability {self.share_text(self.prob_robust)}"
         )
         if self.prob_significant is not None:
             exact = "0%" if self.robustness.significance == 0 else None
-            text += f" and significance with {exact or self._share(self.prob_significant)}"
+            text += f" and significance with {exact or self.share_text(self.prob_significant)}"
         text += "."
         if interval := self.interval:
             text += (
@@ -212,7 +228,7 @@ class RouteB(Result):
         return "\n".join(lines)
 
     @staticmethod
-    def _share(estimate: float) -> str:
+    def share_text(estimate: float) -> str:
         """Draws cannot show that a probability is exactly 0 or 1."""
         return percent(min(max(estimate, 1e-9), 1 - 1e-9))
 
@@ -240,12 +256,6 @@ class RouteB(Result):
         return self.gates.drop(columns="advice")
 
 
-def written(name: str, text: Any) -> str | None:
-    if text is not None and not isinstance(text, str):
-        raise ValueError(f"{name}= must be your argument in words, not {text!r}.")
-    return (text or "").strip() or None
-
-
 def effective_count(benchmarks: Benchmarks, p_eff: str | float) -> float:
     if not isinstance(p_eff, str):
         return checked_count(p_eff, len(benchmarks.pairs))
@@ -254,50 +264,37 @@ def effective_count(benchmarks: Benchmarks, p_eff: str | float) -> float:
     return counts[p_eff]
 
 
-def check_options(
-    family: str | Family = "beta",
-    link: str = "predictive",
-    kappa: float = 1.0,
-    dominance: str | None = None,
-    engine: str = "pymc",
-    priors: Mapping[str, Any] | None = None,
-    p_eff: str | float = "mean_score",
-    m1_waiver: str | None = None,
-    thresholds: Thresholds | Mapping[str, float] | None = None,
-    draws: int = 100,
-    sample: Mapping[str, Any] | None = None,
-) -> None:
-    """Refuse bad settings of ``route_b``, before there are benchmarks to use them on."""
-    resolve(family, priors)
-    check_choice("link", link, links.LINKS)
-    links.check_kappa(kappa)
-    written("dominance", dominance)
-    written("m1_waiver", m1_waiver)
-    check_choice("engine", engine, ("pymc", "direct"))
-    if isinstance(p_eff, str):
-        check_choice("p_eff", p_eff, ("mean_score", "spectral"))
-    gates.as_thresholds(thresholds)
-    check_count("draws", draws, 100)
-    if sample and engine == "direct":
-        raise ValueError('sample= goes to pm.sample, so it needs engine="pymc".')
+def check_options(options: Calibrating) -> None:
+    """Refuse what the record cannot judge alone, before there are benchmarks to use it on."""
+    resolve(options.family, options.priors)
+    links.check_kappa(options.kappa)
+    if isinstance(options.p_eff, str):
+        check_choice("p_eff", options.p_eff, ("mean_score", "spectral"))
+    gates.as_thresholds(options.thresholds)
 
 
+def problem_of(benchmarks: Benchmarks, family: Family, p_eff: float, seed: int) -> Problem:
+    pairs = benchmarks.pairs
+    clipped = posterior.clipped(pairs.to_numpy())
+    return Problem(family, clipped, list(pairs.index), p_eff / len(pairs), seed)
+
+
+def _backtest_rms(fit: Fit | Robustness, backtest: Backtest | bool) -> float | None:
+    if isinstance(backtest, Backtest):
+        return backtest.errors.rms
+    if backtest and isinstance(fit, Fit):
+        with suppress(PanelError):
+            return backtest_errors(fit).rms
+    return None
+
+
+@takes(Calibrating)
 def route_b(
     fit: Fit | Robustness,
     benchmarks: Benchmarks,
     *,
-    family: str | Family = "beta",
-    link: str = "predictive",
-    kappa: float = 2.5,
-    dominance: str | None = None,
-    engine: str = "pymc",
-    seed: int | None = 0,
-    priors: Mapping[str, Any] | None = None,
-    p_eff: str | float = "mean_score",
-    m1_waiver: str | None = None,
-    thresholds: Thresholds | Mapping[str, float] | None = None,
-    draws: int = 4000,
-    sample: Mapping[str, Any] | None = None,
+    backtest: Backtest | bool = True,
+    options: Calibrating,
 ) -> RouteB:
     """Fit a population to the benchmarks, and ask what a hidden member of it could do.
 
@@ -305,6 +302,8 @@ def route_b(
     ----------
     fit : Fit or Robustness
         A fit is put on the scale of the representer that the benchmarks used.
+    backtest : Backtest or bool
+        For the ``backtests`` gate. By default a ``Fit`` is backtested here, if it can be.
     family : {"beta", "logit_normal", "gaussian_copula"} or Family
     link : {"predictive", "mean", "quantile", "max"}
         The hidden pair is a new draw from the population, its mean, its 0.95 quantile, or the
@@ -337,27 +336,30 @@ def route_b(
     """
     if not isinstance(benchmarks, Benchmarks):
         raise TypeError("benchmarks must come from benchmark(fit) or Benchmarks.from_pairs.")
-    check_options(
-        family, link, kappa, dominance, engine, priors, p_eff, m1_waiver, thresholds, draws, sample
-    )
-    chosen, limits = resolve(family, priors), gates.as_thresholds(thresholds)
-    dominance, m1_waiver = written("dominance", dominance), written("m1_waiver", m1_waiver)
-    pairs = benchmarks.pairs
-    if pairs.empty:
+    check_options(options)
+    if benchmarks.pairs.empty:
         raise PanelError(
             "No benchmark counts for Route B (latent factors and mostly missing covariates do "
-            "not). Give the panel covariates, or report Route A."
+            "not). Give the panel covariates, or report the backtests."
         )
-    rv = benchmarks._scale_of(fit)
-    count, values = effective_count(benchmarks, p_eff), pairs.to_numpy()
-    problem = Problem(
-        chosen, posterior.clipped(values), list(pairs.index), count / len(pairs), checked_seed(seed)
-    )
-    if engine == "direct" or gates.degeneracy(values):
-        engine, found = "direct", posterior.by_direct(problem, draws)
+    rv, count = benchmarks.scale_of(fit), effective_count(benchmarks, options.p_eff)
+    family = resolve(options.family, options.priors)
+    problem = problem_of(benchmarks, family, count, checked_seed(options.seed))
+    if options.engine == "direct" or gates.degeneracy(benchmarks.pairs.to_numpy()):
+        engine, sample = "direct", posterior.by_direct(problem, options.draws)
     else:
-        found = posterior.by_pymc(problem, draws, sample or {})
+        engine, sample = "pymc", posterior.by_pymc(problem, options.draws, options.sample or {})
     return RouteB(
-        rv, benchmarks, link, float(kappa), count, dominance, m1_waiver, limits, engine, found,
-        posterior.family_medians(found),
-    )  # fmt: skip
+        robustness=rv,
+        benchmarks=benchmarks,
+        link=options.link,
+        kappa=float(options.kappa),
+        p_eff=count,
+        dominance=options.dominance,
+        m1_waiver=options.m1_waiver,
+        thresholds=gates.as_thresholds(options.thresholds),
+        engine=engine,
+        sample=sample,
+        medians=posterior.family_medians(sample),
+        backtest_rms=_backtest_rms(fit, backtest),
+    )

@@ -17,22 +17,26 @@ import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, check_type, silenced
-from ..estimators.fit import Fit, check_fit
-from ..estimators.resampling import Placebos
+from ..fitting.fit import Fit, check_fit
+from ..fitting.resampling import Placebos
+from ..numerics.checks import checked_array
+from ..options import LINKS, Calibrating
 from ..panel.columns import as_list
 from ..parallel import run_tasks
-from ..sensitivity import audits, formulas
 from ..sensitivity.benchmarks import Benchmarks, benchmark
+from ..sensitivity.placebo_paths import placebo_scheme
 from ..sensitivity.robustness import Robustness, as_robustness, robustness
 from . import compat, gates, links, posterior
+from .backtest import Backtest
 from .families import FAMILIES, Family, resolve, rivals
 from .priors import from_benchmarks
 from .route_a import PAPER_PRIORS
 from .route_a import route_a as _route_a
-from .route_b import RouteB, check_options, effective_count, written
+from .route_b import RouteB, check_options, effective_count, problem_of
 from .route_b import route_b as _route_b
 
 __all__ = [
+    "backtest",
     "kappa_profile",
     "placebo_routes",
     "power_scaling",
@@ -68,7 +72,7 @@ def route_a(
     >>> bps.studies.route_a(bps.sdid(bps.datasets.california())).prob_robust.round(2).tolist()
     [0.67, 0.31, 0.54, 0.87, 0.94]
     """
-    rv = as_robustness(fit) if benchmarks is None else benchmarks._scale_of(fit)
+    rv = as_robustness(fit) if benchmarks is None else benchmarks.scale_of(fit)
     cases = [(prior, np.nan, np.nan) for prior in as_list(priors)]
     if benchmarks is not None:
         for kappa, concentration in product(as_list(kappas), as_list(concentrations)):
@@ -76,6 +80,8 @@ def route_a(
     if not cases:
         raise ValueError("Give at least one prior, or benchmarks=.")
     table = pd.concat([_route_a(rv, case[0]).to_frame() for case in cases], ignore_index=True)
+    if priors is PAPER_PRIORS:  # nobody chose these
+        table.loc[: len(priors) - 1, "illustrative"] = True
     if benchmarks is not None:
         table.insert(1, "kappa", [case[1] for case in cases])
         table.insert(2, "concentration", [case[2] for case in cases])
@@ -83,14 +89,9 @@ def route_a(
 
 
 def _refitted(result: RouteB, family: Family, p_eff: float, draws: int) -> RouteB:
-    pairs = result.benchmarks.pairs
-    problem = posterior.Problem(
-        family, posterior.clipped(pairs.to_numpy()), list(pairs.index), p_eff / len(pairs),
-        result.seed,
-    )  # fmt: skip
-    found = posterior.by_direct(problem, draws)
-    medians = posterior.family_medians(found)
-    return replace(result, p_eff=p_eff, engine="direct", _posterior=found, _medians=medians)
+    sample = posterior.by_direct(problem_of(result.benchmarks, family, p_eff, result.seed), draws)
+    medians = posterior.family_medians(sample)
+    return replace(result, p_eff=p_eff, engine="direct", sample=sample, medians=medians)
 
 
 def _variant(
@@ -107,7 +108,7 @@ def route_b(
     result: RouteB,
     *,
     families: Sequence[str | Family] | None = None,
-    links: Sequence[str] = links.LINKS,
+    links: Sequence[str] = LINKS,
     kappas: Sequence[float] = (1, 2.5, 5),
     concentrations: Sequence[float] | None = None,
     p_effs: Sequence[str | float] | None = None,
@@ -122,14 +123,14 @@ def route_b(
     for one link and kappa: it is yours to judge whether it covers the others.
     """
     check_type(result, RouteB)
-    own = {each.name: each for each in [result.family, *rivals(result.family)]}
+    known = {each.name: each for each in [result.family, *rivals(result.family)]}
     chosen = [
-        own[each] if isinstance(each, str) and each in own else resolve(each)
-        for each in as_list(families) or dict.fromkeys([*FAMILIES, *own])
+        known[each] if isinstance(each, str) and each in known else resolve(each)
+        for each in as_list(families) or dict.fromkeys([*FAMILIES, *known])
     ]
     counts = [effective_count(result.benchmarks, each) for each in as_list(p_effs)]
     if concentrations is not None:
-        formulas._checked("concentrations", concentrations, "positive")
+        checked_array("concentrations", concentrations, "positive")
     settings = list(product(as_list(links), as_list(kappas)))
     for setting in settings:
         result.with_link(*setting)  # refuses a bad one before any work
@@ -145,7 +146,7 @@ def route_b(
 
 
 def _light(result: RouteB) -> RouteB:
-    return replace(result, _posterior=replace(result._posterior, groups={}, values={}))
+    return replace(result, sample=replace(result.sample, groups={}, values={}))
 
 
 def kappa_profile(result: RouteB, kappas: Sequence[float] = _KAPPAS) -> pd.DataFrame:
@@ -162,7 +163,7 @@ def tipping_kappa(result: RouteB, rules: Sequence[float] = links.RULES) -> pd.Da
     """
     check_type(result, RouteB)
     rows = []
-    for rule in formulas._checked("rules", as_list(rules), "a share from 0 to 1"):
+    for rule in checked_array("rules", as_list(rules), "a share from 0 to 1"):
         low, high = 1.0, 1e12
         if result.with_link(kappa=low).prob_robust < rule:
             rows.append([rule, np.nan, "fails already at kappa 1"])
@@ -177,12 +178,41 @@ def tipping_kappa(result: RouteB, rules: Sequence[float] = links.RULES) -> pd.Da
     return pd.DataFrame(rows, columns=["rule", "kappa", "note"]).assign(status=result.status)
 
 
-def power_scaling(result: RouteB) -> pd.DataFrame:
-    """ArviZ's power-scaling sensitivity of the parameters and RV_U to prior and likelihood."""
+def backtest(
+    result: Backtest,
+    priors: Sequence[Any] | None = None,
+    *,
+    kappas: Sequence[float] | None = None,
+    p_effs: Sequence[float] | None = None,
+) -> pd.DataFrame:
+    """The backtests' interval and probability over prior x kappa x effective count.
+
+    By default the result's prior stands beside a tight, a pessimistic and a heavy-tailed one, its
+    kappa beside twice that, and its count beside a single backtest's.
+    """
+    check_type(result, Backtest)
+    priors = as_list(priors) or [
+        result.prior,
+        "normal(0, 0.5)",
+        "normal(1, 1)",
+        "student_t(3, 0, 1)",
+    ]
+    counts = as_list(p_effs) or dict.fromkeys([result.p_eff, 1.0])
+    refits = [result.with_model(prior, p_eff=count) for prior, count in product(priors, counts)]
+    cases = product(refits, as_list(kappas) or [result.kappa, 2 * result.kappa])
+    return pd.concat(
+        [each.with_model(kappa=kappa).to_frame() for each, kappa in cases], ignore_index=True
+    )
+
+
+def power_scaling(result: RouteB | Backtest) -> pd.DataFrame:
+    """ArviZ's power-scaling sensitivity to prior and likelihood, of parameters and consequences."""
     from arviz_stats import psense_summary
 
-    check_type(result, RouteB)
-    names = [*result.family._names(), "rv_u"]
+    check_type(result, RouteB, Backtest)
+    names = (
+        [*result.family._names(), "rv_u"] if isinstance(result, RouteB) else ["log_phi", "error_sd"]
+    )
     log = logging.getLogger(psense_summary.__module__)
     disabled, log.disabled = log.disabled, True  # it would log what its table already says
     try:
@@ -191,7 +221,8 @@ def power_scaling(result: RouteB) -> pd.DataFrame:
             table = psense_summary(compat.tree(result.idata), var_names=names)
     finally:
         log.disabled = disabled
-    return table.rename_axis("quantity").reset_index().assign(status=result.status)
+    table = table.rename_axis("quantity").reset_index()
+    return table.assign(status=result.status) if isinstance(result, RouteB) else table
 
 
 def _row(change: str, setting: Any, result: RouteB) -> list[Any]:
@@ -200,11 +231,11 @@ def _row(change: str, setting: Any, result: RouteB) -> list[Any]:
 
 
 def _dropped(result: RouteB, name: str) -> list[Any]:
-    marks, rest = result.benchmarks, result.benchmarks.drop(name)
+    whole, rest = result.benchmarks, result.benchmarks.drop(name)
     if rest.pairs.empty:
         return ["without", name, 0.0, "A", "count", np.nan]
-    count = min(result.p_eff * rest.p_eff / marks.p_eff, len(rest.pairs))
-    if result.p_eff == marks.p_eff_spectral:
+    count = min(result.p_eff * rest.p_eff / whole.p_eff, len(rest.pairs))
+    if result.p_eff == whole.p_eff_spectral:
         count = rest.p_eff_spectral
     shorter = replace(result, benchmarks=rest)
     return _row("without", name, _refitted(shorter, result.family, count, 2000))
@@ -237,20 +268,28 @@ def _placebo_route(
 ) -> list[Any]:
     try:
         with silenced():
-            placebo = fit._quiet_refit(scheme.panel(draw))
-            marks = benchmark(placebo, **{"outcome_cells": "auto", **measuring})
-            rv = robustness(placebo, representer=marks.representer)
+            placebo = fit.quiet_refit(scheme.panel(draw))
+            benchmarks = benchmark(placebo, **{"outcome_cells": "auto", **measuring})
+            rv = robustness(
+                placebo, representer=benchmarks.representer, population=benchmarks.population
+            )
     except PanelError as error:
         return [np.nan, np.nan, np.nan, "A", str(error)]
-    row = [placebo.effect, rv.nullification, marks.pairs["r2_alpha"].max()]
-    if marks.pairs.empty:
+    row = [placebo.effect, rv.nullification, benchmarks.pairs["r2_alpha"].max()]
+    if benchmarks.pairs.empty:
         return [*row, "A", "count"]
-    count = effective_count(marks, options.get("p_eff", "mean_score"))
-    limits = gates.as_thresholds(options.get("thresholds"))
-    checks = gates.data_checks(marks, rv, count, limits)
-    checks.append(gates.dominance_check(written("dominance", options.get("dominance"))))
+    settings = Calibrating(**options)
+    count, limits = (
+        effective_count(benchmarks, settings.p_eff),
+        gates.as_thresholds(settings.thresholds),
+    )
+    checks = gates.data_checks(benchmarks, rv, count, limits)
+    checks.append(gates.dominance_check(settings.dominance))
     failed = tuple(dict.fromkeys(check.gate for check in checks if not check.passed))
-    failed = failed or _route_b(rv, marks, **{"draws": 2000, **options, "engine": "direct"}).failed
+    failed = (
+        failed
+        or _route_b(placebo, benchmarks, **{"draws": 2000, **options, "engine": "direct"}).failed
+    )
     return [*row, "A" if failed else "B", ", ".join(failed)]
 
 
@@ -267,9 +306,9 @@ def placebo_routes(
     posterior is fitted only where the gates that need none pass.
     """
     check_fit(fit)
-    check_options(**options)
-    scheme, labels = audits.placebo_scheme(fit)
-    task = partial(_placebo_route, fit._light(), scheme, dict(benchmark or {}), options)
+    check_options(Calibrating(**options))
+    scheme, labels = placebo_scheme(fit)
+    task = partial(_placebo_route, fit, scheme, dict(benchmark or {}), options)
     rows = run_tasks(task, range(scheme.size), label="placebos", n_jobs=n_jobs)
     columns = ["effect", "rv_nullification", "largest_r2_alpha", "route", "failed"]
     return pd.DataFrame(rows, pd.Index(labels, name="treated"), columns).reset_index()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import runpy
 import sys
@@ -10,22 +9,23 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..display import printable
-from ..errors import PanelError, listing, silenced
-from ..estimators.custom import from_function, from_weights
-from ..estimators.fit import Fit
+from ..errors import PanelError, silenced
+from ..fitting.custom import from_function, from_weights
+from ..fitting.fit import Fit
 from ..panel.core import Panel
-from ..panel.numbers import to_numbers
-from ..panel.reading import read_table
 from ..parallel import announce
+from ..reading.numbers import to_numbers
+from ..reading.table import read_table
+from ..report.paper import latex_table
 from ..storage import check_target
-from ..storage.files import check_page, sealed, write_whole
-from ..study import KEYS, Study, load_panel, read_study, run_study
+from ..storage.files import check_with_page, write_with_page
+from ..workflow.loading import load_panel, users_options
+from ..workflow.study import KEYS, Study, read_study, run_study
 
 
 def _with_flags(study: Study, options: Namespace) -> Study:
@@ -38,34 +38,29 @@ def _with_flags(study: Study, options: Namespace) -> Study:
     return study
 
 
-def _finish(study: Study, options: Namespace, own: Callable[[Study], Fit] | None = None) -> str:
+def _finish(study: Study, options: Namespace, own_fit: Callable[[Study], Fit] | None = None) -> str:
     folder = None if options.out is None else Path(options.out).expanduser()
     if folder is not None:
         check_target(folder)
-        check_page(folder / "report.html")
+        check_with_page(folder / "report.html", folder / "paragraph.txt", folder / "table.tex")
     with silenced():  # the result carries every note
-        analysis = run_study(study, own and own(study), options.jobs)
+        analysis = run_study(study, own_fit(study) if own_fit else None, options.jobs)
         if folder is not None:
             announce("Drawing the report.")
-            page = sealed(analysis.to_html())
-            check_page(folder / "report.html")
+            texts = {
+                folder / "paragraph.txt": f"{analysis.paragraph()}\n",
+                folder / "table.tex": latex_table(analysis),
+            }
+            write_with_page(folder / "report.html", analysis.to_html(), texts)
             analysis.save(folder)
-            write_whole(folder / "report.html", page.encode())
-            announce(printable(f"Wrote {folder / 'report.html'} and the saved analysis beside it."))
+            announce(
+                printable(f"Wrote the report, a paragraph, a table and the analysis to {folder}.")
+            )
     if not options.json:
         return repr(analysis)
     for note in analysis.notes:
         print(f"note: {printable(note)}", file=sys.stderr)
     return json.dumps(analysis.to_dict(), allow_nan=False, indent=2)
-
-
-def _own_options(study: Study, allowed: tuple[str, ...]) -> dict[str, Any]:
-    given = {key: value for key, value in study["estimator"].items() if key != "name"}
-    if extra := [key for key in given if key not in allowed]:
-        raise PanelError(f"Your own estimator cannot take {listing(extra)}. Leave it out.")
-    with contextlib.suppress(KeyError, ValueError):
-        given["se"] = float(given["se"])
-    return given
 
 
 def _guarded(function: Callable[[Panel], float], panel: Panel) -> float:
@@ -83,7 +78,7 @@ def _from_file(study: Study) -> Fit:
         raise PanelError(f"{file} cannot be run ({type(error).__name__}: {error}).") from None
     if not callable(function):
         raise PanelError(f"{file} defines no function {name!r}.")
-    given = _own_options(study, ("se", "replications"))
+    given = users_options(study, "se", "replications")
     seed = study[""].get("seed", 0)
     return from_function(
         load_panel(study), partial(_guarded, function), name=name, seed=seed, **given
@@ -93,7 +88,7 @@ def _from_file(study: Study) -> Fit:
 def _from_table(file: str, study: Study) -> Fit:
     if "name" in study["estimator"]:
         raise PanelError("Give --estimator or --cell-weights, not both.")
-    given, table = _own_options(study, ("se",)), read_table(file)
+    given, table = users_options(study, "se"), read_table(file)
     columns = [
         to_numbers(each, table.attrs.get("decimal")) for _, each in table.iloc[:, 1:].items()
     ]
@@ -103,8 +98,8 @@ def _from_table(file: str, study: Study) -> Fit:
 
 def analyze(options: Namespace) -> str:
     study = _with_flags({section: {} for section in KEYS}, options)
-    data, own = study["data"], None
-    needed = ["unit"] if data.get("wide") else ["unit", "time", "outcome"]
+    data = study["data"]
+    needed = [] if data.get("wide") else ["unit", "time", "outcome"]
     if absent := [f"--{key}" for key in needed if key not in data]:
         raise PanelError(f"Name the columns with {' and '.join(absent)}.")
     if sum(key in data for key in ("treatment", "cohort", "treated_units")) != 1:
@@ -114,8 +109,8 @@ def analyze(options: Namespace) -> str:
     if options.cell_weights is not None:
         return _finish(study, options, partial(_from_table, options.cell_weights))
     if ":" in study["estimator"].get("name", ""):
-        own = _from_file
-    return _finish(study, options, own)
+        return _finish(study, options, _from_file)
+    return _finish(study, options)
 
 
 def run(options: Namespace) -> str:

@@ -44,9 +44,13 @@ def california(covariates: str = "time_varying") -> Panel:
     """
     check_choice("covariates", covariates, ("time_varying", "paper"))
     panel = Panel.from_frame(
-        pd.read_csv(path("california")), unit="state", time="year", outcome="cigsale",
-        treatment="treated", covariates=["lnincome", "beer", "age15to24", "retprice"],
-    )  # fmt: skip
+        pd.read_csv(path("california")),
+        unit="state",
+        time="year",
+        outcome="cigsale",
+        treatment="treated",
+        covariates=["lnincome", "beer", "age15to24", "retprice"],
+    )
     if covariates == "time_varying":
         return panel
     before = np.asarray(panel.periods < 1989)
@@ -67,9 +71,13 @@ def minimum_wage() -> Panel:
     Data of Callaway and Sant'Anna (2021).
     """
     return Panel.from_frame(
-        pd.read_csv(path("minimum_wage")), unit="countyreal", time="year", outcome="lemp",
-        cohort="first_treat", covariates=["lpop"],
-    )  # fmt: skip
+        pd.read_csv(path("minimum_wage")),
+        unit="countyreal",
+        time="year",
+        outcome="lemp",
+        cohort="first_treat",
+        covariates=["lpop"],
+    )
 
 
 def castle(weighted: bool = False) -> Panel:
@@ -80,9 +88,14 @@ def castle(weighted: bool = False) -> Panel:
     """
     frame = pd.read_csv(path("castle"))
     return Panel.from_frame(
-        frame, unit="state", time="year", outcome="l_homicide", cohort="effyear",
-        covariates=list(frame.columns[5:]), weights="popwt" if weighted else None,
-    )  # fmt: skip
+        frame,
+        unit="state",
+        time="year",
+        outcome="l_homicide",
+        cohort="effyear",
+        covariates=list(frame.columns[5:]),
+        weights="popwt" if weighted else None,
+    )
 
 
 def calibrated() -> Panel:

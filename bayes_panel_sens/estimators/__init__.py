@@ -1,1 +1,1 @@
-"""Estimators. Each returns a ``Fit`` that carries its Riesz representer."""
+"""One module for each estimator, and nothing else: ``catalogue`` lists this folder."""

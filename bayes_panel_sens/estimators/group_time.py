@@ -3,45 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..errors import PanelError, check_choice, check_count, counted, listing
+from ..declaring import takes
+from ..errors import PanelError, counted, listing
+from ..fitting.doubly_robust import Cell, DoublyRobust
+from ..fitting.estimator import Estimator
+from ..fitting.fit import Fit, estimate
+from ..fitting.prepare import complete_covariates, with_comparison, with_covariates_known
+from ..fitting.solution import CellSolution, Target, clustered
+from ..numerics.two_period import Side
+from ..options import COMMON, Fitting
+from ..panel.columns import as_list
 from ..panel.core import Panel
-from .doubly_robust import DoublyRobust
-from .fit import Fit, estimate
-from .inference import Request
-from .prepare import complete_covariates, covariate_names, with_comparison
-from .solution import CellSolution, Target, clustered
+
+_MOST_VALUES = 50_000_000
 
 
-def group_time(
-    panel: Panel,
-    *,
-    control: str = "never",
-    adjust: Sequence[str] | None = None,
-    se: str = "auto",
-    replications: int = 200,
-    seed: int | None = 0,
-    folds: int | None = None,
-    n_jobs: int | None = None,
-) -> Fit:
+@takes(Fitting, *COMMON, "control", "folds", "trim")
+def group_time(panel: Panel, *, options: Fitting) -> Fit:
     """ATT(g, t) for each cohort and period, averaged with weights by cohort size.
 
     Each cell compares changes from the cohort's last observed period before adoption, among
     the units observed in both periods. Earlier periods give pseudo-effects, in ``fit.path``
-    and ``aggregate(fit, by, pre=True)``. Arguments not listed are those of ``sdid``.
+    and ``aggregate(fit, by, pre=True)``. With ``absorb="region^year"``, units are compared within
+    their region. Arguments not listed are those of ``sdid``.
 
     Parameters
     ----------
     control : {"never", "not_yet"}
         Compare with never-treated units, or with those not yet treated too.
     adjust : list of str, optional
-        Make each cell doubly robust in these covariates, taken in the base period: a logistic
-        propensity score, checked for overlap, and a linear outcome regression.
+        Make each cell doubly robust in these covariates, taken in the earlier of its two
+        periods: a logistic propensity score, checked for overlap, and a linear outcome regression.
     folds : int, optional
         Cross-fit the propensity score.
+    trim : float, optional
+        Leave out of each cell the units, treated or not, whose propensity score exceeds this.
+        The effect is then that on the treated units that remain.
 
     References
     ----------
@@ -55,60 +56,19 @@ def group_time(
     >>> round(fit.effect, 4), round(fit.se, 4)
     (-0.04, 0.012)
     """
-    check_choice("control", control, ("never", "not_yet"))
-    request = Request.checked(se, replications, seed, n_jobs)
-    options: dict = {"control": control, "adjust": covariate_names(panel, adjust)}
-    if folds is not None:
-        check_count("folds", folds, 2)
-        if not options["adjust"]:
-            raise ValueError("folds= cross-fits the propensity score, so it needs adjust=.")
-        options.update(folds=int(folds), seed=request.seed)
-    return estimate("group_time", partial(GroupTime, **options), panel, request)
-
-
-class _Side:
-    """The treated or the comparison side of every cell at once.
-
-    Unit ``i`` enters cell ``(g, t)`` with weight ``member[g, i] * usable[i, t]``, so sums over
-    units are matrix products.
-    """
-
-    def __init__(
-        self, member: np.ndarray, usable: np.ndarray, outcome: np.ndarray, bases: np.ndarray
-    ) -> None:
-        self.rows = np.flatnonzero(member.any(axis=0))
-        self.member, self.bases = member[:, self.rows], bases
-        self.usable, self.outcome = usable[self.rows].astype(float), outcome[self.rows]
-        self.outcome *= self.usable
-        self.at_base = self.outcome[:, bases].T
-        self.totals = self.member @ self.usable
-        self.means = self._per_weight(
-            self.member @ self.outcome - (self.member * self.at_base) @ self.usable
-        )
-
-    def _per_weight(self, values: np.ndarray) -> np.ndarray:
-        return np.divide(values, self.totals, out=np.zeros(values.shape), where=self.totals > 0)
-
-    def weights(self, shares: np.ndarray) -> np.ndarray:
-        rates = self._per_weight(shares)
-        cells = self.member.T @ rates
-        cells *= self.usable
-        for base, column in zip(self.bases, self.member * (rates @ self.usable.T), strict=True):
-            cells[:, base] -= column
-        return cells
-
-    def totalled(self, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """For each unit, its weight in each cell times that cell's value, summed over cells."""
-        rates = self._per_weight(shares * values)
-        return np.einsum("gi,gi->i", self.member, rates @ self.usable.T)
-
-    def scores(self, shares: np.ndarray) -> np.ndarray:
-        rates = self._per_weight(shares)
-        changes = rates @ self.outcome.T - self.at_base * (rates @ self.usable.T)
-        return np.einsum("gi,gi->i", self.member, changes) - self.totalled(shares, self.means)
+    if options.folds is not None and not as_list(options.adjust):
+        raise ValueError("folds= cross-fits the propensity score, so it needs adjust=.")
+    particular: dict[str, Any] = {"control": options.control}
+    if options.trim is not None:
+        if not as_list(options.adjust):
+            raise ValueError("trim= acts on the propensity score, so it needs adjust=.")
+        particular["trim"] = float(options.trim)
+    return estimate(ESTIMATOR, panel, options, **particular)
 
 
 class GroupTime(CellSolution):
+    """Comparisons are made by *group*: a cohort, or with strata a cohort within one stratum."""
+
     label = "first-stage-conditional"
     formulas = ("analytic",)
 
@@ -120,71 +80,104 @@ class GroupTime(CellSolution):
         adjust: Sequence[str] = (),
         folds: int | None = None,
         seed: int = 0,
+        trim: float | None = None,
     ) -> None:
+        panel, incomplete = with_covariates_known(panel, adjust)
         panel, notes = with_comparison(panel)
         super().__init__(panel)
-        self.notes, self.compares_not_yet = notes, control == "not_yet"
+        self.notes, self.compares_not_yet = incomplete + notes, control == "not_yet"
         observed, periods = panel.observed, np.arange(panel.shape[1])
-        own = self.starts[:, None] == panel.adoption
-        self.bases = self.starts - 1
+        members = self.starts[:, None] == panel.adoption
+        cohort_bases = self.starts - 1
         if not panel.is_balanced:
-            seen = (own @ observed) & (periods < self.starts[:, None])
-            self.bases = np.where(seen, periods, 0).max(axis=1)
-        present = observed[:, self.bases].T * panel._unit_weights()
-        eligible = ~panel.ever_treated
+            before = (members @ observed) & (periods < self.starts[:, None])
+            cohort_bases = np.where(before, periods, 0).max(axis=1)
+        eligible = np.broadcast_to(~panel.ever_treated, members.shape)
         if control == "not_yet":
-            eligible = ~own & (panel.adoption > self.bases[:, None])
-        outcome = panel._filled()
-        outcome = outcome - outcome.flat[observed.argmax()]
-        self._treated = _Side(present * own, observed, outcome, self.bases)
-        self._others = _Side(present * eligible, panel.untreated, outcome, self.bases)
-        self.mass = self._treated.totals * (self._others.totals > 0)
-        self.mass[np.arange(len(self.bases)), self.bases] = 0.0
-        self.table = np.where(self.mass > 0, self._treated.means - self._others.means, np.nan)
+            eligible = ~members & (panel.adoption > cohort_bases[:, None])
+        #: Each group's cohort.
+        self._cohorts = np.arange(len(self.starts))
+        if panel.strata is not None:
+            strata = np.unique(panel.strata)[:, None] == panel.strata
+            self._cohorts, stratum = np.nonzero(members @ strata.T)
+            members = members[self._cohorts] & strata[stratum]
+            eligible = eligible[self._cohorts] & strata[stratum]
+        self._bases = cohort_bases[self._cohorts]
+
+        present, seen, comparable = panel.weight_by_unit, None, None
         if not panel.is_balanced:
-            self._note_unused(present * own > 0)
+            present, seen = observed[:, self._bases].T * present, observed
+        if not panel.is_balanced or control == "not_yet":
+            comparable = panel.untreated
+        elif panel.strata is None:
+            eligible = eligible[:1]
+        outcome = panel.filled_outcome
+        row = observed.argmax() // panel.shape[1]
+        first = outcome[row, observed[row]]
+        if abs(first[0]) > 100 * np.ptp(first):  # such a level would cost digits
+            outcome = outcome - first[0]
+        self._treated = Side(present * members, seen, outcome, self._bases)
+        self._others = Side(present * eligible, comparable, outcome, self._bases)
+        self._mass = self._treated.totals * (self._others.totals > 0)
+        self._mass[np.arange(len(self._bases)), self._bases] = 0.0
+        self._effects = self._treated.means - self._others.means
+        if not panel.is_balanced or panel.strata is not None:
+            self._note_unused(present * members > 0)
 
         self._robust = None
         if adjust:
             covariates = complete_covariates(panel, adjust)
-            self._robust = DoublyRobust(panel, covariates, outcome, folds, seed)
+            self._robust = DoublyRobust(panel, covariates, outcome, folds, seed, trim)
             self._adjust_cells(self._robust)
-        self.table[np.arange(len(self.bases)), self.bases] = 0.0
+        in_cohort = np.arange(len(self.starts))[:, None] == self._cohorts
+        self.mass = in_cohort @ self._mass
+        sums = in_cohort @ (self._within_cohort() * self._effects)
+        self.table = np.where(self.mass > 0, sums, np.nan)
+        self.table[np.arange(len(self.starts)), cohort_bases] = 0.0
+
+    def _within_cohort(self) -> np.ndarray:
+        """Each group's share of its cohort, in each period."""
+        whole = self.mass[self._cohorts]
+        return np.divide(self._mass, whole, out=np.zeros(whole.shape), where=whole > 0)
+
+    def _by_group(self, shares: np.ndarray) -> np.ndarray:
+        return shares[self._cohorts] * self._within_cohort()
 
     def _note_unused(self, entering: np.ndarray) -> None:
         panel = self.panel
-        unused = panel.treated & ~(entering.T @ (self.mass > 0))
+        unused = panel.treated & ~(entering.T @ (self._mass > 0))
         if not unused.any():
             return
+        where = "" if panel.strata is None else " of its absorbed group"
         why = (
-            f"In {panel._cells(unused)}, the unit lacks its cohort's base period or no comparison "
-            "unit is observed in both periods."
+            f"In {panel.name_cells(unused)}, the unit lacks its cohort's base period or no "
+            f"comparison unit{where} is observed in both periods."
         )
         if not (panel.treated & ~unused).any():
             raise PanelError(f"The panel is disconnected. {why} No treated cell is left.")
         self.notes.append(f"{why} These treated cells are left out.")
 
-    def _cell(self, cohort: int, period: int) -> tuple[np.ndarray, np.ndarray, int, int]:
-        """A cell's treated rows, comparison rows, base period and period."""
-        treated, others = (
-            side.rows[side.member[cohort] * side.usable[:, period] > 0]
-            for side in (self._treated, self._others)
-        )
-        return treated, others, int(self.bases[cohort]), period
+    def _cell(self, group: int, period: int) -> Cell:
+        treated, others = (side.units_in(group, period) for side in (self._treated, self._others))
+        return Cell(treated, others, int(self._bases[group]), int(period))
 
     def _adjust_cells(self, robust: DoublyRobust) -> None:
         skipped = []
-        for cohort, period in np.argwhere(self.mass > 0):
-            name = str(Target(*self.panel.periods[[self.starts[cohort], period]]))
+        for group, period in np.argwhere(self._mass > 0):
+            start, cell = self.starts[self._cohorts[group]], self._cell(group, period)
+            name = str(Target(*self.panel.periods[[start, period]]))
             try:
-                self.table[cohort, period] = robust.effect(*self._cell(cohort, period))
+                self._effects[group, period] = robust.effect(cell)
+                kept = robust.kept(cell)
+                if len(kept.treated) < len(cell.treated):
+                    self._mass[group, period] = self.panel.weight_by_unit[kept.treated].sum()
             except PanelError as error:
-                if period >= self.starts[cohort]:
+                if period >= start:
                     raise PanelError(f"{name}: {error}") from None
-                self.table[cohort, period], self.mass[cohort, period] = np.nan, 0.0
+                self._mass[group, period] = 0.0
                 skipped.append(name)
         self.adjusted = tuple(robust.names)
-        self.details = {"largest_propensity": robust.largest_propensity}
+        self.details = robust.details()
         self.notes += robust.notes()
         if skipped:
             self.notes.append(
@@ -192,31 +185,62 @@ class GroupTime(CellSolution):
             )
 
     def weights(self, target: Target) -> np.ndarray:
-        shares, cells = self.shares(target), np.zeros(self.panel.shape)
+        shares = self._by_group(self.shares(target))
         if self._robust is None:
-            cells[self._others.rows] = self._others.weights(-shares)
-            cells[self._treated.rows] += self._treated.weights(shares)
-            return cells
-        for cohort, period in np.argwhere(shares > 0):
-            rows, contrast = self._robust.contrast(*self._cell(cohort, period)[:3])
-            cells[rows, period] += shares[cohort, period] * contrast
-            cells[rows, self.bases[cohort]] -= shares[cohort, period] * contrast
+            return self._treated.weights_against(self._others, shares)
+        cells = np.zeros(self.panel.shape)
+        for group, period in np.argwhere(shares > 0):
+            rows, contrast = self._robust.contrast(self._cell(group, period))
+            cells[rows, period] += shares[group, period] * contrast
+            cells[rows, self._bases[group]] -= shares[group, period] * contrast
         return cells
 
     def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
-        shares, scores = self.shares(target), np.zeros(self.panel.shape[0])
-        # Cohort sizes are estimates too: a unit pulls the average towards its own cohort's cells.
-        spread = np.nan_to_num(self.table) - self.effect(target)
-        scores[self._treated.rows] = self._treated.totalled(shares, spread)
-        if self._robust is None:
-            scores[self._treated.rows] += self._treated.scores(shares)
-            scores[self._others.rows] -= self._others.scores(shares)
-        else:
-            for cohort, period in np.argwhere(shares > 0):
-                rows, influence = self._robust.influence(*self._cell(cohort, period))
-                scores[rows] += shares[cohort, period] * influence
-        return clustered(self.panel, scores)
+        return clustered(self.panel, self.scores(self.shares(target)))
 
-    def differenced(self, target: Target) -> tuple[np.ndarray, np.ndarray, int, int]:
-        """The sample of a target that is one cell."""
-        return self._cell(*np.argwhere(self.shares(target) > 0)[0])
+    def scores(self, shares: np.ndarray) -> np.ndarray:
+        # Group sizes are estimates too: a unit pulls the average towards its own group's cells.
+        spread = self._effects - self.combined(shares)
+        shares, scores = self._by_group(shares), np.zeros(self.panel.shape[0])
+        if self._robust is None:
+            return self._treated.scores(shares, spread) - self._others.scores(shares)
+        for group, period in np.argwhere(shares > 0):
+            rows, influence = self._robust.influence(
+                self._cell(group, period), spread[group, period]
+            )
+            scores[rows] += shares[group, period] * influence
+        return scores
+
+    def without_each(
+        self, target: Target, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        panel, shares = self.panel, self._by_group(self.shares(target))
+        if np.count_nonzero(shares) * panel.shape[0] > _MOST_VALUES:
+            return None
+        of_treated = self._treated.weights(shares)
+        weights = np.ones(panel.shape[0])
+        if panel.relative_weights is not None:
+            weights = panel.relative_weights[:, 0]
+        moves, squares = self._others.without_each(shares, rows, weights, of_treated)
+        return -moves, squares
+
+    def differenced(self, target: Target) -> Cell | None:
+        (group, period), *more = np.argwhere(self._by_group(self.shares(target)) > 0)
+        if more:
+            return None
+        cell = self._cell(group, period)
+        return cell if self._robust is None else self._robust.kept(cell)
+
+
+ESTIMATOR = Estimator(
+    name="group_time",
+    title="Group-time ATT",
+    solver=GroupTime,
+    function=group_time,
+    has_downdates=True,
+    order=5,
+    designs=frozenset({"weights", "clusters", "strata"}),
+    splits=True,
+    pseudo_effects=True,
+    removes_covariates=False,
+)

@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
+from ..declaring import takes
+from ..fitting.estimator import Estimator
+from ..fitting.fit import Fit, estimate
+from ..fitting.prepare import Adjustment, complete_covariates, imputable
+from ..fitting.solution import CellSolution, Target, clustered, cohort_means
+from ..numerics.downdates import without_each_unit
+from ..options import COMMON, Fitting
 from ..panel.core import Panel
-from .fit import Fit, estimate
-from .inference import Request
-from .prepare import Adjustment, covariate_names, imputable
-from .solution import CellSolution, Target, clustered, cohort_means
 
 
-def imputation(
-    panel: Panel,
-    *,
-    adjust: Sequence[str] | None = None,
-    se: str = "auto",
-    replications: int = 200,
-    seed: int | None = 0,
-    n_jobs: int | None = None,
-) -> Fit:
+@takes(Fitting, *COMMON)
+def imputation(panel: Panel, *, options: Fitting) -> Fit:
     """Fit unit and period effects on untreated cells, and impute the treated ones.
 
-    The panel may be staggered, unbalanced, weighted and clustered. ``se="analytic"`` is the
+    The panel may be staggered, unbalanced, weighted and clustered, and have further fixed effects
+    and a treatment that switches off. ``se="analytic"`` is the
     authors' conservative clustered formula, with effects centred by cohort and period. The
     other arguments are those of ``sdid``.
 
@@ -40,9 +36,7 @@ def imputation(
     >>> round(fit.effect, 4), round(fit.se, 4)
     (-0.0477, 0.0132)
     """
-    request = Request.checked(se, replications, seed, n_jobs)
-    method = partial(Imputation, adjust=covariate_names(panel, adjust))
-    return estimate("imputation", method, panel, request)
+    return estimate(ESTIMATOR, panel, options)
 
 
 class Imputation(CellSolution):
@@ -51,29 +45,87 @@ class Imputation(CellSolution):
     centres_cohorts = True
 
     def __init__(self, panel: Panel, *, adjust: Sequence[str] = ()) -> None:
-        panel, self._effects, notes = imputable(panel)
+        panel, self._effects, notes = imputable(panel, adjust)
         super().__init__(panel)
         self._adjustment = Adjustment(panel, adjust, self._effects)
         self.notes, self.adjusted = notes + self._adjustment.notes, tuple(self._adjustment.slopes)
         self.details = {"slopes": self._adjustment.slopes} if self.adjusted else {}
         self._deviations = self._effects.deviations(self._adjustment.outcome)
-        self.table, totals = cohort_means(panel, self._deviations)
-        self.mass = totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
+        self.table, self.totals = cohort_means(panel, self._deviations)
+        self.mass = self.totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
 
     def weights(self, target: Target) -> np.ndarray:
-        cells = self.spread(self.shares(target))
-        imputed = self._effects.solve(np.einsum("it->i", cells), np.einsum("it->t", cells))
+        return self._weights(self.shares(target))
+
+    def _weights(self, shares: np.ndarray) -> np.ndarray:
+        cells = self.spread(shares)
+        imputed = self._effects.surface(cells)
         imputed *= self._effects.weights
         cells -= imputed
         return self._adjustment.pull_back(cells)
 
+    def untreated_squares(self) -> tuple[np.ndarray, int]:
+        squares = np.einsum("it,it->i", self._effects.weights * self._deviations, self._deviations)
+        cells = int(np.count_nonzero(self._effects.mask))
+        return squares, cells - self._effects.rank - len(self.adjusted)
+
+    def without_each(
+        self, target: Target, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        panel, weights = self.panel, self._effects.weights
+        covariates = complete_covariates(panel, self.adjusted).values()
+        regressors = [self._effects.deviations(each) for each in covariates]
+        # How the imputed mean depends on period effects and slopes, once unit effects follow them.
+        cells = self.spread(self.shares(target))
+        cells -= weights * (cells.sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
+        contrast = np.append(cells.sum(axis=0)[1:], [np.vdot(cells, each) for each in regressors])
+        changes = without_each_unit(weights, regressors, self._deviations, rows, -contrast)
+        return changes.moves, changes.variances
+
     def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
+        return clustered(self.panel, self._scores(weights))
+
+    def scores(self, shares: np.ndarray) -> np.ndarray:
+        return self._scores(self._weights(shares))
+
+    def _scores(self, weights: np.ndarray) -> np.ndarray:
         panel = self.panel
-        centres = self.table
-        if panel.weights is not None:
-            centres = cohort_means(panel, self._deviations, panel.weights**2)[0]
         rows = np.flatnonzero(panel.ever_treated)
-        centred = weights @ np.where(self.mass > 0, centres, 0.0).T
+        cohorts = panel.cohort_of_unit[rows]
         scores = np.einsum("it,it->i", weights, self._deviations)
-        scores[rows] -= centred[rows, np.searchsorted(self.starts, panel.adoption[rows])]
-        return clustered(panel, scores)
+        if panel.doses is not None:  # centres are zero before adoption, but not after an exit
+            weights = weights * panel.treated
+        scores[rows] -= (weights @ self._centres(rows, cohorts).T)[rows, cohorts]
+        return scores
+
+    def _centres(self, rows: np.ndarray, cohorts: np.ndarray) -> np.ndarray:
+        """Each cohort and period's effect, as the authors' equation 8 averages it for the variance.
+
+        A cell counts by its own weight times that of its cluster in the same cohort and period.
+        """
+        panel = self.panel
+        if panel.weights is None and panel.clusters is None:
+            return np.where(self.mass > 0, self.table, 0.0)
+        weights = panel.treated[rows] * panel.weight_by_cell[rows]
+        pairs = panel.cluster_codes[rows] * len(self.starts) + cohorts
+        groups = np.unique(pairs, return_inverse=True)[1]
+        by_group = np.zeros((groups.max() + 1, panel.shape[1]))
+        np.add.at(by_group, groups, weights)
+        weights *= by_group[groups]
+        members = np.arange(len(self.starts))[:, None] == cohorts
+        sums, totals = members @ (weights * self._deviations[rows]), members @ weights
+        return np.divide(sums, totals, out=np.zeros(sums.shape), where=totals > 0)
+
+
+ESTIMATOR = Estimator(
+    name="imputation",
+    title="Fixed-effect imputation",
+    solver=Imputation,
+    function=imputation,
+    has_downdates=True,
+    order=4,
+    designs=frozenset(
+        {"weights", "changing weights", "clusters", "reversals", "strata", "absorbed", "trends"}
+    ),
+    splits=True,
+)

@@ -3,36 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
-from ..errors import check_count, is_between
+from ..declaring import takes
+from ..fitting.estimator import Estimator
+from ..fitting.fit import Fit, estimate
+from ..fitting.prepare import Adjustment, imputable, split_treated
+from ..fitting.resampling import Placebos
+from ..fitting.solution import CellSolution, Target, cohort_means
+from ..numerics import low_rank
+from ..numerics.penalty import cross_validate
+from ..numerics.shrinkage import Spectrum, polished
+from ..options import COMMON, Fitting
 from ..panel import limits
 from ..panel.core import Panel
-from . import low_rank
-from .fit import Fit, estimate
-from .fixed_effects import TwoWay
-from .inference import Request
-from .prepare import Adjustment, covariate_names, imputable, refuse_design_options, split_treated
-from .solution import CellSolution, Target, cohort_means
 
-_CV_FOLDS = 5
-#: Candidate penalties, as shares of the smallest one that leaves only the fixed effects.
-_CV_GRID = 1.01 * 0.6 ** np.arange(15)
+#: Placebos are solved together in stacks of about so many values, which stay in the cache.
+_STACK = 45_000
+#: Beyond this many values in all stacks, they are plain refits, which workers can share.
+_MOST_STACKED = 20_000_000
 
 
-def matrix_completion(
-    panel: Panel,
-    *,
-    penalty: float | None = None,
-    adjust: Sequence[str] | None = None,
-    se: str = "auto",
-    replications: int = 200,
-    seed: int | None = 0,
-    folds: int | None = None,
-    n_jobs: int | None = None,
-) -> Fit:
+@takes(Fitting, *COMMON, "penalty", "folds")
+def matrix_completion(panel: Panel, *, options: Fitting) -> Fit:
     """Impute treated cells from unit effects, period effects and a low-rank matrix.
 
     Minimises half the squared error on untreated cells plus ``penalty`` times the matrix's
@@ -59,47 +53,8 @@ def matrix_completion(
     >>> round(bps.matrix_completion(bps.datasets.california(), penalty=30, se="none").effect, 2)
     -20.02
     """
-    if penalty is not None and not is_between(penalty, 0):
-        raise ValueError(f"penalty={penalty!r} must be a positive number, or None to tune it.")
-    request = Request.checked(se, replications, seed, n_jobs)
-    options: dict = {"adjust": covariate_names(panel, adjust), "seed": request.seed}
-    options["penalty"] = None if penalty is None else float(penalty)
-    if folds is not None:
-        check_count("folds", folds, 2)
-        options["folds"] = int(folds)
-    return estimate("matrix_completion", partial(Completion, **options), panel, request)
-
-
-def cross_validate(outcome: np.ndarray, known: np.ndarray, seed: int) -> float:
-    """The penalty that best predicts held-out cells, down a grid with warm starts."""
-    largest = float(np.linalg.norm(outcome * known, 2))
-    if largest == 0:
-        return 1.0
-    rng = np.random.default_rng(seed)
-    fold = np.where(known, rng.integers(_CV_FOLDS, size=known.shape), -1)
-    held_out, fills = [], []
-    for at in range(_CV_FOLDS):
-        held = fold == at
-        while True:  # give back the cells that the rest could not predict at any penalty
-            effects = TwoWay(known & ~held)
-            stranded = held & ~effects.connected()
-            if not stranded.any():
-                break
-            held &= ~stranded
-        held_out.append(held)
-        fills.append(outcome - effects.deviations(outcome) * ~effects.mask)
-    errors: list[float] = []
-    for penalty in largest * _CV_GRID:
-        errors.append(0.0)
-        for at, held in enumerate(held_out):
-            # The squared error is a sum, so the penalty scales with the number of cells in it.
-            scaled = penalty * (1 - held.sum() / known.sum())
-            fills[at] = low_rank.complete(fills[at], ~known | held, scaled, 1e-3).filled
-            errors[-1] += float(np.sum((fills[at] - outcome)[held] ** 2))
-        if len(errors) - np.argmin(errors) > 2 and errors[-1] > min(errors) * (1 + 1e-3):
-            break
-    # Errors this close are equal within the solver's tolerance; the larger penalty wins.
-    return largest * float(_CV_GRID[np.argmax(np.array(errors) <= min(errors) * (1 + 1e-3))])
+    penalty = None if options.penalty is None else float(options.penalty)
+    return estimate(ESTIMATOR, panel, options, penalty=penalty, seed=options.seed)
 
 
 class Completion(CellSolution):
@@ -115,10 +70,9 @@ class Completion(CellSolution):
         seed: int = 0,
     ) -> None:
         name = "matrix_completion"
-        refuse_design_options(panel, name)
         limits.check_size(name, panel.outcome.size, limits.MAX_COMPLETION_CELLS)
         limits.check_size(name, panel.shape[1], limits.MAX_SYNTHETIC_PERIODS, "periods")
-        panel, effects, notes = imputable(panel)
+        panel, effects, notes = imputable(panel, adjust)
         super().__init__(panel)
         self._adjustment = Adjustment(panel, adjust, effects)
         self.notes, self.adjusted = notes + self._adjustment.notes, tuple(self._adjustment.slopes)
@@ -137,10 +91,11 @@ class Completion(CellSolution):
         self._trained_on = [np.setdiff1d(everyone, rows) for rows in self._folds] or [everyone]
         start = self._outcome * panel.untreated
         self._surfaces = [
-            low_rank.descend(start[rows], self._unknown[rows], penalty) for rows in self._trained_on
+            low_rank.complete(start[rows], self._unknown[rows], penalty)
+            for rows in self._trained_on
         ]
-        self.table, totals = cohort_means(panel, self._deviations())
-        self.mass = totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
+        self.table, self.totals = cohort_means(panel, self._deviations())
+        self.mass = self.totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
         self.details = {"rank": max(surface.rank for surface in self._surfaces)}
         if self.adjusted:
             self.details["slopes"] = self._adjustment.slopes
@@ -172,6 +127,29 @@ class Completion(CellSolution):
                 deviations[row] = deviate @ path
         return deviations
 
+    def placebo_effects(self, scheme: Placebos, targets: Sequence[Target]) -> np.ndarray | None:
+        """Every placebo hides a few cells of one matrix, whose own values are a close start."""
+        panel, periods = self.panel, self.panel.shape[1]
+        is_plain = panel.is_balanced and not self.adjusted and not self._folds
+        size = periods * max(periods, len(scheme.treated))
+        is_small = size * scheme.size <= _MOST_STACKED and periods <= len(scheme.controls)
+        if not is_plain or not is_small:
+            return None
+        unknown = self._unknown[scheme.treated]
+        weights = np.array([self.weights(target)[scheme.treated] for target in targets])
+        if weights[:, ~unknown].any():  # an effect before adoption
+            return None
+        controls = self._outcome[scheme.controls]
+        controls -= controls.mean(axis=0)
+        whole, gaps = Spectrum.of_whole(controls[None]), []
+        n_stacks = min(scheme.size, 1 + size * scheme.size // _STACK)
+        for stand_ins in np.array_split(scheme.places(), n_stacks):
+            filled = polished(whole.carrying(stand_ins), unknown, self._penalty)
+            if filled is None:
+                return None
+            gaps.append(controls[stand_ins] - filled)
+        return np.einsum("dit,kit->dk", np.concatenate(gaps), weights)
+
     def weights(self, target: Target) -> np.ndarray:
         return self.spread(self.shares(target))
 
@@ -193,3 +171,17 @@ class Completion(CellSolution):
         else:
             total = cells + self._surfaces[0].pull_back(self._unknown, -cells)
         return self._adjustment.pull_back(total), any(each.on_kink() for each in self._surfaces)
+
+
+ESTIMATOR = Estimator(
+    name="matrix_completion",
+    title="Matrix completion",
+    solver=Completion,
+    function=matrix_completion,
+    order=3,
+    splits=True,
+    learns_weights=True,
+    linear_representer="refit",
+    cross_fits=True,
+    refit_cost=40,
+)

@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
+from ..declaring import takes
 from ..errors import PanelError, counted
+from ..fitting.estimator import Estimator
+from ..fitting.fit import Fit, estimate
+from ..fitting.prepare import complete_covariates, redundancy_note, with_covariates_known
+from ..fitting.solution import Estimates, Solution, Target, clustered, cohort_means
+from ..numerics.downdates import without_each_unit
+from ..numerics.fixed_effects import REDUNDANT, Regression
+from ..numerics.many_way import is_nested, with_periods
+from ..options import COMMON, Fitting
 from ..panel.core import Panel
-from .fit import Fit, estimate
-from .fixed_effects import REDUNDANT, Regression, TwoWay
-from .inference import Request
-from .prepare import complete_covariates, covariate_names, redundancy_note
-from .solution import Solution, Target, clustered, cohort_means
+from ..panel.limits import check_size
+
+_MOST_VALUES = 300_000_000
 
 
-def twfe(
-    panel: Panel,
-    *,
-    adjust: Sequence[str] | None = None,
-    se: str = "auto",
-    replications: int = 200,
-    seed: int | None = 0,
-    n_jobs: int | None = None,
-) -> Fit:
+@takes(Fitting, *COMMON)
+def twfe(panel: Panel, *, options: Fitting) -> Fit:
     """Least squares of the outcome on treatment, covariates, and unit and period effects.
 
+    It takes every design that a panel can hold. With a dose, the effect is that of one unit of it.
     Warns when treated cells get negative weight, as they can under staggered adoption.
     ``se="analytic"`` is the clustered (CRV1) formula and ``se="iid"`` the classical one. The
     other arguments are those of ``sdid``.
@@ -38,40 +38,44 @@ def twfe(
     >>> round(fit.effect, 2), round(fit.se, 2)
     (-27.35, 4.41)
     """
-    request = Request.checked(se, replications, seed, n_jobs)
-    method = partial(TwoWayRegression, adjust=covariate_names(panel, adjust))
-    return estimate("twfe", method, panel, request)
+    return estimate(ESTIMATOR, panel, options)
 
 
 class TwoWayRegression(Solution):
     formulas = ("analytic", "iid")
 
     def __init__(self, panel: Panel, *, adjust: Sequence[str] = ()) -> None:
+        panel, notes = with_covariates_known(panel, adjust)
         super().__init__(panel)
-        effects = TwoWay(panel.observed, panel.weights)
+        effects = panel.fixed_effects(panel.observed)
         controls = Regression(effects, complete_covariates(panel, adjust))
-        self.notes, self.adjusted = redundancy_note(controls.redundant), tuple(controls.names)
-        treatment = controls.residual(panel.treated.astype(float))
+        self.notes, self.adjusted = (
+            notes + redundancy_note(controls.redundant),
+            tuple(controls.names),
+        )
+        treatment = controls.residual(panel.treatment)
         weighted = treatment * effects.weights
         self._information = float(np.vdot(weighted, treatment))
-        if self._information <= REDUNDANT**2 * np.vdot(effects.weights, panel.treated):
+        if self._information <= REDUNDANT**2 * np.vdot(effects.weights, panel.treatment**2):
             raise PanelError(
                 "Treatment is collinear with the fixed effects and adjusted covariates, so its "
                 "effect is not identified. Either the panel is disconnected (no control is "
                 "observed both before and after adoption) or a covariate copies the treatment."
             )
         weighted /= self._information
-        self._weights, self._residual = weighted, controls.residual(panel._filled())
+        self._weights, self._residual = weighted, controls.residual(panel.filled_outcome)
         self._effect = float(np.vdot(weighted, self._residual))
         self._residual -= self._effect * treatment
+        self._effects = effects
         self._df = controls.df - 1
-        on_treated = weighted[panel.treated]
+        on_treated = (weighted * panel.treatment)[panel.treated]
         negative = on_treated[on_treated < -1e-9 * on_treated.max()]
         if len(negative):
+            instead = ": prefer imputation or group_time" if panel.doses is None else ""
             self.notes.append(
                 f"twfe gives negative weight to {len(negative):,} of "
                 f"{counted(len(on_treated), 'treated cell')} (in total {negative.sum():.3g}). If "
-                "effects differ, it is no average of them: prefer imputation or group_time."
+                f"effects differ, it is no average of them{instead}."
             )
 
     def effect(self, target: Target) -> float:
@@ -81,18 +85,91 @@ class TwoWayRegression(Solution):
         return self._weights
 
     def gaps(self) -> np.ndarray:
-        return cohort_means(self.panel, self._residual + self._effect * self.panel.treated)[0]
+        return cohort_means(self.panel, self._residual + self._effect * self.panel.treatment)[0]
+
+    def without_each(
+        self, target: Target, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        variables = [*complete_covariates(self.panel, self.adjusted).values(), self.panel.treatment]
+        regressors = [self._effects.residual(each) for each in variables]
+        contrast = np.append(np.zeros(self.panel.shape[1] + len(self.adjusted) - 1), 1.0)
+        changes = without_each_unit(
+            self._effects.weights, regressors, self._residual, rows, contrast
+        )
+        return changes.moves, changes.variances
 
     def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
         panel, residual = self.panel, self._residual
         if self._df < 1:
             raise PanelError("the regression has no residual degrees of freedom")
         if method == "iid":
-            relative = panel._unit_weights() / panel._unit_weights().mean()
-            squares = np.einsum("i,it,it->", relative, residual, residual)
+            squares = np.vdot(self._effects.weights * residual, residual)
             return float(squares / self._df / self._information)
-        # Unit effects are nested in the clusters, so they cost no degrees of freedom.
-        n, groups = panel.n_observed, int(panel._cluster_codes().max()) + 1
-        counted_parameters = 1 + len(self.adjusted) + panel.shape[1]
-        correction = groups / (groups - 1) * (n - 1) / (n - counted_parameters)
-        return correction * clustered(panel, np.einsum("it,it->i", weights, residual))
+        scores = np.einsum("it,it->i", weights, residual)
+        return self._correction(1 + len(self.adjusted)) * clustered(panel, scores)
+
+    def _correction(self, slopes: int) -> float:
+        """The clustered variance's small-sample factor, as fixest and reghdfe count parameters.
+
+        Fixed effects that are nested in the clusters cost nothing. Unit trends do.
+        """
+        panel, cells = self.panel, self.panel.observed
+        n = panel.n_observed if panel.row_counts is None else panel.row_counts[cells].sum()
+        levels = [panel.shape[1]]
+        if panel.absorbed:
+            clusters = np.broadcast_to(panel.cluster_codes[:, None], panel.shape)[cells]
+            factors = [each[cells] for each in with_periods([*panel.absorbed.values()], cells)]
+            levels = [len(np.unique(each)) for each in factors if not is_nested(each, clusters)]
+        trends = max(self._effects.unit_parameters - panel.shape[0] - 1, 0)
+        parameters = slopes + trends + 1 + sum(levels) - len(levels)
+        groups = int(panel.cluster_codes.max()) + 1
+        return groups / (groups - 1) * (n - 1) / max(n - parameters, 1)
+
+    def leads_and_lags(self, scored: bool) -> Estimates:
+        panel = self.panel
+        # Cells in which treatment has switched off are neither effects nor references.
+        elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None]
+        cells = panel.followed & panel.ever_treated[:, None]
+        times = np.unique(elapsed[cells])
+        check_size("An event-study regression", len(times) * cells.size, _MOST_VALUES, "values")
+        # The last period before adoption is the reference. Unit trends need more than one, and
+        # take the earlier half of the leads too.
+        leads = np.flatnonzero(times < 0)
+        references = (
+            leads[-1:] if panel.trend is None else [*leads[: -(-len(leads) // 2)], leads[-1]]
+        )
+        times = np.delete(times, references)
+        variables = complete_covariates(panel, self.adjusted)
+        treatment = panel.treatment
+        mean_doses = treatment.sum(axis=1) / np.maximum(panel.treated.sum(axis=1), 1)
+        coming = 1.0 if panel.doses is None else mean_doses[:, None]
+        for time in times:
+            variables[f"\0{time}"] = (cells & (elapsed == time)) * (
+                treatment if time >= 0 else coming
+            )
+        regression = Regression(panel.fixed_effects(panel.followed), variables)
+        kept = [at for at, name in enumerate(regression.names) if name.startswith("\0")]
+        times = np.array([int(regression.names[at][1:]) for at in kept])
+        effects = regression.coefficients(panel.filled_outcome)[kept]
+        if not scored:
+            return Estimates(times, effects)
+        residual = regression.residual(panel.filled_outcome)
+        scores = [
+            np.einsum("it,it->i", regression.cell_weights(pick), residual)
+            for pick in np.eye(len(regression.names))[kept]
+        ]
+        return Estimates(
+            times, effects, np.array(scores) * self._correction(len(regression.names)) ** 0.5
+        )
+
+
+ESTIMATOR = Estimator(
+    name="twfe",
+    title="Two-way fixed effects",
+    solver=TwoWayRegression,
+    function=twfe,
+    has_downdates=True,
+    order=6,
+    designs=None,
+    residual="regression",
+)

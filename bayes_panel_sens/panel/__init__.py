@@ -1,1 +1,1 @@
-"""From a file or a table to a validated ``Panel``."""
+"""``Panel``, and the way from a table to one. No input or output."""

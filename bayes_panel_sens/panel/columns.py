@@ -2,43 +2,15 @@
 
 from __future__ import annotations
 
-import difflib
-import re
 from collections.abc import Hashable, Iterable
 from typing import Any
 
 import pandas as pd
 
-from ..errors import PanelError, listing
+from ..errors import PanelError
+from ..reading.names import match_name, nearest
 
-
-def _key(name: object) -> str:
-    return re.sub(r"[\s._\-\ufeff]+", "", str(name)).casefold()
-
-
-def nearest(name: object, names: Iterable[Any]) -> str:
-    """A sentence with the names closest to a mistyped one."""
-    known = {_key(each): each for each in names}
-    close = difflib.get_close_matches(_key(name), known, n=3, cutoff=0.6)
-    if close:
-        return f"Did you mean {' or '.join(repr(str(known[key])) for key in close)}?"
-    return f"Choose from: {listing(known.values(), most=12)}." if known else "There are none."
-
-
-def match_name(name: Hashable, names: Iterable[Any], role: str) -> Any:
-    """The one of ``names`` that is ``name``, exactly or but for case, spaces and dots."""
-    names = list(names)
-    found = [each for each in names if each == name] or [
-        each for each in names if _key(each) == _key(name)
-    ]
-    if not found:
-        raise PanelError(f"There is no column {name!r} for {role}. {nearest(name, names)}")
-    if len(found) > 1:
-        raise PanelError(
-            f"{name!r} ({role}) matches {len(found)} columns: {listing(map(repr, found))}. "
-            "Rename all but one."
-        )
-    return found[0]
+__all__ = ["as_list", "as_pandas", "get_column", "match_name", "nearest"]
 
 
 def as_list(names: Any) -> list[Any]:
@@ -48,17 +20,24 @@ def as_list(names: Any) -> list[Any]:
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
+def _converted(frame: Any) -> Any:
+    import narwhals
+
+    table = narwhals.from_native(frame, pass_through=True, allow_series=True)
+    if isinstance(table, narwhals.LazyFrame):
+        table = table.collect()
+    return table.to_pandas() if hasattr(table, "to_pandas") else table
+
+
 def as_pandas(frame: Any) -> pd.DataFrame:
-    """A pandas view of a pandas or Polars table."""
-    if not isinstance(frame, pd.DataFrame | pd.Series) and hasattr(frame, "collect"):
-        frame = frame.collect()
-    if not isinstance(frame, pd.DataFrame) and hasattr(frame, "to_pandas"):
-        frame = frame.to_pandas()
+    """A pandas view of any data frame that narwhals knows: Polars, Arrow, DuckDB and others."""
+    if not isinstance(frame, pd.DataFrame | pd.Series):
+        frame = _converted(frame)
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     if not isinstance(frame, pd.DataFrame):
         raise PanelError(
-            f"Expected a pandas or Polars data frame, not {type(frame).__name__}. Use "
+            f"Expected a data frame (pandas, Polars, Arrow), not {type(frame).__name__}. Use "
             "read_table for a file and Panel.from_arrays for arrays."
         )
     return frame
@@ -67,7 +46,7 @@ def as_pandas(frame: Any) -> pd.DataFrame:
 def get_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     """A column, or a named level of the index."""
     levels = [each for each in frame.index.names if each is not None and each not in frame.columns]
-    found = match_name(name, [*frame.columns, *levels], role)
-    if found in levels:
-        return pd.Series(frame.index.get_level_values(found), name=found)
-    return frame[found]
+    matched = match_name(name, [*frame.columns, *levels], role)
+    if matched in levels:
+        return pd.Series(frame.index.get_level_values(matched), name=matched)
+    return frame[matched]

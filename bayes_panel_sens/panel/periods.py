@@ -6,148 +6,24 @@ time, or the user states the order.
 
 from __future__ import annotations
 
-import datetime as dt
-import numbers
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, listing
+from ..reading.cells import tidy
+from . import packed
+from .clocks import Clock
+from .spans import DAY, Span, as_number, day_comes_first, months, point, read_span
 
-_STATE_ORDER = (
-    'Give the format, such as time_format="%d/%m/%Y" (--time-format), or list the periods '
-    "earliest first with period_order=[...] (--period-order)."
-)
-_MONTHS = (
-    "january", "february", "march", "april", "may", "june", "july", "august", "september",
-    "october", "november", "december",
-)  # fmt: skip
-_YEAR = r"(?P<year>\d{4})"
-_GAP = r"[\s\-/._:,]*"
-_CLOCK = r"(?:[\st]+(?P<clock>\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:am|pm|z|[+-]\d\d:?\d\d)?))?"
-_DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?"
-_NAME = r"(?P<name>[a-z]{3,9})"
-_SPELLINGS = [
-    re.compile(pattern)
-    for pattern in (
-        rf"{_YEAR}{_GAP}(?P<unit>[qhsmw])(?P<part>\d{{1,2}})",
-        rf"(?P<unit>[qhs])(?P<part>\d){_GAP}{_YEAR}",
-        rf"(?P<part>\d)(?P<unit>q){_GAP}{_YEAR}",
-        rf"{_YEAR}[-/](?P<month>\d{{1,2}})",
-        rf"(?P<month>\d{{1,2}})[-/]{_YEAR}",
-        rf"{_NAME}{_GAP}{_YEAR}",
-        rf"{_YEAR}{_GAP}{_NAME}",
-        rf"{_YEAR}[-/.](?P<month>\d{{1,2}})[-/.]{_DAY}{_CLOCK}",
-        rf"{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}{_CLOCK}",
-        rf"{_NAME}{_GAP}{_DAY}[\s,\-/]+{_YEAR}{_CLOCK}",
-    )
-]
-_SWAPPABLE = re.compile(rf"(?P<a>\d{{1,2}})[-/.](?P<b>\d{{1,2}})[-/.]{_YEAR}{_CLOCK}")
-# Longer digit strings with a leading zero are packed dates (012020), not counts.
-_NUMBER = re.compile(r"(?!0\d{4})[+-]?\d+(?:[.,]0+)?")
-_FRACTION = re.compile(r"[+-]?\d+[.,]\d+")
-_DAY_SECONDS = 86_400.0
-
-
-class Span(NamedTuple):
-    """A period's first and last moment: plain numbers, or seconds if ``dated``."""
-
-    first: float
-    last: float
-    dated: bool
-
-
-def _seconds(moment: Any) -> float:
-    stamp = pd.Timestamp(moment).tz_localize(None)
-    return (stamp.to_pydatetime(warn=False) - dt.datetime(1970, 1, 1)).total_seconds()
-
-
-def _months(year: int, month: int, count: int) -> Span:
-    after = month - 1 + count
-    end = dt.datetime(year + after // 12, after % 12 + 1, 1)
-    return Span(_seconds(dt.datetime(year, month, 1)), _seconds(end) - 1e-3, True)
-
-
-def _instant(moment: Any) -> Span:
-    return Span(_seconds(moment), _seconds(moment), True)
-
-
-def _calendar(parts: dict[str, Any]) -> Span:
-    """The span of a matched spelling; ``ValueError`` if there is no such date."""
-    year = int(parts["year"])
-    if parts.get("unit") == "w":
-        monday = _seconds(dt.date.fromisocalendar(year, int(parts["part"]), 1))
-        return Span(monday, monday + 7 * _DAY_SECONDS - 1e-3, True)
-    if parts.get("unit"):
-        length = {"m": 1, "q": 3, "h": 6, "s": 6}[parts["unit"]]
-        return _months(year, (int(parts["part"]) - 1) * length + 1, length)
-    if parts.get("name"):
-        (month,) = (at + 1 for at, name in enumerate(_MONTHS) if name.startswith(parts["name"]))
-    else:
-        month = int(parts["month"])
-    if not parts.get("day"):
-        return _months(year, month, 1)
-    day = dt.date(year, month, int(parts["day"]))
-    return _instant(f"{day} {parts['clock'].upper()}" if parts.get("clock") else day)
-
-
-def _span(value: Any, time_format: str | None, day_first: bool | None) -> Span | None:
-    """Read one label; None if it is in no known spelling."""
-    if isinstance(value, pd.Period):
-        return Span(_seconds(value.start_time), _seconds(value.end_time), True)
-    if isinstance(value, dt.date | np.datetime64):
-        return _instant(value)
-    if isinstance(value, dt.timedelta):
-        return Span(value.total_seconds(), value.total_seconds(), False)
-    if isinstance(value, numbers.Real | np.bool_) and not time_format:
-        return Span(float(value), float(value), False)
-    text = str(tidy(value)).strip()
-    try:
-        if time_format:
-            moment = pd.to_datetime(text, format=time_format)
-            if "%y" in time_format and moment.year > dt.date.today().year + 10:
-                raise PanelError(f"The century of period {text!r} is unclear. Write four digits.")
-            return _instant(moment)
-        text = text.lower()
-        if _NUMBER.fullmatch(text):
-            return Span(float(text.replace(",", ".")), float(text.replace(",", ".")), False)
-        if match := _SWAPPABLE.fullmatch(text):
-            day, month = match.group("a", "b") if day_first else match.group("b", "a")
-            if day_first is None and int(day) != int(month):
-                raise PanelError(
-                    f"In {value!r} the day and the month could be swapped. State which is first: "
-                    'time_format="%d/%m/%Y" or "%m/%d/%Y" (--time-format), with your separator.'
-                )
-            return _calendar({**match.groupdict(), "day": day, "month": month})
-        for spelling in _SPELLINGS:
-            if match := spelling.fullmatch(text):
-                return _calendar(match.groupdict())
-    except PanelError:
-        raise
-    except (ValueError, OverflowError):
-        return None
-    return None
-
-
-def day_comes_first(values: Sequence[Any]) -> bool | None:
-    """Whether dates such as 13/01/2020 put the day first; None if no value shows it."""
-    found = [m for v in values if isinstance(v, str) and (m := _SWAPPABLE.fullmatch(v.lower()))]
-    first = any(int(match["a"]) > 12 for match in found)
-    second = any(int(match["b"]) > 12 for match in found)
-    if first and second:
-        raise PanelError("Some dates put the day first and others the month. Use one spelling.")
-    return first if first or second else None
-
-
-def tidy(value: Any) -> Any:
-    """``1989.0`` as ``1989`` and text without padding; anything else as it is."""
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    return value.strip() if isinstance(value, str) else value
+#: No time zone is further from UTC than this, in seconds.
+_WIDEST_OFFSET = 14 * 3600.0
+_SECONDS_1960_TO_1970 = 3653 * DAY
 
 
 @dataclass(frozen=True)
@@ -158,35 +34,117 @@ class Timeline:
     spans: list[Span] | None  # None when only the order of the labels is known
     time_format: str | None = None
     day_first: bool | None = None
+    is_packed: bool = False  # the spans are ranks of codes such as 20191
+
+    @property
+    def dated(self) -> bool:
+        return self.spans is not None and self.spans[0].dated
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {str(label): at for at, label in enumerate(self.labels)}
+
+    def has_label(self, value: Any) -> bool:
+        return str(tidy(value)) in self._positions
 
     def could_be_zero(self) -> bool:
         if self.spans is None:
-            return any(str(label) == "0" for label in self.labels)
-        return not self.spans[0].dated and self.spans[0].first <= 0 <= self.spans[-1].last
+            return self.has_label(0)
+        return not self.dated and self.spans[0].first <= 0 <= self.spans[-1].last
 
-    def place(self, value: Any, what: str) -> tuple[int, bool]:
-        """The position of the first period treated from ``value``, and whether it is that one."""
-        value = tidy(value)
-        for at, label in enumerate(self.labels):
-            if str(label) == str(value):
-                return at, True
-        span = _span(value, self.time_format, self.day_first) or _span(value, None, self.day_first)
-        if span is None and isinstance(value, str) and _FRACTION.fullmatch(value):
-            span = _span(float(value.replace(",", ".")), None, None)
+    def widened(self, clock: Clock) -> Timeline:
+        """With each period as a whole unit of the clock, if each is the start of one."""
+        codes = [clock.exact_code(span.first) for span in self.spans or ()]
+        spans = [clock.span(code) for code in codes if code is not None]
+        return replace(self, spans=spans) if self.dated and len(spans) == len(codes) else self
+
+    def in_codes(self, clock: Clock) -> Timeline:
+        """The same periods, among which the clock's numbers can be placed."""
+        spans = [span.in_utc() for span in self.spans or ()]
+        coded = [Span(clock.code(span.first), clock.code(span.last), False) for span in spans]
+        return Timeline(self.labels, coded)
+
+    def read(self, value: Any) -> Span | None:
+        """A value's span, if it is spelled like the periods or in any known way."""
+        span = read_span(value, self.time_format, self.day_first)
+        span = span or read_span(value, None, self.day_first)
+        if span is None and (number := as_number(value)) is not None:
+            return point(number)
+        return span
+
+    def place(self, value: Any, what: str, *, wall_time: bool = False) -> tuple[int, bool]:
+        """The position of the first period treated from ``value``, and whether it is that one.
+
+        With ``wall_time``, a time without a zone is in the zone of the periods.
+        """
+        value, labels = tidy(value), self.labels.tolist()
+        # First, since a number may match one packed label and mean another.
+        rank = packed.rank_of(value, labels) if self.is_packed else None
+        if self.has_label(value):
+            return self._positions[str(value)], True
+        span = self.read(value) if rank is None else point(rank)
+        if self.is_packed and rank is None and span and span.first >= 1000:
+            span = None
         pair = None if span is None or self.spans is None else _comparable(span, self.spans)
         if pair is None:
-            raise PanelError(
-                f"The {what} {value!r} cannot be placed among the periods "
-                f"({listing(self.labels, most=3)}). Write it the way the periods are written."
-            )
+            raise self._unplaced(value, what)
         span, spans = pair
-        at = int(np.searchsorted([each.last for each in spans], span.first))
+        one_has_zone = (span.offset is None) != (spans[0].offset is None)
+        if not all(each.first % DAY == 0 for each in (span, *spans)):  # days need no zone
+            if not one_has_zone:
+                span, spans = span.in_utc(), [each.in_utc() for each in spans]
+            elif not (wall_time and span.offset is None) and _zone_matters(span, spans):
+                raise PanelError(
+                    f"Of the {what} {value} and the periods ({self.labels[0]}), only one has a "
+                    "time zone, and the first treated period depends on it. Give both a zone, "
+                    "or neither."
+                )
+        same = _same_but_for_precision(span, spans)
+        if same is not None:
+            return same, True
+        if not self.dated and not self.is_packed and packed.written_otherwise(value, labels):
+            raise self._unplaced(value, what)
+        at = _first_reached(span.first, spans)
         return at, at < len(spans) and span.first <= spans[at].first <= span.last
+
+    def _unplaced(self, value: Any, what: str) -> PanelError:
+        return PanelError(
+            f"The {what} {value!r} cannot be placed among the periods "
+            f"({listing(self.labels, most=3)}). Write it the way the periods are written."
+        )
+
+
+def _first_reached(moment: float, spans: list[Span]) -> int:
+    return int(np.searchsorted([each.last for each in spans], moment))
+
+
+def _zone_matters(span: Span, spans: list[Span]) -> bool:
+    earliest, latest = span.first - _WIDEST_OFFSET, span.first + _WIDEST_OFFSET
+    return _first_reached(earliest, spans) != _first_reached(latest, spans)
+
+
+def _same_but_for_precision(span: Span, spans: list[Span]) -> int | None:
+    """The period that differs from a moment only in how one of the two was rounded."""
+    starts = np.array([each.first for each in spans], dtype=float)
+    if span.first != span.last or len(starts) < 2 or abs(span.first) > 1e30:
+        return None
+    at = int(np.abs(starts - span.first).argmin())
+    start, moment = float(starts[at]), span.first
+    if start == moment:
+        return at
+    if span.dated:  # Stata's clock times, which are often stored in single precision
+        start, moment = (round(1e3 * (each + _SECONDS_1960_TO_1970)) for each in (start, moment))
+    if float(np.float32(start)) == moment or float(np.float32(moment)) == start:
+        return at
+    if span.dated:
+        return None
+    slack = 0.0051 if (starts % 1).any() else 1e-9 * abs(start)  # 2015.42 for 2015.41667
+    return at if abs(start - moment) <= min(slack, np.diff(starts).min() / 10) else None
 
 
 def _as_year(span: Span) -> Span | None:
-    whole = span.first.is_integer() and 1000 <= span.first <= 9998
-    return _months(int(span.first), 1, 12) if whole else None
+    whole = span.first % 1 == 0 and 1000 <= span.first <= 99_999
+    return months(int(span.first), 1, 12) if whole else None
 
 
 def _comparable(span: Span, spans: list[Span]) -> tuple[Span, list[Span]] | None:
@@ -194,46 +152,58 @@ def _comparable(span: Span, spans: list[Span]) -> tuple[Span, list[Span]] | None
     if span.dated == spans[0].dated:
         return span, spans
     if span.dated:
-        years = [year for each in spans if (year := _as_year(each))]
+        years = [year for each in spans if each.first < 3000 and (year := _as_year(each))]
         return (span, years) if len(years) == len(spans) else None
-    annual = bool((np.diff([each.first for each in spans]) > 360 * _DAY_SECONDS).all())
+    annual = bool((np.diff([each.first for each in spans]) > 360 * DAY).all())
     year = _as_year(span)
-    return (year, spans) if year and annual else None
+    return (year, spans) if year and annual and span.first < 10_000 else None
 
 
 def _read_all(
     labels: list[Any], name: Any, time_format: str | None, day_first: bool | None
-) -> list[Span]:
-    spans = [_span(label, time_format, day_first) for label in labels]
+) -> tuple[list[Span], bool]:
+    """Each label's span, and whether the labels are packed codes."""
+    pairs = None if time_format else packed.year_and_part(labels, name)
+    if pairs is not None:
+        return [point(packed.rank(*pair)) for pair in pairs], True
+    spans = [read_span(label, time_format, day_first) for label in labels]
+    if not time_format and all(re.fullmatch(r"\d{4}([.,]\d+)?", str(each)) for each in labels):
+        spans = [point(float(str(label).replace(",", "."))) for label in labels]
     unread = [label for label, span in zip(labels, spans, strict=True) if span is None]
     known = [span for span in spans if span is not None]
     if unread:
         raise PanelError(
             f"The time order of {listing(map(repr, unread))} in column {name!r} is not known"
-            f"{f' under {time_format!r}' if time_format else ''}. {_STATE_ORDER}"
+            f"{f' under {time_format!r}' if time_format else ''}. {packed.STATE_ORDER}"
         )
     if len({span.dated for span in known}) > 1:
         raise PanelError(f"Column {name!r} mixes dates and plain numbers. Use one spelling.")
+    if len({span.offset is None for span in known}) > 1:
+        raise PanelError(f"Only some periods in {name!r} have a time zone. Give all one, or none.")
     if not np.isfinite([span.first for span in known]).all():
         raise PanelError(f"Column {name!r} has an infinite period. Correct or drop those rows.")
-    _check_packed(known, name)
-    return known
+    if not known[0].dated:
+        packed.check_year_first([span.first for span in known], name)
+    return known, False
 
 
-def _check_packed(spans: list[Span], name: Any) -> None:
-    """Refuse numbers that look like month-then-year (12020, 1.2020): size is not their order."""
-    if spans[0].dated:
-        return
-    digits = [
-        f"{span.first:.0f}" if span.first.is_integer() else f"{span.first:.4f}" for span in spans
-    ]
-    packed = [re.fullmatch(r"\d{1,4}\.?((?:19|20)\d\d)", each) for each in digits]
-    year_first = all(re.fullmatch(r"(19|20)\d{3,6}", each) for each in digits)
-    if all(packed) and not year_first and len({match[1] for match in packed if match}) > 1:
-        raise PanelError(
-            f"Periods such as {listing(digits, most=3)} in column {name!r} seem to end in the "
-            f"year, so their size is not their order. {_STATE_ORDER}"
-        )
+def _stated_ranks(labels: list[Any], stated: Sequence[Any]) -> np.ndarray:
+    rank = {str(tidy(label)): at for at, label in enumerate(stated)}
+    if len(rank) < len(stated):
+        raise PanelError("period_order lists a period twice. List each once, earliest first.")
+    if absent := [label for label in labels if str(label) not in rank]:
+        raise PanelError(f"period_order lacks {listing(map(repr, absent))}. List every period.")
+    return np.array([rank[str(label)] for label in labels])
+
+
+def _plain(labels: list[Any]) -> list[Any]:
+    """Whole numbers written as text, as numbers; but leading zeros stay."""
+    if not all(isinstance(label, str) for label in labels):
+        return labels
+    if any(label.startswith("0") and label != "0" for label in labels):
+        return labels
+    values = [tidy(as_number(label)) for label in labels]
+    return values if all(isinstance(value, int) for value in values) else labels
 
 
 def order_periods(
@@ -253,36 +223,26 @@ def order_periods(
     """
     labels = [tidy(value) for value in values]
     day_first = None if time_format else day_comes_first([*labels, *map(tidy, others)])
-    spans: list[Span] | None
     try:
-        spans = _read_all(labels, name, time_format, day_first)
+        spans, is_packed = _read_all(labels, name, time_format, day_first)
     except PanelError:
         if stated is None:
             raise
-        spans = None
+        spans, is_packed = [], False
 
-    if stated is None:
-        assert spans is not None
-        keys = np.array([span.first for span in spans])
-    else:
-        rank = {str(tidy(label)): at for at, label in enumerate(stated)}
-        if len(rank) < len(stated):
-            raise PanelError("period_order lists a period twice. List each once, earliest first.")
-        if absent := [label for label in labels if str(label) not in rank]:
-            raise PanelError(f"period_order lacks {listing(map(repr, absent))}. List every period.")
-        keys = np.array([rank[str(label)] for label in labels])
+    moments = np.array([span.in_utc().first for span in spans])
+    keys = moments if stated is None else _stated_ranks(labels, stated)
     _, first, positions = np.unique(keys, return_index=True, return_inverse=True)
-    ordered = None if spans is None else [spans[at] for at in first]
-    if ordered is not None and (np.diff([span.first for span in ordered]) <= 0).any():
+    kept = [labels[at] for at in first]
+    if spans and (np.diff(moments[first]) <= 0).any():
         if check_stated:
             raise PanelError(
-                f"The categories of {name!r} are not in time order "
-                f"({listing(labels[at] for at in first)}). Reorder them, make the column plain "
-                "text, or insist on an order with period_order=[...]."
+                f"The categories of {name!r} are not in time order ({listing(kept)}). Reorder "
+                "them, make the column plain text, or insist on an order with period_order=[...]."
             )
-        ordered = None
-    kept = [labels[at] for at in first]
-    if ordered and not ordered[0].dated and all(isinstance(label, str) for label in kept):
-        plain = [tidy(span.first) for span in ordered]
-        kept = kept if any(label.startswith("0") and label != "0" for label in kept) else plain
-    return Timeline(pd.Index(kept, name=name), ordered, time_format, day_first), positions
+        spans = []
+    if not spans:
+        return Timeline(pd.Index(kept, name=name), None, time_format, day_first), positions
+    index = pd.Index(kept if spans[0].dated else _plain(kept), name=name)
+    ordered = [spans[at] for at in first]
+    return Timeline(index, ordered, time_format, day_first, is_packed), positions

@@ -1,41 +1,14 @@
-"""Wide tables and plain arrays as long tables, so that one set of checks serves all."""
+"""Plain arrays as a long table, so that one set of checks serves all."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError
-from .columns import as_list, as_pandas, get_column, match_name
-
-
-def wide_to_long(
-    frame: Any, unit: Hashable | None, outcome: str, options: Mapping[str, Any]
-) -> tuple[pd.DataFrame, Hashable, str]:
-    """The long table, and the names of its unit and time columns."""
-    frame = as_pandas(frame)
-    if unit is None:
-        ids = pd.Series(frame.index, name=frame.index.name or "unit")
-    else:
-        ids = get_column(frame, unit, "unit")
-    fixed = [
-        match_name(name, frame.columns, role)
-        for role in ("treatment", "cohort", "weights", "cluster", "covariates")
-        for name in as_list(options.get(role))
-    ]
-    is_period = [name != ids.name and name not in fixed for name in frame.columns]
-    values = frame.loc[:, is_period]
-    rows = np.repeat(np.arange(len(frame)), values.shape[1])
-    time = "period" if "period" not in (ids.name, outcome, *fixed) else "time period"
-    long = frame[list(dict.fromkeys(fixed))].iloc[rows].reset_index(drop=True)
-    long[ids.name] = ids.iloc[rows].reset_index(drop=True)
-    long[time] = values.columns[np.tile(np.arange(values.shape[1]), len(frame))]
-    long[outcome] = values.to_numpy().ravel()
-    long.attrs = dict(frame.attrs)
-    return long, ids.name, time
 
 
 def arrays_to_long(
@@ -71,9 +44,13 @@ def arrays_to_long(
         "treatment": cells("treatment", treatment, shape),
     }
     options: dict[str, Any] = {name: name for name in ("unit", "outcome", "treatment")}
-    for name, values in (("weights", weights), ("cluster", cluster)):
-        if values is not None:
-            columns[name], options[name] = cells(name, values, shape[:1]), name
+    if weights is not None:
+        columns["weights"], options["weights"] = (
+            cells("weights", weights, shape[:1], shape),
+            "weights",
+        )
+    if cluster is not None:
+        columns["cluster"], options["cluster"] = cells("cluster", cluster, shape[:1]), "cluster"
     for name, values in covariates.items():
         if name in columns:
             raise PanelError(f"A covariate cannot be called {name!r} here. Rename it.")

@@ -8,22 +8,22 @@ from pathlib import Path
 from .. import datasets
 from ..display import number
 from ..errors import check_count
-from ..estimators.fit import Fit
 from ..estimators.matrix_completion import matrix_completion
-from ..estimators.synthetic import sdid
+from ..estimators.sdid import sdid
+from ..fitting.fit import Fit
 from ..parallel import announce, check_jobs
 from ..report import plots
+from ..report.details import PAPER
 from ..report.html import Section, page
-from ..report.page import PAPER
 from ..report.tables import to_csv
 from ..sensitivity.benchmarks import Benchmarks
-from ..storage.files import check_page, digest, refuse, sealed, write_whole
+from ..storage.files import check_with_page, write_with_page
 from . import applications
 from .ledger import RATE, Ledger
 from .simulations import Simulations
 
 
-def _figures(tobacco: Fit, marks: Benchmarks, wages: Fit) -> Section:
+def _figures(tobacco: Fit, benchmarks: Benchmarks, wages: Fit) -> Section:
     section, completed = Section("Figures"), matrix_completion(tobacco.panel, se="none")
     section.figure("Figure 1: the SDID representer.", plots.representer, tobacco)
     section.figure("Figure 1: matrix completion's representer.", plots.representer, completed)
@@ -35,7 +35,9 @@ def _figures(tobacco: Fit, marks: Benchmarks, wages: Fit) -> Section:
     section.figure("Figure 3: time weights.", plots.time_weights, tobacco)
     section.figure("Figure 3: donor influence.", plots.influence, tobacco)
     section.figure("Figure 4: placebos.", plots.placebos, tobacco)
-    section.figure("Figure 5: the seven unit-level benchmarks.", plots.benchmark_support, marks)
+    section.figure(
+        "Figure 5: the seven unit-level benchmarks.", plots.benchmark_support, benchmarks
+    )
     section.figure("Figure B.1: ATT(g, t) for minimum wages.", plots.cells, wages)
     return section
 
@@ -44,24 +46,15 @@ def _number(title: str) -> list[int]:
     return ["B." in title, *map(int, re.findall(r"\d+", title)[:1])]
 
 
-def _check(html: Path, csv: Path) -> None:
-    """The page records the table's checksum, so that both can be known as ours."""
-    check_page(html)
-    if csv.exists() and not (
-        html.exists() and digest(csv.read_bytes()).encode() in html.read_bytes()
-    ):
-        raise refuse(csv)
-
-
 def write(folder: Path, replications: int, n_jobs: int | None) -> str:
     """Write ``replication.html`` and ``replication.csv``, and return a summary."""
     html, csv = folder / "replication.html", folder / "replication.csv"
     check_count("replications", replications, 2)
     check_jobs(n_jobs)
-    _check(html, csv)
+    check_with_page(html, csv)
     book, tobacco = Ledger(), sdid(datasets.california("paper"))
     announce("Computing the two applications.")
-    marks, wages = applications.california(book, tobacco), applications.minimum_wage(book)
+    benchmarks, wages = applications.california(book, tobacco), applications.minimum_wage(book)
     announce(f"Running the simulations, {replications:,} replications each. This takes minutes.")
     Simulations(book, replications, n_jobs).all()
 
@@ -83,9 +76,8 @@ def write(folder: Path, replications: int, n_jobs: int | None) -> str:
         rows["ours"] = [number(value, 6) for value in rows["ours"]]  # enough to see a difference
         tables.table(rows, title, f"{score}.", fold=30)
         lines.append(f"{title:<58}{score}")
-    data = to_csv(table).encode()
-    text = page("The paper, replicated", lead, [*sections, tables, _figures(tobacco, marks, wages)])
-    _check(html, csv)
-    write_whole(csv, data)
-    write_whole(html, sealed(f"{text}<!-- table {digest(data)} -->\n").encode())
+    text = page(
+        "The paper, replicated", lead, [*sections, tables, _figures(tobacco, benchmarks, wages)]
+    )
+    write_with_page(html, text, {csv: to_csv(table)})
     return "\n".join([*lines, "", f"{count}. Details: {html}"])

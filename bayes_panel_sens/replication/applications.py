@@ -7,12 +7,12 @@ import numpy as np
 from .. import datasets
 from ..bayes import studies
 from ..bayes.route_b import route_b
-from ..estimators.fit import Fit
 from ..estimators.group_time import group_time
 from ..estimators.imputation import imputation
 from ..estimators.matrix_completion import matrix_completion
-from ..estimators.synthetic import synthetic_control
+from ..estimators.synthetic_control import synthetic_control
 from ..estimators.twfe import twfe
+from ..fitting.fit import Fit
 from ..sensitivity import audits, formulas
 from ..sensitivity.benchmarks import Benchmarks, benchmark
 from ..sensitivity.robustness import robustness
@@ -29,14 +29,22 @@ def _estimates(book: Ledger, fit: Fit) -> None:
     filled, completed = imputation(panel, se="none"), matrix_completion(panel, se="none")
     book.table = "Table 1: second moments of the representers"
     moments = [robustness(each).second_moment or 0.0 for each in (completed, filled, fit)]
-    book.each(["Matrix completion", "Imputation", "SDID"], "100.75 168.71 567.83", moments,
-              "The paper's solver stops just short of the exact weights.")  # fmt: skip
+    book.each(
+        ["Matrix completion", "Imputation", "SDID"],
+        "100.75 168.71 567.83",
+        moments,
+        "The paper's solver stops just short of the exact weights.",
+    )
     book.add("SDID / matrix completion", "5.64", moments[2] / moments[0])
     for name, each in (("Imputation", filled), ("SDID", fit)):
         error = abs((each.riesz * panel.outcome).to_numpy().mean() - each.effect)
         book.add(f"{name}: error of mean(alpha * Y)", "<1e-11", error)
-    book.each(["Synthetic check, imputation", "Synthetic check, SDID"], "16.00 281.45",
-              [None, None], "The paper does not describe its synthetic panel.")  # fmt: skip
+    book.each(
+        ["Synthetic check, imputation", "Synthetic check, SDID"],
+        "16.00 281.45",
+        [None, None],
+        "The paper does not describe its synthetic panel.",
+    )
 
     book.table = "Table 6 and text: estimators on California"
     regression, control = twfe(panel, se="iid"), synthetic_control(panel, se="none")
@@ -72,7 +80,7 @@ def _estimates(book: Ledger, fit: Fit) -> None:
     )
 
 
-def _routes(book: Ledger, fit: Fit, marks: Benchmarks) -> None:
+def _routes(book: Ledger, fit: Fit, benchmarks: Benchmarks) -> None:
     rv, inference = robustness(fit), fit.inference
     book.table = "Table 4: Route A priors"
     table = studies.route_a(rv)
@@ -91,7 +99,7 @@ def _routes(book: Ledger, fit: Fit, marks: Benchmarks) -> None:
         rv.significance,
     ]
     book.each(names, "-15.60 9.49 0.051 0.051 281.98 0.055 0.054 <0.001", ours)
-    book.add("Strongest outcome-side benchmark", "0.538", marks.strongest()[0], UNSTATED)
+    book.add("Strongest outcome-side benchmark", "0.538", benchmarks.strongest()[0], UNSTATED)
     table = Benchmarks.from_pairs([0.538], [1e-6]).multipliers(rv)
     for label, paper, values in (
         ("outcome side", "0.538 0.700 0.778 0.921", table["r2_outcome"]),
@@ -99,7 +107,7 @@ def _routes(book: Ledger, fit: Fit, marks: Benchmarks) -> None:
         ("remainder", "15.40 15.27 15.17 14.75", table["adjusted_estimate"].abs()),
     ):
         book.each([f"The paper's pair at {k:g}x: {label}" for k in table["kappa"]], paper, values)
-    result = route_b(rv, marks, engine="direct")
+    result = route_b(rv, benchmarks, engine="direct")
     book.add(
         "Effective count",
         "7",
@@ -121,12 +129,14 @@ def _routes(book: Ledger, fit: Fit, marks: Benchmarks) -> None:
 
     book.table = "Table B.8: stability of the route"
     for count, paper in zip((5, 7, 10, 20), "1100", strict=True):
-        book.add(f"Seven benchmarks reach a count of {count}", paper, len(marks.pairs) >= count)
+        book.add(
+            f"Seven benchmarks reach a count of {count}", paper, len(benchmarks.pairs) >= count
+        )
     for change, rows in studies.route_stability(result).groupby("change", sort=False):
         if change in ("threshold count", "threshold alpha_max", "without"):
             name = "each benchmark dropped" if change == "without" else f"{change} varied"
             book.add(f"Promotions with {name}", "0", (rows["route"] == "B").sum())
-    book.add("Largest alpha side (the paper's floor is 1e-6)", "<1.1e-6", marks.strongest()[1])
+    book.add("Largest alpha side (the paper's floor is 1e-6)", "<1.1e-6", benchmarks.strongest()[1])
 
     book.table = "Table B.11: placebo assignments"
     table = studies.placebo_routes(fit, benchmark={"level": "unit"}, dominance="Granted.")
@@ -187,11 +197,11 @@ def _refits(book: Ledger, fit: Fit) -> None:
 
 def california(book: Ledger, fit: Fit) -> Benchmarks:
     """``fit`` is SDID with the paper's seven covariates. Returns their unit-level benchmarks."""
-    marks = benchmark(fit, level="unit")
+    benchmarks = benchmark(fit, level="unit")
     _estimates(book, fit)
-    _routes(book, fit, marks)
+    _routes(book, fit, benchmarks)
     _refits(book, fit)
-    return marks
+    return benchmarks
 
 
 def minimum_wage(book: Ledger) -> Fit:
@@ -238,7 +248,7 @@ def minimum_wage(book: Ledger) -> Fit:
 
 
 def _norm(fit: Fit) -> float:
-    return float(np.sqrt(np.mean(fit._weights("fitted") ** 2)))
+    return float(np.sqrt(np.mean(fit.cell_weights("fitted") ** 2)))
 
 
 def arithmetic(tobacco: Fit, wages: Fit) -> list[str]:
@@ -255,7 +265,9 @@ def arithmetic(tobacco: Fit, wages: Fit) -> list[str]:
         matrix_completion(tobacco.panel, penalty=each, se="none") for each in (30, 40, 120, 140)
     ]
     cells = panel.treated.sum(axis=1)
-    counts = ", ".join(str(int(cells[panel.adoption == start].sum())) for start in panel._starts())
+    counts = ", ".join(
+        str(int(cells[panel.adoption == start].sum())) for start in panel.cohort_starts
+    )
     return [
         f"Minimum-wage robustness value. The RMS of the weights c is {_norm(wages):.5f} and the "
         f"outcome's standard deviation {spread:.3f}. Their product, {slip:.5f}, taken as M gives "

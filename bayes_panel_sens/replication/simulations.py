@@ -12,7 +12,7 @@ from .. import datasets, simulation
 from ..bayes import studies
 from ..bayes.route_a import route_a
 from ..bayes.route_b import route_b
-from ..estimators.synthetic import sdid
+from ..estimators.sdid import sdid
 from ..sensitivity import audits
 from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.robustness import Robustness
@@ -46,9 +46,13 @@ _NOISE = {
     0.25: "0.613 0.537 0.875 0.787",
 }
 _DIRICHLET = (
-    "0.019 0.009 0.036 52.61", "0.076 0.043 0.122 13.11", "0.283 0.205 0.366 3.54",
-    "0.587 0.506 0.658 1.70", "0.836 0.795 0.871 1.20", "0.912 0.888 0.932 1.10",
-)  # fmt: skip
+    "0.019 0.009 0.036 52.61",
+    "0.076 0.043 0.122 13.11",
+    "0.283 0.205 0.366 3.54",
+    "0.587 0.506 0.658 1.70",
+    "0.836 0.795 0.871 1.20",
+    "0.912 0.888 0.932 1.10",
+)
 
 
 class Simulations:
@@ -89,10 +93,12 @@ class Simulations:
         }.items():
             why = "Shrunken Beta pairs still fit a Beta; here the alpha-support gate demotes them."
             book.each(
-                [f"{name}, p = {p}" for p in (20, 40)], paper,
+                [f"{name}, p = {p}" for p in (20, 40)],
+                paper,
                 [1 - rows[name, p]["m1_gate"] for p in (20, 40)],
-                why if name == "Coarse alpha" else UNSTATED, RATE,
-            )  # fmt: skip
+                why if name == "Coarse alpha" else UNSTATED,
+                RATE,
+            )
         book.table = "Table 3: coverage at kappa 1, with the quantile link"
         for p, paper in ((20, "0.999 0.988 1.000 0.627"), (40, "1.000 0.989 1.000 0.623")):
             table = self.run(simulation.clean(p), kappa=1, delta=[1, 4], link="quantile")
@@ -214,8 +220,8 @@ class Simulations:
         book, rng = self.book, np.random.default_rng(0)
         why = "The paper does not give its forty pairs; ours are drawn from the clean population."
         rv = Robustness(effect=0.1 / 0.9**0.5, scale=1.0)  # a robustness value of 0.10
-        marks = Benchmarks.from_pairs(rng.beta(2, 48, 40), rng.beta(2, 98, 40))
-        result, first = route_b(rv, marks, link="quantile", engine="direct"), route_a(rv)
+        benchmarks = Benchmarks.from_pairs(rng.beta(2, 48, 40), rng.beta(2, 98, 40))
+        result, first = route_b(rv, benchmarks, link="quantile", engine="direct"), route_a(rv)
         book.table = "Table 5: an update at a threshold of 0.10"
         book.each(
             ["Route A: probability", "median"],
@@ -259,6 +265,12 @@ class Simulations:
         )
 
     def all(self) -> None:
-        for step in (self.operating, self.dominance, self.alignment, self.dependence,
-                     self.concentration, self.illustration):  # fmt: skip
+        for step in (
+            self.operating,
+            self.dominance,
+            self.alignment,
+            self.dependence,
+            self.concentration,
+            self.illustration,
+        ):
             step()

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import base64
-import io
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -21,6 +20,9 @@ class Section:
     title: str
     text: Sequence[str] = ()
     points: Sequence[str] = ()
+    #: Closed sections are in the list of contents, and open on a click or for printing.
+    closed: bool = False
+    code: str = ""
     tables: list[dict[str, Any]] = field(default_factory=list)
     figures: list[dict[str, str]] = field(default_factory=list)
 
@@ -51,17 +53,11 @@ class Section:
     def figure(
         self, caption: str, plot: Callable[..., Any], *args: Any, panels: int = 1, **options: Any
     ) -> None:
-        """Add a plot, drawn apart from pyplot so that no window or notebook shows it."""
-        from matplotlib.figure import Figure
+        """Add a plot."""
+        from .drawing import as_png
 
-        figure, image = Figure(figsize=(5.6, 3.8), layout="constrained"), io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such labels
-            plot(*args, ax=figure.subplots(1, panels), **options)
-            figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
-        self.figures.append(
-            {"caption": caption, "png": base64.b64encode(image.getvalue()).decode()}
-        )
+        image = as_png(partial(plot, *args, **options), panels)
+        self.figures.append({"caption": caption, "png": base64.b64encode(image).decode()})
 
 
 def page(title: str, lead: Sequence[str], sections: Sequence[Section]) -> str:

@@ -98,10 +98,14 @@ def to_markdown(result: Any) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
+#: Where a spreadsheet could start a cell, with either separator, and find a formula.
+_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[ "]*[=+\-@])|^(?=[\t\r])""")
+
+
 def _inert(value: Any) -> Any:
     if not isinstance(value, str) or _NUMBER.fullmatch(value):
         return value
-    return f"'{value}" if re.match(r"[\t\r]|\s*[=+\-@]", value) else value
+    return _FORMULA.sub(r"\1'", value)
 
 
 def to_csv(result: Any) -> str:
@@ -109,9 +113,6 @@ def to_csv(result: Any) -> str:
     frame = _frame(result)
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index()
-    return (
-        frame.astype(object)
-        .map(_inert)
-        .rename(columns=_inert)
-        .to_csv(index=False, lineterminator="\n")
-    )
+    frame = frame.astype(object).map(_inert).rename(columns=_inert)
+    # Rows end in a character of their own at first, so that a carriage return is quoted too.
+    return frame.to_csv(index=False, lineterminator="\r\ue000\n").replace("\r\ue000\n", "\n")

@@ -13,17 +13,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import catalogue
+from ..declaring import takes
 from ..errors import PanelError, check_choice, check_count, listing, silenced
-from ..estimators.catalogue import ESTIMATORS
-from ..estimators.fit import Fit, check_fit
-from ..estimators.inference import checked_seed
-from ..estimators.prepare import check_panel
-from ..estimators.resampling import Placebos
+from ..fitting.fit import Fit, check_fit
+from ..fitting.inference import Request, checked_seed
+from ..fitting.prepare import check_panel
+from ..fitting.resampling import Placebos
+from ..options import Scale
 from ..panel.columns import as_list
 from ..panel.core import Panel, locate
 from ..parallel import run_tasks
 from . import formulas
-from .robustness import robustness
+from .leaving_out import without_each_donor
+from .placebo_paths import placebo_paths, placebo_scheme, rmspe_ratios
+from .planted import planted
+from .representers import concentration, finite_differences
+from .robustness import on_scale
 
 __all__ = [
     "compare",
@@ -34,24 +40,30 @@ __all__ = [
     "finite_differences",
     "leave_cohort_out",
     "leave_one_out",
+    "placebo_paths",
     "placebos",
+    "planted",
+    "rmspe_ratios",
 ]
 
 _NUMBERS = ["effect", "se", "scale", "rv_nullification", "rv_significance"]
+_CONVENTIONS = ("representer", "residual", "population")
 _REFIT = ["refit_scale", "refit_rv_nullification"]
 
 
-def _summary(make: Callable[[], Fit], refit: bool = False, **options: Any) -> dict[str, Any]:
-    row: dict[str, Any] = dict.fromkeys(_NUMBERS + _REFIT * refit, np.nan) | {"note": ""}
+def _summary(make: Callable[[], Fit], options: Scale, refit: bool = False) -> dict[str, Any]:
+    """One row: a fit with its robustness values, or the reason why there is none."""
+    row: dict[str, Any] = dict.fromkeys(_NUMBERS + _REFIT if refit else _NUMBERS, np.nan)
+    row["note"] = ""
     try:
         with silenced():
             fit = make()
             row.update(effect=fit.effect, se=fit.se, note=" ".join(fit.notes))
-            rv = robustness(fit, **options)
+            rv = on_scale(fit, options)
             row.update(scale=rv.scale, rv_nullification=rv.nullification)
             row.update(rv_significance=rv.significance)
             if refit:
-                rv = robustness(fit, representer="refit", **options)
+                rv = on_scale(fit, replace(options, representer="refit"))
                 row.update(refit_scale=rv.scale, refit_rv_nullification=rv.nullification)
     except PanelError as error:
         row["note"] = str(error)
@@ -64,48 +76,44 @@ def _table(name: str, labels: Iterable[Any], rows: list[dict[str, Any]]) -> pd.D
     return table
 
 
-def _options(fit: Fit, representer: str, residual: str | None) -> dict[str, Any]:
-    check_fit(fit)
-    robustness(fit, representer=representer, residual=residual)  # refuses bad options once
-    if not fit._solution().portable:
+def _check_refittable(fit: Fit, options: Scale) -> None:
+    on_scale(fit, options)  # refuses a scale that the fit cannot have, once
+    if not fit.solution.portable:
         raise PanelError("Fixed cell weights cannot be refitted. Use from_function for audits.")
-    return {"representer": representer, "residual": residual}
 
 
-def _without(fit: Fit, se: str, options: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
+def _without(fit: Fit, se: str, options: Scale, rows: np.ndarray) -> dict[str, Any]:
     kept = np.delete(np.arange(fit.panel.shape[0]), rows)
-    return _summary(lambda: fit._quiet_refit(fit.panel._take(kept)._checked(), se), **options)
+    return _summary(lambda: fit.quiet_refit(fit.panel.take_units(kept).checked(), se), options)
 
 
 def _exclusions(
-    fit: Fit, name: str, labels: Iterable[Any], sets: Sequence[np.ndarray], se: str,
-    options: dict[str, Any], n_jobs: int | None,
-) -> pd.DataFrame:  # fmt: skip
-    se = fit._request.checked(se, 2, 0, n_jobs).se
-    task = partial(_without, fit._light(), se, options)
-    table = _table(name, labels, run_tasks(task, sets, label=f"without {name}", n_jobs=n_jobs))
-    table.insert(2, "change", table["effect"] - fit.effect)
+    fit: Fit, name: str, sets: Mapping[Any, np.ndarray], se: str, options: Scale, n_jobs: int | None
+) -> pd.DataFrame:
+    """A refit without each labelled set of rows."""
+    se = Request.checked(se, 2, 0, n_jobs).se
+    task = partial(_without, fit, se, options)
+    rows = run_tasks(task, list(sets.values()), label=f"without {name}", n_jobs=n_jobs)
+    table = _table(name, sets, rows)
+    table.insert(2, "change", fit.panel.without_dust(table["effect"] - fit.effect))
     return table.drop(columns=["se", "rv_significance"]) if se == "none" else table
 
 
-def compare(
-    fits: Mapping[Any, Fit] | Sequence[Fit], *, residual: str | None = None, level: float = 0.95
-) -> pd.DataFrame:
+@takes(Scale, "residual", "level", "population")
+def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, options: Scale) -> pd.DataFrame:
     """Fits side by side, with fitted and refit robustness values. Takes ``aggregate``'s result."""
     named = fits.items() if isinstance(fits, Mapping) else [(fit.estimator, fit) for fit in fits]
     if not named:
         raise ValueError("There are no fits to compare.")
-    rows = [
-        _summary(partial(_itself, fit), True, residual=residual, level=level) for _, fit in named
-    ]
+    rows = [_summary(partial(_itself, fit), options, refit=True) for _, fit in named]
     by = getattr(fits, "by", "fit")
     table = _table(by, [label for label, _ in named], rows)
     if by == "cell":
         cells = pd.DataFrame(table.pop("cell").tolist(), columns=["cohort", "period"])
         table = cells.join(table)
     if by != "fit":  # the parent's notes hold for every row, so each keeps only its own
-        own = [fit.inference.note for _, fit in named]
-        table["note"] = table["note"].where(table["scale"].isna(), own)
+        own_notes = [fit.inference.note for _, fit in named]
+        table["note"] = table["note"].where(table["scale"].isna(), own_notes)
     if before := [at for at, (_, fit) in enumerate(named) if fit.target.is_pseudo(fit.panel)]:
         table.loc[before, [*_NUMBERS[2:], *_REFIT]] = np.nan
         table.loc[before, "note"] = "before adoption"
@@ -118,24 +126,23 @@ def _itself(fit: Fit) -> Fit:
 
 
 def estimators(
-    panel: Panel, names: Sequence[str] | None = None, *, level: float = 0.95, **options: Any
+    panel: Panel,
+    names: Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    population: str | None = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """Every built-in estimator, or the named ones, on one panel. ``options`` go to each."""
     check_panel(panel)
-    names = as_list(names) or list(ESTIMATORS)
-    for name in names:
-        check_choice("estimator", name, ESTIMATORS)
-    makers = [partial(ESTIMATORS[name], panel, **options) for name in names]
-    return _table("estimator", names, [_summary(make, True, level=level) for make in makers])
+    kinds = [catalogue.find(name) for name in as_list(names)] or catalogue.every()
+    scale = Scale(level=level, population=population)
+    rows = [_summary(partial(kind.function, panel, **options), scale, refit=True) for kind in kinds]
+    return _table("estimator", [kind.name for kind in kinds], rows)
 
 
-def leave_one_out(
-    fit: Fit,
-    *,
-    representer: str = "fitted",
-    residual: str | None = None,
-    n_jobs: int | None = None,
-) -> pd.DataFrame:
+@takes(Scale, *_CONVENTIONS)
+def leave_one_out(fit: Fit, *, n_jobs: int | None = None, options: Scale) -> pd.DataFrame:
     """The effect and robustness value without each never-treated unit in turn.
 
     Examples
@@ -145,82 +152,76 @@ def leave_one_out(
     >>> table.loc[table.effect.idxmin(), "donor"]
     'Nevada'
     """
-    options = _options(fit, representer, residual)
+    _check_refittable(fit, options)
     donors = np.flatnonzero(fit.panel.adoption == fit.panel.adoption.max())
-    sets = list(donors[:, None])
-    return _exclusions(fit, "donor", fit.panel.units[donors], sets, "none", options, n_jobs)
+    effects, scales = without_each_donor(fit, on_scale(fit, options), donors)
+    known = np.isfinite(effects + scales)
+    columns = {
+        "donor": fit.panel.units[donors[known]].tolist(),
+        "effect": effects[known],
+        "change": fit.panel.without_dust(effects[known] - fit.effect),
+        "scale": scales[known],
+        "rv_nullification": formulas.nullification(effects[known], scales[known]),
+        "note": " ".join(fit.solution.notes),
+    }
+    parts = [pd.DataFrame(columns, np.flatnonzero(known))] if known.any() else []
+    if not known.all():
+        sets = dict(zip(fit.panel.units[donors[~known]], donors[~known, None], strict=True))
+        refits = _exclusions(fit, "donor", sets, "none", options, n_jobs)
+        parts.append(refits.set_axis(np.flatnonzero(~known)))
+    return pd.concat(parts).sort_index().reset_index(drop=True)
 
 
+@takes(Scale, *_CONVENTIONS)
 def exclude_donors(
     fit: Fit,
     blocks: Mapping[str, Sequence[Any]] | Sequence[Any],
     *,
     se: str = "none",
-    representer: str = "fitted",
-    residual: str | None = None,
     n_jobs: int | None = None,
+    options: Scale,
 ) -> pd.DataFrame:
     """Refit without a list of donors, or without each named list of a mapping."""
-    options = _options(fit, representer, residual)
+    _check_refittable(fit, options)
     named = blocks if isinstance(blocks, Mapping) else {listing(as_list(blocks)): blocks}
-    sets = [locate(fit.panel.units, units, "unit") for units in named.values()]
+    sets = {label: locate(fit.panel.units, units, "unit") for label, units in named.items()}
     if not sets:
         raise ValueError("blocks is empty. Name the donors to exclude.")
-    for rows in sets:
+    for rows in sets.values():
         if len(treated := rows[fit.panel.ever_treated[rows]]):
             raise PanelError(
                 f"{listing(fit.panel.units[treated])} is treated, so it is no donor. To change "
                 "the treated units, use fit.refit(panel.drop_units(...))."
             )
-    return _exclusions(fit, "excluded", named, sets, se, options, n_jobs)
+    return _exclusions(fit, "excluded", sets, se, options, n_jobs)
 
 
+@takes(Scale, *_CONVENTIONS, "level")
 def leave_cohort_out(
-    fit: Fit,
-    *,
-    se: str = "auto",
-    level: float = 0.95,
-    representer: str = "fitted",
-    residual: str | None = None,
-    n_jobs: int | None = None,
+    fit: Fit, *, se: str = "auto", n_jobs: int | None = None, options: Scale
 ) -> pd.DataFrame:
     """Refit without each adoption cohort's units in turn."""
-    options = _options(fit, representer, residual) | {"level": level}
-    starts = fit.panel._starts()
+    _check_refittable(fit, options)
+    starts = fit.panel.cohort_starts
     if len(starts) < 2:
         raise PanelError("The panel has one cohort, so leaving it out leaves no effect.")
-    sets = [np.flatnonzero(fit.panel.adoption == start) for start in starts]
-    return _exclusions(fit, "cohort", fit.panel.periods[starts], sets, se, options, n_jobs)
+    sets = {fit.panel.periods[at]: np.flatnonzero(fit.panel.adoption == at) for at in starts}
+    return _exclusions(fit, "cohort", sets, se, options, n_jobs)
 
 
-def placebo_scheme(fit: Fit) -> tuple[Placebos, list[str]]:
-    """The fit's placebo assignments, and the units that each treats."""
-    try:
-        scheme = Placebos(fit.panel, fit._request.replications, fit._request.seed)
-    except PanelError as error:
-        raise PanelError(f"There are no placebo assignments: {error}.") from None
-    units = fit.panel.units
-    return scheme, [listing(units[scheme.rows(scheme.chosen(at))]) for at in range(scheme.size)]
+def _placebo(fit: Fit, scheme: Placebos, options: Scale, draw: int) -> dict[str, Any]:
+    return _summary(lambda: fit.quiet_refit(scheme.panel(draw)), options)
 
 
-def _placebo(fit: Fit, scheme: Placebos, options: dict[str, Any], draw: int) -> dict[str, Any]:
-    return _summary(lambda: fit._quiet_refit(scheme.panel(draw)), **options)
-
-
-def placebos(
-    fit: Fit,
-    *,
-    representer: str = "fitted",
-    residual: str | None = None,
-    n_jobs: int | None = None,
-) -> pd.DataFrame:
+@takes(Scale, *_CONVENTIONS)
+def placebos(fit: Fit, *, n_jobs: int | None = None, options: Scale) -> pd.DataFrame:
     """The robustness value of every placebo assignment: what no true effect looks like.
 
     ``studies.placebo_routes`` adds the route that each would get.
     """
-    options = _options(fit, representer, residual)
+    _check_refittable(fit, options)
     scheme, labels = placebo_scheme(fit)
-    task = partial(_placebo, fit._light(), scheme, options)
+    task = partial(_placebo, fit, scheme, options)
     rows = run_tasks(task, range(scheme.size), label="placebos", n_jobs=n_jobs)
     return _table("treated", labels, rows).drop(columns=["se", "rv_significance"])
 
@@ -229,100 +230,11 @@ def cross_fit(fit: Fit, folds: int = 5, *, seed: int | None = 0) -> pd.DataFrame
     """A fit beside its cross-fitted version: SDID, synthetic control or matrix completion."""
     check_fit(fit)
     check_count("folds", folds, 2)
-    check_choice("estimator", fit.estimator, ("sdid", "synthetic_control", "matrix_completion"))
+    check_choice(
+        "estimator", fit.estimator, [each.name for each in catalogue.every() if each.cross_fits]
+    )
     fits = {
-        stage: replace(
-            fit, _method=partial(fit._method, folds=count, seed=checked_seed(seed))
-        )._quiet_refit(fit.panel)
+        stage: fit.quiet_refit(fit.panel, folds=count, seed=checked_seed(seed))
         for stage, count in (("fitted-stage", None), ("cross-fitted", folds))
     }
     return compare(fits).rename(columns={"fit": "stage"}).drop(columns=["se", "rv_significance"])
-
-
-def concentration(fit: Fit) -> pd.DataFrame:
-    """How few cells carry each representer.
-
-    ``inflation`` is its second moment over that of even weights on the target's treated cells
-    alone, and ``support_share`` the inverse. ``half_mass_share`` is the share of all cells
-    that holds half of its absolute mass.
-    """
-    check_fit(fit)
-    panel, starts = fit.panel, fit.panel._starts()
-    chosen = np.vstack([fit.target.selects(panel, starts), np.zeros(panel.shape[1], dtype=bool)])
-    cells = int((chosen[np.searchsorted(starts, panel.adoption)] & panel.observed).sum())
-    rows = []
-    for representer in ("fitted", "refit"):
-        size = np.sort(np.abs(fit._weights(representer)[panel.observed]))[::-1]
-        inflation = cells * float(size @ size)
-        half = np.searchsorted(np.cumsum(size), size.sum() / 2 * (1 - 1e-12)) + 1
-        rows.append(
-            [representer, inflation * len(size) / cells, inflation, 1 / inflation, half / len(size)]
-        )
-    columns = ["representer", "second_moment", "inflation", "support_share", "half_mass_share"]
-    return pd.DataFrame(rows, columns=columns)
-
-
-def _direction(shape: tuple[int, int], seed: int, draw: int) -> np.ndarray:
-    return np.random.default_rng([seed, draw]).standard_normal(shape)
-
-
-def _slopes(fit: Fit, steps: Sequence[float], seed: int, draw: int) -> list[float]:
-    panel, direction = fit.panel, _direction(fit.panel.shape, seed, draw)
-
-    def effect(step: float) -> float:
-        moved = replace(panel, outcome=panel.outcome + step * direction)
-        return fit._method(moved).effect(fit.target)
-
-    return [(effect(step) - effect(-step)) / (2 * step) for step in steps]
-
-
-def finite_differences(
-    fit: Fit,
-    *,
-    directions: int | Sequence[int] = 80,
-    steps: float | Sequence[float] | None = None,
-    residual: str | None = None,
-    seed: int | None = 0,
-    n_jobs: int | None = None,
-) -> pd.DataFrame:
-    """Move the outcome in random directions, refit, and compare with both representers.
-
-    There is one row for each step and number of directions. Steps are in the outcome's units;
-    the default is 1e-4 residual standard deviations. ``correlation`` and the differences
-    compare refitted slopes with the fitted representer's. ``fitted_scale`` and ``refit_scale``
-    are estimated from the same directions, so they are noisy. ``exact_error`` checks
-    ``refit_riesz``: its largest error over the typical slope.
-    """
-    check_fit(fit)
-    rv, seed, counts = robustness(fit, residual=residual), checked_seed(seed), as_list(directions)
-    sigma = (rv.sigma2 or 1.0) ** 0.5
-    for count in counts:
-        check_count("directions", count, 3)
-    sizes = formulas._checked("steps", as_list(steps) or [1e-4 * sigma], "positive").tolist()
-    task = partial(_slopes, fit._light(), sizes, seed)
-    found = np.array(run_tasks(task, range(max(counts)), label="directions", n_jobs=n_jobs))
-    both = np.array([fit._weights(kind).ravel() for kind in ("fitted", "refit")])
-    predicted = np.array(
-        [both @ _direction(fit.panel.shape, seed, at).ravel() for at in range(max(counts))]
-    )
-    rows = []
-    for at, step in enumerate(sizes):
-        for count in counts:
-            refit, (fitted, exact) = found[:count, at], predicted[:count].T
-            gap = np.abs(refit - fitted)
-            relative = 2 * gap / (np.abs(refit) + np.abs(fitted))
-            row = {
-                "step": step,
-                "directions": count,
-                "correlation": np.corrcoef(refit, fitted)[0, 1],
-                "median_difference": np.median(gap),
-                "p90_difference": np.quantile(gap, 0.9),
-                "median_relative_difference": np.median(relative),
-                "p90_relative_difference": np.quantile(relative, 0.9),
-            }
-            for name, slopes in (("fitted", fitted), ("refit", refit)):
-                row[f"{name}_scale"] = sigma * np.sqrt(fit.panel.n_observed * np.mean(slopes**2))
-                row[f"{name}_rv"] = formulas.nullification(fit.effect, row[f"{name}_scale"])
-            row["exact_error"] = np.abs(refit - exact).max() / np.sqrt(np.mean(refit**2))
-            rows.append(row)
-    return pd.DataFrame(rows)

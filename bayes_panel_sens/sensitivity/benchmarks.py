@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,18 +10,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..declaring import takes
 from ..display import Result, number
-from ..errors import PanelError, check_choice, check_count, counted, is_between, listing, warn
-from ..estimators.fit import Fit, check_fit
-from ..estimators.fixed_effects import TwoWay
-from ..estimators.prepare import complete_covariates
+from ..errors import PanelError, check_choice, counted, is_between, listing, warn
+from ..fitting.fit import Fit, check_fit
+from ..fitting.prepare import complete_covariates
+from ..numerics.checks import checked_array
+from ..numerics.fixed_effects import FixedEffects
+from ..options import Benchmarking
 from ..panel.columns import nearest
+from ..panel.core import Panel
 from . import formulas
-from .measuring import Representers, measure, net_of
+from .left_in import left_in_move
+from .measuring import Columns, OutcomeSide, net_of, unwhitened, without_and_moved
 from .partial_r2 import effective_counts
-from .robustness import Robustness, as_robustness
-from .scale import MOST_DILUTION, dilution
-from .variables import cell_variables, latent_factors, select, unit_variables
+from .robustness import Robustness, as_robustness, robustness
+from .scale import MOST_DILUTION, dilution, population_of
+from .signal import chance_levels, exclusive_indicators
+from .variables import Variable, cell_variables, latent_factors, select, unit_variables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +38,8 @@ class Benchmarks(Result):
     ----------
     table : DataFrame
         ``r2_outcome`` and ``r2_alpha``; the share of cells ``observed``; whether Route B
-        ``counted`` the row; its ``kind``; and a ``note`` that says why not.
+        ``counted`` the row; its ``kind``; a ``note`` that says why not; how far adjusting for it
+        ``moved`` the refitted estimate; and the ``r2_outcome`` that it would reach by ``chance``.
     p_eff, p_eff_spectral : float
         The mean-score and spectral effective counts of the counted rows.
     level : {"cell", "unit"}
@@ -44,6 +51,12 @@ class Benchmarks(Result):
         The cells on which ``r2_outcome`` was measured.
     dilution : float
         The outcome's residual variance on those cells over that on untreated cells.
+    population : {"weighted", "cells"} or None
+        Whose variance the partial R² are shares of; None for given pairs.
+    left_in : float or None
+        How far the covariates that the fit does not take out, together, move its estimate.
+    exclusive : tuple
+        Sets of indicator benchmarks that are never on together.
     """
 
     table: pd.DataFrame
@@ -54,6 +67,9 @@ class Benchmarks(Result):
     overlap: np.ndarray | None = None
     outcome_cells: str = "all"
     dilution: float = 1.0
+    population: str | None = None
+    left_in: float | None = None
+    exclusive: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
     def from_pairs(
@@ -68,7 +84,7 @@ class Benchmarks(Result):
         """Benchmarks from pairs that you computed. Without ``p_eff`` they count as independent."""
         check_choice("level", level, ("cell", "unit"))
         sides = {
-            name: np.atleast_1d(formulas._checked(name, values, "a share from 0 to 1"))
+            name: np.atleast_1d(checked_array(name, values, "a share from 0 to 1"))
             for name, values in (("r2_outcome", r2_outcome), ("r2_alpha", r2_alpha))
         }
         shapes = [side.shape for side in sides.values()]
@@ -84,6 +100,7 @@ class Benchmarks(Result):
         p_eff = checked_count(count if p_eff is None else p_eff, count)
         table = pd.DataFrame(sides, pd.Index(labels, name="benchmark"))
         table = table.assign(observed=1.0, counted=True, kind="given", note="")
+        table = table.assign(moved=np.nan, chance=np.nan)
         return cls(table, p_eff, p_eff, level)
 
     @property
@@ -100,10 +117,18 @@ class Benchmarks(Result):
             return Benchmarks(self.table.drop(name), *counts, self.level, self.representer)
         overlap = self.overlap[np.ix_(keep, keep)]
         mean_score, spectral = effective_counts(overlap)
-        return replace(
-            self, table=self.table.drop(name), p_eff=mean_score, p_eff_spectral=spectral,
-            overlap=overlap,
-        )  # fmt: skip
+        shorter = replace(self, table=self.table.drop(name), overlap=overlap)
+        return replace(shorter, p_eff=mean_score, p_eff_spectral=spectral)
+
+    def signal_counts(self) -> tuple[float, float] | None:
+        """The two effective counts of the benchmarks that beat chance; None if that is unknown."""
+        rows = self.table[self.table["counted"]]
+        if self.overlap is None or rows["chance"].isna().any():
+            return None
+        beats = rows["r2_outcome"] > rows["chance"]
+        for names in self.exclusive:  # one of each set stands for it
+            beats.loc[[name for name in names if beats.get(name, False)][1:]] = False
+        return effective_counts(self.overlap[np.ix_(beats, beats)])
 
     def strongest(self) -> tuple[float, float]:
         """The largest counted value on each side; of all rows if none is counted."""
@@ -122,7 +147,7 @@ class Benchmarks(Result):
 
         ``name`` picks the benchmark; the default takes the strongest value on each side.
         """
-        rv = self._scale_of(fit)
+        rv = self.scale_of(fit)
         if name is None:
             pair = self.strongest()
         else:
@@ -156,9 +181,16 @@ class Benchmarks(Result):
         """The table, with the benchmark's name as a column."""
         return self.table.reset_index()
 
-    def _scale_of(self, fit: Fit | Robustness) -> Robustness:
+    def scale_of(self, fit: Fit | Robustness) -> Robustness:
         """The scale on which these partial R² may be used."""
-        rv = as_robustness(fit, self.representer if isinstance(fit, Fit) else None)
+        if isinstance(fit, Fit):
+            return robustness(fit, representer=self.representer, population=self.population)
+        rv = as_robustness(fit)
+        if None not in (rv.population, self.population) and rv.population != self.population:
+            raise ValueError(
+                f"The benchmarks use population={self.population!r} and the scale "
+                f"{rv.population!r}. Use benchmark(fit, population={rv.population!r})."
+            )
         if self.overlap is not None and rv.residual == "differenced":
             raise ValueError(
                 "These benchmarks are shares of the panel's variance, so they do not apply on "
@@ -187,17 +219,8 @@ def checked_count(p_eff: Any, count: int) -> float:
     return min(float(p_eff), float(count))
 
 
-def benchmark(
-    fit: Fit,
-    covariates: Sequence[str] | str | None = None,
-    *,
-    groups: Mapping[str, Sequence[str]] | None = None,
-    profiles: Mapping[str, Any] | None = None,
-    factors: int | None = None,
-    level: str = "cell",
-    representer: str = "fitted",
-    outcome_cells: str = "all",
-) -> Benchmarks:
+@takes(Benchmarking, positional="covariates")
+def benchmark(fit: Fit, *, options: Benchmarking) -> Benchmarks:
     """Each covariate's partial R² with the outcome and with the fit's representer.
 
     Both are given the fixed effects and the other benchmarks, and the first is given treatment
@@ -224,6 +247,8 @@ def benchmark(
         Where ``r2_outcome`` is measured. Effects that differ between treated cells add to the
         residual variance of all cells and make every benchmark look weaker. ``"auto"``, which
         ``analyze`` uses, takes the untreated cells if that adds over a fifth.
+    population : {"weighted", "cells"}, optional
+        As for ``robustness``.
 
     Examples
     --------
@@ -233,48 +258,107 @@ def benchmark(
     [[0.103, 0.016]]
     """
     check_fit(fit)
-    check_choice("level", level, ("cell", "unit"))
-    check_choice("representer", representer, ("fitted", "refit"))
-    check_choice("outcome_cells", outcome_cells, ("all", "untreated", "auto"))
-    diluted = dilution(fit) if level == "cell" and outcome_cells != "untreated" else 1.0
-    if outcome_cells == "auto":
-        outcome_cells = "untreated" if diluted > MOST_DILUTION else "all"
-    if outcome_cells == "untreated":
-        diluted = 1.0
-    elif diluted > MOST_DILUTION and fit.estimator != "twfe":
-        warn([f"The residual variance of all cells is {number(diluted, 3)} times that of untreated "
-              "ones, as when effects vary, so r2_outcome is too small for the Riesz scale. Pass "
-              'outcome_cells="untreated".'])  # fmt: skip
-    if factors is not None:
-        check_count("factors", factors, 0)
-    chosen = select(fit.panel, covariates, groups)
+    level, representer = options.level, options.representer
+    factors, profiles = options.factors, options.profiles
+    population = population_of(fit, options.population)
+    outcome_cells, diluted = _outcome_cells(fit, options, population)
+    panel = fit.panel.in_population(population)
+    chosen = select(panel, options.covariates, options.groups)
     if level == "unit":
         if factors or profiles or outcome_cells == "untreated":
             raise ValueError('factors=, profiles= and outcome_cells= need level="cell".')
         if not chosen:
             raise PanelError('level="unit" needs covariates, and the panel has none.')
-        variables, outcome, treatment = unit_variables(fit.panel, chosen)
-        rows, overlap = measure(variables, outcome, treatment)
+        variables, outcome, treatment = unit_variables(panel, chosen)
+        columns = Columns(variables, treatment)
+        table = _table(variables, columns, OutcomeSide(columns, outcome))
+        table["moved"] = [without_and_moved(fit, each.members)[1] for each in variables]
     else:
-        panel, effects = fit.panel, TwoWay(fit.panel.observed)
+        effects = panel.fixed_effects(panel.observed)
         variables = cell_variables(panel, effects, chosen, profiles or {})
-        wanted = 2 * (not chosen) if factors is None else factors
-        variables += latent_factors(fit, effects, wanted, strict=factors is not None)
-        benchmarked = {name for members in chosen.values() for name in members}
-        others = complete_covariates(panel, [n for n in fit.adjusted if n not in benchmarked])
-        rows, overlap = measure(
-            variables,
-            effects.residual(panel._filled()),
-            effects.residual(panel.treated.astype(float)),
-            [net_of(effects, values) for values in others.values()],
-            Representers(fit, effects, representer),
-            TwoWay(panel.untreated) if outcome_cells == "untreated" else None,
-        )
-    columns = ["benchmark", "r2_outcome", "r2_alpha", "observed", "counted", "kind", "note"]
-    table = pd.DataFrame(rows, columns=columns).astype({"counted": bool}).set_index("benchmark")
-    if table.index.has_duplicates:
-        twice = listing(table.index[table.index.duplicated()])
-        raise PanelError(f"Two benchmarks are called {twice}. Rename the group or the covariate.")
+        by_default = 0 if chosen else 2
+        wanted = by_default if factors is None else factors
+        variables += latent_factors(fit, panel, effects, wanted, strict=factors is not None)
+        table, columns = _on_cells(fit, panel, effects, variables, representer, outcome_cells)
+    overlap = columns.overlap()
     return Benchmarks(
-        table, *effective_counts(overlap), level, representer, overlap, outcome_cells, diluted
+        table,
+        *effective_counts(overlap),
+        level=level,
+        representer=representer,
+        overlap=overlap,
+        outcome_cells=outcome_cells,
+        dilution=diluted,
+        population=population,
+        left_in=float(panel.without_dust(left_in_move(fit))),
+        exclusive=exclusive_indicators(panel, variables),
     )
+
+
+def _outcome_cells(fit: Fit, options: Benchmarking, population: str) -> tuple[str, float]:
+    """Where the outcome side is measured, and how much varying effects dilute it there."""
+    if options.outcome_cells == "untreated":
+        if not fit.panel.untreated.any():
+            raise PanelError('No cell is untreated. Use outcome_cells="all".')
+        return "untreated", 1.0
+    diluted = dilution(fit, population) if options.level == "cell" else 1.0
+    if diluted > MOST_DILUTION and options.outcome_cells == "auto":
+        return "untreated", 1.0
+    if diluted > MOST_DILUTION and fit.kind.residual != "regression":
+        warning = (
+            f"The residual variance of all cells is {number(diluted, 3)} times that of untreated "
+            "ones, as when effects vary, so r2_outcome is too small for the Riesz scale. Pass "
+            'outcome_cells="untreated".'
+        )
+        warn([warning])
+    return "all", diluted
+
+
+def _table(variables: list[Variable], columns: Columns, side: OutcomeSide) -> pd.DataFrame:
+    """The table with its outcome side filled in."""
+    names = pd.Index([each.name for each in variables], name="benchmark")
+    if names.has_duplicates:
+        twice = listing(names[names.duplicated()])
+        raise PanelError(f"Two benchmarks are called {twice}. Rename the group or the covariate.")
+    values = {
+        "r2_outcome": [side.r2(place) for place in columns.places],
+        "r2_alpha": 0.0,
+        "observed": [each.observed for each in variables],
+        "counted": np.array([not place.note for place in columns.places], dtype=bool),
+        "kind": [each.kind for each in variables],
+        "note": [place.note for place in columns.places],
+        "moved": np.nan,
+        "chance": np.nan,
+    }
+    return pd.DataFrame(values, names)
+
+
+def _on_cells(
+    fit: Fit,
+    panel: Panel,
+    effects: FixedEffects,
+    variables: list[Variable],
+    representer: str,
+    outcome_cells: str,
+) -> tuple[pd.DataFrame, Columns]:
+    benchmarked = {name for each in variables for name in each.members}
+    others = complete_covariates(panel, [name for name in fit.adjusted if name not in benchmarked])
+    treatment = effects.whitened(panel.treatment)
+    columns = Columns(variables, treatment, [net_of(effects, each) for each in others.values()])
+    outcome_effects, restated = effects, None
+    if outcome_cells == "untreated":
+        outcome_effects = panel.fixed_effects(panel.untreated)
+        restated = [net_of(outcome_effects, unwhitened(effects, each)) for each in columns.all]
+    side = OutcomeSide(columns, outcome_effects.whitened(panel.filled_outcome), restated)
+
+    table = _table(variables, columns, side)
+    for each, place in zip(variables, columns.places, strict=True):
+        shorter, table.at[each.name, "moved"] = without_and_moved(fit, each.members)
+        if place.block:
+            alpha = effects.whitened(panel.per_weight(shorter.cell_weights(representer)))
+            table.at[each.name, "r2_alpha"] = columns.r2_alpha(place, alpha)
+    counted_places = [place for place in columns.places if not place.note]
+    table.loc[table["counted"], "chance"] = chance_levels(
+        panel, outcome_effects, side, counted_places
+    )
+    return table, columns

@@ -10,14 +10,14 @@ standard error times the square root of the residual degrees of freedom.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import check_level, listing
+from ..errors import check_level
+from ..numerics.checks import checked_array
 
 __all__ = [
     "adjusted_estimate",
@@ -30,25 +30,6 @@ __all__ = [
     "scaled_effect",
     "significance",
 ]
-
-_RULES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "a finite number": np.isfinite,
-    "positive": lambda x: (x > 0) & np.isfinite(x),
-    "zero or more": lambda x: (x >= 0) & np.isfinite(x),
-    "at least 1": lambda x: (x >= 1) & np.isfinite(x),
-    "a share from 0 to 1": lambda x: (x >= 0) & (x <= 1),
-}
-
-
-def _checked(name: str, value: Any, rule: str) -> np.ndarray:
-    try:
-        array = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be {rule}, not {value!r:.80}.") from None
-    if not (good := _RULES[rule](array)).all():
-        shown = listing(array[~good], int((~good).sum())) if value is not None else None
-        raise ValueError(f"{name} must be {rule}, not {shown}.")
-    return array
 
 
 def _plain(array: Any) -> Any:
@@ -63,24 +44,26 @@ def _strength(k: Any) -> Any:
 
 def bound(scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
     """The largest bias from a confounder with these partial R²."""
-    outcome = _checked("r2_outcome", r2_outcome, "a share from 0 to 1")
-    alpha = outcome if r2_alpha is None else _checked("r2_alpha", r2_alpha, "a share from 0 to 1")
+    outcome = checked_array("r2_outcome", r2_outcome, "a share from 0 to 1")
+    alpha = (
+        outcome if r2_alpha is None else checked_array("r2_alpha", r2_alpha, "a share from 0 to 1")
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
         squared = np.where(outcome > 0, outcome * alpha / (1 - alpha), 0.0)
-    return _plain(_checked("scale", scale, "positive") * np.sqrt(squared))
+    return _plain(checked_array("scale", scale, "positive") * np.sqrt(squared))
 
 
 def scaled_effect(effect: ArrayLike, scale: ArrayLike) -> Any:
     """K: the absolute effect in units of the scale."""
-    size = np.abs(_checked("effect", effect, "a finite number"))
-    return _plain(size / _checked("scale", scale, "positive"))
+    size = np.abs(checked_array("effect", effect, "a finite number"))
+    return _plain(size / checked_array("scale", scale, "positive"))
 
 
 def scaled_critical(se: ArrayLike, scale: ArrayLike, level: float = 0.95) -> Any:
     """c: the half-width of the confidence interval in units of the scale."""
     check_level(level)
-    margin = NormalDist().inv_cdf((1 + level) / 2) * _checked("se", se, "zero or more")
-    return _plain(margin / _checked("scale", scale, "positive"))
+    margin = NormalDist().inv_cdf((1 + level) / 2) * checked_array("se", se, "zero or more")
+    return _plain(margin / checked_array("scale", scale, "positive"))
 
 
 def nullification(effect: ArrayLike, scale: ArrayLike) -> Any:
@@ -96,7 +79,10 @@ def significance(effect: ArrayLike, se: ArrayLike, scale: ArrayLike, level: floa
 
 def odds_multiplier(r2: ArrayLike, kappa: ArrayLike) -> Any:
     """The partial R² whose odds are ``kappa`` times those of ``r2``."""
-    share, times = _checked("r2", r2, "a share from 0 to 1"), _checked("kappa", kappa, "positive")
+    share, times = (
+        checked_array("r2", r2, "a share from 0 to 1"),
+        checked_array("kappa", kappa, "positive"),
+    )
     return _plain(times * share / (1 - share + times * share))
 
 
@@ -109,7 +95,7 @@ def adjusted_estimate(
     effect: ArrayLike, scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None
 ) -> Any:
     """The estimate moved towards zero by the bound, and stopped there."""
-    value = _checked("effect", effect, "a finite number")
+    value = checked_array("effect", effect, "a finite number")
     left = np.maximum(np.abs(value) - bound(scale, r2_outcome, r2_alpha), 0.0)
     return _plain(np.sign(value) * left + 0.0)
 
@@ -124,6 +110,6 @@ def identified_set(
     level: float = 0.95,
 ) -> tuple[Any, Any]:
     """The lowest and highest effect under such a confounder; with ``se``, sampling error too."""
-    value = _checked("effect", effect, "a finite number")
+    value = checked_array("effect", effect, "a finite number")
     reach = bound(scale, r2_outcome, r2_alpha) + scaled_critical(se, 1.0, level)
     return _plain(value - reach), _plain(value + reach)

@@ -41,7 +41,7 @@ class Gram:
         if not block or 1 - before <= _COLLINEAR:
             return 0.0
         gain = self._explained(correlations, given + block) - before
-        return float(np.clip(gain / (1 - before), 0.0, 1.0))
+        return float(min(gain / (1 - before), 1.0)) if gain > 1e-15 else 0.0
 
     def overlap(self, blocks: Sequence[list[int]]) -> np.ndarray:
         """Squared correlations; between groups, the like sum of squared canonical ones."""

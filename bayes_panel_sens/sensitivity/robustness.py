@@ -8,9 +8,11 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..declaring import takes
 from ..display import Result, level_text, number, percent
-from ..errors import check_choice, check_level, warn
-from ..estimators.fit import KINK, Fit, check_fit
+from ..errors import warn
+from ..fitting.fit import KINK, Fit, check_fit
+from ..options import Scale
 from . import formulas, scale
 
 
@@ -30,6 +32,11 @@ class Robustness(Result):
         Which representer gave the scale, what it holds fixed, and how sigma was estimated.
     second_moment, sigma2 : float or None
         The two factors of M squared.
+    population : {"weighted", "cells"} or None
+        Whose variance a partial R² is a share of.
+    learned : bool
+        Whether the estimator learns its weights from the outcome, so that a confounder can move
+        it by more than the bound.
 
     Examples
     --------
@@ -47,6 +54,8 @@ class Robustness(Result):
     residual: str | None = None
     second_moment: float | None = None
     sigma2: float | None = None
+    population: str | None = None
+    learned: bool = False
 
     def __post_init__(self) -> None:
         se = 0.0 if self.se is None else self.se
@@ -77,7 +86,7 @@ class Robustness(Result):
         return formulas.significance(self.effect, self.se, self.scale, self.level)
 
     def bound(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
-        """The largest bias from a confounder of this strength."""
+        """The largest bias from a confounder of this strength, with the weights held fixed."""
         return formulas.bound(self.scale, r2_outcome, r2_alpha)
 
     def adjusted_estimate(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
@@ -90,17 +99,28 @@ class Robustness(Result):
         """The effects that such a confounder allows; with ``sampling``, widened by the interval."""
         if sampling and self.se is None:
             raise ValueError("sampling=True needs a standard error, and this estimate has none.")
+        se = self.se if sampling and self.se else 0.0
         return formulas.identified_set(
-            self.effect, self.scale, r2_outcome, r2_alpha, se=(self.se or 0.0) * sampling,
-            level=self.level,
-        )  # fmt: skip
+            self.effect, self.scale, r2_outcome, r2_alpha, se=se, level=self.level
+        )
 
-    def _sentences(self) -> tuple[str, str]:
+    def sentences(self) -> tuple[str, str]:
+        """What each of the two values means."""
         first = (
             f"A hidden confounder that explains {percent(self.nullification)} of the residual "
             "variance of both the outcome and the estimator's weights could move the estimate "
-            f"of {number(self.effect)} to zero; a weaker one could not."
+            f"of {number(self.effect)} to zero: that is its robustness value. "
         )
+        if self.learned:
+            first += (
+                "A weaker one might too, because this estimator's weights can depend on the "
+                "outcome."
+            )
+        else:
+            first += (
+                "With the weights held fixed, and its slope taken from a regression on all cells, "
+                "a weaker one could not."
+            )
         size = level_text(1 - self.level)
         if self.significance is None:
             return first, "With no standard error, there is no robustness value for significance."
@@ -114,7 +134,7 @@ class Robustness(Result):
     def describe(self) -> str:
         """The robustness values in plain sentences."""
         source = f", from the {self.label} representer" if self.label else ""
-        return f"{' '.join(self._sentences())}\nThe Riesz scale is {number(self.scale, 5)}{source}."
+        return f"{' '.join(self.sentences())}\nThe Riesz scale is {number(self.scale, 5)}{source}."
 
     def to_frame(self) -> pd.DataFrame:
         """One row with the scale and both values."""
@@ -131,29 +151,27 @@ class Robustness(Result):
         return pd.DataFrame([row]).astype({"se": float, "rv_significance": float})
 
 
-def robustness(
-    fit: Fit,
-    *,
-    representer: str = "fitted",
-    residual: str | None = None,
-    level: float = 0.95,
-    sample: str = "panel",
-) -> Robustness:
+@takes(Scale)
+def robustness(fit: Fit, *, options: Scale) -> Robustness:
     """How strong a hidden confounder must be to overturn a fit.
 
     Parameters
     ----------
     representer : {"fitted", "refit"}
         Hold the first stage fixed, or differentiate the whole estimator.
-    residual : {"untreated", "regression", "unit"}, optional
+    residual : {"untreated", "regression", "unit", "serial"}, optional
         Where the residual variance comes from: fixed effects on untreated cells (the default),
-        a regression on all cells that includes the representer (the default for ``twfe``), or
-        each unit's own untreated cells.
+        a regression on all cells that includes the representer (the default for ``twfe``),
+        each unit's own untreated cells, or the never-treated units' whole paths, which allows
+        for serial correlation.
     level : float
         The confidence level for the significance value.
     sample : {"panel", "differenced"}
         For one ATT(g, t), ``"differenced"`` takes partial R² over that cell's units and their
         two-period changes, as DoubleML does.
+    population : {"weighted", "cells"}, optional
+        With population weights, partial R² are shares of the weighted variance, as in a weighted
+        regression. ``"cells"`` counts every cell equally instead.
 
     References
     ----------
@@ -167,27 +185,37 @@ def robustness(
     >>> round(rv.scale, 2), round(rv.nullification, 4)
     (281.98, 0.0538)
     """
+    return on_scale(fit, options)
+
+
+def on_scale(fit: Fit, options: Scale) -> Robustness:
+    """``robustness``, for options that are already a record."""
     check_fit(fit)
-    check_choice("representer", representer, ("fitted", "refit"))
-    check_choice("sample", sample, ("panel", "differenced"))
-    check_level(level)
-    label = fit.riesz_label if representer == "fitted" else "refit"
-    if sample == "differenced":
-        if residual is not None:
+    population = scale.population_of(fit, options.population)
+    if options.sample == "differenced":
+        if options.residual is not None:
             raise ValueError("The differenced sample has its own residual. Leave residual= out.")
         residual, label = "differenced", "differenced-sample"
-        moment, variance = scale.on_differences(fit)
+        moment, variance = scale.on_differences(fit, population)
     else:
-        if residual is None:
-            residual = "regression" if fit.estimator == "twfe" else "untreated"
-        check_choice("residual", residual, scale.RESIDUALS)
-        moment, variance = scale.on_panel(fit, representer, residual)
-        if representer == "refit" and fit.on_kink:
+        residual = options.residual or fit.kind.residual
+        label = fit.riesz_label if options.representer == "fitted" else "refit"
+        moment, variance = scale.on_panel(fit, options.representer, residual, population)
+        if options.representer == "refit" and fit.on_kink:
             warn([KINK])
     return Robustness(
-        fit.effect, (moment * variance) ** 0.5, fit.se, level, representer, label, residual,
-        moment, variance,
-    )  # fmt: skip
+        effect=fit.effect,
+        scale=(moment * variance) ** 0.5,
+        se=fit.se,
+        level=options.level,
+        representer=options.representer,
+        label=label,
+        residual=residual,
+        second_moment=moment,
+        sigma2=variance,
+        population=population,
+        learned=fit.kind.learns_weights,
+    )
 
 
 def as_robustness(source: Fit | Robustness, representer: str | None = None) -> Robustness:

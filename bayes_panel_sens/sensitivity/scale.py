@@ -2,43 +2,82 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ..errors import PanelError
-from ..estimators.fit import Fit
-from ..estimators.fixed_effects import Regression, TwoWay
-from ..estimators.group_time import GroupTime
-from ..estimators.prepare import complete_covariates
+from ..fitting.fit import Fit
+from ..fitting.prepare import complete_covariates
+from ..fitting.solution import OVERALL
+from ..numerics.fixed_effects import Regression, squares_before
+from ..panel.core import Panel
+from .noise import Noise
 
-RESIDUALS = ("untreated", "regression", "unit")
 #: Past this ``dilution``, benchmarks on all cells understate a bound by a tenth or more.
 MOST_DILUTION = 1.2
+#: Kept while a panel lives, because every aggregate of a fit needs the same ones.
+_UNTREATED_SQUARES: WeakKeyDictionary[Panel, dict[tuple[str, ...], tuple[np.ndarray, int]]]
+_UNTREATED_SQUARES = WeakKeyDictionary()
 
 
-def untreated_regression(fit: Fit) -> Regression:
-    """Fixed effects and the adjusted covariates on untreated cells, without weights."""
-    panel = fit.panel
-    return Regression(TwoWay(panel.untreated), complete_covariates(panel, fit.adjusted))
+def population_of(fit: Fit, population: str | None) -> str:
+    """Whose variance a partial R² is a share of. Without weights, both are equal cells."""
+    return "cells" if fit.panel.weights is None else population or "weighted"
 
 
-def _untreated_squares(fit: Fit) -> tuple[np.ndarray, int]:
-    """Each unit's sum of squared untreated residuals, and the total degrees of freedom."""
-    if "squares" not in fit._shared:
-        regression = untreated_regression(fit)
-        residual = regression.residual(fit.panel._filled())
-        fit._shared["squares"] = np.einsum("it,it->i", residual, residual), regression.df
-    return fit._shared["squares"]
+def regression_on(panel: Panel, cells: np.ndarray, fit: Fit, *further: np.ndarray) -> Regression:
+    """Fixed effects, the fit's covariates and any further variables, on these cells."""
+    variables = complete_covariates(panel, fit.adjusted)
+    variables |= {f"\0{at}": values for at, values in enumerate(further)}
+    return Regression(panel.fixed_effects(cells), variables)
 
 
-def dilution(fit: Fit) -> float:
+def _squares(regression: Regression, panel: Panel) -> np.ndarray:
+    """Each unit's weighted sum of squared residuals."""
+    residual = regression.residual(panel.filled_outcome)
+    effects = regression.effects
+    return np.einsum(
+        "it,it->i", effects.weights * residual if effects.is_weighted else residual, residual
+    )
+
+
+def _untreated_squares(fit: Fit, population: str) -> tuple[np.ndarray, int]:
+    """Those on untreated cells, and the total degrees of freedom."""
+    panel = fit.panel.in_population(population)
+    if (
+        panel is fit.panel
+        and not fit.stored
+        and fit.target == OVERALL
+        and (known := fit.solution.untreated_squares())
+    ):
+        return known
+    by_covariates = _UNTREATED_SQUARES.setdefault(panel, {})
+    if fit.adjusted not in by_covariates:
+        is_plain = panel.is_balanced and panel.doses is None and set(panel.design) <= {"clusters"}
+        if is_plain and panel.adoption.all() and not fit.adjusted:
+            by_covariates[()] = squares_before(panel.outcome, panel.adoption)
+        else:
+            regression = regression_on(panel, panel.untreated, fit)
+            by_covariates[fit.adjusted] = _squares(regression, panel), regression.df
+    return by_covariates[fit.adjusted]
+
+
+def dilution(fit: Fit, population: str) -> float:
     """The residual variance of all cells, given one treatment dummy, over the untreated one."""
-    panel, (squares, df) = fit.panel, _untreated_squares(fit)
-    variables = {**complete_covariates(panel, fit.adjusted), "\0": panel.treated.astype(float)}
-    regression = Regression(TwoWay(panel.observed), variables)
+    panel = fit.panel.in_population(population)
+    if not panel.untreated.any():
+        return 1.0
+    squares, df = _untreated_squares(fit, population)
+    regression = regression_on(panel, panel.observed, fit, panel.treatment)
     if min(df, regression.df) < 1 or not squares.any():
         return 1.0
-    left = regression.residual(panel._filled())
-    return float(np.vdot(left, left) / regression.df / (squares.sum() / df))
+    return float(_squares(regression, panel).sum() / regression.df / (squares.sum() / df))
+
+
+def noise_of(fit: Fit, panel: Panel) -> Noise:
+    """The noise of the fit's panel, or of a part of it, net of what the fit takes out."""
+    return Noise(panel, fit.adjusted if fit.kind.removes_covariates else ())
 
 
 def _no_freedom(where: str) -> PanelError:
@@ -48,11 +87,9 @@ def _no_freedom(where: str) -> PanelError:
     )
 
 
-def _by_unit(fit: Fit, weights: np.ndarray) -> float:
+def _by_unit(fit: Fit, mass: np.ndarray, squares: np.ndarray, df: int) -> float:
     """Unit variances, averaged with each unit's share of the squared representer."""
-    squares, df = _untreated_squares(fit)
     spare = np.count_nonzero(fit.panel.untreated, axis=1) - 1
-    mass = np.einsum("it,it->i", weights, weights)
     if (thin := (spare < 1) & (mass > 0)).any():
         raise PanelError(
             f'residual="unit" needs two untreated cells in every unit that has weight, and '
@@ -61,21 +98,6 @@ def _by_unit(fit: Fit, weights: np.ndarray) -> float:
     spare = np.maximum(spare, 0)
     own_df = spare * df / spare.sum()  # period effects and slopes cost each unit its share
     return float(mass[spare > 0] @ (squares[spare > 0] / own_df[spare > 0]) / mass.sum())
-
-
-def _variance(fit: Fit, weights: np.ndarray, residual: str) -> float:
-    panel = fit.panel
-    if residual == "regression":
-        variables = complete_covariates(panel, fit.adjusted)
-        regression = Regression(TwoWay(panel.observed), {**variables, "\0alpha": weights})
-        if regression.df < 1:
-            raise _no_freedom("the fixed effects, covariates and representer")
-        left = regression.residual(panel._filled())
-        return float(np.vdot(left, left)) / panel.n_observed
-    squares, df = _untreated_squares(fit)
-    if df < 1:
-        raise _no_freedom("the fixed effects and covariates on untreated cells")
-    return float(squares.sum()) / df if residual == "untreated" else _by_unit(fit, weights)
 
 
 def _checked(fit: Fit, moment: float, variance: float) -> tuple[float, float]:
@@ -90,35 +112,58 @@ def _checked(fit: Fit, moment: float, variance: float) -> tuple[float, float]:
     return moment, variance
 
 
-def on_panel(fit: Fit, representer: str, residual: str) -> tuple[float, float]:
-    """``mean(alpha^2)`` and ``sigma^2`` over the panel's observed cells."""
-    weights = fit._weights(representer)
-    moment = fit.panel.n_observed * float(np.vdot(weights, weights))
-    return _checked(fit, moment, _variance(fit, weights, residual))
+def on_panel(fit: Fit, representer: str, residual: str, population: str) -> tuple[float, float]:
+    """The population's means of ``alpha^2`` and of the squared residual."""
+    panel, weights = fit.panel.in_population(population), fit.cell_weights(representer)
+    alpha = panel.per_weight(weights)
+    mass = np.einsum("it,it->i", weights, alpha)
+    if residual == "serial":  # whatever makes M equal to s * sqrt(n)
+        variance = noise_of(fit, fit.panel).deviation(weights) ** 2 / float(mass.sum())
+    elif residual == "regression" and "residual_variance" in fit.options and panel is fit.panel:
+        variance = fit.options["residual_variance"]  # a peer's regression, with other effects
+    elif residual == "regression":
+        regression = regression_on(panel, panel.observed, fit, alpha)
+        if regression.df < 1:
+            raise _no_freedom("the fixed effects, covariates and representer")
+        variance = float(_squares(regression, panel).sum()) / panel.n_observed
+    else:
+        if not panel.untreated.any():
+            raise PanelError(
+                f'No cell is untreated, as residual="{residual}" needs. Use "regression".'
+            )
+        squares, df = _untreated_squares(fit, population)
+        if df < 1:
+            raise _no_freedom("the fixed effects and covariates on untreated cells")
+        variance = float(squares.sum()) / df
+        if residual == "unit":
+            variance = _by_unit(fit, mass, squares, df)
+    return _checked(fit, panel.n_observed * float(mass.sum()), variance)
 
 
-def on_differences(fit: Fit) -> tuple[float, float]:
+def on_differences(fit: Fit, population: str) -> tuple[float, float]:
     """The same for one ATT(g, t) on its two-period sample, with one row for each unit."""
     one_cell = fit.target.cohort is not None and fit.target.period is not None
-    if not one_cell or not isinstance(solution := fit._solution(), GroupTime):
+    sample = fit.solution.differenced(fit.target) if one_cell else None
+    if sample is None:
         raise ValueError(
             'sample="differenced" is for one cell of a group_time fit: '
             'aggregate(fit, "cell")[cohort, period].'
         )
-    treated, others, base, period = solution.differenced(fit.target)
+    treated, others, base, period = sample
     panel, squares, df = fit.panel, 0.0, 0
+    weights = panel.in_population(population).weight_by_unit
+    weights = weights / weights[np.concatenate([treated, others])].mean()
     for rows in (treated, others):
-        change = panel.outcome[rows, period] - panel.outcome[rows, base]
-        change, rank = change - change.mean(), 0
-        if fit.adjusted:
-            design = np.column_stack([panel.covariates[name][rows, base] for name in fit.adjusted])
-            design = design[:, np.ptp(design, axis=0) > 0]
-            design = (design - design.mean(axis=0)) / design.std(axis=0)
-            slopes, _, found, _ = np.linalg.lstsq(design, change, rcond=1e-9)
-            change, rank = change - design @ slopes, int(found)
-        squares, df = squares + float(change @ change), df + len(rows) - 1 - rank
+        columns = [panel.covariates[name][rows, min(base, period)] for name in fit.adjusted]
+        standard = [(each - each.mean()) / each.std() for each in columns if np.ptp(each) > 0]
+        root = np.sqrt(weights[rows])
+        design = np.column_stack([np.ones(len(rows)), *standard]) * root[:, None]
+        change = (panel.outcome[rows, period] - panel.outcome[rows, base]) * root
+        slopes, _, rank, _ = np.linalg.lstsq(design, change, rcond=1e-9)
+        squares += float(np.sum((change - design @ slopes) ** 2))
+        df += len(rows) - int(rank)
     if df < 1:
         raise _no_freedom("this cell's units")
-    contrast, size = fit._weights("fitted")[:, period], len(treated) + len(others)
+    contrast, size = fit.cell_weights("fitted")[:, period], len(treated) + len(others)
     # DoubleML's variance is the plain mean of squared residuals.
-    return _checked(fit, size * float(contrast @ contrast), squares / size)
+    return _checked(fit, size * float(contrast @ (contrast / weights)), squares / size)

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import PanelError, check_choice
-from ..estimators.fit import Fit
-from ..estimators.fixed_effects import TwoWay, is_rounding
-from ..estimators.prepare import covariate_names
+from ..fitting.fit import Fit
+from ..fitting.prepare import covariate_names
+from ..numerics.fixed_effects import FixedEffects, is_rounding
 from ..panel.core import Panel
-from .scale import untreated_regression
+from .scale import regression_on
 
 
 @dataclass(frozen=True)
 class Variable:
-    """One benchmark: its columns, net of fixed effects. A ``note`` keeps it out of Route B."""
+    """One benchmark: whitened columns, net of fixed effects. A ``note`` keeps it from Route B."""
 
     name: str
     members: Sequence[str]
@@ -46,7 +46,11 @@ def select(
     inside = [member for members in grouped.values() for member in members]
     if len(set(inside)) < len(inside) or not all(grouped.values()):
         raise PanelError("Each group needs a covariate, and each covariate can be in one group.")
-    chosen: dict[str, tuple[str, ...]] = {name: (name,) for name in singles if name not in inside}
+    homes = {column: name for name, columns in panel.variables.items() for column in columns}
+    chosen: dict[str, tuple[str, ...]] = {}
+    for column in singles:
+        if column not in inside:
+            chosen[homes[column]] = (*chosen.get(homes[column], ()), column)
     if clash := set(chosen) & set(grouped):
         raise PanelError(f"Group {clash.pop()!r} has the name of another covariate. Rename it.")
     return chosen | grouped
@@ -56,7 +60,7 @@ def _profile(panel: Panel, profile: Any, name: str) -> tuple[str, np.ndarray]:
     positions = np.arange(panel.shape[1], dtype=float)
     if isinstance(profile, str):
         check_choice(f"profiles[{name!r}]", profile, ("post", "trend"))
-        return profile, positions >= panel._starts()[0] if profile == "post" else positions
+        return profile, positions >= panel.cohort_starts[0] if profile == "post" else positions
     if hasattr(profile, "reindex"):
         profile = profile.reindex(panel.periods)
     try:
@@ -79,7 +83,9 @@ def _variable(
         note = "observed in under half of the cells"
     elif not columns:
         note = "absorbed by the fixed effects"
-    return Variable(name, members, columns, observed, "group" if len(members) > 1 else kind, note)
+    if len(members) > 1 and not kind.startswith("category"):
+        kind = "group"
+    return Variable(name, members, columns, observed, kind, note)
 
 
 def _unless_rounding(residual: np.ndarray, raw: np.ndarray) -> np.ndarray | None:
@@ -87,18 +93,23 @@ def _unless_rounding(residual: np.ndarray, raw: np.ndarray) -> np.ndarray | None
 
 
 def cell_variables(
-    panel: Panel, effects: TwoWay, chosen: Mapping[str, Sequence[str]], profiles: Mapping[str, Any]
+    panel: Panel,
+    effects: FixedEffects,
+    chosen: Mapping[str, Sequence[str]],
+    profiles: Mapping[str, Any],
 ) -> list[Variable]:
-    asked = dict(
-        zip(covariate_names(panel, list(profiles), "profiles="), profiles.values(), strict=True)
-    )
+    asked = {
+        column: profile
+        for name, profile in profiles.items()
+        for column in covariate_names(panel, name, "profiles=")
+    }
     if unused := set(asked) - {name for members in chosen.values() for name in members}:
         raise PanelError(f"profiles= names {unused.pop()!r}, which is not among the benchmarks.")
-    default = "post" if len(panel._starts()) == 1 else "trend"
+    default = "post" if len(panel.cohort_starts) == 1 and panel.cohort_starts[0] else "trend"
     variables = []
     for name, members in chosen.items():
         parts: list[tuple[np.ndarray | None, float]] = []
-        kind = "covariate"
+        kind = noun = "category" if name in panel.categories else "covariate"
         for member in members:
             values = np.where(panel.observed, panel.covariates[member], np.nan)
             known = ~np.isnan(values)
@@ -109,9 +120,9 @@ def cell_variables(
             fixed = not (spread > 1e-12 * np.nanmax(np.abs(values))).any()
             if member in asked or fixed:
                 label, profile = _profile(panel, asked.get(member, default), member)
-                values, kind = values * profile, f"covariate x {label}"
-            own = effects if np.array_equal(known, panel.observed) else TwoWay(known)
-            residual = own.residual(np.where(known, values, 0.0))
+                values, kind = values * profile, f"{noun} x {label}"
+            own = effects if np.array_equal(known, panel.observed) else panel.fixed_effects(known)
+            residual = own.whitened(np.where(known, values, 0.0))
             parts.append(
                 (_unless_rounding(residual, values[known]), known.sum() / panel.n_observed)
             )
@@ -124,34 +135,44 @@ def unit_variables(
 ) -> tuple[list[Variable], np.ndarray, np.ndarray]:
     """Covariates as means over each unit's untreated cells; the mean outcome; the treated share."""
 
+    weights = panel.weight_by_unit / panel.weight_by_unit.mean()
+
+    def centred(means: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        return (means - np.average(means, weights=weights * seen)) * seen * np.sqrt(weights)
+
     def centred_means(values: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray | None, float]:
         known = cells & ~np.isnan(values)
         seen = known.any(axis=1)
         if not seen.any():
             return None, 0.0
         means = np.where(known, values, 0.0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-        return _unless_rounding((means - means[seen].mean()) * seen, means[seen]), seen.mean()
+        return _unless_rounding(centred(means, seen), means[seen]), seen.mean()
 
     variables = [
         _variable(
-            name, members, [centred_means(panel.covariates[m], panel.untreated) for m in members],
+            name,
+            members,
+            [centred_means(panel.covariates[m], panel.untreated) for m in members],
             "unit mean",
         )
         for name, members in chosen.items()
-    ]  # fmt: skip
+    ]
     outcome, treatment = (
         np.nansum(values, axis=1) / panel.observed.sum(axis=1)
         for values in (panel.outcome, panel.treated)
     )
-    return variables, outcome - outcome.mean(), treatment - treatment.mean()
+    everyone = np.ones(panel.shape[0], dtype=bool)
+    return variables, centred(outcome, everyone), centred(treatment, everyone)
 
 
-def latent_factors(fit: Fit, effects: TwoWay, count: int, strict: bool) -> list[Variable]:
+def latent_factors(
+    fit: Fit, panel: Panel, effects: FixedEffects, count: int, strict: bool
+) -> list[Variable]:
     """Leading period factors of the untreated residuals, times each unit's fitted loadings."""
-    if not count:
+    if not count or not panel.untreated.any():
         return []
-    panel, cells = fit.panel, fit.panel.untreated.astype(float)
-    residual = untreated_regression(fit).residual(panel._filled())
+    cells = panel.untreated.astype(float)
+    residual = regression_on(panel, panel.untreated, fit).residual(panel.filled_outcome)
     filled = residual / np.maximum(cells.mean(axis=0), 1 / len(cells))
     if panel.shape[1] <= panel.shape[0]:
         squares, vectors = np.linalg.eigh(filled.T @ filled)
@@ -165,13 +186,17 @@ def latent_factors(fit: Fit, effects: TwoWay, count: int, strict: bool) -> list[
     factors = factors / np.linalg.norm(factors, axis=0)
     sums = cells @ factors
     normal = np.einsum("it,tj,tk->ijk", cells, factors, factors, optimize=True)
-    normal -= sums[:, :, None] * sums[:, None] / cells.sum(axis=1)[:, None, None]
+    normal -= sums[:, :, None] * sums[:, None] / np.maximum(cells.sum(axis=1), 1)[:, None, None]
     normal += 1e-8 * np.eye(factors.shape[1])  # a unit with one untreated cell gets no loading
     loadings = np.linalg.solve(normal, (residual @ factors)[..., None])[..., 0]
     return [
         Variable(
-            f"factor {at + 1}", (), [effects.residual(np.outer(loadings[:, at], factors[:, at]))],
-            1.0, "latent factor", "estimated from the outcome",
+            f"factor {at + 1}",
+            (),
+            [effects.whitened(np.outer(loadings[:, at], factors[:, at]))],
+            1.0,
+            "latent factor",
+            "estimated from the outcome",
         )
         for at in range(factors.shape[1])
-    ]  # fmt: skip
+    ]

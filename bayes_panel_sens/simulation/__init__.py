@@ -1,4 +1,4 @@
-"""Stress tests of Route B, run through the package's own engine and gates.
+"""Stress tests of Route B, and placebo laws for the backtests.
 
 >>> table = run(dominance_failure(), replications=200)
 >>> bool(table.coverage[0] < 0.9 < table.promotion[0])
@@ -18,6 +18,7 @@ from .designs import (
     selected_mixture,
     seven_coarse,
 )
+from .laws import placebo_laws
 from .panels import whole_panels
 from .runner import gate_ablation, run, smallest_kappa
 from .weights import weight_concentration
@@ -32,6 +33,7 @@ __all__ = [
     "equicorrelated",
     "gate_ablation",
     "measurement_error",
+    "placebo_laws",
     "population",
     "run",
     "selected_mixture",

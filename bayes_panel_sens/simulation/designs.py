@@ -13,6 +13,7 @@ from scipy import special
 from ..bayes.distributions import Prior, named, on_shares
 from ..bayes.links import CLIP
 from ..errors import check_count
+from ..numerics.checks import checked_array
 from ..sensitivity import formulas
 from ..sensitivity.partial_r2 import effective_counts
 
@@ -48,7 +49,7 @@ class Design:
 
     def __post_init__(self) -> None:
         check_count("p", self.p, 1)
-        formulas._checked("delta", self.delta, "positive")
+        checked_array("delta", self.delta, "positive")
 
     @property
     def counts(self) -> dict[str, float]:
@@ -95,7 +96,7 @@ def population(
     odds. ``correlation`` is the p x p matrix of a Gaussian copula across benchmarks.
     """
     check_count("p", p, 1)
-    formulas._checked("alpha_multiplier", alpha_multiplier, "positive")
+    checked_array("alpha_multiplier", alpha_multiplier, "positive")
     root = None
     if correlation is not None:
         correlation = np.asarray(correlation, dtype=float)
@@ -159,7 +160,7 @@ def selected_mixture(p: int = 20, shape: float = 2.0) -> Design:
 
     Each kind is a Beta whose first parameter is ``shape``.
     """
-    formulas._checked("shape", shape, "positive")
+    checked_array("shape", shape, "positive")
     return Design("selected mixture", p, partial(_mixture, p, shape))
 
 
@@ -194,6 +195,6 @@ def _measured(p: int, reliability: float, rows: int, rng: np.random.Generator, c
 
 def measurement_error(reliability: float, p: int = 20, rows: int = 1200) -> Design:
     """Pairs recomputed from ``rows`` observations of covariates measured with noise."""
-    formulas._checked("reliability", reliability, "a share from 0 to 1")
+    checked_array("reliability", reliability, "a share from 0 to 1")
     check_count("rows", rows, p + 2)
     return Design(f"reliability {reliability:g}", p, partial(_measured, p, reliability, rows))

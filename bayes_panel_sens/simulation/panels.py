@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..analysis import analyze
+from .. import catalogue
 from ..datasets.generator import simulate_panel
-from ..errors import check_choice, check_count, silenced
-from ..estimators.catalogue import ESTIMATORS
-from ..estimators.inference import checked_seed
+from ..errors import check_count, silenced
+from ..fitting.inference import checked_seed
 from ..panel.columns import as_list
 from ..parallel import run_tasks
+from ..workflow.analyzing import analyze
 from .runner import rate
 
 _RATIONALE = "By construction, the hidden covariate comes from the benchmarks' population."
@@ -26,13 +26,15 @@ def _one_panel(
     estimators: Sequence[str], design: Mapping[str, Any], options: Mapping[str, Any], seed: int
 ) -> list[dict[str, Any]]:
     truth, rows = simulate_panel(seed=seed, **design), []
+    settings: dict[str, Any] = {
+        "adjust": list(truth.panel.covariates),
+        "engine": "direct",
+        "dominance": _RATIONALE,
+    }
+    settings.update(options)
     for name in estimators:
         with silenced():
-            analysis = analyze(
-                truth.panel, name, seed=seed, audits=False, n_jobs=1,
-                **{"adjust": list(truth.panel.covariates), "engine": "direct",
-                   "dominance": _RATIONALE, **options},
-            )  # fmt: skip
+            analysis = analyze(truth.panel, name, seed=seed, audits=False, n_jobs=1, **settings)
         result, rv = analysis.route_b, analysis.robustness
         if result is None or result.endpoint is None:
             raise ValueError("This study needs benchmarks and a standard error for every panel.")
@@ -71,7 +73,7 @@ def whole_panels(
     check_count("replications", replications, 2)
     names = as_list(estimators)
     for name in names:
-        check_choice("estimator", name, ESTIMATORS)
+        catalogue.find(name)
     seeds = np.random.default_rng(checked_seed(seed)).integers(2**31, size=replications).tolist()
     task = partial(_one_panel, names, dict(design or {}), options)
     found = run_tasks(task, seeds, label="panels", n_jobs=n_jobs)

@@ -16,7 +16,9 @@ from ..bayes.families import Family, resolve
 from ..bayes.gates import Thresholds
 from ..bayes.posterior import clipped
 from ..errors import check_choice, check_count, check_level
-from ..estimators.inference import checked_seed
+from ..fitting.inference import checked_seed
+from ..numerics.checks import checked_array
+from ..options import LINKS
 from ..panel.columns import as_list
 from ..parallel import run_tasks
 from ..sensitivity import formulas
@@ -47,15 +49,15 @@ def _batch(plan: _Plan, number: int) -> dict[str, np.ndarray]:
     raw, hidden, further = design.draw(rng, count)
     if np.shape(raw) != (count, design.p, 2) or np.shape(hidden) != (count, 2):
         raise ValueError(f"draw(rng, n) must return shapes (n, {design.p}, 2) and (n, 2).")
-    pairs = clipped(formulas._checked("Each benchmark", raw, "a share from 0 to 1"))
+    pairs = clipped(checked_array("Each benchmark", raw, "a share from 0 to 1"))
     omega = plan.p_eff / design.p
     theta = direct.sample(family, pairs, omega, _DRAWS, rng).theta
     few = theta[:, :_FEW]
     m1 = gates.m1_p_values(
-        family._margins(few).cdf(pairs[:, None]), family._uniforms(few, design.p, rng), omega
+        family.margins(few).cdf(pairs[:, None]), family.uniforms(few, design.p, rng), omega
     )
     if plan.link == "predictive":
-        value, percentile = family._new_pair(theta, rng), plan.level
+        value, percentile = family.new_pair(theta, rng), plan.level
     else:
         largest = pairs.max(axis=1, keepdims=True)
         value, percentile = links.population_value(plan.link, family, few, few, largest), 0.5
@@ -63,10 +65,12 @@ def _batch(plan: _Plan, number: int) -> dict[str, np.ndarray]:
         # Weibull's plotting position gives a new draw exactly the stated chance to fall below.
         np.quantile(
             formulas.bound(1.0, *np.moveaxis(links.hidden_pair(value, kappa), -1, 0)),
-            percentile, axis=1, method="weibull",
+            percentile,
+            axis=1,
+            method="weibull",
         )
         for kappa in plan.kappas
-    ]  # fmt: skip
+    ]
     strongest, ratio = gates.alpha_support(raw)
     usable = np.array([not gates.degeneracy(each) for each in raw])
     return {
@@ -96,15 +100,22 @@ def _simulate(
     if not isinstance(design, Design):
         raise TypeError(f"Expected a design, such as simulation.clean(), not {design!r:.60}.")
     check_count("replications", replications, 2)
-    check_choice("link", link, links.LINKS)
+    check_choice("link", link, LINKS)
     check_choice("p_eff", p_eff, design.counts)
     check_level(level)
     for kappa in as_list(kappas) or [None]:
         links.check_kappa(kappa)
     plan = _Plan(
-        design, replications, as_list(kappas), link, design.counts[p_eff], resolve(family),
-        gates.as_thresholds(thresholds), level, checked_seed(seed),
-    )  # fmt: skip
+        design=design,
+        replications=replications,
+        kappas=as_list(kappas),
+        link=link,
+        p_eff=design.counts[p_eff],
+        family=resolve(family),
+        limits=gates.as_thresholds(thresholds),
+        level=level,
+        seed=checked_seed(seed),
+    )
     numbers = range(-(-replications // _BATCH))
     parts = run_tasks(partial(_batch, plan), numbers, label=design.name, n_jobs=n_jobs)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -116,9 +127,9 @@ def rate(name: str, events: np.ndarray) -> dict[str, float]:
     return {name: share, f"{name}_mcse": (share * (1 - share) / max(len(events), 1)) ** 0.5}
 
 
-def _covered(found: dict[str, np.ndarray], at: int, delta: float) -> np.ndarray:
-    hidden = formulas.odds_multiplier(found["hidden"], delta)
-    return formulas.bound(1.0, hidden[:, 0], hidden[:, 1]) <= found["reported"][:, at]
+def _covered(outcomes: dict[str, np.ndarray], at: int, delta: float) -> np.ndarray:
+    hidden = formulas.odds_multiplier(outcomes["hidden"], delta)
+    return formulas.bound(1.0, hidden[:, 0], hidden[:, 1]) <= outcomes["reported"][:, at]
 
 
 def run(
@@ -142,31 +153,31 @@ def run(
     the posterior median under the others; ``width`` is its median in units of M. Promotion
     takes the count, alpha-support and M1 gates. ``p_eff="nominal"`` turns tempering off.
     """
-    found = _simulate(
+    outcomes = _simulate(
         design, replications, kappa, link, p_eff, family, thresholds, level, seed, n_jobs
     )
-    alpha = found["alpha_max"] & found["alpha_ratio"]
-    promoted = found["count"] & alpha & found["m1"]
+    alpha = outcomes["alpha_max"] & outcomes["alpha_ratio"]
+    promoted = outcomes["count"] & alpha & outcomes["m1"]
     shared = {
-        **rate("count_gate", found["count"]),
-        **rate("alpha_max_gate", found["alpha_max"]),
+        **rate("count_gate", outcomes["count"]),
+        **rate("alpha_max_gate", outcomes["alpha_max"]),
         **rate("alpha_gate", alpha),
-        **rate("m1_gate", found["m1"]),
-        **{name: np.median(found[name]) for name in found if name.startswith("median_")},
+        **rate("m1_gate", outcomes["m1"]),
+        **{name: np.median(outcomes[name]) for name in outcomes if name.startswith("median_")},
         "replications": replications,
     }
     rows = []
     for (at, times), stronger in product(
         enumerate(as_list(kappa)), as_list(delta) or [design.delta]
     ):
-        covered = _covered(found, at, stronger)
+        covered = _covered(outcomes, at, stronger)
         rows.append(
             {"design": design.name, "p": design.p, "p_eff": design.counts[p_eff]}
             | {"kappa": float(times), "delta": float(stronger)}
             | rate("coverage", covered)
             | rate("promotion", promoted)
             | rate("coverage_if_promoted", covered[promoted])
-            | {"width": np.median(found["reported"][:, at])}
+            | {"width": np.median(outcomes["reported"][:, at])}
             | shared
         )
     return pd.DataFrame(rows)
@@ -187,14 +198,14 @@ def gate_ablation(
     ``options`` are those of ``run``, but for ``delta``, which is the design's.
     """
     links.check_kappa(kappa)
-    found = _simulate(design, replications, kappa, **options)
-    covered, promoted = _covered(found, 0, design.delta), np.ones(replications, dtype=bool)
+    outcomes = _simulate(design, replications, kappa, **options)
+    covered, promoted = _covered(outcomes, 0, design.delta), np.ones(replications, dtype=bool)
     steps = {
         "no gate": True,
-        "+ count": found["count"],
-        "+ largest alpha": found["alpha_max"],
-        "+ alpha ratio": found["alpha_ratio"],
-        "+ M1": found["m1"],
+        "+ count": outcomes["count"],
+        "+ largest alpha": outcomes["alpha_max"],
+        "+ alpha ratio": outcomes["alpha_ratio"],
+        "+ M1": outcomes["m1"],
     }
     rows = []
     for name, passed in steps.items():

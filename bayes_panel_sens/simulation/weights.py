@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import check_count
-from ..estimators.inference import checked_seed
+from ..fitting.inference import checked_seed
+from ..numerics.checks import checked_array
 from ..panel.columns import as_list
-from ..sensitivity import formulas
 
 
 def weight_concentration(
@@ -25,7 +25,7 @@ def weight_concentration(
     for name, value in (("replications", replications), ("donors", donors), ("periods", periods)):
         check_count(name, value, 2)
     rng, rows = np.random.default_rng(checked_seed(seed)), []
-    for each in formulas._checked("concentrations", as_list(concentrations), "positive"):
+    for each in checked_array("concentrations", as_list(concentrations), "positive"):
         share = np.ones(replications)
         for size in (donors, periods):
             share /= size * (rng.dirichlet(np.full(size, each), replications) ** 2).sum(axis=1)

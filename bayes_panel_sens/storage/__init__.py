@@ -19,8 +19,9 @@ from ..analysis import Analysis
 from ..errors import PanelError
 from . import codec, schema
 from .files import check_folder, digest, refuse, write_whole
+from .migrations import migrate
 
-FORMAT, VERSION = "bayes_panel_sens.analysis", 1
+FORMAT, VERSION = "bayes_panel_sens.analysis", 2
 INDEX = "analysis.json"
 _ARRAYS = re.compile(r"analysis-[0-9a-f]{16}\.nc")
 
@@ -76,10 +77,12 @@ def save(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
         "content_sha256": _checksum(content),
         "content": content,
     }
-    write_whole(folder / name, data)
-    write_whole(folder / INDEX, json.dumps(index, allow_nan=False, indent=1).encode())
-    if earlier not in (None, name):
-        (folder / str(earlier)).unlink(missing_ok=True)
+    try:
+        write_whole(folder / name, data, like=folder / earlier if earlier else None)
+        write_whole(folder / INDEX, json.dumps(index, allow_nan=False, indent=1).encode())
+    finally:  # however far the save got, keep only the netCDF file that the index names
+        for unused in {earlier, name} - {check_target(folder), None}:
+            (folder / str(unused)).unlink(missing_ok=True)
     return folder
 
 
@@ -109,7 +112,8 @@ def _read(index: Path) -> Analysis:
             name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()
         }
     arrays = {str(name): each.to_numpy() for name, each in groups.pop("arrays").items()}
-    return schema.put_together(codec.decode(saved["content"], arrays), groups)
+    content = migrate(codec.decode(saved["content"], arrays), saved["format_version"])
+    return schema.put_together(content, groups)
 
 
 def load(path: str | os.PathLike[str]) -> Analysis:

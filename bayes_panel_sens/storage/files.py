@@ -5,6 +5,9 @@ from __future__ import annotations
 import hashlib
 import os
 import secrets
+import shutil
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import PanelError
@@ -16,16 +19,33 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def write_whole(path: Path, data: bytes) -> None:
-    """Write beside ``path`` and rename, so that an interruption leaves the old file."""
+def _sync_folder(folder: Path) -> None:
+    """Make a rename last. Windows and some network drives cannot, and need not."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_whole(path: Path, data: bytes, like: Path | None = None) -> None:
+    """Write beside ``path`` and rename, so that an interruption leaves the old file.
+
+    The new file keeps the permissions of the old one, or of ``like`` if it succeeds another.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as file:
+            model = like or path
+            if model.is_file():  # before any data are in it, since the old file may be private
+                shutil.copymode(model, draft)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
+        _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)
 
@@ -55,3 +75,26 @@ def check_page(path: Path) -> None:
         text = path.read_bytes().decode(errors="replace") if path.is_file() else ""
         if path.is_symlink() or text != sealed(text.rpartition(_SEAL)[0]):
             raise refuse(path)
+
+
+def check_with_page(page: Path, *companions: Path) -> None:
+    """As ``check_page``, and for files whose checksums that page records."""
+    check_page(page)
+    recorded = page.read_bytes() if page.exists() else b""
+    for file in companions:
+        is_ours = (
+            file.is_file()
+            and not file.is_symlink()
+            and digest(file.read_bytes()).encode() in recorded
+        )
+        if os.path.lexists(file) and not is_ours:
+            raise refuse(file)
+
+
+def write_with_page(page: Path, text: str, companions: Mapping[Path, str]) -> None:
+    """Write a sealed page and its companions, unless that would overwrite someone's edits."""
+    check_with_page(page, *companions)
+    for file, content in companions.items():
+        write_whole(file, content.encode())
+        text += f"<!-- {file.name} {digest(content.encode())} -->\n"
+    write_whole(page, sealed(text).encode())

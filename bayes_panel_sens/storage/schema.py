@@ -1,4 +1,4 @@
-"""Format 1: which parts of an analysis are saved, and how they are put together again.
+"""The present format: which parts of an analysis are saved, and how they are put together again.
 
 Names are spelled out here, not read off the classes, so that renaming a field cannot change
 the format. A change to what is written needs a new version and a migration.
@@ -7,40 +7,59 @@ the format. A change to what is written needs a new version and a migration.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
+from .. import catalogue
 from ..analysis import Analysis
+from ..bayes.backtest import Backtest
 from ..bayes.distributions import Prior
 from ..bayes.families import FAMILIES, Family, is_built_in
 from ..bayes.gates import Check, Thresholds
-from ..bayes.links import LINKS
-from ..bayes.posterior import Posterior, Problem, clipped
+from ..bayes.posterior import Posterior
 from ..bayes.route_a import RouteA
-from ..bayes.route_b import RouteB
+from ..bayes.route_b import RouteB, problem_of
 from ..errors import PanelError
-from ..estimators.catalogue import SOLUTIONS
-from ..estimators.custom import Weighted
-from ..estimators.fit import Fit
-from ..estimators.inference import Inference, Request
-from ..estimators.solution import Target
+from ..fitting.custom import Weighted, users_estimator
+from ..fitting.estimator import Estimator
+from ..fitting.fit import Fit, Solver, Stored
+from ..fitting.inference import Inference, Request
+from ..fitting.solution import Target
+from ..options import LINKS
 from ..panel.core import Panel
+from ..peers.donors import DonorWeighted
+from ..peers.results import OtherRegression
+from ..sensitivity.backtesting import Errors
 from ..sensitivity.benchmarks import Benchmarks
+from ..sensitivity.event_study import EventStudy
 from ..sensitivity.robustness import Robustness
 
+_FIXED: dict[str, type[Weighted]] = {
+    "weights": Weighted,
+    "donor weights": DonorWeighted,
+    "regression": OtherRegression,
+}
 _FIELDS: dict[type, str] = {
-    Panel: "outcome adoption units periods covariates weights clusters outcome_name notes",
+    Panel: "outcome adoption units periods covariates weights clusters outcome_name notes"
+    " doses absorbed categories strata trend row_counts anticipation window",
     Inference: "method se draws p_left p_right p_absolute note",
     Request: "se replications seed",
     Target: "cohort period event_time",
     Fit: "estimator effect riesz_label adjusted details notes",
-    Robustness: "effect scale se level representer label residual second_moment sigma2",
-    Benchmarks: "table p_eff p_eff_spectral level representer overlap outcome_cells dilution",
-    RouteA: "prob_robust prob_significant seed",
-    RouteB: "link kappa p_eff dominance m1_waiver engine",
+    Robustness: "effect scale se level representer label residual second_moment sigma2"
+    " population learned",
+    Benchmarks: "table p_eff p_eff_spectral level representer overlap outcome_cells dilution"
+    " population left_in exclusive",
+    RouteA: "prob_robust prob_significant seed illustrative",
+    RouteB: "link kappa p_eff dominance m1_waiver engine backtest_rms",
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",
+    Errors: "table correlations span noise horizon real_horizon share notes",
+    Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes",
+    EventStudy: "table pretrend_p reference method level notes",
     Analysis: "tables skipped seed versions title",
 }
 
@@ -60,48 +79,59 @@ def _not_saved(what: str, *_: Any, **__: Any) -> NoReturn:
     )
 
 
+def _solver_name(kind: Estimator) -> str | None:
+    """What can solve a loaded fit again; None for a user's function."""
+    if kind.is_built_in:
+        return kind.name
+    return next((name for name, solver in _FIXED.items() if kind.solver is solver), None)
+
+
 def _fit_out(fit: Fit) -> dict[str, Any]:
-    solver = "weights" if fit._method.func is Weighted else fit.estimator
-    known = solver == "weights" or solver in SOLUTIONS
-    fitted, refit = fit._weights("fitted"), fit._weights("refit")
-    _ = fit.path, fit.unit_weights  # fills the memo that is read below
-    return _take(fit) | {
+    solver = _solver_name(fit.kind)
+    fitted, refit = fit.cell_weights("fitted"), fit.cell_weights("refit")
+    return {
+        **_take(fit),
         "panel": _take(fit.panel),
         "inference": _take(fit.inference),
-        "request": _take(fit._request),
+        "request": _take(fit.request),
         "target": _take(fit.target),
-        "solver": solver if known else None,
-        "options": fit._method.keywords if known else {},
+        "solver": solver,
+        "options": fit.options if solver else {},
         "fitted_weights": fitted,
         "refit_weights": None if np.array_equal(fitted, refit) else refit,
         "on_kink": fit.on_kink,
-        "gaps": fit._memo["gaps"],
-        "side_weights": fit._memo["sides"],
+        "gaps": fit.gaps,
+        "side_weights": fit.side_weights,
     }
 
 
 def _fit_in(saved: Mapping[str, Any]) -> Fit:
-    solvers: dict[Any, Any] = {
-        **SOLUTIONS,
-        "weights": Weighted,
-        None: partial(_not_saved, "function"),
-    }
-    fitted, refit = saved["fitted_weights"], saved["refit_weights"]
-    memo = {"fitted": fitted, "refit": fitted if refit is None else refit, "kink": saved["on_kink"]}
+    if saved["solver"] is None:
+        kind = users_estimator(saved["estimator"], partial(_not_saved, "function"))
+    elif saved["solver"] in _FIXED:
+        kind = users_estimator(saved["estimator"], _FIXED[saved["solver"]])
+    else:
+        kind = catalogue.find(saved["solver"])
+    panel, fitted, refit = (
+        _make(Panel, saved["panel"]),
+        saved["fitted_weights"],
+        saved["refit_weights"],
+    )
+    gradient = fitted if refit is None else refit, saved["on_kink"]
     return _make(
         Fit,
         saved,
-        panel=_make(Panel, saved["panel"]),
+        panel=panel,
         inference=_make(Inference, saved["inference"]),
         target=_make(Target, saved["target"]),
-        _method=partial(solvers[saved["solver"]], **saved["options"]),
-        _request=_make(Request, saved["request"]),
-        _memo=memo | {"gaps": saved["gaps"], "sides": saved["side_weights"]},
+        solver=Solver(kind, saved["options"], panel),
+        request=_make(Request, saved["request"]),
+        stored=Stored(fitted, gradient, saved["gaps"], saved["side_weights"]),
     )
 
 
 def _route_b_out(result: RouteB) -> dict[str, Any]:
-    family, found = result.family, result._posterior
+    family, sample = result.family, result.sample
     return _take(result) | {
         "thresholds": _take(result.thresholds),
         "family": {
@@ -111,12 +141,12 @@ def _route_b_out(result: RouteB) -> dict[str, Any]:
             "correlation": family.correlation and family.correlation.to_json(),
         },
         "seed": result.seed,
-        "diagnostics": found.diagnostics,
-        "m1": found.m1,
-        "family_medians": result._medians,
-        "gates": [check._asdict() for check in result._checks],
+        "diagnostics": sample.diagnostics,
+        "m1": sample.m1,
+        "family_medians": result.medians,
+        "gates": [check._asdict() for check in result.checks],
         "link_values": {
-            f"{group}_{link}": found.value(link, group)
+            f"{group}_{link}": sample.value(link, group)
             for group in ("prior", "posterior")
             for link in LINKS
         },
@@ -124,7 +154,7 @@ def _route_b_out(result: RouteB) -> dict[str, Any]:
 
 
 def _route_b_in(
-    saved: Mapping[str, Any], rv: Robustness, marks: Benchmarks, groups: dict[str, Any]
+    saved: Mapping[str, Any], rv: Robustness, benchmarks: Benchmarks, groups: dict[str, Any]
 ) -> RouteB:
     about = saved["family"]
     priors = {name: [Prior.from_json(each) for each in pair] for name, pair in about["priors"]}
@@ -132,53 +162,97 @@ def _route_b_in(
     missing = partial(_not_saved, "family")
     family = Family(about["name"], priors, missing, missing, correlation)
     if about["built_in"]:
-        own = FAMILIES[about["name"]]
-        family = Family(own.name, priors, own.margin, own.pymc, correlation, own._concentration)
-    pairs = marks.pairs
-    problem = Problem(
-        family, clipped(pairs.to_numpy()), list(pairs.index), saved["p_eff"] / len(pairs),
-        saved["seed"],
-    )  # fmt: skip
+        family = replace(FAMILIES[about["name"]], priors=priors, correlation=correlation)
     draws = {name: each.to_numpy() for name, each in groups["posterior"].items()}
-    found = Posterior(
-        problem, family._pack(draws), draws["new_pair"], saved["diagnostics"], saved["m1"], groups,
-        saved["link_values"],
-    )  # fmt: skip
+    sample = Posterior(
+        problem=problem_of(benchmarks, family, saved["p_eff"], saved["seed"]),
+        theta=family.pack(draws),
+        new_pair=draws["new_pair"],
+        diagnostics=saved["diagnostics"],
+        m1=saved["m1"],
+        groups=groups,
+        values=saved["link_values"],
+    )
     result = _make(
-        RouteB, saved, robustness=rv, benchmarks=marks, _posterior=found,
-        thresholds=_make(Thresholds, saved["thresholds"]), _medians=saved["family_medians"],
-    )  # fmt: skip
-    vars(result)["_checks"] = [Check(**row) for row in saved["gates"]]  # as they were judged then
+        RouteB,
+        saved,
+        robustness=rv,
+        benchmarks=benchmarks,
+        sample=sample,
+        thresholds=_make(Thresholds, saved["thresholds"]),
+        medians=saved["family_medians"],
+    )
+    vars(result)["checks"] = [Check(**row) for row in saved["gates"]]  # as they were judged then
     return result
+
+
+def _backtest_out(test: Backtest) -> dict[str, Any]:
+    return {**_take(test), "errors": _take(test.errors), "prior": test.prior.to_json()}
+
+
+def _backtest_in(saved: Mapping[str, Any], statistics: Any) -> Backtest:
+    errors, prior = _make(Errors, saved["errors"]), Prior.from_json(saved["prior"])
+    return _make(Backtest, saved, errors=errors, prior=prior, sample_stats=statistics)
+
+
+def _event_study_out(study: EventStudy) -> dict[str, Any]:
+    return {
+        **_take(study),
+        "covariance": study.covariance.to_numpy().tolist(),
+        "rebased": study.rebased.to_dict(),
+        "rebased_covariance": study.rebased_covariance.to_numpy().tolist(),
+        "weights": study.weights.to_dict(),
+    }
+
+
+def _event_study_in(saved: Mapping[str, Any]) -> EventStudy:
+    times = pd.Index(saved["table"]["event_time"])
+    rebased = pd.Series(saved["rebased"]).rename_axis("event_time")
+    return _make(
+        EventStudy,
+        saved,
+        covariance=pd.DataFrame(saved["covariance"], times, times),
+        rebased=rebased,
+        rebased_covariance=pd.DataFrame(saved["rebased_covariance"], rebased.index, rebased.index),
+        weights=pd.Series(saved["weights"]).rename_axis("event_time"),
+    )
 
 
 def take_apart(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     """The analysis as plain containers, and Route B's ArviZ groups."""
-    first, second = analysis.route_a, analysis.route_b
+    route_a, route_b = analysis.route_a, analysis.route_b
     parts = _take(analysis) | {
         "fit": _fit_out(analysis.fit),
         "fitted": _take(analysis.fitted),
         "refit": _take(analysis.refit),
         "concluded_from": analysis.robustness.representer,
         "benchmarks": _take(analysis.benchmarks),
-        "route_a": _take(first) | {"priors": [prior.to_json() for prior in first.priors]},
-        "route_b": second and _route_b_out(second),
+        "route_a": _take(route_a) | {"priors": [prior.to_json() for prior in route_a.priors]},
+        "route_b": route_b and _route_b_out(route_b),
+        "backtest": analysis.backtest and _backtest_out(analysis.backtest),
+        "event_study": analysis.event_study and _event_study_out(analysis.event_study),
     }
-    return parts, {} if second is None else second._groups
+    groups = {} if route_b is None else dict(route_b.groups)
+    if analysis.backtest is not None and analysis.backtest.sample_stats is not None:
+        groups["backtest_sample_stats"] = analysis.backtest.sample_stats
+    return parts, groups
 
 
 def put_together(saved: Mapping[str, Any], groups: dict[str, Any]) -> Analysis:
     both = {kind: _make(Robustness, saved[kind]) for kind in ("fitted", "refit")}
-    rv, first, second = both[saved["concluded_from"]], saved["route_a"], saved["route_b"]
+    rv, route_a, route_b = both[saved["concluded_from"]], saved["route_a"], saved["route_b"]
     table = saved["benchmarks"]["table"].astype({"counted": bool})
-    marks = _make(Benchmarks, saved["benchmarks"] | {"table": table})
-    priors = tuple(map(Prior.from_json, first["priors"]))
+    benchmarks = _make(Benchmarks, saved["benchmarks"] | {"table": table})
+    statistics = groups.pop("backtest_sample_stats", None)
+    priors = tuple(map(Prior.from_json, route_a["priors"]))
     return _make(
         Analysis,
         saved,
         fit=_fit_in(saved["fit"]),
-        benchmarks=marks,
-        route_a=_make(RouteA, first, robustness=rv, priors=priors),
-        route_b=second and _route_b_in(second, rv, marks, groups),
+        benchmarks=benchmarks,
+        route_a=_make(RouteA, route_a, robustness=rv, priors=priors),
+        route_b=route_b and _route_b_in(route_b, rv, benchmarks, groups),
+        backtest=saved["backtest"] and _backtest_in(saved["backtest"], statistics),
+        event_study=saved["event_study"] and _event_study_in(saved["event_study"]),
         **both,
     )

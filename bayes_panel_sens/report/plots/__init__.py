@@ -1,10 +1,8 @@
 """Plots. Each takes matplotlib axes as ``ax``, or makes its own, and returns them."""
 
 from .estimate import (
-    cells,
     concentration,
     counterfactual,
-    event_study,
     influence,
     placebos,
     representer,
@@ -12,6 +10,7 @@ from .estimate import (
     trajectories,
     unit_weights,
 )
+from .over_time import backtest, cells, event_study, placebo_paths
 from .sensitivity import (
     adjusted_interval,
     benchmark_support,
@@ -24,6 +23,7 @@ from .sensitivity import (
 
 __all__ = [
     "adjusted_interval",
+    "backtest",
     "benchmark_support",
     "cells",
     "concentration",
@@ -33,6 +33,7 @@ __all__ = [
     "influence",
     "kappa_profile",
     "m1",
+    "placebo_paths",
     "placebos",
     "power_scaling",
     "prior_posterior",

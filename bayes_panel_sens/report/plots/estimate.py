@@ -1,32 +1,24 @@
-"""Plots of a fit: its paths, weights, representer, placebos and effects over time."""
+"""Plots of a fit: its paths, weights, representer, placebos."""
 
 from __future__ import annotations
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import SymLogNorm
 from matplotlib.ticker import MaxNLocator
 
-from ...display import level_text, number, percent
-from ...errors import PanelError, check_level, check_type
-from ...estimators.aggregates import aggregate
-from ...estimators.fit import Fit, check_fit
-from ...estimators.solution import cohort_means
+from ...display import number
+from ...errors import PanelError, check_type
+from ...fitting.fit import Fit, check_fit
+from ...fitting.solution import cohort_means
 from ...panel.core import Panel, locate
 from ...sensitivity import audits
 from . import style
-from .style import BLUE, GREEN, GREY, INK, ORANGE, PALE, SKY
-
-_COLOURS = (BLUE, ORANGE, GREEN, INK, GREY)
-
-
-def _over_periods(ax: Axes, panel: Panel, label: str) -> None:
-    style.label_ticks(ax, panel.periods)
-    ax.set(xlabel=style.plain(panel.periods.name or "period"), ylabel=label)
+from .style import BLUE, COLOURS, GREY, INK, ORANGE, PALE, SKY
 
 
 def _needed(value: Any, fit: Fit, what: str) -> Any:
@@ -39,20 +31,30 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
     """Mean outcomes of each cohort and of the controls, over up to 60 single controls."""
     check_type(source, Fit, Panel)
     panel, ax = source.panel if isinstance(source, Fit) else source, style.axes(ax)
-    controls, starts = panel.outcome[~panel.ever_treated], panel._starts()
+    controls, starts = panel.outcome[~panel.ever_treated], panel.cohort_starts
     if len(controls):
-        ax.plot(controls[:: -(-len(controls) // 60)].T, color=PALE, lw=0.5)
+        paths = [
+            np.column_stack([np.arange(len(row)), row])
+            for row in controls[:: -(-len(controls) // 60)]
+        ]
+        ax.add_collection(LineCollection(paths, colors=PALE, lw=0.5))
         mean = np.ma.masked_invalid(controls).mean(axis=0)
         ax.plot(mean, "--", color=INK, label="Never treated")
     for at, (start, path) in enumerate(
         zip(starts, cohort_means(panel, panel.outcome)[0], strict=True)
     ):
-        label = f"Treated from {style.plain(panel.periods[start])}" * (len(starts) <= 8)
+        label = f"Treated from {style.plain(panel.periods[start])}"
+        if len(starts) > 8:
+            label = "Cohorts, marked at adoption" if at == 0 else ""
         ax.plot(
-            path, color=_COLOURS[at % 5], lw=1.8, marker=style.MARKERS[at % 10], markevery=[start],
-            label=label or "Cohorts, marked at adoption" * (at == 0),
-        )  # fmt: skip
-    _over_periods(ax, panel, style.plain(panel.outcome_name))
+            path,
+            color=COLOURS[at % 5],
+            lw=1.8,
+            marker=style.MARKERS[at % 10],
+            markevery=[start],
+            label=label,
+        )
+    style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
     style.legend(ax, 3)
     return ax
 
@@ -60,7 +62,11 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
 def counterfactual(fit: Fit, cohort: Any = None, *, ax: Axes | None = None) -> Axes:
     """A cohort's mean outcome and its counterfactual; by default the largest cohort's."""
     check_fit(fit)
-    panel, starts, path = fit.panel, fit.panel._starts(), _needed(fit.path, fit, "counterfactual")
+    panel, starts, path = (
+        fit.panel,
+        fit.panel.cohort_starts,
+        _needed(fit.path, fit, "counterfactual"),
+    )
     at = int(np.bincount(panel.adoption)[starts].argmax())
     if cohort is not None:
         at = int(locate(panel.periods[starts], cohort, "cohort")[0])
@@ -69,7 +75,7 @@ def counterfactual(fit: Fit, cohort: Any = None, *, ax: Axes | None = None) -> A
     ax.plot(rows["observed"].to_numpy(), color=BLUE, lw=2, label=label)
     ax.plot(rows["counterfactual"].to_numpy(), "--", color=INK, label="Counterfactual")
     ax.axvline(starts[at] - 0.5, color=GREY, ls=":", label="Adoption")
-    _over_periods(ax, panel, style.plain(panel.outcome_name))
+    style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
     style.legend(ax, 3)
     return ax
 
@@ -80,7 +86,9 @@ def _bars(ax: Axes, values: pd.Series, most: int, label: str) -> Axes:
     ax.set_yticks(
         np.arange(len(shown)), [style.plain(name, 24) for name in shown.index], fontsize=9
     )
-    ax.set_xlabel(label + f" (largest {most} of {len(values):,})" * (len(values) > most))
+    if len(values) > most:
+        label += f" (largest {most} of {len(values):,})"
+    ax.set_xlabel(label)
     return ax
 
 
@@ -122,7 +130,7 @@ def placebos(fit: Fit, *, ax: Axes | None = None) -> Axes:
     label = f"Estimate {number(fit.effect)}, two-sided p = {number(p, 2)}"
     ax.axvline(fit.effect, color=ORANGE, lw=2, ls="--", label=label)
     ax.set(xlabel=f"Effect on {style.plain(fit.panel.outcome_name)}", ylabel="Placebos")
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     style.legend(ax)
     return ax
 
@@ -131,22 +139,25 @@ def representer(fit: Fit, representer: str = "fitted", *, ax: Axes | None = None
     """The representer as a heat map, with treated units on top and the heaviest controls next."""
     check_fit(fit)
     panel = fit.panel
-    alpha = np.where(panel.observed, panel.n_observed * fit._weights(representer), np.nan)
+    alpha = np.where(panel.observed, panel.n_observed * fit.cell_weights(representer), np.nan)
     order = np.lexsort([-np.nansum(np.abs(alpha), axis=1), panel.adoption])
     order = order[:: -(-len(order) // 1000)]
     top, ax = float(np.nanmax(np.abs(alpha))), style.axes(ax)
     image = ax.imshow(
-        alpha[order], aspect="auto", cmap="cividis", interpolation="nearest",
+        alpha[order],
+        aspect="auto",
+        cmap="cividis",
+        interpolation="nearest",
         norm=SymLogNorm(top / 30, vmin=-top, vmax=top),
-    )  # fmt: skip
+    )
     name = fit.riesz_label if representer == "fitted" else "refit"
     ticks = [-top, -top / 10, 0, top / 10, top]
     bar = ax.figure.colorbar(image, ax=ax, label=f"Representer ({name})", ticks=ticks)
     bar.set_ticklabels([number(each, 3) for each in ticks])
     bar.minorticks_off()
-    style.label_ticks(ax, panel.units[order], "y", 20)
+    style.label_ticks(ax, panel.units[order], "y", 12)
     ax.tick_params(axis="y", labelsize=8)
-    _over_periods(ax, panel, "")
+    style.over_periods(ax, panel.periods, "")
     return ax
 
 
@@ -159,79 +170,13 @@ def concentration(fit: Fit, *, ax: Axes | None = None) -> Axes:
         ("fitted", fit.riesz_label, "-", BLUE),
         ("refit", "refit", "--", ORANGE),
     ):
-        mass = np.cumsum(np.sort(np.abs(fit._weights(kind)[fit.panel.observed]))[::-1])
+        mass = np.cumsum(np.sort(np.abs(fit.cell_weights(kind)[fit.panel.observed]))[::-1])
         ax.plot(
             ranks, mass[ranks - 1] / mass[-1], line, color=colour, lw=2, label=label.capitalize()
         )
     ax.plot(ranks, ranks / n, ":", color=GREY, label="Even over all cells")
     ax.set(xscale="log", xlabel="Number of heaviest cells", ylabel="Share of absolute mass")
+    ax.minorticks_off()
     style.as_percent(ax.yaxis)
-    style.legend(ax, 3)
-    return ax
-
-
-def _effects(source: Fit | pd.DataFrame, by: str, level: float) -> tuple[pd.DataFrame, np.ndarray]:
-    check_level(level)
-    check_type(source, Fit, pd.DataFrame)
-    if isinstance(source, Fit):
-        parts = aggregate(source, by, pre=source.estimator == "group_time")
-        source = audits.compare(parts, level=level)
-    return source, NormalDist().inv_cdf((1 + level) / 2) * source["se"].to_numpy()
-
-
-def event_study(source: Fit | pd.DataFrame, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Effects by time since adoption, each under the smaller of its two robustness values.
-
-    ``source`` is a fit, or ``audits.compare`` of its aggregates by event time.
-    """
-    (table, margin), ax = _effects(source, "event_time", level), style.axes(ax)
-    time, effect = table["event_time"].to_numpy(), table["effect"].to_numpy()
-    interval = f", {level_text(level)} interval" * bool(np.isfinite(margin).any())
-    for rows, fill, label in (
-        (time < 0, "white", "Before adoption"),
-        (time >= 0, BLUE, f"Effect{interval}"),
-    ):
-        if rows.any():
-            ax.errorbar(
-                time[rows], effect[rows], margin[rows], fmt="o", color=BLUE, mfc=fill, label=label
-            )
-    ax.axhline(0, color=INK, lw=0.7)
-    values = table[["rv_nullification", "refit_rv_nullification"]].min(axis=1).to_numpy()
-    shown = np.flatnonzero(np.isfinite(values))
-    shown = shown[:: -(-len(shown) // 30) or 1]
-    upper = ax.secondary_xaxis("top")
-    upper.set_xticks(time[shown], [percent(each) for each in values[shown]], fontsize=8,
-                     rotation=90 * (np.ptp(time) > 12))  # fmt: skip
-    upper.set_xlabel("Robustness value of each effect", fontsize=9)
-    ax.set(xlabel="Periods since adoption", ylabel="Effect")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False, fontsize=9)
-    return ax
-
-
-def cells(
-    fit: Fit, table: pd.DataFrame | None = None, *, level: float = 0.95, ax: Axes | None = None
-) -> Axes:
-    """Each ATT(g, t), open before adoption, and the overall effect.
-
-    ``table`` is ``audits.compare`` of the fit's cells, if you already have it.
-    """
-    check_fit(fit)
-    (table, margin), ax = _effects(fit if table is None else table, "cell", level), style.axes(ax)
-    periods = fit.panel.periods
-    starts, times = (locate(periods, table[name], "period") for name in ("cohort", "period"))
-    cohorts = np.unique(starts)
-    for at, start in enumerate(cohorts):
-        shift, colour = 0.5 * ((at + 0.5) / len(cohorts) - 0.5), _COLOURS[at % 5]
-        for after, fill in ((False, "white"), (True, colour)):
-            rows = (starts == start) & ((times >= start) == after)
-            label = f"Cohort {style.plain(periods[start])}" * (after and len(cohorts) <= 10)
-            ax.errorbar(
-                times[rows] + shift, table["effect"][rows], margin[rows], color=colour, mfc=fill,
-                fmt=style.MARKERS[at % 10], ms=5, elinewidth=0.9, label=label,
-            )  # fmt: skip
-    ax.axhline(0, color=INK, lw=0.7)
-    ax.axhline(fit.effect, color=GREY, ls="--", label=f"Overall {number(fit.effect, 3)}")
-    _over_periods(ax, fit.panel, f"ATT(g, t), {level_text(level)} interval")
     style.legend(ax, 3)
     return ax

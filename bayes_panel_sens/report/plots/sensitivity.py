@@ -10,19 +10,23 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ...bayes import compat, links, studies
+from ...bayes.backtest import Backtest
 from ...bayes.gates import Thresholds, as_thresholds
 from ...bayes.route_a import RouteA, probability_below
 from ...bayes.route_b import RouteB
 from ...display import level_text, number, percent
 from ...errors import check_type
-from ...estimators.fit import Fit
+from ...fitting.fit import Fit
 from ...sensitivity import formulas
 from ...sensitivity.benchmarks import Benchmarks
 from ...sensitivity.robustness import Robustness, as_robustness
 from . import style
 from .style import BLUE, GREY, INK, ORANGE, PALE, SKY
 
-_ALPHA_SIDE, _OUTCOME_SIDE = "Partial R² with the representer", "Partial R² with the outcome"
+_ALPHA_SIDE, _OUTCOME_SIDE = (
+    "Partial R² with the estimator's weights",
+    "Partial R² with the outcome",
+)
 
 
 def _worst(rv: Robustness, r2_outcome: Any, r2_alpha: Any = None) -> Any:
@@ -31,22 +35,52 @@ def _worst(rv: Robustness, r2_outcome: Any, r2_alpha: Any = None) -> Any:
 
 
 def _show_multiples(
-    ax: Axes, rv: Robustness, marks: Benchmarks, multiples: Sequence[float]
+    ax: Axes, rv: Robustness, benchmarks: Benchmarks, multiples: Sequence[float]
 ) -> tuple[np.ndarray, list[tuple[float, float, str]]]:
     """Draw the benchmarks and the worst one's multiples. Returns their extent and labels."""
-    rows = marks.pairs if len(marks.pairs) else marks.table
+    rows = benchmarks.table[benchmarks.table["counted"] | benchmarks.pairs.empty]
     rows = rows.iloc[np.argsort(-rv.bound(rows["r2_outcome"], rows["r2_alpha"]), kind="stable")]
     x, y = rows["r2_alpha"].to_numpy(), rows["r2_outcome"].to_numpy()
-    ax.plot(x, y, "o", color=BLUE, ms=5, label="Benchmarks", clip_on=False, zorder=4)
-    names = [(a, b, style.plain(name, 20)) for a, b, name in zip(x, y, rows.index, strict=True)]
+    ax.plot(x, y, "o", color=BLUE, ms=5, label="Covariates", clip_on=False, zorder=4)
+    labels = [style.plain(name, 20) for name in rows.index]
+    for at, moved in enumerate(rows["moved"]):
+        if abs(moved) > 1e-9 * abs(rv.effect):
+            labels[at] += f" (refit {'+' if moved > 0 else ''}{number(moved, 3)})"
+    names = list(zip(x, y, labels, strict=True))
+    if rows["moved"].notna().any():  # the largest move is named before weaker benchmarks
+        largest = int(np.nanargmax(rows["moved"].abs()))
+        names.insert(min(largest, 1), names.pop(largest))
     times = [each for each in multiples if each != 1]
     if times:
         more = formulas.odds_multiplier([[x[0]], [y[0]]], times)
-        label = f"Odds multiples of {names[0][2]}"
+        label = f"Odds multiples of {style.plain(rows.index[0], 14)}"
         ax.plot(*more, "D", color=BLUE, mfc="white", ms=5, label=label, clip_on=False, zorder=4)
-        names[1:1] = [(a, b, f"{k:g}x") for a, b, k in zip(*more, times, strict=True)]
+        names[2:2] = [(a, b, f"{k:g}x") for a, b, k in zip(*more, times, strict=True)]
         x, y = np.append(x, more[0]), np.append(y, more[1])
     return np.array([x.max(), y.max()]), names
+
+
+def _show_levels(ax: Axes, rv: Robustness, x: np.ndarray, top: float) -> None:
+    """Curves of equal worst-case estimate, each labelled in the margin where it ends."""
+    furthest, last = _worst(rv, top, x[-1]), -1.0
+    levels = MaxNLocator(7).tick_values(*sorted([rv.effect, furthest]))
+    for level in sorted(levels, key=lambda each: abs(each - rv.effect)):
+        bias = (rv.effect - level) * np.copysign(1, rv.effect)
+        curve = (bias / rv.scale) ** 2 * (1 - x) / x
+        if bias <= 0 or curve[-1] > top or abs(level) < 1e-9 * np.ptp(levels):
+            continue
+        ax.plot(x, curve, color=GREY, lw=0.6)
+        if curve[-1] / top - last > 0.06:
+            last = curve[-1] / top
+            ax.text(
+                1.01,
+                last,
+                number(level, 3),
+                transform=ax.transAxes,
+                fontsize=8,
+                color=GREY,
+                va="center",
+            )
 
 
 def contour(
@@ -59,11 +93,12 @@ def contour(
 ) -> Axes:
     """The worst-case estimate for each confounder strength, with the robustness value.
 
-    A fit is put on the scale of ``route_b``, or else of the benchmarks' representer.
+    A benchmark's label has the move that a refit with it gives. A fit is put on the scale of
+    ``route_b``, or else of the benchmarks' representer.
     """
     if route_b is not None and isinstance(fit, Fit):
         fit = route_b.robustness
-    rv, ax = benchmarks._scale_of(fit) if benchmarks else as_robustness(fit), style.axes(ax)
+    rv, ax = benchmarks.scale_of(fit) if benchmarks else as_robustness(fit), style.axes(ax)
     reach = np.full(2, max(2 * rv.nullification, 0.01))
     names: list[tuple[float, float, str]] = []
     if route_b is not None:
@@ -76,12 +111,8 @@ def contour(
         extent, names = _show_multiples(ax, rv, benchmarks, multiples)
         reach = np.maximum(reach, extent)
     reach = np.minimum(1.15 * reach, 0.999)
-    x, y = (end * np.linspace(0, 1, 200) ** 2 for end in reach)
-    surface = _worst(rv, y[:, None], x)
-    steps = MaxNLocator(7).tick_values(surface.min(), surface.max())
-    lines = ax.contour(x, y, surface, steps[np.abs(steps) > 1e-9 * np.ptp(steps)], colors=GREY,
-                       linewidths=0.6, linestyles="solid")  # fmt: skip
-    ax.clabel(lines, fmt=lambda value: number(value, 3), fontsize=8)
+    x = reach[0] * np.linspace(0, 1, 200) ** 2
+    _show_levels(ax, rv, x[1:], reach[1])
     for strength, line, label in (
         (rv.nullification, "-", "Estimate reaches zero"),
         (rv.significance, "--", f"Significance at {level_text(1 - rv.level)} ends"),
@@ -95,7 +126,7 @@ def contour(
     )
     ax.set(xlim=(0, reach[0]), ylim=(0, reach[1]), xlabel=_ALPHA_SIDE, ylabel=_OUTCOME_SIDE)
     style.as_percent(ax.xaxis, ax.yaxis)
-    style.name_points(ax, names, most=5)
+    style.name_points(ax, [*names, (point, point, "")], most=5)
     style.legend(ax)
     return ax
 
@@ -146,6 +177,7 @@ def benchmark_support(
         limits.alpha_ratio * span, span, ":", color=INK, label="The medians must lie to the right"
     )
     ax.set(xscale="log", yscale="log", xlabel=_ALPHA_SIDE, ylabel=_OUTCOME_SIDE)
+    ax.minorticks_off()
     ax.set(xlim=(x.min(initial=1e-3) / 3, min(1.0, 5 * x.max(initial=0.01))), ylim=span)
     style.name_points(
         ax, [(x[k], y[k], style.plain(table.index[k], 20)) for k in np.argsort(-x * y)]
@@ -168,16 +200,15 @@ def prior_posterior(
     strength = np.union1d(np.linspace(0, min(end, 1.0), 200), rv.nullification)
     if route_a is not None:
         curve = [probability_below(route_a.priors, each) for each in strength]
-        ax.plot(
-            strength, curve, "-.", color=INK, label=f"Route A, {style.plain(route_a.label, 40)}"
-        )
+        name = "Route A, illustrative" if route_a.illustrative else "Route A,"
+        ax.plot(strength, curve, "-.", color=INK, label=f"{name} {style.plain(route_a.label, 40)}")
     if isinstance(result, RouteB):
         for group, line, label in (
             ("prior", ":", "Route B prior"),
             ("posterior", "-", f"Route B posterior ({result.status})"),
         ):
             draws = np.sort(
-                result._derived(result._posterior.value(result.link, group))["rv_u"], axis=None
+                result.derived(result.sample.value(result.link, group))["rv_u"], axis=None
             )
             ax.plot(
                 strength,
@@ -209,9 +240,13 @@ def kappa_profile(
     check_type(result, RouteB)
     ax = style.axes(ax)
     grid = np.geomspace(1, max(10, 2 * result.kappa), 40) if kappas is None else kappas
-    table = studies.kappa_profile(result, np.union1d(grid, result.kappa).tolist())
+    results = [result.with_link(kappa=each) for each in np.union1d(grid, result.kappa).tolist()]
+    table = {
+        name: np.array([getattr(each, name) for each in results])
+        for name in ("kappa", "prob_robust", "prob_significant")
+    }
     for rule in links.RULES:
-        ax.axhline(rule, color=PALE, lw=0.8, label="70%, 80%, 90% rules" * (rule == 0.7))
+        ax.axhline(rule, color=PALE, lw=0.8, label="70%, 80%, 90% rules" if rule == 0.7 else "")
     ax.plot(
         table["kappa"],
         table["prob_robust"],
@@ -250,9 +285,9 @@ def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     if len(both) != 2:
         raise ValueError("The M1 plot needs two axes, as plt.subplots(1, 2) gives.")
     compat.plot_predictive(result.idata, ["r2_outcome", "r2_alpha"], both, 40)
-    largest = result._posterior.problem.pairs.max(axis=0)
+    largest = result.sample.problem.pairs.max(axis=0)
     for each, label, p, end in zip(
-        both, ("Outcome side", "Alpha side"), result._posterior.m1, largest, strict=True
+        both, ("Outcome side", "Alpha side"), result.sample.m1, largest, strict=True
     ):
         each.set(xlim=(0, min(1.0, 1.6 * end)), ylim=(0, 1.02), xlabel=label, yticks=[0, 0.5, 1])
         each.set_title(f"p = {number(p, 2)} ({result.status})", fontsize=10)
@@ -266,7 +301,7 @@ def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     return both
 
 
-def power_scaling(result: RouteB, *, ax: Axes | None = None) -> Axes:
+def power_scaling(result: RouteB | Backtest, *, ax: Axes | None = None) -> Axes:
     """ArviZ's power-scaling sensitivities. A prior beyond the line moves the answer."""
     table, ax = studies.power_scaling(result), style.axes(ax)
     at = np.arange(len(table))[::-1]
@@ -274,6 +309,7 @@ def power_scaling(result: RouteB, *, ax: Axes | None = None) -> Axes:
     ax.plot(table["likelihood"], at, "s", color=INK, mfc="white", label="To the likelihood")
     ax.axvline(0.05, color=ORANGE, ls="--", label="ArviZ's threshold")
     ax.set_yticks(at, [style.plain(name) for name in table["quantity"]])
-    ax.set(xlim=(0, None), xlabel=f"Sensitivity of the posterior ({result.status})")
+    status = f" ({result.status})" if isinstance(result, RouteB) else ""
+    ax.set(xlim=(0, None), xlabel=f"Sensitivity of the posterior{status}")
     style.legend(ax)
     return ax

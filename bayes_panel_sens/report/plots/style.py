@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
 
-from ...display import printable
+from ...display import label_text, printable
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, SKY, GREEN = "#0072B2", "#D55E00", "#7FB8DD", "#009E73"
 INK, GREY, PALE = "#1A1A1A", "#6E6E6E", "#D0D0D0"
+COLOURS = (BLUE, ORANGE, GREEN, INK, GREY)
 MARKERS = "osD^vP<X>*"
+_CORNERS = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
 SIZE = (6.4, 4.0)
 
 
@@ -29,7 +32,7 @@ def axes(ax: Axes | None) -> Axes:
 
 def plain(label: Any, most: int = 32) -> str:
     """A user's label, shortened, with nothing that matplotlib would read as mathematics."""
-    text = printable(" ".join(str(label).removesuffix(" 00:00:00").split()))
+    text = printable(" ".join(label_text(label).split()))
     return (text if len(text) <= most else text[: most - 3] + "...").replace("$", r"\$")
 
 
@@ -42,14 +45,25 @@ def label_ticks(ax: Axes, labels: Sequence[Any], side: str = "x", most: int = 8)
     (ax.set_xticks if side == "x" else ax.set_yticks)(at, [plain(labels[k]) for k in at])
 
 
+def over_periods(ax: Axes, periods: Any, label: str) -> None:
+    label_ticks(ax, periods)
+    ax.set(xlabel=plain(periods.name or "period"), ylabel=label)
+
+
 def legend(ax: Axes, columns: int = 2) -> None:
     """Above the axes, where it covers nothing."""
     if max(map(len, ax.get_legend_handles_labels()[1]), default=0) > 19:
         columns = min(columns, 2)
     ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1.01), ncols=columns, frameon=False, fontsize=9,
-        borderaxespad=0, borderpad=0, columnspacing=1.4,
-    )  # fmt: skip
+        loc="lower left",
+        bbox_to_anchor=(0, 1.01),
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        borderaxespad=0,
+        borderpad=0,
+        columnspacing=1.4,
+    )
 
 
 def as_percent(*axis: Any) -> None:
@@ -58,15 +72,42 @@ def as_percent(*axis: Any) -> None:
 
 
 def name_points(ax: Axes, points: Sequence[tuple[float, float, str]], most: int = 8) -> None:
-    """Label points in order of priority, leaving out labels that would collide."""
-    placed: list[np.ndarray] = []
-    for x, y, text in points:
-        spot = (ax.transScale + ax.transLimits).transform((x, y))
-        clear = all(abs(spot[0] - at[0]) > 0.2 or abs(spot[1] - at[1]) > 0.05 for at in placed)
-        if clear and len(placed) < most and (spot >= 0).all() and (spot <= 1).all():
-            left = spot[0] > 0.8
+    """Label points in order of priority, each in a corner where it meets no label and no point.
+
+    A label with no such corner is left out. Sizes are in shares of the axes, and allow for the
+    layout shrinking those by a fifth.
+    """
+    width, height = 0.8 * 72 * np.array(ax.bbox.size) / ax.figure.dpi
+    spots = (ax.transScale + ax.transLimits).transform(
+        [point[:2] for point in points] or np.empty((0, 2))
+    )
+    taken = [
+        Bbox.from_bounds(x - 2 / width, y - 2 / height, 4 / width, 4 / height) for x, y in spots
+    ]
+    labels: list[Bbox] = []
+    for (x, y, text), spot in zip(points, spots, strict=True):
+        size = np.array([(5.0 * len(text) + 2) / width, 11 / height])
+        corners = [(side, spot + side * np.array([5 / width, 4 / height])) for side in _CORNERS]
+        boxes = [
+            (side, Bbox(np.sort([near, near + side * size], axis=0))) for side, near in corners
+        ]
+        free = [
+            (side, box)
+            for side, box in boxes
+            if 0 <= min(box.min) <= max(box.max) <= 1 and not box.count_overlaps(labels)
+        ]
+        clear = [(side, box) for side, box in free if not box.count_overlaps(taken)]
+        choices = clear or (free if not labels else [])  # the first label matters most
+        if text and choices and len(labels) < most:
+            (right, up), box = choices[0]
             ax.annotate(
-                text, (x, y), xytext=(-5 if left else 5, 4), textcoords="offset points",
-                fontsize=8.5, ha="right" if left else "left",
-            )  # fmt: skip
-            placed.append(spot)
+                text,
+                (x, y),
+                xytext=(5 * right, 4 * up),
+                textcoords="offset points",
+                fontsize=8.5,
+                ha="left" if right > 0 else "right",
+                va="bottom" if up > 0 else "top",
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
+            )
+            labels.append(box)

@@ -1,0 +1,44 @@
+# The public names, listed once. lazy_loader reads this file, and so do type checkers.
+from . import datasets as datasets
+from . import simulation as simulation
+from .analysis import Analysis as Analysis
+from .bayes import priors as priors
+from .bayes import studies as studies
+from .bayes.backtest import Backtest as Backtest
+from .bayes.backtest import backtest as backtest
+from .bayes.families import Family as Family
+from .bayes.route_a import RouteA as RouteA
+from .bayes.route_a import route_a as route_a
+from .bayes.route_b import RouteB as RouteB
+from .bayes.route_b import route_b as route_b
+from .errors import PanelError as PanelError
+from .errors import PanelWarning as PanelWarning
+from .estimators.group_time import group_time as group_time
+from .estimators.imputation import imputation as imputation
+from .estimators.matrix_completion import matrix_completion as matrix_completion
+from .estimators.sdid import sdid as sdid
+from .estimators.synthetic_control import synthetic_control as synthetic_control
+from .estimators.twfe import twfe as twfe
+from .fitting.aggregates import aggregate as aggregate
+from .fitting.custom import from_function as from_function
+from .fitting.custom import from_weights as from_weights
+from .fitting.fit import Fit as Fit
+from .options import Thresholds as Thresholds
+from .panel.core import Panel as Panel
+from .peers.donors import from_donor_weights as from_donor_weights
+from .peers.results import from_result as from_result
+from .reading.table import read_table as read_table
+from .report import plots as plots
+from .report import tables as tables
+from .sensitivity import audits as audits
+from .sensitivity import formulas as formulas
+from .sensitivity.benchmarks import Benchmarks as Benchmarks
+from .sensitivity.benchmarks import benchmark as benchmark
+from .sensitivity.event_study import EventStudy as EventStudy
+from .sensitivity.event_study import event_study as event_study
+from .sensitivity.robustness import Robustness as Robustness
+from .sensitivity.robustness import robustness as robustness
+from .storage import load as load
+from .workflow.analyzing import analyze as analyze
+
+__version__: str

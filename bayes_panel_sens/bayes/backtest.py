@@ -1,0 +1,281 @@
+"""A probability from the panel's own past: backtest errors, and the power posterior on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..declaring import takes
+from ..display import Result, label_text, level_text, number, percent
+from ..errors import counted, warn
+from ..fitting.fit import Fit
+from ..fitting.inference import checked_seed
+from ..options import Backtesting, Thresholds
+from ..sensitivity.backtesting import Errors, backtest_errors
+from ..sensitivity.benchmarks import checked_count
+from . import compat, gates
+from .distributions import Prior, on_the_line
+from .inflation import Inflation
+
+BLIND_SPOT = "Backtests cannot see a confounder that starts with the treatment."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Result):
+    """What the estimator's errors in the past say of its error now.
+
+    Attributes
+    ----------
+    effect, se : float
+        The real estimate. Noise alone stands in for a missing standard error, and for an iid or a
+        given one that is smaller.
+    kappa : float
+        How much worse than the past the treated periods may be.
+    prior : distribution
+        On the logarithm of ``phi``, the ratio of backtest errors to what noise explains.
+    p_eff : float
+        The effective number of backtests. It is often near 2, so the prior matters.
+    extrapolate : bool
+        Whether error beyond noise grows from the backtests' horizon to the real one.
+    notes : tuple of str
+    """
+
+    errors: Errors
+    effect: float
+    se: float
+    kappa: float
+    prior: Prior
+    p_eff: float
+    extrapolate: bool
+    level: float
+    engine: str
+    seed: int
+    log_phi: np.ndarray
+    notes: tuple[str, ...]
+    sample_stats: Any = None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each ``lag``, its ``first`` and ``last`` treated period, ``error``, ``sd`` and ``z``."""
+        return self.errors.table
+
+    @property
+    def inflation(self) -> Inflation:
+        """The model with its data."""
+        return _inflation(self.errors, self.p_eff, self.prior, self.seed)
+
+    def _error_sd(self, phi: np.ndarray) -> np.ndarray:
+        """The real error's standard deviation, for each ``phi``."""
+        if not self.extrapolate:
+            return self.kappa * self.se * np.maximum(phi, 1)
+        errors = self.errors
+        # A past error may persist in the outcome's units, or move with the noise: go halfway.
+        unit = np.sqrt(errors.past_noise * errors.noise)
+        excess = np.sqrt(np.maximum(phi**2 - 1, 0)) * unit
+        return self.kappa * np.hypot(self.se, excess * errors.real_horizon / errors.horizon)
+
+    @cached_property
+    def _sds(self) -> np.ndarray:
+        return self._error_sd(np.exp(self.log_phi))
+
+    def _prob_within(self, size: float) -> float:
+        return float(np.mean(special.erf(size / self._sds / np.sqrt(2))))
+
+    @cached_property
+    def half_width(self) -> float:
+        """The size that the error stays below, with probability ``level``."""
+        quantile = special.ndtri((1 + self.level) / 2)
+        low, high = quantile * self._sds.min(), quantile * self._sds.max()
+        while high > low * (1 + 1e-10):
+            middle = np.sqrt(low * high)
+            low, high = (middle, high) if self._prob_within(middle) < self.level else (low, middle)
+        return float(high)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The effect's interval, for noise and inflation together."""
+        return self.effect - self.half_width, self.effect + self.half_width
+
+    @property
+    def prob_robust(self) -> float:
+        """Pr(|error| < |effect|)."""
+        return self._prob_within(abs(self.effect))
+
+    @property
+    def breakdown(self) -> float:
+        """The kappa at which the interval reaches zero. Below ``kappa``, it already has."""
+        return self.kappa * abs(self.effect) / self.half_width
+
+    @cached_property
+    def predictive_p(self) -> float:
+        """The posterior-predictive check: how often a replicate's largest ``|z|`` is as large."""
+        largest = np.abs(self.inflation.predictive(self.log_phi)).max(axis=-1)
+        return float(np.mean(largest >= self.table["z"].abs().max()))
+
+    @cached_property
+    def model(self) -> Any:
+        """The PyMC model."""
+        return self.inflation.model()
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's own container, with every standard group."""
+        groups = self.inflation.groups(self.log_phi)
+        for name in ("prior", "posterior"):
+            phi = groups[name]["phi"]
+            groups[name]["error_sd"] = phi.dims, self._error_sd(phi.to_numpy())
+        if self.sample_stats is not None:
+            groups["sample_stats"] = self.sample_stats
+        return compat.native(groups)
+
+    def with_model(
+        self, prior: Any = None, kappa: float | None = None, p_eff: float | None = None
+    ) -> Backtest:
+        """The same errors under other choices. A new prior or count takes the direct engine."""
+        changed = replace(
+            self, kappa=Backtesting(kappa=self.kappa if kappa is None else kappa).kappa
+        )
+        if prior is None and p_eff is None:
+            return changed
+        changed = replace(
+            changed,
+            prior=self.prior if prior is None else on_the_line("log_phi", prior),
+            p_eff=self.p_eff if p_eff is None else checked_count(p_eff, len(self.table)),
+            engine="direct",
+            sample_stats=None,
+        )
+        return replace(changed, log_phi=changed.inflation.by_quadrature(self.log_phi.size))
+
+    def sentences(self) -> list[str]:
+        """What the past shows, what follows, and what it cannot show."""
+        first, last = (label_text(each) for each in self.errors.span)
+        allowing = "Allowing for such errors"
+        if self.kappa != 1:
+            allowing = f"Allowing for errors {self.kappa:g} times as bad"
+        low, high = self.interval
+        part = ""
+        if self.errors.share < 0.995:
+            part = (
+                f" They speak for {self.errors.share:.0%} of the estimate; the rest has no past to "
+                "test."
+            )
+        return [
+            f"In {counted(len(self.table), 'backtest')} with adoption moved into the past ({first} "
+            f"to {last}), where the true effect is zero, the estimator erred by "
+            f"{number(self.errors.rms, 2)} times what noise alone explains.{part}",
+            f"{allowing}, the {level_text(self.level)} interval is {number(low)} to "
+            f"{number(high)}, and the probability that the error is smaller than the estimate is "
+            f"{percent(min(self.prob_robust, 1 - 1e-9))}.",
+            BLIND_SPOT,
+        ]
+
+    def describe(self) -> str:
+        """The result in plain sentences."""
+        model = (
+            f"The backtests amount to {number(self.p_eff, 2)} independent ones, so the prior, "
+            f"{self.prior.label} on log(phi), matters: see studies.backtest. The interval reaches "
+            f"zero at kappa {number(self.breakdown, 2)}. Posterior-predictive p = "
+            f"{number(self.predictive_p, 2)}."
+        )
+        return "\n".join([" ".join(self.sentences()), model, *self.notes])
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row with the settings, the interval and the probability."""
+        row = {
+            "prior": self.prior.label,
+            "kappa": self.kappa,
+            "p_eff": self.p_eff,
+            "low": self.interval[0],
+            "high": self.interval[1],
+            "prob_robust": self.prob_robust,
+            "breakdown": self.breakdown,
+        }
+        return pd.DataFrame([row])
+
+    def _shown(self) -> pd.DataFrame:
+        return self.table
+
+
+def _inflation(errors: Errors, p_eff: float, prior: Prior, seed: int) -> Inflation:
+    z, lags = errors.table["z"].to_numpy(), errors.table["lag"].tolist()
+    return Inflation(z, errors.correlations, lags, p_eff / len(z), prior, seed)
+
+
+@takes(Backtesting)
+def backtest(fit: Fit, *, options: Backtesting) -> Backtest:
+    """Run a fit's estimator in the past, where the effect is zero, and learn from its errors.
+
+    This goes beyond the paper: it is Route B's power posterior, on in-time placebos.
+
+    Parameters
+    ----------
+    kappa : float
+        How much worse than the past the treated periods may be.
+    prior : distribution
+        On log(phi): a normal, Student t, Laplace, logistic or Cauchy one, or such text.
+    extrapolate : bool
+        A backtest can treat half of the past at most. If the real horizon is longer, let error
+        beyond noise grow in proportion, as a trend's would. Without this, the real error's
+        standard deviation is ``max(phi, 1) * kappa * se``.
+    engine : {"pymc", "direct"}
+        NUTS, or the same posterior by quadrature.
+    draws, sample
+        As for ``route_b``.
+
+    Raises
+    ------
+    PanelError
+        If the past is too short, or the fit cannot be refitted.
+
+    References
+    ----------
+    Abadie, Diamond and Hainmueller (2015), American Journal of Political Science 59(2).
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> test = bps.backtest(bps.sdid(bps.datasets.california()), engine="direct")
+    >>> len(test.table), round(test.p_eff, 2)
+    (9, 1.84)
+    """
+    prior, seed = on_the_line("log_phi", options.prior), checked_seed(options.seed)
+    errors = backtest_errors(fit, options.n_jobs)
+    inflation, notes = _inflation(errors, errors.p_eff, prior, seed), list(errors.notes)
+    statistics = None
+    if options.engine == "direct":
+        log_phi = inflation.by_quadrature(options.draws)
+    else:
+        log_phi, diagnostics, statistics = inflation.by_pymc(options.draws, options.sample or {})
+        for check in gates.computation_checks(diagnostics, Thresholds()):
+            if not check.passed:
+                notes.append(
+                    f"Sampling fell short ({check.check}: {number(check.value)}). {check.advice}"
+                )
+    se = fit.se
+    if se is None or (fit.inference.method in ("iid", "given") and se < errors.noise):
+        se = errors.noise
+        notes.append(
+            f"The backtests use {number(se)}, from the untreated units' paths, as the standard "
+            "error."
+        )
+    warn(notes)
+    return Backtest(
+        errors=errors,
+        effect=fit.effect,
+        se=se,
+        kappa=float(options.kappa),
+        prior=prior,
+        p_eff=errors.p_eff,
+        extrapolate=bool(options.extrapolate),
+        level=options.level,
+        engine=options.engine,
+        seed=seed,
+        log_phi=log_phi,
+        notes=tuple(notes),
+        sample_stats=statistics,
+    )

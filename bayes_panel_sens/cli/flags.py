@@ -1,0 +1,89 @@
+"""The flags of ``analyze`` and ``run``. A destination ``section.key`` is a study file's key."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+from typing import Any
+
+from .. import catalogue
+from ..declaring import Option, declared
+from ..options import SECTIONS
+
+#: The keys that ``run`` takes as flags too, to override its file.
+_RUNNING = ("engine", "seed")
+_METAVARS = {str: "VALUE", int: "N", float: "X", list: "A,B"}
+
+
+def _names(text: str) -> list[str]:
+    """Comma-separated names; one with a comma in it goes in double quotes."""
+    return [
+        name.strip()
+        for row in csv.reader([text], skipinitialspace=True)
+        for name in row
+        if name.strip()
+    ]
+
+
+def _names_or_all(text: str) -> list[str] | str:
+    return text if text == "all" else _names(text)
+
+
+def _add_option(group: Any, destination: str, option: Option, default: Any) -> None:
+    key, kind = destination.partition(".")[2], option.types[0]
+    details: dict[str, Any] = {"metavar": option.metavar or _METAVARS.get(kind), "type": kind}
+    if kind is bool:
+        details = {"action": "store_const", "const": not default}
+    elif option.choices:
+        details = {"choices": option.choices}
+    elif key == "adjust":
+        details["type"] = _names_or_all
+    elif kind is list:
+        details.update(type=_names, action="extend")
+    flag = option.flag or f"--{key.replace('_', '-')}"
+    group.add_argument(flag, dest=destination, help=option.help, **details)
+
+
+def _add_sections(group: Any, *sections: str, running: bool = False) -> None:
+    """A flag for each of these sections' options that has help: the running ones, or the rest."""
+    for section in sections:
+        for record in SECTIONS[section]:
+            for key, option in declared(record).items():
+                if option.help and (key in _RUNNING) == running:
+                    _add_option(group, f"{section}.{key}", option, getattr(record, key))
+
+
+def add_running(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("running")
+    _add_sections(group, "route_b", "", running=True)
+    group.add_argument("--audits", choices=("auto", "all", "none"), help="auto runs the quick ones")
+    group.add_argument("--jobs", type=int, metavar="N", help="worker processes; -1 for all cores")
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+    group.add_argument("--out", metavar="DIR", help="write the report and the saved analysis here")
+
+
+def add_analyze(parser: argparse.ArgumentParser) -> None:
+    parser.usage = (
+        "%(prog)s FILE --unit U --time T --outcome Y (--treatment D | --cohort G) [options]"
+    )
+    parser.add_argument("data.file", metavar="FILE", help="a table: text, workbook, Stata, R, ...")
+    _add_sections(parser.add_argument_group("the table"), "data")
+    group = parser.add_argument_group("estimator")
+    group.add_argument(
+        "--estimator",
+        dest="estimator.name",
+        metavar="NAME",
+        help=f"{', '.join(catalogue.names())} (default {catalogue.DEFAULT}), or your own "
+        "function as FILE.py:NAME",
+    )
+    group.add_argument("--cell-weights", metavar="FILE", help="or your weights, as a wide table")
+    _add_sections(group, "estimator")
+    _add_sections(
+        parser.add_argument_group("sensitivity"),
+        "scale",
+        "benchmarks",
+        "backtest",
+        "route_a",
+        "route_b",
+    )
+    add_running(parser)

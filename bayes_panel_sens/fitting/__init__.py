@@ -1,0 +1,1 @@
+"""The ``Fit``, and what every estimator shares: targets, preparation and standard errors."""

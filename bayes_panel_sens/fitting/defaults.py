@@ -1,0 +1,137 @@
+"""Which standard error suits a design, judged by how many clusters really carry the estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..display import number
+from ..errors import counted
+from .solution import Solution, Target
+
+#: A clustered formula needs this many clusters on each side, and this many in effect.
+MANY, MANY_EFFECTIVE = 20, 15
+#: Above this many clusters, a bootstrap comes before a jackknife.
+MOST_JACKKNIFED = 500
+#: With fewer clusters in effect on a side, a formula or a bootstrap gets a warning.
+FEW_EFFECTIVE = 10
+
+
+@dataclass(frozen=True)
+class Side:
+    """The clusters with weight on one side of the comparison, and Kish's effective count."""
+
+    count: int
+    effective: float
+
+    @classmethod
+    def of(cls, mass: np.ndarray, clusters: np.ndarray | None) -> Side:
+        mass = mass if clusters is None else np.bincount(clusters, mass)
+        squares = float(mass @ mass)
+        return cls(int(np.count_nonzero(mass)), float(mass.sum()) ** 2 / squares if squares else 0)
+
+
+@dataclass(frozen=True)
+class Support:
+    """What stands behind one target. ``adopters`` and ``donors`` are the whole panel's clusters."""
+
+    treated: Side
+    comparison: Side
+    cohorts: int
+    adopters: int
+    donors: int
+
+    @classmethod
+    def of(cls, solution: Solution, target: Target) -> Support:
+        panel, weights = solution.panel, solution.panel.weight_by_unit
+        chosen = target.selects(panel, panel.cohort_starts)
+        by_cohort = np.vstack([chosen, np.zeros(panel.shape[1])])
+        # Each period's share of the target is spread over the units that it is compared with.
+        if panel.is_balanced and panel.doses is None:
+            treated = weights * by_cohort.sum(axis=1)[panel.cohort_of_unit]
+            by_period = np.bincount(panel.cohort_of_unit, weights, len(by_cohort)) @ by_cohort
+        else:
+            cells = by_cohort[panel.cohort_of_unit] * panel.followed
+            treated, by_period = weights * cells.sum(axis=1), weights @ cells
+        pool = ~panel.ever_treated | solution.compares_not_yet
+        if panel.is_balanced and (len(chosen) == 1 or not solution.compares_not_yet):
+            others = weights * ~panel.ever_treated
+        else:
+            untreated, pooled = panel.untreated.astype(float), weights * pool
+            others = pooled * (untreated @ (by_period / np.maximum(pooled @ untreated, 1e-100)))
+        if "doses" in panel.design or panel.always_treated.any():
+            # Counting treated cells says nothing here, so the cell weights say who matters.
+            sizes = np.linalg.norm(solution.weights(target), axis=1)
+            treated, others = sizes * panel.adopters, sizes * (pool | ~panel.adopters)
+        adopters = Side.of(panel.adopters.astype(float), panel.clusters).count
+        everyone = Side.of(weights, panel.clusters).count
+        sides = Side.of(treated, panel.clusters), Side.of(others, panel.clusters)
+        return cls(*sides, int(chosen.any(axis=1).sum()), adopters, everyone - adopters)
+
+    @property
+    def effective(self) -> float:
+        return min(self.treated.effective, self.comparison.effective)
+
+    def candidates(self, solution: Solution) -> list[str]:
+        """The methods that suit this design, best first."""
+        methods, count = [], self.treated.count
+        many = min(count, self.comparison.count) >= MANY and self.effective >= MANY_EFFECTIVE
+        small_cohorts = solution.centres_cohorts and self.cohorts > count / 4
+        if "analytic" in solution.formulas and many and not small_cohorts:
+            methods.append("analytic")
+        if not solution.portable:
+            return methods
+        # Placebos use up controls, which inflates their variance when few are spare.
+        spare, treated_part = self.donors - self.adopters, 1 / self.treated.effective
+        if spare >= 2 and (
+            count == 1 or treated_part + 1 / spare <= 1.15 * (treated_part + 1 / self.donors)
+        ):
+            methods.append("placebo")
+        if self.effective >= MANY_EFFECTIVE and self.adopters + self.donors > MOST_JACKKNIFED:
+            methods.append("bootstrap")
+        elif (
+            not solution.smooth
+            and self.comparison.effective >= MANY_EFFECTIVE
+            and self.treated.effective >= FEW_EFFECTIVE
+        ):
+            methods += ["bootstrap", "jackknife"]
+        elif self.effective > 1.5:
+            methods.append("jackknife")
+            if self.effective >= MANY_EFFECTIVE:
+                methods.append("bootstrap")
+        return methods
+
+    def shortage(self, kind: str) -> str:
+        return (
+            f"With {counted(self.treated.count, 'treated ' + kind)} and "
+            f"{counted(self.donors, 'never-treated ' + kind)}, there are too few controls for "
+            "placebos, and too few carry the weight on one side to resample."
+        )
+
+    def caution(self, method: str, solution: Solution) -> str:
+        """What to know before trusting this method here; empty if nothing."""
+        least = {"analytic": FEW_EFFECTIVE, "bootstrap": FEW_EFFECTIVE, "jackknife": 5}.get(
+            method, 0
+        )
+        if self.effective < least - 1e-9:
+            return (
+                f"The effective number of clusters on one side of the comparison is only "
+                f"{number(self.effective, 2)}, so the {method} interval may be far too narrow."
+            )
+        if method == "jackknife" and not solution.smooth:
+            return (
+                "Without a ridge, leaving out one donor can reshuffle the weights, so the "
+                "jackknife standard error tends to be too large."
+            )
+        if (
+            method == "analytic"
+            and solution.centres_cohorts
+            and self.cohorts > self.treated.count / 5
+        ):
+            return (
+                f"The analytic formula centres each cohort on itself, and {self.cohorts} cohorts "
+                f"share {self.treated.count} treated clusters, so it is on the small side. "
+                "Compare se='jackknife'."
+            )
+        return ""

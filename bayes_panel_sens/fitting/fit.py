@@ -1,0 +1,329 @@
+"""The ``Fit``: an effect with its Riesz representer, whichever estimator made it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..display import Result, number
+from ..errors import check_choice, check_level, check_type, listing, warn
+from ..options import Fitting
+from ..panel.core import Panel
+from .estimator import Estimator
+from .inference import Estimation, Inference, Request
+from .prepare import check_panel, covariate_names
+from .solution import OVERALL, Solution, Target, cohort_means
+
+KINK = (
+    "The fit sits on a kink: a weight or a singular value is about to switch on or off. The "
+    "refit representer is the derivative on one side of it."
+)
+
+
+class Solver:
+    """An estimator with its options on one panel, solved on first use. Aggregates share it."""
+
+    def __init__(self, kind: Estimator, options: Mapping[str, Any], panel: Panel) -> None:
+        self.kind, self.options, self.panel = kind, dict(options), panel
+
+    def __reduce__(self) -> tuple[Any, ...]:  # workers solve again, and are sent no results
+        return Solver, (self.kind, self.options, self.panel)
+
+    @property
+    def method(self) -> partial[Solution]:
+        """From any panel to its solution."""
+        return partial(self.kind.solver, **self.options)
+
+    @cached_property
+    def solution(self) -> Solution:
+        return self.method(self.panel)
+
+    # Only the overall effect's weights are kept: there may be thousands of aggregates.
+
+    @cached_property
+    def overall_weights(self) -> np.ndarray:
+        return self.solution.weights(OVERALL)
+
+    @cached_property
+    def overall_gradient(self) -> tuple[np.ndarray, bool] | None:
+        return self.solution.gradient(OVERALL)
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """What a saved fit had computed, so that showing it needs no solver."""
+
+    weights: np.ndarray
+    gradient: tuple[np.ndarray, bool]
+    gaps: np.ndarray | None
+    side_weights: tuple[np.ndarray, np.ndarray] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """An estimated effect. Estimators make these; every later step takes one.
+
+    Attributes
+    ----------
+    estimator : str
+    panel : Panel
+        The data that the estimator used.
+    effect : float
+    inference : Inference
+        The standard error's ``method``, its ``draws``, and for placebos ``p_left``,
+        ``p_right`` and ``p_absolute``.
+    target
+        Which treated cells the effect averages: ``str(fit.target)``.
+    riesz_label : str
+        What ``riesz`` holds fixed.
+    adjusted : tuple of str
+        The covariates that the fit adjusted for.
+    details : mapping
+        Covariate slopes, the rank of a completed matrix, or the largest propensity score.
+    notes : tuple of str
+        What the estimator left out or warns of.
+    """
+
+    estimator: str
+    panel: Panel
+    effect: float
+    inference: Inference
+    target: Target
+    riesz_label: str
+    adjusted: tuple[str, ...]
+    details: Mapping[str, Any]
+    notes: tuple[str, ...]
+    solver: Solver
+    request: Request
+    stored: Stored | None = None
+
+    @property
+    def se(self) -> float | None:
+        """The standard error. If None, ``notes`` says why."""
+        return self.inference.se
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The estimator's options, which refits keep."""
+        return dict(self.solver.options)
+
+    @property
+    def riesz(self) -> pd.DataFrame:
+        """The fitted representer, units x periods: ``n`` times each cell's weight."""
+        return self.panel.labelled(self.panel.n_observed * self.cell_weights("fitted"))
+
+    @property
+    def refit_riesz(self) -> pd.DataFrame:
+        """``n`` times the exact gradient of the whole estimator in the outcome."""
+        if self.on_kink:
+            warn([KINK])
+        return self.panel.labelled(self.panel.n_observed * self.cell_weights("refit"))
+
+    @cached_property
+    def on_kink(self) -> bool:
+        """Whether the estimator has no single derivative here."""
+        gradient = self._gradient()
+        return gradient is not None and gradient[1]
+
+    @property
+    def path(self) -> pd.DataFrame | None:
+        """For each cohort and period: the mean outcome, its counterfactual and their gap.
+
+        SDID's counterfactual is level with the treated on average before adoption. Its effect
+        is the mean gap after adoption less the time-weighted gap before.
+        """
+        gaps = self.gaps
+        if gaps is None:
+            return None
+        panel, starts = self.panel, self.panel.cohort_starts
+        observed = cohort_means(panel, panel.outcome)[0]
+        cohort, period = np.indices(gaps.shape).reshape(2, -1)
+        return pd.DataFrame(
+            {
+                "cohort": panel.periods[starts[cohort]],
+                "period": panel.periods[period],
+                "event_time": period - starts[cohort],
+                "observed": observed.ravel(),
+                "counterfactual": (observed - gaps).ravel(),
+                "gap": gaps.ravel(),
+            }
+        )
+
+    @property
+    def pre_rmse(self) -> float | None:
+        """The root mean square of the gaps before adoption, without ``group_time``'s base."""
+        if (path := self.path) is None:
+            return None
+        gaps = path.gap[path.event_time < 0]
+        if self.kind.pseudo_effects:
+            gaps = gaps[gaps != 0]
+        return float((gaps**2).mean() ** 0.5) if gaps.notna().any() else None
+
+    @property
+    def unit_weights(self) -> pd.Series | None:
+        """Donor weights of SDID and synthetic control; with several cohorts, their average."""
+        return self._side(0, self.panel.units, ~self.panel.ever_treated)
+
+    @property
+    def time_weights(self) -> pd.Series | None:
+        """Weights of the periods before adoption; with several cohorts, their average."""
+        before = np.arange(self.panel.shape[1]) < self.panel.cohort_starts[-1]
+        return self._side(1, self.panel.periods, before)
+
+    def interval(self, level: float = 0.95) -> tuple[float, float] | None:
+        """The normal confidence interval, or None without a standard error."""
+        check_level(level)
+        if self.se is None:
+            return None
+        margin = NormalDist().inv_cdf((1 + level) / 2) * self.se
+        return self.effect - margin, self.effect + margin
+
+    def refit(self, panel: Panel, *, se: str = "none") -> Fit:
+        """The same estimator, options and target on another panel."""
+        request = self.request
+        request = Request.checked(se, request.replications, request.seed, request.n_jobs)
+        return solve(Solver(self.kind, self.options, panel), request, self.target)
+
+    def describe(self) -> str:
+        """The fit in plain sentences."""
+        scope = "" if self.target == OVERALL else f" ({self.target})"
+        text = (
+            f"{self.kind.title}{scope}: the effect on "
+            f"{self.panel.outcome_name} is {number(self.effect)}"
+        )
+        if interval := self.interval():
+            text += (
+                f", with {self.inference.method} standard error {number(self.se)} and 95% "
+                f"interval {number(interval[0])} to {number(interval[1])}"
+            )
+        text += "."
+        if self.inference.p_absolute is not None:
+            text += (
+                f" Among {len(self.inference.draws)} placebos its two-sided rank gives "
+                f"p = {number(self.inference.p_absolute, 2)}."
+            )
+        if self.adjusted:
+            text += f" Adjusted for {listing(self.adjusted)}."
+        return "\n".join([text, *self.notes])
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row: the effect, its standard error and its 95% interval."""
+        low, high = self.interval() or (np.nan, np.nan)
+        row = {
+            "estimator": self.estimator,
+            "target": str(self.target),
+            "effect": self.effect,
+            "se": np.nan if self.se is None else self.se,
+            "se_method": self.inference.method,
+            "low": low,
+            "high": high,
+        }
+        return pd.DataFrame([row])
+
+    # The contract with the rest of the package: see docs/architecture.md.
+
+    @property
+    def kind(self) -> Estimator:
+        """The estimator's record."""
+        return self.solver.kind
+
+    @property
+    def solution(self) -> Solution:
+        """The solved estimator. A loaded fit solves again when this is first asked for."""
+        return self.solver.solution
+
+    @property
+    def gaps(self) -> np.ndarray | None:
+        """Cohorts x periods: the mean outcome less its counterfactual."""
+        return self.stored.gaps if self.stored else self.solution.gaps()
+
+    @property
+    def side_weights(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The weights of all units and of all periods, for estimators that have them."""
+        return self.stored.side_weights if self.stored else self.solution.side_weights(self.target)
+
+    def cell_weights(self, representer: str = "fitted") -> np.ndarray:
+        """The ``c`` of ``effect = sum(c * Y)``: ``"fitted"``, or the ``"refit"`` gradient."""
+        check_choice("representer", representer, ("fitted", "refit"))
+        if representer == "refit" and (gradient := self._gradient()):
+            return gradient[0]
+        if self.stored:
+            return self.stored.weights
+        if self.target == OVERALL:
+            return self.solver.overall_weights
+        return self.solution.weights(self.target)
+
+    def quiet_refit(self, panel: Panel, se: str = "none", **options: Any) -> Fit:
+        """``refit`` with some options changed, no warnings, and no error for an infeasible se."""
+        request = replace(self.request, se=se, n_jobs=1)
+        return _solved(
+            Solver(self.kind, self.options | options, panel), request, self.target, False
+        )
+
+    def with_inference(self, inference: Inference) -> Fit:
+        """This fit with a standard error, and its note."""
+        notes = (*self.notes, inference.note) if inference.note else self.notes
+        return replace(self, inference=inference, notes=notes)
+
+    def _gradient(self) -> tuple[np.ndarray, bool] | None:
+        if self.stored:
+            return self.stored.gradient
+        if self.target == OVERALL:
+            return self.solver.overall_gradient
+        return self.solution.gradient(self.target)
+
+    def _side(self, side: int, labels: pd.Index, shown: np.ndarray) -> pd.Series | None:
+        both = self.side_weights
+        return None if both is None else pd.Series(both[side], labels, name="weight")[shown]
+
+
+def _solved(solver: Solver, request: Request, target: Target, strict: bool) -> Fit:
+    check_panel(solver.panel)
+    solver.kind.check_design(solver.panel)
+    solution = solver.solution
+    solver.options |= solution.chosen
+    fit = Fit(
+        estimator=solver.kind.name,
+        panel=solution.panel,
+        effect=solution.effect(target),
+        inference=Inference("none"),
+        target=target,
+        riesz_label=solution.label,
+        adjusted=solution.adjusted,
+        details=solution.details,
+        notes=tuple(solution.notes),
+        solver=solver,
+        request=request,
+    )
+    estimation = Estimation(solution, solver.method, [target], request)
+    return fit.with_inference(estimation.infer(0, fit.cell_weights, strict))
+
+
+def solve(solver: Solver, request: Request, target: Target = OVERALL) -> Fit:
+    """Solve, add the standard error, and warn of what the notes say."""
+    fit = _solved(solver, request, target, strict=True)
+    warn(fit.notes)
+    return fit
+
+
+def estimate(kind: Estimator, panel: Panel, options: Fitting, **particular: Any) -> Fit:
+    """An estimator's public function. Its solver gets ``adjust`` and the ``particular`` options."""
+    request = Request.checked(options.se, options.replications, options.seed, options.n_jobs)
+    particular["adjust"] = covariate_names(panel, options.adjust)
+    if options.folds is not None:
+        particular["folds"] = int(options.folds)
+    if options.folds is not None or "seed" in particular:
+        particular["seed"] = request.seed
+    return solve(Solver(kind, particular, panel), request)
+
+
+def check_fit(fit: Any, *alternatives: type) -> None:
+    if isinstance(fit, Panel):
+        raise TypeError("Expected a Fit, such as sdid(panel) returns, not Panel.")
+    check_type(fit, Fit, *alternatives)

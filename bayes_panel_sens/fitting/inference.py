@@ -1,0 +1,175 @@
+"""Standard errors, written once on top of an estimator's ability to refit itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from ..errors import PanelError, check_choice, check_count
+from ..options import SE_METHODS
+from ..panel.core import Panel
+from ..parallel import check_jobs, run_tasks
+from .defaults import Support
+from .resampling import SCHEMES, Placebos, Scheme
+from .solution import Solution, Target
+
+Method = Callable[[Panel], Solution]
+
+
+@dataclass(frozen=True)
+class Request:
+    """How the user asked for the standard error."""
+
+    se: str = "auto"
+    replications: int = 200
+    seed: int = 0
+    n_jobs: int | None = None
+
+    @classmethod
+    def checked(cls, se: str, replications: int, seed: int | None, n_jobs: int | None) -> Request:
+        se = "analytic" if se in ("cluster", "clustered") else se
+        check_choice("se", se, SE_METHODS)
+        check_count("replications", replications, 2)
+        check_jobs(n_jobs)
+        return cls(se, int(replications), checked_seed(seed), n_jobs)
+
+
+def checked_seed(seed: int | None) -> int:
+    """The seed; for None a fresh one, so that a result can always say which it used."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    check_count("seed", seed, 0)
+    return int(seed)
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """A standard error and how it came about.
+
+    Attributes
+    ----------
+    method : str
+        ``"placebo"``, ``"jackknife"``, ``"bootstrap"``, ``"analytic"``, ``"iid"``, ``"given"``
+        or ``"none"``.
+    se : float or None
+    draws : ndarray
+        The refitted effects, for the methods that refit.
+    p_left, p_right, p_absolute : float or None
+        Placebo ranks, counting the real assignment as one more draw.
+    note : str
+        Why there is no standard error, or what to know about it.
+    """
+
+    method: str
+    se: float | None = None
+    draws: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
+    p_left: float | None = None
+    p_right: float | None = None
+    p_absolute: float | None = None
+    note: str = ""
+
+
+def _refit(method: Method, scheme: Scheme, targets: Sequence[Target], draw: int) -> list[float]:
+    """The targets' effects on one resampled panel; NaN where one cannot be computed."""
+    effects = [np.nan] * len(targets)
+    try:
+        solution = method(scheme.panel(draw))
+    except PanelError:
+        return effects
+    for at, target in enumerate(targets):
+        try:
+            effects[at] = solution.effect(target)
+        except PanelError:
+            continue
+    return effects
+
+
+class Estimation:
+    """Standard errors for several targets of one solution, which share their refits."""
+
+    def __init__(
+        self, solution: Solution, method: Method, targets: Sequence[Target], request: Request
+    ) -> None:
+        self.solution, self.method, self.targets, self.request = solution, method, targets, request
+        self._draws: dict[str, np.ndarray] = {}
+
+    def infer(self, at: int, weights: Callable[[], np.ndarray], strict: bool) -> Inference:
+        """Inference for one target. With ``strict``, an infeasible explicit method is an error."""
+        asked = self.request.se
+        if asked == "none":
+            return Inference("none")
+        support = Support.of(self.solution, self.targets[at])
+        reasons = []
+        for name in support.candidates(self.solution) if asked == "auto" else [asked]:
+            try:
+                return self._by(name, at, support, weights)
+            except PanelError as error:
+                reasons.append(f"se={name!r} is not possible: {error}.")
+        if asked != "auto" and strict:
+            raise PanelError(f"{reasons[0]} Choose another method, or se='auto' or 'none'.")
+        kind = "unit" if self.solution.panel.clusters is None else "cluster"
+        why = " ".join(reasons) or support.shortage(kind)
+        return Inference("none", note=f"No standard error. {why}")
+
+    def _by(
+        self, name: str, at: int, support: Support, weights: Callable[[], np.ndarray]
+    ) -> Inference:
+        target = self.targets[at]
+        if name in SCHEMES:
+            if name == "jackknife" and support.treated.count == 1:
+                raise PanelError("leaving out the one treated unit or cluster leaves no effect")
+            result = self._resampled(name, at)
+        elif name in self.solution.formulas:
+            if support.adopters + support.donors < 2:
+                raise PanelError("there is only one cluster")
+            result = Inference(name, self.solution.variance(target, name, weights()) ** 0.5)
+        else:
+            raise PanelError("this estimator has no such formula")
+        outcome = self.solution.panel.outcome
+        size = abs(outcome.flat[self.solution.panel.observed.argmax()])
+        if not (result.se or 0.0) > 1e-14 * (size + abs(self.solution.effect(target))):
+            raise PanelError("the outcome has no noise that it can measure")
+        caution = support.caution(name, self.solution)
+        return replace(result, note=f"{result.note} {caution}".strip())
+
+    def _refitted(self, name: str) -> np.ndarray:
+        """Draws x targets."""
+        request = self.request
+        scheme = SCHEMES[name](self.solution.panel, request.replications, request.seed)
+        if isinstance(scheme, Placebos):
+            quick = self.solution.placebo_effects(scheme, self.targets)
+            if quick is not None:
+                return quick
+        task = partial(_refit, self.method, scheme, self.targets)
+        return np.array(run_tasks(task, range(scheme.size), label=name, n_jobs=request.n_jobs))
+
+    def _resampled(self, name: str, at: int) -> Inference:
+        if name not in self._draws:
+            self._draws[name] = self._refitted(name)
+        every = self._draws[name][:, at]
+        draws = every[~np.isnan(every)]
+        failed = len(every) - len(draws)
+        note = f"{failed} of {len(every)} {name} refits failed" if failed else ""
+        if len(draws) < 2 or failed > (0 if name == "jackknife" else len(every) / 5):
+            raise PanelError(note or "it has fewer than two draws")
+        note = note and f"{note} and are left out."
+        if name == "jackknife":
+            return Inference(name, float(draws.std() * (len(draws) - 1) ** 0.5), draws)
+        result = Inference(name, float(draws.std(ddof=1)), draws, note=note)
+        if name == "bootstrap":
+            return result
+        effect = self.solution.effect(self.targets[at])
+        tie = 1e-12 * float(np.abs(draws).max())
+
+        def rank(beyond: np.ndarray) -> float:
+            return (1 + int(beyond.sum())) / (1 + len(draws))
+
+        return replace(
+            result,
+            p_left=rank(draws <= effect + tie),
+            p_right=rank(draws >= effect - tie),
+            p_absolute=rank(np.abs(draws) >= abs(effect) - tie),
+        )

@@ -1,0 +1,187 @@
+"""Steps that estimators share before they start: comparisons, covariates and folds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import PanelError, counted, listing
+from ..numerics.fixed_effects import FixedEffects, Regression
+from ..panel.columns import as_list, match_name
+from ..panel.core import Panel
+
+
+def check_panel(panel: Any) -> None:
+    if not isinstance(panel, Panel):
+        raise PanelError(
+            f"Expected a Panel, not {type(panel).__name__}. Build one with Panel.from_frame."
+        )
+
+
+def covariate_names(panel: Panel, names: Any, role: str = "adjust=") -> tuple[str, ...]:
+    """The panel's own spelling of these covariates, each once. A category gives its indicators."""
+    check_panel(panel)
+    if as_list(names) and not panel.covariates:
+        raise PanelError(
+            f"{role} names {listing(as_list(names))}, but the panel has no covariates. Pass them "
+            "as covariates= when you build it."
+        )
+    try:
+        known = {**{name: (name,) for name in panel.covariates}, **panel.categories}
+        columns = [known[match_name(name, known, role)] for name in as_list(names)]
+    except PanelError as error:
+        raise PanelError(f"{error} The panel keeps only the columns in its covariates=.") from None
+    return tuple(dict.fromkeys(column for each in columns for column in each))
+
+
+def complete_covariates(panel: Panel, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The named covariates, zero where the outcome is missing and required elsewhere."""
+    result = {}
+    for name in covariate_names(panel, names):
+        values = panel.covariates[name]
+        if (gaps := np.isnan(values) & panel.observed).any():
+            raise PanelError(
+                f"Cannot adjust for {name!r}: it is missing in {panel.name_cells(gaps)}. Fill it "
+                "in, use it as a benchmark only, or use imputation, which leaves such rows out."
+            )
+        result[name] = values if panel.is_balanced else np.where(panel.observed, values, 0.0)
+    return result
+
+
+def with_covariates_known(panel: Panel, names: Sequence[str]) -> tuple[Panel, list[str]]:
+    """The panel without the cells in which one of these covariates is missing."""
+    gaps = {
+        name: np.isnan(panel.covariates[name]) & panel.observed
+        for name in covariate_names(panel, names)
+    }
+    gaps = {name: cells for name, cells in gaps.items() if cells.any()}
+    if not gaps:
+        return panel, []
+    cells = np.logical_or.reduce(list(gaps.values()))
+    incomplete = [name for name, columns in panel.variables.items() if gaps.keys() & set(columns)]
+    note = (
+        f"Left out {counted(int(cells.sum()), 'row')} in which {listing(incomplete)} is missing "
+        f"({int((cells & panel.treated).sum()):,} treated), in {panel.name_cells(cells)}."
+    )
+    if not (panel.treated & ~cells).any():
+        raise PanelError(f"{note} No treated cell is left. Fill it in, or do not adjust for it.")
+    return panel.without_cells(cells).usable(), [note]
+
+
+def with_a_before(panel: Panel) -> tuple[Panel, list[str]]:
+    """The panel without its always-treated units."""
+    always = panel.always_treated
+    if not always.any():
+        return panel, []
+    if always.all():
+        raise PanelError("Every unit is treated in every period, so none has an untreated past.")
+    note = f"Dropped {panel.name_always_treated()}."
+    try:
+        return panel.take_units(np.flatnonzero(~always)).usable(), [note]
+    except PanelError as error:
+        raise PanelError(f"{note} {error}") from None
+
+
+def with_comparison(panel: Panel) -> tuple[Panel, list[str]]:
+    """The part of a panel in which every treated unit has a before and a comparison.
+
+    Without never-treated units, it stops before the last cohort adopts.
+    """
+    panel, notes = with_a_before(panel)
+    last = int(panel.adoption.max())
+    if last == panel.shape[1]:
+        return panel, notes
+    if last == 0:
+        raise PanelError(
+            "Every unit is treated in the first period, so none has an untreated past."
+        )
+    keep = np.arange(panel.shape[1]) < last - panel.anticipation
+    note = (
+        f"No unit is never treated, so {counted(int((~keep).sum()), 'period')} without a "
+        f"comparison ({listing(panel.periods[~keep])}; {int(panel.observed[:, ~keep].sum()):,} "
+        f"rows) are left out. The {panel.periods[last]} cohort serves as never treated."
+    )
+    return panel.checked().take_periods(keep).checked(), [*notes, note]
+
+
+def imputable(panel: Panel, adjust: Sequence[str]) -> tuple[Panel, FixedEffects, list[str]]:
+    """The panel without treated cells that untreated cells say nothing about, and its effects."""
+    panel, notes = with_covariates_known(panel, adjust)
+    # Where treatment switches off, units that were treated become comparisons again.
+    panel, dropped = with_comparison(panel) if panel.doses is None else with_a_before(panel)
+    notes += dropped
+    effects = panel.fixed_effects(panel.untreated)
+    cut_off = panel.treated & ~effects.connected()
+    if cut_off.any():
+        cells = panel.name_cells(cut_off)
+        why = f"No chain of untreated cells links the unit to the period in {cells}"
+        if panel.further_effects:
+            why = f"The untreated cells do not settle {listing(panel.further_effects)} in {cells}"
+        if not (panel.treated & ~cut_off).any():
+            raise PanelError(
+                f"The panel is disconnected. {why}, so no treated cell has a counterfactual. Add "
+                "controls that are observed both before and after treatment."
+            )
+        notes.append(f"{why}. These treated cells have no counterfactual and are left out.")
+        panel = panel.without_cells(cut_off)
+    return panel, effects, notes
+
+
+def redundancy_note(names: Sequence[str]) -> list[str]:
+    if not names:
+        return []
+    return [
+        f"Not adjusted for {listing(names)}: collinear with the fixed effects or the other "
+        "covariates. A covariate that is constant within units matters only through an "
+        "interaction with time."
+    ]
+
+
+class Adjustment:
+    """The outcome less its covariates, with slopes from the untreated cells."""
+
+    def __init__(
+        self, panel: Panel, names: Sequence[str], effects: FixedEffects | None = None
+    ) -> None:
+        self.outcome = panel.filled_outcome
+        self.slopes: dict[str, float] = {}
+        self.notes: list[str] = []
+        if not names:
+            return
+        self._covariates = complete_covariates(panel, names)
+        self._fit = Regression(effects or panel.fixed_effects(panel.untreated), self._covariates)
+        if self._fit.redundant:
+            everywhere = Regression(panel.fixed_effects(panel.observed), self._covariates).redundant
+            if only_untreated := [name for name in self._fit.redundant if name not in everywhere]:
+                raise PanelError(
+                    f"The slope of {listing(only_untreated)} cannot be estimated: in untreated "
+                    "cells it is collinear with the fixed effects or the other covariates, yet "
+                    "in treated cells it is not. Leave it out of adjust=."
+                )
+            self.notes = redundancy_note(self._fit.redundant)
+        if self._fit.names:
+            slopes = self._fit.coefficients(self.outcome).tolist()
+            self.slopes = dict(zip(self._fit.names, slopes, strict=True))
+        for name, slope in self.slopes.items():
+            self.outcome = self.outcome - slope * self._covariates[name]
+
+    def pull_back(self, weights: np.ndarray) -> np.ndarray:
+        """Cell weights on the raw outcome that equal these on the adjusted one."""
+        if not self.slopes:
+            return weights
+        imbalance = np.array([np.vdot(weights, self._covariates[name]) for name in self.slopes])
+        return weights - self._fit.cell_weights(imbalance)
+
+
+def split_treated(rows: np.ndarray, folds: int, seed: int, who: str) -> list[np.ndarray]:
+    """Treated units in random folds of near-equal size."""
+    if len(rows) < 2:
+        raise PanelError(
+            f"Cross-fitting needs two or more treated units, and {who} has one: with that unit "
+            "held out, none is left to train on. Leave folds= out; refit_riesz shows what the "
+            "first stage adds."
+        )
+    shuffled = np.random.default_rng(seed).permutation(rows)
+    return np.array_split(shuffled, min(folds, len(rows)))

@@ -1,0 +1,203 @@
+"""What an estimator computes on one panel, and the averages that can be asked of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import PanelError
+from ..panel.core import Panel
+from .resampling import Placebos
+
+
+@dataclass(frozen=True)
+class Target:
+    """The treated cells that an effect averages over; all of them by default."""
+
+    cohort: Any = None
+    period: Any = None
+    event_time: int | None = None
+
+    def __str__(self) -> str:
+        if self.cohort is not None and self.period is not None:
+            return f"ATT({self.cohort}, {self.period})"
+        parts = {"cohort": self.cohort, "period": self.period, "event time": self.event_time}
+        return ", ".join(f"{k} {v}" for k, v in parts.items() if v is not None) or "overall"
+
+    def is_pseudo(self, panel: Panel) -> bool:
+        """Whether it lies before adoption, where there is no effect to explain away."""
+        starts = panel.cohort_starts
+        return bool(
+            (self.selects(panel, starts) & (np.arange(panel.shape[1]) < starts[:, None])).any()
+        )
+
+    def selects(self, panel: Panel, starts: np.ndarray) -> np.ndarray:
+        """Cohorts x periods, true where the target looks."""
+        elapsed = np.arange(panel.shape[1]) - starts[:, None]
+        if self.event_time is not None:
+            return elapsed == self.event_time
+        one_cell = self.cohort is not None and self.period is not None
+        chosen = (elapsed >= 0) | one_cell
+        if self.cohort is not None:
+            chosen &= np.asarray(panel.periods[starts] == self.cohort)[:, None]
+        if self.period is not None:
+            chosen &= np.asarray(panel.periods == self.period)
+        return chosen
+
+
+OVERALL = Target()
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Effects by event time. ``scores`` are each unit's part in their errors, if asked for."""
+
+    times: np.ndarray
+    effects: np.ndarray
+    scores: np.ndarray | None = None
+
+
+class Solution:
+    """An estimator, solved. ``panel`` is the part of the data that it used."""
+
+    #: What the fitted representer holds fixed.
+    label = "linear"
+    #: The ``se=`` methods for which ``variance`` has a formula.
+    formulas: tuple[str, ...] = ()
+    #: Whether that formula centres each cohort on itself, and so needs large cohorts.
+    centres_cohorts = False
+    #: Whether units that adopt later serve as comparisons too.
+    compares_not_yet = True
+    #: Whether the estimator can run on other units, as placebos and bootstraps need.
+    portable = True
+    #: Whether one unit more or less moves the weights only a little, as a jackknife assumes.
+    smooth = True
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+        self.notes: list[str] = []
+        self.adjusted: tuple[str, ...] = ()
+        self.details: dict[str, Any] = {}
+        #: Options that this solution chose and that refits keep, such as a tuned penalty.
+        self.chosen: dict[str, Any] = {}
+
+    def effect(self, target: Target) -> float:
+        raise NotImplementedError
+
+    def weights(self, target: Target) -> np.ndarray:
+        """The fitted cell weights ``c``, zero in missing cells."""
+        raise NotImplementedError
+
+    def gradient(self, target: Target) -> tuple[np.ndarray, bool] | None:
+        """The effect's gradient in the outcome and whether it has a kink; None if it is ``c``."""
+        return None
+
+    def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
+        """The variance by one of ``formulas``; ``weights`` are the target's cell weights."""
+        raise NotImplementedError
+
+    def placebo_effects(self, scheme: Placebos, targets: Sequence[Target]) -> np.ndarray | None:
+        """Placebos x targets, if the estimator has a quicker way to them than refitting."""
+        return None
+
+    def untreated_squares(self) -> tuple[np.ndarray, int] | None:
+        """If it has them already: each unit's weighted squares of the residuals from fixed effects
+        and covariates on untreated cells, and their degrees of freedom.
+        """
+        return None
+
+    def without_each(
+        self, target: Target, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Without each of these never-treated units, in closed form if there is one: the changes in
+        the effect and in ``sum(c^2 / w)``, for relative weights. NaN where a refit must tell.
+        """
+        return None
+
+    def differenced(self, target: Target) -> tuple[np.ndarray, np.ndarray, int, int] | None:
+        """Treated rows, comparison rows, base and period, if one cell is a two-period contrast."""
+        return None
+
+    def leads_and_lags(self, scored: bool) -> Estimates | None:
+        """Its own event-study regression, if it has no effects by cohort to average."""
+        return None
+
+    def gaps(self) -> np.ndarray | None:
+        """Cohorts x periods: the mean outcome less its counterfactual."""
+        return None
+
+    def side_weights(self, target: Target) -> tuple[np.ndarray, np.ndarray] | None:
+        """Weights of units and of periods, for estimators that have them."""
+        return None
+
+
+class CellSolution(Solution):
+    """A solution made of one effect for each cohort and period.
+
+    ``table`` holds the effects and ``mass`` the weight of the units behind each.
+    """
+
+    #: Whether its gaps before adoption are the same contrast of units as those after it.
+    gaps_are_contrasts = False
+
+    table: np.ndarray
+    mass: np.ndarray
+    #: As ``mass``, with the periods before adoption too. Only ``spread`` needs it.
+    totals: np.ndarray
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel)
+        self.starts = panel.cohort_starts
+
+    def shares(self, target: Target) -> np.ndarray:
+        """Each cohort and period's share of the target."""
+        mass = self.mass * target.selects(self.panel, self.starts)
+        if not mass.any():
+            raise PanelError(f"No treated cell with a comparison is left for the {target} effect.")
+        return mass / mass.sum()
+
+    def effect(self, target: Target) -> float:
+        return self.combined(self.shares(target))
+
+    def combined(self, shares: np.ndarray) -> float:
+        """Any combination of the table's cells."""
+        return float(shares[shares != 0] @ self.table[shares != 0])
+
+    def scores(self, shares: np.ndarray) -> np.ndarray:
+        """Each unit's part in that combination's error, for estimators with a formula."""
+        raise NotImplementedError
+
+    def gaps(self) -> np.ndarray:
+        return self.table
+
+    def spread(self, shares: np.ndarray) -> np.ndarray:
+        """Cohort and period shares, divided among the observed cells behind them."""
+        panel = self.panel
+        by_adoption = np.zeros((len(self.starts) + 1, panel.shape[1]))
+        np.divide(shares, self.totals, out=by_adoption[:-1], where=shares != 0)
+        cells = by_adoption.take(panel.cohort_of_unit, axis=0)
+        if not panel.is_balanced or panel.doses is not None:
+            cells *= panel.followed
+        return cells if panel.weights is None else cells * panel.weight_by_cell
+
+
+def cohort_means(panel: Panel, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cohorts x periods: weighted means over followed cells (NaN if none), and total weights."""
+    members = (panel.cohort_starts[:, None] == panel.adoption).astype(float)
+    if panel.is_balanced and panel.doses is None and panel.weights is None:
+        totals = np.repeat(members.sum(axis=1)[:, None], panel.shape[1], axis=1)
+    else:
+        weights = panel.followed * panel.weight_by_cell
+        totals, values = members @ weights, weights * np.where(panel.followed, values, 0.0)
+    means = np.divide(members @ values, totals, out=np.full(totals.shape, np.nan), where=totals > 0)
+    return means, totals
+
+
+def clustered(panel: Panel, scores: np.ndarray) -> float:
+    """The variance of a sum of unit scores that are independent across clusters."""
+    if panel.clusters is not None:
+        scores = np.bincount(panel.clusters, scores)
+    return float(scores @ scores)

@@ -1,0 +1,1 @@
+"""Solvers that take arrays and return arrays. They know nothing of panels."""

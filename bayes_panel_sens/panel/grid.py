@@ -1,0 +1,349 @@
+"""A panel's arrays, and the contract through which the rest of the package uses them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..errors import PanelError, counted, listing
+from ..numerics.fixed_effects import FixedEffects
+
+_ALWAYS_TREATED = "A regression (twfe) keeps such units, and the other estimators drop them."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grid:
+    """``Panel`` explains the fields that users see."""
+
+    outcome: np.ndarray
+    adoption: np.ndarray
+    units: pd.Index
+    periods: pd.Index
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    outcome_name: str = "outcome"
+    notes: tuple[str, ...] = ()
+    doses: np.ndarray | None = None
+    absorbed: Mapping[str, np.ndarray] = field(default_factory=dict)
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    #: Each unit's group, if every absorbed effect is a group of units by period.
+    strata: np.ndarray | None = None
+    #: Each period's time, if units have trends.
+    trend: np.ndarray | None = None
+    #: The number of rows behind each cell, if they were collapsed.
+    row_counts: np.ndarray | None = None
+    #: What was left out of the treated units' paths on purpose. Those cells are missing.
+    anticipation: int = 0
+    window: tuple[int, int] | None = None
+
+    # Cells
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of units and of periods."""
+        return self.outcome.shape[0], self.outcome.shape[1]
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Units x periods, true where the outcome is known."""
+        return ~np.isnan(self.outcome)
+
+    @cached_property
+    def n_observed(self) -> int:
+        """The number of observed cells: the ``n`` of ``alpha = n * c``."""
+        return int(np.count_nonzero(self.observed))
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether every cell is observed."""
+        return self.n_observed == self.outcome.size
+
+    @property
+    def filled_outcome(self) -> np.ndarray:
+        """The outcome with zeros in missing cells."""
+        return self.outcome if self.is_balanced else np.where(self.observed, self.outcome, 0.0)
+
+    def without_dust(self, values: Any) -> Any:
+        """Numbers in the outcome's units, with zero for what is only its rounding error."""
+        spread = np.fmax.reduce(self.outcome, axis=None) - np.fmin.reduce(self.outcome, axis=None)
+        return np.where(np.abs(values) < 1e-11 * spread, 0.0, values)[()]
+
+    # Treatment
+
+    @property
+    def since_adoption(self) -> np.ndarray:
+        """Units x periods, true from each unit's adoption on."""
+        starts = np.arange(self.shape[1] + 1)[:, None]
+        return (np.arange(self.shape[1]) >= starts).take(self.adoption, axis=0)
+
+    @cached_property
+    def treated(self) -> np.ndarray:
+        """Units x periods, true in the observed cells that are treated."""
+        on = self.since_adoption if self.doses is None else self.doses != 0
+        return on if self.is_balanced else on & self.observed
+
+    @property
+    def untreated(self) -> np.ndarray:
+        """Units x periods, true in the observed cells that are not treated."""
+        return self.observed & ~self.treated
+
+    @property
+    def treatment(self) -> np.ndarray:
+        """Units x periods: the treatment as numbers, and zero in missing cells."""
+        return self.treated.astype(float) if self.doses is None else self.doses * self.observed
+
+    @property
+    def followed(self) -> np.ndarray:
+        """The observed cells, less those in which treatment has switched off again."""
+        if self.doses is None:
+            return self.observed
+        return self.treated | (self.observed & ~self.since_adoption)
+
+    @cached_property
+    def ever_treated(self) -> np.ndarray:
+        """For each unit, whether it is treated within the panel."""
+        return self.adoption < self.shape[1]
+
+    @property
+    def always_treated(self) -> np.ndarray:
+        """For each unit, whether it has no untreated cell."""
+        if self.is_balanced and self.doses is None:
+            return self.adoption == 0
+        return ~np.asarray(self.untreated.any(axis=1))
+
+    @property
+    def adopters(self) -> np.ndarray:
+        """For each unit, whether it is treated, and not at one level from start to end."""
+        constant = self.always_treated
+        if self.doses is not None:
+            doses = np.where(self.observed, self.doses, np.nan)
+            constant &= np.fmax.reduce(doses, axis=1) == np.fmin.reduce(doses, axis=1)
+        return self.ever_treated & ~constant
+
+    @cached_property
+    def cohort_starts(self) -> np.ndarray:
+        """The positions at which a cohort adopts, in order."""
+        return np.flatnonzero(np.bincount(self.adoption)[: self.shape[1]])
+
+    @cached_property
+    def cohort_of_unit(self) -> np.ndarray:
+        """Each unit's place in ``cohort_starts``; one past the last if it is never treated."""
+        return np.searchsorted(self.cohort_starts, np.arange(self.shape[1] + 1))[self.adoption]
+
+    @property
+    def design(self) -> dict[str, str]:
+        """What the panel has that not every estimator can honour, with each part in words."""
+        parts = {}
+        if self.weights is not None:
+            part = "weights" if self.weights.ndim == 1 else "changing weights"
+            words = "weights=" if self.weights.ndim == 1 else "weights that change over time"
+            parts[part] = words if self.row_counts is None else "the weights that collapse= gives"
+        if self.clusters is not None:
+            parts["clusters"] = "cluster="
+        if self.doses is not None:
+            dosed, off = self.treated & (self.doses != 1), self.observed & ~self.followed
+            if dosed.any():
+                parts["doses"] = (
+                    f"a treatment that is a dose, not binary, in {self.name_cells(dosed)}"
+                )
+            elif off.any():
+                parts["reversals"] = f"a treatment that reverses, off in {self.name_cells(off)}"
+        if self.absorbed and self.strata is not None:
+            parts["strata"] = "absorb="
+        elif self.absorbed:
+            parts["absorbed"] = "absorb= other than groups of units by period"
+        if self.trend is not None:
+            parts["trends"] = "unit_trends="
+        return parts
+
+    # Weights, clusters and fixed effects
+
+    @property
+    def weight_by_unit(self) -> np.ndarray:
+        """Each unit's weight, or its mean if that changes; ones if there are none."""
+        if self.weights is None:
+            return np.ones(self.shape[0])
+        return self.weights if self.weights.ndim == 1 else self.weights.mean(axis=1)
+
+    @property
+    def weight_by_cell(self) -> np.ndarray:
+        """Each cell's weight, as a view."""
+        weights = np.ones(1) if self.weights is None else self.weights
+        return np.broadcast_to(weights.reshape(len(weights), -1), self.shape)
+
+    @cached_property
+    def relative_weights(self) -> np.ndarray | None:
+        """Weights that broadcast to the cells and average one where observed; None if equal."""
+        if self.weights is None:
+            return None
+        mean = np.mean(self.weight_by_cell, where=self.observed)
+        return self.weights.reshape(self.shape[0], -1) / mean
+
+    def per_weight(self, values: np.ndarray) -> np.ndarray:
+        """Cell weights ``c`` as the representer of the weighted population, ``c / w``."""
+        return values if self.relative_weights is None else values / self.relative_weights
+
+    def in_population(self, population: str) -> Self:
+        """The panel as a partial R² sees it: with its weights, or with equal ``"cells"``."""
+        return self._equal_cells if population == "cells" and self.weights is not None else self
+
+    @cached_property
+    def _equal_cells(self) -> Self:
+        return replace(self, weights=None)
+
+    @property
+    def cluster_codes(self) -> np.ndarray:
+        """Clusters numbered from zero without gaps; each unit is its own by default."""
+        if self.clusters is None:
+            return np.arange(self.shape[0])
+        return np.unique(self.clusters, return_inverse=True)[1]
+
+    def fixed_effects(self, cells: np.ndarray) -> FixedEffects:
+        """The weighted projection on all of this panel's fixed effects, fitted on these cells."""
+        return FixedEffects(cells, self.relative_weights, list(self.absorbed.values()), self.trend)
+
+    # Names
+
+    @property
+    def further_effects(self) -> list[str]:
+        """The fixed effects beyond those of units and periods."""
+        return list(self.absorbed) if self.trend is None else [*self.absorbed, "unit trends"]
+
+    @property
+    def variables(self) -> dict[str, tuple[str, ...]]:
+        """The covariates as the user named them, each with its columns: a category has several."""
+        homes = {column: name for name, columns in self.categories.items() for column in columns}
+        names = dict.fromkeys(homes.get(column, column) for column in self.covariates)
+        return {name: self.categories.get(name, (name,)) for name in names}
+
+    def labelled(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(np.where(self.observed, values, np.nan), self.units, self.periods)
+
+    def name_cells(self, mask: np.ndarray) -> str:
+        return name_cells(self.units, self.periods, mask)
+
+    def name_always_treated(self) -> str:
+        always = self.always_treated
+        count, rows = int(always.sum()), int(self.observed[always].sum())
+        return (
+            f"{counted(count, 'unit')} that {'is' if count == 1 else 'are'} always treated "
+            f"({counted(rows, 'observed row')}): {listing(self.units[always])}"
+        )
+
+    # Parts
+
+    def with_notes(self, *notes: str) -> Self:
+        return replace(self, notes=self.notes + notes)
+
+    def without_cells(self, cells: np.ndarray) -> Self:
+        """The panel with these cells missing. Nothing is checked."""
+        return replace(self, outcome=np.where(cells, np.nan, self.outcome))
+
+    def _grids_at(self, index: Any) -> dict[str, Any]:
+        """Every field that is units x periods, indexed."""
+        return {
+            "outcome": self.outcome[index],
+            "covariates": {name: values[index] for name, values in self.covariates.items()},
+            "absorbed": {name: levels[index] for name, levels in self.absorbed.items()},
+            "doses": _at(self.doses, index),
+            "row_counts": _at(self.row_counts, index),
+        }
+
+    def take_units(self, rows: np.ndarray) -> Self:
+        """These rows. Nothing is checked."""
+        return replace(
+            self,
+            adoption=self.adoption[rows],
+            units=self.units[rows],
+            weights=_at(self.weights, rows),
+            clusters=_at(self.clusters, rows),
+            strata=_at(self.strata, rows),
+            **self._grids_at(rows),
+        )
+
+    def take_periods(self, keep: np.ndarray) -> Self:
+        """The periods in which ``keep`` is true. Nothing is checked."""
+        changing = self.weights is not None and self.weights.ndim == 2
+        return replace(
+            self,
+            adoption=np.concatenate([[0], np.cumsum(keep)])[self.adoption],
+            periods=self.periods[keep],
+            weights=_at(self.weights, np.s_[:, keep]) if changing else self.weights,
+            trend=_at(self.trend, keep),
+            **self._grids_at(np.s_[:, keep]),
+        )
+
+    def rows_of(self, part: Grid) -> np.ndarray:
+        """Where the units of a part of this panel lie in it."""
+        if part.units is self.units:
+            return np.arange(self.shape[0])
+        return self.units.get_indexer(part.units)
+
+    def columns_of(self, part: Grid) -> np.ndarray:
+        """Where the periods of a part of this panel lie in it."""
+        count = part.shape[1]
+        if part.periods[-1] == self.periods[count - 1]:
+            return np.arange(count)
+        return self.periods.get_indexer(part.periods)
+
+    def usable(self) -> Self:
+        """The checked panel without the units and periods that have no outcome, which it counts."""
+        panel = self
+        if not panel.is_balanced and not (seen := np.asarray(panel.observed.any(axis=0))).all():
+            panel = panel.take_periods(seen).with_notes(
+                f"Dropped {counted(int((~seen).sum()), 'period')} with no outcome at all: "
+                f"{listing(self.periods[~seen])}."
+            )
+        if not panel.is_balanced and (empty := ~panel.observed.any(axis=1)).any():
+            panel = panel.take_units(np.flatnonzero(~empty)).with_notes(
+                f"Dropped {counted(int(empty.sum()), 'unit')} with no outcome at all (0 observed "
+                f"rows): {listing(panel.units[empty])}."
+            )
+        always = panel.always_treated
+        if always.any() and panel.doses is None:
+            if not (panel.ever_treated & ~always).any():
+                raise PanelError(
+                    f"Every treated unit ({listing(panel.units[always])}) is treated in all of its "
+                    "periods, so there is no 'before'. If the column marks the treated group "
+                    "rather than treated cells, keep it as treatment= and give the first treated "
+                    "period too: start=PERIOD (--start PERIOD)."
+                )
+            if not any(_ALWAYS_TREATED in note for note in panel.notes):
+                note = f"The panel has {panel.name_always_treated()}. {_ALWAYS_TREATED}"
+                panel = panel.with_notes(note)
+        try:
+            return panel.checked()
+        except PanelError as error:
+            raise PanelError(" ".join([*panel.notes[len(self.notes) :], str(error)])) from None
+
+    def checked(self) -> Self:
+        """This panel, if it has a treated cell and a control."""
+        if not self.treated.any():
+            raise PanelError(
+                "No treated cell has an outcome, so there is no effect to estimate. Check the "
+                "treatment or cohort column, and any units or periods that were dropped."
+            )
+        all_at_once = self.ever_treated.all() and np.count_nonzero(self.cohort_starts) == 1
+        if all_at_once and self.doses is None:
+            raise PanelError(
+                f"There are no controls: every unit ({listing(self.units)}) is treated by "
+                f"{self.periods[self.adoption.max()]}. Add units that are treated later or never."
+            )
+        return self
+
+
+def _at(values: np.ndarray | None, index: Any) -> Any:
+    return None if values is None else values[index]
+
+
+def name_cells(units: pd.Index, periods: pd.Index, mask: np.ndarray) -> str:
+    """``"2 cells: (Ohio, 1990), (Utah, 1991)"`` for a units x periods mask."""
+    flat = np.flatnonzero(mask)
+    names = (f"({units[at // len(periods)]}, {periods[at % len(periods)]})" for at in flat)
+    return f"{counted(len(flat), 'cell')}: {listing(names, len(flat))}"

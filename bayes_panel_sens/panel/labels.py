@@ -1,0 +1,189 @@
+"""Columns of labels: their distinct values, their order, and whether they are categories."""
+
+from __future__ import annotations
+
+import numbers
+import unicodedata
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import listing
+from ..reading import numbers as number_text
+from ..reading.cells import tidy
+from ..reading.provenance import Provenance
+
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "insgesamt")
+#: Rows that are looked at to see whether a column repeats itself.
+_PREVIEW = 4096
+
+
+def _comparable(column: pd.Series) -> Any:
+    """A long column's values, if comparing neighbours is quicker than hashing them; else None."""
+    if len(column) < 2 * _PREVIEW:
+        return None
+    if isinstance(column.dtype, pd.StringDtype):
+        return column.array
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "biufM":
+        return None
+    return column.to_numpy().view(f"i{column.dtype.itemsize}")  # as bits, NaN equals NaN
+
+
+def _differs(left: Any, right: Any) -> np.ndarray:
+    """Cell by cell. Two empty cells count as different, which costs time only."""
+    if isinstance(left, np.ndarray):
+        return left != right
+    unequal = left != right
+    return unequal if isinstance(unequal, np.ndarray) else unequal.to_numpy(bool, na_value=True)
+
+
+def is_constant_in_blocks(column: pd.Series, width: int) -> bool:
+    """Whether the column changes only between blocks of so many rows."""
+    values = _comparable(column)
+    if values is None:
+        return False
+    changes = _differs(values[1:], values[:-1])
+    return np.count_nonzero(changes) == np.count_nonzero(changes[width - 1 :: width])
+
+
+def block_width(unit: pd.Series, time: pd.Series) -> int | None:
+    """The number of rows for each unit, if every unit has a block with the same periods."""
+    units, times = _comparable(unit), _comparable(time)
+    if units is None or times is None:
+        return None
+    width = int(_differs(units[1:_PREVIEW], units[: _PREVIEW - 1]).argmax()) + 1
+    if len(units) % width or _differs(times[width:], times[:-width]).any():
+        return None
+    return width if is_constant_in_blocks(unit, width) else None
+
+
+def _factorize(column: pd.Series) -> tuple[np.ndarray, Any]:
+    """``pd.factorize``, but quick where rows are sorted: values then come in runs."""
+    values = _comparable(column)
+    if values is None:
+        return pd.factorize(column)
+    preview, _ = pd.factorize(values[:_PREVIEW])
+    if preview.min() >= 0 and np.count_nonzero(np.diff(preview)) < _PREVIEW / 3:
+        starts = np.append(0, np.flatnonzero(_differs(values[1:], values[:-1])) + 1)
+        codes, uniques = pd.factorize(column.iloc[starts])
+        return np.repeat(codes, np.diff(starts, append=len(values))), uniques
+    return pd.factorize(column)
+
+
+def distinct_ids(column: pd.Series) -> tuple[np.ndarray, Any]:
+    """As ``distinct``, but whole numbers that only rise stay an array, which is far quicker."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+        values = column.to_numpy()
+        if (values[1:] > values[:-1]).all():
+            return np.arange(len(values)), values.astype(int)
+    return distinct(column)
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Codes and distinct values of a column, with -1 for empty cells."""
+    codes, uniques = _factorize(column)
+    uniques = pd.Index(uniques, dtype=uniques.dtype, tupleize_cols=False)
+    values = uniques.tolist()
+    if column.dtype.kind in "biufM":
+        return codes, values
+    if isinstance(column.dtype, pd.StringDtype) and uniques.str.match("[0-9A-DF-Za-z]").all():
+        return codes, values  # none is blank, or begins as #REF! and Err:502 do
+    number_text.check_readable(values, column.name)
+    blank = [at for at, value in enumerate(values) if isinstance(value, str) and not value.strip()]
+    return without_values(codes, values, blank)
+
+
+def without_values(
+    codes: np.ndarray, values: list[Any], dropped: list[int]
+) -> tuple[np.ndarray, list[Any]]:
+    """The codes and values once the values at these positions count as empty."""
+    if not dropped:
+        return codes, values
+    kept = np.delete(np.arange(len(values)), dropped)
+    renumber = np.full(len(values) + 1, -1)
+    renumber[kept] = np.arange(len(kept))
+    return renumber[codes], [values[at] for at in kept]
+
+
+def _look_alike_notes(labels: list[Any], name: Any) -> list[str]:
+    # As one text, since a call for each of many labels would take longer than all else.
+    joined = "\0".join(map(str, labels))
+    squeezed = "".join(unicodedata.normalize("NFKC", joined).split()).casefold()
+    keys = [key.lstrip("0") for key in squeezed.split("\0")]
+    if len(keys) != len(labels):  # a label holds a null character itself
+        return []
+    if len(unique := set(keys)) == len(keys) and unique.isdisjoint(_TOTALS):
+        return []
+    counts, alike = Counter(keys), defaultdict(list)
+    for key, label in zip(keys, labels, strict=True):
+        if counts[key] > 1 or key in _TOTALS:
+            alike[key].append(repr(label))
+    notes = []
+    if twins := [" and ".join(group) for group in alike.values() if len(group) > 1]:
+        notes.append(
+            f"Ids in {name!r} that differ only in case or padding are kept apart: "
+            f"{listing(twins)}. If they are the same, spell them alike."
+        )
+    if totals := [label for key in _TOTALS for label in alike.get(key, ())]:
+        notes.append(
+            f"{listing(totals)} in {name!r} is kept as a unit. If it sums others, drop it."
+        )
+    return notes
+
+
+def sort_labels(values: Any, name: Any) -> tuple[pd.Index, np.ndarray, list[str]]:
+    """Sorted labels, each value's position among them, and notes on look-alike labels."""
+    kinds = {int} if isinstance(values, np.ndarray) else set(map(type, values))
+    if all(issubclass(kind, numbers.Real) for kind in kinds):
+        array = np.array(values)
+        if array.dtype.kind == "i" and (array[1:] > array[:-1]).all():
+            return pd.Index(array, name=name), np.arange(len(array)), []
+        if array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and not (array % 1).any():
+            array = array.astype(int)
+        labels, positions = np.unique(array, return_inverse=True)
+        return pd.Index(labels, name=name), positions, []
+
+    if kinds == {str}:
+        tidied = [value.strip() for value in values]
+        ordered = sorted(dict.fromkeys(tidied))
+    else:
+        tidied = [tidy(value) for value in values]
+        ordered = sorted(set(tidied), key=lambda label: (str(label), type(label).__name__))
+    notes = []
+    if len(ordered) < len(values):
+        padded = [repr(a) for a, b in zip(values, tidied, strict=True) if a != b]
+        notes.append(f"Ids in {name!r} that differ only in spaces were joined: {listing(padded)}.")
+    notes += _look_alike_notes(ordered, name)
+    index = pd.Index(ordered, name=name, tupleize_cols=False)
+    if ordered == tidied:
+        return index, np.arange(len(ordered)), notes
+    rank = {label: at for at, label in enumerate(ordered)}
+    return index, np.array([rank[label] for label in tidied]), notes
+
+
+def category_labels(column: pd.Series, source: Provenance) -> list[str] | None:
+    """The labels of a column that is a category, or None if it is meant as numbers.
+
+    A category is a Stata, SPSS or R variable all of whose values are labelled, or a column of
+    words with no number among them; numbers with a stray word are a mistake, not a category.
+    Labels come in the order of their codes or levels, or else sorted. They are stripped of
+    spaces, and a cell that matches none of them is missing.
+    """
+    if column.dtype.kind != "O":
+        return None
+    values = distinct(column)[1]
+    if not values or not all(isinstance(value, str) for value in values):
+        return None
+    has_levels = isinstance(column.dtype, pd.CategoricalDtype)
+    used = set(values)
+    ordered = [each for each in column.cat.categories if each in used] if has_levels else values
+    labels = list(dict.fromkeys(label.strip() for label in ordered))
+    if column.name in source.value_labels or (has_levels and source.program == "R"):
+        return labels
+    labels = [label for label in labels if label.lower() not in number_text.MISSING - {"none"}]
+    text, _ = number_text.without_sign(number_text.present(pd.Series(labels, dtype=object)))
+    if text.empty or number_text.any_number(text):
+        return None
+    return labels if has_levels else sorted(labels)

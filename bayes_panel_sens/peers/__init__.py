@@ -1,0 +1,1 @@
+"""Fits that other packages made. None of those packages is needed to import this one."""

@@ -1,0 +1,56 @@
+"""Columns that statistics programs store as numbers: labelled values and dates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .cells import tidy
+from .provenance import Provenance
+
+_MILLISECONDS = {"day": 86_400_000, "second": 1000, "millisecond": 1}
+_NOT_A_TIME = np.iinfo(np.int64).min
+#: Beyond this many milliseconds from 1970, a moment does not fit in microseconds.
+_FURTHEST = 9e15
+
+
+def labelled(column: pd.Series, labels: Mapping[Any, str], source: Provenance) -> Any:
+    """An ordered categorical of the labels, whose codes go to ``source``. Other codes stay numbers.
+
+    If two codes share a label, only the codes tell them apart, and the column stays as it is.
+    """
+    positions, codes = pd.factorize(column, sort=True)
+    by_label = {labels.get(code, tidy(code)): tidy(code) for code in codes.tolist()}
+    if len(by_label) < len(codes) or not any(code in labels for code in codes.tolist()):
+        return column
+    source.value_labels[column.name] = by_label
+    return pd.Categorical.from_codes(positions, list(by_label), ordered=True)
+
+
+def _whole(counts: np.ndarray, furthest: float) -> np.ndarray:
+    """Counts as integers, with pandas' mark for missing. Absurd ones stay on their side."""
+    known = ~np.isnan(counts)
+    whole = np.full(len(counts), _NOT_A_TIME)
+    whole[known] = np.clip(counts[known], -furthest, furthest)
+    return whole
+
+
+def moments(counts: np.ndarray, unit: str, zero: str) -> np.ndarray:
+    """Timestamps from counts of days, seconds or milliseconds since the date ``zero``."""
+    origin = np.datetime64(zero, "ms").astype(np.int64)
+    milliseconds = np.round(counts * _MILLISECONDS[unit]) + origin
+    return _whole(milliseconds, _FURTHEST).view("datetime64[ms]")
+
+
+def calendar_periods(counts: np.ndarray, frequency: str) -> Any:
+    """pandas Periods from counts of months, quarters or years since the start of 1970."""
+    ordinals = _whole(np.floor(counts), furthest=200_000)
+    return pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(frequency))
+
+
+def month_starts(counts: np.ndarray) -> np.ndarray:
+    """Timestamps from counts of months since the start of 1970."""
+    return _whole(counts, furthest=2_000_000).view("datetime64[M]").astype("datetime64[ms]")

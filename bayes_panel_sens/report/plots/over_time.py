@@ -1,0 +1,163 @@
+"""Plots of effects and errors over time: event studies, placebo paths and backtests."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from ...bayes.backtest import Backtest
+from ...display import level_text, number, percent
+from ...errors import check_level, check_type
+from ...fitting.aggregates import aggregate
+from ...fitting.fit import Fit, check_fit
+from ...panel.core import locate
+from ...sensitivity import audits
+from ...sensitivity import event_study as studying
+from . import style
+from .style import BLUE, COLOURS, GREY, INK, PALE, SKY
+
+_RVS = ["rv_nullification", "refit_rv_nullification"]
+
+
+def _margins(table: pd.DataFrame, level: float) -> np.ndarray:
+    check_level(level)
+    return NormalDist().inv_cdf((1 + level) / 2) * table["se"].to_numpy()
+
+
+def _since_adoption(ax: Axes, label: str) -> None:
+    ax.axhline(0, color=INK, lw=0.7)
+    ax.axvline(-0.5, color=GREY, ls=":")
+    ax.set(xlabel="Periods since adoption", ylabel=label)
+    ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+
+
+def _with_robustness_values(fit: Fit, level: float) -> pd.DataFrame:
+    table = studying.event_study(fit, level=level).table
+    if not fit.kind.splits:
+        return table
+    values = audits.compare(aggregate(fit, "event_time", se="none"))
+    return table.merge(values[["event_time", *_RVS]], how="left")
+
+
+def event_study(
+    source: Fit | studying.EventStudy | pd.DataFrame,
+    *,
+    level: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Effects before and after adoption, with pointwise intervals.
+
+    For a fit, or ``audits.compare`` of its aggregates by event time, each effect stands under the
+    smaller of its two robustness values.
+    """
+    check_type(source, Fit, studying.EventStudy, pd.DataFrame)
+    level = getattr(source, "level", 0.95) if level is None else level
+    if isinstance(source, Fit):
+        table = _with_robustness_values(source, level)
+    else:
+        table = source if isinstance(source, pd.DataFrame) else source.table
+    margin, ax = _margins(table, level), style.axes(ax)
+    time, effect = table["event_time"].to_numpy(), table["effect"].to_numpy()
+    after = f"Effect, {level_text(level)} interval" if np.isfinite(margin).any() else "Effect"
+    thin = np.isin(time, source.thin_times if isinstance(source, studying.EventStudy) else ())
+    for rows, colour, fill, label in (
+        (thin, PALE, PALE, "Too few units to trust"),
+        ((time < 0) & ~thin, BLUE, "white", "Before adoption"),
+        ((time >= 0) & ~thin, BLUE, BLUE, after),
+    ):
+        if rows.any():
+            ax.errorbar(
+                time[rows], effect[rows], margin[rows], fmt="o", color=colour, mfc=fill, label=label
+            )
+    _since_adoption(ax, "Effect")
+    if not set(_RVS) <= set(table):
+        style.legend(ax)
+        return ax
+    values = table[_RVS].min(axis=1).to_numpy()
+    shown = np.flatnonzero(np.isfinite(values))
+    shown = shown[:: -(-len(shown) // 30) or 1]
+    upper = ax.secondary_xaxis("top")
+    labels = [percent(each) for each in values[shown]]
+    upper.set_xticks(time[shown], labels, fontsize=8, rotation=90 if np.ptp(time) > 12 else 0)
+    upper.set_xlabel("Robustness value of each effect", fontsize=9)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False, fontsize=9)
+    return ax
+
+
+def placebo_paths(source: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The gap to the counterfactual among its placebos, from a fit or ``audits.placebo_paths``."""
+    check_type(source, Fit, pd.DataFrame)
+    table = audits.placebo_paths(source) if isinstance(source, Fit) else source
+    starts = np.flatnonzero(np.diff(table["assignment"])) + 1
+    real, *others = np.split(table[["event_time", "gap"]].to_numpy(), starts)
+    ax = style.axes(ax)
+    ax.add_collection(LineCollection(others, colors=PALE, lw=0.7, label=f"{len(others)} placebos"))
+    ax.plot(*real.T, color=BLUE, lw=2.2, label="Treated")
+    _since_adoption(ax, "Gap to the counterfactual")
+    style.legend(ax)
+    return ax
+
+
+def backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
+    """Each backtest's error against what noise explains, and the real estimate's intervals."""
+    check_type(result, Backtest)
+    table, ax = result.table.iloc[::-1], style.axes(ax)
+    at, quantile = np.arange(len(table)), NormalDist().inv_cdf((1 + result.level) / 2)
+    noise, level = quantile * table["sd"].to_numpy(), level_text(result.level)
+    ax.bar(at, 2 * noise, 1.0, -noise, color=PALE, alpha=0.6, label=f"Noise alone, {level}")
+    ax.plot(at, table["error"], "o", color=INK, ms=5, label="Backtest error")
+    real = len(table) + max(0.5, len(table) / 8)
+    ax.vlines(real, *result.interval, color=SKY, lw=5, label=f"{level} with backtests")
+    label = f"Estimate, usual {level}"
+    ax.errorbar(
+        real, result.effect, quantile * result.se, fmt="s", color=BLUE, capsize=4, label=label
+    )
+    ax.axhline(0, color=INK, lw=0.7)
+    style.label_ticks(ax, table["last"].tolist(), most=5)
+    labels = [each.get_text() for each in ax.get_xticklabels()]
+    ax.set_xticks([*ax.get_xticks(), real], [*labels, "Real"])
+    ax.set(xlabel="Last period of each backtest", ylabel="Estimated effect")
+    style.legend(ax)
+    return ax
+
+
+def cells(
+    fit: Fit, table: pd.DataFrame | None = None, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Each ATT(g, t), open before adoption, and the overall effect.
+
+    ``table`` is ``audits.compare`` of the fit's cells, if you already have it.
+    """
+    check_fit(fit)
+    if table is None:
+        table = audits.compare(aggregate(fit, "cell", pre=fit.kind.pseudo_effects), level=level)
+    margin, ax = _margins(table, level), style.axes(ax)
+    periods = fit.panel.periods
+    starts, times = (locate(periods, table[name], "period") for name in ("cohort", "period"))
+    cohorts = np.unique(starts)
+    for at, start in enumerate(cohorts):
+        shift, colour = 0.5 * ((at + 0.5) / len(cohorts) - 0.5), COLOURS[at % 5]
+        for after, fill in ((False, "white"), (True, colour)):
+            rows = (starts == start) & ((times >= start) == after)
+            label = f"Cohort {style.plain(periods[start])}" if after and len(cohorts) <= 10 else ""
+            ax.errorbar(
+                times[rows] + shift,
+                table["effect"][rows],
+                margin[rows],
+                color=colour,
+                mfc=fill,
+                fmt=style.MARKERS[at % 10],
+                ms=5,
+                elinewidth=0.9,
+                label=label,
+            )
+    ax.axhline(0, color=INK, lw=0.7)
+    ax.axhline(fit.effect, color=GREY, ls="--", label=f"Overall {number(fit.effect, 3)}")
+    style.over_periods(ax, periods, f"ATT(g, t), {level_text(level)} interval")
+    style.legend(ax, 3)
+    return ax

@@ -1,0 +1,212 @@
+"""Backtest errors: the estimator run in the past, where the true effect is zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import PanelError, counted, silenced
+from ..fitting.fit import Fit, check_fit
+from ..fitting.past import Past
+from ..fitting.prepare import with_comparison
+from ..fitting.solution import OVERALL, Target
+from ..panel.core import Panel
+from ..parallel import run_tasks
+from .noise import Noise
+from .scale import noise_of
+
+MOST_LAGS = 20
+#: Backtests of less of the estimate than this would say little about it.
+_LEAST_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """The backtests of one fit.
+
+    ``span`` is the earliest and the latest period that one treats. ``noise`` is the standard
+    deviation that noise alone gives the real estimate, ``horizon`` the mean number of periods that
+    a backtest treats, and ``real_horizon`` that of the real fit. ``share`` is the part of the
+    estimate that comes from the backtested cohorts.
+    """
+
+    table: pd.DataFrame
+    correlations: np.ndarray
+    span: tuple[Any, Any]
+    noise: float
+    horizon: float
+    real_horizon: float
+    share: float
+    notes: tuple[str, ...]
+
+    @property
+    def p_eff(self) -> float:
+        """The number of independent backtests that these overlapping ones amount to."""
+        return len(self.table) ** 2 / float(np.sum(self.correlations**2))
+
+    @property
+    def rms(self) -> float:
+        """The root mean square of the errors, each over its standard deviation."""
+        return float(np.sqrt(np.mean(self.table["z"] ** 2)))
+
+    @property
+    def past_noise(self) -> float:
+        """The ``b`` for which a common bias ``d`` adds ``(d / b)²`` to the mean of ``z²``.
+
+        A plain mean would be ruled by the deepest lags, which one small cohort may reach alone.
+        """
+        return float(np.mean(self.table["sd"] ** -2) ** -0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class _Cohort:
+    """How one cohort is backtested. ``times`` are the first and last event time of its target."""
+
+    past: Past
+    times: tuple[int, int]
+    mass: float
+    is_one_time: bool
+
+    @property
+    def horizon(self) -> int:
+        return min(self.times[1] + 1, self.past.length // 2)
+
+    @property
+    def deepest(self) -> int:
+        before = self.past.length - self.horizon
+        return before - min(2, before)
+
+    @property
+    def target(self) -> Target:
+        return Target(event_time=self.horizon - 1) if self.is_one_time else OVERALL
+
+    # A horizon counts as twice its mean distance from the last untreated period, less one. That is
+    # its length, unless it starts late.
+
+    @property
+    def reach(self) -> int:
+        return 2 * self.horizon - 1 if self.is_one_time else self.horizon
+
+    @property
+    def real_reach(self) -> int:
+        return sum(self.times) + 1 + 2 * self.past.source.anticipation
+
+
+def _cohorts(fit: Fit, panel: Panel) -> list[_Cohort]:
+    """Those of the fit's target that have a past in this part of its panel."""
+    whole, cohorts = fit.panel, []
+    is_one_time = fit.target.event_time is not None or fit.target.period is not None
+    chosen = fit.target.selects(whole, whole.cohort_starts)
+    for start, periods in zip(whole.cohort_starts.tolist(), chosen, strict=True):
+        members = whole.adoption == start
+        weights = ((whole.treated[members] & periods) * whole.weight_by_cell[members]).sum(axis=0)
+        past = Past(panel, start)
+        if weights.any() and past.length >= 2 and start in panel.cohort_starts:
+            first, last = (np.flatnonzero(weights)[[0, -1]] - start).tolist()
+            cohorts.append(_Cohort(past, (first, last), weights.sum(), is_one_time))
+    return cohorts
+
+
+def _one_lag(
+    fit: Fit, cohorts: list[_Cohort], noise: Noise, lag: int
+) -> tuple[dict | None, np.ndarray, list[str]]:
+    """A row of the table (None if no cohort can be fitted), its loadings, and the failures."""
+    panel = cohorts[0].past.source
+    weights, error, mass = np.zeros(panel.shape), 0.0, 0.0
+    treated, failures = [], []
+    for cohort in cohorts:
+        if lag > cohort.deepest:
+            continue
+        end = cohort.past.length - lag
+        try:
+            with silenced():
+                earlier = cohort.past.panel(end, cohort.horizon).usable()
+                placebo = replace(fit, target=cohort.target).quiet_refit(earlier)
+                cells = placebo.cell_weights(fit.kind.linear_representer)
+        except Exception as failure:
+            # A user's function may fail in any way on a panel that it was not written for.
+            if fit.kind.is_built_in and not isinstance(failure, PanelError):
+                raise
+            failures.append(str(failure))
+            continue
+        weights += cohort.mass * cohort.past.placed(placebo.panel, cells)
+        error += cohort.mass * placebo.effect
+        mass += cohort.mass
+        treated += [cohort.past.first + end - cohort.horizon, cohort.past.first + end - 1]
+    if not mass:
+        return None, np.empty(0), failures
+    loadings = noise.loadings(weights / mass)
+    row = {
+        "lag": lag,
+        "first": min(treated),
+        "last": max(treated),
+        "cohorts": len(treated) // 2,
+        "error": error / mass,
+        "sd": float(np.linalg.norm(loadings)),
+    }
+    return row, loadings, failures
+
+
+def _share_tested(fit: Fit, cohorts: list[_Cohort]) -> float:
+    """How much of the estimate comes from the cohorts that have a past."""
+    panel = fit.panel
+    parts = np.abs(np.einsum("it,it->i", fit.cell_weights(), panel.treatment))
+    tested = np.isin(panel.adoption, [each.past.start for each in cohorts])
+    share = float(parts[tested].sum() / (parts.sum() or 1.0))
+    if not cohorts or share < _LEAST_SHARE:
+        raise PanelError(
+            "A backtest needs two or more untreated periods before adoption, and comparison units. "
+            f"The past is too short for that in the units that carry {1 - share:.0%} of the "
+            "estimate. Add earlier periods."
+        )
+    return share
+
+
+def backtest_errors(fit: Fit, n_jobs: int | None = None) -> Errors:
+    check_fit(fit)
+    if fit.target.is_pseudo(fit.panel):
+        raise PanelError(f"{fit.target} lies before adoption, so it is a backtest itself.")
+    if not fit.solution.portable:
+        raise PanelError(
+            "Fixed cell weights cannot be refitted on earlier periods, so they have no backtests. "
+            "Use a built-in estimator, or from_function."
+        )
+    panel = with_comparison(fit.panel)[0]
+    cohorts, notes = _cohorts(fit, panel), []
+    share = _share_tested(fit, cohorts)
+    deepest = max(each.deepest for each in cohorts)
+    lags = np.unique(np.linspace(0, deepest, min(deepest + 1, MOST_LAGS)).round().astype(int))
+    noise = noise_of(fit, panel)
+    task = partial(_one_lag, fit, cohorts, noise)
+    results = run_tasks(task, lags.tolist(), label="backtests", n_jobs=n_jobs)
+
+    failures = [failure for *_, each in results for failure in each]
+    fitted = [(row, loadings) for row, loadings, _ in results if row is not None]
+    if not fitted:
+        raise PanelError(f"No backtest could be fitted. The first failure: {failures[0]}")
+    if failures:
+        notes.append(f"{counted(len(failures), 'backtest refit')} failed. The first: {failures[0]}")
+    columns = {name: np.array([row[name] for row, _ in fitted]) for name in fitted[0][0]}
+    if not (columns["sd"] > 1e-13 * np.nanmax(np.abs(panel.outcome))).all():
+        raise PanelError("The untreated units' paths have no noise to compare backtests with.")
+    columns["z"] = columns["error"] / columns["sd"]
+    span = tuple(panel.periods[[columns["first"].min(), columns["last"].max()]])
+    for end in ("first", "last"):
+        columns[end] = panel.periods[columns[end]]
+    standard = np.array([loadings / row["sd"] for row, loadings in fitted])
+    whole = noise if panel is fit.panel else noise_of(fit, fit.panel)
+    masses = [each.mass for each in cohorts]
+    return Errors(
+        table=pd.DataFrame(columns),
+        correlations=standard @ standard.T,
+        span=span,
+        noise=whole.deviation(fit.cell_weights(fit.kind.linear_representer)),
+        horizon=float(np.average([each.reach for each in cohorts], weights=masses)),
+        real_horizon=float(np.average([each.real_reach for each in cohorts], weights=masses)),
+        share=share,
+        notes=tuple(notes),
+    )

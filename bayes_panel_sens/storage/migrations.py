@@ -1,0 +1,42 @@
+"""Bringing the content of an earlier format up to the present one, one version at a time.
+
+A migration fills in what a later format added, and changes no saved number.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+Content = dict[str, Any]
+
+
+def _from_1_to_2(content: Content) -> None:
+    learned = content["fit"]["riesz_label"] in ("fixed-weight", "target-level", "finite-difference")
+    for representer in ("fitted", "refit"):
+        content[representer].update(population="cells", learned=learned)
+    content["fit"]["options"].pop("plain", None)  # the solver's name says it
+    panel = content["fit"]["panel"]
+    panel.update(dict.fromkeys(["doses", "strata", "trend", "row_counts", "window"]))
+    panel.update(absorbed={}, categories={}, anticipation=0)
+    benchmarks = content["benchmarks"]
+    benchmarks.update(population="cells", left_in=None, exclusive=())
+    benchmarks["table"] = benchmarks["table"].assign(moved=np.nan, chance=np.nan)
+    content.update(backtest=None, event_study=None)
+    if content["route_b"] is not None:
+        content["route_b"]["backtest_rms"] = None
+    # Format 1 does not say who chose the prior, so the default counts as nobody's choice.
+    priors = [(prior["kind"], prior["parameters"]) for prior in content["route_a"]["priors"]]
+    content["route_a"]["illustrative"] = priors == [("beta", [1.0, 20.0])]
+
+
+_STEPS = {1: _from_1_to_2}
+
+
+def migrate(content: Content, version: int) -> Content:
+    """Decoded content of this format version, in the present format."""
+    while version in _STEPS:
+        _STEPS[version](content)
+        version += 1
+    return content

@@ -1,0 +1,11 @@
+# Writes the files beside it from panel.csv. They come from R 4.5.3 and haven 2.5.5.
+library(haven)
+panel <- read.csv("panel.csv", colClasses = c(time = "Date", g = "Date"), encoding = "UTF-8")
+write_sas(panel, "panel.sas7bdat")
+write_xpt(panel, "panel.xpt")
+panel$unit <- factor(panel$unit)
+write_sav(panel, "panel.sav")
+write_dta(panel, "panel.dta")
+saveRDS(panel, "panel.rds")
+labelled <- read_dta("panel.dta")
+save(labelled, file = "panel.RData", compress = "bzip2")

@@ -1,0 +1,115 @@
+"""What a referee sees first, and what goes into the paper."""
+
+import csv
+import io
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import COLUMNS, random_frame
+
+import bayes_panel_sens as bps
+
+JARGON = re.compile(r"Riesz|alpha|M1|p_eff")
+
+
+def example(kind):
+    if kind == "one treated unit":
+        return bps.analyze(bps.datasets.california(), engine="direct")
+    if kind == "staggered":
+        return bps.analyze(bps.datasets.castle(), "group_time", engine="direct")
+    if kind == "dose":
+        frame = random_frame(missing=0.05).assign(d=lambda f: f.d * f.w)
+        panel = bps.Panel.from_frame(frame, **COLUMNS, treatment="d", covariates=["x", "z"])
+        return bps.analyze(panel, "twfe", engine="direct")
+    panel = bps.datasets.calibrated()
+    options = {
+        "adjust": list(panel.covariates),
+        "dominance": "Because. " * 300,
+        "prior": "beta(1, 9)",
+    }
+    return bps.analyze(panel, "imputation", engine="direct", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["one treated unit", "staggered", "dose", "calibrated"])
+def test_in_a_browser(kind, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    analysis = example(kind)
+    analysis.to_html(tmp_path / "report.html")
+    assert 40 <= len(analysis.paragraph().split()) <= 200
+    assert shutil.which("chromium"), "Install Chromium for this test."
+    shown = "[...document.images].filter(each => each.checkVisibility()).length"
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        for width in (390, 1366):
+            page = browser.new_page(viewport={"width": width, "height": 768})
+            page.goto((tmp_path / "report.html").as_uri())
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        first = page.locator(".verdict")
+        assert first.bounding_box()["y"] + first.bounding_box()["height"] < 768
+        assert not JARGON.search(first.inner_text())
+        assert len(page.inner_text("body").split()) <= 900
+        assert 4 <= page.evaluate(shown) <= 6
+        assert page.get_by_text("a probability from the covariates").count() == (
+            kind == "calibrated"
+        )
+
+        page.emulate_media(media="print")
+        assert page.evaluate(shown) == page.locator("img").count() > 12
+        page.emulate_media(media="screen")
+        page.get_by_role("link", name="Audits").click()
+        assert page.get_by_text("Without each donor").is_visible()
+
+
+def test_the_paragraph(analysis):
+    text = analysis.paragraph()
+    assert 40 <= len(text.split()) <= 200
+    for part in (
+        "California",
+        "1989",
+        "-15.6",
+        "4.7%",
+        "Nakakita and Hoshino",
+        "spillovers",
+        "13.3",
+    ):
+        assert part in text
+    assert "prior" not in text  # nobody chose one
+
+
+def test_every_form_starts_alike(analysis):
+    first = "California was treated from 1989."
+    assert repr(analysis).startswith(first)
+    for page in (analysis._repr_html_(), analysis.to_html()):
+        assert re.search("<p>(.*?)</p>", page)[1].startswith(first)
+    assert not re.search(r"\de-1\d", analysis.tables["planted"].to_csv())
+
+
+def test_labels_do_not_collide():
+    rng = np.random.default_rng(0)
+    names = [f"a rather long name of covariate {at}" for at in range(25)]
+    marks = bps.Benchmarks.from_pairs(rng.beta(2, 48, 25), rng.beta(2, 98, 25), names=names)
+    for ax in (
+        bps.plots.contour(bps.Robustness(2, 20, 0.4), marks),
+        bps.plots.benchmark_support(marks),
+    ):
+        ax.figure.canvas.draw()
+        boxes = [each.get_window_extent() for each in ax.texts]
+        assert len(boxes) >= 3
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+@pytest.mark.parametrize(
+    "label", ["a;=1+1", "a\r=1+1", "a\n@SUM(1)", 'a; "=1', "=1", "a,=1", "\t=1"]
+)
+@pytest.mark.parametrize("separator", ",;")
+def test_exported_labels_stay_text(label, separator):
+    text = bps.tables.to_csv(pd.DataFrame({"n": [1], label: [label], "x": [0.5]}))
+    rows = list(csv.reader(io.StringIO(text, newline=""), delimiter=separator))
+    assert not [cell for row in rows for cell in row if re.match(r'[\s"]*[=+@]', cell)]
+    if separator == ",":
+        assert rows[1][1].replace("'", "") == label

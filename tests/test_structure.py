@@ -1,0 +1,124 @@
+"""The properties of the layout that import-linter cannot see."""
+
+import ast
+import sys
+import textwrap
+from inspect import signature
+
+import pytest
+from helpers import ROOT
+
+import bayes_panel_sens as bps
+from bayes_panel_sens import catalogue, estimators
+from bayes_panel_sens.cli import main
+from bayes_panel_sens.declaring import declared
+from bayes_panel_sens.options import Source
+
+PACKAGE = ROOT / "bayes_panel_sens"
+TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+
+TOY = """
+    import numpy as np
+
+    from ..declaring import takes
+    from ..fitting.estimator import Estimator
+    from ..fitting.fit import estimate
+    from ..fitting.solution import Solution
+    from ..options import COMMON, Fitting
+
+
+    @takes(Fitting, *COMMON)
+    def ends(panel, *, options):
+        return estimate(ESTIMATOR, panel, options)
+
+
+    class FirstToLast(Solution):
+        def __init__(self, panel, *, adjust=()):
+            super().__init__(panel)
+
+        def weights(self, target):
+            treated, periods = self.panel.ever_treated, np.zeros(self.panel.shape[1])
+            periods[[0, -1]] = -1, 1
+            return np.outer(treated / treated.sum() - ~treated / (~treated).sum(), periods)
+
+        def effect(self, target):
+            return float(np.vdot(self.weights(target), self.panel.outcome))
+
+
+    ESTIMATOR = Estimator("ends", "First against last period", FirstToLast, ends)
+"""
+
+
+@pytest.fixture
+def toy(tmp_path, monkeypatch):
+    (tmp_path / "ends.py").write_text(textwrap.dedent(TOY))
+    monkeypatch.setattr(estimators, "__path__", [*estimators.__path__, str(tmp_path)])
+    yield
+    del sys.modules["bayes_panel_sens.estimators.ends"]
+
+
+@pytest.mark.usefixtures("toy")
+def test_one_module_adds_an_estimator(california, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        main(["analyze", "--help"])
+    assert "ends," in capsys.readouterr().out
+
+    change = california.outcome[:, -1] - california.outcome[:, 0]
+    expected = change[california.ever_treated].mean() - change[~california.ever_treated].mean()
+    table = bps.audits.estimators(california, se="none").set_index("estimator")
+    assert table.effect["ends"] == pytest.approx(expected)
+
+    flags = "--unit state --time year --outcome cigsale --treatment treated --estimator ends"
+    file, folder = str(bps.datasets.path("california")), tmp_path / "out"
+    assert main(["analyze", file, *flags.split(), "--engine", "direct", "--out", str(folder)]) == 0
+    assert "First against last period" in (folder / "report.html").read_text()
+    loaded = bps.load(folder)
+    assert len(loaded.tables["leave_one_out"]) == len(loaded.tables["placebos"]) == 38
+    assert loaded.fit.refit(california).effect == pytest.approx(expected)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def defined_in(package):
+    names = set()
+    for path, tree in TREES.items():
+        if path.parts[0] == package:
+            for node in ast.walk(tree):
+                if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                    names.add(node.name)
+                elif isinstance(getattr(node, "ctx", None), ast.Store):
+                    names.add(getattr(node, "attr", None) or getattr(node, "id", None))
+    return names
+
+
+def test_no_package_reads_anothers_private_names():
+    python = {"_replace", "_asdict", "_getframe"}
+    known = {package: defined_in(package) | python for package in {p.parts[0] for p in TREES}}
+    strays = []
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and node.attr not in known[path.parts[0]]:
+                strays += [(str(path), node.attr)] if is_private(node.attr) else []
+            elif isinstance(node, ast.ImportFrom):
+                strays += [(str(path), each.name) for each in node.names if is_private(each.name)]
+    assert strays == []
+
+
+def test_nothing_branches_on_an_estimators_name():
+    names = set(catalogue.names())
+    branches = [
+        (str(path), node.lineno)
+        for path, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Compare | ast.MatchValue)
+        and any(isinstance(each, ast.Constant) and each.value in names for each in ast.walk(node))
+    ]
+    assert branches == []
+
+
+def test_the_study_files_reading_options_are_read_tables():
+    assert set(declared(Source)) - {"dataset", "file", "wide"} <= set(
+        signature(bps.read_table).parameters
+    )
