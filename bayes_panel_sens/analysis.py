@@ -38,7 +38,8 @@ class Analysis(Result):
         None if no benchmark counts.
     backtest : Backtest or None
     event_study : EventStudy or None
-        Where one is None, ``skipped`` says why.
+        Where one is None, ``skipped`` says why. Backtests that give no interval leave their errors
+        in ``tables["backtest_errors"]``.
     tables : mapping
         Prior studies and audits, by name. An audit with ``refit_`` columns has the fitted
         representer in the others; the rest use the representer of ``robustness``.

@@ -15,7 +15,8 @@ from .errors import PanelError, check_count, check_level, is_between
 
 ENGINES = ("pymc", "direct")
 LINKS = ("predictive", "mean", "quantile", "max")
-SE_METHODS = ("auto", "placebo", "jackknife", "bootstrap", "analytic", "iid", "none")
+PLACEBOS = ("placebo", "scaled_placebo")
+SE_METHODS = ("auto", *PLACEBOS, "jackknife", "bootstrap", "analytic", "iid", "none")
 
 
 def _column(help: str) -> Any:
@@ -164,6 +165,7 @@ class Benchmarking(Options):
     representer: str = option("fitted", choices=("fitted", "refit"))
     outcome_cells: str = option("all", str, choices=("all", "untreated", "auto"))
     population: str | None = option(None, choices=("weighted", "cells"))
+    alpha_side: str = option("riesz", str, choices=("riesz", "paper"))
 
     def __post_init__(self) -> None:
         super().__post_init__()

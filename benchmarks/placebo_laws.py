@@ -27,8 +27,9 @@ def one_outcome(number, group, name, panel, count):
         for estimator in ESTIMATORS:
             fit = getattr(bps, estimator)(law, replications=100)
             test = bps.backtest(fit, engine="direct")
+            usual = (fit.interval() or test.interval)[1] - fit.effect
             plain = replace(test.with_model("normal(0, 1.25)"), extrapolate=False)
-            widths = {"usual": 1.96 * test.se, "plain": plain.half_width, "ours": test.half_width}
+            widths = {"usual": usual, "plain": plain.half_width, "ours": test.half_width}
             labels = {"panels": group, "outcome": name, "design": design, "estimator": estimator}
             rows += [
                 labels

@@ -11,10 +11,11 @@ import pandas as pd
 from scipy import special
 
 from ..declaring import takes
-from ..display import Result, label_text, level_text, number, percent
-from ..errors import counted, warn
+from ..display import Result, level_text, number, percent
+from ..errors import PanelError, warn
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
+from ..numerics.quantiles import critical
 from ..options import Backtesting, Thresholds
 from ..sensitivity.backtesting import Errors, backtest_errors
 from ..sensitivity.benchmarks import checked_count
@@ -23,6 +24,14 @@ from .distributions import Prior, on_the_line
 from .inflation import Inflation
 
 BLIND_SPOT = "Backtests cannot see a confounder that starts with the treatment."
+#: Beyond this ``Errors.stretch``, the interval would show the prior and not the past.
+_MOST_STRETCH = 4.0
+
+
+class TooShortAPast(PanelError):
+    """The backtests ran, and have these ``errors``, but cannot be carried to the real estimate."""
+
+    errors: Errors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +42,7 @@ class Backtest(Result):
     ----------
     effect, se : float
         The real estimate. Noise alone stands in for a missing standard error, and for an iid or a
-        given one that is smaller.
+        given one that is smaller, or one from ``se="placebo"`` that is far smaller.
     kappa : float
         How much worse than the past the treated periods may be.
     prior : distribution
@@ -43,6 +52,8 @@ class Backtest(Result):
     extrapolate : bool
         Whether error beyond noise grows from the backtests' horizon to the real one.
     notes : tuple of str
+    df : float or None
+        The degrees of freedom behind ``se``, if its interval takes a t quantile.
     """
 
     errors: Errors
@@ -58,6 +69,7 @@ class Backtest(Result):
     log_phi: np.ndarray
     notes: tuple[str, ...]
     sample_stats: Any = None
+    df: float | None = None
 
     @property
     def table(self) -> pd.DataFrame:
@@ -71,13 +83,14 @@ class Backtest(Result):
 
     def _error_sd(self, phi: np.ndarray) -> np.ndarray:
         """The real error's standard deviation, for each ``phi``."""
+        se = self.se * critical(self.level, self.df) / critical(self.level)
         if not self.extrapolate:
-            return self.kappa * self.se * np.maximum(phi, 1)
+            return self.kappa * se * np.maximum(phi, 1)
         errors = self.errors
         # A past error may persist in the outcome's units, or move with the noise: go halfway.
         unit = np.sqrt(errors.past_noise * errors.noise)
         excess = np.sqrt(np.maximum(phi**2 - 1, 0)) * unit
-        return self.kappa * np.hypot(self.se, excess * errors.real_horizon / errors.horizon)
+        return self.kappa * np.hypot(se, excess * errors.real_horizon / errors.horizon)
 
     @cached_property
     def _sds(self) -> np.ndarray:
@@ -89,7 +102,7 @@ class Backtest(Result):
     @cached_property
     def half_width(self) -> float:
         """The size that the error stays below, with probability ``level``."""
-        quantile = special.ndtri((1 + self.level) / 2)
+        quantile = critical(self.level)
         low, high = quantile * self._sds.min(), quantile * self._sds.max()
         while high > low * (1 + 1e-10):
             middle = np.sqrt(low * high)
@@ -153,21 +166,12 @@ class Backtest(Result):
 
     def sentences(self) -> list[str]:
         """What the past shows, what follows, and what it cannot show."""
-        first, last = (label_text(each) for each in self.errors.span)
         allowing = "Allowing for such errors"
         if self.kappa != 1:
             allowing = f"Allowing for errors {self.kappa:g} times as bad"
         low, high = self.interval
-        part = ""
-        if self.errors.share < 0.995:
-            part = (
-                f" They speak for {self.errors.share:.0%} of the estimate; the rest has no past to "
-                "test."
-            )
         return [
-            f"In {counted(len(self.table), 'backtest')} with adoption moved into the past ({first} "
-            f"to {last}), where the true effect is zero, the estimator erred by "
-            f"{number(self.errors.rms, 2)} times what noise alone explains.{part}",
+            self.errors.sentences(),
             f"{allowing}, the {level_text(self.level)} interval is {number(low)} to "
             f"{number(high)}, and the probability that the error is smaller than the estimate is "
             f"{percent(min(self.prob_robust, 1 - 1e-9))}.",
@@ -206,6 +210,20 @@ def _inflation(errors: Errors, p_eff: float, prior: Prior, seed: int) -> Inflati
     return Inflation(z, errors.correlations, lags, p_eff / len(z), prior, seed)
 
 
+def _check_stretch(errors: Errors) -> None:
+    if errors.stretch <= _MOST_STRETCH:
+        return
+    declined = TooShortAPast(
+        f"{errors.sentences()} The past is too short to give an interval: a backtest treats "
+        f"{number(errors.horizon, 2)} periods against the estimate's "
+        f"{number(errors.real_horizon, 2)}, with {number(errors.past_noise / errors.noise, 2)} "
+        "times its noise. Add earlier periods, or shorten the effect with window=. With "
+        "extrapolate=False, errors are assumed not to grow."
+    )
+    declined.errors = errors
+    raise declined
+
+
 @takes(Backtesting)
 def backtest(fit: Fit, *, options: Backtesting) -> Backtest:
     """Run a fit's estimator in the past, where the effect is zero, and learn from its errors.
@@ -230,7 +248,9 @@ def backtest(fit: Fit, *, options: Backtesting) -> Backtest:
     Raises
     ------
     PanelError
-        If the past is too short, or the fit cannot be refitted.
+        If the fit cannot be refitted, or the past is too short. Where it is long enough for
+        backtests but not to carry them to the real horizon, the exception's ``errors.table`` has
+        them, and ``analyze`` reports them without an interval.
 
     References
     ----------
@@ -245,6 +265,8 @@ def backtest(fit: Fit, *, options: Backtesting) -> Backtest:
     """
     prior, seed = on_the_line("log_phi", options.prior), checked_seed(options.seed)
     errors = backtest_errors(fit, options.n_jobs)
+    if options.extrapolate:
+        _check_stretch(errors)
     inflation, notes = _inflation(errors, errors.p_eff, prior, seed), list(errors.notes)
     statistics = None
     if options.engine == "direct":
@@ -256,9 +278,12 @@ def backtest(fit: Fit, *, options: Backtesting) -> Backtest:
                 notes.append(
                     f"Sampling fell short ({check.check}: {number(check.value)}). {check.advice}"
                 )
-    se = fit.se
-    if se is None or (fit.inference.method in ("iid", "given") and se < errors.noise):
-        se = errors.noise
+    se, df = fit.se, fit.inference.df
+    floor = errors.noise if fit.inference.method in ("iid", "given") else 0.0
+    if fit.request.se == "placebo":  # chosen by the user, perhaps for a unit unlike its donors
+        floor = errors.noise / 1.5
+    if se is None or se < floor:
+        se, df = errors.noise, None
         notes.append(
             f"The backtests use {number(se)}, from the untreated units' paths, as the standard "
             "error."
@@ -278,4 +303,5 @@ def backtest(fit: Fit, *, options: Backtesting) -> Backtest:
         log_phi=log_phi,
         notes=tuple(notes),
         sample_stats=statistics,
+        df=df,
     )

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..errors import is_between
+from ..numerics.quantiles import below, critical
 from ..sensitivity import formulas
 from ..sensitivity.robustness import Robustness
 from .families import Family
@@ -17,6 +18,7 @@ from .families import Family
 CLIP, CAP = 1e-6, 0.99
 RULES = (0.7, 0.8, 0.9)
 QUANTITIES = ("bound", "adjusted_estimate", "remaining_rv", "rv_u")
+WORST_CASE = "worst case: the estimate moved towards zero by the whole bound"
 
 
 def check_kappa(kappa: Any) -> None:
@@ -60,18 +62,22 @@ def consequences(rv: Robustness, pair: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def summarise(draws: pd.DataFrame, level: float) -> pd.DataFrame:
-    """The mean, median and central interval of each column."""
+def summarise(draws: pd.DataFrame, level: float, **labels: str) -> pd.DataFrame:
+    """The mean, median and central interval of each column, then the labels and a note."""
     low, median, high = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     columns = {"mean": draws.mean().to_numpy(), "median": median, "low": low, "high": high}
-    return pd.DataFrame(columns, pd.Index(draws.columns, name="quantity"))
+    table = pd.DataFrame(columns, pd.Index(draws.columns, name="quantity"))
+    return table.assign(**labels, note=np.where(table.index == "adjusted_estimate", WORST_CASE, ""))
 
 
-def worst_case_reach(bounds: np.ndarray, se: float, probability: float) -> float:
-    """The quantile of the bound plus normal sampling error, from their mixture's CDF."""
+def worst_case_reach(
+    bounds: np.ndarray, se: float, probability: float, df: float | None = None
+) -> float:
+    """The quantile of the bound plus normal or t sampling error, from their mixture's CDF."""
     from scipy.optimize import brentq
 
     def excess(reach: float) -> float:
-        return float(special.ndtr((reach - bounds) / se).mean() - probability)
+        return float(below((reach - bounds) / se, df).mean() - probability)
 
-    return float(brentq(excess, bounds.min() - 9 * se, bounds.max() + 9 * se, xtol=1e-10 * se))
+    far = se * (1 + critical(abs(2 * probability - 1), df))
+    return float(brentq(excess, bounds.min() - far, bounds.max() + far, xtol=1e-10 * se))

@@ -29,6 +29,11 @@ from .families import (
 pm, pt = import_pymc()
 
 
+def _own_model(**options: Any) -> Any:
+    """A model that is no part of one that the caller may have open."""
+    return pm.Model(model=None, **options)
+
+
 def _variable(name: str, *priors: Prior, **options: Any) -> Any:
     """One prior, or one for each side, as a variable of the current model."""
     if priors[0].kind == "table":
@@ -44,7 +49,7 @@ def _strength(k: Any) -> Any:
 
 
 def route_a_model(rv: Robustness, priors: Sequence[Prior]) -> Any:
-    with pm.Model() as model:
+    with _own_model() as model:
         if len(priors) == 1:
             outcome = alpha = _variable("r2", priors[0])
         else:
@@ -129,7 +134,7 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
         score = np.tanh(angle) * score + rng.standard_normal(size) / np.cosh(angle)
         return numpy_margin(both[half:]).ppf(special.ndtr(score))
 
-    with pm.Model(coords={"side": SIDES, "benchmark": list(names)}) as model:
+    with _own_model(coords={"side": SIDES, "benchmark": list(names)}) as model:
         power = pm.Data("omega", np.float64(omega))
         # With a fixed shape, PyTensor has fewer operations to compile.
         parameters = [
@@ -184,7 +189,7 @@ def backtest_model(inflation: Any) -> Any:
     def random(power: Any, log_phi: Any, rng: Any = None, size: Any = None) -> Any:
         return inflation.replicates(np.broadcast_to(log_phi, size)[..., 0], rng)
 
-    with pm.Model(coords={"lag": inflation.lags}) as model:
+    with _own_model(coords={"lag": inflation.lags}) as model:
         power = pm.Data("omega", np.float64(inflation.omega))
         log_phi = _variable("log_phi", inflation.prior)
         pm.CustomDist(

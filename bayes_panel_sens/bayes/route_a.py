@@ -13,10 +13,10 @@ from scipy import special
 from ..display import Result, level_text, percent
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
-from ..sensitivity.robustness import Robustness, as_robustness
+from ..sensitivity.robustness import Robustness, about_weights, as_robustness
 from . import compat
 from .distributions import Prior, on_shares
-from .links import QUANTITIES, RULES, summarise
+from .links import QUANTITIES, RULES, WORST_CASE, summarise
 from .posterior import CHAINS, dataset
 
 DEFAULT_PRIOR = "beta(1, 20)"
@@ -79,11 +79,12 @@ class RouteA(Result):
         values = draw(self.model, 1000 * CHAINS, self.seed)
         group = dataset({name: each.reshape(CHAINS, -1) for name, each in values.items()})
         group = group.drop_vars("side")
+        group["adjusted_estimate"].attrs["long_name"] = WORST_CASE
         return compat.native({"prior": group, "posterior": group})
 
     @property
     def draws(self) -> pd.DataFrame:
-        """The bound, adjusted estimate, remaining robustness value and RV_U of each draw."""
+        """Each draw's bound, worst case (``adjusted_estimate``), remaining value and RV_U."""
         prior = compat.datasets(self.idata)["prior"]
         return pd.DataFrame({name: prior[name].to_numpy().ravel() for name in QUANTITIES})
 
@@ -94,7 +95,7 @@ class RouteA(Result):
     def describe(self) -> str:
         """The probabilities in plain sentences."""
         claim = (
-            "the bias bound, which holds the estimator's weights fixed, stays below the estimate "
+            f"the bias bound, with {about_weights(self.robustness)}, stays below the estimate "
             f"with probability {percent(self.prob_robust)}"
         )
         if self.illustrative:

@@ -17,9 +17,9 @@ from ..errors import PanelError, check_choice, listing
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
 from ..options import LINKS, Calibrating
-from ..sensitivity.backtesting import backtest_errors
+from ..sensitivity.backtesting import Errors, backtest_errors
 from ..sensitivity.benchmarks import Benchmarks, checked_count
-from ..sensitivity.robustness import Robustness
+from ..sensitivity.robustness import Robustness, about_weights
 from . import compat, gates, links, posterior
 from .backtest import Backtest
 from .families import Family, resolve
@@ -110,14 +110,18 @@ class RouteB(Result):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """Each draw's hidden pair, bound, adjusted estimate, remaining value and RV_U."""
+        """Each draw's hidden pair, bound, remaining value and RV_U.
+
+        ``adjusted_estimate`` is a worst case, not a corrected effect: the estimate moved towards
+        zero by the whole bound.
+        """
         outcome, alpha = self._draws["hidden_r2"].reshape(-1, 2).T
         rest = {name: self._draws[name].ravel() for name in links.QUANTITIES}
         return pd.DataFrame({"r2_outcome": outcome, "r2_alpha": alpha, **rest})
 
     def summary(self) -> pd.DataFrame:
         """Their means, medians and central intervals."""
-        return links.summarise(self.draws, self.robustness.level).assign(status=self.status)
+        return links.summarise(self.draws, self.robustness.level, status=self.status)
 
     @property
     def prob_robust(self) -> float:
@@ -136,7 +140,7 @@ class RouteB(Result):
             return None
         if se == 0:
             return float(np.quantile(bounds, probability))
-        return links.worst_case_reach(bounds, se, probability)
+        return links.worst_case_reach(bounds, se, probability, self.robustness.df)
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -161,6 +165,7 @@ class RouteB(Result):
         for group in ("prior", "posterior"):
             derived = self.derived(self.sample.value(self.link, group))
             groups[group] = groups[group].assign(posterior.dataset(derived))
+            groups[group]["adjusted_estimate"].attrs["long_name"] = links.WORST_CASE
         # LOO-PIT looks up each observed variable's log-likelihood, and LOO takes only one. A
         # benchmark is left out as a pair, so both names are coordinates that repeat the pair's.
         pair = groups["log_likelihood"]["pair"].variable
@@ -207,8 +212,9 @@ class RouteB(Result):
             lines = [f"Route B is exploratory, a stress test only. What fails: {self.reasons()}."]
         text = (
             f"{'With' if self.calibrated else 'Exploratory figures: with'} the {self.family.name} "
-            f"family, the {self.link} link and kappa {self.kappa:g}, and the estimator's weights "
-            f"held fixed, the sign survives with probability {self.share_text(self.prob_robust)}"
+            f"family, the {self.link} link and kappa {self.kappa:g}, and "
+            f"{about_weights(self.robustness)}, the sign survives with probability "
+            f"{self.share_text(self.prob_robust)}"
         )
         if self.prob_significant is not None:
             exact = "0%" if self.robustness.significance == 0 else None
@@ -279,9 +285,11 @@ def problem_of(benchmarks: Benchmarks, family: Family, p_eff: float, seed: int) 
     return Problem(family, clipped, list(pairs.index), p_eff / len(pairs), seed)
 
 
-def _backtest_rms(fit: Fit | Robustness, backtest: Backtest | bool) -> float | None:
+def _backtest_rms(fit: Fit | Robustness, backtest: Backtest | Errors | bool) -> float | None:
     if isinstance(backtest, Backtest):
         return backtest.errors.rms
+    if isinstance(backtest, Errors):
+        return backtest.rms
     if backtest and isinstance(fit, Fit):
         with suppress(PanelError):
             return backtest_errors(fit).rms
@@ -293,7 +301,7 @@ def route_b(
     fit: Fit | Robustness,
     benchmarks: Benchmarks,
     *,
-    backtest: Backtest | bool = True,
+    backtest: Backtest | Errors | bool = True,
     options: Calibrating,
 ) -> RouteB:
     """Fit a population to the benchmarks, and ask what a hidden member of it could do.

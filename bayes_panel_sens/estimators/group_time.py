@@ -184,6 +184,14 @@ class GroupTime(CellSolution):
                 f"No overlap for {counted(len(skipped), 'pseudo-effect')}: {listing(skipped)}."
             )
 
+    def cells_used(self) -> np.ndarray:
+        used = self.panel.observed & (self._treated.member.T @ self._mass > 0)
+        if self._robust is not None and self.details.get("trimmed"):
+            for group, period in np.argwhere(self._mass > 0):
+                cell = self._cell(group, period)
+                used[np.setdiff1d(cell.treated, self._robust.kept(cell).treated), period] = False
+        return used
+
     def weights(self, target: Target) -> np.ndarray:
         shares = self._by_group(self.shares(target))
         if self._robust is None:

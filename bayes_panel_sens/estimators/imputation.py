@@ -88,6 +88,9 @@ class Imputation(CellSolution):
     def scores(self, shares: np.ndarray) -> np.ndarray:
         return self._scores(self._weights(shares))
 
+    def raw_scores(self, shares: np.ndarray) -> np.ndarray:
+        return np.einsum("it,it->i", self._weights(shares), self._deviations)
+
     def _scores(self, weights: np.ndarray) -> np.ndarray:
         panel = self.panel
         rows = np.flatnonzero(panel.ever_treated)

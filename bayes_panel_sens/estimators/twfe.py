@@ -7,10 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..declaring import takes
-from ..errors import PanelError, counted
+from ..errors import PanelError, counted, listing
 from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, estimate
-from ..fitting.prepare import complete_covariates, redundancy_note, with_covariates_known
+from ..fitting.prepare import (
+    complete_covariates,
+    event_time_note,
+    redundancy_note,
+    with_covariates_known,
+)
 from ..fitting.solution import Estimates, Solution, Target, clustered, cohort_means
 from ..numerics.downdates import without_each_unit
 from ..numerics.fixed_effects import REDUNDANT, Regression
@@ -125,7 +130,7 @@ class TwoWayRegression(Solution):
         groups = int(panel.cluster_codes.max()) + 1
         return groups / (groups - 1) * (n - 1) / max(n - parameters, 1)
 
-    def leads_and_lags(self, scored: bool) -> Estimates:
+    def leads_and_lags(self, detailed: bool) -> Estimates:
         panel = self.panel
         # Cells in which treatment has switched off are neither effects nor references.
         elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None]
@@ -139,28 +144,38 @@ class TwoWayRegression(Solution):
             leads[-1:] if panel.trend is None else [*leads[: -(-len(leads) // 2)], leads[-1]]
         )
         times = np.delete(times, references)
-        variables = complete_covariates(panel, self.adjusted)
         treatment = panel.treatment
         mean_doses = treatment.sum(axis=1) / np.maximum(panel.treated.sum(axis=1), 1)
         coming = 1.0 if panel.doses is None else mean_doses[:, None]
-        for time in times:
-            variables[f"\0{time}"] = (cells & (elapsed == time)) * (
-                treatment if time >= 0 else coming
-            )
-        regression = Regression(panel.fixed_effects(panel.followed), variables)
-        kept = [at for at, name in enumerate(regression.names) if name.startswith("\0")]
-        times = np.array([int(regression.names[at][1:]) for at in kept])
-        effects = regression.coefficients(panel.filled_outcome)[kept]
-        if not scored:
+        dummies = {
+            f"\0{time}": (cells & (elapsed == time)) * (treatment if time >= 0 else coming)
+            for time in times
+        }
+        # The covariates come last, so that one of them gives way if it repeats the dummies.
+        covariates = complete_covariates(panel, self.adjusted)
+        regression = Regression(panel.fixed_effects(panel.followed), dummies | covariates)
+        is_kept = np.array([name in regression.names for name in dummies])
+        lost, times = times[~is_kept], times[is_kept]
+        effects = regression.coefficients(panel.filled_outcome)[: len(times)]
+        if not detailed:
             return Estimates(times, effects)
+
+        notes = event_time_note([name for name in regression.redundant if name in covariates])
+        if len(lost):
+            notes.append(
+                f"The fixed effects absorb event time {listing(lost)}. The other effects may be "
+                "measured from there too, and not from the reference alone."
+            )
         residual = regression.residual(panel.filled_outcome)
-        scores = [
-            np.einsum("it,it->i", regression.cell_weights(pick), residual)
-            for pick in np.eye(len(regression.names))[kept]
-        ]
-        return Estimates(
-            times, effects, np.array(scores) * self._correction(len(regression.names)) ** 0.5
-        )
+        shares, scores, loads = np.zeros((3, len(times), panel.shape[0]))
+        for at, pick in enumerate(np.eye(len(regression.names))[: len(times)]):
+            weights = regression.cell_weights(pick)
+            shares[at] = np.sum(panel.weight_by_cell, axis=1, where=cells & (elapsed == times[at]))
+            scores[at] = np.einsum("it,it->i", weights, residual)
+            loads[at] = np.einsum("it,it->i", weights, panel.per_weight(weights))
+        shares /= shares.sum(axis=1, keepdims=True)
+        scores *= self._correction(len(regression.names)) ** 0.5
+        return Estimates(times, effects, shares, scores, loads, tuple(notes))
 
 
 ESTIMATOR = Estimator(

@@ -106,7 +106,9 @@ def aggregate(fit: Fit, by: str, *, pre: bool = False, se: str | None = None) ->
             }[by]
             targets[label] = target
 
-    estimation = Estimation(solution, fit.solver.method, list(targets.values()), request)
+    estimation = Estimation(
+        solution, fit.solver.method, list(targets.values()), request, fit.kind.learns_weights
+    )
     fits = {}
     for at, (label, target) in enumerate(targets.items()):
         part = replace(fit, target=target, request=request, stored=None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..display import number
 from ..errors import counted
+from ..options import PLACEBOS
 from .solution import Solution, Target
 
 #: A clustered formula needs this many clusters on each side, and this many in effect.
@@ -16,6 +17,15 @@ MANY, MANY_EFFECTIVE = 20, 15
 MOST_JACKKNIFED = 500
 #: With fewer clusters in effect on a side, a formula or a bootstrap gets a warning.
 FEW_EFFECTIVE = 10
+#: Below so many degrees of freedom, a method's interval takes a t quantile.
+_T_BELOW = {"analytic": 30, "jackknife": 14, "bootstrap": 14, "placebo": 14}
+
+
+def t_freedom(method: str, freedom: float) -> float | None:
+    """The degrees of freedom of this method's interval; None for the normal quantile."""
+    if method == "scaled_placebo" or freedom < _T_BELOW.get(method, 0):
+        return round(max(float(freedom), 1.0), 6)
+    return None
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,15 @@ class Support:
     @property
     def effective(self) -> float:
         return min(self.treated.effective, self.comparison.effective)
+
+    def freedom(self, method: str, replications: int) -> float:
+        """The degrees of freedom of a variance: the donors' for placebos, and else Welch's."""
+        if method in PLACEBOS:
+            return (self.donors if self.adopters == 1 else min(self.donors, replications)) - 1
+        sizes = np.maximum([self.treated.effective, self.comparison.effective], 1 + 1e-9)
+        welch = np.sum(1 / sizes) ** 2 / np.sum(1 / (sizes**2 * (sizes - 1)))
+        # With doses or staggered adoption, one cluster can stand on both sides.
+        return float(min(welch, self.adopters + self.donors - 1))
 
     def candidates(self, solution: Solution) -> list[str]:
         """The methods that suit this design, best first."""

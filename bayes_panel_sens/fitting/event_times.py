@@ -2,131 +2,154 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..errors import PanelError
 from ..panel.core import Panel
+from .defaults import MANY
 from .fit import Fit
 from .past import Past
-from .prepare import with_comparison
-from .solution import CellSolution, Estimates
+from .prepare import event_time_note, with_comparison
+from .solution import CellSolution, Estimates, Solution
 
 
-def by_event_time(fit: Fit, panel: Panel, scored: bool = False) -> tuple[Estimates, Estimates]:
-    """The fit's estimator on this panel: its effects, and the same measured from a reference.
+class EventTimes:
+    """How one fit is split by event time, on its own panel or on a resampled one."""
 
-    The reference is each cohort's last period before adoption.
-    """
-    panel = with_comparison(panel)[0]
-    solution = fit.solution if panel is fit.panel else fit.solver.method(panel)
-    if not isinstance(solution, CellSolution):
-        estimates = solution.leads_and_lags(scored)
-        if estimates is None:
-            raise PanelError(
-                f"{fit.estimator} gives one number, with no effects by event time inside it. Use "
-                "a built-in estimator."
-            )
-        return estimates, estimates
-    sums, rebased = _Sums(panel, scored), _Sums(panel, scored)
-    sums.add(solution, solution.starts)
-    if fit.kind.pseudo_effects:
-        estimates = sums.means()
-        return estimates, estimates
-    if solution.gaps_are_contrasts:
-        rebased.add(solution, solution.starts, bases=references(panel, solution.starts))
-    for start in solution.starts.tolist():
-        past, starts = Past(panel, start), np.array([start])
-        if not solution.gaps_are_contrasts and (anchored := _anchored(fit, past)) is not None:
-            rebased.add(anchored, starts, bases=np.array([past.reference]))
-        if (held_out := _held_out(fit, past)) is not None:
-            sums.add(held_out, starts)
-            rebased.add(held_out, starts, bases=np.array([held_out.panel.shape[1] - 1]))
-    return sums.means(), rebased.means()
+    def __init__(self, fit: Fit) -> None:
+        self._fit, panel = fit, with_comparison(fit.panel)[0]
+        is_refitted = fit.kind.splits and not fit.kind.pseudo_effects
+        never = len(np.unique(panel.cluster_codes[~panel.ever_treated]))
+        #: Whether later cohorts are comparisons. Refits need them only if few are never treated.
+        self.with_later = fit.solution.compares_not_yet and (never < MANY or not is_refitted)
+        names = fit.adjusted if is_refitted else ()
+        self._dummies = [name for name in names if _follows_event_time(panel, name)]
+
+    def on(
+        self, panel: Panel, detailed: bool = False, scored: bool = False
+    ) -> tuple[Estimates, Estimates]:
+        """The effects, and the same measured from each cohort's last period before adoption."""
+        fit, panel = self._fit, with_comparison(panel)[0]
+        solution = fit.solution if panel is fit.panel else fit.solver.method(panel)
+        if not isinstance(solution, CellSolution):
+            estimates = solution.leads_and_lags(detailed)
+            if estimates is None:
+                raise PanelError(
+                    f"{fit.estimator} gives one number, with no effects by event time inside it. "
+                    "Use a built-in estimator."
+                )
+            return estimates, estimates
+        sums, rebased = _Sums(panel, detailed, scored), _Sums(panel, detailed, scored)
+        sums.add(solution)
+        if fit.kind.pseudo_effects:
+            estimates = sums.means()
+            return estimates, estimates
+
+        method = fit.solver.method
+        if self._dummies:
+            method = partial(method, adjust=[x for x in fit.adjusted if x not in self._dummies])
+            solution = method(panel)
+            assert isinstance(solution, CellSolution)
+        if solution.gaps_are_contrasts:
+            rebased.add(solution, bases=references(panel, solution.starts))
+        # A past is held out whole, unless weights or trends must be learned from half of it.
+        half = fit.kind.learns_weights or panel.trend is not None
+        for start in solution.starts.tolist():
+            past = Past(panel, start, self.with_later)
+            # An imputed gap is too small in a period that the model was fitted on.
+            if not solution.gaps_are_contrasts and (anchored := _solved(method, past.anchored)):
+                rebased.add(anchored, start, past.reference)
+            if held_out := _solved(method, partial(past.held_out, half)):
+                sums.add(held_out, start)
+                rebased.add(held_out, start, past.reference)
+        return replace(sums.means(), notes=tuple(event_time_note(self._dummies))), rebased.means()
 
 
 def references(panel: Panel, starts: np.ndarray) -> np.ndarray:
     return np.array([Past(panel, start).reference for start in starts.tolist()])
 
 
-def _solved(fit: Fit, panel: Panel) -> CellSolution | None:
-    """None if the estimator cannot be fitted there, or only without some of its periods."""
+def _follows_event_time(panel: Panel, name: str) -> bool:
+    """Whether a covariate has one value for each event time, and one for the never treated."""
+    elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None] + panel.shape[1]
+    times = (elapsed * panel.ever_treated[:, None])[panel.observed]
+    values, by_time = panel.covariates[name][panel.observed], np.zeros(2 * panel.shape[1])
+    by_time[times] = values
+    return np.array_equal(by_time[times], values)
+
+
+def _solved(method: Callable[[Panel], Solution], make: Callable[[], Panel]) -> CellSolution | None:
+    """None if there is no such panel, or the estimator cannot be fitted there."""
     try:
-        solution = fit.solver.method(panel.usable())
+        solution = method(make())
     except PanelError:
         return None
     assert isinstance(solution, CellSolution)
-    return solution if solution.panel.shape[1] == panel.shape[1] else None
-
-
-def _held_out(fit: Fit, past: Past) -> CellSolution | None:
-    """The estimator with a cohort's later periods before adoption treated, so out of sample.
-
-    It keeps half of the past if it learns weights or trends there, and else a single period.
-    """
-    needs_history = fit.kind.learns_weights or past.source.trend is not None
-    length = past.reference + 1 - past.first
-    treated = length // 2 if needs_history else length - 1
-    return _solved(fit, past.panel(length, treated)) if treated > 0 else None
-
-
-def _anchored(fit: Fit, past: Past) -> CellSolution | None:
-    """The estimator with the cohort treated from its reference period on.
-
-    An imputed gap is too small in a period that the model was fitted on. Only a unit's one
-    untreated period needs no holding out, since its gap is zero by construction.
-    """
-    if past.reference < 0:
-        return None
-    part, start = past.part, max(past.reference, past.first + 1)
-    doses = part.doses
-    if doses is not None:
-        early = (np.arange(part.shape[1]) >= start) & ~part.since_adoption
-        doses = np.where(early & part.ever_treated[:, None], 1.0, doses)
-    adoption = np.where(part.ever_treated, start, part.adoption)
-    return _solved(fit, replace(part, adoption=adoption, doses=doses))
+    return solution
 
 
 class _Sums:
     """Cohort and period effects, gathered by event time and weighted by their units."""
 
-    def __init__(self, panel: Panel, scored: bool) -> None:
+    def __init__(self, panel: Panel, detailed: bool, scored: bool) -> None:
         self._panel, self._offset = panel, panel.shape[1]
         self._mass, self._effects = np.zeros((2, 2 * panel.shape[1]))
-        self._scored = scored
-        self._scores: dict[int, np.ndarray] = {}
+        shape = 2 * panel.shape[1], panel.shape[0]
+        self._behind = np.zeros(shape) if detailed else None
+        self._scores = np.zeros(shape) if scored else None
+        #: The times whose scores still hold the effect.
+        self._is_raw = np.zeros(len(self._mass), dtype=bool)
 
     def add(
-        self, solution: CellSolution, starts: np.ndarray, bases: np.ndarray | None = None
+        self,
+        solution: CellSolution,
+        start: int | None = None,
+        bases: np.ndarray | int | None = None,
     ) -> None:
-        """A solution on the panel or a part of it, whose cohorts really adopt at ``starts``.
+        """A solution on the panel, or a refit for the one cohort that really adopts at ``start``.
 
-        With ``bases``, each cohort's gap in that column of the solution is taken off.
+        With ``bases``, each cohort's gap in that period of the panel is taken off.
         """
-        part, cohorts, mass = solution.panel, np.arange(len(starts)), solution.mass.copy()
+        part, mass = solution.panel, solution.mass.copy()
+        cohorts, columns = np.arange(len(mass)), self._panel.columns_of(part)
+        starts = columns[solution.starts] if start is None else np.full(len(mass), start)
         if bases is not None:
-            mass[bases < 0] = 0.0
-            mass[cohorts, bases] = 0.0
-            mass[np.isnan(solution.table[cohorts, bases])] = 0.0
-        elapsed = self._panel.columns_of(part) - starts[:, None]
-        rows = self._panel.rows_of(part) if self._scored else None
-        for time in np.unique(elapsed[mass > 0]).tolist():
-            shares = mass * (elapsed == time)
+            places = np.minimum(np.searchsorted(columns, bases), len(columns) - 1)
+            mass[(columns[places] != bases) | np.isnan(solution.table[cohorts, places])] = 0.0
+            mass[cohorts, places] = 0.0
+        at = columns - starts[:, None] + self._offset
+        rows = np.arange(0) if self._behind is None else self._panel.rows_of(part)
+        if self._behind is not None:
+            units, periods = np.nonzero(solution.cells_used())
+            cells = part.cohort_of_unit[units], periods
+            weights = part.weight_by_cell[units, periods] * (mass[cells] > 0)
+            self._behind[at[cells], rows[units]] += weights
+        # A cohort of a few units, centred on itself, would lose much of its variance.
+        is_raw = start is not None and solution.centres_cohorts
+        for time in np.unique(at[mass > 0]).tolist():
+            shares = mass * (at == time)
             total = shares.sum()
             shares /= total
             if bases is not None:
-                shares[cohorts, bases] -= shares.sum(axis=1)
-            self._mass[self._offset + time] += total
-            self._effects[self._offset + time] += total * solution.combined(shares)
-            if self._scored:
-                scores = self._scores.setdefault(time, np.zeros(self._panel.shape[0]))
-                scores[rows] += total * solution.scores(shares)
+                shares[cohorts, places] -= shares.sum(axis=1)
+            self._mass[time] += total
+            self._effects[time] += total * solution.combined(shares)
+            if self._scores is not None:
+                scores = solution.raw_scores if is_raw else solution.scores
+                self._scores[time, rows] += total * scores(shares)
+                self._is_raw[time] = is_raw
 
     def means(self) -> Estimates:
         seen = np.flatnonzero(self._mass)
-        times, mass = seen - self._offset, self._mass[seen]
-        scores = None
-        if self._scored:
-            scores = np.array([self._scores[time] for time in times.tolist()]) / mass[:, None]
-        return Estimates(times, self._effects[seen] / mass, scores)
+        mass, shares, scores = self._mass[seen], None, None
+        effects = self._effects[seen] / mass
+        if self._behind is not None:
+            shares = self._behind[seen] / self._behind[seen].sum(axis=1, keepdims=True)
+            if self._scores is not None:
+                scores = self._scores[seen] / mass[:, None]
+                scores -= shares * (effects * self._is_raw[seen])[:, None]
+        return Estimates(seen - self._offset, effects, shares, scores)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 
 from ..display import Result, number
 from ..errors import check_choice, check_level, check_type, listing, warn
+from ..numerics.quantiles import critical
 from ..options import Fitting
 from ..panel.core import Panel
 from .estimator import Estimator
@@ -76,8 +76,8 @@ class Fit(Result):
         The data that the estimator used.
     effect : float
     inference : Inference
-        The standard error's ``method``, its ``draws``, and for placebos ``p_left``,
-        ``p_right`` and ``p_absolute``.
+        The standard error's ``method``, its ``draws``, the interval's ``df``, and for placebos
+        ``p_left``, ``p_right`` and ``p_absolute``.
     target
         Which treated cells the effect averages: ``str(fit.target)``.
     riesz_label : str
@@ -177,11 +177,11 @@ class Fit(Result):
         return self._side(1, self.panel.periods, before)
 
     def interval(self, level: float = 0.95) -> tuple[float, float] | None:
-        """The normal confidence interval, or None without a standard error."""
+        """The confidence interval, normal or with ``inference.df``; None if there is no ``se``."""
         check_level(level)
         if self.se is None:
             return None
-        margin = NormalDist().inv_cdf((1 + level) / 2) * self.se
+        margin = critical(level, self.inference.df) * self.se
         return self.effect - margin, self.effect + margin
 
     def refit(self, panel: Panel, *, se: str = "none") -> Fit:
@@ -199,9 +199,11 @@ class Fit(Result):
         )
         if interval := self.interval():
             text += (
-                f", with {self.inference.method} standard error {number(self.se)} and 95% "
+                f", with {self.inference.words} standard error {number(self.se)} and 95% "
                 f"interval {number(interval[0])} to {number(interval[1])}"
             )
+            if self.inference.df is not None:
+                text += f" ({self.inference.quantile_words})"
         text += "."
         if self.inference.p_absolute is not None:
             text += (
@@ -301,7 +303,7 @@ def _solved(solver: Solver, request: Request, target: Target, strict: bool) -> F
         solver=solver,
         request=request,
     )
-    estimation = Estimation(solution, solver.method, [target], request)
+    estimation = Estimation(solution, solver.method, [target], request, solver.kind.learns_weights)
     return fit.with_inference(estimation.infer(0, fit.cell_weights, strict))
 
 

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from ..display import number
 from ..errors import PanelError, check_choice, check_count
-from ..options import SE_METHODS
-from ..panel.core import Panel
+from ..options import PLACEBOS, SE_METHODS
 from ..parallel import check_jobs, run_tasks
-from .defaults import Support
+from .defaults import Support, t_freedom
+from .own_noise import Method, OwnNoise
 from .resampling import SCHEMES, Placebos, Scheme
 from .solution import Solution, Target
-
-Method = Callable[[Panel], Solution]
 
 
 @dataclass(frozen=True)
@@ -52,15 +51,17 @@ class Inference:
     Attributes
     ----------
     method : str
-        ``"placebo"``, ``"jackknife"``, ``"bootstrap"``, ``"analytic"``, ``"iid"``, ``"given"``
-        or ``"none"``.
+        ``"placebo"``, ``"scaled_placebo"``, ``"jackknife"``, ``"bootstrap"``, ``"analytic"``,
+        ``"iid"``, ``"given"`` or ``"none"``.
     se : float or None
     draws : ndarray
-        The refitted effects, for the methods that refit.
+        The refitted effects, for the methods that refit. Scaled placebos are rescaled.
     p_left, p_right, p_absolute : float or None
         Placebo ranks, counting the real assignment as one more draw.
     note : str
         Why there is no standard error, or what to know about it.
+    df : float or None
+        The degrees of freedom of the interval's t quantile; None for the normal one.
     """
 
     method: str
@@ -70,6 +71,15 @@ class Inference:
     p_right: float | None = None
     p_absolute: float | None = None
     note: str = ""
+    df: float | None = None
+
+    @property
+    def words(self) -> str:
+        return self.method.replace("_", " ")
+
+    @property
+    def quantile_words(self) -> str:
+        return f"t with {number(self.df, 2)} degree{'' if self.df == 1 else 's'} of freedom"
 
 
 def _refit(method: Method, scheme: Scheme, targets: Sequence[Target], draw: int) -> list[float]:
@@ -91,10 +101,20 @@ class Estimation:
     """Standard errors for several targets of one solution, which share their refits."""
 
     def __init__(
-        self, solution: Solution, method: Method, targets: Sequence[Target], request: Request
+        self,
+        solution: Solution,
+        method: Method,
+        targets: Sequence[Target],
+        request: Request,
+        learns_weights: bool,
     ) -> None:
         self.solution, self.method, self.targets, self.request = solution, method, targets, request
         self._draws: dict[str, np.ndarray] = {}
+        self._learns_weights = learns_weights
+
+    @cached_property
+    def _own_noise(self) -> OwnNoise:
+        return OwnNoise(self.solution, self.method, self._learns_weights)
 
     def infer(self, at: int, weights: Callable[[], np.ndarray], strict: bool) -> Inference:
         """Inference for one target. With ``strict``, an infeasible explicit method is an error."""
@@ -105,6 +125,8 @@ class Estimation:
         reasons = []
         for name in support.candidates(self.solution) if asked == "auto" else [asked]:
             try:
+                if name == "placebo":
+                    return self._by_placebos(at, support, weights)
                 return self._by(name, at, support, weights)
             except PanelError as error:
                 reasons.append(f"se={name!r} is not possible: {error}.")
@@ -113,6 +135,30 @@ class Estimation:
         kind = "unit" if self.solution.panel.clusters is None else "cluster"
         why = " ".join(reasons) or support.shortage(kind)
         return Inference("none", note=f"No standard error. {why}")
+
+    def _by_placebos(
+        self, at: int, support: Support, weights: Callable[[], np.ndarray]
+    ) -> Inference:
+        """The paper's placebos. The default rescales them, or takes a t quantile, if it must."""
+        plain, is_default = self._by("placebo", at, support, weights), self.request.se == "auto"
+        cautions = [plain.note]
+        if unlike := self._own_noise.why_unlike(self.targets[at]):
+            remedy = "Use se='scaled_placebo'."
+            try:
+                if is_default:
+                    scaled = self._by("scaled_placebo", at, support, weights)
+                    note = f"{unlike}, so each placebo is rescaled to their noise. {scaled.note}"
+                    return replace(scaled, note=note.strip())
+            except PanelError as error:
+                remedy = f"They cannot be rescaled: {error}."
+            cautions.append(f"{unlike}, so the placebos' interval may be far too narrow. {remedy}")
+        if plain.df is not None and not is_default:
+            cautions.append(
+                f"With {plain.df + 1:.0f} placebo donors the normal interval is too narrow. "
+                "se='auto' takes a t quantile."
+            )
+            plain = replace(plain, df=None)
+        return replace(plain, note=" ".join(filter(None, cautions)))
 
     def _by(
         self, name: str, at: int, support: Support, weights: Callable[[], np.ndarray]
@@ -133,23 +179,30 @@ class Estimation:
         if not (result.se or 0.0) > 1e-14 * (size + abs(self.solution.effect(target))):
             raise PanelError("the outcome has no noise that it can measure")
         caution = support.caution(name, self.solution)
-        return replace(result, note=f"{result.note} {caution}".strip())
+        df = t_freedom(name, support.freedom(name, self.request.replications))
+        return replace(result, note=f"{result.note} {caution}".strip(), df=df)
 
     def _refitted(self, name: str) -> np.ndarray:
         """Draws x targets."""
         request = self.request
         scheme = SCHEMES[name](self.solution.panel, request.replications, request.seed)
         if isinstance(scheme, Placebos):
+            if name == "scaled_placebo":
+                factors = self._own_noise.factors(scheme, self.targets, request.n_jobs)
+                return factors * self._drawn("placebo")
             quick = self.solution.placebo_effects(scheme, self.targets)
             if quick is not None:
                 return quick
         task = partial(_refit, self.method, scheme, self.targets)
         return np.array(run_tasks(task, range(scheme.size), label=name, n_jobs=request.n_jobs))
 
-    def _resampled(self, name: str, at: int) -> Inference:
+    def _drawn(self, name: str) -> np.ndarray:
         if name not in self._draws:
             self._draws[name] = self._refitted(name)
-        every = self._draws[name][:, at]
+        return self._draws[name]
+
+    def _resampled(self, name: str, at: int) -> Inference:
+        every = self._drawn(name)[:, at]
         draws = every[~np.isnan(every)]
         failed = len(every) - len(draws)
         note = f"{failed} of {len(every)} {name} refits failed" if failed else ""
@@ -159,7 +212,7 @@ class Estimation:
         if name == "jackknife":
             return Inference(name, float(draws.std() * (len(draws) - 1) ** 0.5), draws)
         result = Inference(name, float(draws.std(ddof=1)), draws, note=note)
-        if name == "bootstrap":
+        if name not in PLACEBOS:
             return result
         effect = self.solution.effect(self.targets[at])
         tie = 1e-12 * float(np.abs(draws).max())

@@ -87,7 +87,8 @@ def with_a_before(panel: Panel) -> tuple[Panel, list[str]]:
 def with_comparison(panel: Panel) -> tuple[Panel, list[str]]:
     """The part of a panel in which every treated unit has a before and a comparison.
 
-    Without never-treated units, it stops before the last cohort adopts.
+    Without never-treated units, it stops before the last cohort adopts. Doses that reach every
+    unit at once are compared with each other.
     """
     panel, notes = with_a_before(panel)
     last = int(panel.adoption.max())
@@ -96,6 +97,14 @@ def with_comparison(panel: Panel) -> tuple[Panel, list[str]]:
     if last == 0:
         raise PanelError(
             "Every unit is treated in the first period, so none has an untreated past."
+        )
+    first = int(panel.adoption.min())
+    if panel.doses is not None and not (panel.observed & ~panel.since_adoption)[:, first:].any():
+        if "doses" in panel.design:
+            return panel, notes
+        raise PanelError(
+            f"Every unit adopts in {panel.periods[first]}, at one dose, so none can show what "
+            "would have happened at adoption. Add units that are treated later or never."
         )
     keep = np.arange(panel.shape[1]) < last - panel.anticipation
     note = (
@@ -136,6 +145,15 @@ def redundancy_note(names: Sequence[str]) -> list[str]:
         f"Not adjusted for {listing(names)}: collinear with the fixed effects or the other "
         "covariates. A covariate that is constant within units matters only through an "
         "interaction with time."
+    ]
+
+
+def event_time_note(names: Sequence[str]) -> list[str]:
+    if not names:
+        return []
+    return [
+        f"Effects are measured from the reference without adjusting for {listing(names)}, which "
+        "the event times explain in full."
     ]
 
 

@@ -124,6 +124,7 @@ class Bootstrap(Scheme):
 
 SCHEMES: dict[str, type[Scheme]] = {
     "placebo": Placebos,
+    "scaled_placebo": Placebos,
     "jackknife": Jackknife,
     "bootstrap": Bootstrap,
 }

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import PanelError
 from ..panel.core import Panel
@@ -53,11 +54,19 @@ OVERALL = Target()
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Effects by event time. ``scores`` are each unit's part in their errors, if asked for."""
+    """Effects by event time. The other arrays are times x units, and there only if asked for.
+
+    ``shares`` are those of the treated units behind each effect, and ``scores`` each unit's part
+    in its error. ``loads`` are its part in the variance of independent noise, where the shares
+    would not tell.
+    """
 
     times: np.ndarray
     effects: np.ndarray
+    shares: np.ndarray | None = None
     scores: np.ndarray | None = None
+    loads: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
 
 class Solution:
@@ -121,7 +130,7 @@ class Solution:
         """Treated rows, comparison rows, base and period, if one cell is a two-period contrast."""
         return None
 
-    def leads_and_lags(self, scored: bool) -> Estimates | None:
+    def leads_and_lags(self, detailed: bool) -> Estimates | None:
         """Its own event-study regression, if it has no effects by cohort to average."""
         return None
 
@@ -170,6 +179,14 @@ class CellSolution(Solution):
         """Each unit's part in that combination's error, for estimators with a formula."""
         raise NotImplementedError
 
+    def raw_scores(self, shares: np.ndarray) -> np.ndarray:
+        """The same with the effects left in, for estimators whose formula centres cohorts."""
+        raise NotImplementedError
+
+    def cells_used(self) -> np.ndarray:
+        """Units x periods, true where a cohort's unit stands behind the table."""
+        return self.panel.followed & self.panel.ever_treated[:, None]
+
     def gaps(self) -> np.ndarray:
         return self.table
 
@@ -194,6 +211,16 @@ def cohort_means(panel: Panel, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
         totals, values = members @ weights, weights * np.where(panel.followed, values, 0.0)
     means = np.divide(members @ values, totals, out=np.full(totals.shape, np.nan), where=totals > 0)
     return means, totals
+
+
+def mean_by_event_time(panel: Panel, gaps: np.ndarray) -> pd.Series:
+    """Gaps by cohort and period, averaged over cohorts by their weight."""
+    weights = cohort_means(panel, panel.outcome)[1] * np.isfinite(gaps)
+    shifted = (np.arange(panel.shape[1]) - panel.cohort_starts[:, None] + panel.shape[1]).ravel()
+    sums = np.bincount(shifted, (weights * np.nan_to_num(gaps)).ravel())
+    totals = np.bincount(shifted, weights.ravel())
+    seen = np.flatnonzero(totals)
+    return pd.Series(sums[seen] / totals[seen], seen - panel.shape[1])
 
 
 def clustered(panel: Panel, scores: np.ndarray) -> float:

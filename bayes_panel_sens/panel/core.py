@@ -225,14 +225,17 @@ class Panel(Grid, Result):
 
     def describe(self) -> str:
         """The panel in plain sentences."""
-        starts = self.cohort_starts
-        cohorts = f" in {len(starts)} cohorts" if len(starts) > 1 else ""
         text = (
             f"Panel of {self.outcome_name}: {self.shape[0]:,} units x {self.shape[1]:,} periods "
-            f"({self.periods[0]} to {self.periods[-1]}), {self.n_observed:,} observed cells. "
-            f"{counted(int(self.ever_treated.sum()), 'treated unit')}{cohorts}, from "
-            f"{listing(self.periods[starts])}."
+            f"({self.periods[0]} to {self.periods[-1]}), {self.n_observed:,} observed cells."
         )
+        starts, always = self.adoption_starts, int(self.always_treated.sum())
+        if len(starts):
+            cohorts = f" in {len(starts)} cohorts" if len(starts) > 1 else ""
+            adopting = counted(int(self.ever_treated.sum()) - always, "treated unit")
+            text += f" {adopting}{cohorts}, from {listing(self.periods[starts])}."
+        if always:
+            text += f" {counted(always, 'unit')} treated throughout."
         if self.covariates:
             text += f" Covariates: {listing(self.variables)}."
         if self.further_effects:

@@ -131,6 +131,11 @@ class Grid:
         """The positions at which a cohort adopts, in order."""
         return np.flatnonzero(np.bincount(self.adoption)[: self.shape[1]])
 
+    @property
+    def adoption_starts(self) -> np.ndarray:
+        """Those at which a unit adopts that is not always treated."""
+        return np.unique(self.adoption[self.ever_treated & ~self.always_treated])
+
     @cached_property
     def cohort_of_unit(self) -> np.ndarray:
         """Each unit's place in ``cohort_starts``; one past the last if it is never treated."""

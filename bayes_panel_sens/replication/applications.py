@@ -139,7 +139,8 @@ def _routes(book: Ledger, fit: Fit, benchmarks: Benchmarks) -> None:
     book.add("Largest alpha side (the paper's floor is 1e-6)", "<1.1e-6", benchmarks.strongest()[1])
 
     book.table = "Table B.11: placebo assignments"
-    table = studies.placebo_routes(fit, benchmark={"level": "unit"}, dominance="Granted.")
+    as_in_the_paper = {"level": "unit", "alpha_side": "paper"}
+    table = studies.placebo_routes(fit, benchmark=as_in_the_paper, dominance="Granted.")
     book.each(["Assignments", "Calibrated"], "38 0", [len(table), (table["route"] == "B").sum()])
     names = ["Median nullification RV", "90th percentile", "Maximum"]
     book.each(
@@ -197,7 +198,7 @@ def _refits(book: Ledger, fit: Fit) -> None:
 
 def california(book: Ledger, fit: Fit) -> Benchmarks:
     """``fit`` is SDID with the paper's seven covariates. Returns their unit-level benchmarks."""
-    benchmarks = benchmark(fit, level="unit")
+    benchmarks = benchmark(fit, level="unit", alpha_side="paper")
     _estimates(book, fit)
     _routes(book, fit, benchmarks)
     _refits(book, fit)

@@ -9,8 +9,10 @@ import pandas as pd
 from ..analysis import Analysis
 from ..bayes.backtest import BLIND_SPOT
 from ..display import level_text
+from ..options import PLACEBOS
 from ..sensitivity.event_study import EventStudy
-from . import paper, plots, verdict
+from ..sensitivity.robustness import about_weights
+from . import paper, plots, verdict, yardsticks
 from .html import Section
 
 PAPER = (
@@ -19,6 +21,7 @@ PAPER = (
 )
 SURVIVAL = "Where a curve meets the dashed line is the probability that the sign survives."
 _ON_A_SCALE = ("scale", "rv_nullification", "rv_significance")
+_WORST_CASE = {"adjusted_estimate": "worst_case_estimate"}
 _AUDITS = {
     "estimators": (
         "Other estimators",
@@ -83,15 +86,16 @@ def _benchmarks(analysis: Analysis) -> Section:
     benchmarks, route_b = analysis.benchmarks, analysis.route_b
     section = Section("Benchmarks", [benchmarks.describe()])
     if len(benchmarks.table):
-        bounds = verdict.refits_beyond_bounds(analysis)[0]
-        table = benchmarks.table.assign(bound=bounds)
-        first = ["r2_outcome", "r2_alpha", "bound", "moved"]
+        table = benchmarks.table.assign(bound=yardsticks.bounds(analysis))
+        first = ["r2_outcome", "r2_alpha", "bound", "moved", "moved_bound"]
         section.table(
             table[[*first, *table.columns.drop(first)]],
-            caption="The bound holds the weights fixed; moved is what a refit does.",
+            caption=f"The bound is given the other benchmarks, with "
+            f"{about_weights(analysis.robustness)}. Moved is the estimate with a covariate "
+            "adjusted for, less that without. Its own bound is given the fit's covariates alone.",
         )
         section.table(
-            analysis.tables["multipliers"],
+            analysis.tables["multipliers"].rename(columns=_WORST_CASE),
             "Multiples of the strongest",
             "A confounder with kappa times the odds of the largest value on each side.",
         )
@@ -126,7 +130,8 @@ def _route_b(analysis: Analysis) -> Section:
         return Section("Route B", [f"Not fitted: {verdict.NO_ROUTE_B}."])
     section = Section(f"Route B ({result.status})", result.describe().splitlines())
     section.table(result.gates, "Gates")
-    section.table(result.summary(), "The hidden confounder and what it does")
+    summary = result.summary().drop(columns="note").rename(index=_WORST_CASE)
+    section.table(summary, "The hidden confounder and what it does")
     section.table(analysis.tables["tipping_kappa"], "The kappa at which each rule fails")
     if not result.calibrated:
         section.figure(SURVIVAL, plots.prior_posterior, result, analysis.route_a)
@@ -149,7 +154,7 @@ def _fit(analysis: Analysis) -> Section:
     if "cells" in tables:
         caption = "Each cohort and period; open markers are before adoption."
         section.figure(caption, plots.cells, fit, tables["cells"], level=level)
-    if fit.inference.method == "placebo":
+    if fit.inference.method in PLACEBOS:
         section.figure("The estimate among its placebos.", plots.placebos, fit)
     if fit.unit_weights is not None:
         section.figure("Donor weights.", plots.unit_weights, fit)
@@ -212,18 +217,22 @@ def _provenance(analysis: Analysis) -> Section:
 
 
 def _backtests(analysis: Analysis) -> Section:
-    test = analysis.backtest
+    test, caption = analysis.backtest, "Each row treats the periods from first to last."
     if test is None:
-        return Section("Backtests", [f"There are none. {analysis.skipped.get('backtest', '')}"])
+        section = Section("Backtests", [verdict.why_no_backtest(analysis)])
+        if "backtest_errors" in analysis.tables:
+            section.table(analysis.tables["backtest_errors"], caption=caption)
+        return section
     section = Section("Backtests", test.describe().splitlines())
-    section.table(test.table, caption="Each row treats the periods from first to last.")
+    section.table(test.table, caption=caption)
     section.table(analysis.tables["backtest_priors"], "Other priors, kappas and effective counts")
     return section
 
 
 def _event_study(study: EventStudy) -> Section:
     section = Section("Event study", study.describe().splitlines())
-    section.table(study.table, caption=f"Standard errors: {study.method}.")
+    table = study.table.drop(columns="df") if study.table["df"].isna().all() else study.table
+    section.table(table, caption=f"Standard errors: {study.method.replace('_', ' ')}.")
     return section
 
 

@@ -6,8 +6,10 @@ import numpy as np
 
 from ..analysis import Analysis
 from ..bayes.route_b import RouteB
-from ..display import level_text, number, p_text
+from ..display import level_text, number
 from ..garbage import rare_collections
+from ..sensitivity.event_study import pretrend_sentence
+from ..sensitivity.robustness import about_weights
 from . import plots, verdict
 from .details import SURVIVAL, details
 from .html import Section, page
@@ -40,18 +42,19 @@ def _evidence(analysis: Analysis) -> Section:
     """The figures that a referee asks for."""
     fit, study, section = analysis.fit, analysis.event_study, Section("The evidence")
     if fit.path is not None:
-        who = "The largest cohort" if len(fit.panel.cohort_starts) > 1 else "The treated"
+        who = "The largest cohort" if len(fit.panel.adoption_starts) > 1 else "The treated"
         section.figure(f"{who} against the counterfactual.", plots.counterfactual, fit)
     else:
         section.figure("The treated against the rest.", plots.trajectories, fit)
     if study is not None:
-        caption = "Effects by time since adoption."
-        if study.pretrend_p is not None:
-            caption += f" A joint test of no effect before it gives {p_text(study.pretrend_p)}."
+        caption = f"Effects by time since adoption. {pretrend_sentence(study)}"
+        if study.in_sample is not None:
+            caption += " The refit has a baseline of its own: compare its points with zero."
         section.figure(caption, plots.event_study, study)
     section.figure(
-        "Grey curves give the worst-case estimate for a confounder of each strength, with the "
-        "weights held fixed. Brackets give a covariate's move in a refit.",
+        "Grey curves give the worst-case estimate for a confounder of each strength, with "
+        f"{about_weights(analysis.robustness)}. Brackets give the estimate with a covariate "
+        "adjusted for, less that without.",
         plots.contour,
         analysis.robustness,
         analysis.benchmarks,

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ..analysis import Analysis
 from ..display import label_text, level_text, number, percent
+from ..sensitivity.robustness import about_weights
 from .tables import to_latex
-from .verdict import effect_words, refits_beyond_bounds, who_and_when
-
-MOST_WORDS = 200
+from .verdict import effect_words, who_and_when
+from .yardsticks import refit_words, refits_beyond_bounds
 
 
 def _range(interval: tuple[float, float]) -> str:
@@ -49,15 +49,11 @@ def _strength(analysis: Analysis) -> str:
 
 
 def _refit(analysis: Analysis) -> str:
-    moves = refits_beyond_bounds(analysis)[1]
-    if moves.empty:
+    refits = refits_beyond_bounds(analysis)
+    if refits.empty:
         return ""
-    name = moves.abs().idxmax()
-    rows = ", where it is observed," if analysis.benchmarks.table.at[name, "observed"] < 1 else ""
-    return (
-        f"Adjusting for {_short(name)}{rows} moves it by {number(moves[name], 3)}, beyond that "
-        "covariate's bound."
-    )
+    words = refit_words(_short(refits.index[0]), refits.iloc[0], "it")
+    return f"{words[0].upper()}{words[1:]}, beyond that covariate's bound."
 
 
 def _backtests(analysis: Analysis) -> str:
@@ -98,14 +94,11 @@ def _route_a(analysis: Analysis) -> str:
 def paragraph(analysis: Analysis) -> str:
     level = "" if analysis.fit.panel.row_counts is None else " of whole cells"
     assumptions = (
-        f"The bound holds the weights fixed, and assumes additive confounding{level}, no "
-        "spillovers and correctly timed treatment."
+        f"The bound, with {about_weights(analysis.robustness)}, assumes additive confounding"
+        f"{level}, no spillovers and correctly timed treatment."
     )
-    sentences = [_estimate(analysis), _strength(analysis), _refit(analysis), _backtests(analysis)]
-    for optional in (_route_b(analysis), _route_a(analysis)):
-        if len(" ".join([*sentences, optional, assumptions]).split()) <= MOST_WORDS:
-            sentences.append(optional)
-    return " ".join(" ".join([*sentences, assumptions]).split())
+    parts = (_estimate, _strength, _refit, _backtests, _route_b, _route_a)
+    return " ".join(" ".join([*(part(analysis) for part in parts), assumptions]).split())
 
 
 def latex_table(analysis: Analysis) -> str:
@@ -114,7 +107,7 @@ def latex_table(analysis: Analysis) -> str:
     level = level_text(rv.level)
     rows = {"Effect": number(fit.effect)}
     if (interval := fit.interval(rv.level)) is not None:
-        rows[f"Standard error ({fit.inference.method})"] = number(fit.se)
+        rows[f"Standard error ({fit.inference.words})"] = number(fit.se)
         rows[f"{level} interval"] = _range(interval)
     rows["Robustness value, to zero"] = percent(rv.nullification)
     if rv.significance is not None:

@@ -9,6 +9,7 @@ import pandas as pd
 from ..analysis import Analysis
 from ..bayes.route_b import RouteB
 from ..display import level_text, number, printable
+from ..errors import counted
 
 
 def _both_representers(analysis: Analysis, name: str, digits: int) -> str:
@@ -41,6 +42,9 @@ def _count(analysis: Analysis) -> str:
 
 def _backtests(analysis: Analysis) -> str:
     test = analysis.backtest
+    if (errors := analysis.tables.get("backtest_errors")) is not None:
+        rms = number((errors["z"] ** 2).mean() ** 0.5, 2)
+        return f"no interval; {counted(len(errors), 'lag')}, with errors {rms} times the noise"
     if test is None:
         return "none"
     low, high = test.interval
@@ -61,7 +65,7 @@ def _route(analysis: Analysis) -> str:
 def reporting_set(analysis: Analysis) -> pd.DataFrame:
     fit, route_b = analysis.fit, analysis.route_b
     size = level_text(1 - analysis.robustness.level)
-    se = "none" if fit.se is None else f"{number(fit.se)} ({fit.inference.method})"
+    se = "none" if fit.se is None else f"{number(fit.se)} ({fit.inference.words})"
     rows = {
         "Effect": number(fit.effect),
         "Standard error": se,

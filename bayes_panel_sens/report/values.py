@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import pandas as pd
+
 from ..analysis import Analysis
 from ..bayes.backtest import Backtest
 from ..bayes.route_b import RouteB
@@ -51,12 +53,16 @@ def _route_b(route_b: RouteB | None) -> dict[str, Any] | None:
     }
 
 
+def _errors(table: pd.DataFrame | None) -> list[Any] | None:
+    if table is None:
+        return None
+    labels = {end: table[end].map(label_text) for end in ("first", "last")}
+    return table.assign(**labels).to_dict("records")
+
+
 def _backtest(test: Backtest | None) -> dict[str, Any] | None:
     if test is None:
         return None
-    table = test.table.assign(
-        first=test.table["first"].map(label_text), last=test.table["last"].map(label_text)
-    )
     return {
         **test.to_frame().to_dict("records")[0],
         "interval": test.interval,
@@ -64,7 +70,7 @@ def _backtest(test: Backtest | None) -> dict[str, Any] | None:
         "rms_z": test.errors.rms,
         "predictive_p": test.predictive_p,
         "engine": test.engine,
-        "table": table.to_dict("records"),
+        "table": _errors(test.table),
     }
 
 
@@ -73,6 +79,7 @@ def _event_study(study: EventStudy | None) -> dict[str, Any] | None:
         return None
     return {
         "pretrend_p": study.pretrend_p,
+        "tested": study.tested,
         "breakdown": study.breakdown,
         "se_method": study.method,
         "table": study.table.to_dict("records"),
@@ -89,6 +96,7 @@ def as_dict(analysis: Analysis) -> dict[str, Any]:
         "effect": fit.effect,
         "se": fit.se,
         "se_method": fit.inference.method,
+        "df": fit.inference.df,
         "level": rv.level,
         "interval": fit.interval(rv.level),
         "placebo_p": _placebo_p(fit.inference),
@@ -101,6 +109,7 @@ def as_dict(analysis: Analysis) -> dict[str, Any]:
         "route_a": analysis.route_a.to_frame().to_dict("records")[0],
         "route_b": _route_b(analysis.route_b),
         "backtest": _backtest(analysis.backtest),
+        "backtest_errors": _errors(analysis.tables.get("backtest_errors")),
         "event_study": _event_study(analysis.event_study),
         "skipped": dict(analysis.skipped),
         "paragraph": analysis.paragraph(),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from ..analysis import Analysis
 from ..display import label_text, level_text, number, percent
@@ -11,6 +10,8 @@ from ..errors import counted, listing
 from ..fitting.fit import Fit
 from ..fitting.solution import OVERALL
 from ..panel.core import Panel
+from ..sensitivity.robustness import about_weights
+from . import yardsticks
 
 NOT_COVERED = (
     "Spillovers from treated to control units.",
@@ -22,7 +23,14 @@ NO_ROUTE_B = "no covariate is available to count as a benchmark"
 
 def who_and_when(panel: Panel) -> str:
     """Such as ``California was treated from 1989``. Many units are counted, not named."""
-    treated, starts = panel.units[panel.ever_treated], panel.cohort_starts
+    always = int(panel.always_treated.sum())
+    adopting = panel.ever_treated & ~panel.always_treated
+    manner = ""
+    if panel.doses is not None:
+        manner = ", in varying doses" if "doses" in panel.design else ", not always to the end"
+    if not adopting.any():
+        return f"{always:,} of {panel.shape[0]:,} units were treated throughout{manner}"
+    treated, starts = panel.units[adopting], panel.adoption_starts
     names = [label_text(each) for each in treated]
     if len(names) > 4 or sum(map(len, names)) > 90:
         who = f"{len(names):,} of {panel.shape[0]:,} units"
@@ -36,10 +44,10 @@ def who_and_when(panel: Panel) -> str:
     )
     if len(starts) == 1 and first.isdigit() and len(first) < 4:
         when = f"from period {first}"
-    manner = ""
-    if panel.doses is not None:
-        manner = ", in varying doses" if "doses" in panel.design else ", not always to the end"
-    return f"{who} {'was' if len(names) == 1 else 'were'} treated {when}{manner}"
+    text = f"{who} {'was' if len(names) == 1 else 'were'} treated {when}{manner}"
+    if always:
+        text += f"; {always:,} more {'was' if always == 1 else 'were'} treated throughout"
+    return text
 
 
 def effect_words(fit: Fit) -> str:
@@ -64,9 +72,11 @@ def _estimate(analysis: Analysis) -> str:
     if (interval := fit.interval(level)) is None:
         return f"{text}, with no standard error."
     text += (
-        f" ({fit.inference.method} standard error {number(fit.se)}; {level_text(level)} interval "
+        f" ({fit.inference.words} standard error {number(fit.se)}; {level_text(level)} interval "
         f"{number(interval[0])} to {number(interval[1])}"
     )
+    if fit.inference.df is not None:
+        text += f", {fit.inference.quantile_words}"
     if fit.inference.p_absolute is not None:
         text += f"; placebo rank p = {number(fit.inference.p_absolute, 2)}"
     return f"{text})."
@@ -77,44 +87,6 @@ def _strength(analysis: Analysis) -> str:
     if analysis.fit.panel.row_counts is not None:
         sentences.append("These are confounders of whole cells, not of the rows within them.")
     return " ".join([*sentences, *_planted(analysis)])
-
-
-def refits_beyond_bounds(analysis: Analysis) -> tuple[pd.Series, pd.Series]:
-    """Each benchmark's bound, and the moves that exceed theirs."""
-    table, rv = analysis.benchmarks.table, analysis.robustness
-    bounds = pd.Series(rv.bound(table["r2_outcome"], table["r2_alpha"]), table.index, dtype=float)
-    return bounds, table["moved"][
-        table["moved"].abs() > bounds * (1 + 1e-9) + 1e-9 * abs(rv.effect)
-    ]
-
-
-def _yardstick(analysis: Analysis) -> list[str]:
-    """The most threatening benchmark's bound, and every refit that goes beyond a bound."""
-    table, (bounds, moves) = analysis.benchmarks.table, refits_beyond_bounds(analysis)
-    sentences, quoted = [], []
-    if table["counted"].any() and analysis.benchmarks.level == "cell":
-        name = bounds[table["counted"]].idxmax()
-        sentences.append(
-            "With the estimator's weights held fixed, a confounder as strong as the most "
-            f"threatening covariate, {name}, has a bias bound of {number(bounds[name], 3)}."
-        )
-        if name in moves:
-            quoted.append(name)
-    if len(moves):
-        quoted.append(moves.abs().idxmax())
-    for name in dict.fromkeys(quoted):
-        rows = ", on the rows that have it," if table.at[name, "observed"] < 1 else ""
-        sentences.append(
-            f"In a refit, adjusting for {name}{rows} moves the estimate by "
-            f"{number(moves[name], 3)}, more than its bound of {number(bounds[name], 3)}."
-        )
-    if len(others := moves.drop(quoted)):
-        largest = others.abs().sort_values(ascending=False).index
-        each = (f"{name} ({number(others[name], 3)})" for name in largest)
-        sentences.append(f"Refits exceed the bound for {listing(each, len(others), most=3)} too.")
-    if quoted:
-        sentences.append("So the bound is no limit on what adjustment can do here.")
-    return [" ".join(sentences)] if sentences else []
 
 
 def _planted(analysis: Analysis) -> list[str]:
@@ -151,15 +123,22 @@ def _varies(values: np.ndarray) -> bool:
     return bool((np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)).any())
 
 
+def why_no_backtest(analysis: Analysis) -> str:
+    reason = analysis.skipped.get("backtest", "")
+    if "backtest_errors" in analysis.tables:
+        return reason
+    return f"There are no backtests. {reason}".strip()
+
+
 def _past(analysis: Analysis) -> str:
     if analysis.backtest is None:
-        return f"There are no backtests. {analysis.skipped.get('backtest', '')}".strip()
+        return why_no_backtest(analysis)
     return " ".join([*analysis.backtest.sentences(), "The robustness value speaks to that one."])
 
 
 def _what_to_report(analysis: Analysis) -> str:
     items = ["the estimate", "the robustness value"]
-    if len(refits_beyond_bounds(analysis)[1]):
+    if len(yardsticks.refits_beyond_bounds(analysis)):
         items.append("the refits")
     if analysis.backtest is not None:
         items.append("the backtests' interval")
@@ -173,15 +152,18 @@ def _what_to_report(analysis: Analysis) -> str:
         return f"{text} The covariates give no probability to publish (Route B)."
     return (
         f"{text} Report Route B too, which is calibrated: if a hidden confounder is like the "
-        f"covariates, with {route_b.kappa:g} times their odds, and the weights are held fixed, the "
-        f"sign survives with probability {route_b.share_text(route_b.prob_robust)}."
+        f"covariates, with {route_b.kappa:g} times their odds, then with "
+        f"{about_weights(route_b.robustness)} the sign survives with probability "
+        f"{route_b.share_text(route_b.prob_robust)}."
     )
 
 
 def headline(analysis: Analysis) -> list[str]:
     """What comes first everywhere, in words that need no manual."""
-    lines = [_estimate(analysis), _strength(analysis), *_yardstick(analysis), _past(analysis)]
-    lines.append(_what_to_report(analysis))
+    lines = [_estimate(analysis), _strength(analysis)]
+    if yardstick := yardsticks.sentences(analysis):
+        lines.append(" ".join(yardstick))
+    lines += [_past(analysis), _what_to_report(analysis)]
     return [*lines, *_left_in(analysis)] if analysis.route == "B" else lines
 
 

@@ -101,7 +101,10 @@ def _exclusions(
 
 @takes(Scale, "residual", "level", "population")
 def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, options: Scale) -> pd.DataFrame:
-    """Fits side by side, with fitted and refit robustness values. Takes ``aggregate``'s result."""
+    """Fits side by side, with fitted and refit robustness values. Takes ``aggregate``'s result.
+
+    If some interval takes a t quantile, a column has its ``df``.
+    """
     named = fits.items() if isinstance(fits, Mapping) else [(fit.estimator, fit) for fit in fits]
     if not named:
         raise ValueError("There are no fits to compare.")
@@ -114,6 +117,8 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, options: Scale) -> pd.Da
     if by != "fit":  # the parent's notes hold for every row, so each keeps only its own
         own_notes = [fit.inference.note for _, fit in named]
         table["note"] = table["note"].where(table["scale"].isna(), own_notes)
+    if any(freedoms := [fit.inference.df for _, fit in named]):
+        table.insert(len(table.columns) - 1, "df", np.array(freedoms, dtype=float))
     if before := [at for at, (_, fit) in enumerate(named) if fit.target.is_pseudo(fit.panel)]:
         table.loc[before, [*_NUMBERS[2:], *_REFIT]] = np.nan
         table.loc[before, "note"] = "before adoption"
@@ -200,12 +205,15 @@ def exclude_donors(
 def leave_cohort_out(
     fit: Fit, *, se: str = "auto", n_jobs: int | None = None, options: Scale
 ) -> pd.DataFrame:
-    """Refit without each adoption cohort's units in turn."""
+    """Refit without each adoption cohort's units in turn, and without the always treated."""
     _check_refittable(fit, options)
-    starts = fit.panel.cohort_starts
-    if len(starts) < 2:
+    panel = fit.panel
+    adopting = np.where(panel.always_treated, -1, panel.adoption)
+    sets = {panel.periods[at]: np.flatnonzero(adopting == at) for at in panel.adoption_starts}
+    if panel.always_treated.any():
+        sets["treated throughout"] = np.flatnonzero(panel.always_treated)
+    if len(sets) < 2:
         raise PanelError("The panel has one cohort, so leaving it out leaves no effect.")
-    sets = {fit.panel.periods[at]: np.flatnonzero(fit.panel.adoption == at) for at in starts}
     return _exclusions(fit, "cohort", sets, se, options, n_jobs)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..display import label_text, number
 from ..errors import PanelError, counted, silenced
 from ..fitting.fit import Fit, check_fit
 from ..fitting.past import Past
@@ -61,6 +62,27 @@ class Errors:
         """
         return float(np.mean(self.table["sd"] ** -2) ** -0.5)
 
+    @property
+    def stretch(self) -> float:
+        """How far these errors must be carried: the real estimate's error beyond noise, in units
+        of its own noise, for each such unit in the backtests. It depends on the design alone.
+        """
+        return self.real_horizon / self.horizon * (self.past_noise / self.noise) ** 0.5
+
+    def sentences(self) -> str:
+        """What the past shows."""
+        first, last = (label_text(each) for each in self.span)
+        text = (
+            f"In {counted(len(self.table), 'backtest')} with adoption moved into the past ({first} "
+            f"to {last}), where the true effect is zero, the estimator erred by "
+            f"{number(self.rms, 2)} times what noise alone explains."
+        )
+        if self.share < 0.995:
+            text += (
+                f" They speak for {self.share:.0%} of the estimate; the rest has no past to test."
+            )
+        return text
+
 
 @dataclass(frozen=True, eq=False)
 class _Cohort:
@@ -70,6 +92,9 @@ class _Cohort:
     times: tuple[int, int]
     mass: float
     is_one_time: bool
+    #: If treatment can stop: for each event time, the weight of the target's cells, and their mean
+    #: number of periods since the last untreated one.
+    spells: tuple[np.ndarray, np.ndarray] | None
 
     @property
     def horizon(self) -> int:
@@ -88,12 +113,35 @@ class _Cohort:
     # its length, unless it starts late.
 
     @property
-    def reach(self) -> int:
-        return 2 * self.horizon - 1 if self.is_one_time else self.horizon
+    def counted_horizon(self) -> float:
+        if self.is_one_time:
+            return 2 * self.horizon - 1
+        return self._by_spells(self.horizon) or self.horizon
 
     @property
-    def real_reach(self) -> int:
-        return sum(self.times) + 1 + 2 * self.past.source.anticipation
+    def real_horizon(self) -> float:
+        counted = self._by_spells(None) or sum(self.times) + 1
+        return counted + 2 * self.past.source.anticipation
+
+    def _by_spells(self, periods: int | None) -> float | None:
+        if self.spells is None or not self.spells[0][:periods].any():
+            return None
+        weights, distances = (each[:periods] for each in self.spells)
+        return 2 * float(np.average(distances, weights=weights)) - 1
+
+
+def _spells(
+    panel: Panel, members: np.ndarray, start: int, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """A cohort's ``spells``, from the weights of its units' cells in the target."""
+    if panel.doses is None or (panel.followed == panel.observed).all():
+        return None
+    periods = np.arange(panel.shape[1])
+    is_off = panel.untreated[members] | (periods < start)
+    distances = periods - np.maximum.accumulate(np.where(is_off, periods, -1), axis=1)
+    totals = weights.sum(axis=0)
+    means = np.sum(weights * distances, axis=0) / np.where(totals > 0, totals, 1.0)
+    return totals[start:], means[start:]
 
 
 def _cohorts(fit: Fit, panel: Panel) -> list[_Cohort]:
@@ -103,11 +151,12 @@ def _cohorts(fit: Fit, panel: Panel) -> list[_Cohort]:
     chosen = fit.target.selects(whole, whole.cohort_starts)
     for start, periods in zip(whole.cohort_starts.tolist(), chosen, strict=True):
         members = whole.adoption == start
-        weights = ((whole.treated[members] & periods) * whole.weight_by_cell[members]).sum(axis=0)
-        past = Past(panel, start)
+        cells = (whole.treated[members] & periods) * whole.weight_by_cell[members]
+        weights, past = cells.sum(axis=0), Past(panel, start, fit.solution.compares_not_yet)
         if weights.any() and past.length >= 2 and start in panel.cohort_starts:
             first, last = (np.flatnonzero(weights)[[0, -1]] - start).tolist()
-            cohorts.append(_Cohort(past, (first, last), weights.sum(), is_one_time))
+            spells = _spells(whole, members, start, cells)
+            cohorts.append(_Cohort(past, (first, last), weights.sum(), is_one_time, spells))
     return cohorts
 
 
@@ -133,7 +182,8 @@ def _one_lag(
                 raise
             failures.append(str(failure))
             continue
-        weights += cohort.mass * cohort.past.placed(placebo.panel, cells)
+        place = np.ix_(panel.rows_of(placebo.panel), panel.columns_of(placebo.panel))
+        weights[place] += cohort.mass * cells
         error += cohort.mass * placebo.effect
         mass += cohort.mass
         treated += [cohort.past.first + end - cohort.horizon, cohort.past.first + end - 1]
@@ -166,6 +216,12 @@ def _share_tested(fit: Fit, cohorts: list[_Cohort]) -> float:
     return share
 
 
+def _is_still(panel: Panel, periods: int) -> bool:
+    """Whether the fixed effects explain the untreated outcome exactly in these first periods."""
+    cells = panel.untreated & (np.arange(panel.shape[1]) < periods)
+    return not panel.without_dust(panel.fixed_effects(cells).residual(panel.filled_outcome)).any()
+
+
 def backtest_errors(fit: Fit, n_jobs: int | None = None) -> Errors:
     check_fit(fit)
     if fit.target.is_pseudo(fit.panel):
@@ -191,8 +247,11 @@ def backtest_errors(fit: Fit, n_jobs: int | None = None) -> Errors:
     if failures:
         notes.append(f"{counted(len(failures), 'backtest refit')} failed. The first: {failures[0]}")
     columns = {name: np.array([row[name] for row, _ in fitted]) for name in fitted[0][0]}
-    if not (columns["sd"] > 1e-13 * np.nanmax(np.abs(panel.outcome))).all():
-        raise PanelError("The untreated units' paths have no noise to compare backtests with.")
+    has_noise = columns["sd"] > 1e-13 * np.nanmax(np.abs(panel.outcome))
+    if not has_noise.all() or _is_still(panel, columns["last"].max() + 1):
+        raise PanelError(
+            "The outcome has no noise before adoption, so backtests there would show nothing."
+        )
     columns["z"] = columns["error"] / columns["sd"]
     span = tuple(panel.periods[[columns["first"].min(), columns["last"].max()]])
     for end in ("first", "last"):
@@ -205,8 +264,8 @@ def backtest_errors(fit: Fit, n_jobs: int | None = None) -> Errors:
         correlations=standard @ standard.T,
         span=span,
         noise=whole.deviation(fit.cell_weights(fit.kind.linear_representer)),
-        horizon=float(np.average([each.reach for each in cohorts], weights=masses)),
-        real_horizon=float(np.average([each.real_reach for each in cohorts], weights=masses)),
+        horizon=float(np.average([each.counted_horizon for each in cohorts], weights=masses)),
+        real_horizon=float(np.average([each.real_horizon for each in cohorts], weights=masses)),
         share=share,
         notes=tuple(notes),
     )

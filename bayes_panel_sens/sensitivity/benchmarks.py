@@ -14,16 +14,14 @@ from ..declaring import takes
 from ..display import Result, number
 from ..errors import PanelError, check_choice, counted, is_between, listing, warn
 from ..fitting.fit import Fit, check_fit
-from ..fitting.prepare import complete_covariates
 from ..numerics.checks import checked_array
-from ..numerics.fixed_effects import FixedEffects
 from ..options import Benchmarking
 from ..panel.columns import nearest
-from ..panel.core import Panel
 from . import formulas
 from .left_in import left_in_move
-from .measuring import Columns, OutcomeSide, net_of, unwhitened, without_and_moved
+from .measuring import Columns, OutcomeSide, Pairs
 from .partial_r2 import effective_counts
+from .refits import refit_row
 from .robustness import Robustness, as_robustness, robustness
 from .scale import MOST_DILUTION, dilution, population_of
 from .signal import chance_levels, exclusive_indicators
@@ -39,7 +37,9 @@ class Benchmarks(Result):
     table : DataFrame
         ``r2_outcome`` and ``r2_alpha``; the share of cells ``observed``; whether Route B
         ``counted`` the row; its ``kind``; a ``note`` that says why not; how far adjusting for it
-        ``moved`` the refitted estimate; and the ``r2_outcome`` that it would reach by ``chance``.
+        ``moved`` the refitted estimate; the ``r2_outcome`` that it would reach by ``chance``;
+        ``moved_bound``, the bound on that move, given the fit's own covariates alone; and the
+        share of its columns that the fit has ``adjusted`` for.
     p_eff, p_eff_spectral : float
         The mean-score and spectral effective counts of the counted rows.
     level : {"cell", "unit"}
@@ -57,6 +57,8 @@ class Benchmarks(Result):
         How far the covariates that the fit does not take out, together, move its estimate.
     exclusive : tuple
         Sets of indicator benchmarks that are never on together.
+    alpha_side : {"riesz", "paper"} or None
+        How ``r2_alpha`` was measured; None for given pairs.
     """
 
     table: pd.DataFrame
@@ -70,6 +72,7 @@ class Benchmarks(Result):
     population: str | None = None
     left_in: float | None = None
     exclusive: tuple[tuple[str, ...], ...] = ()
+    alpha_side: str | None = None
 
     @classmethod
     def from_pairs(
@@ -100,7 +103,7 @@ class Benchmarks(Result):
         p_eff = checked_count(count if p_eff is None else p_eff, count)
         table = pd.DataFrame(sides, pd.Index(labels, name="benchmark"))
         table = table.assign(observed=1.0, counted=True, kind="given", note="")
-        table = table.assign(moved=np.nan, chance=np.nan)
+        table = table.assign(moved=np.nan, chance=np.nan, moved_bound=np.nan, adjusted=0.0)
         return cls(table, p_eff, p_eff, level)
 
     @property
@@ -146,6 +149,7 @@ class Benchmarks(Result):
         """The bound for a confounder with ``kappa`` times the odds of a benchmark.
 
         ``name`` picks the benchmark; the default takes the strongest value on each side.
+        ``adjusted_estimate`` is a worst case: the estimate moved towards zero by the whole bound.
         """
         rv = self.scale_of(fit)
         if name is None:
@@ -170,6 +174,8 @@ class Benchmarks(Result):
         text = f"{counted(len(self.table), f'{self.level}-level benchmark')}"
         if self.outcome_cells == "untreated":
             text += " with the outcome side measured on untreated cells"
+        if self.alpha_side == "paper" and self.level == "cell":
+            text += " (the paper's alpha side, which can understate a bound)"
         if not len(self.pairs):
             return f"{text}; none counts for Route B."
         return (
@@ -249,6 +255,15 @@ def benchmark(fit: Fit, *, options: Benchmarking) -> Benchmarks:
         ``analyze`` uses, takes the untreated cells if that adds over a fifth.
     population : {"weighted", "cells"}, optional
         As for ``robustness``.
+    alpha_side : {"riesz", "paper"}
+        By default the odds of ``r2_alpha`` are the squared change that the representer needs to
+        balance the covariate and still return the effect, over its own square. ``"paper"`` is the
+        plain partial R². It is the same for ``twfe``, and can understate the others' bias.
+
+    References
+    ----------
+    Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long Story Short: Omitted Variable Bias
+    in Causal Machine Learning".
 
     Examples
     --------
@@ -258,10 +273,10 @@ def benchmark(fit: Fit, *, options: Benchmarking) -> Benchmarks:
     [[0.103, 0.016]]
     """
     check_fit(fit)
-    level, representer = options.level, options.representer
-    factors, profiles = options.factors, options.profiles
+    level, factors, profiles = options.level, options.factors, options.profiles
     population = population_of(fit, options.population)
     outcome_cells, diluted = _outcome_cells(fit, options, population)
+    options = replace(options, outcome_cells=outcome_cells)
     panel = fit.panel.in_population(population)
     chosen = select(panel, options.covariates, options.groups)
     if level == "unit":
@@ -271,27 +286,34 @@ def benchmark(fit: Fit, *, options: Benchmarking) -> Benchmarks:
             raise PanelError('level="unit" needs covariates, and the panel has none.')
         variables, outcome, treatment = unit_variables(panel, chosen)
         columns = Columns(variables, treatment)
-        table = _table(variables, columns, OutcomeSide(columns, outcome))
-        table["moved"] = [without_and_moved(fit, each.members)[1] for each in variables]
+        side, table = OutcomeSide(columns, outcome), _table(variables, columns)
+        for each, place in zip(variables, columns.places, strict=True):
+            row = {"r2_outcome": side.r2(place), **refit_row(fit, each, options)[1]}
+            table.loc[each.name, list(row)] = list(row.values())
     else:
         effects = panel.fixed_effects(panel.observed)
         variables = cell_variables(panel, effects, chosen, profiles or {})
         by_default = 0 if chosen else 2
         wanted = by_default if factors is None else factors
         variables += latent_factors(fit, panel, effects, wanted, strict=factors is not None)
-        table, columns = _on_cells(fit, panel, effects, variables, representer, outcome_cells)
+        pairs = Pairs(fit, panel, effects, variables, options)
+        columns, table = pairs.columns, _on_cells(fit, variables, pairs, options)
+        places = [place for place in columns.places if not place.note]
+        chance = chance_levels(panel, pairs.outcome_effects, pairs.side, places)
+        table.loc[table["counted"], "chance"] = chance
     overlap = columns.overlap()
     return Benchmarks(
         table,
         *effective_counts(overlap),
         level=level,
-        representer=representer,
+        representer=options.representer,
         overlap=overlap,
         outcome_cells=outcome_cells,
         dilution=diluted,
         population=population,
         left_in=float(panel.without_dust(left_in_move(fit))),
         exclusive=exclusive_indicators(panel, variables),
+        alpha_side=options.alpha_side,
     )
 
 
@@ -314,14 +336,14 @@ def _outcome_cells(fit: Fit, options: Benchmarking, population: str) -> tuple[st
     return "all", diluted
 
 
-def _table(variables: list[Variable], columns: Columns, side: OutcomeSide) -> pd.DataFrame:
-    """The table with its outcome side filled in."""
+def _table(variables: list[Variable], columns: Columns) -> pd.DataFrame:
+    """The table, before anything is measured."""
     names = pd.Index([each.name for each in variables], name="benchmark")
     if names.has_duplicates:
         twice = listing(names[names.duplicated()])
         raise PanelError(f"Two benchmarks are called {twice}. Rename the group or the covariate.")
     values = {
-        "r2_outcome": [side.r2(place) for place in columns.places],
+        "r2_outcome": 0.0,
         "r2_alpha": 0.0,
         "observed": [each.observed for each in variables],
         "counted": np.array([not place.note for place in columns.places], dtype=bool),
@@ -329,36 +351,18 @@ def _table(variables: list[Variable], columns: Columns, side: OutcomeSide) -> pd
         "note": [place.note for place in columns.places],
         "moved": np.nan,
         "chance": np.nan,
+        "moved_bound": np.nan,
+        "adjusted": 0.0,
     }
     return pd.DataFrame(values, names)
 
 
 def _on_cells(
-    fit: Fit,
-    panel: Panel,
-    effects: FixedEffects,
-    variables: list[Variable],
-    representer: str,
-    outcome_cells: str,
-) -> tuple[pd.DataFrame, Columns]:
-    benchmarked = {name for each in variables for name in each.members}
-    others = complete_covariates(panel, [name for name in fit.adjusted if name not in benchmarked])
-    treatment = effects.whitened(panel.treatment)
-    columns = Columns(variables, treatment, [net_of(effects, each) for each in others.values()])
-    outcome_effects, restated = effects, None
-    if outcome_cells == "untreated":
-        outcome_effects = panel.fixed_effects(panel.untreated)
-        restated = [net_of(outcome_effects, unwhitened(effects, each)) for each in columns.all]
-    side = OutcomeSide(columns, outcome_effects.whitened(panel.filled_outcome), restated)
-
-    table = _table(variables, columns, side)
-    for each, place in zip(variables, columns.places, strict=True):
-        shorter, table.at[each.name, "moved"] = without_and_moved(fit, each.members)
-        if place.block:
-            alpha = effects.whitened(panel.per_weight(shorter.cell_weights(representer)))
-            table.at[each.name, "r2_alpha"] = columns.r2_alpha(place, alpha)
-    counted_places = [place for place in columns.places if not place.note]
-    table.loc[table["counted"], "chance"] = chance_levels(
-        panel, outcome_effects, side, counted_places
-    )
-    return table, columns
+    fit: Fit, variables: list[Variable], pairs: Pairs, options: Benchmarking
+) -> pd.DataFrame:
+    table = _table(variables, pairs.columns)
+    for each, place in zip(variables, pairs.columns.places, strict=True):
+        shorter, row = refit_row(fit, each, options)
+        row |= {"r2_outcome": pairs.r2_outcome(place), "r2_alpha": pairs.r2_alpha(place, shorter)}
+        table.loc[each.name, list(row)] = list(row.values())
+    return table

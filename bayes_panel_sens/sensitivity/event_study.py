@@ -4,25 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..display import Result, number, p_text
 from ..errors import PanelError, check_level, listing
-from ..fitting.defaults import FEW_EFFECTIVE, Support
-from ..fitting.event_times import by_event_time, references
+from ..fitting.defaults import FEW_EFFECTIVE
+from ..fitting.event_times import references
 from ..fitting.fit import Fit, check_fit
-from ..fitting.inference import Request
 from ..fitting.prepare import with_comparison
-from ..fitting.resampling import SCHEMES, Scheme
-from ..fitting.solution import OVERALL, Estimates
-from ..panel.core import Panel
-from ..parallel import run_tasks
+from ..fitting.solution import CellSolution, Estimates, mean_by_event_time
+from ..numerics.quantiles import critical
+from ..options import PLACEBOS
+from .event_errors import EventErrors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,8 +28,9 @@ class EventStudy(Result):
     Attributes
     ----------
     table : DataFrame
-        ``event_time``, ``effect``, ``se``, the pointwise interval's ``low`` and ``high``, and the
-        number of treated ``units`` seen at that time.
+        ``event_time``, ``effect``, ``se``, the pointwise interval's ``low`` and ``high``, the
+        number of treated ``units`` behind the effect, and the ``df`` of the interval's t quantile,
+        which is empty for the normal one.
     covariance : DataFrame
         Of the effects, labelled by event time.
     pretrend_p : float or None
@@ -47,6 +44,10 @@ class EventStudy(Result):
         The target of ``breakdown``: a weight for each event time from 0 on.
     method : str
         That of the standard errors.
+    tested : tuple of int or None
+        The event times in the joint test; None in an analysis that was saved without them.
+    in_sample : Series or None
+        Where the table's effects before adoption come from refits, the fit's own gaps there.
     """
 
     table: pd.DataFrame
@@ -59,6 +60,8 @@ class EventStudy(Result):
     method: str
     level: float
     notes: tuple[str, ...]
+    tested: tuple[int, ...] | None = None
+    in_sample: pd.Series | None = None
 
     @property
     def thin_times(self) -> list[int]:
@@ -73,14 +76,14 @@ class EventStudy(Result):
         It ignores sampling error. None if there is no step before adoption.
         """
         before = self.rebased[self.rebased.index < self.reference]
-        if before.empty:
+        if not before.any():
             return None
         steps = np.diff([*before, 0.0]) / np.diff([*before.index, self.reference])
         distances = self.weights.index.to_numpy() - self.reference
         # A step in one period stays in every later one.
         reach = sum(abs(self.weights[distances > at].sum()) for at in range(distances.max()))
         target = abs(float(self.weights @ self.rebased[self.weights.index]))
-        return float(target / (np.abs(steps).max() * reach)) if steps.any() else np.inf
+        return float(target / (np.abs(steps).max() * reach))
 
     def with_weights(self, weights: int | Sequence[float] | Mapping[int, float]) -> EventStudy:
         """The same study with another target: one event time, or weights from time 0 on."""
@@ -120,10 +123,7 @@ class EventStudy(Result):
 
     def describe(self) -> str:
         """The test and the breakdown in plain sentences."""
-        lines = ["There is no joint test of the effects before adoption."]
-        if self.pretrend_p is not None:
-            p = p_text(self.pretrend_p)
-            lines = [f"The joint test of no effect before adoption gives {p}."]
+        lines = [pretrend_sentence(self)]
         if self.breakdown is not None:
             used = self.weights[self.weights != 0]
             target = f"the effect at event time {used.index[0]}"
@@ -146,84 +146,32 @@ class EventStudy(Result):
 
 
 def _thin_times(table: pd.DataFrame, method: str) -> list[int]:
-    if method in ("placebo", "none"):  # placebos borrow the controls' noise
+    if method in (*PLACEBOS, "none"):  # placebos borrow the controls' noise
         return []
     return table["event_time"][table["units"] < min(FEW_EFFECTIVE, table["units"].max())].tolist()
 
 
-def _one_draw(fit: Fit, scheme: Scheme, whole: Sequence[Estimates], draw: int) -> np.ndarray:
-    """Both sets of effects on one resampled panel, with NaN where there is none."""
-    try:
-        drawn = by_event_time(fit, scheme.panel(draw))
-    except PanelError:
-        return np.full(sum(len(each.times) for each in whole), np.nan)
-    effects = []
-    for wanted, got in zip(whole, drawn, strict=True):
-        by_time = dict(zip(got.times.tolist(), got.effects.tolist(), strict=True))
-        effects += [by_time.get(time, np.nan) for time in wanted.times.tolist()]
-    return np.array(effects)
+def _event_times(times: Sequence[int]) -> str:
+    """Such as ``event times -9 to -5, -2``."""
+    runs = np.split(np.array(times), np.flatnonzero(np.diff(times) > 1) + 1)
+    words = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
+    return f"event time{'s' if len(times) > 1 else ''} {listing(words)}"
 
 
-def _resampled(fit: Fit, whole: Sequence[Estimates], request: Request) -> np.ndarray:
-    """Rows whose inner products are the effects' covariances; NaN where too many refits fail."""
-    scheme = SCHEMES[request.se](fit.panel, request.replications, request.seed)
-    task = partial(_one_draw, fit, scheme, whole)
-    draws = np.array(
-        run_tasks(task, range(scheme.size), label="event study", n_jobs=request.n_jobs)
-    )
-    masked = np.ma.masked_invalid(draws.T)
-    counts, centred = masked.count(axis=1), (masked - masked.mean(axis=1)[:, None]).filled(0.0)
-    if request.se == "jackknife":
-        factors = np.where(counts == len(draws), (len(draws) - 1) / len(draws), np.nan)
-    else:
-        factors = np.where(
-            counts >= max(0.8 * len(draws), 2), 1 / np.maximum(counts - 1, 1), np.nan
-        )
-    return centred * np.sqrt(factors)[:, None]
-
-
-def _by_formula(panel: Panel, whole: Sequence[Estimates]) -> np.ndarray:
-    scores = [row for each in whole if each.scores is not None for row in each.scores]
-    return np.array([np.bincount(panel.cluster_codes, row) for row in scores])
-
-
-def _pretrend_p(
-    before: pd.Series, covariance: pd.DataFrame, freedom: int
-) -> tuple[float | None, int]:
-    """Hotelling's test, on as many of the latest effects as the clusters can support."""
-    known = before.index[np.isfinite(np.diag(covariance.loc[before.index, before.index]))]
-    tested = known[max(len(known) - freedom // 2, 0) :]
-    if tested.empty:
-        return None, 0
-    matrix, effects = covariance.loc[tested, tested].to_numpy(), before[tested].to_numpy()
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-10 * values[-1]
-    rank = int(kept.sum())
-    if not rank:
-        return None, 0
-    wald = float(np.sum((effects @ vectors[:, kept]) ** 2 / values[kept]))
-    spare = freedom - rank + 1
-    return float(special.fdtrc(rank, spare, wald * spare / (rank * freedom))), len(tested)
-
-
-def _request(fit: Fit, support: Support, se: str | None) -> Request:
-    """One method for every effect: the one asked for, or else the fit's."""
-    request = fit.request
-    method = Request.checked(se, 2, 0, None).se if se else fit.inference.method
-    if method in ("auto", "given", "iid"):
-        method = next(iter(support.candidates(fit.solution)), "none")
-    if method == "analytic" and method not in fit.solution.formulas:
-        raise PanelError(f"se='analytic' is not possible: {fit.estimator} has no such formula.")
-    return replace(request, se=method)
-
-
-def _freedom(support: Support, request: Request) -> int:
-    """The degrees of freedom behind the covariance."""
-    if request.se == "placebo":
-        draws = support.donors if support.adopters == 1 else request.replications
-        return min(draws, support.donors) - 1
-    clusters = round(support.effective)
-    return (min(clusters, request.replications) if request.se == "bootstrap" else clusters) - 1
+def pretrend_sentence(study: EventStudy) -> str:
+    """The joint test, with the effects that it takes and those that it leaves out."""
+    before = study.table[study.table["event_time"] < 0]
+    if len(before) and not before["effect"].any():
+        return "The effects before adoption are all exactly zero, so they are no test of anything."
+    if study.pretrend_p is None:
+        return "There is no joint test of the effects before adoption."
+    if study.tested is None:
+        return f"The joint test of no effect before adoption gives {p_text(study.pretrend_p)}."
+    text = f"The joint test of no effect at {_event_times(study.tested)} gives "
+    text += p_text(study.pretrend_p)
+    if rest := [time for time in before["event_time"] if time not in study.tested]:
+        text += f"; it leaves out {_event_times(rest)}, for lack of units or clusters"
+    return f"{text}."
 
 
 def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> EventStudy:
@@ -231,7 +179,8 @@ def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> Even
 
     From adoption on they are the estimator's own. Before it, ``group_time`` gives its
     pseudo-effects and ``twfe`` its regression on leads and lags. The others would flatter
-    themselves in sample, so they are refitted with those periods held out.
+    themselves in sample, so they are refitted with those periods held out. Those refits have a
+    baseline of their own: ``rebased`` puts both sides of adoption on one.
 
     The breakdown's target is the mean effect from event time 0 on; see ``with_weights``.
 
@@ -256,35 +205,24 @@ def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> Even
     if fit.target.cohort is not None or fit.target.period is not None:
         raise ValueError(f"This fit is one aggregate ({fit.target}). Give the overall fit.")
     panel, notes = with_comparison(fit.panel)
-    support = Support.of(fit.solution, OVERALL)
-    request = _request(fit, support, se)
-    own, rebased = whole = by_event_time(fit, panel, scored=request.se == "analytic")
-    factors = np.full((len(own.times) + len(rebased.times), 1), np.nan)
-    if request.se == "analytic":
-        factors = _by_formula(panel, whole)
-    elif request.se != "none":
-        factors = _resampled(fit, whole, request)
+    errors = EventErrors(fit, panel, se)
+    own, rebased = errors.own, errors.rebased
 
     def labelled(estimates: Estimates, rows: np.ndarray) -> tuple[pd.Series, pd.DataFrame]:
         times = pd.Index(estimates.times, name="event_time")
-        return pd.Series(estimates.effects, times), pd.DataFrame(rows @ rows.T, times, times)
+        effects = pd.Series(panel.without_dust(estimates.effects), times)
+        return effects, pd.DataFrame(rows @ rows.T, times, times)
 
-    effects, covariance = labelled(own, factors[: len(own.times)])
-    from_reference, its_covariance = labelled(rebased, factors[len(own.times) :])
-    table = _table(panel, effects, covariance, level)
-    if thin := _thin_times(table, request.se):
+    effects, covariance = labelled(own, errors.factors[: len(own.times)])
+    from_reference, its_covariance = labelled(rebased, errors.factors[len(own.times) :])
+    table = _table(effects, covariance, errors, level)
+    notes += [*own.notes, *errors.notes]
+    if thin := _thin_times(table, errors.method):
         notes.append(
-            f"Fewer than {FEW_EFFECTIVE} treated units stand behind event time "
-            f"{listing(thin, most=12)}, so those standard errors may be far too small."
+            f"Fewer than {FEW_EFFECTIVE} treated units stand behind {_event_times(thin)}, so those "
+            "standard errors may be far too small."
         )
-    before = effects[effects.index < 0]
-    sound = before.drop(thin, errors="ignore")
-    pretrend_p, tested = _pretrend_p(sound, covariance, _freedom(support, request))
-    if 0 < tested < len(before):
-        notes.append(
-            f"The test takes the latest {tested} of {len(before)} effects before adoption: there "
-            "are too few treated units or clusters for more."
-        )
+    pretrend_p, tested = errors.joint_test((own.times < 0) & ~np.isin(own.times, thin))
     after = from_reference.index[from_reference.index >= 0]
     if after.empty:
         raise PanelError("No cohort is observed both just before adoption and after it.")
@@ -304,25 +242,34 @@ def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> Even
         rebased=from_reference,
         rebased_covariance=its_covariance,
         weights=pd.Series(1 / len(after), after),
-        method=request.se,
+        method=errors.method,
         level=level,
         notes=tuple(notes),
+        tested=tested,
+        in_sample=_in_sample(fit),
     )
     is_one_time = fit.target.event_time is not None and fit.target.event_time >= 0
     return study.with_weights(fit.target.event_time or 0) if is_one_time else study
 
 
+def _in_sample(fit: Fit) -> pd.Series | None:
+    solution = fit.solution
+    if not isinstance(solution, CellSolution) or fit.kind.pseudo_effects:
+        return None
+    gaps = mean_by_event_time(solution.panel, solution.table).rename_axis("event_time")
+    return gaps[gaps.index < 0]
+
+
 def _table(
-    panel: Panel, effects: pd.Series, covariance: pd.DataFrame, level: float
+    effects: pd.Series, covariance: pd.DataFrame, errors: EventErrors, level: float
 ) -> pd.DataFrame:
-    se = np.sqrt(np.diag(covariance))
-    margin = NormalDist().inv_cdf((1 + level) / 2) * se
-    elapsed = np.arange(panel.shape[1]) - panel.adoption[panel.ever_treated, None]
-    seen = pd.Series(elapsed[panel.observed[panel.ever_treated]]).value_counts()
+    se, freedom = np.sqrt(np.diag(covariance)), errors.freedom
+    margin = critical(level, freedom) * se
     columns = {
         "se": se,
         "low": effects - margin,
         "high": effects + margin,
-        "units": seen[effects.index],
+        "units": errors.units,
+        "df": freedom,
     }
     return effects.to_frame("effect").assign(**columns).reset_index()

@@ -2,7 +2,8 @@
 
 ``scale`` is the Riesz scale M, in the outcome's units. Where ``r2_alpha`` is left out, the
 confounder is equally strong on both sides. For a published regression, M is the classical
-standard error times the square root of the residual degrees of freedom.
+standard error times the square root of the residual degrees of freedom. With ``df``, a
+confidence interval takes that t quantile in place of the normal one.
 
 >>> round(nullification(effect=-15.6, scale=282), 3)
 0.054
@@ -10,7 +11,6 @@ standard error times the square root of the residual degrees of freedom.
 
 from __future__ import annotations
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import check_level
 from ..numerics.checks import checked_array
+from ..numerics.quantiles import critical
 
 __all__ = [
     "adjusted_estimate",
@@ -59,10 +60,14 @@ def scaled_effect(effect: ArrayLike, scale: ArrayLike) -> Any:
     return _plain(size / checked_array("scale", scale, "positive"))
 
 
-def scaled_critical(se: ArrayLike, scale: ArrayLike, level: float = 0.95) -> Any:
+def scaled_critical(
+    se: ArrayLike, scale: ArrayLike, level: float = 0.95, *, df: float | None = None
+) -> Any:
     """c: the half-width of the confidence interval in units of the scale."""
     check_level(level)
-    margin = NormalDist().inv_cdf((1 + level) / 2) * checked_array("se", se, "zero or more")
+    if df is not None:
+        checked_array("df", df, "positive")
+    margin = critical(level, df) * checked_array("se", se, "zero or more")
     return _plain(margin / checked_array("scale", scale, "positive"))
 
 
@@ -71,9 +76,16 @@ def nullification(effect: ArrayLike, scale: ArrayLike) -> Any:
     return _strength(scaled_effect(effect, scale))
 
 
-def significance(effect: ArrayLike, se: ArrayLike, scale: ArrayLike, level: float = 0.95) -> Any:
+def significance(
+    effect: ArrayLike,
+    se: ArrayLike,
+    scale: ArrayLike,
+    level: float = 0.95,
+    *,
+    df: float | None = None,
+) -> Any:
     """The smallest equal strength that can put zero in the ``level`` confidence interval."""
-    margin = scaled_effect(effect, scale) - scaled_critical(se, scale, level)
+    margin = scaled_effect(effect, scale) - scaled_critical(se, scale, level, df=df)
     return _strength(np.maximum(margin, 0.0))
 
 
@@ -94,7 +106,7 @@ def equal_strength(r2_outcome: ArrayLike, r2_alpha: ArrayLike) -> Any:
 def adjusted_estimate(
     effect: ArrayLike, scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None
 ) -> Any:
-    """The estimate moved towards zero by the bound, and stopped there."""
+    """The worst case: the estimate moved towards zero by the bound, and stopped there."""
     value = checked_array("effect", effect, "a finite number")
     left = np.maximum(np.abs(value) - bound(scale, r2_outcome, r2_alpha), 0.0)
     return _plain(np.sign(value) * left + 0.0)
@@ -108,8 +120,9 @@ def identified_set(
     *,
     se: ArrayLike = 0.0,
     level: float = 0.95,
+    df: float | None = None,
 ) -> tuple[Any, Any]:
     """The lowest and highest effect under such a confounder; with ``se``, sampling error too."""
     value = checked_array("effect", effect, "a finite number")
-    reach = bound(scale, r2_outcome, r2_alpha) + scaled_critical(se, 1.0, level)
+    reach = bound(scale, r2_outcome, r2_alpha) + scaled_critical(se, 1.0, level, df=df)
     return _plain(value - reach), _plain(value + reach)

@@ -1,15 +1,17 @@
-"""From benchmark variables to their pairs of partial R², and what refits make of them."""
+"""From benchmark variables to their pairs of partial R²."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import PanelError
 from ..fitting.fit import Fit
+from ..fitting.prepare import complete_covariates
 from ..numerics.fixed_effects import FixedEffects, is_rounding
+from ..options import Benchmarking
+from ..panel.core import Panel
 from .partial_r2 import Gram
 from .variables import Variable
 
@@ -31,26 +33,6 @@ def unwhitened(effects: FixedEffects, column: np.ndarray) -> np.ndarray:
     return np.divide(
         column, np.sqrt(effects.weights), out=np.zeros(column.shape), where=effects.mask
     )
-
-
-def without_and_moved(fit: Fit, members: Sequence[str]) -> tuple[Fit, float]:
-    """The fit without these covariates, and how far adjusting for them moves it (NaN: no refit)."""
-    if not members or "adjust" not in fit.options:
-        return fit, np.nan
-    asked = fit.options["adjust"]
-    shorter, longer = fit, fit
-    if any(name in asked for name in members):
-        rest = tuple(name for name in asked if name not in members)
-        shorter = fit.quiet_refit(fit.panel, adjust=rest)
-    if any(name not in asked for name in members):
-        try:
-            longer = fit.quiet_refit(fit.panel, adjust=tuple(dict.fromkeys([*asked, *members])))
-        except PanelError:
-            return shorter, np.nan
-    without = shorter
-    if longer.panel.n_observed != shorter.panel.n_observed:  # gaps: compare on the same rows
-        without = shorter.quiet_refit(longer.panel)
-    return shorter, float(fit.panel.without_dust(longer.effect - without.effect))
 
 
 @dataclass(frozen=True)
@@ -103,9 +85,6 @@ class Columns:
         """The squared correlations of the counted benchmarks."""
         return self.gram.overlap([place.block for place in self.places if not place.note])
 
-    def r2_alpha(self, place: Place, alpha: np.ndarray) -> float:
-        return self.gram.partial_r2(self.gram.correlations(alpha), place.block, place.given)
-
 
 class OutcomeSide:
     """Partial R² with the outcome. ``restated`` holds the columns again, on other cells."""
@@ -125,3 +104,60 @@ class OutcomeSide:
 
     def r2(self, place: Place) -> float:
         return self.gram.partial_r2(self._correlations, place.block, self.given(place))
+
+
+class Pairs:
+    """Both partial R² of variables on the cells of ``panel``, the fit's own in some population."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        panel: Panel,
+        effects: FixedEffects,
+        variables: list[Variable],
+        options: Benchmarking,
+    ) -> None:
+        self._panel, self._effects, self._options = panel, effects, options
+        self._has_one_effect = fit.kind.residual == "regression"
+        benchmarked = {name for each in variables for name in each.members}
+        others = complete_covariates(panel, [x for x in fit.adjusted if x not in benchmarked])
+        self.columns = columns = Columns(
+            variables,
+            effects.whitened(panel.treatment),
+            [net_of(effects, each) for each in others.values()],
+        )
+        self._all_cells = OutcomeSide(columns, effects.whitened(panel.filled_outcome))
+        #: The cells on which the outcome side is measured, and that side.
+        self.outcome_effects, self.side = effects, self._all_cells
+        if options.outcome_cells == "untreated":
+            self.outcome_effects = untreated = panel.fixed_effects(panel.untreated)
+            restated = [net_of(untreated, unwhitened(effects, each)) for each in columns.all]
+            self.side = OutcomeSide(columns, untreated.whitened(panel.filled_outcome), restated)
+            for at, place in enumerate(columns.places):
+                if not place.note and self._side_for(place) is not self.side:
+                    note = "varies in treated cells only, so measured on all cells"
+                    columns.places[at] = replace(place, note=note)
+
+    def _side_for(self, place: Place) -> OutcomeSide:
+        return self.side if self.side.gram.independent(place.block, []) else self._all_cells
+
+    def r2_outcome(self, place: Place) -> float:
+        return self._side_for(place).r2(place)
+
+    def r2_alpha(self, place: Place, fit: Fit) -> float:
+        """The odds are the least squared change that makes this fit's representer orthogonal to
+        the benchmark and leaves it returning the effect, over its own square.
+        """
+        if not place.block:
+            return 0.0
+        weights = fit.cell_weights(self._options.representer)
+        gram = self.columns.gram
+        alpha = gram.correlations(self._effects.whitened(self._panel.per_weight(weights)))
+        if self._options.alpha_side == "paper":
+            return gram.partial_r2(alpha, place.block, place.given)
+        # Where effects may differ between treated cells, only the untreated ones' weights can move.
+        side = self._all_cells if self._has_one_effect else self._side_for(place)
+        given = side.given(place)
+        block = side.gram.independent(place.block, given)
+        odds = side.gram.least_square(gram.imbalance(alpha, block, place.given), block, given)
+        return odds / (1 + odds) if odds > 1e-15 else 0.0

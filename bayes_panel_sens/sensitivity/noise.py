@@ -3,64 +3,108 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..errors import PanelError
+from ..fitting.own_noise import excess_noise
 from ..fitting.prepare import complete_covariates
 from ..numerics.fixed_effects import Regression
+from ..numerics.path_covariance import PathCovariance
 from ..panel.core import Panel
+from .paths import Paths, covariance_of, freedom_of, rows_by_group
+
+#: The sample covariance needs so many never-treated clusters in every period, net of what absorbed
+#: effects use up. If weights are learned from their paths, it needs so many for each period too.
+_LEAST_SAMPLE, _FOR_EACH_PERIOD = 20, 1.5
+#: The treated get a noise level of their own if their variance is this many times the others'.
+_NOISIER, _LEAST_TO_COMPARE = 1.5, 5
 
 
 class Noise:
-    """``S``, the periods x periods covariance of the never-treated units' residual paths.
+    """``S``, the periods x periods covariance of a unit's residual path.
 
-    With fewer than two never-treated clusters, every unit's path is used, net of treatment.
+    It is the never-treated units' sample covariance where that is sound. Otherwise it comes from
+    every untreated cell, shrunk towards a smooth one, and ``is_shrunk`` is true.
 
-    - Gaps: each entry of ``S`` uses the units seen in both periods.
     - Weights: a cell's variance is ``a + b / weight``, with both fitted, so that they may be
       population sizes or sample sizes.
+    - Treated units that are clearly noisier than the rest are scaled up to their own noise.
     - Clusters: ``S`` is split into a part that units of one cluster share, and the rest.
     """
 
-    def __init__(self, panel: Panel, covariates: Sequence[str] = ()) -> None:
-        self._clusters = panel.clusters
-        never = np.flatnonzero(~panel.ever_treated)
-        use_all = len(np.unique(panel.cluster_codes[never])) < 2
-        rows = np.arange(panel.shape[0]) if use_all else never
+    def __init__(
+        self, panel: Panel, covariates: Sequence[str] = (), learns_weights: bool = False
+    ) -> None:
+        self._panel = panel
+        self._spread: np.ndarray | None = None
+        self._shared: np.ndarray | None = None
+        self.is_shrunk = not self._from_sample(covariates, learns_weights)
+        paths = Paths.untreated(panel, covariates)
+        if self.is_shrunk:
+            self._spread = _spread_by_weight(panel, slice(None), paths.shapes)
+        spread = np.ones(panel.shape) if self._spread is None else self._spread
+        if ratio := _treated_excess(panel, paths.shapes / spread):
+            self._spread = spread = spread * np.where(panel.ever_treated, ratio**0.5, 1.0)[:, None]
+        if self.is_shrunk:
+            self._from_every_cell(replace(paths, spreads=spread))
+
+    def _from_sample(self, covariates: Sequence[str], learns_weights: bool) -> bool:
+        """Take the sample covariance, if it is sound. Each entry uses the units seen in both."""
+        panel, least = self._panel, float(_LEAST_SAMPLE)
+        if learns_weights:
+            least = max(least, _FOR_EACH_PERIOD * panel.cohort_starts[-1])
+        rows = np.flatnonzero(~panel.ever_treated)
+        if len(rows) < least:
+            return False
         source = panel.take_units(rows).in_population("cells")
-        variables = complete_covariates(source, covariates)
-        if use_all:
-            variables["\0treatment"] = source.treatment
+        seen = source.observed.astype(float)
+        sizes = seen if source.clusters is None else _by_cluster(source.cluster_codes, seen)
         effects = source.fixed_effects(source.observed)
-        regression = Regression(effects, variables)
-        if regression.df < 1:
-            raise PanelError("There are too few untreated units to measure how their paths vary.")
+        regression = Regression(effects, complete_covariates(source, covariates))
+        kept = regression.df / max(source.n_observed - effects.unit_parameters, 1)
+        if np.count_nonzero(sizes, axis=0).min() * kept < least - 1 - 1e-9:
+            return False
+
         paths = regression.residual(source.filled_outcome)
-        self._spread = _spread_by_weight(panel, rows, paths)
+        self._spread = _spread_by_weight(panel, rows, np.where(source.observed, paths, np.nan))
         if self._spread is not None:
             paths /= self._spread[rows]
-
-        seen = source.observed.astype(float)
-        correction = (source.n_observed - effects.unit_parameters) / regression.df
         products, pairs = paths.T @ paths, seen.T @ seen
-        total = correction * products / np.maximum(pairs, 1)
-        self._shared = None
+        total = products / np.maximum(pairs, 1) / kept
         if source.clusters is not None:
-            sums, sizes = (_by_cluster(source.cluster_codes, each) for each in (paths, seen))
+            sums = _by_cluster(source.cluster_codes, paths)
             between = (sums.T @ sums - products) / np.maximum(sizes.T @ sizes - pairs, 1)
-            self._shared = _root(between * len(sums) / max(len(sums) - 1, 1))
+            self._shared = _root(between * len(sums) / (len(sums) - 1))
             total -= self._shared @ self._shared.T
         self._separate = _root(total)
+        return True
+
+    def _from_every_cell(self, paths: Paths) -> None:
+        panel = self._panel
+        parts = panel.cluster_codes * (panel.shape[1] + 1) + panel.adoption
+        within = [] if panel.clusters is None else paths.within(parts)
+        if not freedom_of(within):
+            self._separate = _without_level(paths.covariance(panel.adoption))
+            return
+        # The mean path of a cluster has what its units share, and some of the rest.
+        self._separate = _without_level(covariance_of(within))
+        groups = rows_by_group(parts)
+        means, adoption = paths.means(groups), panel.adoption[[rows[0] for rows in groups]]
+        typical = np.array([np.sqrt(np.mean(paths.spreads[rows] ** 2)) for rows in groups])
+        equal = replace(means, spreads=np.broadcast_to(typical[:, None], means.shapes.shape))
+        between = _without_level(equal.covariance(adoption))
+        rest = np.mean([1 / len(rows) for rows in groups]) * self._separate @ self._separate.T
+        self._shared = _root(between @ between.T - rest)
 
     def loadings(self, weights: np.ndarray) -> np.ndarray:
         """A vector whose inner products are the covariances of ``sum(weights * noise)``."""
         if self._spread is not None:
             weights = weights * self._spread
         separate = (weights @ self._separate).ravel()
-        if self._shared is None or self._clusters is None:
+        if self._shared is None:
             return separate
-        return np.append(separate, _by_cluster(self._clusters, weights) @ self._shared)
+        return np.append(separate, _by_cluster(self._panel.cluster_codes, weights) @ self._shared)
 
     def deviation(self, weights: np.ndarray) -> float:
         """``s``, the standard deviation of ``sum(weights * noise)``."""
@@ -77,14 +121,38 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
-def _spread_by_weight(panel: Panel, rows: np.ndarray, paths: np.ndarray) -> np.ndarray | None:
+def _without_level(covariance: PathCovariance) -> np.ndarray:
+    """A root of the covariance of a path less its mean, which the unit's effect takes."""
+    return covariance.root - covariance.root.mean(axis=0)
+
+
+def _treated_excess(panel: Panel, paths: np.ndarray) -> float | None:
+    """The treated units' variance over the others', if it is clearly larger.
+
+    What a cohort of several clusters shares is no noise, since backtests are to find just that.
+    """
+    if np.count_nonzero(~panel.ever_treated) < _LEAST_TO_COMPARE:
+        return None
+    codes = panel.cluster_codes
+    for rows in rows_by_group(panel.adoption)[:-1]:
+        if (count := len(np.unique(codes[rows]))) > 1:
+            known = np.count_nonzero(~np.isnan(paths[rows]), axis=0)
+            means = np.nansum(paths[rows], axis=0) / np.where(known > 1, known, np.nan)
+            paths[rows] = (paths[rows] - means) * np.sqrt(count / (count - 1))
+    ratio = excess_noise(panel, paths, (panel.weight_by_unit * panel.adopters) ** 2)
+    return ratio if ratio and ratio > _NOISIER else None
+
+
+def _spread_by_weight(
+    panel: Panel, rows: np.ndarray | slice, paths: np.ndarray
+) -> np.ndarray | None:
     """Each cell's relative standard deviation, from how the paths' squares go with 1 / weight."""
-    if panel.relative_weights is None or not paths.any():
+    if panel.relative_weights is None or not np.nansum(paths**2):
         return None
     from scipy.optimize import nnls
 
     inverse = np.broadcast_to(1 / panel.relative_weights, panel.shape)
-    seen = panel.observed[rows]
+    seen = ~np.isnan(paths)
     design = np.column_stack([np.ones(int(seen.sum())), inverse[rows][seen]])
     squares = paths[seen] ** 2 / np.mean(paths[seen] ** 2)
     variance = np.ones(len(squares))

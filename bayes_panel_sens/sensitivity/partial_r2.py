@@ -17,6 +17,7 @@ class Gram:
         self._columns = np.stack([column.ravel() for column in columns])
         norms = np.linalg.norm(self._columns, axis=1, keepdims=True)
         self._columns /= np.where(norms > 0, norms, 1.0)
+        self._norms = norms[:, 0]
         self._matrix = self._columns @ self._columns.T
 
     def correlations(self, values: np.ndarray) -> np.ndarray:
@@ -42,6 +43,26 @@ class Gram:
             return 0.0
         gain = self._explained(correlations, given + block) - before
         return float(min(gain / (1 - before), 1.0)) if gain > 1e-15 else 0.0
+
+    def _slopes(self, block: list[int], given: list[int]) -> np.ndarray:
+        return np.linalg.solve(self._matrix[np.ix_(given, given)], self._matrix[given][:, block])
+
+    def imbalance(self, correlations: np.ndarray, block: list[int], given: list[int]) -> np.ndarray:
+        """The block's inner products with a variable, net of the given columns and normalised."""
+        left = 1 - self._explained(correlations, given)
+        if left <= _COLLINEAR:
+            return np.zeros(len(block))
+        inner = correlations[block] - correlations[given] @ self._slopes(block, given)
+        return inner * self._norms[block] / np.sqrt(left)
+
+    def least_square(self, inner: np.ndarray, block: list[int], given: list[int]) -> float:
+        """The squared length of the shortest vector that has these inner products with the block,
+        and none with the given columns.
+        """
+        left = self._matrix[np.ix_(block, block)]
+        left = left - self._matrix[block][:, given] @ self._slopes(block, given)
+        inner = inner / self._norms[block]
+        return float(inner @ np.linalg.solve(left, inner))
 
     def overlap(self, blocks: Sequence[list[int]]) -> np.ndarray:
         """Squared correlations; between groups, the like sum of squared canonical ones."""

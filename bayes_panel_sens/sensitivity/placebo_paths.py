@@ -10,7 +10,7 @@ import pandas as pd
 from ..errors import PanelError, check_type, listing
 from ..fitting.fit import Fit
 from ..fitting.resampling import Placebos
-from ..fitting.solution import Solution, cohort_means
+from ..fitting.solution import Solution, mean_by_event_time
 from ..parallel import run_tasks
 
 
@@ -29,12 +29,7 @@ def _by_event_time(solution: Solution) -> pd.Series:
     panel, gaps = solution.panel, solution.gaps()
     if gaps is None:
         raise PanelError("This estimator has no counterfactual path. Use a built-in one.")
-    weights = cohort_means(panel, panel.outcome)[1] * np.isfinite(gaps)
-    shifted = (np.arange(panel.shape[1]) - panel.cohort_starts[:, None] + panel.shape[1]).ravel()
-    sums = np.bincount(shifted, (weights * np.nan_to_num(gaps)).ravel())
-    totals = np.bincount(shifted, weights.ravel())
-    seen = np.flatnonzero(totals)
-    return pd.Series(sums[seen] / totals[seen], seen - panel.shape[1])
+    return mean_by_event_time(panel, gaps)
 
 
 def _one_path(fit: Fit, scheme: Placebos, draw: int) -> pd.Series | None:

@@ -37,6 +37,8 @@ class Robustness(Result):
     learned : bool
         Whether the estimator learns its weights from the outcome, so that a confounder can move
         it by more than the bound.
+    df : float or None
+        The degrees of freedom of the interval's t quantile; None for the normal one.
 
     Examples
     --------
@@ -56,10 +58,12 @@ class Robustness(Result):
     sigma2: float | None = None
     population: str | None = None
     learned: bool = False
+    df: float | None = None
 
     def __post_init__(self) -> None:
         se = 0.0 if self.se is None else self.se
-        formulas.significance(self.effect, se, self.scale, self.level)  # refuses bad numbers
+        # This refuses bad numbers.
+        formulas.significance(self.effect, se, self.scale, self.level, df=self.df)
 
     @property
     def k(self) -> float:
@@ -69,9 +73,9 @@ class Robustness(Result):
     @property
     def c(self) -> float | None:
         """The confidence interval's half-width over the scale."""
-        return (
-            None if self.se is None else formulas.scaled_critical(self.se, self.scale, self.level)
-        )
+        if self.se is None:
+            return None
+        return formulas.scaled_critical(self.se, self.scale, self.level, df=self.df)
 
     @property
     def nullification(self) -> float:
@@ -83,14 +87,14 @@ class Robustness(Result):
         """The partial R² that can make it insignificant; None without a standard error."""
         if self.se is None:
             return None
-        return formulas.significance(self.effect, self.se, self.scale, self.level)
+        return formulas.significance(self.effect, self.se, self.scale, self.level, df=self.df)
 
     def bound(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
-        """The largest bias from a confounder of this strength, with the weights held fixed."""
+        """The largest bias from a confounder of this strength, with the representer held fixed."""
         return formulas.bound(self.scale, r2_outcome, r2_alpha)
 
     def adjusted_estimate(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
-        """The estimate moved towards zero by that bias, and stopped there."""
+        """The worst case: the estimate moved towards zero by that bias, and stopped there."""
         return formulas.adjusted_estimate(self.effect, self.scale, r2_outcome, r2_alpha)
 
     def identified_set(
@@ -101,7 +105,7 @@ class Robustness(Result):
             raise ValueError("sampling=True needs a standard error, and this estimate has none.")
         se = self.se if sampling and self.se else 0.0
         return formulas.identified_set(
-            self.effect, self.scale, r2_outcome, r2_alpha, se=se, level=self.level
+            self.effect, self.scale, r2_outcome, r2_alpha, se=se, level=self.level, df=self.df
         )
 
     def sentences(self) -> tuple[str, str]:
@@ -151,6 +155,13 @@ class Robustness(Result):
         return pd.DataFrame([row]).astype({"se": float, "rv_significance": float})
 
 
+def about_weights(rv: Robustness) -> str:
+    """What bounds on this scale do with the estimator's weights, to follow the word "with"."""
+    if rv.representer == "refit" and rv.learned:
+        return "the estimator's weights refitted to first order"
+    return "the estimator's weights held fixed"
+
+
 @takes(Scale)
 def robustness(fit: Fit, *, options: Scale) -> Robustness:
     """How strong a hidden confounder must be to overturn a fit.
@@ -162,7 +173,7 @@ def robustness(fit: Fit, *, options: Scale) -> Robustness:
     residual : {"untreated", "regression", "unit", "serial"}, optional
         Where the residual variance comes from: fixed effects on untreated cells (the default),
         a regression on all cells that includes the representer (the default for ``twfe``),
-        each unit's own untreated cells, or the never-treated units' whole paths, which allows
+        each unit's own untreated cells, or the untreated units' whole paths, which allows
         for serial correlation.
     level : float
         The confidence level for the significance value.
@@ -215,6 +226,7 @@ def on_scale(fit: Fit, options: Scale) -> Robustness:
         sigma2=variance,
         population=population,
         learned=fit.kind.learns_weights,
+        df=fit.inference.df,
     )
 
 

@@ -77,7 +77,8 @@ def dilution(fit: Fit, population: str) -> float:
 
 def noise_of(fit: Fit, panel: Panel) -> Noise:
     """The noise of the fit's panel, or of a part of it, net of what the fit takes out."""
-    return Noise(panel, fit.adjusted if fit.kind.removes_covariates else ())
+    covariates = fit.adjusted if fit.kind.removes_covariates else ()
+    return Noise(panel, covariates, fit.kind.learns_weights)
 
 
 def _no_freedom(where: str) -> PanelError:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ class Variable:
     observed: float
     kind: str
     note: str = ""
+    #: The time profiles that the user gave for its members.
+    profiles: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def is_factor(self) -> bool:
@@ -126,7 +128,8 @@ def cell_variables(
             parts.append(
                 (_unless_rounding(residual, values[known]), known.sum() / panel.n_observed)
             )
-        variables.append(_variable(name, members, parts, kind))
+        given = {member: asked[member] for member in members if member in asked}
+        variables.append(replace(_variable(name, members, parts, kind), profiles=given))
     return variables
 
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from .. import catalogue
 from ..bayes.backtest import backtest
 from ..errors import PanelError, check_choice, check_count, silenced
 from ..fitting.inference import checked_seed
 from ..fitting.prepare import check_panel
+from ..numerics.quantiles import critical
 from ..panel.columns import as_list
 from ..panel.core import Panel
 from ..parallel import run_tasks
@@ -92,7 +92,7 @@ def _one_law(
             test = backtest(fit, engine="direct", n_jobs=1, **backtesting)
     except PanelError as error:
         return row | {"failure": str(error)}
-    usual = float(ndtri((1 + test.level) / 2)) * (fit.se or test.se)
+    usual = critical(test.level, fit.inference.df) * (fit.se or test.se)
     return row | {"error": abs(fit.effect), "usual": usual, "backtests": test.half_width}
 
 

@@ -31,7 +31,23 @@ def _from_1_to_2(content: Content) -> None:
     content["route_a"]["illustrative"] = priors == [("beta", [1.0, 20.0])]
 
 
-_STEPS = {1: _from_1_to_2}
+def _from_2_to_3(content: Content) -> None:
+    fit, benchmarks, study = content["fit"], content["benchmarks"], content["event_study"]
+    for part in (fit["inference"], content["fitted"], content["refit"], content["backtest"]):
+        if part is not None:
+            part["df"] = None
+    table = benchmarks["table"]
+    # Where the alpha side is that of twfe, the two ways to measure it agree.
+    measured_by = "riesz" if fit["solver"] == "twfe" else "paper"
+    benchmarks["alpha_side"] = None if benchmarks["overlap"] is None else measured_by
+    benchmarks["table"] = table.assign(moved_bound=np.nan, adjusted=np.nan)
+    if study is not None:
+        is_refitted = fit["solver"] not in ("twfe", "group_time")
+        study.update(tested=None, in_sample={} if is_refitted else None)
+        study["table"] = study["table"].assign(df=np.nan)
+
+
+_STEPS = {1: _from_1_to_2, 2: _from_2_to_3}
 
 
 def migrate(content: Content, version: int) -> Content:

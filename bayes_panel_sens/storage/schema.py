@@ -46,20 +46,20 @@ _FIXED: dict[str, type[Weighted]] = {
 _FIELDS: dict[type, str] = {
     Panel: "outcome adoption units periods covariates weights clusters outcome_name notes"
     " doses absorbed categories strata trend row_counts anticipation window",
-    Inference: "method se draws p_left p_right p_absolute note",
+    Inference: "method se draws p_left p_right p_absolute note df",
     Request: "se replications seed",
     Target: "cohort period event_time",
     Fit: "estimator effect riesz_label adjusted details notes",
     Robustness: "effect scale se level representer label residual second_moment sigma2"
-    " population learned",
+    " population learned df",
     Benchmarks: "table p_eff p_eff_spectral level representer overlap outcome_cells dilution"
-    " population left_in exclusive",
+    " population left_in exclusive alpha_side",
     RouteA: "prob_robust prob_significant seed illustrative",
     RouteB: "link kappa p_eff dominance m1_waiver engine backtest_rms",
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",
     Errors: "table correlations span noise horizon real_horizon share notes",
-    Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes",
-    EventStudy: "table pretrend_p reference method level notes",
+    Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df",
+    EventStudy: "table pretrend_p reference method level notes tested",
     Analysis: "tables skipped seed versions title",
 }
 
@@ -202,19 +202,25 @@ def _event_study_out(study: EventStudy) -> dict[str, Any]:
         "rebased": study.rebased.to_dict(),
         "rebased_covariance": study.rebased_covariance.to_numpy().tolist(),
         "weights": study.weights.to_dict(),
+        "in_sample": None if study.in_sample is None else study.in_sample.to_dict(),
     }
+
+
+def _by_event_time(values: Mapping[int, float]) -> pd.Series:
+    return pd.Series(values, dtype=float).rename_axis("event_time")
 
 
 def _event_study_in(saved: Mapping[str, Any]) -> EventStudy:
     times = pd.Index(saved["table"]["event_time"])
-    rebased = pd.Series(saved["rebased"]).rename_axis("event_time")
+    rebased = _by_event_time(saved["rebased"])
     return _make(
         EventStudy,
         saved,
         covariance=pd.DataFrame(saved["covariance"], times, times),
         rebased=rebased,
         rebased_covariance=pd.DataFrame(saved["rebased_covariance"], rebased.index, rebased.index),
-        weights=pd.Series(saved["weights"]).rename_axis("event_time"),
+        weights=_by_event_time(saved["weights"]),
+        in_sample=None if saved["in_sample"] is None else _by_event_time(saved["in_sample"]),
     )
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from .. import __version__, catalogue
 from ..analysis import Analysis
 from ..bayes import studies
-from ..bayes.backtest import Backtest
+from ..bayes.backtest import Backtest, TooShortAPast
 from ..bayes.backtest import backtest as run_backtest
 from ..bayes.distributions import on_shares, on_the_line
 from ..bayes.route_a import route_a
@@ -26,6 +26,7 @@ from ..fitting.inference import checked_seed
 from ..options import Auditing, Backtesting, Calibrating, Layout, Scale
 from ..panel.core import Panel
 from ..reading.names import nearest
+from ..sensitivity.backtesting import Errors
 from ..sensitivity.benchmarks import Benchmarks, benchmark
 from ..sensitivity.robustness import Robustness, on_scale
 from .battery import Battery
@@ -97,13 +98,15 @@ def _backtest_options(
     return options
 
 
-def _backtest(fit: Fit, options: dict[str, Any] | None) -> tuple[Backtest | None, str]:
-    """The backtests, or why there are none."""
+def _backtest(fit: Fit, options: dict[str, Any] | None) -> tuple[Backtest | Errors | None, str]:
+    """The backtests, their errors alone or nothing, and why if they are not whole."""
     if options is None:
         return None, "Not asked for."
     try:
         with silenced():  # the analysis carries its notes
             return run_backtest(fit, **options), ""
+    except TooShortAPast as declined:
+        return declined.errors, str(declined)
     except PanelError as error:
         return None, str(error)
 
@@ -196,10 +199,12 @@ def analyze(
     battery = Battery(fit, cautious, seed, n_jobs)
     tables, skipped = battery.run(auditing)
     past, why_not = _backtest(fit, backtesting)
-    if past is None:
-        skipped["backtest"] = why_not
-    else:
+    if isinstance(past, Backtest):
         tables["backtest_priors"] = studies.backtest(past)
+    else:
+        skipped["backtest"] = why_not
+        if past is not None:
+            tables["backtest_errors"] = past.table
 
     calibration = None
     if len(benchmarks.pairs):
@@ -216,7 +221,7 @@ def analyze(
         benchmarks=benchmarks,
         route_a=from_prior,
         route_b=calibration,
-        backtest=past,
+        backtest=past if isinstance(past, Backtest) else None,
         event_study=battery.event_study,
         tables=tables,
         skipped=skipped,

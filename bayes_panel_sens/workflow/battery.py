@@ -15,7 +15,7 @@ from ..fitting.aggregates import aggregate
 from ..fitting.fit import Fit
 from ..fitting.resampling import Placebos
 from ..fitting.solution import OVERALL
-from ..options import Auditing
+from ..options import PLACEBOS, Auditing
 from ..sensitivity import audits
 from ..sensitivity.event_study import EventStudy, event_study
 from ..sensitivity.leaving_out import has_closed_form
@@ -108,7 +108,7 @@ class Battery:
 
     def _placebo_audits(self) -> Iterator[Audit]:
         fit = self.fit
-        if fit.inference.method != "placebo":
+        if fit.inference.method not in PLACEBOS:
             replications = min(fit.request.replications, _FEW_PLACEBOS)
             fit = replace(fit, request=replace(fit.request, replications=replications))
         try:
@@ -155,4 +155,4 @@ class Battery:
             seed=self.seed,
         )
         table = pd.concat([this.assign(note="this fit"), others], ignore_index=True)
-        return table.drop(columns=["se", "rv_significance"])
+        return table.drop(columns=["se", "rv_significance", "df"], errors="ignore")

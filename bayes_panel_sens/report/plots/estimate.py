@@ -32,6 +32,7 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
     check_type(source, Fit, Panel)
     panel, ax = source.panel if isinstance(source, Fit) else source, style.axes(ax)
     controls, starts = panel.outcome[~panel.ever_treated], panel.cohort_starts
+    adoptions = panel.adoption_starts
     if len(controls):
         paths = [
             np.column_stack([np.arange(len(row)), row])
@@ -43,15 +44,17 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
     for at, (start, path) in enumerate(
         zip(starts, cohort_means(panel, panel.outcome)[0], strict=True)
     ):
-        label = f"Treated from {style.plain(panel.periods[start])}"
+        label, adopts = f"Treated from {style.plain(panel.periods[start])}", start in adoptions
         if len(starts) > 8:
-            label = "Cohorts, marked at adoption" if at == 0 else ""
+            label = "Cohorts, marked at adoption" if at == len(starts) - 1 else ""
+        if not adopts and (start == 0 or label):
+            label = "Treated throughout"
         ax.plot(
             path,
             color=COLOURS[at % 5],
             lw=1.8,
             marker=style.MARKERS[at % 10],
-            markevery=[start],
+            markevery=[start] if adopts else [],
             label=label,
         )
     style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
@@ -67,7 +70,7 @@ def counterfactual(fit: Fit, cohort: Any = None, *, ax: Axes | None = None) -> A
         fit.panel.cohort_starts,
         _needed(fit.path, fit, "counterfactual"),
     )
-    at = int(np.bincount(panel.adoption)[starts].argmax())
+    at = int(np.bincount(panel.adoption, ~panel.always_treated)[starts].argmax())
     if cohort is not None:
         at = int(locate(panel.periods[starts], cohort, "cohort")[0])
     rows, ax = path.iloc[at * panel.shape[1] : (at + 1) * panel.shape[1]], style.axes(ax)
@@ -125,7 +128,7 @@ def placebos(fit: Fit, *, ax: Axes | None = None) -> Axes:
     inference = fit.inference
     p = _needed(inference.p_absolute, fit, 'placebos (fit it with se="placebo")')
     ax = style.axes(ax)
-    label = f"{len(inference.draws)} placebos"
+    label = f"{len(inference.draws)} {inference.words}s"
     ax.hist(inference.draws, bins=20, color=SKY, edgecolor="white", label=label)
     label = f"Estimate {number(fit.effect)}, two-sided p = {number(p, 2)}"
     ax.axvline(fit.effect, color=ORANGE, lw=2, ls="--", label=label)

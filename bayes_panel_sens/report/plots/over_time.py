@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,18 +15,22 @@ from ...display import level_text, number, percent
 from ...errors import check_level, check_type
 from ...fitting.aggregates import aggregate
 from ...fitting.fit import Fit, check_fit
+from ...numerics.quantiles import critical
 from ...panel.core import locate
 from ...sensitivity import audits
 from ...sensitivity import event_study as studying
 from . import style
-from .style import BLUE, COLOURS, GREY, INK, PALE, SKY
+from .style import BLUE, COLOURS, GREY, INK, ORANGE, PALE, SKY
 
 _RVS = ["rv_nullification", "refit_rv_nullification"]
 
 
 def _margins(table: pd.DataFrame, level: float) -> np.ndarray:
     check_level(level)
-    return NormalDist().inv_cdf((1 + level) / 2) * table["se"].to_numpy()
+    return (
+        critical(level, table["df"].to_numpy(float) if "df" in table else None)
+        * table["se"].to_numpy()
+    )
 
 
 def _since_adoption(ax: Axes, label: str) -> None:
@@ -36,8 +40,7 @@ def _since_adoption(ax: Axes, label: str) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
 
 
-def _with_robustness_values(fit: Fit, level: float) -> pd.DataFrame:
-    table = studying.event_study(fit, level=level).table
+def _with_robustness_values(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     if not fit.kind.splits:
         return table
     values = audits.compare(aggregate(fit, "event_time", se="none"))
@@ -53,27 +56,36 @@ def event_study(
     """Effects before and after adoption, with pointwise intervals.
 
     For a fit, or ``audits.compare`` of its aggregates by event time, each effect stands under the
-    smaller of its two robustness values.
+    smaller of its two robustness values. Where the effects before adoption come from refits, they
+    are drawn apart, and a line gives the fit's own gaps.
     """
     check_type(source, Fit, studying.EventStudy, pd.DataFrame)
     level = getattr(source, "level", 0.95) if level is None else level
-    if isinstance(source, Fit):
-        table = _with_robustness_values(source, level)
+    study = studying.event_study(source, level=level) if isinstance(source, Fit) else source
+    if isinstance(study, studying.EventStudy):
+        table, thin_times, in_sample = study.table, study.thin_times, study.in_sample
     else:
-        table = source if isinstance(source, pd.DataFrame) else source.table
+        table, thin_times, in_sample = study, [], None
+    if isinstance(source, Fit):
+        table = _with_robustness_values(source, table)
     margin, ax = _margins(table, level), style.axes(ax)
     time, effect = table["event_time"].to_numpy(), table["effect"].to_numpy()
     after = f"Effect, {level_text(level)} interval" if np.isfinite(margin).any() else "Effect"
-    thin = np.isin(time, source.thin_times if isinstance(source, studying.EventStudy) else ())
-    for rows, colour, fill, label in (
-        (thin, PALE, PALE, "Too few units to trust"),
-        ((time < 0) & ~thin, BLUE, "white", "Before adoption"),
-        ((time >= 0) & ~thin, BLUE, BLUE, after),
+    before = ("o", BLUE, "white", "Before adoption")
+    if in_sample is not None:
+        before = ("s", ORANGE, "white", "Refit, these periods held out")
+        if len(in_sample):
+            path = pd.concat([in_sample, pd.Series(effect, time)[time >= 0]])
+            ax.plot(path.index, path, color=BLUE, lw=1.3, label="The fit's own gaps", zorder=3)
+    thin = np.isin(time, thin_times)
+    for rows, marker, colour, fill, label in (
+        (thin, "o", PALE, PALE, "Too few units to trust"),
+        ((time < 0) & ~thin, *before),
+        ((time >= 0) & ~thin, "o", BLUE, BLUE, after),
     ):
         if rows.any():
-            ax.errorbar(
-                time[rows], effect[rows], margin[rows], fmt="o", color=colour, mfc=fill, label=label
-            )
+            look: dict[str, Any] = {"fmt": marker, "color": colour, "mfc": fill, "label": label}
+            ax.errorbar(time[rows], effect[rows], margin[rows], **look)
     _since_adoption(ax, "Effect")
     if not set(_RVS) <= set(table):
         style.legend(ax)
@@ -107,16 +119,15 @@ def backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
     """Each backtest's error against what noise explains, and the real estimate's intervals."""
     check_type(result, Backtest)
     table, ax = result.table.iloc[::-1], style.axes(ax)
-    at, quantile = np.arange(len(table)), NormalDist().inv_cdf((1 + result.level) / 2)
+    at, quantile = np.arange(len(table)), critical(result.level)
     noise, level = quantile * table["sd"].to_numpy(), level_text(result.level)
     ax.bar(at, 2 * noise, 1.0, -noise, color=PALE, alpha=0.6, label=f"Noise alone, {level}")
     ax.plot(at, table["error"], "o", color=INK, ms=5, label="Backtest error")
     real = len(table) + max(0.5, len(table) / 8)
     ax.vlines(real, *result.interval, color=SKY, lw=5, label=f"{level} with backtests")
     label = f"Estimate, usual {level}"
-    ax.errorbar(
-        real, result.effect, quantile * result.se, fmt="s", color=BLUE, capsize=4, label=label
-    )
+    margin = critical(result.level, result.df) * result.se
+    ax.errorbar(real, result.effect, margin, fmt="s", color=BLUE, capsize=4, label=label)
     ax.axhline(0, color=INK, lw=0.7)
     style.label_ticks(ax, table["last"].tolist(), most=5)
     labels = [each.get_text() for each in ax.get_xticklabels()]

@@ -1,0 +1,178 @@
+"""The treated units' own noise before adoption: is it like the donors', and how to rescale them.
+
+Noise is the variance of a path's steps about their mean. A level or a steady trend adds nothing to
+it, so a pre-trend cannot hide by making its unit look noisy.
+
+The rescaling follows Ferman and Pinto (2019), Review of Economics and Statistics 101(3).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ..display import number
+from ..errors import PanelError
+from ..numerics.fixed_effects import Regression
+from ..panel.core import Panel
+from ..parallel import run_tasks
+from .past import Past
+from .prepare import complete_covariates
+from .resampling import Placebos
+from .solution import CellSolution, Solution, Target
+
+Method = Callable[[Panel], Solution]
+
+#: Treated units count as noisier if chance would make them look so this seldom.
+_CHANCE = 0.1
+#: Or if a variance inverse to the weights would be this many times the donors'.
+_BY_WEIGHT = 1.25
+#: Learned weights are refitted without half of a past of this length or more.
+_HELD_OUT_FROM = 12
+
+
+def step_noise(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's variance of steps between its known values, and the degrees of freedom."""
+    known = ~np.isnan(paths)
+    latest = np.maximum.accumulate(np.where(known, np.arange(paths.shape[1]), 0), axis=1)
+    steps = paths[:, 1:] - np.take_along_axis(paths, latest, axis=1)[:, :-1]
+    counts = np.count_nonzero(~np.isnan(steps), axis=1)
+    steps -= (np.nansum(steps, axis=1) / np.maximum(counts, 1))[:, None]
+    freedom = np.maximum(counts - 1, 0)
+    return np.nansum(steps**2, axis=1) / np.maximum(freedom, 1), freedom
+
+
+def _residuals(panel: Panel, adjusted: Sequence[str]) -> np.ndarray:
+    """The outcome net of fixed effects and covariates before adoption, and NaN elsewhere."""
+    cells = panel.observed & ~panel.since_adoption
+    regression = Regression(panel.fixed_effects(cells), complete_covariates(panel, adjusted))
+    return np.where(cells, regression.residual(panel.filled_outcome), np.nan)
+
+
+def _cohort_shares(panel: Panel, target: Target) -> np.ndarray:
+    """Each cohort's part in a target."""
+    starts = panel.cohort_starts
+    sizes = np.bincount(panel.adoption, panel.weight_by_unit * panel.adopters)[starts]
+    shares = sizes * target.selects(panel, starts).sum(axis=1)
+    return shares / (shares.sum() or 1.0)
+
+
+def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> float | None:
+    """The treated units' variance over the never-treated units', if it is larger beyond chance.
+
+    ``paths`` are residuals, and ``importance`` is each treated unit's part in a variance.
+    """
+    own, others, freedom = np.zeros((3, panel.shape[0]))
+    for start in np.unique(panel.adoption[importance > 0]).tolist():
+        if start < 3:
+            continue
+        variances, counts = step_noise(paths[:, :start])
+        members, donors = panel.adoption == start, counts * ~panel.ever_treated
+        if donors.any():
+            own[members], freedom[members] = variances[members], counts[members]
+            others[members] = np.average(variances, weights=donors)
+    importance = importance * (freedom > 0)
+    if not importance @ others > 0:
+        return None
+    ratio = float(importance @ own / (importance @ others))
+    # Satterthwaite's count, with the units of a cluster moving as one.
+    parts = importance / importance.sum() / np.sqrt(np.maximum(freedom, 1))
+    count = 1 / np.sum(np.bincount(panel.cluster_codes, parts) ** 2)
+    return ratio if special.chdtrc(count, count * ratio) < _CHANCE else None
+
+
+class OwnNoise:
+    """The noise of one solution's treated units, and of the placebos that stand in for them."""
+
+    def __init__(self, solution: Solution, method: Method, learns_weights: bool) -> None:
+        self._panel, self._adjusted = solution.panel, solution.adjusted
+        pasts = [Past(self._panel, start).length for start in self._panel.cohort_starts.tolist()]
+        can_hold_out = isinstance(solution, CellSolution) and min(pasts) >= _HELD_OUT_FROM
+        self._method = method if learns_weights and can_hold_out else None
+        self._paths: np.ndarray | None = None
+
+    def why_unlike(self, target: Target) -> str:
+        """Why the donors cannot stand in for this target's units as they are; empty if they can."""
+        panel, weights = self._panel, self._panel.weight_by_unit
+        if self._paths is None:
+            self._paths = _residuals(panel, self._adjusted)
+        sizes = np.bincount(panel.cohort_of_unit, weights)[panel.cohort_of_unit]
+        shares = np.append(_cohort_shares(panel, target), 0.0)[panel.cohort_of_unit]
+        importance = (shares * weights / sizes * panel.adopters) ** 2
+        if ratio := excess_noise(panel, self._paths, importance):
+            return (
+                f"Before adoption the treated are {number(ratio**0.5, 2)} times as noisy as the "
+                "donors"
+            )
+        if panel.weights is not None and importance.any():
+            own = np.average(1 / weights, weights=importance)
+            if own > _BY_WEIGHT * np.mean(1 / weights[~panel.ever_treated]):
+                return "The treated have smaller weights than the donors, and may well be noisier"
+        return ""
+
+    def factors(
+        self, scheme: Placebos, targets: Sequence[Target], n_jobs: int | None
+    ) -> np.ndarray:
+        """Placebos x targets: the treated units' noise over each placebo's. NaN if it has none."""
+        real = self._by_cohort(self._panel)
+        if not (real > 0).any():
+            raise PanelError(
+                "measuring the treated units' noise needs four periods before adoption, in which "
+                "the outcome varies"
+            )
+        task = partial(self._of_placebo, scheme)
+        drawn = np.array(run_tasks(task, range(scheme.size), label="placebo noise", n_jobs=n_jobs))
+        squares = np.array([_cohort_shares(self._panel, each) for each in targets]).T ** 2
+        squares[np.isnan(real)] = 0.0
+        # A target whose own cohorts have too short a past takes the other cohorts' noise.
+        squares[np.ix_(~np.isnan(real), ~squares.any(axis=0))] = 1.0
+        ours, theirs = np.nan_to_num(real) @ squares, np.nan_to_num(drawn) @ squares
+        return np.sqrt(ours / np.where(theirs > 1e-20 * ours, theirs, np.nan))
+
+    def _of_placebo(self, scheme: Placebos, draw: int) -> np.ndarray:
+        try:
+            return self._by_cohort(scheme.panel(draw))
+        except PanelError:
+            return np.full(len(self._panel.cohort_starts), np.nan)
+
+    def _by_cohort(self, panel: Panel) -> np.ndarray:
+        """The variance of the mean step of each of the real cohorts; NaN if it is unknown."""
+        starts = self._panel.cohort_starts
+        columns = self._panel.columns_of(panel)
+        residuals = _residuals(panel, self._adjusted) if self._method is None else None
+        variances = np.full(len(starts), np.nan)
+        for start in panel.cohort_starts.tolist():
+            if residuals is None:
+                paths, weights = self._held_out_gaps(panel, start), np.ones(1)
+            else:
+                paths, weights = _cluster_means(panel, residuals, panel.adoption == start)
+            noise, freedom = step_noise(paths)
+            if freedom.sum() >= 2:
+                squares = (weights / weights.sum()) ** 2
+                mean = np.average(noise, weights=squares * (freedom > 0))
+                at = np.searchsorted(starts, columns[start], side="right") - 1
+                variances[at] = panel.without_dust(mean**0.5) ** 2 * squares.sum()
+        return variances
+
+    def _held_out_gaps(self, panel: Panel, start: int) -> np.ndarray:
+        assert self._method is not None
+        solution = self._method(Past(panel, start).held_out(half=True))
+        assert isinstance(solution, CellSolution)
+        totals = solution.mass.sum(axis=0)
+        sums = np.nansum(solution.mass * solution.table, axis=0)
+        return (sums / np.where(totals > 0, totals, np.nan))[None]
+
+
+def _cluster_means(
+    panel: Panel, paths: np.ndarray, members: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean path of each cluster's members, and their weight."""
+    paths, weights = paths[members], panel.weight_by_unit[members]
+    if panel.clusters is None:
+        return paths, weights
+    inside = (np.unique(panel.clusters[members])[:, None] == panel.clusters[members]) * weights
+    totals = inside @ ~np.isnan(paths)
+    return inside @ np.nan_to_num(paths) / np.where(totals > 0, totals, np.nan), inside.sum(axis=1)

@@ -1,0 +1,180 @@
+"""The covariance of a path over time, from few or incomplete paths.
+
+A smooth covariance is fitted first. It is then the mean of an inverse-Wishart prior, whose weight
+is the one that makes the paths most likely: many paths outweigh it, and few lean on it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+#: The weights that the prior may have, in paths.
+_PRIOR_WEIGHTS = (2, 4, 8, 16, 32, 64, 128, 256, 1024)
+_ROUNDS = 40
+#: The smooth fit takes the largest groups of equal gaps: so many at most, and fewer if long.
+_MOST_GROUPS, _LEAST_GROUPS, _WORK = 200, 6, 3e7
+#: Levels that vary by more than so many times the rest would only cost digits.
+_LARGEST_LEVELS = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class PathCovariance:
+    """``whitening`` is lower triangular, and turns a path into independent surprises of variance
+    one. ``freedom`` is the number of paths, the prior's included, behind each of its rows.
+    """
+
+    whitening: np.ndarray
+    freedom: np.ndarray
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """The covariance's Cholesky factor."""
+        return _inverse(self.whitening)
+
+
+class _Group(NamedTuple):
+    """Paths that are known in the same periods. Their cross-products are ``rows.T @ rows``."""
+
+    periods: np.ndarray
+    count: float
+    rows: np.ndarray
+
+
+def path_covariance(paths: np.ndarray, counts: np.ndarray) -> PathCovariance:
+    """From paths of mean zero, with NaN where unknown. Each counts as ``counts`` independent ones.
+
+    Some path must vary over time.
+    """
+    levels = np.nanmean(paths, axis=1, keepdims=True)
+    spread = np.sqrt(np.nanmean((paths - levels) ** 2))
+    excess = max(np.sqrt(np.mean(levels**2)) / (_LARGEST_LEVELS * spread), 1.0)
+    groups = _grouped((paths - levels + levels / excess) / spread, counts)
+    smooth = _smooth(groups, paths.shape[1])
+    totals = _totals_by_end(groups, smooth)
+    weight = max(_PRIOR_WEIGHTS, key=lambda each: _evidence(totals, smooth, each))
+    whitening, freedom = np.zeros(smooth.shape), np.zeros(len(smooth))
+    for rows, count, root in _updates(totals, smooth, weight):
+        freedom[rows] = weight + count
+        whitening[rows, : rows.stop] = _inverse(root)[rows] * np.sqrt(weight + count)
+    return PathCovariance(whitening / spread, freedom)
+
+
+def _inverse(lower: np.ndarray) -> np.ndarray:
+    return linalg.solve_triangular(lower, np.eye(len(lower)), lower=True, check_finite=False)
+
+
+def _grouped(paths: np.ndarray, counts: np.ndarray) -> list[_Group]:
+    known = ~np.isnan(paths)
+    members: dict[bytes, list[int]] = {}
+    for row, pattern in enumerate(np.packbits(known, axis=1)):
+        members.setdefault(pattern.tobytes(), []).append(row)
+    groups = []
+    for at in members.values():
+        periods = np.flatnonzero(known[at[0]])
+        rows = paths[np.ix_(at, periods)] * np.sqrt(counts[at, None])
+        if len(rows) > len(periods):
+            rows = np.linalg.qr(rows, mode="r")
+        groups.append(_Group(periods, float(counts[at].sum()), rows))
+    return groups
+
+
+def _kernels(periods: int) -> np.ndarray:
+    """Covariances of mean variance one: a level, white noise, AR(0.6), a random walk, a trend,
+    and a trend whose slope walks. The last three are centred in time.
+    """
+    time = np.arange(periods)
+    walk = np.tri(periods)
+    sources = [each - each.mean(axis=0) for each in (walk, time[:, None], walk.cumsum(axis=0))]
+    kernels = [np.ones((periods, periods)), np.eye(periods), linalg.toeplitz(0.6**time)]
+    kernels += [each @ each.T for each in sources]
+    return np.array([each / each.diagonal().mean() for each in kernels])
+
+
+def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
+    """The mixture of kernels, by multiplicative steps that each raise its likelihood."""
+    most = int(np.clip(_WORK / periods**3, _LEAST_GROUPS, _MOST_GROUPS))
+    varying = sorted(groups, key=lambda each: -each.count * (len(each.periods) - 1))
+    groups, kernels = varying[:most], _kernels(periods)
+    within = sum(each.rows.var(axis=1).sum() * len(each.periods) for each in varying)
+    within /= sum(each.count * (len(each.periods) - 1) for each in varying)
+    between = sum(np.sum(each.rows.mean(axis=1) ** 2) for each in groups)
+    mix = np.full(len(kernels), within / 5)
+    mix[0] = between / sum(each.count for each in groups) + 1e-9 * within
+    floor = 1e-9 * within * np.eye(periods)
+    flat, blocks = kernels.reshape(len(mix), -1), [np.ix_(*[g.periods] * 2) for g in groups]
+    for _ in range(_ROUNDS):
+        covariance = (mix @ flat).reshape(floor.shape) + floor
+        found, expected = np.zeros((2, periods, periods))
+        for group, block in zip(groups, blocks, strict=True):
+            precision = np.linalg.inv(covariance[block])
+            scores = group.rows @ precision
+            found[block] += scores.T @ scores
+            expected[block] += group.count * precision
+        mix *= np.sqrt(np.maximum(flat @ found.ravel(), 0.0) / (flat @ expected.ravel()))
+    return (mix @ flat).reshape(floor.shape) + floor
+
+
+#: For each length: the number of paths that are at least so long, and their cross-products.
+_Totals = dict[int, tuple[float, np.ndarray]]
+
+
+def _totals_by_end(groups: list[_Group], smooth: np.ndarray) -> _Totals:
+    by_end: dict[int, list[_Group]] = {len(smooth): []}
+    for group in groups:
+        by_end.setdefault(int(group.periods[-1]) + 1, []).append(group)
+    totals, count, products = {}, 0.0, np.zeros(smooth.shape)
+    for end in sorted(by_end, reverse=True):
+        products = products[:end, :end].copy()
+        precision = None
+        for group in by_end[end]:
+            count += group.count
+            if len(group.periods) == end:
+                products += group.rows.T @ group.rows
+                continue
+            precision = np.linalg.inv(smooth[:end, :end]) if precision is None else precision
+            products += _expected_products(group, precision)
+        totals[end] = count, products
+    return totals
+
+
+def _expected_products(group: _Group, precision: np.ndarray) -> np.ndarray:
+    """The cross-products of paths with gaps, given what is known of them."""
+    gaps = np.setdiff1d(np.arange(len(precision)), group.periods, assume_unique=True)
+    unknown = np.linalg.inv(precision[np.ix_(gaps, gaps)])
+    rows = np.zeros((len(group.rows), len(precision)))
+    rows[:, group.periods] = group.rows
+    rows[:, gaps] = -rows @ precision[:, gaps] @ unknown
+    products = rows.T @ rows
+    products[np.ix_(gaps, gaps)] += group.count * unknown
+    return products
+
+
+def _updates(
+    totals: _Totals, smooth: np.ndarray, weight: float
+) -> Iterator[tuple[slice, float, np.ndarray]]:
+    """Periods that the same paths reach, their number, and the root of their posterior scale."""
+    first = 0
+    for end in sorted(totals):
+        count, products = totals[end]
+        yield slice(first, end), count, np.linalg.cholesky(weight * smooth[:end, :end] + products)
+        first = end
+
+
+def _evidence(totals: _Totals, smooth: np.ndarray, weight: float) -> float:
+    """The log marginal likelihood, up to a constant: a regression of each period on the earlier."""
+    before = np.log(weight * np.linalg.cholesky(smooth).diagonal() ** 2)
+    total = 0.0
+    for rows, count, root in _updates(totals, smooth, weight):
+        after = 2 * np.log(root.diagonal())
+        growth = after - before[: rows.stop]
+        shape = (weight + 2 + np.arange(rows.stop)) / 2
+        terms = special.gammaln(shape + count / 2) - special.gammaln(shape)
+        terms -= shape * growth + count / 2 * after + (np.cumsum(growth) - growth) / 2
+        total += terms[rows].sum()
+    return total

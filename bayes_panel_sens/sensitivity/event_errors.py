@@ -1,0 +1,150 @@
+"""An event study's effects with their covariance, by a formula or from refits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..errors import PanelError
+from ..fitting.defaults import Support, t_freedom
+from ..fitting.event_times import EventTimes
+from ..fitting.fit import Fit
+from ..fitting.inference import Estimation, Request
+from ..fitting.own_noise import OwnNoise
+from ..fitting.resampling import SCHEMES, Placebos, Scheme
+from ..fitting.solution import OVERALL, Estimates, Target
+from ..options import PLACEBOS
+from ..panel.core import Panel
+from ..parallel import run_tasks
+from .pretrends import Carriers, hotelling
+
+
+class EventErrors:
+    """``own`` and ``rebased`` effects, and ``factors``: a row for each effect of one and then the
+    other, whose inner products are their covariances. A row is NaN if too many refits fail.
+    """
+
+    def __init__(self, fit: Fit, panel: Panel, se: str | None) -> None:
+        self._fit, self._panel = fit, panel
+        self._support = Support.of(fit.solution, OVERALL)
+        self._request, self._takes_t = _request(fit, self._support, se)
+        self.method = self._request.se
+        splitting = EventTimes(fit)
+        whole = splitting.on(panel, detailed=True, scored=self.method == "analytic")
+        self.own, self.rebased = whole
+        self._carriers = Carriers.of(panel, self.own, splitting.with_later)
+        factors = np.full((len(self.own.times) + len(self.rebased.times), 1), np.nan)
+        if self.method == "analytic":
+            scores = [row for each in whole if each.scores is not None for row in each.scores]
+            codes = panel.cluster_codes
+            factors = np.array([np.bincount(codes, row) for row in scores])
+        elif self.method != "none":
+            factors = _resampled(fit, splitting, whole, self._request)
+        has_noise = panel.without_dust(np.linalg.norm(factors, axis=1)) != 0
+        self.factors = factors * has_noise[:, None]
+
+    @property
+    def units(self) -> np.ndarray:
+        """The number of treated units behind each of ``own``."""
+        assert self.own.shares is not None
+        return np.count_nonzero(self.own.shares, axis=1)
+
+    @property
+    def notes(self) -> list[str]:
+        caution = self._support.caution(self.method, self._fit.solution)
+        return [caution] if caution else []
+
+    @property
+    def freedom(self) -> np.ndarray:
+        """The degrees of freedom of each interval of ``own``; NaN for the normal quantile."""
+        counts = self._carriers.freedom
+        if self.method in PLACEBOS:
+            counts[:] = self._support.freedom(self.method, self._request.replications)
+        chosen = [t_freedom(self.method, each) if self._takes_t else None for each in counts]
+        return np.array(chosen, dtype=float)
+
+    def joint_test(self, wanted: np.ndarray) -> tuple[float | None, tuple[int, ...]]:
+        """Hotelling's test on the latest of these effects, as many as the clusters can support.
+
+        Returns its p-value and their event times.
+        """
+        factors, replications = self.factors[: len(wanted)], self._request.replications
+        rows = np.flatnonzero(wanted & (np.linalg.norm(factors, axis=1) > 0))[::-1]
+        freedom, most = self._carriers.joint_freedom(rows), 2 / 3
+        if self.method in PLACEBOS:
+            freedom[:], most = self._support.donors - 1, 1 / 2
+        is_random = self.method in PLACEBOS and self._support.adopters > 1
+        if self.method == "bootstrap" or is_random:
+            freedom = 1 / (1 / freedom + 1 / (replications - 1))
+        count = np.max(
+            np.flatnonzero(np.arange(len(rows)) + 1 <= most * freedom + 1e-9), initial=-1
+        )
+        rows = np.sort(rows[: count + 1])
+        if not len(rows):
+            return None, ()
+        factors = factors[rows]
+        if self.method in ("analytic", "bootstrap"):
+            factors = factors / np.sqrt(1 - self._carriers.lost[rows, None])
+        p = hotelling(self.own.effects[rows], factors @ factors.T, freedom[count])
+        return p, tuple(self.own.times[rows].tolist())
+
+
+def _request(fit: Fit, support: Support, se: str | None) -> tuple[Request, bool]:
+    """One method for every effect, the fit's unless one is asked for; and whether t may be used."""
+    method = Request.checked(se, 2, 0, None).se if se else fit.inference.method
+    is_papers = method == "placebo" and (se is not None or fit.inference.df is None)
+    if method in ("auto", "given", "iid"):
+        method = next(iter(support.candidates(fit.solution)), "none")
+        if method == "placebo":  # the default may rescale them
+            request, learns = replace(fit.request, se="auto"), fit.kind.learns_weights
+            estimation = Estimation(fit.solution, fit.solver.method, [OVERALL], request, learns)
+            method = estimation.infer(0, fit.cell_weights, False).method
+    if method == "analytic" and method not in fit.solution.formulas:
+        raise PanelError(f"se='analytic' is not possible: {fit.estimator} has no such formula.")
+    return replace(fit.request, se=method), not is_papers
+
+
+def _one_draw(
+    splitting: EventTimes, scheme: Scheme, times: Sequence[list[int]], draw: int
+) -> np.ndarray:
+    """Both sets of effects on one resampled panel, with NaN where there is none."""
+    try:
+        drawn = splitting.on(scheme.panel(draw))
+    except PanelError:
+        return np.full(sum(map(len, times)), np.nan)
+    effects = []
+    for wanted, got in zip(times, drawn, strict=True):
+        by_time = dict(zip(got.times.tolist(), got.effects.tolist(), strict=True))
+        effects += [by_time.get(time, np.nan) for time in wanted]
+    return np.array(effects)
+
+
+def _resampled(
+    fit: Fit, splitting: EventTimes, whole: Sequence[Estimates], request: Request
+) -> np.ndarray:
+    scheme = SCHEMES[request.se](fit.panel, request.replications, request.seed)
+    times = [each.times.tolist() for each in whole]
+    task = partial(_one_draw, splitting, scheme, times)
+    draws = np.array(
+        run_tasks(task, range(scheme.size), label="event study", n_jobs=request.n_jobs)
+    )
+    if request.se == "scaled_placebo":
+        assert isinstance(scheme, Placebos)
+        targets = [Target(event_time=time) for each in times for time in each]
+        noise = OwnNoise(fit.solution, fit.solver.method, fit.kind.learns_weights)
+        try:
+            draws *= noise.factors(scheme, targets, request.n_jobs)
+        except PanelError as error:
+            raise PanelError(f"se='scaled_placebo' is not possible: {error}.") from None
+    masked = np.ma.masked_invalid(draws.T)
+    counts, centred = masked.count(axis=1), (masked - masked.mean(axis=1)[:, None]).filled(0.0)
+    if request.se == "jackknife":
+        factors = np.where(counts == len(draws), (len(draws) - 1) / len(draws), np.nan)
+    else:
+        factors = np.where(
+            counts >= max(0.8 * len(draws), 2), 1 / np.maximum(counts - 1, 1), np.nan
+        )
+    return centred * np.sqrt(factors)[:, None]
