@@ -25,7 +25,7 @@ from .inflation import Inflation
 
 BLIND_SPOT = "Backtests cannot see a confounder that starts with the treatment."
 #: Beyond this ``Errors.stretch``, the interval would show the prior and not the past.
-_MOST_STRETCH = 4.0
+_MOST_STRETCH = 4.5
 
 
 class TooShortAPast(PanelError):

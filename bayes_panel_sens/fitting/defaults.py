@@ -19,11 +19,15 @@ MOST_JACKKNIFED = 500
 FEW_EFFECTIVE = 10
 #: Below so many degrees of freedom, a method's interval takes a t quantile.
 _T_BELOW = {"analytic": 30, "jackknife": 14, "bootstrap": 14, "placebo": 14}
+#: Scaled placebos are ratios of noisy numbers and share their donors, so they count for no more.
+_MOST_SCALED = 10.0
 
 
 def t_freedom(method: str, freedom: float) -> float | None:
     """The degrees of freedom of this method's interval; None for the normal quantile."""
-    if method == "scaled_placebo" or freedom < _T_BELOW.get(method, 0):
+    if method == "scaled_placebo":
+        return min(max(float(freedom), 1.0), _MOST_SCALED)
+    if freedom < _T_BELOW.get(method, 0):
         return round(max(float(freedom), 1.0), 6)
     return None
 

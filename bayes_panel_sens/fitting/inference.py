@@ -143,15 +143,19 @@ class Estimation:
         plain, is_default = self._by("placebo", at, support, weights), self.request.se == "auto"
         cautions = [plain.note]
         if unlike := self._own_noise.why_unlike(self.targets[at]):
-            remedy = "Use se='scaled_placebo'."
-            try:
-                if is_default:
+            warning = f"{unlike}, so the placebos' interval may be far too narrow."
+            if not is_default:
+                cautions.append(f"{warning} Compare se='scaled_placebo'.")
+            else:
+                try:
                     scaled = self._by("scaled_placebo", at, support, weights)
-                    note = f"{unlike}, so each placebo is rescaled to their noise. {scaled.note}"
-                    return replace(scaled, note=note.strip())
-            except PanelError as error:
-                remedy = f"They cannot be rescaled: {error}."
-            cautions.append(f"{unlike}, so the placebos' interval may be far too narrow. {remedy}")
+                except PanelError as error:
+                    cautions.append(f"{warning} They cannot be rescaled: {error}.")
+                else:
+                    # If it is smaller, the closer measure of their noise did not bear that out.
+                    if (scaled.se or 0.0) > (plain.se or 0.0):
+                        note = f"{unlike}, so each placebo is rescaled to their noise."
+                        return replace(scaled, note=f"{note} {scaled.note}".strip())
         if plain.df is not None and not is_default:
             cautions.append(
                 f"With {plain.df + 1:.0f} placebo donors the normal interval is too narrow. "

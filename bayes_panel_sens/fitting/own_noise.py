@@ -27,7 +27,7 @@ from .solution import CellSolution, Solution, Target
 Method = Callable[[Panel], Solution]
 
 #: Treated units count as noisier if chance would make them look so this seldom.
-_CHANCE = 0.1
+_CHANCE = 0.05
 #: Or if a variance inverse to the weights would be this many times the donors'.
 _BY_WEIGHT = 1.25
 #: Learned weights are refitted without half of a past of this length or more.

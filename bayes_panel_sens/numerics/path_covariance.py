@@ -42,7 +42,7 @@ class _Group(NamedTuple):
     """Paths that are known in the same periods. Their cross-products are ``rows.T @ rows``."""
 
     periods: np.ndarray
-    count: float
+    freedom: float
     rows: np.ndarray
 
 
@@ -75,7 +75,7 @@ def _grouped(paths: np.ndarray, counts: np.ndarray) -> list[_Group]:
     for row, pattern in enumerate(np.packbits(known, axis=1)):
         members.setdefault(pattern.tobytes(), []).append(row)
     groups = []
-    for at in members.values():
+    for at in map(np.array, members.values()):
         periods = np.flatnonzero(known[at[0]])
         rows = paths[np.ix_(at, periods)] * np.sqrt(counts[at, None])
         if len(rows) > len(periods):
@@ -99,13 +99,13 @@ def _kernels(periods: int) -> np.ndarray:
 def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
     """The mixture of kernels, by multiplicative steps that each raise its likelihood."""
     most = int(np.clip(_WORK / periods**3, _LEAST_GROUPS, _MOST_GROUPS))
-    varying = sorted(groups, key=lambda each: -each.count * (len(each.periods) - 1))
+    varying = sorted(groups, key=lambda each: -each.freedom * (len(each.periods) - 1))
     groups, kernels = varying[:most], _kernels(periods)
     within = sum(each.rows.var(axis=1).sum() * len(each.periods) for each in varying)
-    within /= sum(each.count * (len(each.periods) - 1) for each in varying)
+    within /= sum(each.freedom * (len(each.periods) - 1) for each in varying)
     between = sum(np.sum(each.rows.mean(axis=1) ** 2) for each in groups)
     mix = np.full(len(kernels), within / 5)
-    mix[0] = between / sum(each.count for each in groups) + 1e-9 * within
+    mix[0] = between / sum(each.freedom for each in groups) + 1e-9 * within
     floor = 1e-9 * within * np.eye(periods)
     flat, blocks = kernels.reshape(len(mix), -1), [np.ix_(*[g.periods] * 2) for g in groups]
     for _ in range(_ROUNDS):
@@ -115,7 +115,7 @@ def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
             precision = np.linalg.inv(covariance[block])
             scores = group.rows @ precision
             found[block] += scores.T @ scores
-            expected[block] += group.count * precision
+            expected[block] += group.freedom * precision
         mix *= np.sqrt(np.maximum(flat @ found.ravel(), 0.0) / (flat @ expected.ravel()))
     return (mix @ flat).reshape(floor.shape) + floor
 
@@ -133,7 +133,7 @@ def _totals_by_end(groups: list[_Group], smooth: np.ndarray) -> _Totals:
         products = products[:end, :end].copy()
         precision = None
         for group in by_end[end]:
-            count += group.count
+            count += group.freedom
             if len(group.periods) == end:
                 products += group.rows.T @ group.rows
                 continue
@@ -151,7 +151,7 @@ def _expected_products(group: _Group, precision: np.ndarray) -> np.ndarray:
     rows[:, group.periods] = group.rows
     rows[:, gaps] = -rows @ precision[:, gaps] @ unknown
     products = rows.T @ rows
-    products[np.ix_(gaps, gaps)] += group.count * unknown
+    products[np.ix_(gaps, gaps)] += group.freedom * unknown
     return products
 
 

@@ -11,7 +11,7 @@ from ..display import label_text, level_text, number, percent
 from ..sensitivity.robustness import about_weights
 from .tables import to_latex
 from .verdict import effect_words, who_and_when
-from .yardsticks import refit_words, refits_beyond_bounds
+from .yardsticks import refit_words, refits_to_quote
 
 
 def _range(interval: tuple[float, float]) -> str:
@@ -49,11 +49,12 @@ def _strength(analysis: Analysis) -> str:
 
 
 def _refit(analysis: Analysis) -> str:
-    refits = refits_beyond_bounds(analysis)
+    refits = refits_to_quote(analysis)
     if refits.empty:
         return ""
     words = refit_words(_short(refits.index[0]), refits.iloc[0], "it")
-    return f"{words[0].upper()}{words[1:]}, beyond that covariate's bound."
+    beyond = "" if pd.isna(refits["moved_bound"].iloc[0]) else ", beyond that covariate's bound"
+    return f"{words[0].upper()}{words[1:]}{beyond}."
 
 
 def _backtests(analysis: Analysis) -> str:

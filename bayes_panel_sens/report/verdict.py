@@ -138,7 +138,7 @@ def _past(analysis: Analysis) -> str:
 
 def _what_to_report(analysis: Analysis) -> str:
     items = ["the estimate", "the robustness value"]
-    if len(yardsticks.refits_beyond_bounds(analysis)):
+    if len(yardsticks.refits_to_quote(analysis)):
         items.append("the refits")
     if analysis.backtest is not None:
         items.append("the backtests' interval")

@@ -20,12 +20,15 @@ def bounds(analysis: Analysis) -> pd.Series:
     return pd.Series(values, table.index, dtype=float)
 
 
-def refits_beyond_bounds(analysis: Analysis) -> pd.DataFrame:
-    """The benchmarks whose refit exceeds its own bound and matters, the largest move first."""
+def refits_to_quote(analysis: Analysis) -> pd.DataFrame:
+    """The benchmarks whose refit exceeds its own bound and matters, the largest move first.
+
+    Where that bound is unknown, the benchmark's stands in, and no sentence compares the two.
+    """
     table, rv = analysis.benchmarks.table, analysis.robustness
     se = rv.se or rv.scale / analysis.fit.panel.n_observed**0.5  # else that of independent noise
-    size = table["moved"].abs()
-    beyond = (size > 1.01 * table["moved_bound"]) & (size >= _MATTERS * se)
+    size, limit = table["moved"].abs(), table["moved_bound"].fillna(bounds(analysis))
+    beyond = (size > 1.01 * limit) & (size >= _MATTERS * se)
     return table[beyond].sort_values("moved", key=abs, ascending=False)
 
 
@@ -51,14 +54,16 @@ def sentences(analysis: Analysis) -> list[str]:
             f"threatening covariate, {counted.idxmax()}, has a bias bound of "
             f"{number(counted.max(), 3)}."
         )
-    refits = refits_beyond_bounds(analysis)
+        if analysis.benchmarks.alpha_side == "paper":
+            found.append("That takes the paper's alpha side, which can understate it.")
+    refits = refits_to_quote(analysis)
     if refits.empty:
         return found
-    largest, others = refits.iloc[0], refits.index[1:]
-    found.append(
-        f"In a refit, {refit_words(refits.index[0], largest, 'the estimate')}, more than the bound "
-        f"of {number(largest['moved_bound'], 3)} for that step alone."
-    )
-    if len(others):
+    largest = refits.iloc[0]
+    refit = f"In a refit, {refit_words(refits.index[0], largest, 'the estimate')}"
+    if pd.isna(bound := largest["moved_bound"]):
+        return [*found, f"{refit}."]
+    found.append(f"{refit}, more than its bound of {number(bound, 3)} for that step alone.")
+    if len(others := refits["moved_bound"].dropna().index[1:]):
         found.append(f"Refits exceed the bound for {listing(others, most=3)} too.")
     return [*found, "So the bound is no limit on what adjustment can do here."]

@@ -65,7 +65,7 @@ class Errors:
     @property
     def stretch(self) -> float:
         """How far these errors must be carried: the real estimate's error beyond noise, in units
-        of its own noise, for each such unit in the backtests. It depends on the design alone.
+        of its own noise, for each such unit in the backtests. The errors do not enter it.
         """
         return self.real_horizon / self.horizon * (self.past_noise / self.noise) ** 0.5
 

@@ -270,7 +270,7 @@ def benchmark(fit: Fit, *, options: Benchmarking) -> Benchmarks:
     >>> import bayes_panel_sens as bps
     >>> marks = bps.benchmark(bps.sdid(bps.datasets.california()), "retprice")
     >>> marks.pairs.round(3).to_numpy().tolist()
-    [[0.103, 0.016]]
+    [[0.103, 0.017]]
     """
     check_fit(fit)
     level, factors, profiles = options.level, options.factors, options.profiles

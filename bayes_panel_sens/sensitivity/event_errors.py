@@ -71,24 +71,23 @@ class EventErrors:
 
         Returns its p-value and their event times.
         """
-        factors, replications = self.factors[: len(wanted)], self._request.replications
+        factors, draws = self.factors[: len(wanted)], self._request.replications - 1
         rows = np.flatnonzero(wanted & (np.linalg.norm(factors, axis=1) > 0))[::-1]
-        freedom, most = self._carriers.joint_freedom(rows), 2 / 3
-        if self.method in PLACEBOS:
-            freedom[:], most = self._support.donors - 1, 1 / 2
-        is_random = self.method in PLACEBOS and self._support.adopters > 1
-        if self.method == "bootstrap" or is_random:
-            freedom = 1 / (1 / freedom + 1 / (replications - 1))
-        count = np.max(
-            np.flatnonzero(np.arange(len(rows)) + 1 <= most * freedom + 1e-9), initial=-1
-        )
-        rows = np.sort(rows[: count + 1])
+        is_placebo, donors = self.method in PLACEBOS, self._support.donors - 1
+        is_random = self.method == "bootstrap" or (is_placebo and self._support.adopters > 1)
+        # The clusters behind the thinnest effect must show how it moves with all the others.
+        most = 2 / 3 * np.minimum.accumulate(self._carriers.freedom[rows])
+        most = np.minimum(donors / 2 if is_placebo else most, draws / 2 if is_random else np.inf)
+        rows = np.sort(rows[np.arange(1, len(rows) + 1) <= most + 1e-9])
         if not len(rows):
             return None, ()
+        freedom = donors if is_placebo else self._carriers.joint_freedom(rows)
+        if is_random:
+            freedom = max(1 / (1 / freedom + 1 / draws), len(rows))
         factors = factors[rows]
         if self.method in ("analytic", "bootstrap"):
-            factors = factors / np.sqrt(1 - self._carriers.lost[rows, None])
-        p = hotelling(self.own.effects[rows], factors @ factors.T, freedom[count])
+            factors = factors / np.sqrt(self._carriers.kept[rows, None])
+        p = hotelling(self.own.effects[rows], factors @ factors.T, freedom)
         return p, tuple(self.own.times[rows].tolist())
 
 

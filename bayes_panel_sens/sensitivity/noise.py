@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..fitting.own_noise import excess_noise
+from ..fitting.own_noise import excess_noise, step_noise
 from ..fitting.prepare import complete_covariates
 from ..numerics.fixed_effects import Regression
 from ..numerics.path_covariance import PathCovariance
@@ -15,10 +15,12 @@ from ..panel.core import Panel
 from .paths import Paths, covariance_of, freedom_of, rows_by_group
 
 #: The sample covariance needs so many never-treated clusters in every period, net of what absorbed
-#: effects use up. If weights are learned from their paths, it needs so many for each period too.
-_LEAST_SAMPLE, _FOR_EACH_PERIOD = 20, 1.5
+#: effects use up. If periods are weighted to fit their paths, it needs so many a period too.
+_LEAST_SAMPLE, _FOR_EACH_PERIOD = 20, 2
 #: The treated get a noise level of their own if their variance is this many times the others'.
 _NOISIER, _LEAST_TO_COMPARE = 1.5, 5
+#: A unit's own noise level needs so many steps.
+_LEAST_STEPS = 10
 
 
 class Noise:
@@ -31,29 +33,30 @@ class Noise:
       population sizes or sample sizes.
     - Treated units that are clearly noisier than the rest are scaled up to their own noise.
     - Clusters: ``S`` is split into a part that units of one cluster share, and the rest.
+    - ``fits_periods`` says that the estimator weights periods to fit the never-treated paths, which
+      hides their noise. The noisiest hide most, so in the shrunk estimate all count alike.
     """
 
     def __init__(
-        self, panel: Panel, covariates: Sequence[str] = (), learns_weights: bool = False
+        self, panel: Panel, covariates: Sequence[str] = (), fits_periods: bool = False
     ) -> None:
         self._panel = panel
-        self._spread: np.ndarray | None = None
         self._shared: np.ndarray | None = None
-        self.is_shrunk = not self._from_sample(covariates, learns_weights)
         paths = Paths.untreated(panel, covariates)
+        by_weight = _spread_by_weight(panel, slice(None), paths.shapes)
+        excess = _treated_excess(panel, paths.shapes / by_weight)
+        least = max(_LEAST_SAMPLE, fits_periods * _FOR_EACH_PERIOD * panel.cohort_starts[-1])
+        self.is_shrunk = (fits_periods and excess > 1) or not self._from_sample(covariates, least)
         if self.is_shrunk:
-            self._spread = _spread_by_weight(panel, slice(None), paths.shapes)
-        spread = np.ones(panel.shape) if self._spread is None else self._spread
-        if ratio := _treated_excess(panel, paths.shapes / spread):
-            self._spread = spread = spread * np.where(panel.ever_treated, ratio**0.5, 1.0)[:, None]
+            self._spread = by_weight * (_donors_spread(panel, paths) if fits_periods else 1.0)
+        self._spread = self._spread * np.where(panel.ever_treated, excess**0.5, 1.0)[:, None]
         if self.is_shrunk:
-            self._from_every_cell(replace(paths, spreads=spread))
+            spreads = np.broadcast_to(self._spread, panel.shape)
+            self._from_every_cell(replace(paths, spreads=spreads))
 
-    def _from_sample(self, covariates: Sequence[str], learns_weights: bool) -> bool:
+    def _from_sample(self, covariates: Sequence[str], least: int) -> bool:
         """Take the sample covariance, if it is sound. Each entry uses the units seen in both."""
-        panel, least = self._panel, float(_LEAST_SAMPLE)
-        if learns_weights:
-            least = max(least, _FOR_EACH_PERIOD * panel.cohort_starts[-1])
+        panel = self._panel
         rows = np.flatnonzero(~panel.ever_treated)
         if len(rows) < least:
             return False
@@ -68,8 +71,7 @@ class Noise:
 
         paths = regression.residual(source.filled_outcome)
         self._spread = _spread_by_weight(panel, rows, np.where(source.observed, paths, np.nan))
-        if self._spread is not None:
-            paths /= self._spread[rows]
+        paths /= self._spread[rows]
         products, pairs = paths.T @ paths, seen.T @ seen
         total = products / np.maximum(pairs, 1) / kept
         if source.clusters is not None:
@@ -99,8 +101,7 @@ class Noise:
 
     def loadings(self, weights: np.ndarray) -> np.ndarray:
         """A vector whose inner products are the covariances of ``sum(weights * noise)``."""
-        if self._spread is not None:
-            weights = weights * self._spread
+        weights = weights * self._spread
         separate = (weights @ self._separate).ravel()
         if self._shared is None:
             return separate
@@ -126,13 +127,13 @@ def _without_level(covariance: PathCovariance) -> np.ndarray:
     return covariance.root - covariance.root.mean(axis=0)
 
 
-def _treated_excess(panel: Panel, paths: np.ndarray) -> float | None:
-    """The treated units' variance over the others', if it is clearly larger.
+def _treated_excess(panel: Panel, paths: np.ndarray) -> float:
+    """The treated units' variance over the others' if it is clearly larger, and else one.
 
     What a cohort of several clusters shares is no noise, since backtests are to find just that.
     """
     if np.count_nonzero(~panel.ever_treated) < _LEAST_TO_COMPARE:
-        return None
+        return 1.0
     codes = panel.cluster_codes
     for rows in rows_by_group(panel.adoption)[:-1]:
         if (count := len(np.unique(codes[rows]))) > 1:
@@ -140,15 +141,22 @@ def _treated_excess(panel: Panel, paths: np.ndarray) -> float | None:
             means = np.nansum(paths[rows], axis=0) / np.where(known > 1, known, np.nan)
             paths[rows] = (paths[rows] - means) * np.sqrt(count / (count - 1))
     ratio = excess_noise(panel, paths, (panel.weight_by_unit * panel.adopters) ** 2)
-    return ratio if ratio and ratio > _NOISIER else None
+    return ratio if ratio and ratio > _NOISIER else 1.0
 
 
-def _spread_by_weight(
-    panel: Panel, rows: np.ndarray | slice, paths: np.ndarray
-) -> np.ndarray | None:
+def _donors_spread(panel: Panel, paths: Paths) -> np.ndarray:
+    """A column: each never-treated unit's noise over their mean, if their paths can tell it."""
+    spread, rows = np.ones((panel.shape[0], 1)), ~panel.ever_treated
+    variances, freedom = step_noise(paths.shapes[rows])
+    if rows.any() and freedom.min() >= _LEAST_STEPS and variances.any():
+        spread[rows, 0] = np.sqrt(np.maximum(variances / variances.mean(), 1e-3))
+    return spread
+
+
+def _spread_by_weight(panel: Panel, rows: np.ndarray | slice, paths: np.ndarray) -> np.ndarray:
     """Each cell's relative standard deviation, from how the paths' squares go with 1 / weight."""
     if panel.relative_weights is None or not np.nansum(paths**2):
-        return None
+        return np.ones((panel.shape[0], 1))
     from scipy.optimize import nnls
 
     inverse = np.broadcast_to(1 / panel.relative_weights, panel.shape)

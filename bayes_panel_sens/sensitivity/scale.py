@@ -78,7 +78,9 @@ def dilution(fit: Fit, population: str) -> float:
 def noise_of(fit: Fit, panel: Panel) -> Noise:
     """The noise of the fit's panel, or of a part of it, net of what the fit takes out."""
     covariates = fit.adjusted if fit.kind.removes_covariates else ()
-    return Noise(panel, covariates, fit.kind.learns_weights)
+    # Weights on units alone leave the contrast between periods as it was.
+    fits_periods = fit.kind.weighs_periods or (fit.kind.learns_weights and not fit.side_weights)
+    return Noise(panel, covariates, fits_periods)
 
 
 def _no_freedom(where: str) -> PanelError:

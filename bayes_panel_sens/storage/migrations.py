@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .. import catalogue
+
 Content = dict[str, Any]
 
 
@@ -36,13 +38,18 @@ def _from_2_to_3(content: Content) -> None:
     for part in (fit["inference"], content["fitted"], content["refit"], content["backtest"]):
         if part is not None:
             part["df"] = None
-    table = benchmarks["table"]
-    # Where the alpha side is that of twfe, the two ways to measure it agree.
-    measured_by = "riesz" if fit["solver"] == "twfe" else "paper"
-    benchmarks["alpha_side"] = None if benchmarks["overlap"] is None else measured_by
-    benchmarks["table"] = table.assign(moved_bound=np.nan, adjusted=np.nan)
+    kind = catalogue.find(fit["solver"]) if fit["solver"] in catalogue.names() else None
+    # For a regression on the treatment, the two ways to measure the alpha side agree.
+    alpha_side = "riesz" if kind and kind.residual == "regression" else "paper"
+    benchmarks["alpha_side"] = None if benchmarks["overlap"] is None else alpha_side
+    categories, asked = fit["panel"]["categories"], fit["options"].get("adjust") or ()
+    adjusted = [
+        np.mean([column in asked for column in categories.get(name, [name])])
+        for name in benchmarks["table"].index
+    ]
+    benchmarks["table"] = benchmarks["table"].assign(moved_bound=np.nan, adjusted=adjusted)
     if study is not None:
-        is_refitted = fit["solver"] not in ("twfe", "group_time")
+        is_refitted = kind and kind.splits and not kind.pseudo_effects
         study.update(tested=None, in_sample={} if is_refitted else None)
         study["table"] = study["table"].assign(df=np.nan)
 
