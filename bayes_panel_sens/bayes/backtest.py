@@ -214,11 +214,11 @@ def _check_stretch(errors: Errors) -> None:
     if errors.stretch <= _MOST_STRETCH:
         return
     declined = TooShortAPast(
-        f"{errors.sentences()} The past is too short to give an interval: a backtest treats "
-        f"{number(errors.horizon, 2)} periods against the estimate's "
-        f"{number(errors.real_horizon, 2)}, with {number(errors.past_noise / errors.noise, 2)} "
-        "times its noise. Add earlier periods, or shorten the effect with window=. With "
-        "extrapolate=False, errors are assumed not to grow."
+        f"{errors.sentences()} The past is too short to carry that to the estimate, so there is no "
+        f"interval: the estimate spans {number(errors.real_horizon, 2)} treated periods, and a "
+        f"backtest spans {number(errors.horizon, 2)} and has "
+        f"{number(errors.past_noise / errors.noise, 2)} times its noise. Add earlier periods, "
+        "shorten the effect with window=, or assume that errors do not grow with extrapolate=False."
     )
     declined.errors = errors
     raise declined

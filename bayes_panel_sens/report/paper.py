@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..analysis import Analysis
 from ..display import label_text, level_text, number, percent
+from ..sensitivity.backtesting import rms_of
 from ..sensitivity.robustness import about_weights
 from .tables import to_latex
 from .verdict import effect_words, who_and_when
@@ -59,6 +60,11 @@ def _refit(analysis: Analysis) -> str:
 
 def _backtests(analysis: Analysis) -> str:
     test = analysis.backtest
+    if (errors := analysis.tables.get("backtest_errors")) is not None:
+        return (
+            f"In backtests before adoption the estimator erred by {number(rms_of(errors), 2)} times "
+            "what noise explains; that past is too short to give an interval."
+        )
     if test is None:
         return ""
     worse = "are like those of" if test.kappa == 1 else f"are {test.kappa:g} times those of"

@@ -10,6 +10,7 @@ from ..analysis import Analysis
 from ..bayes.route_b import RouteB
 from ..display import level_text, number, printable
 from ..errors import counted
+from ..sensitivity.backtesting import rms_of
 
 
 def _both_representers(analysis: Analysis, name: str, digits: int) -> str:
@@ -43,7 +44,7 @@ def _count(analysis: Analysis) -> str:
 def _backtests(analysis: Analysis) -> str:
     test = analysis.backtest
     if (errors := analysis.tables.get("backtest_errors")) is not None:
-        rms = number((errors["z"] ** 2).mean() ** 0.5, 2)
+        rms = number(rms_of(errors), 2)
         return f"no interval; {counted(len(errors), 'lag')}, with errors {rms} times the noise"
     if test is None:
         return "none"

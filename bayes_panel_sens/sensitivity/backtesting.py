@@ -25,6 +25,10 @@ MOST_LAGS = 20
 _LEAST_SHARE = 0.25
 
 
+def rms_of(table: pd.DataFrame) -> float:
+    return float(np.sqrt(np.mean(table["z"] ** 2)))
+
+
 @dataclass(frozen=True, eq=False)
 class Errors:
     """The backtests of one fit.
@@ -52,7 +56,7 @@ class Errors:
     @property
     def rms(self) -> float:
         """The root mean square of the errors, each over its standard deviation."""
-        return float(np.sqrt(np.mean(self.table["z"] ** 2)))
+        return rms_of(self.table)
 
     @property
     def past_noise(self) -> float:
@@ -173,8 +177,13 @@ def _one_lag(
         end = cohort.past.length - lag
         try:
             with silenced():
-                earlier = cohort.past.panel(end, cohort.horizon).usable()
-                placebo = replace(fit, target=cohort.target).quiet_refit(earlier)
+                earlier = cohort.past.panel(end, cohort.horizon)
+                if not (earlier.treated.any(axis=1) & ~earlier.always_treated).any():
+                    raise PanelError(
+                        f"No unit of the {panel.periods[cohort.past.start]} cohort is observed "
+                        "both in a backtest's periods and before them."
+                    )
+                placebo = replace(fit, target=cohort.target).quiet_refit(earlier.usable())
                 cells = placebo.cell_weights(fit.kind.linear_representer)
         except Exception as failure:
             # A user's function may fail in any way on a panel that it was not written for.

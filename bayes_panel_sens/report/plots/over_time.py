@@ -40,6 +40,18 @@ def _since_adoption(ax: Axes, label: str) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
 
 
+def _limit_to_informative(
+    ax: Axes, table: pd.DataFrame, margin: np.ndarray, in_sample: pd.Series | None
+) -> None:
+    """Intervals from two or three clusters would flatten the rest, so they may leave the frame."""
+    vast = table["df"].to_numpy(float) < 4 if "df" in table else np.zeros(len(table), dtype=bool)
+    if vast.any() and not vast.all():
+        effect, margin = table["effect"].to_numpy(), np.nan_to_num(margin) * ~vast
+        shown = np.r_[0, effect - margin, effect + margin, [] if in_sample is None else in_sample]
+        room = 0.08 * np.ptp(shown) or 1.0
+        ax.set_ylim(shown.min() - room, shown.max() + room)
+
+
 def _with_robustness_values(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     if not fit.kind.splits:
         return table
@@ -86,6 +98,7 @@ def event_study(
         if rows.any():
             look: dict[str, Any] = {"fmt": marker, "color": colour, "mfc": fill, "label": label}
             ax.errorbar(time[rows], effect[rows], margin[rows], **look)
+    _limit_to_informative(ax, table, margin, in_sample)
     _since_adoption(ax, "Effect")
     if not set(_RVS) <= set(table):
         style.legend(ax)
