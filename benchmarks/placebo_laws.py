@@ -26,7 +26,11 @@ def one_outcome(number, group, name, panel, count):
         law = with_law(panel, design, laws, np.random.default_rng([number, at, 1]))
         for estimator in ESTIMATORS:
             fit = getattr(bps, estimator)(law, replications=100)
-            test = bps.backtest(fit, engine="direct")
+            try:
+                test = bps.backtest(fit, engine="direct")
+            except bps.PanelError:
+                rows.append({"laws": laws, "interval": "declined"})
+                continue
             usual = (fit.interval() or test.interval)[1] - fit.effect
             plain = replace(test.with_model("normal(0, 1.25)"), extrapolate=False)
             widths = {"usual": usual, "plain": plain.half_width, "ours": test.half_width}
@@ -52,7 +56,10 @@ if __name__ == "__main__":
     outcomes = [(group, *each) for group, sources in groups.items() for each in panels(sources)]
     tasks = (delayed(one_outcome)(at, *each, count) for at, each in enumerate(outcomes))
     rows = pd.DataFrame([row for part in Parallel(workers)(tasks) for row in part])
-    ours = rows[rows.interval == "ours"]
+    declined, ours = rows.interval == "declined", rows[rows.interval == "ours"]
+    print(f"{len(ours):,} fits have an interval; {declined.sum()} have none, and are left out.\n")
+    rows = rows[~declined].astype({"covers": float})
+    ours = ours.astype({"covers": float})
     show(rows, "interval")
     show(rows, "panels", "interval")
     for by in ("design", "estimator", "outcome"):

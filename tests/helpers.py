@@ -146,3 +146,20 @@ def rows_used(frame, design):
     keep &= ~since.between(-design.get("anticipation", 0), -1)
     keep &= ~after.between(1, design.get("carryover", 0))
     return frame[keep & ~(since > design.get("window", (0, np.inf))[1])]
+
+
+def adopting(units, periods, starts):
+    """A treatment in which the first units adopt at these positions."""
+    adoption = np.array([*starts, *[periods] * (units - len(starts))])
+    return (np.arange(periods) >= adoption[:, None]).astype(float)
+
+
+def autoregressive(rng, shape, rho=0.5):
+    """Stationary noise of variance one."""
+    lags = np.abs(np.arange(shape[1])[:, None] - np.arange(shape[1]))
+    return rng.normal(size=shape) @ np.linalg.cholesky(rho**lags).T
+
+
+def rates(count, trial, seed=0):
+    """The mean of what a trial returns, over so many generators."""
+    return np.mean([trial(np.random.default_rng([seed, at])) for at in range(count)], axis=0)

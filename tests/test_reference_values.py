@@ -72,7 +72,7 @@ def test_matrix_completion(california):
 
 def test_retprice(california, tobacco):
     same(bps.benchmark(bps.twfe(california), ["retprice"]).pairs.iloc[0], "0.10275 0.06186")
-    same(bps.benchmark(tobacco, ["retprice"]).pairs.iloc[0], "0.10275 0.01604")
+    same(bps.benchmark(tobacco, ["retprice"], alpha_side="paper").pairs.iloc[0], "0.10275 0.01604")
 
 
 def test_route_a(tobacco):

@@ -65,7 +65,7 @@ def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> flo
 
     ``paths`` are residuals, and ``importance`` is each treated unit's part in a variance.
     """
-    own, others, freedom = np.zeros((3, panel.shape[0]))
+    own, others, freedom, of_others = np.zeros((4, panel.shape[0]))
     for start in np.unique(panel.adoption[importance > 0]).tolist():
         if start < 3:
             continue
@@ -74,6 +74,7 @@ def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> flo
         if donors.any():
             own[members], freedom[members] = variances[members], counts[members]
             others[members] = np.average(variances, weights=donors)
+            of_others[members] = donors.sum()
     importance = importance * (freedom > 0)
     if not importance @ others > 0:
         return None
@@ -81,7 +82,8 @@ def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> flo
     # Satterthwaite's count, with the units of a cluster moving as one.
     parts = importance / importance.sum() / np.sqrt(np.maximum(freedom, 1))
     count = 1 / np.sum(np.bincount(panel.cluster_codes, parts) ** 2)
-    return ratio if special.chdtrc(count, count * ratio) < _CHANCE else None
+    chance = special.fdtrc(count, np.average(of_others, weights=importance), ratio)
+    return ratio if chance < _CHANCE else None
 
 
 class OwnNoise:

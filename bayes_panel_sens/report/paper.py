@@ -62,8 +62,8 @@ def _backtests(analysis: Analysis) -> str:
     test = analysis.backtest
     if (errors := analysis.tables.get("backtest_errors")) is not None:
         return (
-            f"In backtests before adoption the estimator erred by {number(rms_of(errors), 2)} times "
-            "what noise explains; that past is too short to give an interval."
+            f"In backtests before adoption the estimator erred by {number(rms_of(errors), 2)} "
+            "times what noise explains; that past is too short to give an interval."
         )
     if test is None:
         return ""

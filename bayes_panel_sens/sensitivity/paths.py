@@ -45,13 +45,20 @@ class Paths:
             regression = Regression(panel.fixed_effects(cells), variables)
             for name, slope in zip(regression.names, regression.coefficients(outcome), strict=True):
                 outcome, slopes = outcome - slope * variables[name], slopes + 1
+        # An absorbed level of n cells leaves each 1 - 1/n of its variance, and a lone cell none.
+        kept = cells.astype(float)
+        for each in panel.absorbed.values():
+            kept[cells] *= 1 - 1 / np.bincount(each[cells])[each[cells]]
+        if not (cells := kept > 0).any():
+            raise PanelError(_TOO_FEW)
         two_way = effects = FixedEffects(cells)
         if panel.absorbed:
             effects = FixedEffects(cells, None, list(panel.absorbed.values()))
         freedom = cells.sum() - effects.rank - slopes
         if freedom < 1:
             raise PanelError(_TOO_FEW)
-        shapes = effects.residual(outcome) * np.sqrt((cells.sum() - two_way.rank) / freedom)
+        kept *= freedom / (cells.sum() - two_way.rank) / kept[cells].mean()
+        shapes = effects.residual(outcome) / np.sqrt(np.where(cells, kept, 1.0))
         levels = (outcome - two_way.deviations(outcome)).mean(axis=1)
         shapes = np.where(cells, panel.without_dust(shapes), np.nan)
         return cls(shapes, levels, np.ones(panel.shape))

@@ -132,3 +132,17 @@ def test_the_heavy_tailed_prior_has_scipys_density():
     points = np.linspace(-8, 8, 33)
     prior = convert("student_t(3, 0.5, 1.25)")
     np.testing.assert_allclose(prior.logpdf(points), stats.t(3, 0.5, 1.25).logpdf(points))
+
+
+def test_our_models_stay_out_of_an_open_one(tobacco, calibrated):
+    pm = compat.import_pymc()[0]
+    with pm.Model() as theirs:
+        pm.Normal("mine")
+        ours = [
+            bps.route_a(tobacco).model,
+            calibrated.sample.problem.model(),
+            bps.backtest(tobacco, engine="direct").model,
+        ]
+        pm.Normal("mine_too")
+    assert list(theirs.named_vars) == ["mine", "mine_too"]
+    assert all(each.free_RVs and "mine" not in each.named_vars for each in ours)

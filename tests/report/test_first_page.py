@@ -4,11 +4,12 @@ import csv
 import io
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, random_frame
+from helpers import COLUMNS, random_frame, random_panel
 
 import bayes_panel_sens as bps
 
@@ -79,6 +80,28 @@ def test_the_paragraph(analysis):
     ):
         assert part in text
     assert "prior" not in text  # nobody chose one
+
+
+def test_a_long_paragraph_keeps_every_sentence(california):
+    wordy = replace(california, outcome_name="packs sold " * 40)
+    options = {"prior": "beta(1, 9)", "audits": False, "engine": "direct"}
+    text = bps.analyze(wordy, "twfe", **options).paragraph()
+    assert len(text.split()) > 200
+    assert "Under our Beta(1, 9) prior" in text
+
+
+def test_always_treated_units_are_no_cohort():
+    panel = random_panel(starts=[0, 0, 0, 0, 4, 4, 4, 6, 6])
+    found = bps.analyze(panel, "twfe", engine="direct", draws=100)
+    assert found.describe().startswith(
+        "5 of 18 units were treated in 2 cohorts, from 2004 to 2006; 4 more were treated "
+        "throughout."
+    )
+    assert "5 treated units in 2 cohorts, from 2004, 2006. 4 units treated" in panel.describe()
+    assert list(found.tables["leave_cohort_out"].cohort) == [2004, 2006, "treated throughout"]
+    assert bps.plots.counterfactual(found.fit).lines[0].get_label() == "Treated from 2004"
+    labels = [each.get_label() for each in bps.plots.trajectories(panel).lines]
+    assert labels[1:] == ["Treated throughout", "Treated from 2004", "Treated from 2006"]
 
 
 def test_every_form_starts_alike(analysis):

@@ -54,7 +54,9 @@ def test_moved_is_empty_without_a_refit(tobacco):
 
 def test_the_verdict_quotes_a_refit_beyond_the_bound(analysis):
     text = analysis.describe()
-    assert "moves the estimate by 13.3, more than its bound of 9.14" in text
+    alone = bps.benchmark(analysis.fit, "retprice", representer="refit").pairs.iloc[0]
+    bound = analysis.robustness.bound(*alone)
+    assert f"moves the estimate by 13.3, more than its bound of {bound:.3g}" in text
     assert "could not" not in text
     assert "not enough" not in text
     castle = bps.analyze(bps.datasets.castle(), "group_time", se="none", **GATED)

@@ -98,8 +98,11 @@ def test_what_is_missing_is_named(tobacco):
     with pytest.raises(bps.PanelError, match="consecutive event times"):
         study.honest_did()
     castle = bps.event_study(bps.imputation(bps.datasets.castle()))
-    assert castle.thin_times == [-8, -7, 5]
-    assert "latest 6 of 8" in castle.describe()
+    # A cohort's first period is its anchor, so the 13 states of 2006 have no effect at -6.
+    assert list(castle.table.units[:3]) == [1, 3, 7]
+    assert (castle.thin_times, castle.tested) == ([-8, -7, -6, 5], (-5, -4, -3, -2, -1))
+    assert "event times -5 to -1 gives" in castle.describe()
+    assert "it leaves out event times -8 to -6" in castle.describe()
 
 
 @pytest.mark.parametrize("name", ["imputation", "group_time", "twfe"])

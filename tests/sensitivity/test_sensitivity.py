@@ -50,7 +50,12 @@ def naive_pair(result, block, others, alpha=None):
     block = np.column_stack([each[cells] for each in block])
     alpha = (result.riesz if alpha is None else alpha).to_numpy()[cells]
     outcome = partial_r2(panel.outcome[cells], block, given, panel.treated[cells])
-    return pytest.approx([outcome, partial_r2(alpha, block, given)])
+    # The shortest change to alpha that balances the block, and moves nothing else.
+    alpha, kept = residual(alpha, given), np.column_stack([given, panel.treated[cells]])
+    wanted = np.append(-alpha @ block, np.zeros(kept.shape[1]))
+    change = np.linalg.lstsq(np.column_stack([block, kept]).T, wanted, rcond=1e-10)[0]
+    odds = change @ change / (alpha @ alpha)
+    return pytest.approx([outcome, odds / (1 + odds)])
 
 
 def test_groups_profiles_and_time_invariant_covariates():

@@ -108,12 +108,36 @@ def test_format_2_as_each_stack_wrote_it(stack, tmp_path):
     assert set(loaded.fit.panel.design) == {"weights", "strata", "trends"}
     again = bps.analyze(loaded.fit.refit(loaded.fit.panel), audits=False, **QUICK)
     for each in (loaded, again):
-        numbers = each.fit.effect, each.robustness.nullification, each.backtest.p_eff
-        assert numbers == pytest.approx((0.037473, 0.049224, 4.610151), abs=1e-6)
+        numbers = each.fit.effect, each.robustness.nullification
+        assert numbers == pytest.approx((0.037473, 0.049224), abs=1e-6)
         assert each.benchmarks.table.moved["l_income"] == pytest.approx(0.002743, abs=1e-6)
+    assert loaded.backtest.p_eff == pytest.approx(4.610151, abs=1e-6)
+    assert loaded.backtest.interval == pytest.approx((-0.5246, 0.5996), abs=1e-4)
+    assert loaded.fit.interval() == pytest.approx((-0.04163, 0.1166), abs=1e-4)
+    assert list(loaded.benchmarks.table.adjusted) == list(again.benchmarks.table.adjusted)
     assert loaded.event_study.pretrend_p == pytest.approx(0.754617, abs=1e-6)
     assert loaded.backtest.idata["sample_stats"]["diverging"].shape == (4, 25)
     assert "Backtests cannot see" in loaded.to_html()
+    assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
+def test_an_earlier_alpha_side_is_named():
+    loaded = bps.load(ROOT / "tests" / "saved" / "format_1_pymc5")
+    assert loaded.benchmarks.alpha_side == "paper"
+    assert "the paper's alpha side, which can understate" in loaded.describe()
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_format_3_as_each_stack_wrote_it(stack, tmp_path):
+    loaded = bps.load(ROOT / "tests" / "saved" / f"format_3_{stack}")
+    assert loaded.versions["pymc"].startswith(stack[-1])
+    assert loaded.fit.inference.method == loaded.event_study.method == "scaled_placebo"
+    assert loaded.fit.inference.df == loaded.robustness.df == loaded.backtest.df == 10
+    assert loaded.fit.effect == pytest.approx(-15.6054, abs=1e-4)
+    assert loaded.benchmarks.alpha_side == "riesz"
+    assert 0 < loaded.benchmarks.table.moved_bound["retprice"] < 13
+    assert (loaded.event_study.tested, len(loaded.event_study.in_sample)) == ((*range(-9, 0),), 19)
+    assert "scaled placebo standard error" in loaded.to_html()
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
