@@ -59,7 +59,7 @@ LEARNED = ("sdid", "synthetic_control", "matrix_completion")
 PEOPLE = np.geomspace(1, 60, 30)
 MIXED = np.random.default_rng(0).permutation(np.geomspace(1, 30, 60))
 DESIGNS = [
-    Design("1 treated, 40 controls", (*LINEAR, *LEARNED), [10], 40, 14),
+    Design("1 treated, 40 controls", ("imputation", "group_time", *LEARNED), [10], 40, 14),
     Design("6 treated, 40 controls", ("imputation", "sdid"), [8] * 3 + [10] * 3, 40, 14),
     Design("15 treated, 20 controls", (*LINEAR, "sdid"), [6] * 8 + [8] * 7, 20, 12),
     Design("50 treated, 60 controls", LINEAR, [6] * 25 + [8] * 25, 60, 12),
@@ -69,9 +69,11 @@ DESIGNS = [
     Design("Few never treated: 60 and 2", LINEAR, [8] * 20 + [10] * 20 + [12] * 20, 2, 16),
     Design("None never treated", LINEAR, [8] * 25 + [10] * 25 + [12] * 25, 0, 16),
     Design("Unequal noise: 1 treated, x2", ("group_time", "sdid"), [10], 29, 14, [2] + [1] * 29),
+    Design("Unequal noise: 3 treated, x2", ("imputation",), [8, 9, 10], 40, 14, [2] * 3 + [1] * 40),
     Design("Unequal noise: 25 treated, x2", LINEAR, [8] * 25, 50, 12, [2] * 25 + [1] * 50),
     Design("Unequal noise: largest market", ("twfe", "sdid"), [22], 39, 30, 1 / np.arange(1, 41)),
-    Design("Unequal noise: 4 periods before", ("group_time",), [4], 29, 7, [2] + [1] * 29),
+    Design("Unequal noise: x2, 4 periods before", ("group_time",), [4], 29, 7, [2] + [1] * 29),
+    Design("Unequal noise: x2, 3 periods before", ("group_time",), [3], 29, 6, [2] + [1] * 29),
     Design("Weights: smallest state", ("imputation",), [10], 29, 14, PEOPLE**-0.5, PEOPLE),
     Design("Weights: noise falls with them", LINEAR, [8] * 30, 30, 12, MIXED**-0.5, MIXED),
     Design("Weights: noise does not", LINEAR, [8] * 30, 30, 12, 1.0, MIXED),

@@ -128,7 +128,7 @@ class TwoWayRegression(Solution):
         trends = max(self._effects.unit_parameters - panel.shape[0] - 1, 0)
         parameters = slopes + trends + 1 + sum(levels) - len(levels)
         groups = int(panel.cluster_codes.max()) + 1
-        return groups / (groups - 1) * (n - 1) / max(n - parameters, 1)
+        return groups / max(groups - 1, 1) * (n - 1) / max(n - parameters, 1)
 
     def leads_and_lags(self, detailed: bool) -> Estimates:
         panel = self.panel

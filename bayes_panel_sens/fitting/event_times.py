@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import PanelError
+from ..errors import PanelError, counted
 from ..panel.core import Panel
 from .defaults import MANY
 from .fit import Fit
@@ -27,7 +27,7 @@ class EventTimes:
         #: Whether later cohorts are comparisons. Refits need them only if few are never treated.
         self.with_later = fit.solution.compares_not_yet and (never < MANY or not is_refitted)
         names = fit.adjusted if is_refitted else ()
-        self._dummies = [name for name in names if _follows_event_time(panel, name)]
+        self._dummies = [name for name in names if _marks_leads(panel, name)]
 
     def on(
         self, panel: Panel, detailed: bool = False, scored: bool = False
@@ -58,35 +58,54 @@ class EventTimes:
             rebased.add(solution, bases=references(panel, solution.starts))
         # A past is held out whole, unless weights or trends must be learned from half of it.
         half = fit.kind.learns_weights or panel.trend is not None
+        failures: list[str] = []
+        has_late_entry = False
         for start in solution.starts.tolist():
             past = Past(panel, start, self.with_later)
             # An imputed gap is too small in a period that the model was fitted on.
-            if not solution.gaps_are_contrasts and (anchored := _solved(method, past.anchored)):
+            if not solution.gaps_are_contrasts and (anchored := _solved(method, past.anchored, [])):
                 rebased.add(anchored, start, past.reference)
-            if held_out := _solved(method, partial(past.held_out, half)):
+            if past.reference <= past.first:  # there is no period to hold out
+                continue
+            if held_out := _solved(method, partial(past.held_out, half), failures):
                 sums.add(held_out, start)
                 rebased.add(held_out, start, past.reference)
-        return replace(sums.means(), notes=tuple(event_time_note(self._dummies))), rebased.means()
+                has_late_entry |= len(held_out.starts) > 1
+        notes = event_time_note(self._dummies)
+        if failures:
+            notes.append(
+                f"There are no effects before adoption for {counted(len(failures), 'cohort')}: the "
+                f"refit without those periods failed. The first failure: {failures[0]}"
+            )
+        if has_late_entry:
+            notes.append(
+                "Units that enter late have a later baseline, so a steady trend can show a break "
+                "before adoption. study.rebased measures all units from the last period before it."
+            )
+        return replace(sums.means(), notes=tuple(notes)), rebased.means()
 
 
 def references(panel: Panel, starts: np.ndarray) -> np.ndarray:
     return np.array([Past(panel, start).reference for start in starts.tolist()])
 
 
-def _follows_event_time(panel: Panel, name: str) -> bool:
-    """Whether a covariate has one value for each event time, and one for the never treated."""
-    elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None] + panel.shape[1]
-    times = (elapsed * panel.ever_treated[:, None])[panel.observed]
-    values, by_time = panel.covariates[name][panel.observed], np.zeros(2 * panel.shape[1])
-    by_time[times] = values
-    return np.array_equal(by_time[times], values)
+def _marks_leads(panel: Panel, name: str) -> bool:
+    """Whether a covariate is a dummy for some event times before adoption."""
+    leads = np.maximum(panel.adoption[:, None] - np.arange(panel.shape[1]), 0)
+    leads = (leads * panel.ever_treated[:, None])[panel.observed]
+    values, by_lead = panel.covariates[name][panel.observed], np.zeros(panel.shape[1])
+    by_lead[leads] = values
+    return np.array_equal(by_lead[leads], values) and len(np.unique(values)) == 2
 
 
-def _solved(method: Callable[[Panel], Solution], make: Callable[[], Panel]) -> CellSolution | None:
-    """None if there is no such panel, or the estimator cannot be fitted there."""
+def _solved(
+    method: Callable[[Panel], Solution], make: Callable[[], Panel], failures: list[str]
+) -> CellSolution | None:
+    """None if there is no such panel or it cannot be fitted, with the reason in ``failures``."""
     try:
         solution = method(make())
-    except PanelError:
+    except PanelError as error:
+        failures.append(str(error))
         return None
     assert isinstance(solution, CellSolution)
     return solution

@@ -156,6 +156,11 @@ class Estimation:
                     if (scaled.se or 0.0) > (plain.se or 0.0):
                         note = f"{unlike}, so each placebo is rescaled to their noise."
                         return replace(scaled, note=f"{note} {scaled.note}".strip())
+        elif not self._own_noise.is_measurable(self.targets[at]):
+            cautions.append(
+                "Placebos assume that the treated are no noisier than the donors, and there are "
+                "too few periods before adoption to check. If they are, the interval is too narrow."
+            )
         if plain.df is not None and not is_default:
             cautions.append(
                 f"With {plain.df + 1:.0f} placebo donors the normal interval is too narrow. "

@@ -9,7 +9,7 @@ The rescaling follows Ferman and Pinto (2019), Review of Economics and Statistic
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -94,16 +94,28 @@ class OwnNoise:
         pasts = [Past(self._panel, start).length for start in self._panel.cohort_starts.tolist()]
         can_hold_out = isinstance(solution, CellSolution) and min(pasts) >= _HELD_OUT_FROM
         self._method = method if learns_weights and can_hold_out else None
-        self._paths: np.ndarray | None = None
+
+    @cached_property
+    def _paths(self) -> np.ndarray:
+        return _residuals(self._panel, self._adjusted)
+
+    def _importance(self, target: Target) -> np.ndarray:
+        """Each treated unit's squared share of a target."""
+        panel, weights = self._panel, self._panel.weight_by_unit
+        sizes = np.bincount(panel.cohort_of_unit, weights)[panel.cohort_of_unit]
+        shares = np.append(_cohort_shares(panel, target), 0.0)[panel.cohort_of_unit]
+        return (shares * weights / sizes * panel.adopters) ** 2
+
+    def is_measurable(self, target: Target) -> bool:
+        """Whether the units that carry most of a target have the past to show their noise."""
+        importance, periods = self._importance(target), np.isfinite(self._paths).sum(axis=1)
+        freedom = np.maximum(periods - 2, 0) * (importance > 0)
+        return freedom.sum() >= 2 and importance @ (freedom > 0) >= importance.sum() / 2
 
     def why_unlike(self, target: Target) -> str:
         """Why the donors cannot stand in for this target's units as they are; empty if they can."""
         panel, weights = self._panel, self._panel.weight_by_unit
-        if self._paths is None:
-            self._paths = _residuals(panel, self._adjusted)
-        sizes = np.bincount(panel.cohort_of_unit, weights)[panel.cohort_of_unit]
-        shares = np.append(_cohort_shares(panel, target), 0.0)[panel.cohort_of_unit]
-        importance = (shares * weights / sizes * panel.adopters) ** 2
+        importance = self._importance(target)
         if ratio := excess_noise(panel, self._paths, importance):
             return (
                 f"Before adoption the treated are {number(ratio**0.5, 2)} times as noisy as the "

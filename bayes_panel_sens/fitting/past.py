@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,17 +22,20 @@ class Past:
     start: int
     with_later: bool = False
 
+    @cached_property
+    def _seen(self) -> np.ndarray:
+        members = self.source.adoption == self.start
+        return np.flatnonzero(self.source.observed[members, : self.start].any(axis=0))
+
     @property
     def first(self) -> int:
-        """The position of its first period, which a window may put later than the panel's."""
-        window = self.source.window
-        return max(self.start + window[0], 0) if window and window[0] < 0 else 0
+        """The position of the cohort's first observed period, which need not be the panel's."""
+        return int(self._seen.min(initial=self.start))
 
     @property
     def reference(self) -> int:
-        """The position of the cohort's last observed period before adoption; -1 if it has none."""
-        seen = self.source.observed[self.source.adoption == self.start, : self.start].any(axis=0)
-        return int(np.flatnonzero(seen).max(initial=-1))
+        """The position of its last observed period before adoption; -1 if it has none."""
+        return int(self._seen.max(initial=-1))
 
     @property
     def length(self) -> int:

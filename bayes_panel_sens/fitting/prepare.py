@@ -87,8 +87,8 @@ def with_a_before(panel: Panel) -> tuple[Panel, list[str]]:
 def with_comparison(panel: Panel) -> tuple[Panel, list[str]]:
     """The part of a panel in which every treated unit has a before and a comparison.
 
-    Without never-treated units, it stops before the last cohort adopts. Doses that reach every
-    unit at once are compared with each other.
+    Without never-treated units, it stops before the last cohort adopts. Doses that reach nine
+    in ten units at once are compared with each other.
     """
     panel, notes = with_a_before(panel)
     last = int(panel.adoption.max())
@@ -99,9 +99,10 @@ def with_comparison(panel: Panel) -> tuple[Panel, list[str]]:
             "Every unit is treated in the first period, so none has an untreated past."
         )
     first = int(panel.adoption.min())
-    if panel.doses is not None and not (panel.observed & ~panel.since_adoption)[:, first:].any():
-        if "doses" in panel.design:
-            return panel, notes
+    is_at_once = not (panel.observed & ~panel.since_adoption)[:, first:].any()
+    if "doses" in panel.design and (is_at_once or np.mean(panel.adoption == first) >= 0.9):
+        return panel, notes
+    if panel.doses is not None and is_at_once:
         raise PanelError(
             f"Every unit adopts in {panel.periods[first]}, at one dose, so none can show what "
             "would have happened at adoption. Add units that are treated later or never."
@@ -152,8 +153,8 @@ def event_time_note(names: Sequence[str]) -> list[str]:
     if not names:
         return []
     return [
-        f"Effects are measured from the reference without adjusting for {listing(names)}, which "
-        "the event times explain in full."
+        f"Effects before adoption, their test and the breakdown come without adjusting for "
+        f"{listing(names)}, which the event times explain in full."
     ]
 
 

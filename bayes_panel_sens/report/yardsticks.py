@@ -11,6 +11,8 @@ from ..sensitivity.robustness import about_weights
 
 #: A refit is quoted if it moves the estimate by this many standard errors or more.
 _MATTERS = 0.25
+#: And if it is this many times its bound, since the choice of residual leaves a little slack.
+_SLACK = 1.05
 
 
 def bounds(analysis: Analysis) -> pd.Series:
@@ -28,7 +30,7 @@ def refits_to_quote(analysis: Analysis) -> pd.DataFrame:
     table, rv = analysis.benchmarks.table, analysis.robustness
     se = rv.se or rv.scale / analysis.fit.panel.n_observed**0.5  # else that of independent noise
     size, limit = table["moved"].abs(), table["moved_bound"].fillna(bounds(analysis))
-    beyond = (size > 1.01 * limit) & (size >= _MATTERS * se)
+    beyond = (size > _SLACK * limit) & (size >= _MATTERS * se)
     return table[beyond].sort_values("moved", key=abs, ascending=False)
 
 

@@ -170,7 +170,9 @@ def pretrend_sentence(study: EventStudy) -> str:
     text = f"The joint test of no effect at {_event_times(study.tested)} gives "
     text += p_text(study.pretrend_p)
     if rest := [time for time in before["event_time"] if time not in study.tested]:
-        text += f"; it leaves out {_event_times(rest)}, for lack of units or clusters"
+        text += (
+            f"; it leaves out {_event_times(rest)}, whose errors cannot be estimated well enough"
+        )
     return f"{text}."
 
 

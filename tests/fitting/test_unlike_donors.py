@@ -86,6 +86,8 @@ def test_too_short_a_past_is_refused_or_warned_of():
         bps.twfe(panel, se="scaled_placebo")
     with pytest.warns(bps.PanelWarning, match="far too narrow. They cannot be rescaled"):
         assert bps.twfe(panel).inference.method == "placebo"
+    quiet = unlike(np.random.default_rng(5), [0.1] + [1] * 20, start=3, periods=5)
+    assert "too few periods before adoption to check" in bps.twfe(quiet).inference.note
 
 
 def test_few_placebos_get_a_t_quantile_by_default_only():

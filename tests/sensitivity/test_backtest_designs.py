@@ -144,3 +144,15 @@ def test_errors_of_pure_noise_are_the_size_of_noise(name, shape, starts, sd):
     rms, coverage = rates(40, trial)
     assert 0.6 < rms < 1.3
     assert coverage >= 0.9
+
+
+def test_a_cohorts_past_starts_where_it_enters():
+    outcome, treatment = np.random.default_rng(0).normal(size=(30, 24)), adopting(30, 24, [18] * 8)
+    outcome[:8, :10] = np.nan
+    late, cut = (
+        backtest_errors(
+            fit("imputation", bps.Panel.from_arrays(outcome[:, at:], treatment[:, at:]))
+        )
+        for at in (0, 10)
+    )
+    np.testing.assert_allclose(late.table.error, cut.table.error)

@@ -123,3 +123,30 @@ def test_the_pretrend_test_keeps_its_size(name, shape, starts, late):
         return bps.event_study(fit(name, panel, se="analytic")).pretrend_p < 0.05
 
     assert 0.015 <= rates(300, rejects) <= 0.09
+
+
+@pytest.mark.parametrize("name", ["sdid", "imputation"])
+def test_a_covariate_of_the_treated_alone_is_still_adjusted_for(name):
+    treatment = adopting(20, 12, [8] * 6)
+    trend = np.outer(treatment[:, -1], np.arange(12.0))
+    outcome = trend + 2 * treatment + np.random.default_rng(0).normal(size=trend.shape) / 100
+    panel = bps.Panel.from_arrays(outcome, treatment, covariates={"trend": trend})
+    study = bps.event_study(fit(name, panel, adjust=["trend"]))
+    np.testing.assert_allclose(study.rebased, 2 * (study.rebased.index >= 0), atol=0.1)
+    # Imputation holds out all but one period, which leaves none to learn the slope from.
+    assert ("the refit without those periods failed" in study.describe()) == (name == "imputation")
+
+
+def test_one_late_dose_does_not_cut_the_study_short():
+    rng = np.random.default_rng(0)
+    treatment = adopting(30, 9, [6] + [5] * 29) * rng.uniform(0.5, 2, (30, 1))
+    result = fit("twfe", bps.Panel.from_arrays(rng.normal(size=(30, 9)), treatment))
+    assert bps.event_study(result).table.event_time.max() == 3
+
+
+def test_one_cluster_gives_effects_without_errors():
+    outcome = np.random.default_rng(0).normal(size=(10, 8))
+    panel = bps.Panel.from_arrays(outcome, adopting(10, 8, [4] * 5), cluster=[0] * 10)
+    table = bps.event_study(bps.twfe(panel)).table
+    assert table.effect.notna().all()
+    assert table.se.isna().all()
