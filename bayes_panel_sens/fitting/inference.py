@@ -142,9 +142,10 @@ class Estimation:
         """The paper's placebos. The default rescales them, or takes a t quantile, if it must."""
         plain, is_default = self._by("placebo", at, support, weights), self.request.se == "auto"
         cautions = [plain.note]
-        if unlike := self._own_noise.why_unlike(self.targets[at]):
+        unlike, is_clear = self._own_noise.why_unlike(self.targets[at])
+        if unlike:
             warning = f"{unlike}, so the placebos' interval may be far too narrow."
-            if not is_default:
+            if not (is_default and is_clear):
                 cautions.append(f"{warning} Compare se='scaled_placebo'.")
             else:
                 try:
@@ -223,6 +224,13 @@ class Estimation:
         result = Inference(name, float(draws.std(ddof=1)), draws, note=note)
         if name not in PLACEBOS:
             return result
+        is_scaled = name == "scaled_placebo"
+        if is_scaled and draws.std() < np.nanstd(self._drawn("placebo")[:, at]) / 2:
+            caution = (
+                "Rescaling more than halves the standard error. A unit with a smooth past may "
+                "drift as far as the others, so the interval may be far too narrow."
+            )
+            result = replace(result, note=f"{note} {caution}".strip())
         effect = self.solution.effect(self.targets[at])
         tie = 1e-12 * float(np.abs(draws).max())
 

@@ -28,6 +28,8 @@ Method = Callable[[Panel], Solution]
 
 #: Treated units count as noisier if chance would make them look so this seldom.
 _CHANCE = 0.05
+#: From so few steps, rescaling widens an interval several times over, so it takes more evidence.
+_FEW_STEPS, _CHANCE_IF_FEW = 3.5, 0.005
 #: Or if a variance inverse to the weights would be this many times the donors'.
 _BY_WEIGHT = 1.25
 #: Learned weights are refitted without half of a past of this length or more.
@@ -60,8 +62,9 @@ def _cohort_shares(panel: Panel, target: Target) -> np.ndarray:
     return shares / (shares.sum() or 1.0)
 
 
-def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> float | None:
-    """The treated units' variance over the never-treated units', if it is larger beyond chance.
+def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> tuple[float, bool]:
+    """The treated units' variance over the never-treated units', or one if chance explains it;
+    and whether the evidence is enough to act on.
 
     ``paths`` are residuals, and ``importance`` is each treated unit's part in a variance.
     """
@@ -77,13 +80,15 @@ def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> flo
             of_others[members] = donors.sum()
     importance = importance * (freedom > 0)
     if not importance @ others > 0:
-        return None
+        return 1.0, False
     ratio = float(importance @ own / (importance @ others))
     # Satterthwaite's count, with the units of a cluster moving as one.
     parts = importance / importance.sum() / np.sqrt(np.maximum(freedom, 1))
     count = 1 / np.sum(np.bincount(panel.cluster_codes, parts) ** 2)
     chance = special.fdtrc(count, np.average(of_others, weights=importance), ratio)
-    return ratio if chance < _CHANCE else None
+    if chance >= _CHANCE:
+        return 1.0, False
+    return ratio, bool(count > _FEW_STEPS or chance < _CHANCE_IF_FEW)
 
 
 class OwnNoise:
@@ -112,20 +117,21 @@ class OwnNoise:
         freedom = np.maximum(periods - 2, 0) * (importance > 0)
         return freedom.sum() >= 2 and importance @ (freedom > 0) >= importance.sum() / 2
 
-    def why_unlike(self, target: Target) -> str:
-        """Why the donors cannot stand in for this target's units as they are; empty if they can."""
+    def why_unlike(self, target: Target) -> tuple[str, bool]:
+        """Why the donors may not stand in for this target's units as they are, if there is a
+        reason; and whether it is enough to act on.
+        """
         panel, weights = self._panel, self._panel.weight_by_unit
         importance = self._importance(target)
-        if ratio := excess_noise(panel, self._paths, importance):
-            return (
-                f"Before adoption the treated are {number(ratio**0.5, 2)} times as noisy as the "
-                "donors"
-            )
-        if panel.weights is not None and importance.any():
+        ratio, is_clear = excess_noise(panel, self._paths, importance)
+        if not is_clear and panel.weights is not None and importance.any():
             own = np.average(1 / weights, weights=importance)
             if own > _BY_WEIGHT * np.mean(1 / weights[~panel.ever_treated]):
-                return "The treated have smaller weights than the donors, and may well be noisier"
-        return ""
+                return "The treated have smaller weights than the donors, and may be noisier", True
+        if ratio == 1:
+            return "", False
+        times = number(ratio**0.5, 2)
+        return f"Before adoption the treated are {times} times as noisy as the donors", is_clear
 
     def factors(
         self, scheme: Placebos, targets: Sequence[Target], n_jobs: int | None

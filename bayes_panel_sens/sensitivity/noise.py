@@ -140,8 +140,8 @@ def _treated_excess(panel: Panel, paths: np.ndarray) -> float:
             known = np.count_nonzero(~np.isnan(paths[rows]), axis=0)
             means = np.nansum(paths[rows], axis=0) / np.where(known > 1, known, np.nan)
             paths[rows] = (paths[rows] - means) * np.sqrt(count / (count - 1))
-    ratio = excess_noise(panel, paths, (panel.weight_by_unit * panel.adopters) ** 2)
-    return ratio if ratio and ratio > _NOISIER else 1.0
+    ratio, is_clear = excess_noise(panel, paths, (panel.weight_by_unit * panel.adopters) ** 2)
+    return ratio if is_clear and ratio > _NOISIER else 1.0
 
 
 def _donors_spread(panel: Panel, paths: Paths) -> np.ndarray:

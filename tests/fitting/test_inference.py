@@ -103,7 +103,7 @@ def on_noise(name, adoption, missing=None, target=None, **options):
 )
 def test_uneven_designs_get_an_honest_default(name, adoption, options):
     methods, ratio = on_noise(name, adoption, **options)
-    assert methods - {"scaled_placebo"} == {"placebo"}  # chance can make the treated look noisy
+    assert methods == {"placebo"}
     assert 0.85 < ratio < 1.25
 
 

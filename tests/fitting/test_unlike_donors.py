@@ -67,6 +67,11 @@ def test_california_keeps_the_papers_placebos(california, name):
     assert (inference.method, inference.df, inference.note) == ("placebo", None, "")
 
 
+def test_a_much_smaller_standard_error_is_warned_of(california):
+    with pytest.warns(bps.PanelWarning, match="more than halves the standard error"):
+        bps.sdid(california, se="scaled_placebo")
+
+
 def test_small_weights_are_a_reason():
     panel = unlike(np.random.default_rng(3), [0.5] + [1] * 19, weights=[1] + [10] * 19)
     assert "smaller weights than the donors" in bps.twfe(panel, se="placebo").inference.note
