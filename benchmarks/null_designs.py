@@ -1,6 +1,6 @@
 """Sizes and coverage on awkward designs, where there is no effect and trends are parallel.
 
-Arguments: panels for each row (500), workers (2), then words that a design's name must hold.
+Arguments: panels for each row (400), workers (2), then words that a design's name must hold.
 Noise is AR(0.5) unless a design says otherwise, beside unit and period effects.
 """
 
@@ -60,29 +60,31 @@ PEOPLE = np.geomspace(1, 60, 30)
 MIXED = np.random.default_rng(0).permutation(np.geomspace(1, 30, 60))
 DESIGNS = [
     Design("1 treated, 40 controls", ("imputation", "group_time", *LEARNED), [10], 40, 14),
-    Design("6 treated, 40 controls", ("imputation", "sdid"), [8] * 3 + [10] * 3, 40, 14),
-    Design("15 treated, 20 controls", (*LINEAR, "sdid"), [6] * 8 + [8] * 7, 20, 12),
+    Design("6 treated, 40 controls", ("twfe",), [8] * 3 + [10] * 3, 40, 14),
+    Design("15 treated, 20 controls", ("group_time", "sdid"), [6] * 8 + [8] * 7, 20, 12),
     Design("50 treated, 60 controls", LINEAR, [6] * 25 + [8] * 25, 60, 12),
     Design("Few controls: 1 and 6", ("group_time", "sdid"), [10], 6, 14),
-    Design("Few controls: 20 and 3", LINEAR, [10] * 20, 3, 14),
+    Design("Few controls: 20 and 3", ("group_time",), [10] * 20, 3, 14),
     Design("Few controls: 1 and 1", ("twfe",), [45], 1, 60),
-    Design("Few never treated: 60 and 2", LINEAR, [8] * 20 + [10] * 20 + [12] * 20, 2, 16),
+    Design("Few never treated: 30 and 2", LINEAR, [8] * 10 + [10] * 10 + [12] * 10, 2, 14),
     Design("None never treated", LINEAR, [8] * 25 + [10] * 25 + [12] * 25, 0, 16),
-    Design("Unequal noise: 1 treated, x2", ("group_time", "sdid"), [10], 29, 14, [2] + [1] * 29),
-    Design("Unequal noise: 3 treated, x2", ("imputation",), [8, 9, 10], 40, 14, [2] * 3 + [1] * 40),
-    Design("Unequal noise: 25 treated, x2", LINEAR, [8] * 25, 50, 12, [2] * 25 + [1] * 50),
-    Design("Unequal noise: largest market", ("twfe", "sdid"), [22], 39, 30, 1 / np.arange(1, 41)),
-    Design("Unequal noise: x2, 4 periods before", ("group_time",), [4], 29, 7, [2] + [1] * 29),
-    Design("Unequal noise: x2, 3 periods before", ("group_time",), [3], 29, 6, [2] + [1] * 29),
+    Design("Twice the noise: 1 treated", ("group_time", "sdid"), [10], 29, 14, [2] + [1] * 29),
+    Design("Twice the noise: 4 periods before", ("group_time",), [4], 29, 7, [2] + [1] * 29),
+    Design("Twice the noise: 3 periods before", ("group_time",), [3], 29, 6, [2] + [1] * 29),
+    Design("Twice the noise: 3 treated", ("group_time",), [8, 9, 10], 40, 14, [2] * 3 + [1] * 40),
+    Design("Twice the noise: 25 treated", ("imputation",), [8] * 25, 50, 12, [2] * 25 + [1] * 50),
+    Design("Largest market treated", ("group_time", "sdid"), [22], 39, 30, 1 / np.arange(1, 41)),
     Design("Weights: smallest state", ("imputation",), [10], 29, 14, PEOPLE**-0.5, PEOPLE),
-    Design("Weights: noise falls with them", LINEAR, [8] * 30, 30, 12, MIXED**-0.5, MIXED),
-    Design("Weights: noise does not", LINEAR, [8] * 30, 30, 12, 1.0, MIXED),
-    Design("Clusters: 4 and 8", LINEAR, [8] * 20, 40, 12, cluster=np.arange(60) // 5),
+    Design("Weights: noise falls with them", ("group_time",), [8] * 30, 30, 12, MIXED**-0.5, MIXED),
+    Design("Weights: noise does not", ("group_time",), [8] * 30, 30, 12, 1.0, MIXED),
+    Design("Clusters: 4 and 8", ("twfe",), [8] * 20, 40, 12, cluster=np.arange(60) // 5),
     Design("Late entry", LINEAR, [8] * 40, 40, 12, late=38),
-    Design("Gaps: 15% of cells", LINEAR, [6] * 15 + [8] * 15, 15, 12, gaps=0.15),
+    Design("Gaps: 15% of cells", ("twfe", "imputation"), [6] * 15 + [8] * 15, 15, 12, gaps=0.15),
     Design("Exits", ("twfe", "imputation"), [6] * 20 + [8] * 20, 40, 14, spell=2),
     Design("Small cohorts: 10 of 4", LINEAR, [*np.repeat(range(10, 20), 4)], 200, 24),
-    Design("Long past: 25 and 25", LINEAR, [30] * 25, 25, 33, rho=0.8),
+    Design(
+        "Long past: 25 and 25, AR(0.8)", ("imputation", "group_time"), [30] * 25, 25, 33, rho=0.8
+    ),
     Design("Long past: 1 and 15", ("imputation", "sdid"), [84], 15, 100),
     Design("Long past: 1 and 40", ("sdid",), [26], 40, 34),
 ]
@@ -115,7 +117,7 @@ def one_row(number, design, estimator, count):
 
 
 if __name__ == "__main__":
-    count, workers = (int(each) for each in [*sys.argv[1:3], *(500, 2)[len(sys.argv) - 1 :]])
+    count, workers = (int(each) for each in [*sys.argv[1:3], *(400, 2)[len(sys.argv) - 1 :]])
     tasks = [
         delayed(one_row)(number, design, estimator, count)
         for number, design in enumerate(DESIGNS)

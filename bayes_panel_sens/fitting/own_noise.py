@@ -39,6 +39,8 @@ _HELD_OUT_FROM = 12
 def step_noise(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's variance of steps between its known values, and the degrees of freedom."""
     known = ~np.isnan(paths)
+    if known.all() and paths.shape[1] > 2:
+        return np.diff(paths).var(axis=1, ddof=1), np.full(len(paths), paths.shape[1] - 2)
     latest = np.maximum.accumulate(np.where(known, np.arange(paths.shape[1]), 0), axis=1)
     steps = paths[:, 1:] - np.take_along_axis(paths, latest, axis=1)[:, :-1]
     counts = np.count_nonzero(~np.isnan(steps), axis=1)

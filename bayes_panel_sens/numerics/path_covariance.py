@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -69,6 +69,18 @@ def _inverse(lower: np.ndarray) -> np.ndarray:
     return linalg.solve_triangular(lower, np.eye(len(lower)), lower=True, check_finite=False)
 
 
+def _precision(covariance: np.ndarray) -> np.ndarray:
+    lower = linalg.lapack.dpotri(np.linalg.cholesky(covariance), lower=True)[0]
+    return lower + np.tril(lower, -1).T
+
+
+def _block(periods: np.ndarray) -> Any:
+    """The index of these rows and columns; slices, which copy nothing, if they have no gap."""
+    if periods[-1] - periods[0] < len(periods):
+        return (slice(periods[0], periods[-1] + 1),) * 2
+    return np.ix_(periods, periods)
+
+
 def _grouped(paths: np.ndarray, counts: np.ndarray) -> list[_Group]:
     known = ~np.isnan(paths)
     members: dict[bytes, list[int]] = {}
@@ -107,12 +119,12 @@ def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
     mix = np.full(len(kernels), within / 5)
     mix[0] = between / sum(each.freedom for each in groups) + 1e-9 * within
     floor = 1e-9 * within * np.eye(periods)
-    flat, blocks = kernels.reshape(len(mix), -1), [np.ix_(*[g.periods] * 2) for g in groups]
+    flat, blocks = kernels.reshape(len(mix), -1), [_block(each.periods) for each in groups]
     for _ in range(_ROUNDS):
         covariance = (mix @ flat).reshape(floor.shape) + floor
         found, expected = np.zeros((2, periods, periods))
         for group, block in zip(groups, blocks, strict=True):
-            precision = np.linalg.inv(covariance[block])
+            precision = _precision(covariance[block])
             scores = group.rows @ precision
             found[block] += scores.T @ scores
             expected[block] += group.freedom * precision
