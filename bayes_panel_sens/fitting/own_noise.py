@@ -28,7 +28,8 @@ Method = Callable[[Panel], Solution]
 
 #: Treated units count as noisier if chance would make them look so this seldom.
 _CHANCE = 0.05
-#: From so few steps, rescaling widens an interval several times over, so it takes more evidence.
+#: So few steps say little of the noise, and rescaling by them widens an interval several times
+#: over, so it takes more evidence.
 _FEW_STEPS, _CHANCE_IF_FEW = 3.5, 0.005
 #: Or if a variance inverse to the weights would be this many times the donors'.
 _BY_WEIGHT = 1.25
@@ -117,7 +118,7 @@ class OwnNoise:
         """Whether the units that carry most of a target have the past to show their noise."""
         importance, periods = self._importance(target), np.isfinite(self._paths).sum(axis=1)
         freedom = np.maximum(periods - 2, 0) * (importance > 0)
-        return freedom.sum() >= 2 and importance @ (freedom > 0) >= importance.sum() / 2
+        return freedom.sum() > _FEW_STEPS and importance @ (freedom > 0) >= importance.sum() / 2
 
     def why_unlike(self, target: Target) -> tuple[str, bool]:
         """Why the donors may not stand in for this target's units as they are, if there is a

@@ -91,8 +91,13 @@ def test_too_short_a_past_is_refused_or_warned_of():
         bps.twfe(panel, se="scaled_placebo")
     with pytest.warns(bps.PanelWarning, match="far too narrow. They cannot be rescaled"):
         assert bps.twfe(panel).inference.method == "placebo"
-    quiet = unlike(np.random.default_rng(5), [0.1] + [1] * 20, start=3, periods=5)
-    assert "too few periods before adoption to check" in bps.twfe(quiet).inference.note
+
+
+@pytest.mark.parametrize("start", [3, 4, 5, 6])
+def test_one_units_short_past_cannot_vouch_for_the_placebos(start):
+    quiet = unlike(np.random.default_rng(5), [0.1] + [1] * 20, start=start, periods=8)
+    is_warned = "too few periods before adoption to check" in bps.twfe(quiet).inference.note
+    assert is_warned == (start < 6)
 
 
 def test_few_placebos_get_a_t_quantile_by_default_only():
