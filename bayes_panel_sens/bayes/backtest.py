@@ -215,10 +215,11 @@ def _check_stretch(errors: Errors) -> None:
         return
     declined = TooShortAPast(
         f"{errors.sentences()} The past is too short to carry that to the estimate, so there is no "
-        f"interval: the estimate spans {number(errors.real_horizon, 2)} treated periods, and a "
-        f"backtest spans {number(errors.horizon, 2)} and has "
-        f"{number(errors.past_noise / errors.noise, 2)} times its noise. Add earlier periods, "
-        "shorten the effect with window=, or assume that errors do not grow with extrapolate=False."
+        f"interval: the estimate's horizon is {number(errors.real_horizon, 2)} periods, and a "
+        f"backtest's is {number(errors.horizon, 2)}, with "
+        f"{number(errors.past_noise / errors.noise, 2)} times the noise. Add earlier periods, "
+        "keep fewer treated ones with the panel's window=, or give the backtests "
+        "extrapolate=False, which assumes that errors do not grow."
     )
     declined.errors = errors
     raise declined

@@ -109,9 +109,9 @@ def with_comparison(panel: Panel) -> tuple[Panel, list[str]]:
         )
     keep = np.arange(panel.shape[1]) < last - panel.anticipation
     note = (
-        f"No unit is never treated, so {counted(int((~keep).sum()), 'period')} without a "
+        f"No unit is never treated. Left out {counted(int((~keep).sum()), 'period')} without a "
         f"comparison ({listing(panel.periods[~keep])}; {int(panel.observed[:, ~keep].sum()):,} "
-        f"rows) are left out. The {panel.periods[last]} cohort serves as never treated."
+        f"rows). The {panel.periods[last]} cohort serves as never treated."
     )
     return panel.checked().take_periods(keep).checked(), [*notes, note]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..errors import PanelError
 #: The most levels that may be linked to each other through units: they are solved as one matrix.
 MOST_LINKED_LEVELS = 8_000
 _TOLERANCE = 1e-10
+#: Pairs of cells are worked on in pieces of this size, which stay in the cache.
+_CHUNK = 50_000
 
 
 def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
@@ -91,6 +94,44 @@ class ManyWay:
         surface += rng.normal(size=(shape[0], self._basis.shape[1])) @ self._basis.T
         self.subtract(surface, self._weights, surface)
         return np.abs(surface) < 1e-6
+
+    def leverage(self) -> np.ndarray:
+        """The hat matrix's diagonal: the share of each cell's variance that the effects take."""
+        count, periods = self._weights.shape
+        levels = self._levels.indices.reshape(count, periods, -1).transpose(2, 0, 1)
+        inverse = _Inverse(self._blocks, self._levels.shape[1])
+        result, step = np.empty((count, periods)), max(1, _CHUNK // periods**2)
+        for at in range(0, count, step):
+            rows = slice(at, at + step)
+            root = np.sqrt(self._weights[rows])[:, :, None]
+            own = root * (self._basis @ self._roots[rows])
+            # Between each unit's own cells: the levels' part, before its own is taken out.
+            pairs = product(levels[:, rows], repeat=2)
+            part = sum(inverse.at(one[:, :, None], other[:, None]) for one, other in pairs)
+            part = root * part * root.transpose(0, 2, 1)
+            part -= part @ own @ own.transpose(0, 2, 1)
+            part -= own @ (own.transpose(0, 2, 1) @ part)
+            result[rows] = np.sum(own**2, axis=2) + np.einsum("itt->it", part)
+        return result
+
+
+class _Inverse:
+    """The inverse of a factorised block system, with zeros for its redundant levels."""
+
+    def __init__(self, blocks: Sequence[tuple[np.ndarray, np.ndarray]], size: int) -> None:
+        self._block, self._row, self._column = np.zeros((3, size), dtype=np.intp)
+        values, start = [np.zeros(1)], 1
+        for number, (levels, factor) in enumerate(blocks, 1):
+            places = np.arange(len(levels))
+            self._block[levels], self._column[levels] = number, places
+            self._row[levels] = start + places * len(levels)
+            values.append(linalg.cho_solve((factor, False), np.eye(len(levels))).ravel())
+            start += len(levels) ** 2
+        self._values = np.concatenate(values)
+
+    def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        is_linked = self._block[rows] == self._block[columns]
+        return self._values[(self._row[rows] + self._column[columns]) * is_linked]
 
 
 def _factorised(system: Any, sizes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

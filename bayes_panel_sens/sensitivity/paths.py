@@ -10,11 +10,14 @@ import numpy as np
 from ..errors import PanelError
 from ..fitting.prepare import complete_covariates
 from ..numerics.fixed_effects import FixedEffects, Regression
+from ..numerics.many_way import ManyWay
 from ..numerics.path_covariance import PathCovariance, path_covariance
 from ..panel.core import Panel
 
 #: With fewer degrees of freedom within groups than this, the gaps between groups join in.
 _LEAST_FREEDOM = 4
+#: A smaller share of a variance is rounding error.
+_NOTHING = 1e-8
 _TOO_FEW = "There are too few untreated units to measure how their paths vary."
 NO_NOISE = "The untreated units' paths have no noise to measure."
 
@@ -45,10 +48,7 @@ class Paths:
             regression = Regression(panel.fixed_effects(cells), variables)
             for name, slope in zip(regression.names, regression.coefficients(outcome), strict=True):
                 outcome, slopes = outcome - slope * variables[name], slopes + 1
-        # An absorbed level of n cells leaves each 1 - 1/n of its variance, and a lone cell none.
-        kept = cells.astype(float)
-        for each in panel.absorbed.values():
-            kept[cells] *= 1 - 1 / np.bincount(each[cells])[each[cells]]
+        kept = _left_by_absorbed(panel, cells)
         if not (cells := kept > 0).any():
             raise PanelError(_TOO_FEW)
         two_way = effects = FixedEffects(cells)
@@ -108,6 +108,18 @@ class Paths:
                 sides = np.flatnonzero(adoption == start), np.flatnonzero(adoption > start)
                 parts.append(self.means(sides).centred())
         return covariance_of(parts)
+
+
+def _left_by_absorbed(panel: Panel, cells: np.ndarray) -> np.ndarray:
+    """The share of each cell's two-way residual variance that the absorbed effects leave."""
+    if not panel.absorbed:
+        return cells.astype(float)
+    two_way, full = (
+        1 - ManyWay(cells.astype(float), absorbed, None).leverage()
+        for absorbed in ([], list(panel.absorbed.values()))
+    )
+    full[full < _NOTHING] = 0.0
+    return cells * np.divide(full, two_way, out=np.ones(cells.shape), where=two_way > _NOTHING)
 
 
 def rows_by_group(groups: np.ndarray) -> list[np.ndarray]:

@@ -105,7 +105,13 @@ def test_specifications_reach_everything_downstream(seed, tmp_path):
         "se": "analytic",
     }
     analysis = bps.analyze(bps.Panel.from_frame(frame, **design), name, **options)
-    assert analysis.skipped == {}
+    if "anticipation" in design and analysis.backtest is None:  # it can leave too little past
+        assert list(analysis.skipped) == ["backtest"]
+        assert "The past is too short" in analysis.skipped["backtest"]
+        plain = bps.backtest(analysis.fit, engine="direct", draws=100, extrapolate=False)
+        np.testing.assert_allclose(analysis.tables["backtest_errors"].z, plain.table.z)
+    else:
+        assert analysis.skipped == {}
     assert analysis.benchmarks.table.kind["party"] == "category"
     assert analysis.benchmarks.table.moved.notna().all()
     loaded = bps.load(analysis.save(tmp_path))

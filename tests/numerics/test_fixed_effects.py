@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bayes_panel_sens.numerics.fixed_effects import FixedEffects, squares_before
+from bayes_panel_sens.numerics.many_way import ManyWay
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -34,6 +35,10 @@ def test_projection_against_dummies(seed):
     np.testing.assert_allclose(
         effects.deviations(values).ravel()[settled], expected[settled], atol=1e-7
     )
+    leverage = ManyWay(effects.weights, absorbed, trend).leverage()
+    hat = design[cells] * root[:, None] @ inverse
+    np.testing.assert_allclose(leverage[mask], np.diag(hat), atol=1e-6)
+    assert not leverage[~mask].any()
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, adopting, autoregressive, fit, rates
+from helpers import COLUMNS, adopting, autoregressive, build, fit, random_frame, rates
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.sensitivity.backtesting import backtest_errors
@@ -156,3 +156,14 @@ def test_a_cohorts_past_starts_where_it_enters():
         for at in (0, 10)
     )
     np.testing.assert_allclose(late.table.error, cut.table.error)
+
+
+def test_noise_does_not_depend_on_how_absorbed_effects_are_written():
+    frame = random_frame(controls=12, starts=[4] * 6 + [6] * 6, missing=0.05)
+    number = frame.unit.str[1:].astype(int)
+    frame = frame.assign(area=number % 6, region=number % 2)
+    plain, redundant = (
+        backtest_errors(fit("twfe", build(frame, absorb=absorb))).table.sd
+        for absorb in (["area^time"], ["area^time", "region^time"])
+    )
+    np.testing.assert_allclose(plain, redundant)
