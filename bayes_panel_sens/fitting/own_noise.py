@@ -116,9 +116,11 @@ class OwnNoise:
 
     def is_measurable(self, target: Target) -> bool:
         """Whether the units that carry most of a target have the past to show their noise."""
-        importance, periods = self._importance(target), np.isfinite(self._paths).sum(axis=1)
-        freedom = np.maximum(periods - 2, 0) * (importance > 0)
-        return freedom.sum() > _FEW_STEPS and importance @ (freedom > 0) >= importance.sum() / 2
+        importance = self._importance(target)
+        rows = importance > 0
+        _, freedom = step_noise(self._paths[rows])
+        measured = importance[rows] @ (freedom > 0)
+        return freedom.sum() > _FEW_STEPS and measured >= importance.sum() / 2
 
     def why_unlike(self, target: Target) -> tuple[str, bool]:
         """Why the donors may not stand in for this target's units as they are, if there is a
