@@ -33,9 +33,14 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            extensions: [tools/api_page.py]
             filters: ["!^_"]
             heading_level: 3
+            line_length: 80
             members_order: source
+            separate_signature: true
+            show_signature_annotations: true
+            signature_crossrefs: true
             show_bases: false
             show_root_heading: true
             show_root_full_path: false

@@ -4,8 +4,8 @@ The method is that of Nakakita and Hoshino, "Bayesian Robustness Values for Mode
 Estimators via Riesz Representations". Names load on first use, which keeps start-up short.
 """
 
-import lazy_loader
+from . import exporting
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = exporting.export_lazily(__name__, __file__)

@@ -74,32 +74,32 @@ class Analysis(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """Everything that was dropped, assumed or warned of."""
-        notes = (*self.fit.panel.notes, *self.fit.notes)
-        if self.backtest is not None:
-            notes += self.backtest.notes
+        from .report.telling import tellings
+
+        notes = tuple(note for each in tellings(self) for note in each.notes())
         return (*notes, KINK) if self.fit.on_kink else notes
 
     def describe(self) -> str:
         """The verdict in plain sentences, then the notes."""
-        from .report.verdict import verdict
+        from .report.text import verdict
 
         return "\n".join([*verdict(self), *(f"Note: {note}" for note in self.notes)])
 
     def paragraph(self) -> str:
         """The estimate, its sensitivity, the assumptions and the citation, for a paper."""
-        from .report.paper import paragraph
+        from .report.text import paragraph
 
         return paragraph(self)
 
     def to_frame(self) -> pd.DataFrame:
         """What to report, one item in each row."""
-        from .report.summary import reporting_set
+        from .report.text import reporting_set
 
         return reporting_set(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The main numbers as plain values that strict JSON can hold."""
-        from .report.values import as_dict
+        from .report.text import as_dict
 
         return as_dict(self)
 
@@ -126,6 +126,6 @@ class Analysis(Result):
         return self.to_frame()
 
     def __repr__(self) -> str:
-        from .report.summary import for_terminal
+        from .report.text import for_terminal
 
         return for_terminal(self)

@@ -15,8 +15,9 @@ DEFAULT = "sdid"
 _PACKAGE = f"{__package__}.estimators"
 
 
-def names() -> list[str]:
-    folders = import_module(_PACKAGE).__path__
+def names(package: str = _PACKAGE) -> list[str]:
+    """The public modules of a package: by default, the estimators."""
+    folders = import_module(package).__path__
     return sorted(file.stem for folder in folders for file in Path(folder).glob("[a-z]*.py"))
 
 

@@ -8,6 +8,12 @@ import textwrap
 
 import pandas as pd
 
+from .suggesting import with_hints
+
+PAPER = (
+    'Nakakita and Hoshino, "Bayesian Robustness Values for Modern Causal Panel Estimators via '
+    'Riesz Representations"'
+)
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -23,6 +29,15 @@ def number(value: float | None, digits: int = 4) -> str:
     if 10**digits <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value + 0.0:.{digits}g}"
+
+
+def span_text(interval: tuple[float, float], digits: int = 4) -> str:
+    return f"{number(interval[0], digits)} to {number(interval[1], digits)}"
+
+
+def first_words(text: str, most: int) -> str:
+    words = text.split()
+    return text if len(words) <= most else f"{' '.join(words[:most])} ... (in full below)"
 
 
 def percent(share: float) -> str:
@@ -69,6 +84,11 @@ def as_text(frame: pd.DataFrame) -> pd.DataFrame:
 
 class Result:
     """Gives a result with ``describe`` and ``to_frame`` its text and notebook forms."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith(f"{__package__}."):  # users meet these without naming them
+            with_hints(cls, cls.__module__)
 
     def describe(self) -> str:
         """The result in plain sentences."""

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import numbers
 import os
+import re
 import sys
+import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -20,6 +23,10 @@ class PanelError(ValueError):
 
 class PanelWarning(UserWarning):
     """Something was left out or assumed. The same text is kept in the result's ``notes``."""
+
+
+class UnknownKeyword(TypeError, ValueError):
+    """A ``TypeError`` as in Python, and the ``ValueError`` that callers of ``analyze`` catch."""
 
 
 _SILENCED: ContextVar[bool] = ContextVar("silenced", default=False)
@@ -62,9 +69,40 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def name_key(name: object) -> str:
+    """A name without what does not matter in it: case, spaces, dots and underscores."""
+    return re.sub(r"[\s._\-\ufeff]+", "", unicodedata.normalize("NFC", str(name))).casefold()
+
+
+def _is_close(typed: str, known: str, similarity: float) -> bool:
+    """A slip of the hand, or one name at the start of the other."""
+    shorter, longer = sorted((typed, known), key=len)
+    begins = longer.startswith(shorter) and (len(shorter) >= 3 or set(longer) == set(shorter))
+    return similarity >= 0.75 or begins or sorted(typed) == sorted(known)
+
+
+def did_you_mean(name: object, names: Iterable[Any]) -> str:
+    """A sentence with the names closest to a mistyped one, or nothing if none is close."""
+    known, typed = {name_key(each): each for each in names}, name_key(name)
+    close = [
+        key
+        for key in difflib.get_close_matches(typed, known, n=10, cutoff=0.5)
+        if _is_close(typed, key, difflib.SequenceMatcher(None, key, typed).ratio())
+    ]
+    quoted = [repr(str(known[key])) for key in close[:3]]
+    return f"Did you mean {' or '.join(quoted)}?" if quoted else ""
+
+
+def nearest(name: object, names: Collection[Any]) -> str:
+    """The names closest to a mistyped one, or else the first of them all."""
+    choices = f"Choose from: {listing(names, most=12)}." if len(names) else "There are none."
+    return did_you_mean(name, names) or choices
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name}={value!r} is not known. Choose from: {', '.join(choices)}.")
+        hint = f"{did_you_mean(value, choices)} Choose from: {', '.join(choices)}."
+        raise ValueError(f"{name}={value!r} is not known. {hint.strip()}")
 
 
 def check_type(value: Any, *kinds: type) -> None:

@@ -6,17 +6,18 @@ command line reads this module before it knows what to do.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from .declaring import Options, option
-from .errors import PanelError, check_count, check_level, is_between
+from .declaring import Options, declared, option
+from .errors import PanelError, check_level, is_between
 
 ENGINES = ("pymc", "direct")
 LINKS = ("predictive", "mean", "quantile", "max")
 PLACEBOS = ("placebo", "scaled_placebo")
 SE_METHODS = ("auto", *PLACEBOS, "jackknife", "bootstrap", "analytic", "iid", "none")
+_SE_HELP = f"{', '.join(SE_METHODS)}; a number for your own estimator"
 
 
 def _column(help: str) -> Any:
@@ -49,14 +50,18 @@ class Layout(Options):
     cohort: Hashable | None = _column("or each unit's first treated period")
     treated_units: Any = option(None, list, help="or the treated units, with --start")
     start: Any = option(None, str, object, help="the first treated period", metavar="PERIOD")
-    covariates: Any = option(None, list, help="columns to benchmark against")
+    covariates: Iterable[Hashable] | None = option(None, list, help="columns to benchmark against")
     weights: Hashable | None = _column("population weights")
     cluster: Hashable | None = _column("clusters above the unit")
     end: Any = option(None, str, object, help="the last period to analyse", metavar="PERIOD")
-    anticipation: int = option(0, int, help="periods before adoption to leave out")
-    window: Any = option(None, list, help="the effect's first and last event time", metavar="0,2")
-    carryover: int = option(0, int, help="periods after treatment ends to leave out")
-    absorb: Any = option(None, list, str, help="further fixed effects", metavar="region^year")
+    anticipation: int = option(0, int, least=0, help="periods before adoption to leave out")
+    window: Sequence[int] | None = option(
+        None, list, help="the effect's first and last event time", metavar="0,2"
+    )
+    carryover: int = option(0, int, least=0, help="periods after treatment ends to leave out")
+    absorb: str | Iterable[str] | None = option(
+        None, list, str, help="further fixed effects", metavar="region^year"
+    )
     unit_trends: bool = option(False, bool, help="a linear trend for each unit")
     collapse: str | None = option(
         None, str, choices=("mean",), help="average several rows in a cell, such as persons"
@@ -72,8 +77,6 @@ class Layout(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("anticipation", self.anticipation, 0)
-        check_count("carryover", self.carryover, 0)
         if self.outcome is None:
             raise TypeError("Name the outcome column with outcome=.")
         ways = [self.treatment, self.cohort, self.treated_units]
@@ -94,14 +97,10 @@ class Layout(Options):
 class Fitting(Options):
     """The estimators' options. Each takes the first five, and some of the rest."""
 
-    adjust: Any = option(None, list, str, help="covariates to adjust for, or all")
-    se: str = option(
-        "auto",
-        str,
-        float,
-        help=f"{', '.join(SE_METHODS)}; a number for your own estimator",
-        metavar="METHOD",
+    adjust: str | Iterable[str] | None = option(
+        None, list, str, help="covariates to adjust for, or all"
     )
+    se: str = option("auto", str, float, help=_SE_HELP, metavar="METHOD")
     replications: int = option(200, int, help="placebo or bootstrap draws (200)")
     seed: int | None = option(0)
     n_jobs: int | None = option(None)
@@ -109,11 +108,9 @@ class Fitting(Options):
         "never", str, choices=("never", "not_yet"), help="group_time's comparison"
     )
     penalty: float | None = option(None, float, help="matrix_completion's; default cross-validated")
-    intercept: bool = option(
-        True, bool, flag="--no-intercept", help="synthetic_control matches levels"
-    )
+    intercept: bool = option(True, bool, help="synthetic_control matches levels")
     solver: str = option("fast", str, choices=("fast", "cvxpy"))
-    folds: int | None = option(None, int, help="cross-fit the first stage")
+    folds: int | None = option(None, int, least=2, help="cross-fit the first stage")
     trim: float | None = option(None, float, help="group_time drops propensity scores above this")
 
     def __post_init__(self) -> None:
@@ -124,8 +121,6 @@ class Fitting(Options):
             )
         if self.trim is not None and not is_between(self.trim, 0.5, 1, closed=True):
             raise ValueError(f"trim={self.trim!r} must be a propensity score from 0.5 to below 1.")
-        if self.folds is not None:
-            check_count("folds", self.folds, 2)
 
 
 #: The fields of ``Fitting`` that every estimator takes.
@@ -155,10 +150,10 @@ class Scale(Options):
 class Benchmarking(Options):
     """The arguments of ``benchmark``."""
 
-    covariates: Sequence[str] | str | None = option(None, list)
+    covariates: str | Iterable[str] | None = option(None, list)
     groups: Mapping[str, Sequence[str]] | None = option(None, dict)
     profiles: Mapping[str, Any] | None = option(None, dict)
-    factors: int | None = option(None, int)
+    factors: int | None = option(None, int, least=0)
     level: str = option(
         "cell", str, choices=("cell", "unit"), flag="--benchmark-level", help="default cell"
     )
@@ -166,11 +161,6 @@ class Benchmarking(Options):
     outcome_cells: str = option("all", str, choices=("all", "untreated", "auto"))
     population: str | None = option(None, choices=("weighted", "cells"))
     alpha_side: str = option("riesz", str, choices=("riesz", "paper"))
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.factors is not None:
-            check_count("factors", self.factors, 0)
 
 
 @dataclass(frozen=True)
@@ -209,7 +199,6 @@ class Thresholds:
 
 
 def _check_sampling(options: Any) -> None:
-    check_count("draws", options.draws, 100)
     if options.sample and options.engine == "direct":
         raise ValueError('sample= goes to pm.sample, so it needs engine="pymc".')
 
@@ -220,7 +209,7 @@ class Calibrating(Options):
 
     family: Any = option("beta", str, help="beta, logit_normal or gaussian_copula", metavar="NAME")
     link: str = option("predictive", str, choices=LINKS, help="Route B's")
-    kappa: float = option(2.5, float, help="Route B's odds multiplier (2.5)")
+    kappa: float = option(2.5, float, help="Route B's odds multiplier (2.5), not the backtests'")
     dominance: str | None = option(
         None, str, help="why no hidden confounder is stronger", metavar="TEXT"
     )
@@ -232,7 +221,7 @@ class Calibrating(Options):
         None, str, help="why a failed M1 check should not demote", metavar="TEXT"
     )
     thresholds: Thresholds | Mapping[str, float] | None = option(None)
-    draws: int = option(4000, int)
+    draws: int = option(4000, int, least=100)
     sample: Mapping[str, Any] | None = option(None)
 
     def __post_init__(self) -> None:
@@ -249,20 +238,14 @@ class Calibrating(Options):
 class Backtesting(Options):
     """The arguments of ``backtest``."""
 
-    kappa: float = option(
-        1.0, float, flag="--backtest-kappa", help="how much worse than the past it may be (1)"
-    )
+    kappa: float = option(1.0, float, help="how much worse than the past it may be (1)")
     prior: Any = option(
-        "normal(0, 1)",
-        str,
-        flag="--backtest-prior",
-        help="on the log of the backtests' inflation",
-        metavar="PRIOR",
+        "normal(0, 1)", str, help="on the log of the backtests' inflation", metavar="PRIOR"
     )
     extrapolate: bool = option(True, bool)
     level: float = option(0.95)
     engine: str = option("pymc", str, choices=ENGINES)
-    draws: int = option(4000, int)
+    draws: int = option(4000, int, least=100)
     sample: Mapping[str, Any] | None = option(None)
     seed: int | None = option(0)
     n_jobs: int | None = option(None)
@@ -277,9 +260,9 @@ class Backtesting(Options):
 
 @dataclass(frozen=True)
 class Switch(Options):
-    """Whether a study runs its backtests."""
+    """Whether a study has one of the ``OPTIONAL`` results."""
 
-    run: bool = option(True, bool, flag="--no-backtest", help="leave the backtests out")
+    run: bool = option(True, bool, help="leave this result out")
 
 
 @dataclass(frozen=True)
@@ -322,6 +305,18 @@ class Naming(Options):
     )
 
 
+#: The results that can be left out, and their options. Each name is a keyword of ``analyze`` and a
+#: section of a study file, and makes the flags ``--no-NAME`` and ``--NAME-OPTION``.
+OPTIONAL: dict[str, type[Options]] = {"backtest": Backtesting}
+
+#: Where to give the options that users may try on ``analyze``, and that it does not take.
+ELSEWHERE = {
+    key: f"Give it in {name}={{...}}."
+    for name, record in {**OPTIONAL, "benchmarks": Benchmarking}.items()
+    for key in declared(record)
+    if key not in declared(Scale)
+} | dict.fromkeys(declared(Layout), "Give it to Panel.from_frame.")
+
 #: The records behind each section of a study file. The first is the file's top level.
 SECTIONS: dict[str, tuple[type, ...]] = {
     "": (General,),
@@ -331,7 +326,7 @@ SECTIONS: dict[str, tuple[type, ...]] = {
     "benchmarks": (Benchmarking,),
     "route_a": (Belief,),
     "route_b": (Calibrating,),
-    "backtest": (Backtesting, Switch),
+    **{name: (record, Switch) for name, record in OPTIONAL.items()},
     "gates": (Thresholds,),
     "audits": (Auditing,),
 }

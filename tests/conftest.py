@@ -1,5 +1,6 @@
 import os
 import sys
+import textwrap
 
 os.environ["BAYES_PANEL_SENS_QUIET"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
@@ -16,6 +17,21 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def add_module(tmp_path, monkeypatch):
+    """Puts a module of this source into one of our packages, for one test."""
+    added = []
+
+    def add(package, name, source):
+        (tmp_path / f"{name}.py").write_text(textwrap.dedent(source))
+        monkeypatch.setattr(package, "__path__", [*package.__path__, str(tmp_path)])
+        added.append(f"{package.__name__}.{name}")
+
+    yield add
+    for name in added:
+        del sys.modules[name]
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """Random panels, and slow textbook calculations to test against."""
 
+import re
 from decimal import Decimal
 from pathlib import Path
 
@@ -14,6 +15,11 @@ ROOT = Path(__file__).parents[1]
 COLUMNS = {"unit": "unit", "time": "time", "outcome": "y"}
 REGRESSIONS = ["twfe", "imputation", "group_time"]
 ESTIMATORS = [*REGRESSIONS, *(name for name in catalogue.names() if name not in REGRESSIONS)]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 def digits(text):

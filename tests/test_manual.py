@@ -7,17 +7,12 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import PAGES, ROOT, blocks
 
 import bayes_panel_sens as bps
+from bayes_panel_sens import storage
 from bayes_panel_sens.cli import main
 from bayes_panel_sens.workflow.study import KEYS
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 def with_examples(language):
@@ -63,3 +58,14 @@ def test_the_manual_names_everything():
     assert [name for name in bps.__all__ if f".{name}\n" not in api] == []
     sections = set(KEYS) - {"data", "gates"}
     assert [key for name in sections for key in KEYS[name] if f"`{key}`" not in flags] == []
+
+
+def test_the_release_has_one_number():
+    citation, upgrading = (
+        (ROOT / name).read_text() for name in ("CITATION.cff", "docs/upgrading.md")
+    )
+    assert f"\nversion: {bps.__version__}\n" in citation
+    releases = re.findall(r"^\| (\d+\.\d+) \| (\d+) \|", upgrading, re.MULTILINE)
+    assert releases[0] == (bps.__version__.rpartition(".")[0], str(storage.VERSION))
+    assert {int(saves) for _, saves in releases} == set(range(1, storage.VERSION + 1))
+    assert len(dict(releases)) == len(releases)

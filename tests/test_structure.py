@@ -1,8 +1,8 @@
 """The properties of the layout that import-linter cannot see."""
 
 import ast
-import sys
-import textwrap
+import re
+import tomllib
 from inspect import signature
 
 import pytest
@@ -49,16 +49,8 @@ TOY = """
 """
 
 
-@pytest.fixture
-def toy(tmp_path, monkeypatch):
-    (tmp_path / "ends.py").write_text(textwrap.dedent(TOY))
-    monkeypatch.setattr(estimators, "__path__", [*estimators.__path__, str(tmp_path)])
-    yield
-    del sys.modules["bayes_panel_sens.estimators.ends"]
-
-
-@pytest.mark.usefixtures("toy")
-def test_one_module_adds_an_estimator(california, tmp_path, capsys):
+def test_one_module_adds_an_estimator(add_module, california, tmp_path, capsys):
+    add_module(estimators, "ends", TOY)
     with pytest.raises(SystemExit):
         main(["analyze", "--help"])
     assert "ends," in capsys.readouterr().out
@@ -122,3 +114,13 @@ def test_the_study_files_reading_options_are_read_tables():
     assert set(declared(Source)) - {"dataset", "file", "wide"} <= set(
         signature(bps.read_table).parameters
     )
+
+
+def test_every_dependency_is_imported():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needed = {re.match(r"[\w-]+", each)[0].replace("-", "_") for each in project["dependencies"]}
+    nodes = [node for tree in TREES.values() for node in ast.walk(tree)]
+    imported = [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
+    imported += [each.name for node in nodes if isinstance(node, ast.Import) for each in node.names]
+    loaded_by_name = {"arviz", "h5netcdf", "h5py"}
+    assert needed - {name.partition(".")[0] for name in imported} == loaded_by_name

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .. import stubs
 from ..declaring import takes
-from ..display import Result, level_text, number, percent
+from ..display import Result, level_text, number, percent, span_text
 from ..errors import PanelError, warn
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
@@ -169,12 +170,11 @@ class Backtest(Result):
         allowing = "Allowing for such errors"
         if self.kappa != 1:
             allowing = f"Allowing for errors {self.kappa:g} times as bad"
-        low, high = self.interval
         return [
             self.errors.sentences(),
-            f"{allowing}, the {level_text(self.level)} interval is {number(low)} to "
-            f"{number(high)}, and the probability that the error is smaller than the estimate is "
-            f"{percent(min(self.prob_robust, 1 - 1e-9))}.",
+            f"{allowing}, the {level_text(self.level)} interval is {span_text(self.interval)}, "
+            "and the probability that the error is smaller than the estimate is "
+            f"{probability_text(self)}.",
             BLIND_SPOT,
         ]
 
@@ -205,6 +205,10 @@ class Backtest(Result):
         return self.table
 
 
+def probability_text(test: Backtest) -> str:
+    return percent(min(test.prob_robust, 1 - 1e-9))
+
+
 def _inflation(errors: Errors, p_eff: float, prior: Prior, seed: int) -> Inflation:
     z, lags = errors.table["z"].to_numpy(), errors.table["lag"].tolist()
     return Inflation(z, errors.correlations, lags, p_eff / len(z), prior, seed)
@@ -225,7 +229,7 @@ def _check_stretch(errors: Errors) -> None:
     raise declined
 
 
-@takes(Backtesting)
+@takes(Backtesting, stub=stubs.backtest)
 def backtest(fit: Fit, *, options: Backtesting) -> Backtest:
     """Run a fit's estimator in the past, where the effect is zero, and learn from its errors.
 

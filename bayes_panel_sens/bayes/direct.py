@@ -116,11 +116,7 @@ def _laplace(
     for _ in range(80):
         values = density(mode[:, None] + stencil)
         values = np.clip(values - values[:, :1], -1e100, None)
-        up, down, both = (
-            values[:, 1 : size + 1],
-            values[:, size + 1 : 2 * size + 1],
-            values[:, 2 * size + 1 :],
-        )
+        up, down, both = np.split(values[:, 1:], [size, 2 * size], axis=1)
         bend, both = up + down, both[:, : len(first)] + both[:, len(first) :]
         hessian = bend[:, :, None] * np.eye(size)
         hessian[:, second, first] = (both - bend[:, first] - bend[:, second]) / 2

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..declaring import declared
 from ..display import number
+from ..errors import check_choice
 from ..options import Thresholds
 from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.robustness import Robustness
@@ -19,9 +20,8 @@ from .families import SIDES
 def as_thresholds(given: Thresholds | Mapping[str, float] | None) -> Thresholds:
     if isinstance(given, Thresholds):
         return given
-    known = list(asdict(Thresholds()))
-    if unknown := [name for name in given or {} if name not in known]:
-        raise ValueError(f"There is no threshold {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    for name in given or {}:
+        check_choice("threshold", name, declared(Thresholds))
     return Thresholds(**(given or {}))
 
 
@@ -113,12 +113,12 @@ def left_in_check(benchmarks: Benchmarks, bounds: np.ndarray) -> Check:
     return _at_most(gate, name, abs(benchmarks.left_in), float(np.quantile(bounds, 0.95)), advice)
 
 
-def backtests_check(rms: float | None, se: float | None, reach: float | None) -> Check:
+def backtests_check(rms: float | None, se: float | None, margin: float | None) -> Check:
     gate, name = "backtests", "reach of the interval, against the backtests' error"
-    if rms is None or se is None or reach is None:
+    if rms is None or se is None or margin is None:
         return _not_computed(gate, name, "it needs backtests and a standard error")
     advice = "The estimator erred by more in the past than Route B allows. Report the backtests."
-    return _at_least(gate, name, reach, rms * se, advice)
+    return _at_least(gate, name, margin, rms * se, advice)
 
 
 def data_checks(
@@ -171,29 +171,17 @@ def model_checks(
 
 def computation_checks(diagnostics: Mapping[str, float], limits: Thresholds) -> list[Check]:
     longer = "Raise draws=, or try the other engine."
+    finer = 'Pass sample={"target_accept": 0.99}, or use engine="direct".'
+    rescale = 'The direct engine stops there. Rescale the parameter, or use engine="pymc".'
+    other = "The draws seem to come from another model. Give changed priors to route_b."
     table = {
         "r_hat": (_at_most, "largest R-hat", limits.r_hat, longer),
         "ess": (_at_least, "smallest effective sample size", limits.ess, longer),
-        "divergences": (
-            _at_most,
-            "divergences",
-            limits.divergences,
-            'Pass sample={"target_accept": 0.99}, or use engine="direct".',
-        ),
+        "divergences": (_at_most, "divergences", limits.divergences, finer),
         "pareto_k": (_at_most, "Pareto k", limits.pareto_k, longer),
         "edge_mass": (_at_most, "mass at the grid's edge", 1e-3, 'Use engine="pymc".'),
-        "out_of_range": (
-            _at_most,
-            "share of draws with a parameter beyond 15",
-            1e-3,
-            'The direct engine stops there. Rescale the parameter, or use engine="pymc".',
-        ),
-        "mismatch": (
-            _at_most,
-            "distance of your draws from this model's posterior",
-            0.3,
-            "The draws seem to come from another model. Give changed priors to route_b.",
-        ),
+        "out_of_range": (_at_most, "share of draws with a parameter beyond 15", 1e-3, rescale),
+        "mismatch": (_at_most, "distance of your draws from this model's posterior", 0.3, other),
     }
     return [
         compare("computation", name, diagnostics[key], limit, advice)
@@ -203,12 +191,9 @@ def computation_checks(diagnostics: Mapping[str, float], limits: Thresholds) -> 
 
 
 def dominance_check(rationale: str | None) -> Check:
-    return _check(
-        "dominance",
-        "rationale",
-        "written" if rationale else "none",
-        "written",
-        rationale,
+    advice = (
         "No data can test this. If you can argue that no hidden confounder is stronger than "
-        "kappa times such a benchmark, write why in dominance=.",
+        "kappa times such a benchmark, write why in dominance=."
     )
+    value = "written" if rationale else "none"
+    return _check("dominance", "rationale", value, "written", rationale, advice)

@@ -70,14 +70,14 @@ def summarise(draws: pd.DataFrame, level: float, **labels: str) -> pd.DataFrame:
     return table.assign(**labels, note=np.where(table.index == "adjusted_estimate", WORST_CASE, ""))
 
 
-def worst_case_reach(
+def worst_case_margin(
     bounds: np.ndarray, se: float, probability: float, df: float | None = None
 ) -> float:
     """The quantile of the bound plus normal or t sampling error, from their mixture's CDF."""
     from scipy.optimize import brentq
 
-    def excess(reach: float) -> float:
-        return float(below((reach - bounds) / se, df).mean() - probability)
+    def excess(margin: float) -> float:
+        return float(below((margin - bounds) / se, df).mean() - probability)
 
     far = se * (1 + critical(abs(2 * probability - 1), df))
     return float(brentq(excess, bounds.min() - far, bounds.max() + far, xtol=1e-10 * se))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -140,40 +141,15 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
         parameters = [
             _variable(name, *pair, dims="side", shape=2) for name, pair in family.priors.items()
         ]
-        outcome, alpha = ([each[side] for each in parameters] for side in (0, 1))
-        first = pm.CustomDist(
-            "r2_outcome",
-            power,
-            *outcome,
-            logp=logp,
-            random=random,
-            observed=pairs[:, 0],
-            dims="benchmark",
-        )
+        outcome, alpha = ([each[at] for each in parameters] for at in (0, 1))
+        side = partial(pm.CustomDist, logp=logp, random=random, dims="benchmark")
+        first = side("r2_outcome", power, *outcome, observed=pairs[:, 0])
         if family.correlation is None:
-            pm.CustomDist(
-                "r2_alpha",
-                power,
-                *alpha,
-                logp=logp,
-                random=random,
-                observed=pairs[:, 1],
-                dims="benchmark",
-            )
+            side("r2_alpha", power, *alpha, observed=pairs[:, 1])
         else:
             angle = _variable(CORRELATION, family.correlation)
-            pm.CustomDist(
-                "r2_alpha",
-                power,
-                first,
-                angle,
-                *outcome,
-                *alpha,
-                logp=logp_given,
-                random=random_given,
-                observed=pairs[:, 1],
-                dims="benchmark",
-            )
+            given = partial(side, logp=logp_given, random=random_given)
+            given("r2_alpha", power, first, angle, *outcome, *alpha, observed=pairs[:, 1])
     return model
 
 

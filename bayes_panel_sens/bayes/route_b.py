@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import stubs
 from ..declaring import takes
-from ..display import Result, cell_text, level_text, number, percent
+from ..display import Result, cell_text, level_text, number, percent, span_text
 from ..errors import PanelError, check_choice, listing
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
@@ -70,11 +71,11 @@ class RouteB(Result):
     @cached_property
     def checks(self) -> list[Check]:
         limits, sample = self.thresholds, self.sample
-        reach = self._reach((1 + self.robustness.level) / 2)
+        margin = self._margin((1 + self.robustness.level) / 2)
         return [
             *gates.data_checks(self.benchmarks, self.robustness, self.p_eff, limits),
             gates.left_in_check(self.benchmarks, self._draws["bound"]),
-            gates.backtests_check(self.backtest_rms, self.robustness.se, reach),
+            gates.backtests_check(self.backtest_rms, self.robustness.se, margin),
             *gates.model_checks(sample.m1, self.m1_waiver, self.medians[self.link], limits),
             *gates.computation_checks(sample.diagnostics, limits),
             gates.dominance_check(self.dominance),
@@ -134,25 +135,25 @@ class RouteB(Result):
         limit = self.robustness.significance
         return None if limit is None else float(np.mean(self._draws["rv_u"] < limit))
 
-    def _reach(self, probability: float) -> float | None:
+    def _margin(self, probability: float) -> float | None:
         se, bounds = self.robustness.se, self._draws["bound"]
         if se is None:
             return None
         if se == 0:
             return float(np.quantile(bounds, probability))
-        return links.worst_case_reach(bounds, se, probability, self.robustness.df)
+        return links.worst_case_margin(bounds, se, probability, self.robustness.df)
 
     @property
     def interval(self) -> tuple[float, float] | None:
         """The effect's interval with bias and sampling error, each end in its worst direction."""
-        effect, reach = self.robustness.effect, self._reach((1 + self.robustness.level) / 2)
-        return None if reach is None else (effect - reach, effect + reach)
+        effect, margin = self.robustness.effect, self._margin((1 + self.robustness.level) / 2)
+        return None if margin is None else (effect - margin, effect + margin)
 
     @property
     def endpoint(self) -> float | None:
         """Theorem 2's one-sided limit, on the side towards zero, with sampling error."""
-        effect, reach = self.robustness.effect, self._reach(self.robustness.level)
-        return None if reach is None else effect - (reach if effect >= 0 else -reach)
+        effect, margin = self.robustness.effect, self._margin(self.robustness.level)
+        return None if margin is None else effect - (margin if effect >= 0 else -margin)
 
     @cached_property
     def model(self) -> Any:
@@ -223,8 +224,7 @@ class RouteB(Result):
         if interval := self.interval:
             text += (
                 f" With bias and sampling error the {level_text(self.robustness.level)} interval "
-                f"is {number(interval[0])} to {number(interval[1])}, and the one-sided endpoint "
-                f"{number(self.endpoint)}."
+                f"is {span_text(interval)}, and the one-sided endpoint {number(self.endpoint)}."
             )
         lines.append(text)
         if self.dominance:
@@ -296,7 +296,7 @@ def _backtest_rms(fit: Fit | Robustness, backtest: Backtest | Errors | bool) -> 
     return None
 
 
-@takes(Calibrating)
+@takes(Calibrating, stub=stubs.route_b)
 def route_b(
     fit: Fit | Robustness,
     benchmarks: Benchmarks,

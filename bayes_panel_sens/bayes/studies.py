@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import stubs
+from ..declaring import takes
 from ..errors import PanelError, check_type, silenced
 from ..fitting.fit import Fit, check_fit
 from ..fitting.resampling import Placebos
@@ -191,12 +193,8 @@ def backtest(
     kappa beside twice that, and its count beside a single backtest's.
     """
     check_type(result, Backtest)
-    priors = as_list(priors) or [
-        result.prior,
-        "normal(0, 0.5)",
-        "normal(1, 1)",
-        "student_t(3, 0, 1)",
-    ]
+    others = ["normal(0, 0.5)", "normal(1, 1)", "student_t(3, 0, 1)"]
+    priors = as_list(priors) or [result.prior, *others]
     counts = as_list(p_effs) or dict.fromkeys([result.p_eff, 1.0])
     refits = [result.with_model(prior, p_eff=count) for prior, count in product(priors, counts)]
     cases = product(refits, as_list(kappas) or [result.kappa, 2 * result.kappa])
@@ -279,34 +277,33 @@ def _placebo_route(
     if benchmarks.pairs.empty:
         return [*row, "A", "count"]
     settings = Calibrating(**options)
-    count, limits = (
-        effective_count(benchmarks, settings.p_eff),
-        gates.as_thresholds(settings.thresholds),
-    )
+    count = effective_count(benchmarks, settings.p_eff)
+    limits = gates.as_thresholds(settings.thresholds)
     checks = gates.data_checks(benchmarks, rv, count, limits)
     checks.append(gates.dominance_check(settings.dominance))
     failed = tuple(dict.fromkeys(check.gate for check in checks if not check.passed))
-    failed = (
-        failed
-        or _route_b(placebo, benchmarks, **{"draws": 2000, **options, "engine": "direct"}).failed
-    )
+    failed = failed or _route_b(placebo, benchmarks, **options).failed
     return [*row, "A" if failed else "B", ", ".join(failed)]
 
 
+@takes(Calibrating, stub=stubs.placebo_routes)
 def placebo_routes(
     fit: Fit,
     *,
     benchmark: Mapping[str, Any] | None = None,
+    engine: str = "direct",
+    draws: int = 2000,
     n_jobs: int | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """The robustness value and the route of every placebo assignment.
 
-    ``benchmark`` holds arguments of ``benchmark``, and ``options`` those of ``route_b``. A
-    posterior is fitted only where the gates that need none pass.
+    ``benchmark`` holds arguments of ``benchmark``, and the other keywords are ``route_b``'s. A
+    posterior is fitted only where the gates that need none pass, and always by the direct engine.
     """
     check_fit(fit)
-    check_options(Calibrating(**options))
+    check_options(Calibrating(engine=engine, draws=draws, **options))
+    options |= {"engine": "direct", "draws": draws}
     scheme, labels = placebo_scheme(fit)
     task = partial(_placebo_route, fit, scheme, dict(benchmark or {}), options)
     rows = run_tasks(task, range(scheme.size), label="placebos", n_jobs=n_jobs)

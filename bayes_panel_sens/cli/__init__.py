@@ -10,13 +10,13 @@ import sys
 from collections.abc import Sequence
 
 from ..garbage import rare_collections
-from .arguments import build_parser
+from .arguments import parse
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, or 2 after printing what was wrong with the input."""
     words = sys.argv[1:] if arguments is None else arguments
-    options = build_parser(words).parse_args(words)
+    options = parse(words)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

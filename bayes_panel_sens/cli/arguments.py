@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Sequence
 from functools import partial
 
 from .. import __version__
 
 
-def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
-    """The parser for these words. Options load only for a command that takes them."""
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The command and its options. Those load only for a command that takes them."""
     parser = argparse.ArgumentParser(
         prog="bayes-panel-sens",
         description="How strong would a hidden confounder have to be to overturn a panel estimate?",
@@ -34,4 +35,12 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
         "--replications", type=int, metavar="N", help="of each simulation (1000)"
     )
     replicate.add_argument("--jobs", type=int, metavar="N", help="worker processes (all cores)")
-    return parser
+    options, unknown = parser.parse_known_args(words)
+    if unknown:
+        from ..errors import did_you_mean
+
+        known = re.findall(r"--[\w-]+", commands.choices[options.command].format_help())
+        hints = [did_you_mean(each.partition("=")[0], known) for each in unknown if each[:1] == "-"]
+        refusal = f"unrecognized arguments: {' '.join(unknown)}."
+        parser.error(" ".join([refusal, *filter(None, hints)]))
+    return options

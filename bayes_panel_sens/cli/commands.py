@@ -21,9 +21,10 @@ from ..panel.core import Panel
 from ..parallel import announce
 from ..reading.numbers import to_numbers
 from ..reading.table import read_table
-from ..report.paper import latex_table
+from ..report.text import latex_table
 from ..storage import check_target
 from ..storage.files import check_with_page, write_with_page
+from ..workflow.analyzing import where_kappa_went
 from ..workflow.loading import load_panel, users_options
 from ..workflow.study import KEYS, Study, read_study, run_study
 
@@ -56,6 +57,9 @@ def _finish(study: Study, options: Namespace, own_fit: Callable[[Study], Fit] | 
             announce(
                 printable(f"Wrote the report, a paragraph, a table and the analysis to {folder}.")
             )
+    if vars(options).get("route_b.kappa") is not None:
+        for note in where_kappa_went(analysis):
+            print(f"note: {note}", file=sys.stderr)
     if not options.json:
         return repr(analysis)
     for note in analysis.notes:

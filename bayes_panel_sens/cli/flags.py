@@ -8,21 +8,17 @@ from typing import Any
 
 from .. import catalogue
 from ..declaring import Option, declared
-from ..options import SECTIONS
+from ..options import OPTIONAL, SECTIONS
 
 #: The keys that ``run`` takes as flags too, to override its file.
-_RUNNING = ("engine", "seed")
+_RUNNING = ("route_b.engine", ".seed")
 _METAVARS = {str: "VALUE", int: "N", float: "X", list: "A,B"}
 
 
 def _names(text: str) -> list[str]:
     """Comma-separated names; one with a comma in it goes in double quotes."""
-    return [
-        name.strip()
-        for row in csv.reader([text], skipinitialspace=True)
-        for name in row
-        if name.strip()
-    ]
+    names = [name.strip() for row in csv.reader([text], skipinitialspace=True) for name in row]
+    return [name for name in names if name]
 
 
 def _names_or_all(text: str) -> list[str] | str:
@@ -30,7 +26,7 @@ def _names_or_all(text: str) -> list[str] | str:
 
 
 def _add_option(group: Any, destination: str, option: Option, default: Any) -> None:
-    key, kind = destination.partition(".")[2], option.types[0]
+    (section, key), kind = destination.split("."), option.types[0]
     details: dict[str, Any] = {"metavar": option.metavar or _METAVARS.get(kind), "type": kind}
     if kind is bool:
         details = {"action": "store_const", "const": not default}
@@ -40,7 +36,9 @@ def _add_option(group: Any, destination: str, option: Option, default: Any) -> N
         details["type"] = _names_or_all
     elif kind is list:
         details.update(type=_names, action="extend")
-    flag = option.flag or f"--{key.replace('_', '-')}"
+    name = f"{section}_{key}".removesuffix("_run") if section in OPTIONAL else key
+    name = f"no_{name}" if default is True else name
+    flag = option.flag or f"--{name.replace('_', '-')}"
     group.add_argument(flag, dest=destination, help=option.help, **details)
 
 
@@ -49,7 +47,7 @@ def _add_sections(group: Any, *sections: str, running: bool = False) -> None:
     for section in sections:
         for record in SECTIONS[section]:
             for key, option in declared(record).items():
-                if option.help and (key in _RUNNING) == running:
+                if option.help and (f"{section}.{key}" in _RUNNING) == running:
                     _add_option(group, f"{section}.{key}", option, getattr(record, key))
 
 
@@ -78,12 +76,6 @@ def add_analyze(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--cell-weights", metavar="FILE", help="or your weights, as a wide table")
     _add_sections(group, "estimator")
-    _add_sections(
-        parser.add_argument_group("sensitivity"),
-        "scale",
-        "benchmarks",
-        "backtest",
-        "route_a",
-        "route_b",
-    )
+    rest = [section for section in SECTIONS if section not in ("data", "estimator")]
+    _add_sections(parser.add_argument_group("sensitivity"), *rest)
     add_running(parser)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import stubs
 from ..declaring import takes
 from ..errors import PanelError, counted, listing
 from ..fitting.doubly_robust import Cell, DoublyRobust
@@ -22,7 +23,7 @@ from ..panel.core import Panel
 _MOST_VALUES = 50_000_000
 
 
-@takes(Fitting, *COMMON, "control", "folds", "trim")
+@takes(Fitting, *COMMON, "control", "folds", "trim", stub=stubs.group_time)
 def group_time(panel: Panel, *, options: Fitting) -> Fit:
     """ATT(g, t) for each cohort and period, averaged with weights by cohort size.
 

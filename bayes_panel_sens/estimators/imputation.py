@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import stubs
 from ..declaring import takes
 from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, estimate
@@ -16,7 +17,7 @@ from ..options import COMMON, Fitting
 from ..panel.core import Panel
 
 
-@takes(Fitting, *COMMON)
+@takes(Fitting, *COMMON, stub=stubs.imputation)
 def imputation(panel: Panel, *, options: Fitting) -> Fit:
     """Fit unit and period effects on untreated cells, and impute the treated ones.
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .. import stubs
 from ..declaring import takes
 from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, estimate
@@ -25,7 +26,7 @@ _STACK = 45_000
 _MOST_STACKED = 20_000_000
 
 
-@takes(Fitting, *COMMON, "penalty", "folds")
+@takes(Fitting, *COMMON, "penalty", "folds", stub=stubs.matrix_completion)
 def matrix_completion(panel: Panel, *, options: Fitting) -> Fit:
     """Impute treated cells from unit effects, period effects and a low-rank matrix.
 

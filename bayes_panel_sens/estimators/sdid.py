@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import stubs
 from ..declaring import takes
 from ..errors import PanelError
 from ..fitting.estimator import Estimator
@@ -30,7 +31,7 @@ TIE_BREAK = 1e-6
 _MOST_STACKED, _MOST_PERIODS = 50_000_000, 100
 
 
-@takes(Fitting, *COMMON, "solver", "folds")
+@takes(Fitting, *COMMON, "solver", "folds", stub=stubs.sdid)
 def sdid(panel: Panel, *, options: Fitting) -> Fit:
     """Synthetic difference-in-differences, with exact weights.
 

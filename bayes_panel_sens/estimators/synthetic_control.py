@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import stubs
 from ..declaring import takes
 from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, estimate
@@ -16,7 +17,7 @@ from ..panel.core import Panel
 from .sdid import TIE_BREAK, Problem, Synthetic
 
 
-@takes(Fitting, *COMMON, "intercept", "solver", "folds")
+@takes(Fitting, *COMMON, "intercept", "solver", "folds", stub=stubs.synthetic_control)
 def synthetic_control(panel: Panel, *, options: Fitting) -> Fit:
     """Synthetic control on the pre-treatment outcomes, with no time weights and no ridge.
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import stubs
 from ..declaring import takes
 from ..errors import PanelError, counted, listing
 from ..fitting.estimator import Estimator
@@ -27,7 +28,7 @@ from ..panel.limits import check_size
 _MOST_VALUES = 300_000_000
 
 
-@takes(Fitting, *COMMON)
+@takes(Fitting, *COMMON, stub=stubs.twfe)
 def twfe(panel: Panel, *, options: Fitting) -> Fit:
     """Least squares of the outcome on treatment, covariates, and unit and period effects.
 

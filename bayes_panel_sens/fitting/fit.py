@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..display import Result, number
+from ..display import Result, number, span_text
 from ..errors import check_choice, check_level, check_type, listing, warn
 from ..numerics.quantiles import critical
 from ..options import Fitting
@@ -200,7 +200,7 @@ class Fit(Result):
         if interval := self.interval():
             text += (
                 f", with {self.inference.words} standard error {number(self.se)} and 95% "
-                f"interval {number(interval[0])} to {number(interval[1])}"
+                f"interval {span_text(interval)}"
             )
             if self.inference.df is not None:
                 text += f" ({self.inference.quantile_words})"

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..errors import PanelError, counted, listing
 from ..numerics.fixed_effects import FixedEffects, Regression
-from ..panel.columns import as_list, match_name
+from ..panel.columns import as_list
 from ..panel.core import Panel
+from ..reading.names import match_name
 
 
 def check_panel(panel: Any) -> None:

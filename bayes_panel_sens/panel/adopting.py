@@ -8,18 +8,18 @@ import numpy as np
 
 from ..errors import PanelError, counted
 from . import treatment
-from .cohorts import from_cohorts
 from .core import locate
 from .grid import name_cells
-from .scales import Coding, on_one_scale
 from .table import Table
+from .time.coding import Coding, in_common_terms
+from .time.cohorts import from_cohorts
 
 
 def _from_cohorts(
     table: Table, codes: np.ndarray, cohorts: list[Any]
 ) -> tuple[np.ndarray, list[str]]:
     coding, name, n_periods = table.cohort_coding, table.cohort_name, table.shape[1]
-    cohorts, timeline, notes = on_one_scale(cohorts, coding, table.timeline, table.time_coding)
+    cohorts, timeline, notes = in_common_terms(cohorts, coding, table.timeline, table.time_coding)
     at, placing_notes = from_cohorts(
         cohorts, timeline, coding, never=table.layout.never, name=name, has_empty=codes.min() < 0
     )
@@ -52,7 +52,7 @@ def coming_adoptions(table: Table) -> np.ndarray:
     if table.cohorts is None or spans is None or len(spans) < 2:
         return coming
     codes, values = table.cohorts
-    values, timeline, _ = on_one_scale(
+    values, timeline, _ = in_common_terms(
         values, table.cohort_coding, table.timeline, table.time_coding
     )
     firsts = [span.first for span in timeline.spans or spans]
@@ -69,7 +69,9 @@ def _on_timeline(table: Table, period: Any) -> tuple[Any, Any]:
     """A period that the user wrote, and the timeline on which it can be placed."""
     if not table.time_coding.codes:
         return period, table.timeline
-    (period,), timeline, _ = on_one_scale([period], Coding({}), table.timeline, table.time_coding)
+    (period,), timeline, _ = in_common_terms(
+        [period], Coding({}), table.timeline, table.time_coding
+    )
     return period, timeline
 
 

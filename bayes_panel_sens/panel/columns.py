@@ -8,9 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import PanelError
-from ..reading.names import match_name, nearest
-
-__all__ = ["as_list", "as_pandas", "get_column", "match_name", "nearest"]
+from ..reading.names import match_name
 
 
 def as_list(names: Any) -> list[Any]:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import stubs
 from ..declaring import takes
 from ..display import Result
-from ..errors import PanelError, check_choice, counted, listing
+from ..errors import PanelError, check_choice, counted, listing, nearest
 from ..options import Layout
-from ..reading.names import nearest
 from .grid import Grid
 
 MISSING_LISTED = " panel.missing lists them."
@@ -48,7 +48,7 @@ class Panel(Grid, Result):
     """
 
     @classmethod
-    @takes(Layout)
+    @takes(Layout, stub=stubs.from_frame)
     def from_frame(cls, frame: Any, *, options: Layout) -> Panel:
         """Build a panel from a long table with one row per unit and period.
 
@@ -122,13 +122,14 @@ class Panel(Grid, Result):
         return build(frame, options)
 
     @classmethod
+    @takes(Layout, stub=stubs.from_wide)
     def from_wide(
         cls, frame: Any, *, unit: Hashable | None = None, outcome: str = "outcome", **options: Any
     ) -> Panel:
         """Build a panel from a table with one row per unit and one column per period.
 
         ``unit`` is the column of unit labels (default: the index) and ``outcome`` names the
-        values. ``options`` are those of ``from_frame``. Columns named there (``cohort``,
+        values. The other keywords are ``from_frame``'s. Columns named there (``cohort``,
         ``covariates`` and so on) describe the unit; every other column must be a period.
         With ``time`` in place of ``unit``, each row is a period and each other column a unit.
         """

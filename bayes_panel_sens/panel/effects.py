@@ -11,8 +11,8 @@ from ..reading.names import has_names
 from .columns import as_list
 from .grid import name_cells
 from .labels import distinct
-from .spans import DAY
 from .table import Table
+from .time.spans import DAY
 
 
 def _combined(parts: list[np.ndarray]) -> np.ndarray:

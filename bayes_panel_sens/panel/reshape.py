@@ -43,14 +43,11 @@ def arrays_to_long(
         "outcome": cells("outcome", outcome, shape),
         "treatment": cells("treatment", treatment, shape),
     }
-    options: dict[str, Any] = {name: name for name in ("unit", "outcome", "treatment")}
     if weights is not None:
-        columns["weights"], options["weights"] = (
-            cells("weights", weights, shape[:1], shape),
-            "weights",
-        )
+        columns["weights"] = cells("weights", weights, shape[:1], shape)
     if cluster is not None:
-        columns["cluster"], options["cluster"] = cells("cluster", cluster, shape[:1]), "cluster"
+        columns["cluster"] = cells("cluster", cluster, shape[:1])
+    options: dict[str, Any] = {name: name for name in columns if name != "period"}
     for name, values in covariates.items():
         if name in columns:
             raise PanelError(f"A covariate cannot be called {name!r} here. Rename it.")

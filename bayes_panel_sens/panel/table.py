@@ -14,7 +14,6 @@ from ..options import Layout
 from ..reading.cells import is_total
 from ..reading.numbers import as_words, is_missing_word, missing_note, to_numbers
 from ..reading.provenance import recall
-from .cohorts import check_precision
 from .columns import get_column
 from .grid import name_cells
 from .labels import (
@@ -26,9 +25,10 @@ from .labels import (
     without_values,
 )
 from .limits import check_grid
-from .periods import Timeline, order_periods
-from .scales import Coding
-from .split_periods import joined_period, period_columns
+from .time.coding import Coding
+from .time.cohorts import check_precision
+from .time.periods import Timeline, order_periods
+from .time.split_periods import joined_period, period_columns
 
 
 def _renumbered(codes: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -245,10 +245,8 @@ class Table:
         if self.row_weights is None:
             return self.spread(values)
         weights = self.row_weights * ~np.isnan(values)
-        sums, totals = (
-            self.totals(weights * np.where(weights > 0, values, 0.0)),
-            self.totals(weights),
-        )
+        sums = self.totals(weights * np.where(weights > 0, values, 0.0))
+        totals = self.totals(weights)
         return np.divide(sums, totals, out=np.full(self.shape, np.nan), where=totals > 0)
 
     def varies_in_cells(self, values: np.ndarray) -> np.ndarray:

@@ -9,23 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, counted, listing
-from ..reading.cells import tidy
+from ..reading.cells import as_word
 from ..reading.numbers import MISSING, check_readable
 from .grid import name_cells
-from .periods import Timeline
+from .time.periods import Timeline
 
 _WORDS = {
     **dict.fromkeys(["1", "true", "t", "yes", "y", "treated", "treatment", "wahr", "vrai"], 1.0),
     **dict.fromkeys(["0", "false", "f", "no", "n", "untreated", "control", "falsch", "faux"], 0.0),
     **dict.fromkeys(MISSING, np.nan),
 }
-
-
-def as_word(value: Any) -> str:
-    """A value as lower-case text, with ``1.0`` and ``1,00`` as ``1``."""
-    text = str(tidy(value)).lower()
-    whole, _, rest = text.replace(",", ".").partition(".")
-    return whole if whole.isdigit() and not rest.strip("0") else text
 
 
 def from_words(column: pd.Series) -> np.ndarray | None:

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, counted, listing, warn
+from ..errors import PanelError, counted, listing, name_key, warn
 from ..reading import numbers
 from ..reading.cells import is_total, tidy
-from ..reading.names import has_names, match_name, name_key
+from ..reading.names import has_names, match_name
 from ..reading.provenance import Provenance, has_marks, recall, remember
 from .columns import as_list, as_pandas, get_column
-from .spans import as_number, read_span
-from .split_periods import period_columns
+from .time.spans import as_number, read_span
+from .time.split_periods import period_columns
 
 _ROLES = ("treatment", "cohort", "weights", "cluster", "covariates")
 _CODED = re.compile(r"(.*?)\s*\[[^\]]*\]")  # 2001 [YR2001]

@@ -29,10 +29,8 @@ def _by_label(given: Any, labels: pd.Index, allowed: np.ndarray, what: str) -> n
             "mapping, a Series, or a table of two columns: labels, then weights."
         )
     series = pd.Series(given)
-    at, values = (
-        locate(labels, series.index, what),
-        to_numbers(series.rename(f"{what} weights"), None),
-    )
+    at = locate(labels, series.index, what)
+    values = to_numbers(series.rename(f"{what} weights"), None)
     if series.index.has_duplicates or not np.isfinite(values).all():
         raise PanelError(f"Give each {what} one weight, and none that is missing.")
     if (strays := at[~allowed[at] & (values != 0)]).size:

@@ -148,11 +148,8 @@ class Translation:
             else:
                 regressors += names
 
-        effects, covariates, adjust = (
-            panel.fixed_effects(panel.observed),
-            dict(panel.covariates),
-            [],
-        )
+        effects = panel.fixed_effects(panel.observed)
+        covariates, adjust = dict(panel.covariates), []
         for name in regressors:
             values = self._means(self.design[name].to_numpy(float))
             left = effects.whitened(np.nan_to_num(values))

@@ -25,6 +25,13 @@ def tidy(value: Any) -> Any:
     return value.strip() if isinstance(value, str) else value
 
 
+def as_word(value: Any) -> str:
+    """A value as lower-case text, with ``1.0`` and ``1,00`` as ``1``."""
+    text = str(tidy(value)).lower()
+    whole, _, rest = text.replace(",", ".").partition(".")
+    return whole if whole.isdigit() and not rest.strip("0") else text
+
+
 def is_total(label: Any) -> bool:
     """Whether a label is a word for a total."""
     return isinstance(label, str) and bool(_TOTAL.fullmatch(label.strip(" :*").casefold()))

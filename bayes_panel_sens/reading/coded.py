@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .cells import tidy
+from .epochs import EPOCHS
 from .provenance import Provenance
 
 _MILLISECONDS = {"day": 86_400_000, "second": 1000, "millisecond": 1}
@@ -31,16 +33,16 @@ def labelled(column: pd.Series, labels: Mapping[Any, str], source: Provenance) -
 
 
 def _whole(counts: np.ndarray, furthest: float) -> np.ndarray:
-    """Counts as integers, with pandas' mark for missing. Absurd ones stay on their side."""
+    """Counts as integers, with pandas' mark for missing. Absurd ones are clipped."""
     known = ~np.isnan(counts)
     whole = np.full(len(counts), _NOT_A_TIME)
     whole[known] = np.clip(counts[known], -furthest, furthest)
     return whole
 
 
-def moments(counts: np.ndarray, unit: str, zero: str) -> np.ndarray:
-    """Timestamps from counts of days, seconds or milliseconds since the date ``zero``."""
-    origin = np.datetime64(zero, "ms").astype(np.int64)
+def moments(counts: np.ndarray, unit: str, program: str) -> np.ndarray:
+    """Timestamps from a program's counts of days, seconds or milliseconds."""
+    origin = np.datetime64(date(*EPOCHS[program]), "ms").astype(np.int64)
     milliseconds = np.round(counts * _MILLISECONDS[unit]) + origin
     return _whole(milliseconds, _FURTHEST).view("datetime64[ms]")
 

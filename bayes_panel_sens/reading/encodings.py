@@ -7,8 +7,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Sequence
 
-from ..errors import PanelError
-from .names import name_key
+from ..errors import PanelError, name_key
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

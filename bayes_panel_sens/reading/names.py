@@ -2,38 +2,10 @@
 
 from __future__ import annotations
 
-import difflib
-import re
-import unicodedata
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from ..errors import PanelError, listing
-
-
-def name_key(name: object) -> str:
-    """A name without what does not matter in it: case, spaces, dots and underscores."""
-    return re.sub(r"[\s._\-\ufeff]+", "", unicodedata.normalize("NFC", str(name))).casefold()
-
-
-def _is_close(typed: str, known: str, similarity: float) -> bool:
-    """A slip of the hand, or one name at the start of the other."""
-    shorter, longer = sorted((typed, known), key=len)
-    begins = longer.startswith(shorter) and (len(shorter) >= 3 or set(longer) == set(shorter))
-    return similarity >= 0.75 or begins or sorted(typed) == sorted(known)
-
-
-def nearest(name: object, names: Iterable[Any]) -> str:
-    """A sentence with the names closest to a mistyped one."""
-    known, typed = {name_key(each): each for each in names}, name_key(name)
-    close = [
-        key
-        for key in difflib.get_close_matches(typed, known, n=10, cutoff=0.5)
-        if _is_close(typed, key, difflib.SequenceMatcher(None, key, typed).ratio())
-    ]
-    if close:
-        return f"Did you mean {' or '.join(repr(str(known[key])) for key in close[:3])}?"
-    return f"Choose from: {listing(known.values(), most=12)}." if known else "There are none."
+from ..errors import PanelError, listing, name_key, nearest
 
 
 def has_names(names: Iterable[Any], wanted: Iterable[Hashable]) -> bool:

@@ -59,7 +59,7 @@ def _plain(values: Any) -> Any:
 
 def _timestamps(column: _Classed) -> pd.DatetimeIndex:
     seconds = np.clip(_floats(column.values), *_ZONED_SECONDS)
-    stamps = pd.DatetimeIndex(coded.moments(seconds, "second", "1970-01-01"))
+    stamps = pd.DatetimeIndex(coded.moments(seconds, "second", "R"))
     zone = next(iter(column.attributes.get("tzone", ())), "") or "UTC"
     return stamps.tz_localize("UTC").tz_convert(str(zone))
 
@@ -69,7 +69,7 @@ def _converted(name: str, column: Any, source: Provenance) -> Any:
         return _plain(column)
     if column.kind == "Date":
         source.date_units[name] = "day"
-        return coded.moments(_floats(column.values), "day", "1970-01-01")
+        return coded.moments(_floats(column.values), "day", "R")
     if column.kind == "POSIXct":
         source.date_units[name] = "second"
         return _timestamps(column)
@@ -105,13 +105,8 @@ def _table(stored: _Classed) -> Table:
     if nested := [name for name, column in columns.items() if not _is_flat(column)]:
         count = counted(len(nested), "column")
         source.notes.append(f"Skipped {count} of lists or matrices: {listing(nested)}.")
-    frame = pd.DataFrame(
-        {
-            name: _converted(name, _flattened(column), source)
-            for name, column in columns.items()
-            if name not in nested
-        }
-    )
+    flat = {name: _flattened(column) for name, column in columns.items() if name not in nested}
+    frame = pd.DataFrame({name: _converted(name, column, source) for name, column in flat.items()})
     row_names = np.asarray(stored.attributes.get("row.names", ()))
     if row_names.dtype.kind == "U" and len(row_names) == len(frame):
         frame.index = pd.Index(row_names.tolist(), name="row names")

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..errors import PanelError, counted, listing
+from ..errors import PanelError, counted, listing, nearest
 from .limits import TooLargeError
-from .names import has_names, nearest
+from .names import has_names
 from .provenance import Provenance
 
 

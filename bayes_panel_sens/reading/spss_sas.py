@@ -26,7 +26,6 @@ _TRANSPORT_RECORD = 80
 #: What pyreadstat sets aside for each column of a file that does not count its rows.
 _RESERVED_BYTES = 8 * 100_000
 _COLUMNS_AT_ONCE = 500
-_ZEROS = {"SPSS": "1582-10-14", "SAS": "1960-01-01"}
 #: A format's name, what its numbers count, and the calendar period that it shows.
 _DATE_FORMATS = {
     "SPSS": (
@@ -97,7 +96,7 @@ def read_spss_or_sas(data: bytes, kind: str, request: Request) -> Table:
             continue
         if date := _date_format(program, about.original_variable_types.get(name) or ""):
             source.date_units[name], frequency = date
-            moments = coded.moments(column.to_numpy(dtype=float), date[0], _ZEROS[program])
+            moments = coded.moments(column.to_numpy(dtype=float), date[0], program)
             columns[name] = _as_periods(moments, frequency) if frequency else moments
         elif labels := about.variable_value_labels.get(name):
             columns[name] = coded.labelled(column, labels, source)

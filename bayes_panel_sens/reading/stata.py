@@ -12,6 +12,7 @@ import pandas as pd
 
 from . import coded
 from .encodings import decode_as, guess_encoding
+from .epochs import EPOCHS
 from .provenance import Provenance
 from .request import Request, Table
 
@@ -28,20 +29,21 @@ _UNITS = {
 
 
 def _dates(counts: np.ndarray, unit: str) -> Any:
-    """Stata counts from 1960, but years from 0."""
+    """Stata stores a year as itself, and counts every other unit from its epoch."""
+    early = 1970 - EPOCHS["Stata"][0]  # years from that epoch to pandas'
     if unit == "year":
         return coded.calendar_periods(counts - 1970, "Y")
     if unit == "quarter":
-        return coded.calendar_periods(counts - 40, "Q")
+        return coded.calendar_periods(counts - 4 * early, "Q")
     if unit == "month":
-        return coded.calendar_periods(counts - 120, "M")
+        return coded.calendar_periods(counts - 12 * early, "M")
     if unit == "half":
-        return coded.month_starts(6 * np.floor(counts) - 120)
+        return coded.month_starts(6 * np.floor(counts) - 12 * early)
     if unit == "week":
         years, weeks = np.divmod(np.floor(counts), 52)
         days = (7 * np.nan_to_num(weeks)).astype("timedelta64[D]")
-        return coded.month_starts(12 * years - 120) + days
-    return coded.moments(np.floor(counts) if unit == "day" else counts, unit, "1960-01-01")
+        return coded.month_starts(12 * (years - early)) + days
+    return coded.moments(np.floor(counts) if unit == "day" else counts, unit, "Stata")
 
 
 def _respelled(texts: set[str], request: Request, notes: list[str]) -> dict[str, str]:

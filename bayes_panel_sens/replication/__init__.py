@@ -6,14 +6,13 @@ import re
 from pathlib import Path
 
 from .. import datasets
-from ..display import number
+from ..display import PAPER, number
 from ..errors import check_count
 from ..estimators.matrix_completion import matrix_completion
 from ..estimators.sdid import sdid
 from ..fitting.fit import Fit
 from ..parallel import announce, check_jobs
 from ..report import plots
-from ..report.details import PAPER
 from ..report.html import Section, page
 from ..report.tables import to_csv
 from ..sensitivity.benchmarks import Benchmarks
@@ -24,7 +23,8 @@ from .simulations import Simulations
 
 
 def _figures(tobacco: Fit, benchmarks: Benchmarks, wages: Fit) -> Section:
-    section, completed = Section("Figures"), matrix_completion(tobacco.panel, se="none")
+    section = Section("Figures", closed=False)
+    completed = matrix_completion(tobacco.panel, se="none")
     section.figure("Figure 1: the SDID representer.", plots.representer, tobacco)
     section.figure("Figure 1: matrix completion's representer.", plots.representer, completed)
     section.figure("Figure 1: concentration, SDID.", plots.concentration, tobacco)
@@ -35,9 +35,8 @@ def _figures(tobacco: Fit, benchmarks: Benchmarks, wages: Fit) -> Section:
     section.figure("Figure 3: time weights.", plots.time_weights, tobacco)
     section.figure("Figure 3: donor influence.", plots.influence, tobacco)
     section.figure("Figure 4: placebos.", plots.placebos, tobacco)
-    section.figure(
-        "Figure 5: the seven unit-level benchmarks.", plots.benchmark_support, benchmarks
-    )
+    caption = "Figure 5: the seven unit-level benchmarks."
+    section.figure(caption, plots.benchmark_support, benchmarks)
     section.figure("Figure B.1: ATT(g, t) for minimum wages.", plots.cells, wages)
     return section
 
@@ -68,16 +67,16 @@ def write(folder: Path, replications: int, n_jobs: int | None) -> str:
         "had to complete ourselves; they do not show that the paper is wrong. One difference "
         "changes a conclusion: the minimum-wage robustness value.",
     ]
-    sections = [Section("Differences that we can trace", applications.arithmetic(tobacco, wages))]
-    tables, lines = Section("Tables"), []
+    causes = applications.arithmetic(tobacco, wages)
+    traced = Section("Differences that we can trace", causes, closed=False)
+    tables, lines = Section("Tables", closed=False), []
     for title in sorted(table["table"].unique(), key=_number):
         rows = table[table["table"] == title].drop(columns="table")
         score = f"{rows['agrees'].sum()} of {len(rows)} agree"
         rows["ours"] = [number(value, 6) for value in rows["ours"]]  # enough to see a difference
         tables.table(rows, title, f"{score}.", fold=30)
         lines.append(f"{title:<58}{score}")
-    text = page(
-        "The paper, replicated", lead, [*sections, tables, _figures(tobacco, benchmarks, wages)]
-    )
+    figures = _figures(tobacco, benchmarks, wages)
+    text = page("The paper, replicated", lead, [traced, tables, figures])
     write_with_page(html, text, {csv: to_csv(table)})
     return "\n".join([*lines, "", f"{count}. Details: {html}"])

@@ -29,22 +29,15 @@ def _estimates(book: Ledger, fit: Fit) -> None:
     filled, completed = imputation(panel, se="none"), matrix_completion(panel, se="none")
     book.table = "Table 1: second moments of the representers"
     moments = [robustness(each).second_moment or 0.0 for each in (completed, filled, fit)]
-    book.each(
-        ["Matrix completion", "Imputation", "SDID"],
-        "100.75 168.71 567.83",
-        moments,
-        "The paper's solver stops just short of the exact weights.",
-    )
+    why = "The paper's solver stops just short of the exact weights."
+    book.each(["Matrix completion", "Imputation", "SDID"], "100.75 168.71 567.83", moments, why)
     book.add("SDID / matrix completion", "5.64", moments[2] / moments[0])
     for name, each in (("Imputation", filled), ("SDID", fit)):
         error = abs((each.riesz * panel.outcome).to_numpy().mean() - each.effect)
         book.add(f"{name}: error of mean(alpha * Y)", "<1e-11", error)
-    book.each(
-        ["Synthetic check, imputation", "Synthetic check, SDID"],
-        "16.00 281.45",
-        [None, None],
-        "The paper does not describe its synthetic panel.",
-    )
+    why = "The paper does not describe its synthetic panel."
+    book.add("Synthetic check, imputation", "16.00", None, why)
+    book.add("Synthetic check, SDID", "281.45", None, why)
 
     book.table = "Table 6 and text: estimators on California"
     regression, control = twfe(panel, se="iid"), synthetic_control(panel, se="none")
@@ -56,28 +49,22 @@ def _estimates(book: Ledger, fit: Fit) -> None:
         ("Matrix completion", "-20.12 5.08", completed),
     ):
         why = "Ours is cross-validated. No one penalty gives both of the paper's figures."
-        book.each(
-            [f"{name} effect", f"{name} pre-period RMSE"], paper, [each.effect, each.pre_rmse], why
-        )
+        names = [f"{name} effect", f"{name} pre-period RMSE"]
+        book.each(names, paper, [each.effect, each.pre_rmse], why)
     after = path["gap"][path["event_time"] >= 0].mean()
-    book.each(
-        ["SDID post-period gap", "Time-weighted pre-period gap"],
-        "-16.11 -0.51",
-        [after, after - fit.effect],
-    )
+    book.add("SDID post-period gap", "-16.11", after)
+    book.add("Time-weighted pre-period gap", "-0.51", after - fit.effect)
     without = audits.leave_one_out(fit)["effect"]
-    book.each(
-        ["Without one donor, lowest", "highest"], "-17.06 -14.98", [without.min(), without.max()]
-    )
+    book.add("Without one donor, lowest", "-17.06", without.min())
+    book.add("highest", "-14.98", without.max())
 
     book.table = "Table B.13: the least-squares special case"
     rv, se = robustness(regression), regression.se or np.nan
-    names = ["Effect", "Standard error", "t", "Nullification RV", "5% RV"]
-    book.each(
-        names,
-        "-27.35 4.41 -6.20 0.168 0.118",
-        [rv.effect, se, rv.effect / se, rv.nullification, rv.significance],
-    )
+    book.add("Effect", "-27.35", rv.effect)
+    book.add("Standard error", "4.41", se)
+    book.add("t", "-6.20", rv.effect / se)
+    book.add("Nullification RV", "0.168", rv.nullification)
+    book.add("5% RV", "0.118", rv.significance)
 
 
 def _routes(book: Ledger, fit: Fit, benchmarks: Benchmarks) -> None:
@@ -87,18 +74,14 @@ def _routes(book: Ledger, fit: Fit, benchmarks: Benchmarks) -> None:
     book.each(table["prior"], "0.669 0.313 0.538 0.875 0.937", table["prob_robust"])
 
     book.table = "Table 7 and text: California's sensitivity"
-    names = ["Effect", "Placebo SE", "Left p", "Absolute p", "M", "K", "Nullification RV", "5% RV"]
-    ours = [
-        rv.effect,
-        rv.se,
-        inference.p_left,
-        inference.p_absolute,
-        rv.scale,
-        rv.k,
-        rv.nullification,
-        rv.significance,
-    ]
-    book.each(names, "-15.60 9.49 0.051 0.051 281.98 0.055 0.054 <0.001", ours)
+    book.add("Effect", "-15.60", rv.effect)
+    book.add("Placebo SE", "9.49", rv.se)
+    book.add("Left p", "0.051", inference.p_left)
+    book.add("Absolute p", "0.051", inference.p_absolute)
+    book.add("M", "281.98", rv.scale)
+    book.add("K", "0.055", rv.k)
+    book.add("Nullification RV", "0.054", rv.nullification)
+    book.add("5% RV", "<0.001", rv.significance)
     book.add("Strongest outcome-side benchmark", "0.538", benchmarks.strongest()[0], UNSTATED)
     table = Benchmarks.from_pairs([0.538], [1e-6]).multipliers(rv)
     for label, paper, values in (
@@ -108,30 +91,19 @@ def _routes(book: Ledger, fit: Fit, benchmarks: Benchmarks) -> None:
     ):
         book.each([f"The paper's pair at {k:g}x: {label}" for k in table["kappa"]], paper, values)
     result = route_b(rv, benchmarks, engine="direct")
-    book.add(
-        "Effective count",
-        "7",
-        result.p_eff,
-        "The paper counts seven as independent; they are correlated.",
-    )
-    names = ["median remainder", "share with the sign kept", "interval, low", "interval, high"]
-    ours = [
-        result.draws["adjusted_estimate"].median(),
-        result.prob_robust,
-        *(result.interval or ()),
-    ]
-    book.each(
-        [f"Exploratory Route B: {name}" for name in names],
-        "-6.37 0.698 -27.73 33.72",
-        ours,
-        UNSTATED,
-    )
+    why = "The paper counts seven as independent; they are correlated."
+    book.add("Effective count", "7", result.p_eff, why)
+    label, (low, high) = "Exploratory Route B", result.interval or (None, None)
+    remainder = result.draws["adjusted_estimate"].median()
+    book.add(f"{label}: median remainder", "-6.37", remainder, UNSTATED)
+    book.add(f"{label}: share with the sign kept", "0.698", result.prob_robust, UNSTATED)
+    book.add(f"{label}: interval, low", "-27.73", low, UNSTATED)
+    book.add(f"{label}: interval, high", "33.72", high, UNSTATED)
 
     book.table = "Table B.8: stability of the route"
     for count, paper in zip((5, 7, 10, 20), "1100", strict=True):
-        book.add(
-            f"Seven benchmarks reach a count of {count}", paper, len(benchmarks.pairs) >= count
-        )
+        name = f"Seven benchmarks reach a count of {count}"
+        book.add(name, paper, len(benchmarks.pairs) >= count)
     for change, rows in studies.route_stability(result).groupby("change", sort=False):
         if change in ("threshold count", "threshold alpha_max", "without"):
             name = "each benchmark dropped" if change == "without" else f"{change} varied"
@@ -143,9 +115,8 @@ def _routes(book: Ledger, fit: Fit, benchmarks: Benchmarks) -> None:
     table = studies.placebo_routes(fit, benchmark=as_in_the_paper, dominance="Granted.")
     book.each(["Assignments", "Calibrated"], "38 0", [len(table), (table["route"] == "B").sum()])
     names = ["Median nullification RV", "90th percentile", "Maximum"]
-    book.each(
-        names, "0.021 0.061 0.086", table["rv_nullification"].quantile([0.5, 0.9, 1.0]), UNSTATED
-    )
+    ours = table["rv_nullification"].quantile([0.5, 0.9, 1.0])
+    book.each(names, "0.021 0.061 0.086", ours, UNSTATED)
 
     book.table = "Table B.12: without western donors"
     table = audits.exclude_donors(fit, {str(n): _WEST[:n] for n in (0, 1, 3, 5)})
@@ -160,20 +131,14 @@ def _routes(book: Ledger, fit: Fit, benchmarks: Benchmarks) -> None:
 def _refits(book: Ledger, fit: Fit) -> None:
     book.table = "Table B.10: finite differences"
     row = audits.finite_differences(fit, steps=1e-3).iloc[0]
-    names = list(row.index[2:7])
-    book.each(
-        [name.replace("_", " ") for name in names],
-        "0.941 0.167 0.498 0.250 0.976",
-        row[names],
-        _RANDOM,
-    )
+    names = [name.replace("_", " ") for name in row.index[2:7]]
+    book.each(names, "0.941 0.167 0.498 0.250 0.976", row.iloc[2:7], _RANDOM)
     book.add("Fixed-weight projection RV", "0.054", row["fitted_rv"], _RANDOM)
     exact = robustness(fit, representer="refit")
     why = "The paper's is an estimate from 80 directions; ours is exact."
-    names = ["Refit second moment", "Refit M", "Refit RV"]
-    book.each(
-        names, "823.98 339.68 0.045", [exact.second_moment, exact.scale, exact.nullification], why
-    )
+    book.add("Refit second moment", "823.98", exact.second_moment, why)
+    book.add("Refit M", "339.68", exact.scale, why)
+    book.add("Refit RV", "0.045", exact.nullification, why)
 
     book.table = "Table B.6: steps and direction counts"
     paper = {
@@ -186,14 +151,10 @@ def _refits(book: Ledger, fit: Fit) -> None:
     grid = audits.finite_differences(fit, steps=list(paper), directions=[40, 80, 160, 320])
     columns = ["correlation", "median_relative_difference", "refit_scale", "refit_rv"]
     for step, rows in grid.groupby("step"):
-        names = [
-            f"Step {step:g}: {c.replace('_', ' ')}, {end}"
-            for c in columns
-            for end in ("low", "high")
-        ]
-        book.each(
-            names, paper[step], rows[columns].agg(["min", "max"]).T.to_numpy().ravel(), _RANDOM
-        )
+        labels = [f"Step {step:g}: {column.replace('_', ' ')}" for column in columns]
+        names = [f"{label}, {end}" for label in labels for end in ("low", "high")]
+        ends = rows[columns].agg(["min", "max"]).T.to_numpy().ravel()
+        book.each(names, paper[step], ends, _RANDOM)
 
 
 def california(book: Ledger, fit: Fit) -> Benchmarks:
@@ -211,27 +172,17 @@ def minimum_wage(book: Ledger) -> Fit:
     rv, path = robustness(fit), fit.path
     assert path is not None
     book.table = "Table 8: minimum wages"
-    book.each(
-        ["Group-time effect", "Imputation effect", "Bootstrap SE"],
-        "-0.040 -0.048 0.012",
-        [fit.effect, filled.effect, fit.se],
-    )
-    book.each(
-        ["95% interval, low", "high"],
-        "-0.065 -0.016",
-        fit.interval() or (),
-        "Bootstrap draws differ.",
-    )
-    norms = [_norm(each) for each in (fit, filled)]
-    book.each(
-        ["RMS of c, group-time", "imputation", "their ratio"],
-        "0.00225 0.00203 0.90",
-        [*norms, norms[1] / norms[0]],
-    )
+    book.add("Group-time effect", "-0.040", fit.effect)
+    book.add("Imputation effect", "-0.048", filled.effect)
+    book.add("Bootstrap SE", "0.012", fit.se)
+    why = "Bootstrap draws differ."
+    book.each(["95% interval, low", "high"], "-0.065 -0.016", fit.interval() or (), why)
+    book.add("RMS of c, group-time", "0.00225", _norm(fit))
+    book.add("imputation", "0.00203", _norm(filled))
+    book.add("their ratio", "0.90", _norm(filled) / _norm(fit))
     book.add("Largest pseudo-ATT", "0.034", path["gap"][path["event_time"] < 0].abs().max())
-    book.each(
-        ["Nullification RV", "5% RV"], "0.993 0.958", [rv.nullification, rv.significance], _SCALE
-    )
+    book.add("Nullification RV", "0.993", rv.nullification, _SCALE)
+    book.add("5% RV", "0.958", rv.significance, _SCALE)
 
     book.table = "Table B.14: without each cohort"
     table = audits.leave_cohort_out(fit)
@@ -242,9 +193,8 @@ def minimum_wage(book: Ledger) -> Fit:
         ("nullification RV", "rv_nullification", "0.984 0.996 0.991", _SCALE),
         ("5% RV", "rv_significance", "0.921 0.970 0.949", _SCALE),
     ):
-        book.each(
-            [f"Without {year}: {label}" for year in table["cohort"]], paper, table[column], why
-        )
+        names = [f"Without {year}: {label}" for year in table["cohort"]]
+        book.each(names, paper, table[column], why)
     return fit
 
 
@@ -262,13 +212,10 @@ def arithmetic(tobacco: Fit, wages: Fit) -> list[str]:
     cohort, never = change[panel.adoption == 1].mean(), change[~panel.ever_treated].mean()
     exact = robustness(tobacco, representer="refit")
     moment = exact.second_moment or np.nan
-    fits = [
-        matrix_completion(tobacco.panel, penalty=each, se="none") for each in (30, 40, 120, 140)
-    ]
+    penalties = (30, 40, 120, 140)
+    fits = [matrix_completion(tobacco.panel, penalty=each, se="none") for each in penalties]
     cells = panel.treated.sum(axis=1)
-    counts = ", ".join(
-        str(int(cells[panel.adoption == start].sum())) for start in panel.cohort_starts
-    )
+    counts = ", ".join(str(cells[panel.adoption == start].sum()) for start in panel.cohort_starts)
     return [
         f"Minimum-wage robustness value. The RMS of the weights c is {_norm(wages):.5f} and the "
         f"outcome's standard deviation {spread:.3f}. Their product, {slip:.5f}, taken as M gives "

@@ -66,6 +66,10 @@ class Simulations:
     def one(self, design: simulation.Design, **options: Any) -> pd.Series:
         return self.run(design, **options).iloc[0]
 
+    def figures(self, label: str, paper: str, row: pd.Series) -> None:
+        """One run's rates, each named after its column."""
+        self.rates([f"{label}: {name.replace('_', ' ')}" for name in row.index], paper, row)
+
     def operating(self) -> None:
         book, rows = self.book, {}
         for p in (20, 40):
@@ -81,9 +85,7 @@ class Simulations:
             "Selected mixture": "0.995 0.365 0.995",
         }.items():
             columns = ["coverage", "promotion", "coverage_if_promoted"][: len(paper.split())]
-            self.rates(
-                [f"{name}: {c.replace('_', ' ')}" for c in columns], paper, rows[name, 20][columns]
-            )
+            self.figures(name, paper, rows[name, 20][columns])
         book.table = "Table B.2: demotion by the M1 check"
         for name, paper in {
             "Clean": "0.001 0.003",
@@ -92,87 +94,58 @@ class Simulations:
             "Dominance failure": "0.001 0.001",
         }.items():
             why = "Shrunken Beta pairs still fit a Beta; here the alpha-support gate demotes them."
-            book.each(
-                [f"{name}, p = {p}" for p in (20, 40)],
-                paper,
-                [1 - rows[name, p]["m1_gate"] for p in (20, 40)],
-                why if name == "Coarse alpha" else UNSTATED,
-                RATE,
-            )
+            names = [f"{name}, p = {p}" for p in (20, 40)]
+            ours = [1 - rows[name, p]["m1_gate"] for p in (20, 40)]
+            book.each(names, paper, ours, why if name == "Coarse alpha" else UNSTATED, RATE)
         book.table = "Table 3: coverage at kappa 1, with the quantile link"
-        for p, paper in ((20, "0.999 0.988 1.000 0.627"), (40, "1.000 0.989 1.000 0.623")):
+        for p, clean, failing in (
+            (20, "0.999 0.988", "1.000 0.627"),
+            (40, "1.000 0.989", "1.000 0.623"),
+        ):
             table = self.run(simulation.clean(p), kappa=1, delta=[1, 4], link="quantile")
-            names = [
-                f"{design}, p = {p}: {what}"
-                for design in ("Clean", "Dominance failure")
-                for what in ("promotion", "coverage if promoted")
-            ]
-            self.rates(
-                names, paper, table[["promotion", "coverage_if_promoted"]].to_numpy().ravel()
-            )
+            columns = ["promotion", "coverage_if_promoted"]
+            self.figures(f"Clean, p = {p}", clean, table.loc[0, columns])
+            self.figures(f"Dominance failure, p = {p}", failing, table.loc[1, columns])
 
     def dominance(self) -> None:
         self.book.table = "Table B.3: kappa against delta"
         for p, (coverage, least) in _SURFACE.items():
             table = self.run(simulation.clean(p), kappa=_KAPPAS, delta=_DELTAS)
             names = [f"p = {p}, delta {delta:g}" for delta in _DELTAS]
-            self.rates(
-                [f"{n}: coverage" for n in names],
-                coverage,
-                table["coverage"][table["kappa"] == 2.5],
-            )
-            self.book.each(
-                [f"{n}: smallest kappa" for n in names],
-                least,
-                simulation.smallest_kappa(table)["kappa"],
-                "At kappa = delta coverage is close to 95%, so a small difference moves this.",
-                0,
-            )
+            usual = table["coverage"][table["kappa"] == 2.5]
+            self.rates([f"{n}: coverage" for n in names], coverage, usual)
+            kappas = simulation.smallest_kappa(table)["kappa"]
+            why = "At kappa = delta coverage is close to 95%, so a small difference moves this."
+            self.book.each([f"{n}: smallest kappa" for n in names], least, kappas, why, 0)
 
     def alignment(self) -> None:
         self.book.table = "Table B.4: alpha-side alignment"
         columns = ["coverage", "alpha_max_gate", "promotion", "median_alpha_ratio"]
         for multiplier, paper in _ALPHA.items():
             row = self.one(simulation.coarse_alpha(multiplier=multiplier))
-            self.rates(
-                [f"Multiplier {multiplier:g}: {c.replace('_', ' ')}" for c in columns],
-                paper,
-                row[columns],
-            )
+            self.figures(f"Multiplier {multiplier:g}", paper, row[columns])
         settings: dict[str, Any] = self.settings
         table = simulation.gate_ablation(simulation.coarse_alpha(), **settings)
         names = [f"Ablation, {name}" for name in table["gates"]]
-        self.rates(
-            [f"{n}: promotion" for n in names], "1.000 1.000 0.936 0.000 0.000", table["promotion"]
-        )
-        self.rates(
-            [f"{n}: coverage" for n in names[:3]],
-            "0.270 0.270 0.273",
-            table["coverage_if_promoted"][:3],
-        )
+        promoted, covered = table["promotion"], table["coverage_if_promoted"][:3]
+        self.rates([f"{n}: promotion" for n in names], "1.000 1.000 0.936 0.000 0.000", promoted)
+        self.rates([f"{n}: coverage" for n in names[:3]], "0.270 0.270 0.273", covered)
         self.book.table = "Table B.8: stability of the route"
         row = self.one(simulation.seven_coarse())
-        names = [f"Simulated p = 7: {what}" for what in ("count gate", "alpha gate", "coverage")]
-        self.rates(names, "0.000 0.000 0.285", row[["count_gate", "alpha_gate", "coverage"]])
+        columns = ["count_gate", "alpha_gate", "coverage"]
+        self.figures("Simulated p = 7", "0.000 0.000 0.285", row[columns])
 
     def dependence(self) -> None:
         book = self.book
         book.table = "Table B.9: dependence and measurement error"
         for rho, (count, coverage, width) in _EQUAL.items():
             design = simulation.equicorrelated(rho)
-            rows = [self.one(design, kappa=1, p_eff=kind) for kind in ("nominal", "mean_score")]
+            kinds = ("nominal", "mean_score")
+            rows = pd.concat([self.run(design, kappa=1, p_eff=kind) for kind in kinds])
             names = [f"Correlation {rho:g}, {kind}" for kind in ("untempered", "tempered")]
             book.add(f"Correlation {rho:g}: effective count", count, design.counts["mean_score"])
-            self.rates(
-                [f"{n}: coverage" for n in names], coverage, [row["coverage"] for row in rows]
-            )
-            book.each(
-                [f"{n}: width" for n in names],
-                width,
-                [row["width"] for row in rows],
-                UNSTATED,
-                0.002,
-            )
+            self.rates([f"{n}: coverage" for n in names], coverage, rows["coverage"])
+            book.each([f"{n}: width" for n in names], width, rows["width"], UNSTATED, 0.002)
         for design, counts, coverage in (
             (simulation.equicorrelated(0.5), "1.95 3.72", "0.496 1.000 0.986"),
             (simulation.blocks(8, 5), "10.00 12.31", "0.783 0.992 0.980"),
@@ -182,39 +155,27 @@ class Simulations:
         ):
             names = [f"{design.name}, {kind.replace('_', '-')}" for kind in design.counts]
             book.each([f"{n}: count" for n in names[1:]], counts, list(design.counts.values())[1:])
-            rows = [
-                self.one(design, kappa=1, link="quantile", p_eff=kind) for kind in design.counts
-            ]
+            runs = [self.one(design, kappa=1, link="quantile", p_eff=k) for k in design.counts]
             self.rates(
-                [f"{n}: coverage" for n in names], coverage, [row["coverage"] for row in rows]
+                [f"{n}: coverage" for n in names], coverage, [run["coverage"] for run in runs]
             )
         columns = ["median_alpha_attenuation", "promotion", "coverage_if_promoted", "coverage"]
         for reliability, paper in _NOISE.items():
             row = self.one(simulation.measurement_error(reliability))
-            self.rates(
-                [f"Reliability {reliability:g}: {c.replace('_', ' ')}" for c in columns],
-                paper,
-                row[columns],
-            )
+            self.figures(f"Reliability {reliability:g}", paper, row[columns])
 
     def concentration(self) -> None:
         self.book.table = "Table B.5: concentrated weights"
-        for (_, row), paper in zip(
-            simulation.weight_concentration().iterrows(), _DIRICHLET, strict=True
-        ):
-            *shares, inflation = paper.split()
-            names = [
-                f"Concentration {row['concentration']:g}: {n}"
-                for n in ("median", "10th", "90th", "inflation")
-            ]
-            self.book.each(
-                names[:3], " ".join(shares), row[["support_share", "p10", "p90"]], UNSTATED, 0.005
-            )
+        table = simulation.weight_concentration()
+        for (_, row), paper in zip(table.iterrows(), _DIRICHLET, strict=True):
+            shares, _, inflation = paper.rpartition(" ")
+            label = f"Concentration {row['concentration']:g}"
+            names = [f"{label}: {n}" for n in ("median", "10th", "90th", "inflation")]
+            self.book.each(names[:3], shares, row[["support_share", "p10", "p90"]], UNSTATED, 0.005)
             self.book.add(names[3], inflation, row["inflation"], UNSTATED, 0.02 * float(inflation))
         anchor = audits.concentration(sdid(datasets.california(), se="none")).iloc[0]
-        self.book.each(
-            ["California: share", "inflation"], "0.177 5.64", anchor[["support_share", "inflation"]]
-        )
+        ours = anchor[["support_share", "inflation"]]
+        self.book.each(["California: share", "inflation"], "0.177 5.64", ours)
 
     def illustration(self) -> None:
         book, rng = self.book, np.random.default_rng(0)
@@ -223,17 +184,10 @@ class Simulations:
         benchmarks = Benchmarks.from_pairs(rng.beta(2, 48, 40), rng.beta(2, 98, 40))
         result, first = route_b(rv, benchmarks, link="quantile", engine="direct"), route_a(rv)
         book.table = "Table 5: an update at a threshold of 0.10"
-        book.each(
-            ["Route A: probability", "median"],
-            "0.878 0.034",
-            [first.prob_robust, first.priors[0].ppf(0.5)],
-        )
-        book.each(
-            ["Route B: probability", "median"],
-            "0.199 0.121",
-            [result.prob_robust, result.draws["rv_u"].median()],
-            why,
-        )
+        book.add("Route A: probability", "0.878", first.prob_robust)
+        book.add("median", "0.034", first.priors[0].ppf(0.5))
+        book.add("Route B: probability", "0.199", result.prob_robust, why)
+        book.add("median", "0.121", result.draws["rv_u"].median(), why)
         book.table = "Table B.7: family, link and prior"
         options: dict[str, Any]
         for column, options, paper in (
@@ -255,22 +209,16 @@ class Simulations:
             book.each(names, paper, table[["median_rv_u", "prob_robust"]].to_numpy().ravel(), why)
         book.table = "Table B.1: cross-fitting"
         panels = (datasets.simulate_panel(seed=seed, effect=0.5).panel for seed in range(20))
-        both = np.array(
-            [audits.cross_fit(sdid(panel, se="none"))["rv_nullification"] for panel in panels]
-        )
-        fitted, crossed = np.median(both, axis=0)
-        names = ["Median RV, fitted-stage", "Median RV, cross-fitted", "Relative gap"]
-        book.each(
-            names, "0.081 0.079 0.017", [fitted, crossed, abs(crossed / fitted - 1)], UNSTATED
-        )
+        tables = [audits.cross_fit(sdid(panel, se="none")) for panel in panels]
+        fitted, crossed = np.median([each["rv_nullification"] for each in tables], axis=0)
+        book.add("Median RV, fitted-stage", "0.081", fitted, UNSTATED)
+        book.add("Median RV, cross-fitted", "0.079", crossed, UNSTATED)
+        book.add("Relative gap", "0.017", abs(crossed / fitted - 1), UNSTATED)
 
     def all(self) -> None:
-        for step in (
-            self.operating,
-            self.dominance,
-            self.alignment,
-            self.dependence,
-            self.concentration,
-            self.illustration,
-        ):
-            step()
+        self.operating()
+        self.dominance()
+        self.alignment()
+        self.dependence()
+        self.concentration()
+        self.illustration()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -21,7 +22,7 @@ class Section:
     text: Sequence[str] = ()
     points: Sequence[str] = ()
     #: Closed sections are in the list of contents, and open on a click or for printing.
-    closed: bool = False
+    closed: bool = True
     code: str = ""
     tables: list[dict[str, Any]] = field(default_factory=list)
     figures: list[dict[str, str]] = field(default_factory=list)
@@ -33,22 +34,16 @@ class Section:
         empty = [name for name, column in frame.items() if (column.astype(str) == "").all()]
         (header, *body), numeric = text_grid(frame.drop(columns=empty).head(_MOST_ROWS))
         more = len(frame) - len(body)
-        self.tables.append(
-            {
-                "title": title,
-                "caption": caption,
-                "header": [
-                    name.replace("_", " ").replace(
-                        "rv", "RV", name.startswith("rv") or "_rv" in name
-                    )
-                    for name in header
-                ],
-                "body": body,
-                "numeric": numeric,
-                "folded": len(body) > fold,
-                "more": f"{more:,} more rows are in the saved analysis." if more else "",
-            }
-        )
+        table = {
+            "title": title,
+            "caption": caption,
+            "header": [re.sub(r"\brv", "RV", name.replace("_", " ")) for name in header],
+            "body": body,
+            "numeric": numeric,
+            "folded": len(body) > fold,
+            "more": f"{more:,} more rows are in the saved analysis." if more else "",
+        }
+        self.tables.append(table)
 
     def figure(
         self, caption: str, plot: Callable[..., Any], *args: Any, panels: int = 1, **options: Any

@@ -1,97 +1,47 @@
-"""The HTML report: what is open when a referee first sees it."""
+"""The HTML report: the results' figures and sections, between the verdict and the settings."""
 
 from __future__ import annotations
 
-import numpy as np
+import pandas as pd
 
 from ..analysis import Analysis
-from ..bayes.route_b import RouteB
-from ..display import level_text, number
+from ..display import PAPER, first_words
 from ..garbage import rare_collections
-from ..sensitivity.event_study import pretrend_sentence
-from ..sensitivity.robustness import about_weights
-from . import plots, verdict
-from .details import SURVIVAL, details
+from . import text
 from .html import Section, page
+from .telling import tellings
+
+_COVERED = "It bounds the bias from omitted variables that two partial R² summarise. It leaves out:"
 
 
-def _route_b_in_brief(route_b: RouteB) -> Section:
-    lines = [
-        f"Every check that could be computed passes, with {len(route_b.benchmarks.pairs)} "
-        "covariates."
-    ]
-    if interval := route_b.interval:
-        lines[0] += (
-            f" With the hidden confounder's bias, the {level_text(route_b.robustness.level)} "
-            f"interval is {number(interval[0])} to {number(interval[1])}."
-        )
-    lines.append(
-        f"It rests on this argument, which no data can test: {_brief(route_b.dominance or '', 40)}"
-    )
-    section = Section("Route B: a probability from the covariates", lines)
-    section.figure(SURVIVAL, plots.prior_posterior, route_b)
-    return section
-
-
-def _brief(text: str, most: int) -> str:
-    words = text.split()
-    return text if len(words) <= most else f"{' '.join(words[:most])} ... (in full below)"
-
-
-def _evidence(analysis: Analysis) -> Section:
-    """The figures that a referee asks for."""
-    fit, study, section = analysis.fit, analysis.event_study, Section("The evidence")
-    if fit.path is not None:
-        who = "The largest cohort" if len(fit.panel.adoption_starts) > 1 else "The treated"
-        section.figure(f"{who} against the counterfactual.", plots.counterfactual, fit)
-    else:
-        section.figure("The treated against the rest.", plots.trajectories, fit)
-    if study is not None:
-        caption = f"Effects by time since adoption. {pretrend_sentence(study)}"
-        if study.in_sample is not None:
-            caption += " The refit has a baseline of its own: compare its points with zero."
-        section.figure(caption, plots.event_study, study)
-    section.figure(
-        "Grey curves give the worst-case estimate for a confounder of each strength, with "
-        f"{about_weights(analysis.robustness)}. Brackets give the estimate with a covariate "
-        "adjusted for, less that without.",
-        plots.contour,
-        analysis.robustness,
-        analysis.benchmarks,
-    )
-    if analysis.backtest is not None:
-        caption = "The estimator in the past, where the true effect is zero, and the real estimate."
-        section.figure(caption, plots.backtest, analysis.backtest)
-    if "placebo_paths" in analysis.tables:
-        caption, p = (
-            "The same fit, with untreated units in the place of the treated.",
-            analysis.tables["rmspe_ratios"]["p"].iloc[0],
-        )
-        if np.isfinite(p):
-            caption += (
-                f" Ranking gaps after adoption against those before gives p = {number(p, 2)}."
-            )
-        section.figure(caption, plots.placebo_paths, analysis.tables["placebo_paths"])
-    return section
-
-
-def _open_notes(notes: tuple[str, ...]) -> list[Section]:
-    """The first notes, so that nothing dropped is out of sight."""
-    points = [_brief(note, 25) for note in notes[:3]]
+def _notes(notes: tuple[str, ...]) -> list[Section]:
+    """The first notes are open, so that nothing dropped is out of sight."""
+    points = [first_words(note, 25) for note in notes[:3]]
     if len(notes) > 3:
         points.append(f"{len(notes) - 3} more below.")
-    return [Section("Notes", points=points)] if notes else []
+    return [Section("Notes", points=points, closed=False), Section("All notes", points=notes)]
 
 
+@rare_collections()
 def render(analysis: Analysis) -> str:
-    with rare_collections():
-        return _render(analysis)
+    """The template puts the open sections first, and keeps the order otherwise."""
+    told, evidence = tellings(analysis), Section("The evidence", closed=False)
+    for each in told:
+        each.figures(evidence)
+    summary = Section("What to report", ["A LaTeX table of the headline figures follows."])
+    summary.table(analysis.to_frame())
+    summary.code = text.latex_table(analysis)
 
+    sections = [evidence, summary]
+    for each in sorted(told, key=lambda each: each.section_order or each.order):
+        sections += each.sections()
+    sections.append(Section("For the paper", [analysis.paragraph()], closed=False))
+    if analysis.notes:
+        sections += _notes(analysis.notes)
 
-def _render(analysis: Analysis) -> str:
-    sections = [_evidence(analysis)]
-    if analysis.route_b is not None and analysis.route_b.calibrated:
-        sections.append(_route_b_in_brief(analysis.route_b))
-    sections.append(Section("For the paper", [analysis.paragraph()]))
-    sections += [*_open_notes(analysis.notes), *details(analysis)]
-    return page(analysis.title, verdict.headline(analysis), sections)
+    gaps = [point for each in told for point in each.not_covered()]
+    rows = [*(row for each in told for row in each.settings().items()), *analysis.versions.items()]
+    settings = Section("Settings and versions", [f"Method: {PAPER}."])
+    settings.table(pd.DataFrame(rows, columns=["setting", "value"]), fold=99)
+    sections += [Section("What this does not cover", [_COVERED], gaps), settings]
+    return page(analysis.title, text.headline(analysis), sections)

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import catalogue
+from .. import catalogue, stubs
 from ..declaring import takes
 from ..errors import PanelError, check_choice, check_count, listing, silenced
 from ..fitting.fit import Fit, check_fit
 from ..fitting.inference import Request, checked_seed
 from ..fitting.prepare import check_panel
 from ..fitting.resampling import Placebos
-from ..options import Scale
+from ..options import Fitting, Scale
 from ..panel.columns import as_list
 from ..panel.core import Panel, locate
 from ..parallel import run_tasks
@@ -99,7 +99,7 @@ def _exclusions(
     return table.drop(columns=["se", "rv_significance"]) if se == "none" else table
 
 
-@takes(Scale, "residual", "level", "population")
+@takes(Scale, "residual", "level", "population", stub=stubs.compare)
 def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, options: Scale) -> pd.DataFrame:
     """Fits side by side, with fitted and refit robustness values. Takes ``aggregate``'s result.
 
@@ -130,6 +130,7 @@ def _itself(fit: Fit) -> Fit:
     return fit
 
 
+@takes(Fitting, stub=stubs.estimators)
 def estimators(
     panel: Panel,
     names: Sequence[str] | None = None,
@@ -138,7 +139,7 @@ def estimators(
     population: str | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Every built-in estimator, or the named ones, on one panel. ``options`` go to each."""
+    """Every built-in estimator, or the named ones, on one panel with the same options."""
     check_panel(panel)
     kinds = [catalogue.find(name) for name in as_list(names)] or catalogue.every()
     scale = Scale(level=level, population=population)
@@ -146,7 +147,7 @@ def estimators(
     return _table("estimator", [kind.name for kind in kinds], rows)
 
 
-@takes(Scale, *_CONVENTIONS)
+@takes(Scale, *_CONVENTIONS, stub=stubs.leave_one_out)
 def leave_one_out(fit: Fit, *, n_jobs: int | None = None, options: Scale) -> pd.DataFrame:
     """The effect and robustness value without each never-treated unit in turn.
 
@@ -177,7 +178,7 @@ def leave_one_out(fit: Fit, *, n_jobs: int | None = None, options: Scale) -> pd.
     return pd.concat(parts).sort_index().reset_index(drop=True)
 
 
-@takes(Scale, *_CONVENTIONS)
+@takes(Scale, *_CONVENTIONS, stub=stubs.exclude_donors)
 def exclude_donors(
     fit: Fit,
     blocks: Mapping[str, Sequence[Any]] | Sequence[Any],
@@ -201,7 +202,7 @@ def exclude_donors(
     return _exclusions(fit, "excluded", sets, se, options, n_jobs)
 
 
-@takes(Scale, *_CONVENTIONS, "level")
+@takes(Scale, *_CONVENTIONS, "level", stub=stubs.leave_cohort_out)
 def leave_cohort_out(
     fit: Fit, *, se: str = "auto", n_jobs: int | None = None, options: Scale
 ) -> pd.DataFrame:
@@ -221,7 +222,7 @@ def _placebo(fit: Fit, scheme: Placebos, options: Scale, draw: int) -> dict[str,
     return _summary(lambda: fit.quiet_refit(scheme.panel(draw)), options)
 
 
-@takes(Scale, *_CONVENTIONS)
+@takes(Scale, *_CONVENTIONS, stub=stubs.placebos)
 def placebos(fit: Fit, *, n_jobs: int | None = None, options: Scale) -> pd.DataFrame:
     """The robustness value of every placebo assignment: what no true effect looks like.
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .. import stubs
 from ..declaring import takes
 from ..display import Result, number
-from ..errors import PanelError, check_choice, counted, is_between, listing, warn
+from ..errors import PanelError, check_choice, counted, is_between, listing, nearest, warn
 from ..fitting.fit import Fit, check_fit
 from ..numerics.checks import checked_array
 from ..options import Benchmarking
-from ..panel.columns import nearest
 from . import formulas
 from .left_in import left_in_move
 from .measuring import Columns, OutcomeSide, Pairs
@@ -225,7 +225,7 @@ def checked_count(p_eff: Any, count: int) -> float:
     return min(float(p_eff), float(count))
 
 
-@takes(Benchmarking, positional="covariates")
+@takes(Benchmarking, positional="covariates", stub=stubs.benchmark)
 def benchmark(fit: Fit, *, options: Benchmarking) -> Benchmarks:
     """Each covariate's partial R² with the outcome and with the fit's representer.
 

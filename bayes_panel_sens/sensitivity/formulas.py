@@ -32,18 +32,21 @@ __all__ = [
     "significance",
 ]
 
+#: A float from plain numbers, and an array from arrays.
+Numbers = Any
 
-def _plain(array: Any) -> Any:
+
+def _plain(array: Any) -> Numbers:
     return float(array) if np.ndim(array) == 0 else array
 
 
-def _strength(k: Any) -> Any:
+def _strength(k: Any) -> Numbers:
     """The ``r`` with ``r^2 / (1 - r) = k^2``, in a form that is accurate for any ``k``."""
     with np.errstate(divide="ignore", over="ignore"):
         return _plain(2 / (1 + np.hypot(1, np.divide(2, k))))
 
 
-def bound(scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
+def bound(scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Numbers:
     """The largest bias from a confounder with these partial R²."""
     outcome = checked_array("r2_outcome", r2_outcome, "a share from 0 to 1")
     alpha = (
@@ -54,7 +57,7 @@ def bound(scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = 
     return _plain(checked_array("scale", scale, "positive") * np.sqrt(squared))
 
 
-def scaled_effect(effect: ArrayLike, scale: ArrayLike) -> Any:
+def scaled_effect(effect: ArrayLike, scale: ArrayLike) -> Numbers:
     """K: the absolute effect in units of the scale."""
     size = np.abs(checked_array("effect", effect, "a finite number"))
     return _plain(size / checked_array("scale", scale, "positive"))
@@ -62,7 +65,7 @@ def scaled_effect(effect: ArrayLike, scale: ArrayLike) -> Any:
 
 def scaled_critical(
     se: ArrayLike, scale: ArrayLike, level: float = 0.95, *, df: float | None = None
-) -> Any:
+) -> Numbers:
     """c: the half-width of the confidence interval in units of the scale."""
     check_level(level)
     if df is not None:
@@ -71,7 +74,7 @@ def scaled_critical(
     return _plain(margin / checked_array("scale", scale, "positive"))
 
 
-def nullification(effect: ArrayLike, scale: ArrayLike) -> Any:
+def nullification(effect: ArrayLike, scale: ArrayLike) -> Numbers:
     """The smallest equal strength that can move the estimate to zero."""
     return _strength(scaled_effect(effect, scale))
 
@@ -83,29 +86,27 @@ def significance(
     level: float = 0.95,
     *,
     df: float | None = None,
-) -> Any:
+) -> Numbers:
     """The smallest equal strength that can put zero in the ``level`` confidence interval."""
     margin = scaled_effect(effect, scale) - scaled_critical(se, scale, level, df=df)
     return _strength(np.maximum(margin, 0.0))
 
 
-def odds_multiplier(r2: ArrayLike, kappa: ArrayLike) -> Any:
+def odds_multiplier(r2: ArrayLike, kappa: ArrayLike) -> Numbers:
     """The partial R² whose odds are ``kappa`` times those of ``r2``."""
-    share, times = (
-        checked_array("r2", r2, "a share from 0 to 1"),
-        checked_array("kappa", kappa, "positive"),
-    )
+    share = checked_array("r2", r2, "a share from 0 to 1")
+    times = checked_array("kappa", kappa, "positive")
     return _plain(times * share / (1 - share + times * share))
 
 
-def equal_strength(r2_outcome: ArrayLike, r2_alpha: ArrayLike) -> Any:
+def equal_strength(r2_outcome: ArrayLike, r2_alpha: ArrayLike) -> Numbers:
     """RV_U: the one partial R² on both sides that gives the same bound as this pair."""
     return _strength(bound(1.0, r2_outcome, r2_alpha))
 
 
 def adjusted_estimate(
     effect: ArrayLike, scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None
-) -> Any:
+) -> Numbers:
     """The worst case: the estimate moved towards zero by the bound, and stopped there."""
     value = checked_array("effect", effect, "a finite number")
     left = np.maximum(np.abs(value) - bound(scale, r2_outcome, r2_alpha), 0.0)
@@ -121,8 +122,8 @@ def identified_set(
     se: ArrayLike = 0.0,
     level: float = 0.95,
     df: float | None = None,
-) -> tuple[Any, Any]:
+) -> tuple[Numbers, Numbers]:
     """The lowest and highest effect under such a confounder; with ``se``, sampling error too."""
     value = checked_array("effect", effect, "a finite number")
-    reach = bound(scale, r2_outcome, r2_alpha) + scaled_critical(se, 1.0, level, df=df)
-    return _plain(value - reach), _plain(value + reach)
+    margin = bound(scale, r2_outcome, r2_alpha) + scaled_critical(se, 1.0, level, df=df)
+    return _plain(value - margin), _plain(value + margin)

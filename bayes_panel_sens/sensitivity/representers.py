@@ -80,11 +80,8 @@ def finite_differences(
     ``refit_riesz``: its largest error over the typical slope.
     """
     check_fit(fit)
-    rv, seed, counts = (
-        robustness(fit, residual=residual, population=population),
-        checked_seed(seed),
-        as_list(directions),
-    )
+    rv = robustness(fit, residual=residual, population=population)
+    seed, counts = checked_seed(seed), as_list(directions)
     sigma = (rv.sigma2 or 1.0) ** 0.5
     for count in counts:
         check_count("directions", count, 3)

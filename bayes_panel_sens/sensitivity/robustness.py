@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .. import stubs
 from ..declaring import takes
 from ..display import Result, level_text, number, percent
 from ..errors import warn
@@ -89,17 +89,19 @@ class Robustness(Result):
             return None
         return formulas.significance(self.effect, self.se, self.scale, self.level, df=self.df)
 
-    def bound(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
+    def bound(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> formulas.Numbers:
         """The largest bias from a confounder of this strength, with the representer held fixed."""
         return formulas.bound(self.scale, r2_outcome, r2_alpha)
 
-    def adjusted_estimate(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Any:
+    def adjusted_estimate(
+        self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None
+    ) -> formulas.Numbers:
         """The worst case: the estimate moved towards zero by that bias, and stopped there."""
         return formulas.adjusted_estimate(self.effect, self.scale, r2_outcome, r2_alpha)
 
     def identified_set(
         self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None, *, sampling: bool = False
-    ) -> tuple[Any, Any]:
+    ) -> tuple[formulas.Numbers, formulas.Numbers]:
         """The effects that such a confounder allows; with ``sampling``, widened by the interval."""
         if sampling and self.se is None:
             raise ValueError("sampling=True needs a standard error, and this estimate has none.")
@@ -162,7 +164,7 @@ def about_weights(rv: Robustness) -> str:
     return "the estimator's weights held fixed"
 
 
-@takes(Scale)
+@takes(Scale, stub=stubs.robustness)
 def robustness(fit: Fit, *, options: Scale) -> Robustness:
     """How strong a hidden confounder must be to overturn a fit.
 

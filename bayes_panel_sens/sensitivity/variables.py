@@ -151,15 +151,10 @@ def unit_variables(
         means = np.where(known, values, 0.0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
         return _unless_rounding(centred(means, seen), means[seen]), seen.mean()
 
-    variables = [
-        _variable(
-            name,
-            members,
-            [centred_means(panel.covariates[m], panel.untreated) for m in members],
-            "unit mean",
-        )
-        for name, members in chosen.items()
-    ]
+    variables = []
+    for name, members in chosen.items():
+        means = [centred_means(panel.covariates[m], panel.untreated) for m in members]
+        variables.append(_variable(name, members, means, "unit mean"))
     outcome, treatment = (
         np.nansum(values, axis=1) / panel.observed.sum(axis=1)
         for values in (panel.outcome, panel.treated)
@@ -192,14 +187,8 @@ def latent_factors(
     normal -= sums[:, :, None] * sums[:, None] / np.maximum(cells.sum(axis=1), 1)[:, None, None]
     normal += 1e-8 * np.eye(factors.shape[1])  # a unit with one untreated cell gets no loading
     loadings = np.linalg.solve(normal, (residual @ factors)[..., None])[..., 0]
+    paths = [effects.whitened(np.outer(a, b)) for a, b in zip(loadings.T, factors.T, strict=True)]
     return [
-        Variable(
-            f"factor {at + 1}",
-            (),
-            [effects.whitened(np.outer(loadings[:, at], factors[:, at]))],
-            1.0,
-            "latent factor",
-            "estimated from the outcome",
-        )
-        for at in range(factors.shape[1])
+        Variable(f"factor {at}", (), [path], 1.0, "latent factor", "estimated from the outcome")
+        for at, path in enumerate(paths, start=1)
     ]

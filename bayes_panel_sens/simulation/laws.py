@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import catalogue
+from .. import catalogue, stubs
 from ..bayes.backtest import backtest
+from ..declaring import takes
 from ..errors import PanelError, check_choice, check_count, silenced
 from ..fitting.inference import checked_seed
 from ..fitting.prepare import check_panel
 from ..numerics.quantiles import critical
+from ..options import Fitting
 from ..panel.columns import as_list
 from ..panel.core import Panel
 from ..parallel import run_tasks
@@ -51,11 +53,8 @@ def _ranking(panel: Panel, laws: str, rng: np.random.Generator) -> np.ndarray:
     codes = panel.cluster_codes
     score = rng.gumbel(size=codes.max() + 1)
     if laws == "selected":
-        paths = (
-            panel.in_population("cells")
-            .fixed_effects(panel.observed)
-            .residual(panel.filled_outcome)
-        )
+        effects = panel.in_population("cells").fixed_effects(panel.observed)
+        paths = effects.residual(panel.filled_outcome)
         factors = np.linalg.svd(paths, full_matrices=False)[0]
         loading = np.bincount(codes, factors[:, rng.integers(_FACTORS)]) / np.bincount(codes)
         score += rng.choice([-1, 1]) * _SELECTION * (loading - loading.mean()) / loading.std()
@@ -126,6 +125,7 @@ def summarised(rows: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+@takes(Fitting, stub=stubs.placebo_laws)
 def placebo_laws(
     panel: Panel,
     estimator: str = "sdid",
@@ -153,9 +153,7 @@ def placebo_laws(
     laws : list of {"random", "selected"}
         Units adopt by lot, or by their loading on one of the three leading factors of the outcome.
     backtest : mapping, optional
-        Arguments for ``backtest``.
-    **options
-        The estimator's.
+        Arguments for ``backtest``. The keywords from ``adjust`` on are the estimator's.
     """
     check_panel(panel)
     catalogue.find(estimator)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .. import catalogue
-from ..datasets.generator import simulate_panel
+from .. import catalogue, stubs
+from ..datasets import simulate_panel
+from ..declaring import takes
 from ..errors import check_count, silenced
 from ..fitting.inference import checked_seed
 from ..panel.columns import as_list
@@ -26,12 +27,9 @@ def _one_panel(
     estimators: Sequence[str], design: Mapping[str, Any], options: Mapping[str, Any], seed: int
 ) -> list[dict[str, Any]]:
     truth, rows = simulate_panel(seed=seed, **design), []
-    settings: dict[str, Any] = {
-        "adjust": list(truth.panel.covariates),
-        "engine": "direct",
-        "dominance": _RATIONALE,
-    }
-    settings.update(options)
+    settings = dict(options)
+    if isinstance(settings["adjust"], str) and settings["adjust"] == "all":
+        settings["adjust"] = list(truth.panel.covariates)
     for name in estimators:
         with silenced():
             analysis = analyze(truth.panel, name, seed=seed, audits=False, n_jobs=1, **settings)
@@ -54,11 +52,15 @@ def _one_panel(
     return rows
 
 
+@takes(analyze, without=["audits"], stub=stubs.whole_panels)
 def whole_panels(
     replications: int = 100,
     estimators: Sequence[str] = ("sdid", "matrix_completion", "imputation", "group_time"),
     *,
     design: Mapping[str, Any] | None = None,
+    adjust: str | Iterable[str] | None = "all",
+    dominance: str | None = _RATIONALE,
+    engine: str = "direct",
     seed: int | None = 0,
     n_jobs: int | None = None,
     **options: Any,
@@ -67,14 +69,15 @@ def whole_panels(
 
     ``coverage`` is how often Route B's one-sided endpoint is on the right side of the true
     effect, and ``coverage_unadjusted`` the same for sampling error alone. ``margin`` is the
-    endpoint's median distance from the estimate. ``design`` goes to the generator and
-    ``options`` to ``analyze``.
+    endpoint's median distance from the estimate. ``design`` goes to the generator and the
+    other keywords to ``analyze``.
     """
     check_count("replications", replications, 2)
     names = as_list(estimators)
     for name in names:
         catalogue.find(name)
     seeds = np.random.default_rng(checked_seed(seed)).integers(2**31, size=replications).tolist()
+    options |= {"adjust": adjust, "dominance": dominance, "engine": engine}
     task = partial(_one_panel, names, dict(design or {}), options)
     found = run_tasks(task, seeds, label="panels", n_jobs=n_jobs)
     rows = []

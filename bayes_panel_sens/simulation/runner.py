@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import stubs
 from ..bayes import direct, gates, links
 from ..bayes.families import Family, resolve
 from ..bayes.gates import Thresholds
 from ..bayes.posterior import clipped
+from ..declaring import takes
 from ..errors import check_choice, check_count, check_level
 from ..fitting.inference import checked_seed
 from ..numerics.checks import checked_array
@@ -31,26 +33,27 @@ _DRAWS, _FEW = 1000, 150
 
 @dataclass(frozen=True)
 class _Plan:
-    design: Design
-    replications: int
-    kappas: list[float]
-    link: str
-    p_eff: float
-    family: Family
-    limits: Thresholds
-    level: float
-    seed: int
+    link: str = "predictive"
+    p_eff: str = "mean_score"
+    family: str | Family = "beta"
+    thresholds: Thresholds | Mapping[str, float] | None = None
+    level: float = 0.95
+    seed: int | None = 0
+    n_jobs: int | None = None
 
 
-def _batch(plan: _Plan, number: int) -> dict[str, np.ndarray]:
+def _batch(
+    design: Design, replications: int, kappas: list[float], plan: _Plan, seed: int, number: int
+) -> dict[str, np.ndarray]:
     """One batch's gates, hidden pairs, and reported bound at each kappa (in units of M)."""
-    rng, design, family = np.random.default_rng([plan.seed, number]), plan.design, plan.family
-    count = min(_BATCH, plan.replications - number * _BATCH)
+    rng, family = np.random.default_rng([seed, number]), resolve(plan.family)
+    limits, p_eff = gates.as_thresholds(plan.thresholds), design.counts[plan.p_eff]
+    count = min(_BATCH, replications - number * _BATCH)
     raw, hidden, further = design.draw(rng, count)
     if np.shape(raw) != (count, design.p, 2) or np.shape(hidden) != (count, 2):
         raise ValueError(f"draw(rng, n) must return shapes (n, {design.p}, 2) and (n, 2).")
     pairs = clipped(checked_array("Each benchmark", raw, "a share from 0 to 1"))
-    omega = plan.p_eff / design.p
+    omega = p_eff / design.p
     theta = direct.sample(family, pairs, omega, _DRAWS, rng).theta
     few = theta[:, :_FEW]
     m1 = gates.m1_p_values(
@@ -61,63 +64,36 @@ def _batch(plan: _Plan, number: int) -> dict[str, np.ndarray]:
     else:
         largest = pairs.max(axis=1, keepdims=True)
         value, percentile = links.population_value(plan.link, family, few, few, largest), 0.5
-    reported = [
-        # Weibull's plotting position gives a new draw exactly the stated chance to fall below.
-        np.quantile(
-            formulas.bound(1.0, *np.moveaxis(links.hidden_pair(value, kappa), -1, 0)),
-            percentile,
-            axis=1,
-            method="weibull",
-        )
-        for kappa in plan.kappas
-    ]
+    strengths = [np.moveaxis(links.hidden_pair(value, kappa), -1, 0) for kappa in kappas]
+    bounds = [formulas.bound(1.0, outcome, alpha) for outcome, alpha in strengths]
+    # Weibull's plotting position gives a new draw exactly the stated chance to fall below.
+    reported = np.quantile(bounds, percentile, axis=-1, method="weibull")
     strongest, ratio = gates.alpha_support(raw)
     usable = np.array([not gates.degeneracy(each) for each in raw])
     return {
         "hidden": hidden,
         "reported": np.transpose(reported),
-        "count": usable & (plan.p_eff >= plan.limits.count),
-        "alpha_max": strongest >= plan.limits.alpha_max,
-        "alpha_ratio": ratio >= plan.limits.alpha_ratio,
-        "m1": (m1 >= plan.limits.m1).all(axis=-1),
+        "count": usable & (p_eff >= limits.count),
+        "alpha_max": strongest >= limits.alpha_max,
+        "alpha_ratio": ratio >= limits.alpha_ratio,
+        "m1": (m1 >= limits.m1).all(axis=-1),
         "median_alpha_ratio": ratio,
         **{f"median_{name}": values for name, values in further.items()},
     }
 
 
-def _simulate(
-    design: Design,
-    replications: int,
-    kappas: Any,
-    link: str = "predictive",
-    p_eff: str = "mean_score",
-    family: str | Family = "beta",
-    thresholds: Thresholds | Mapping[str, float] | None = None,
-    level: float = 0.95,
-    seed: int | None = 0,
-    n_jobs: int | None = None,
-) -> dict[str, np.ndarray]:
+def _simulate(design: Design, replications: int, kappas: Any, plan: _Plan) -> dict[str, np.ndarray]:
     if not isinstance(design, Design):
         raise TypeError(f"Expected a design, such as simulation.clean(), not {design!r:.60}.")
     check_count("replications", replications, 2)
-    check_choice("link", link, LINKS)
-    check_choice("p_eff", p_eff, design.counts)
-    check_level(level)
+    check_choice("link", plan.link, LINKS)
+    check_choice("p_eff", plan.p_eff, design.counts)
+    check_level(plan.level)
     for kappa in as_list(kappas) or [None]:
         links.check_kappa(kappa)
-    plan = _Plan(
-        design=design,
-        replications=replications,
-        kappas=as_list(kappas),
-        link=link,
-        p_eff=design.counts[p_eff],
-        family=resolve(family),
-        limits=gates.as_thresholds(thresholds),
-        level=level,
-        seed=checked_seed(seed),
-    )
+    task = partial(_batch, design, replications, as_list(kappas), plan, checked_seed(plan.seed))
     numbers = range(-(-replications // _BATCH))
-    parts = run_tasks(partial(_batch, plan), numbers, label=design.name, n_jobs=n_jobs)
+    parts = run_tasks(task, numbers, label=design.name, n_jobs=plan.n_jobs)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -132,19 +108,14 @@ def _covered(outcomes: dict[str, np.ndarray], at: int, delta: float) -> np.ndarr
     return formulas.bound(1.0, hidden[:, 0], hidden[:, 1]) <= outcomes["reported"][:, at]
 
 
+@takes(_Plan, stub=stubs.run)
 def run(
     design: Design,
     replications: int = 1000,
     *,
     kappa: float | Sequence[float] = 2.5,
     delta: float | Sequence[float] | None = None,
-    link: str = "predictive",
-    p_eff: str = "mean_score",
-    family: str | Family = "beta",
-    thresholds: Thresholds | Mapping[str, float] | None = None,
-    level: float = 0.95,
-    seed: int | None = 0,
-    n_jobs: int | None = None,
+    options: _Plan,
 ) -> pd.DataFrame:
     """How often Route B's bound covers the hidden confounder's, and how often it is promoted.
 
@@ -153,9 +124,7 @@ def run(
     the posterior median under the others; ``width`` is its median in units of M. Promotion
     takes the count, alpha-support and M1 gates. ``p_eff="nominal"`` turns tempering off.
     """
-    outcomes = _simulate(
-        design, replications, kappa, link, p_eff, family, thresholds, level, seed, n_jobs
-    )
+    outcomes = _simulate(design, replications, kappa, options)
     alpha = outcomes["alpha_max"] & outcomes["alpha_ratio"]
     promoted = outcomes["count"] & alpha & outcomes["m1"]
     shared = {
@@ -172,7 +141,7 @@ def run(
     ):
         covered = _covered(outcomes, at, stronger)
         rows.append(
-            {"design": design.name, "p": design.p, "p_eff": design.counts[p_eff]}
+            {"design": design.name, "p": design.p, "p_eff": design.counts[options.p_eff]}
             | {"kappa": float(times), "delta": float(stronger)}
             | rate("coverage", covered)
             | rate("promotion", promoted)
@@ -190,15 +159,13 @@ def smallest_kappa(table: pd.DataFrame, coverage: float = 0.95) -> pd.DataFrame:
     return enough.groupby(["design", "p", "delta"], as_index=False)[["kappa"]].min()
 
 
+@takes(_Plan, stub=stubs.gate_ablation)
 def gate_ablation(
-    design: Design, replications: int = 1000, *, kappa: float = 2.5, **options: Any
+    design: Design, replications: int = 1000, *, kappa: float = 2.5, options: _Plan
 ) -> pd.DataFrame:
-    """Promotion and coverage as the gates are added one by one.
-
-    ``options`` are those of ``run``, but for ``delta``, which is the design's.
-    """
+    """Promotion and coverage as the gates are added one by one. The keywords are ``run``'s."""
     links.check_kappa(kappa)
-    outcomes = _simulate(design, replications, kappa, **options)
+    outcomes = _simulate(design, replications, kappa, options)
     covered, promoted = _covered(outcomes, 0, design.delta), np.ones(replications, dtype=bool)
     steps = {
         "no gate": True,

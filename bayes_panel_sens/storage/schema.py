@@ -20,7 +20,7 @@ from ..bayes.backtest import Backtest
 from ..bayes.distributions import Prior
 from ..bayes.families import FAMILIES, Family, is_built_in
 from ..bayes.gates import Check, Thresholds
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import Posterior, Problem
 from ..bayes.route_a import RouteA
 from ..bayes.route_b import RouteB, problem_of
 from ..errors import PanelError
@@ -49,27 +49,50 @@ _FIELDS: dict[type, str] = {
     Inference: "method se draws p_left p_right p_absolute note df",
     Request: "se replications seed",
     Target: "cohort period event_time",
-    Fit: "estimator effect riesz_label adjusted details notes",
+    Fit: "estimator effect riesz_label adjusted details notes panel inference request target",
     Robustness: "effect scale se level representer label residual second_moment sigma2"
     " population learned df",
     Benchmarks: "table p_eff p_eff_spectral level representer overlap outcome_cells dilution"
     " population left_in exclusive alpha_side",
     RouteA: "prob_robust prob_significant seed illustrative",
-    RouteB: "link kappa p_eff dominance m1_waiver engine backtest_rms",
+    RouteB: "link kappa p_eff dominance m1_waiver engine backtest_rms thresholds",
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",
     Errors: "table correlations span noise horizon real_horizon share notes",
-    Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df",
+    Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
     EventStudy: "table pretrend_p reference method level notes tested",
     Analysis: "tables skipped seed versions title",
 }
+#: Those of the fields above that hold another saved class: ``panel``, ``inference``, ...
+_PARTS = {
+    each.__name__.lower(): each for each in (Panel, Inference, Request, Target, Thresholds, Errors)
+}
+#: Fields that the functions below store in a form of their own.
+_BY_HAND: dict[type, str] = {
+    Fit: "solver stored",
+    Stored: "weights gradient gaps side_weights",
+    RouteA: "robustness priors",
+    RouteB: "robustness benchmarks sample medians",
+    Posterior: "problem theta new_pair diagnostics m1 groups values",
+    Problem: "family pairs names omega seed",
+    Family: "name priors correlation",
+    Prior: "kind parameters label",
+    Backtest: "prior sample_stats",
+    EventStudy: "covariance rebased rebased_covariance weights in_sample",
+    Analysis: "fit fitted refit benchmarks route_a route_b backtest event_study",
+}
+#: Fields left out on purpose: the machine's, and code. A test finds any that no table names.
+_NOT_SAVED = {Request: "n_jobs", Family: "margin pymc _concentration", Prior: "source"}
 
 
 def _take(thing: Any) -> dict[str, Any]:
-    return {name: getattr(thing, name) for name in _FIELDS[type(thing)].split()}
+    values = {name: getattr(thing, name) for name in _FIELDS[type(thing)].split()}
+    return values | {name: _take(value) for name, value in values.items() if name in _PARTS}
 
 
 def _make(kind: type, saved: Mapping[str, Any], **rest: Any) -> Any:
-    return kind(**{name: saved[name] for name in _FIELDS[kind].split()}, **rest)
+    values = {name: saved[name] for name in _FIELDS[kind].split() if name not in rest}
+    parts = {name: _make(_PARTS[name], value) for name, value in values.items() if name in _PARTS}
+    return kind(**values | parts, **rest)
 
 
 def _not_saved(what: str, *_: Any, **__: Any) -> NoReturn:
@@ -91,10 +114,6 @@ def _fit_out(fit: Fit) -> dict[str, Any]:
     fitted, refit = fit.cell_weights("fitted"), fit.cell_weights("refit")
     return {
         **_take(fit),
-        "panel": _take(fit.panel),
-        "inference": _take(fit.inference),
-        "request": _take(fit.request),
-        "target": _take(fit.target),
         "solver": solver,
         "options": fit.options if solver else {},
         "fitted_weights": fitted,
@@ -112,28 +131,16 @@ def _fit_in(saved: Mapping[str, Any]) -> Fit:
         kind = users_estimator(saved["estimator"], _FIXED[saved["solver"]])
     else:
         kind = catalogue.find(saved["solver"])
-    panel, fitted, refit = (
-        _make(Panel, saved["panel"]),
-        saved["fitted_weights"],
-        saved["refit_weights"],
-    )
-    gradient = fitted if refit is None else refit, saved["on_kink"]
-    return _make(
-        Fit,
-        saved,
-        panel=panel,
-        inference=_make(Inference, saved["inference"]),
-        target=_make(Target, saved["target"]),
-        solver=Solver(kind, saved["options"], panel),
-        request=_make(Request, saved["request"]),
-        stored=Stored(fitted, gradient, saved["gaps"], saved["side_weights"]),
-    )
+    panel, fitted = _make(Panel, saved["panel"]), saved["fitted_weights"]
+    refit = fitted if saved["refit_weights"] is None else saved["refit_weights"]
+    stored = Stored(fitted, (refit, saved["on_kink"]), saved["gaps"], saved["side_weights"])
+    solver = Solver(kind, saved["options"], panel)
+    return _make(Fit, saved, panel=panel, solver=solver, stored=stored)
 
 
 def _route_b_out(result: RouteB) -> dict[str, Any]:
     family, sample = result.family, result.sample
     return _take(result) | {
-        "thresholds": _take(result.thresholds),
         "family": {
             "name": family.name,
             "built_in": is_built_in(family),
@@ -173,26 +180,16 @@ def _route_b_in(
         groups=groups,
         values=saved["link_values"],
     )
+    medians = saved["family_medians"]
     result = _make(
-        RouteB,
-        saved,
-        robustness=rv,
-        benchmarks=benchmarks,
-        sample=sample,
-        thresholds=_make(Thresholds, saved["thresholds"]),
-        medians=saved["family_medians"],
+        RouteB, saved, robustness=rv, benchmarks=benchmarks, sample=sample, medians=medians
     )
     vars(result)["checks"] = [Check(**row) for row in saved["gates"]]  # as they were judged then
     return result
 
 
-def _backtest_out(test: Backtest) -> dict[str, Any]:
-    return {**_take(test), "errors": _take(test.errors), "prior": test.prior.to_json()}
-
-
 def _backtest_in(saved: Mapping[str, Any], statistics: Any) -> Backtest:
-    errors, prior = _make(Errors, saved["errors"]), Prior.from_json(saved["prior"])
-    return _make(Backtest, saved, errors=errors, prior=prior, sample_stats=statistics)
+    return _make(Backtest, saved, prior=Prior.from_json(saved["prior"]), sample_stats=statistics)
 
 
 def _event_study_out(study: EventStudy) -> dict[str, Any]:
@@ -226,7 +223,7 @@ def _event_study_in(saved: Mapping[str, Any]) -> EventStudy:
 
 def take_apart(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     """The analysis as plain containers, and Route B's ArviZ groups."""
-    route_a, route_b = analysis.route_a, analysis.route_b
+    route_a, route_b, test = analysis.route_a, analysis.route_b, analysis.backtest
     parts = _take(analysis) | {
         "fit": _fit_out(analysis.fit),
         "fitted": _take(analysis.fitted),
@@ -235,12 +232,12 @@ def take_apart(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
         "benchmarks": _take(analysis.benchmarks),
         "route_a": _take(route_a) | {"priors": [prior.to_json() for prior in route_a.priors]},
         "route_b": route_b and _route_b_out(route_b),
-        "backtest": analysis.backtest and _backtest_out(analysis.backtest),
+        "backtest": test and _take(test) | {"prior": test.prior.to_json()},
         "event_study": analysis.event_study and _event_study_out(analysis.event_study),
     }
     groups = {} if route_b is None else dict(route_b.groups)
-    if analysis.backtest is not None and analysis.backtest.sample_stats is not None:
-        groups["backtest_sample_stats"] = analysis.backtest.sample_stats
+    if test is not None and test.sample_stats is not None:
+        groups["backtest_sample_stats"] = test.sample_stats
     return parts, groups
 
 

@@ -9,58 +9,40 @@ from importlib import metadata
 from inspect import signature
 from typing import Any
 
-import pandas as pd
-
-from .. import __version__, catalogue
+from .. import __version__, catalogue, stubs
 from ..analysis import Analysis
-from ..bayes import studies
+from ..battery import Battery, exclude_donors
 from ..bayes.backtest import Backtest, TooShortAPast
 from ..bayes.backtest import backtest as run_backtest
 from ..bayes.distributions import on_shares, on_the_line
 from ..bayes.route_a import route_a
-from ..bayes.route_b import RouteB, check_options, route_b
-from ..declaring import declared
-from ..errors import PanelError, check_choice, listing, silenced
+from ..bayes.route_b import check_options, route_b
+from ..declaring import declared, takes
+from ..errors import PanelError, check_choice, listing, silenced, warn
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
-from ..options import Auditing, Backtesting, Calibrating, Layout, Scale
+from ..options import ELSEWHERE, OPTIONAL, Auditing, Backtesting, Calibrating, Fitting, Scale
 from ..panel.core import Panel
-from ..reading.names import nearest
+from ..report.telling import tellings
 from ..sensitivity.backtesting import Errors
 from ..sensitivity.benchmarks import Benchmarks, benchmark
 from ..sensitivity.robustness import Robustness, on_scale
-from .battery import Battery
 
 
 def _fit(
     source: Panel | Fit, estimator: str | None, options: dict[str, Any], **running: Any
 ) -> Fit:
     if isinstance(source, Fit):
-        given = list(options) if estimator is None else [*options, "estimator"]
-        if given:
-            raise ValueError(
-                f"A Fit is already estimated, so analyze cannot apply: {listing(given)}."
-            )
+        if given := listing(options if estimator is None else [*options, "estimator"]):
+            raise ValueError(f"A Fit is already estimated, so analyze cannot apply: {given}.")
         return source
     kind = catalogue.find(catalogue.DEFAULT if estimator is None else estimator)
-    known = signature(kind.function).parameters
     for name in options:
-        if name not in known:
-            raise ValueError(
-                f"{kind.name} has no option {name!r}. {_where_it_belongs(name, known)}"
-            )
+        if name not in signature(kind.function).parameters:
+            every = catalogue.every()
+            owners = listing(k.name for k in every if name in signature(k.function).parameters)
+            raise ValueError(f"{kind.name} has no option {name!r}. It belongs to {owners}.")
     return kind.function(source, **running, **options)
-
-
-def _where_it_belongs(name: str, known: Mapping[str, Any]) -> str:
-    owners = [
-        each.name for each in catalogue.every() if name in signature(each.function).parameters
-    ]
-    if owners:
-        return f"It belongs to {listing(owners)}."
-    if name in declared(Layout):
-        return "Give it to Panel.from_frame."
-    return nearest(name, [*known, *declared(Calibrating)])
 
 
 def _versions() -> dict[str, str]:
@@ -74,28 +56,23 @@ def _benchmarks(fit: Fit, rv: Robustness, given: Any) -> Benchmarks:
     """The user's own, or new ones on this scale."""
     if isinstance(given, Benchmarks):
         return given
-    defaults = {
-        "representer": rv.representer,
-        "outcome_cells": "all" if rv.residual == "regression" else "auto",
-        "population": rv.population,
-    }
+    cells = "all" if rv.residual == "regression" else "auto"
+    defaults = {"representer": rv.representer, "outcome_cells": cells, "population": rv.population}
     return benchmark(fit, **{**defaults, **(given or {})})
 
 
-def _backtest_options(
-    given: bool | Mapping[str, Any], for_route_b: Mapping[str, Any], **running: Any
-) -> dict[str, Any] | None:
+def _settings(name: str, given: Any, shared: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The checked arguments of an ``OPTIONAL`` result, or None to leave it out."""
     if given is False:
         return None
     if given is not True and not isinstance(given, Mapping):
-        raise ValueError(f"backtest={given!r} must be True, False or a mapping of its arguments.")
-    options = {"engine": for_route_b.get("engine", "direct"), **running}
-    if isinstance(given, Mapping):
-        for name in given:
-            check_choice("backtest", name, declared(Backtesting))
-        options.update(given)
-    on_the_line("log_phi", Backtesting(**options).prior)
-    return options
+        raise ValueError(f"{name}={given!r} must be True, False or a mapping of its arguments.")
+    known, given = declared(OPTIONAL[name]), {} if given is True else given
+    for key in given:
+        check_choice(name, key, known)
+    settings = {key: value for key, value in shared.items() if key in known} | dict(given)
+    OPTIONAL[name](**settings)
+    return settings
 
 
 def _backtest(fit: Fit, options: dict[str, Any] | None) -> tuple[Backtest | Errors | None, str]:
@@ -111,21 +88,17 @@ def _backtest(fit: Fit, options: dict[str, Any] | None) -> tuple[Backtest | Erro
         return None, str(error)
 
 
-def _prior_studies(
-    rv: Robustness, benchmarks: Benchmarks, calibration: RouteB | None
-) -> dict[str, pd.DataFrame]:
-    if calibration is not None and benchmarks.strongest()[1] > 0:
-        tables = {"priors": studies.route_a(rv, benchmarks=benchmarks, kappas=[calibration.kappa])}
-    else:
-        tables = {"priors": studies.route_a(rv)}
-    if len(benchmarks.table):
-        tables["multipliers"] = benchmarks.multipliers(rv)
-    if calibration is not None:
-        tables["kappa_profile"] = studies.kappa_profile(calibration)
-        tables["tipping_kappa"] = studies.tipping_kappa(calibration)
-    return tables
+def where_kappa_went(analysis: Analysis) -> list[str]:
+    """A reminder for a user who set ``kappa``, if no number to report depends on a kappa."""
+    if analysis.route == "B" or (analysis.backtest and analysis.backtest.kappa != 1):
+        return []
+    return [
+        "kappa reaches Route B alone, which gives no probability to publish here. For the "
+        "backtests' kappa, use backtest={'kappa': ...} (--backtest-kappa)."
+    ]
 
 
+@takes(Fitting, Calibrating, hints=ELSEWHERE, stub=stubs.analyze)
 def analyze(
     panel: Panel | Fit,
     estimator: str | None = None,
@@ -159,15 +132,19 @@ def analyze(
     prior
         As for ``route_a``.
     backtest : bool or mapping
-        Whether to backtest, or arguments for ``backtest``. Its one-dimensional posterior comes
-        from the direct engine unless you name an engine.
+        Whether to backtest, or arguments for ``backtest``. By default its engine is direct.
     audits : {"auto", True, False}
         ``"auto"`` runs those that are quick at the panel's size, and names the rest.
     exclude : mapping, optional
         Named blocks of donors to refit without.
-    **options
-        The estimator's (``adjust``, ``se``, ``control``, ...) and ``route_b``'s (``dominance``,
-        ``engine``, ``family``, ``kappa``, ...).
+    adjust, se, replications, control, penalty, intercept, solver, folds, trim
+        The estimator's. One that it lacks is refused.
+    engine : {"pymc", "direct"}
+        Route B's. If you name it, it is the backtests' too.
+    kappa : float
+        Route B's alone. The backtests have their own: ``backtest={"kappa": 2}``.
+    family, link, dominance, priors, p_eff, m1_waiver, thresholds, draws, sample
+        For ``route_b`` alone.
 
     Examples
     --------
@@ -186,7 +163,10 @@ def analyze(
     if prior is not None:
         for each in prior if isinstance(prior, list | tuple) else [prior]:
             on_shares(each)
-    backtesting = _backtest_options(backtest, for_route_b, level=level, seed=seed, n_jobs=n_jobs)
+    engine = for_route_b.get("engine", "direct")
+    shared = {"engine": engine, "level": level, "seed": seed, "n_jobs": n_jobs}
+    if (backtesting := _settings("backtest", backtest, shared)) is not None:
+        on_the_line("log_phi", Backtesting(**backtesting).prior)
     auditing = Auditing(run=audits, exclude=exclude)
 
     fit = _fit(panel, estimator, options, seed=seed, n_jobs=n_jobs)
@@ -196,25 +176,21 @@ def analyze(
     if fitted.scale == refit.scale and benchmarks.representer == "refit":
         cautious = refit
     from_prior = route_a(benchmarks.scale_of(cautious), prior, seed=seed)
-    battery = Battery(fit, cautious, seed, n_jobs)
-    tables, skipped = battery.run(auditing)
+    battery = Battery(fit, cautious, auditing, seed, n_jobs)
+    battery.insist(exclude_donors)
     past, why_not = _backtest(fit, backtesting)
-    if isinstance(past, Backtest):
-        tables["backtest_priors"] = studies.backtest(past)
-    else:
-        skipped["backtest"] = why_not
-        if past is not None:
-            tables["backtest_errors"] = past.table
-
     calibration = None
     if len(benchmarks.pairs):
         calibration = route_b(
             cautious, benchmarks, backtest=past or False, seed=seed, **for_route_b
         )
-    tables |= _prior_studies(cautious, benchmarks, calibration)
-    if calibration is not None and audits is True:
-        tables["route_stability"] = studies.route_stability(calibration, n_jobs=n_jobs)
-    return Analysis(
+    battery.run(calibration)
+    tables, skipped = battery.tables, battery.skipped
+    if not isinstance(past, Backtest):
+        skipped["backtest"] = why_not
+    if isinstance(past, Errors):
+        tables["backtest_errors"] = past.table
+    analysis = Analysis(
         fit=fit,
         fitted=fitted,
         refit=refit,
@@ -229,3 +205,8 @@ def analyze(
         versions=_versions(),
         title=title or f"Sensitivity of the effect on {fit.panel.outcome_name}",
     )
+    for each in tellings(analysis):
+        tables.update(each.tables())
+    if "kappa" in for_route_b:
+        warn(where_kappa_went(analysis))
+    return analysis

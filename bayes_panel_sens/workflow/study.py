@@ -9,9 +9,8 @@ from typing import Any
 
 from ..analysis import Analysis
 from ..declaring import declared
-from ..errors import PanelError
-from ..options import SECTIONS
-from ..reading.names import nearest
+from ..errors import PanelError, nearest
+from ..options import OPTIONAL, SECTIONS
 from .analyzing import analyze
 from .loading import donor_fit, load_panel
 
@@ -75,6 +74,10 @@ def read_study(path: Path) -> Study:
     return study
 
 
+def _switched(run: bool = True, **options: Any) -> Any:
+    return options if run else False
+
+
 def run_study(study: Study, source: Any = None, n_jobs: int | None = None) -> Analysis:
     """Analyse the study's panel, or ``source``: a fit of the user's own estimator."""
     if source is None and {"donor_weights", "period_weights"} & study["estimator"].keys():
@@ -85,7 +88,6 @@ def run_study(study: Study, source: Any = None, n_jobs: int | None = None) -> An
         estimator["adjust"] = list(source.covariates)
         if not source.covariates:
             raise PanelError("adjust is 'all', but no covariates are named. List them.")
-    backtest = dict(study["backtest"])
     return analyze(
         source,
         estimator.pop("name", None),
@@ -93,8 +95,8 @@ def run_study(study: Study, source: Any = None, n_jobs: int | None = None) -> An
         thresholds=study["gates"],
         audits=study["audits"].get("run", "auto"),
         exclude=study["audits"].get("exclude"),
-        backtest=backtest if backtest.pop("run", True) else False,
         n_jobs=n_jobs,
+        **{name: _switched(**study[name]) for name in OPTIONAL},
         **study[""],
         **estimator,
         **study["scale"],

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.panel.periods import order_periods
+from bayes_panel_sens.panel.time.periods import order_periods
 from bayes_panel_sens.reading.numbers import to_numbers
 
 PIECES = [

@@ -37,6 +37,16 @@ def test_a_fit_loads_no_heavy_library():
     assert loaded.split() == ["set()", "set()"]
 
 
+def test_start_up_loads_no_introspection():
+    loaded = python("""
+        import sys
+        before = set(sys.modules)
+        import bayes_panel_sens.cli
+        print({"inspect", "difflib"} & set(sys.modules) - before)
+    """)
+    assert loaded.strip() == "set()"
+
+
 def test_every_public_name_resolves():
     assert all(getattr(bps, name) is not None for name in bps.__all__)
 

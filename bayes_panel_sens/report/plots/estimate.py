@@ -34,42 +34,29 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
     controls, starts = panel.outcome[~panel.ever_treated], panel.cohort_starts
     adoptions = panel.adoption_starts
     if len(controls):
-        paths = [
-            np.column_stack([np.arange(len(row)), row])
-            for row in controls[:: -(-len(controls) // 60)]
-        ]
+        shown = controls[:: -(-len(controls) // 60)]
+        paths = [np.column_stack([np.arange(len(row)), row]) for row in shown]
         ax.add_collection(LineCollection(paths, colors=PALE, lw=0.5))
         mean = np.ma.masked_invalid(controls).mean(axis=0)
         ax.plot(mean, "--", color=INK, label="Never treated")
-    for at, (start, path) in enumerate(
-        zip(starts, cohort_means(panel, panel.outcome)[0], strict=True)
-    ):
+    means = cohort_means(panel, panel.outcome)[0]
+    for at, (start, path) in enumerate(zip(starts, means, strict=True)):
         label, adopts = f"Treated from {style.plain(panel.periods[start])}", start in adoptions
         if len(starts) > 8:
             label = "Cohorts, marked at adoption" if at == len(starts) - 1 else ""
         if not adopts and (start == 0 or label):
             label = "Treated throughout"
-        ax.plot(
-            path,
-            color=COLOURS[at % 5],
-            lw=1.8,
-            marker=style.MARKERS[at % 10],
-            markevery=[start] if adopts else [],
-            label=label,
-        )
+        marker, marked = style.MARKERS[at % 10], [start] if adopts else []
+        ax.plot(path, color=COLOURS[at % 5], lw=1.8, marker=marker, markevery=marked, label=label)
     style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
-    style.legend(ax, 3)
-    return ax
+    return style.with_legend(ax, 3)
 
 
 def counterfactual(fit: Fit, cohort: Any = None, *, ax: Axes | None = None) -> Axes:
     """A cohort's mean outcome and its counterfactual; by default the largest cohort's."""
     check_fit(fit)
-    panel, starts, path = (
-        fit.panel,
-        fit.panel.cohort_starts,
-        _needed(fit.path, fit, "counterfactual"),
-    )
+    panel, starts = fit.panel, fit.panel.cohort_starts
+    path = _needed(fit.path, fit, "counterfactual")
     at = int(np.bincount(panel.adoption, ~panel.always_treated)[starts].argmax())
     if cohort is not None:
         at = int(locate(panel.periods[starts], cohort, "cohort")[0])
@@ -79,16 +66,14 @@ def counterfactual(fit: Fit, cohort: Any = None, *, ax: Axes | None = None) -> A
     ax.plot(rows["counterfactual"].to_numpy(), "--", color=INK, label="Counterfactual")
     ax.axvline(starts[at] - 0.5, color=GREY, ls=":", label="Adoption")
     style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
-    style.legend(ax, 3)
-    return ax
+    return style.with_legend(ax, 3)
 
 
 def _bars(ax: Axes, values: pd.Series, most: int, label: str) -> Axes:
     shown = values.iloc[np.argsort(-values.abs().to_numpy(), kind="stable")[:most]][::-1]
     ax.barh(np.arange(len(shown)), shown.to_numpy(), color=BLUE)
-    ax.set_yticks(
-        np.arange(len(shown)), [style.plain(name, 24) for name in shown.index], fontsize=9
-    )
+    names = [style.plain(name, 24) for name in shown.index]
+    ax.set_yticks(np.arange(len(shown)), names, fontsize=9)
     if len(values) > most:
         label += f" (largest {most} of {len(values):,})"
     ax.set_xlabel(label)
@@ -134,8 +119,7 @@ def placebos(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.axvline(fit.effect, color=ORANGE, lw=2, ls="--", label=label)
     ax.set(xlabel=f"Effect on {style.plain(fit.panel.outcome_name)}", ylabel="Placebos")
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def representer(fit: Fit, representer: str = "fitted", *, ax: Axes | None = None) -> Axes:
@@ -146,12 +130,9 @@ def representer(fit: Fit, representer: str = "fitted", *, ax: Axes | None = None
     order = np.lexsort([-np.nansum(np.abs(alpha), axis=1), panel.adoption])
     order = order[:: -(-len(order) // 1000)]
     top, ax = float(np.nanmax(np.abs(alpha))), style.axes(ax)
+    norm = SymLogNorm(top / 30, vmin=-top, vmax=top)
     image = ax.imshow(
-        alpha[order],
-        aspect="auto",
-        cmap="cividis",
-        interpolation="nearest",
-        norm=SymLogNorm(top / 30, vmin=-top, vmax=top),
+        alpha[order], aspect="auto", cmap="cividis", interpolation="nearest", norm=norm
     )
     name = fit.riesz_label if representer == "fitted" else "refit"
     ticks = [-top, -top / 10, 0, top / 10, top]
@@ -173,13 +154,11 @@ def concentration(fit: Fit, *, ax: Axes | None = None) -> Axes:
         ("fitted", fit.riesz_label, "-", BLUE),
         ("refit", "refit", "--", ORANGE),
     ):
-        mass = np.cumsum(np.sort(np.abs(fit.cell_weights(kind)[fit.panel.observed]))[::-1])
-        ax.plot(
-            ranks, mass[ranks - 1] / mass[-1], line, color=colour, lw=2, label=label.capitalize()
-        )
+        held = np.cumsum(np.sort(np.abs(fit.cell_weights(kind)[fit.panel.observed]))[::-1])
+        shares = held[ranks - 1] / held[-1]
+        ax.plot(ranks, shares, line, color=colour, lw=2, label=label.capitalize())
     ax.plot(ranks, ranks / n, ":", color=GREY, label="Even over all cells")
     ax.set(xscale="log", xlabel="Number of heaviest cells", ylabel="Share of absolute mass")
     ax.minorticks_off()
     style.as_percent(ax.yaxis)
-    style.legend(ax, 3)
-    return ax
+    return style.with_legend(ax, 3)

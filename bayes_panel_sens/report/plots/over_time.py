@@ -27,10 +27,8 @@ _RVS = ["rv_nullification", "refit_rv_nullification"]
 
 def _margins(table: pd.DataFrame, level: float) -> np.ndarray:
     check_level(level)
-    return (
-        critical(level, table["df"].to_numpy(float) if "df" in table else None)
-        * table["se"].to_numpy()
-    )
+    df = table["df"].to_numpy(float) if "df" in table else None
+    return critical(level, df) * table["se"].to_numpy()
 
 
 def _since_adoption(ax: Axes, label: str) -> None:
@@ -101,8 +99,7 @@ def event_study(
     _limit_to_informative(ax, table, margin, in_sample)
     _since_adoption(ax, "Effect")
     if not set(_RVS) <= set(table):
-        style.legend(ax)
-        return ax
+        return style.with_legend(ax)
     values = table[_RVS].min(axis=1).to_numpy()
     shown = np.flatnonzero(np.isfinite(values))
     shown = shown[:: -(-len(shown) // 30) or 1]
@@ -124,8 +121,7 @@ def placebo_paths(source: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes
     ax.add_collection(LineCollection(others, colors=PALE, lw=0.7, label=f"{len(others)} placebos"))
     ax.plot(*real.T, color=BLUE, lw=2.2, label="Treated")
     _since_adoption(ax, "Gap to the counterfactual")
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
@@ -146,8 +142,7 @@ def backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
     labels = [each.get_text() for each in ax.get_xticklabels()]
     ax.set_xticks([*ax.get_xticks(), real], [*labels, "Real"])
     ax.set(xlabel="Last period of each backtest", ylabel="Estimated effect")
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def cells(
@@ -161,27 +156,19 @@ def cells(
     if table is None:
         table = audits.compare(aggregate(fit, "cell", pre=fit.kind.pseudo_effects), level=level)
     margin, ax = _margins(table, level), style.axes(ax)
-    periods = fit.panel.periods
+    periods, effects = fit.panel.periods, table["effect"]
     starts, times = (locate(periods, table[name], "period") for name in ("cohort", "period"))
     cohorts = np.unique(starts)
     for at, start in enumerate(cohorts):
         shift, colour = 0.5 * ((at + 0.5) / len(cohorts) - 0.5), COLOURS[at % 5]
+        look: dict = {"color": colour, "fmt": style.MARKERS[at % 10], "ms": 5, "elinewidth": 0.9}
         for after, fill in ((False, "white"), (True, colour)):
             rows = (starts == start) & ((times >= start) == after)
             label = f"Cohort {style.plain(periods[start])}" if after and len(cohorts) <= 10 else ""
             ax.errorbar(
-                times[rows] + shift,
-                table["effect"][rows],
-                margin[rows],
-                color=colour,
-                mfc=fill,
-                fmt=style.MARKERS[at % 10],
-                ms=5,
-                elinewidth=0.9,
-                label=label,
+                times[rows] + shift, effects[rows], margin[rows], mfc=fill, label=label, **look
             )
     ax.axhline(0, color=INK, lw=0.7)
     ax.axhline(fit.effect, color=GREY, ls="--", label=f"Overall {number(fit.effect, 3)}")
     style.over_periods(ax, periods, f"ATT(g, t), {level_text(level)} interval")
-    style.legend(ax, 3)
-    return ax
+    return style.with_legend(ax, 3)

@@ -23,10 +23,8 @@ from ...sensitivity.robustness import Robustness, as_robustness
 from . import style
 from .style import BLUE, GREY, INK, ORANGE, PALE, SKY
 
-_ALPHA_SIDE, _OUTCOME_SIDE = (
-    "Partial R² with the estimator's weights",
-    "Partial R² with the outcome",
-)
+_ALPHA_SIDE = "Partial R² with the estimator's weights"
+_OUTCOME_SIDE = "Partial R² with the outcome"
 
 
 def _worst(rv: Robustness, r2_outcome: Any, r2_alpha: Any = None) -> Any:
@@ -72,15 +70,8 @@ def _show_levels(ax: Axes, rv: Robustness, x: np.ndarray, top: float) -> None:
         ax.plot(x, curve, color=GREY, lw=0.6)
         if curve[-1] / top - last > 0.06:
             last = curve[-1] / top
-            ax.text(
-                1.01,
-                last,
-                number(level, 3),
-                transform=ax.transAxes,
-                fontsize=8,
-                color=GREY,
-                va="center",
-            )
+            text = number(level, 3)
+            ax.text(1.01, last, text, transform=ax.transAxes, fontsize=8, color=GREY, va="center")
 
 
 def contour(
@@ -99,20 +90,20 @@ def contour(
     if route_b is not None and isinstance(fit, Fit):
         fit = route_b.robustness
     rv, ax = benchmarks.scale_of(fit) if benchmarks else as_robustness(fit), style.axes(ax)
-    reach = np.full(2, max(2 * rv.nullification, 0.01))
+    limits = np.full(2, max(2 * rv.nullification, 0.01))
     names: list[tuple[float, float, str]] = []
     if route_b is not None:
         draws = route_b.draws[["r2_alpha", "r2_outcome"]].to_numpy()
         shown = draws[:: max(1, len(draws) // 500)].T
         label = f"Route B draws ({route_b.status})"
         ax.plot(*shown, ".", color=SKY, ms=3, alpha=0.7, label=label, zorder=1)
-        reach = np.maximum(reach, np.quantile(draws, 0.9, axis=0))
+        limits = np.maximum(limits, np.quantile(draws, 0.9, axis=0))
     if benchmarks is not None and len(benchmarks.table):
         extent, names = _show_multiples(ax, rv, benchmarks, multiples)
-        reach = np.maximum(reach, extent)
-    reach = np.minimum(1.15 * reach, 0.999)
-    x = reach[0] * np.linspace(0, 1, 200) ** 2
-    _show_levels(ax, rv, x[1:], reach[1])
+        limits = np.maximum(limits, extent)
+    limits = np.minimum(1.15 * limits, 0.999)
+    x = limits[0] * np.linspace(0, 1, 200) ** 2
+    _show_levels(ax, rv, x[1:], limits[1])
     for strength, line, label in (
         (rv.nullification, "-", "Estimate reaches zero"),
         (rv.significance, "--", f"Significance at {level_text(1 - rv.level)} ends"),
@@ -120,15 +111,12 @@ def contour(
         if strength:
             curve = strength**2 / (1 - strength) * (1 - x[1:]) / x[1:]
             ax.plot(x[1:], curve, line, color=ORANGE, lw=2, label=label)
-    point = rv.nullification
-    ax.plot(
-        point, point, "^", color=INK, ms=8, zorder=5, label=f"Robustness value {percent(point)}"
-    )
-    ax.set(xlim=(0, reach[0]), ylim=(0, reach[1]), xlabel=_ALPHA_SIDE, ylabel=_OUTCOME_SIDE)
+    point, label = rv.nullification, f"Robustness value {percent(rv.nullification)}"
+    ax.plot(point, point, "^", color=INK, ms=8, zorder=5, label=label)
+    ax.set(xlim=(0, limits[0]), ylim=(0, limits[1]), xlabel=_ALPHA_SIDE, ylabel=_OUTCOME_SIDE)
     style.as_percent(ax.xaxis, ax.yaxis)
     style.name_points(ax, [*names, (point, point, "")], most=5)
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def adjusted_interval(fit: Fit | Robustness, *, ax: Axes | None = None) -> Axes:
@@ -137,9 +125,8 @@ def adjusted_interval(fit: Fit | Robustness, *, ax: Axes | None = None) -> Axes:
     strength = np.linspace(0, min(max(1.6 * rv.nullification, 0.01), 0.999), 200)
     if rv.se is not None:
         label = f"With the {level_text(rv.level)} interval"
-        ax.fill_between(
-            strength, *rv.identified_set(strength, sampling=True), color=PALE, label=label
-        )
+        ends = rv.identified_set(strength, sampling=True)
+        ax.fill_between(strength, *ends, color=PALE, label=label)
     ax.fill_between(strength, *rv.identified_set(strength), color=SKY, label="Bias alone")
     ax.plot(strength, _worst(rv, strength), color=INK, label="Worst-case estimate")
     ax.axhline(0, color=INK, lw=0.7)
@@ -149,8 +136,7 @@ def adjusted_interval(fit: Fit | Robustness, *, ax: Axes | None = None) -> Axes:
         ax.plot(rv.significance, 0, "s", color=ORANGE, ms=6, label=label)
     ax.set(xlim=(0, strength[-1]), xlabel="Confounder's partial R² on both sides", ylabel="Effect")
     style.as_percent(ax.xaxis)
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def benchmark_support(
@@ -162,9 +148,7 @@ def benchmark_support(
     """The pairs on log scales against the alpha-support gate. Zeros are drawn at 1e-6."""
     check_type(benchmarks, Benchmarks)
     limits, ax, table = as_thresholds(thresholds), style.axes(ax), benchmarks.table
-    x, y = (
-        np.maximum(table[side].to_numpy(float), links.CLIP) for side in ("r2_alpha", "r2_outcome")
-    )
+    x, y = np.maximum(table[["r2_alpha", "r2_outcome"]].to_numpy(float), links.CLIP).T
     for rows, fill, label in (
         (table["counted"], BLUE, "Counted"),
         (~table["counted"], "white", "Not counted"),
@@ -173,17 +157,14 @@ def benchmark_support(
             ax.plot(x[rows], y[rows], "o", color=BLUE, mfc=fill, ms=5, label=label)
     ax.axvline(limits.alpha_max, color=ORANGE, ls="--", label="The largest must reach this")
     span = np.array([y.min(initial=0.01) / 2, 1.0])
-    ax.plot(
-        limits.alpha_ratio * span, span, ":", color=INK, label="The medians must lie to the right"
-    )
+    label = "The medians must lie to the right"
+    ax.plot(limits.alpha_ratio * span, span, ":", color=INK, label=label)
     ax.set(xscale="log", yscale="log", xlabel=_ALPHA_SIDE, ylabel=_OUTCOME_SIDE)
     ax.minorticks_off()
     ax.set(xlim=(x.min(initial=1e-3) / 3, min(1.0, 5 * x.max(initial=0.01))), ylim=span)
-    style.name_points(
-        ax, [(x[k], y[k], style.plain(table.index[k], 20)) for k in np.argsort(-x * y)]
-    )
-    style.legend(ax)
-    return ax
+    strongest_first = np.argsort(-x * y)
+    style.name_points(ax, [(x[k], y[k], style.plain(table.index[k], 20)) for k in strongest_first])
+    return style.with_legend(ax)
 
 
 def prior_posterior(
@@ -207,30 +188,17 @@ def prior_posterior(
             ("prior", ":", "Route B prior"),
             ("posterior", "-", f"Route B posterior ({result.status})"),
         ):
-            draws = np.sort(
-                result.derived(result.sample.value(result.link, group))["rv_u"], axis=None
-            )
-            ax.plot(
-                strength,
-                np.searchsorted(draws, strength) / len(draws),
-                line,
-                color=BLUE,
-                lw=2,
-                label=label,
-            )
+            draws = result.derived(result.sample.value(result.link, group))["rv_u"]
+            below = np.searchsorted(np.sort(draws, axis=None), strength) / draws.size
+            ax.plot(strength, below, line, color=BLUE, lw=2, label=label)
     label = f"Robustness value {percent(rv.nullification)}"
     ax.axvline(rv.nullification, color=ORANGE, ls="--", label=label)
     label = f"Sign survives: {percent(result.prob_robust)}"
     ax.plot(rv.nullification, result.prob_robust, "o", color=INK, clip_on=False, label=label)
-    ax.set(
-        xlim=(0, strength[-1]),
-        ylim=(0, 1.02),
-        xlabel="Equal strength of the hidden confounder, RV_U",
-    )
-    ax.set_ylabel("Probability of a weaker one")
+    ax.set(xlim=(0, strength[-1]), xlabel="Equal strength of the hidden confounder, RV_U")
+    ax.set(ylim=(0, 1.02), ylabel="Probability of a weaker one")
     style.as_percent(ax.xaxis, ax.yaxis)
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def kappa_profile(
@@ -240,38 +208,23 @@ def kappa_profile(
     check_type(result, RouteB)
     ax = style.axes(ax)
     grid = np.geomspace(1, max(10, 2 * result.kappa), 40) if kappas is None else kappas
-    results = [result.with_link(kappa=each) for each in np.union1d(grid, result.kappa).tolist()]
-    table = {
-        name: np.array([getattr(each, name) for each in results])
-        for name in ("kappa", "prob_robust", "prob_significant")
-    }
+    x = np.union1d(grid, result.kappa).astype(float)
+    results = [result.with_link(kappa=each) for each in x.tolist()]
     for rule in links.RULES:
         ax.axhline(rule, color=PALE, lw=0.8, label="70%, 80%, 90% rules" if rule == 0.7 else "")
-    ax.plot(
-        table["kappa"],
-        table["prob_robust"],
-        color=BLUE,
-        lw=2,
-        label=f"Sign survives ({result.status})",
-    )
+    sign = [each.prob_robust for each in results]
+    ax.plot(x, sign, color=BLUE, lw=2, label=f"Sign survives ({result.status})")
     if result.robustness.significance:
-        ax.plot(
-            table["kappa"],
-            table["prob_significant"],
-            "--",
-            color=ORANGE,
-            label="Significance survives",
-        )
-    ax.plot(
-        result.kappa, result.prob_robust, "o", color=INK, label=f"Reported, kappa {result.kappa:g}"
-    )
+        significance = np.array([each.prob_significant for each in results])
+        ax.plot(x, significance, "--", color=ORANGE, label="Significance survives")
+    label = f"Reported, kappa {result.kappa:g}"
+    ax.plot(result.kappa, result.prob_robust, "o", color=INK, label=label)
     ax.set(xscale="log", ylim=(0, 1.02), xlabel="Kappa, the odds multiplier", ylabel="Probability")
-    ticks = [k for k in (1, 2, 3, 5, 10, 20, 50, 100, 1000) if k <= table["kappa"].max()]
+    ticks = [k for k in (1, 2, 3, 5, 10, 20, 50, 100, 1000) if k <= x.max()]
     ax.set_xticks(ticks, [*map(str, ticks)])
     ax.minorticks_off()
     style.as_percent(ax.yaxis)
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
@@ -294,9 +247,7 @@ def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
         each.xaxis.set_major_locator(MaxNLocator(4))
         style.as_percent(each.xaxis)
     both[0].set_ylabel("Cumulative share of benchmarks")
-    handles = [
-        both[1].plot([], [], color=colour, lw=width)[0] for colour, width in ((INK, 2), (SKY, 1))
-    ]
+    handles = both[1].plot([], color=INK, lw=2) + both[1].plot([], color=SKY, lw=1)
     both[1].legend(handles, ["Observed", "Replicated"], loc="lower right", fontsize=9)
     return both
 
@@ -311,5 +262,4 @@ def power_scaling(result: RouteB | Backtest, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(at, [style.plain(name) for name in table["quantity"]])
     status = f" ({result.status})" if isinstance(result, RouteB) else ""
     ax.set(xlim=(0, None), xlabel=f"Sensitivity of the posterior{status}")
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)

@@ -50,8 +50,8 @@ def over_periods(ax: Axes, periods: Any, label: str) -> None:
     ax.set(xlabel=plain(periods.name or "period"), ylabel=label)
 
 
-def legend(ax: Axes, columns: int = 2) -> None:
-    """Above the axes, where it covers nothing."""
+def with_legend(ax: Axes, columns: int = 2) -> Axes:
+    """The axes with a legend above them, where it covers nothing."""
     if max(map(len, ax.get_legend_handles_labels()[1]), default=0) > 19:
         columns = min(columns, 2)
     ax.legend(
@@ -64,6 +64,7 @@ def legend(ax: Axes, columns: int = 2) -> None:
         borderpad=0,
         columnspacing=1.4,
     )
+    return ax
 
 
 def as_percent(*axis: Any) -> None:

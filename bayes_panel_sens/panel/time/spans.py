@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError
-from ..reading.cells import tidy
+from ...errors import PanelError
+from ...reading.cells import tidy
 
 DAY = 86_400.0
 #: A span ends this many seconds before the next one starts.

@@ -1,4 +1,4 @@
-"""Bringing cohorts and periods to one scale, where only one of them is a date or has labels."""
+"""Writing cohorts and periods the same way, where only one of them is a date or has labels."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, listing
-from ..reading.cells import tidy
-from ..reading.provenance import Provenance
+from ...errors import PanelError, listing
+from ...reading.cells import tidy
+from ...reading.provenance import Provenance
 from .clocks import Clock, clocks_of
 from .periods import Timeline
 from .spans import DAY, as_number, point
@@ -100,7 +100,7 @@ def _spelled_out(value: Any, timeline: Timeline) -> Any:
     return f"{match[1]}{letter}{match[2]}" if letter else value
 
 
-def on_one_scale(
+def in_common_terms(
     values: list[Any], cohort: Coding, timeline: Timeline, time: Coding
 ) -> tuple[list[Any], Timeline, list[str]]:
     """The cohorts and periods in the first form under which they meet, and a note if it is news."""

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, listing
-from ..reading.cells import tidy
-from ..reading.numbers import MISSING
+from ...errors import PanelError, listing
+from ...reading.cells import as_word, tidy
+from ...reading.numbers import MISSING
 from .clocks import OTHER_ZEROS
+from .coding import Coding
 from .periods import Timeline
-from .scales import Coding
 from .spans import DAY, Span, as_number, months
-from .treatment import as_word
 
 _NEVER = MISSING | {"inf", "+inf", "infinity", "never", "never treated", "never-treated"}
 #: Zero as spreadsheets and databases print it in a date format; no calendar has these days.
@@ -35,7 +34,7 @@ class _Cohort:
     at: int
     exact: bool
     span: Span | None
-    behind: set[float]  # the numbers that a label or a date format may have turned into it
+    behind: set[float]  # what may have been stored, before a label or a date format was applied
 
 
 def _numbers_behind(value: Any, span: Span | None, coding: Coding) -> set[float]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...reading.epochs import EPOCHS, OTHER_EPOCHS
 from .spans import DAY, TICK, Span, months
 
 _SECONDS = {"day": DAY, "second": 1.0, "millisecond": 1e-3}
@@ -56,25 +57,24 @@ class Clock:
         return code if abs(self.span(code).first - seconds) < TICK / 4 else None
 
 
-_STATA_UNITS = ("millisecond", "day", "week", "month", "quarter", "half")
-CLOCKS = (
-    *(Clock("Stata", unit, (1960, 1, 1)) for unit in _STATA_UNITS),
-    Clock("Stata", "year", (0, 1, 1)),
-    Clock("SAS", "day", (1960, 1, 1)),
-    Clock("SAS", "second", (1960, 1, 1)),
-    Clock("SPSS", "second", (1582, 10, 14)),
-    Clock("R", "day", (1970, 1, 1)),
-    Clock("R", "second", (1970, 1, 1)),
-    Clock("Excel", "day", (1899, 12, 30)),
-)
-#: Dates that stand for zero elsewhere: in Excel's other counts, in databases and in .NET.
-OTHER_ZEROS = (
-    *(
-        Clock("other", "day", day)
-        for day in ((1899, 12, 31), (1900, 1, 1), (1904, 1, 1), (1, 1, 1))
-    ),
-    Clock("other", "year", (0, 1, 1)),
-)
+_UNITS = {
+    "Stata": ("millisecond", "day", "week", "month", "quarter", "half", "year"),
+    "SAS": ("day", "second"),
+    "SPSS": ("second",),
+    "R": ("day", "second"),
+    "Excel": ("day",),
+}
+_YEAR_ZERO = (0, 1, 1)  # a year is stored as itself
+CLOCKS = [
+    Clock(program, unit, _YEAR_ZERO if unit == "year" else EPOCHS[program])
+    for program, units in _UNITS.items()
+    for unit in units
+]
+#: Clocks that no reader reports, but whose zero may still be a code for 'never'.
+OTHER_ZEROS = [
+    *(Clock("other", "day", day) for day in OTHER_EPOCHS),
+    Clock("other", "year", _YEAR_ZERO),
+]
 
 
 def clocks_of(program: str | None, unit: str | None) -> list[Clock]:

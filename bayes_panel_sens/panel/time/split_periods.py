@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, listing
-from ..reading.cells import is_total, tidy
-from ..reading.names import has_names, name_key
-from .columns import get_column
-from .labels import distinct
+from ...errors import PanelError, listing, name_key
+from ...reading.cells import is_total, tidy
+from ...reading.names import has_names
+from ..columns import get_column
+from ..labels import distinct
 from .spans import MONTHS
 
 #: How the names of columns, and the letter before or after a value, tell what they count.

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from itertools import pairwise, product
 from typing import Any
 
-from ..errors import PanelError, listing
-from ..reading.cells import tidy
+from ...errors import PanelError, listing
+from ...reading.cells import tidy
 
 STATE_ORDER = (
     'Give the format, such as time_format="%d/%m/%Y" (--time-format), or list the periods '

@@ -15,15 +15,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, listing
-from ..reading.cells import tidy
+from ...errors import PanelError, listing
+from ...reading.cells import tidy
+from ...reading.epochs import EPOCHS
 from . import packed
 from .clocks import Clock
 from .spans import DAY, Span, as_number, day_comes_first, months, point, read_span
 
 #: No time zone is further from UTC than this, in seconds.
 _WIDEST_OFFSET = 14 * 3600.0
-_SECONDS_1960_TO_1970 = 3653 * DAY
+_STATA_ZERO = Clock("Stata", "day", EPOCHS["Stata"]).span(0).first
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ def _same_but_for_precision(span: Span, spans: list[Span]) -> int | None:
     if start == moment:
         return at
     if span.dated:  # Stata's clock times, which are often stored in single precision
-        start, moment = (round(1e3 * (each + _SECONDS_1960_TO_1970)) for each in (start, moment))
+        start, moment = (round(1e3 * (each - _STATA_ZERO)) for each in (start, moment))
     if float(np.float32(start)) == moment or float(np.float32(moment)) == start:
         return at
     if span.dated:
@@ -148,7 +149,7 @@ def _as_year(span: Span) -> Span | None:
 
 
 def _comparable(span: Span, spans: list[Span]) -> tuple[Span, list[Span]] | None:
-    """Bring years and dates to one scale, where that leaves no doubt."""
+    """Turn years into dates, to compare them with dates, where that leaves no doubt."""
     if span.dated == spans[0].dated:
         return span, spans
     if span.dated:

@@ -1,0 +1,254 @@
+"""The audits that an analysis carries, chosen by the panel's size so that runs repeat exactly.
+
+Each is declared once, under the name of its table, and in the order of the report.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from . import catalogue
+from .bayes import studies
+from .bayes.route_b import RouteB
+from .errors import PanelError
+from .fitting.aggregates import aggregate
+from .fitting.fit import Fit
+from .fitting.resampling import Placebos
+from .fitting.solution import OVERALL
+from .options import PLACEBOS, Auditing
+from .sensitivity import audits
+from .sensitivity import event_study as events
+from .sensitivity.leaving_out import has_closed_form
+from .sensitivity.robustness import Robustness
+
+#: An audit is quick if it costs at most this many cells of a linear refit: about two seconds.
+_QUICK_CELLS = 50_000_000
+#: Those that referees ask for first may cost so many times as much.
+_FIRST_ASKED = 5
+#: A refit counts as at least this many cells.
+_LEAST_CELLS = 30_000
+#: The most placebos to run where the standard error does not come from them.
+_FEW_PLACEBOS = 50
+_TOO_SLOW = "Slow at this size. Ask for it with audits=True (--audits all)."
+
+#: An audit's cost in refits, and the function that makes its table. None if it does not apply.
+Plan = tuple[float, Callable[[], pd.DataFrame]] | None
+
+
+@dataclass(frozen=True)
+class Audit:
+    name: str
+    title: str
+    caption: str
+    plan: Callable[[Battery], Plan]
+    allowance: float
+
+
+AUDITS: dict[str, Audit] = {}
+
+
+def audit(title: str, caption: str = "", allowance: float = 1) -> Callable[..., Audit]:
+    """Declare the audit that a function plans. The function's name is that of its table."""
+
+    def declare(plan: Callable[[Battery], Plan]) -> Audit:
+        name = plan.__name__
+        AUDITS[name] = Audit(name, title, caption, plan, allowance)
+        return AUDITS[name]
+
+    return declare
+
+
+class Battery:
+    """The audits of one fit, on one scale: their ``tables``, and why any were ``skipped``."""
+
+    def __init__(
+        self, fit: Fit, rv: Robustness, options: Auditing, seed: int, n_jobs: int | None
+    ) -> None:
+        self.fit, self.rv, self.options, self.seed, self.n_jobs = fit, rv, options, seed, n_jobs
+        self.scale: dict = {"residual": rv.residual, "population": rv.population}
+        self.refitting = {**self.scale, "representer": rv.representer, "n_jobs": n_jobs}
+        self.is_whole_built_in = fit.kind.is_built_in and fit.target == OVERALL
+        self.route_b: RouteB | None = None
+        self.event_study: events.EventStudy | None = None
+        self.tables: dict[str, pd.DataFrame] = {}
+        self.skipped: dict[str, str] = {}
+
+    def insist(self, audit: Audit) -> None:
+        """Run an audit that the user asked for: whatever it costs, and its errors are raised."""
+        if plan := audit.plan(self):
+            self.tables[audit.name] = plan[1]()
+
+    def run(self, route_b: RouteB | None) -> None:
+        """Run the other audits that apply."""
+        self.route_b = route_b
+        if self.options.run is False:
+            self.skipped["all"] = "Not asked for."
+            return
+        for name, audit in AUDITS.items():
+            if name in self.tables or (plan := audit.plan(self)) is None:
+                continue
+            refits, make_table = plan
+            if self.options.run == "auto" and self._is_slow(refits, audit.allowance):
+                self.skipped[name] = _TOO_SLOW
+                continue
+            try:
+                self.tables[name] = make_table()
+            except PanelError as error:
+                self.skipped[name] = str(error)
+
+    def _is_slow(self, refits: float, allowance: float) -> bool:
+        fit = self.fit
+        cells = fit.panel.outcome.size * fit.kind.refit_cost * (1 + len(fit.adjusted) / 2)
+        if fit.kind.learns_weights:
+            cells *= len(fit.panel.cohort_starts) ** 0.5
+        if fit.panel.further_effects or (fit.adjusted and not fit.kind.removes_covariates):
+            cells *= 10
+        cells = max(cells, _LEAST_CELLS)
+        if not fit.kind.is_built_in:  # each refit needs a new representer, at two calls for a cell
+            cells *= 2 * fit.panel.n_observed
+        return refits * cells > allowance * _QUICK_CELLS and fit.solution.portable
+
+    def effects_by(self, by: str) -> pd.DataFrame:
+        parts = aggregate(self.fit, by, pre=self.fit.kind.pseudo_effects)
+        return audits.compare(parts, level=self.rv.level, **self.scale)
+
+    @cached_property
+    def for_placebos(self) -> tuple[Fit, int]:
+        """The fit to run placebos of, and their number: zero if the design has none."""
+        fit = self.fit
+        if fit.inference.method not in PLACEBOS:
+            replications = min(fit.request.replications, _FEW_PLACEBOS)
+            fit = replace(fit, request=replace(fit.request, replications=replications))
+        try:
+            return fit, Placebos(fit.panel, fit.request.replications, self.seed).size
+        except PanelError:
+            return fit, 0
+
+
+@audit("Other estimators", "With default options, on the cells and covariates of this fit.")
+def estimators(on: Battery) -> Plan:
+    def compared() -> pd.DataFrame:
+        this = audits.compare([on.fit], **on.scale).rename(columns={"fit": "estimator"})
+        others = audits.estimators(
+            on.fit.panel,
+            [each.name for each in catalogue.every() if each is not on.fit.kind],
+            population=on.rv.population,
+            se="none",
+            adjust=on.fit.options["adjust"],
+            seed=on.seed,
+        )
+        table = pd.concat([this.assign(note="this fit"), others], ignore_index=True)
+        return table.drop(columns=["se", "rv_significance", "df"], errors="ignore")
+
+    return (400 / on.fit.kind.refit_cost, compared) if on.is_whole_built_in else None
+
+
+@audit("By time since adoption", "Each effect has its own robustness value.", _FIRST_ASKED)
+def event_study(on: Battery) -> Plan:
+    def by_event_time() -> pd.DataFrame:
+        on.event_study = study = events.event_study(on.fit, level=on.rv.level)
+        return on.effects_by("event_time") if on.fit.kind.splits else study.table
+
+    refits = on.fit.panel.shape[1] + 2 * len(on.fit.inference.draws)
+    return (refits, by_event_time) if on.is_whole_built_in else None
+
+
+@audit("Placebo paths", "The same fit, with untreated units in the place of the treated.")
+def placebo_paths(on: Battery) -> Plan:
+    fit, count = on.for_placebos
+    if count and on.is_whole_built_in:
+        return count / 2, partial(audits.placebo_paths, fit, n_jobs=on.n_jobs)
+    return None
+
+
+@audit(
+    "Abadie's ratios",
+    "The root mean square gap after adoption over that before. The real assignment is first.",
+)
+def rmspe_ratios(on: Battery) -> Plan:
+    paths = on.tables.get(placebo_paths.name)
+    return None if paths is None else (0, partial(audits.rmspe_ratios, paths))
+
+
+@audit("By cohort and period")
+def cells(on: Battery) -> Plan:
+    if on.fit.kind.pseudo_effects and on.fit.target == OVERALL:
+        panel = on.fit.panel
+        return len(panel.cohort_starts) * panel.shape[1], partial(on.effects_by, "cell")
+    return None
+
+
+@audit("Without each cohort")
+def leave_cohort_out(on: Battery) -> Plan:
+    if (cohorts := len(on.fit.panel.cohort_starts)) < 2:
+        return None
+    se = "auto" if on.fit.inference.method == "analytic" else "none"
+    options = {"se": se, "level": on.rv.level, **on.refitting}
+    return cohorts, partial(audits.leave_cohort_out, on.fit, **options)
+
+
+@audit("Without blocks of donors")
+def exclude_donors(on: Battery) -> Plan:
+    if blocks := on.options.exclude:
+        return len(blocks), partial(audits.exclude_donors, on.fit, blocks, **on.refitting)
+    return None
+
+
+@audit("Without each donor", allowance=_FIRST_ASKED)
+def leave_one_out(on: Battery) -> Plan:
+    adoption = on.fit.panel.adoption
+    if len(donors := np.flatnonzero(adoption == adoption.max())) < 2:
+        return None
+    refits = 10 if has_closed_form(on.fit, on.rv, donors) else len(donors)
+    return refits, partial(audits.leave_one_out, on.fit, **on.refitting)
+
+
+@audit("Placebo assignments", "Robustness values where there is no effect.", _FIRST_ASKED)
+def placebos(on: Battery) -> Plan:
+    fit, count = on.for_placebos
+    if count and fit.solution.portable:
+        return count, partial(audits.placebos, fit, **on.refitting)
+    return None
+
+
+@audit(
+    "Planted confounders",
+    "The estimate that the bound predicts without each, and the median and range of refits.",
+)
+def planted(on: Battery) -> Plan:
+    if not on.fit.kind.learns_weights:
+        return None
+    refits = 100 if on.fit.kind.is_built_in else 1
+    return refits, partial(audits.planted, on.fit, seed=on.seed, **on.refitting)
+
+
+@audit(
+    "Concentration of the representer",
+    "Inflation compares its second moment with even weights on the treated cells alone.",
+)
+def concentration(on: Battery) -> Plan:
+    return 0, partial(audits.concentration, on.fit)
+
+
+@audit(
+    "Random finite differences",
+    "Refitted slopes against the fitted representer's; exact error checks the refit one. The "
+    "scales and RVs here are rough estimates from a few directions: report the exact ones.",
+)
+def finite_differences(on: Battery) -> Plan:
+    if on.fit.kind.learns_weights and on.fit.kind.is_built_in:
+        options = {"directions": 40, "seed": on.seed, "n_jobs": on.n_jobs, **on.scale}
+        return options["directions"], partial(audits.finite_differences, on.fit, **options)
+    return None
+
+
+@audit("Route stability", "Thresholds varied, and each benchmark dropped.")
+def route_stability(on: Battery) -> Plan:
+    if on.route_b is not None and on.options.run is True:
+        return 0, partial(studies.route_stability, on.route_b, n_jobs=on.n_jobs)
+    return None

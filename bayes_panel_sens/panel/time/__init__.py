@@ -1,0 +1,1 @@
+"""Periods and adoption dates: reading them, ordering them, and placing one among the others."""

@@ -1,0 +1,1 @@
+"""A module for each result, whose class ``Told`` says how that result is told."""

@@ -1,0 +1,120 @@
+"""The robustness values, from both representers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from ... import battery
+from ...display import PAPER, level_text, number, percent
+from ...sensitivity.robustness import Robustness, about_weights
+from .. import plots
+from ..html import Section
+from ..telling import Telling
+
+
+def _values(rv: Robustness) -> dict[str, Any]:
+    return {
+        "scale": rv.scale,
+        "rv_nullification": rv.nullification,
+        "rv_significance": rv.significance,
+    }
+
+
+class Told(Telling):
+    order = 30
+
+    def headline(self) -> list[str]:
+        sentences = list(self.rv.sentences())
+        if self.fit.panel.row_counts is not None:
+            sentences.append("These are confounders of whole cells, not of the rows within them.")
+        return [" ".join([*sentences, *self._planted()])]
+
+    def _planted(self) -> list[str]:
+        """Planted confounders, weaker than the robustness value, that changed the sign."""
+        if (table := self.analysis.tables.get(battery.planted.name)) is None:
+            return []
+        nearest = table["low"] if self.rv.effect > 0 else -table["high"]
+        strengths = table["strength"][nearest <= 0]
+        if not (weakest := strengths.min()) < 0.99 * self.rv.nullification:
+            return []
+        return [f"In refits, a planted confounder of {percent(weakest)} changed the sign."]
+
+    def to_report(self) -> list[str]:
+        return ["the robustness value"]
+
+    def paragraph(self) -> str:
+        caveat = "; as it may alter the weights, a weaker one might too" if self.rv.learned else ""
+        return (
+            f"An omitted variable explaining {percent(self.rv.nullification)} of the residual "
+            "variance of both the outcome and the estimator's weights could reduce it to zero "
+            f"({PAPER}){caveat}."
+        )
+
+    def latex_rows(self) -> dict[str, str]:
+        rows = {"Robustness value, to zero": percent(self.rv.nullification)}
+        if self.rv.significance is not None:
+            size = level_text(1 - self.rv.level)
+            rows[f"Robustness value, to insignificance at {size}"] = percent(self.rv.significance)
+        return rows
+
+    def _both(self, name: str, digits: int) -> str:
+        fitted = number(getattr(self.analysis.fitted, name), digits)
+        refit = number(getattr(self.analysis.refit, name), digits)
+        return fitted if fitted == refit else f"{fitted} fitted, {refit} refit"
+
+    def summary_rows(self) -> dict[str, str]:
+        return {
+            "Riesz scale M": self._both("scale", 5),
+            "Nullification RV": self._both("nullification", 3),
+            f"{level_text(1 - self.rv.level)} significance RV": self._both("significance", 3),
+        }
+
+    def json(self) -> dict[str, Any]:
+        return {
+            **_values(self.analysis.fitted),
+            "refit": _values(self.analysis.refit),
+            "conclusion": {"representer": self.rv.representer, **_values(self.rv)},
+            "population": self.rv.population,
+        }
+
+    def figures(self, evidence: Section) -> None:
+        caption = (
+            "Grey curves give the worst-case estimate for a confounder of each strength, with "
+            f"{about_weights(self.rv)}. Brackets give the estimate with a covariate adjusted for, "
+            "less that without."
+        )
+        evidence.figure(caption, plots.contour, self.rv, self.analysis.benchmarks)
+
+    def sections(self) -> list[Section]:
+        analysis, rv = self.analysis, self.rv
+        text = (
+            f"The fitted representer is {analysis.fitted.label}. The refit one differentiates the "
+            f"whole estimator. What is not labelled otherwise uses the {rv.representer} one, whose "
+            f"robustness value is no larger. Residual variance: {rv.residual}. Population: "
+            f"{rv.population}."
+        )
+        section = Section("Robustness values", [text])
+        rows = {
+            "Mean squared representer": "second_moment",
+            "Residual variance": "sigma2",
+            "Riesz scale M": "scale",
+            "K = |effect| / M": "k",
+            "Nullification RV": "nullification",
+            f"{level_text(1 - rv.level)} significance RV": "significance",
+        }
+        sides = {
+            kind: [getattr(getattr(analysis, kind), name) for name in rows.values()]
+            for kind in ("fitted", "refit")
+        }
+        section.table(pd.DataFrame({"quantity": list(rows), **sides}))
+        section.figure("The effects that each equal strength allows.", plots.adjusted_interval, rv)
+        return [section]
+
+    def not_covered(self) -> list[str]:
+        return [
+            "Spillovers from treated to control units.",
+            "Anticipation, or treatment that starts at another time than the data say.",
+            "Latent factors, except so far as two partial R² can summarise what they leave behind.",
+        ]

@@ -1,0 +1,17 @@
+from .designs import Design as Design
+from .designs import autoregressive as autoregressive
+from .designs import blocks as blocks
+from .designs import clean as clean
+from .designs import coarse_alpha as coarse_alpha
+from .designs import dominance_failure as dominance_failure
+from .designs import equicorrelated as equicorrelated
+from .designs import measurement_error as measurement_error
+from .designs import population as population
+from .designs import selected_mixture as selected_mixture
+from .designs import seven_coarse as seven_coarse
+from .laws import placebo_laws as placebo_laws
+from .panels import whole_panels as whole_panels
+from .runner import gate_ablation as gate_ablation
+from .runner import run as run
+from .runner import smallest_kappa as smallest_kappa
+from .weights import weight_concentration as weight_concentration

@@ -1,0 +1,149 @@
+"""A result, an audit or a result's options are declared in one place, and appear everywhere."""
+
+import json
+from dataclasses import dataclass
+
+import pandas as pd
+import pytest
+from helpers import random_panel
+
+import bayes_panel_sens as bps
+from bayes_panel_sens import battery, options
+from bayes_panel_sens.cli import commands, main
+from bayes_panel_sens.cli.arguments import parse
+from bayes_panel_sens.declaring import Options, option
+from bayes_panel_sens.report import results
+from bayes_panel_sens.report.html import Section
+from bayes_panel_sens.report.telling import Telling, tellings
+from bayes_panel_sens.workflow import study
+
+TOY = """
+    import pandas as pd
+
+    from ..html import Section
+    from ..telling import Telling
+
+
+    class Told(Telling):
+        order = 45
+
+        def tables(self):
+            return {"doubled": pd.DataFrame({"twice": [2 * self.fit.effect]})}
+
+        @property
+        def _twice(self):
+            return self.analysis.tables["doubled"].twice[0]
+
+        def headline(self):
+            return [f"Twice the effect is {self._twice:.1f}."]
+
+        def to_report(self):
+            return ["its double"]
+
+        def paragraph(self):
+            return f"Doubled, it is {self._twice:.1f}."
+
+        def latex_rows(self):
+            return {"Doubled": f"{self._twice:.1f}"}
+
+        def summary_rows(self):
+            return self.latex_rows()
+
+        def json(self):
+            return {"doubled": self._twice}
+
+        def sections(self):
+            section = Section("Doubling")
+            section.table(self.analysis.tables["doubled"])
+            return [section]
+"""
+
+
+def test_one_module_adds_a_result(add_module, tobacco, tmp_path, capsys):
+    add_module(results, "doubled", TOY)
+    flags = "--unit state --time year --outcome cigsale --treatment treated --audits none --json"
+    file, folder = str(bps.datasets.path("california")), tmp_path / "out"
+    assert main(["analyze", file, *flags.split(), "--out", str(folder)]) == 0
+
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["doubled"] == pytest.approx(2 * tobacco.effect)
+    after = printed["verdict"].index("Twice the effect is -31.2.") + 1
+    assert "acktests" in printed["verdict"][after]
+    assert "its double and the backtests' interval" in printed["verdict"][after + 1]
+    page = (folder / "report.html").read_text()
+    assert "Twice the effect is -31.2." in page
+    assert "<summary>Doubling</summary>" in page
+    assert "Doubled, it is -31.2." in (folder / "paragraph.txt").read_text()
+    assert "Doubled & $-$31.2" in (folder / "table.tex").read_text()
+    loaded = bps.load(folder)
+    assert loaded.to_dict() == printed
+    assert loaded.to_frame().set_index("item").value["Doubled"] == "-31.2"
+
+
+def test_no_part_is_misspelt_and_no_key_is_told_twice(analysis):
+    told = tellings(analysis)
+    own = {name for each in told for name in vars(type(each)) if not name.startswith("_")}
+    assert own - {"order"} <= set(vars(Telling))
+    keys = [key for each in told for key in each.json()]
+    assert len(keys) == len(set(keys))
+
+
+def test_one_function_adds_an_audit(monkeypatch):
+    monkeypatch.setattr(battery, "AUDITS", {})
+
+    @battery.audit("Counted cells", "Every one of them.")
+    def counted(on):
+        return 0, lambda: pd.DataFrame({"cells": [on.fit.panel.n_observed]})
+
+    @battery.audit("Endless refits")
+    def endless(on):
+        return 1e9, pytest.fail
+
+    found = bps.analyze(random_panel(), "twfe", benchmarks={"covariates": [], "factors": 0})
+    assert found.tables["counted"].cells[0] == 14 * 8
+    assert "Slow" in found.to_dict()["skipped"]["endless"]
+    sections = {each.title: each for telling in tellings(found)[-1:] for each in telling.sections()}
+    (table,) = sections["Audits"].tables
+    assert (table["title"], table["caption"]) == ("Counted cells", "Every one of them.")
+    assert sections["Audits"].points[0].startswith("Not run: endless refits. Slow")
+
+
+def test_the_report_hides_no_table(analysis, monkeypatch):
+    monkeypatch.setattr(Section, "figure", lambda *args, **options: None)
+    sections = [section for each in tellings(analysis) for section in each.sections()]
+    shown = {tuple(table["body"][0]) for section in sections for table in section.tables}
+    audits = {table["title"] for table in sections[-1].tables}
+    for name, table in analysis.tables.items():
+        if name in battery.AUDITS and name != "placebo_paths":  # which is a figure
+            assert battery.AUDITS[name].title in audits
+        elif name not in ("placebo_paths", "kappa_profile"):
+            alone = Section(name)
+            alone.table(table)
+            assert tuple(alone.tables[0]["body"][0]) in shown, name
+
+
+@dataclass(frozen=True)
+class Doubling(Options):
+    times: float = option(2.0, float, help="the multiple")
+    engine: str = option("direct", str, help="how to multiply")
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ([], {"times": 3}),
+        (["--my-toy-times", "4", "--my-toy-engine", "pymc"], {"times": 4, "engine": "pymc"}),
+        (["--no-my-toy"], False),
+    ],
+)
+def test_a_results_options_pass_through_the_file_and_the_flags(
+    flags, expected, tmp_path, monkeypatch, california
+):
+    monkeypatch.setitem(options.OPTIONAL, "my_toy", Doubling)
+    monkeypatch.setitem(options.SECTIONS, "my_toy", (Doubling, options.Switch))
+    monkeypatch.setitem(study.KEYS, "my_toy", {"times": (float,)})
+    monkeypatch.setattr(study, "analyze", lambda *args, **keywords: keywords)
+    (tmp_path / "study.toml").write_text("[my_toy]\ntimes = 3\n")
+    read = study.read_study(tmp_path / "study.toml")
+    both = commands._with_flags(read, parse(["analyze", "table.csv", *flags]))
+    assert study.run_study(both, california)["my_toy"] == expected
