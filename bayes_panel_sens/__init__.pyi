@@ -6,6 +6,8 @@ from .bayes import priors as priors
 from .bayes import studies as studies
 from .bayes.backtest import Backtest as Backtest
 from .bayes.backtest import backtest as backtest
+from .bayes.effect import EffectPosterior as EffectPosterior
+from .bayes.effect import effect_posterior as effect_posterior
 from .bayes.families import Family as Family
 from .bayes.route_a import RouteA as RouteA
 from .bayes.route_a import route_a as route_a

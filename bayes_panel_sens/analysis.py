@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from .bayes.backtest import Backtest
+from .bayes.effect import EffectPosterior
 from .bayes.route_a import RouteA
 from .bayes.route_b import RouteB
 from .display import Result
@@ -36,6 +37,7 @@ class Analysis(Result):
     route_a : RouteA
     route_b : RouteB or None
         None if no benchmark counts.
+    effect_posterior : EffectPosterior or None
     backtest : Backtest or None
     event_study : EventStudy or None
         Where one is None, ``skipped`` says why. Backtests that give no interval leave their errors
@@ -60,6 +62,7 @@ class Analysis(Result):
     title: str
     backtest: Backtest | None = None
     event_study: EventStudy | None = None
+    effect_posterior: EffectPosterior | None = None
 
     @property
     def robustness(self) -> Robustness:

@@ -109,10 +109,20 @@ def check_type(value: Any, *kinds: type) -> None:
     """Refuse another type, and name the part of it that would do, such as an analysis's fit."""
     if isinstance(value, kinds):
         return
-    names = ("robustness", "route_b", "fit", "benchmarks", "route_a", "backtest", "panel")
+    names = [
+        "robustness",
+        "route_b",
+        "fit",
+        "benchmarks",
+        "route_a",
+        "backtest",
+        "effect_posterior",
+        "panel",
+    ]
     parts = [name for name in names if isinstance(getattr(value, name, None), kinds)]
+    wanted = " or ".join(kind.__name__ for kind in kinds)
     raise TypeError(
-        f"Expected a {' or '.join(kind.__name__ for kind in kinds)}, not {type(value).__name__}."
+        f"Expected {'an' if wanted[0] in 'AEIOU' else 'a'} {wanted}, not {type(value).__name__}."
         + (f" Pass its .{parts[0]}." if parts else "")
     )
 

@@ -8,10 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .declaring import Options, declared, option
 from .errors import PanelError, check_level, is_between
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+Seed: TypeAlias = "int | Generator | None"
 
 ENGINES = ("pymc", "direct")
 LINKS = ("predictive", "mean", "quantile", "max")
@@ -102,7 +107,7 @@ class Fitting(Options):
     )
     se: str = option("auto", str, float, help=_SE_HELP, metavar="METHOD")
     replications: int = option(200, int, help="placebo or bootstrap draws (200)")
-    seed: int | None = option(0)
+    seed: Seed = option(0)
     n_jobs: int | None = option(None)
     control: str = option(
         "never", str, choices=("never", "not_yet"), help="group_time's comparison"
@@ -214,7 +219,7 @@ class Calibrating(Options):
         None, str, help="why no hidden confounder is stronger", metavar="TEXT"
     )
     engine: str = option("pymc", str, choices=ENGINES, help="direct needs no compiler")
-    seed: int | None = option(0)
+    seed: Seed = option(0)
     priors: Mapping[str, Any] | None = option(None, dict)
     p_eff: str | float = option("mean_score", str, float)
     m1_waiver: str | None = option(
@@ -247,7 +252,7 @@ class Backtesting(Options):
     engine: str = option("pymc", str, choices=ENGINES)
     draws: int = option(4000, int, least=100)
     sample: Mapping[str, Any] | None = option(None)
-    seed: int | None = option(0)
+    seed: Seed = option(0)
     n_jobs: int | None = option(None)
 
     def __post_init__(self) -> None:
@@ -256,6 +261,26 @@ class Backtesting(Options):
         _check_sampling(self)
         if not is_between(self.kappa, 0):
             raise ValueError(f"kappa={self.kappa!r} must be a positive number.")
+
+
+@dataclass(frozen=True)
+class Inferring(Options):
+    """The arguments of ``effect_posterior``."""
+
+    kappa: Any = option(
+        "log_normal(0, 0.5)", str, float, help="the effect posterior's: a number or a prior"
+    )
+    priors: Mapping[str, Any] | None = option(None, dict)
+    level: float = option(0.95)
+    engine: str = option("direct", str, choices=ENGINES)
+    draws: int = option(4000, int, least=100)
+    sample: Mapping[str, Any] | None = option(None)
+    seed: Seed = option(0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_level(self.level)
+        _check_sampling(self)
 
 
 @dataclass(frozen=True)
@@ -270,7 +295,7 @@ class General(Options):
     """The top of a study file."""
 
     title: str | None = option(None, str)
-    seed: int | None = option(0, int, help="default 0")
+    seed: Seed = option(0, int, help="default 0")
 
 
 @dataclass(frozen=True)
@@ -307,7 +332,7 @@ class Naming(Options):
 
 #: The results that can be left out, and their options. Each name is a keyword of ``analyze`` and a
 #: section of a study file, and makes the flags ``--no-NAME`` and ``--NAME-OPTION``.
-OPTIONAL: dict[str, type[Options]] = {"backtest": Backtesting}
+OPTIONAL: dict[str, type[Options]] = {"effect_posterior": Inferring, "backtest": Backtesting}
 
 #: Where to give the options that users may try on ``analyze``, and that it does not take.
 ELSEWHERE = {

@@ -6,10 +6,11 @@ import pandas as pd
 
 from .analysis import Analysis
 from .bayes.backtest import Backtest
+from .bayes.effect import EffectPosterior
 from .bayes.families import Family
 from .bayes.route_b import RouteB
 from .fitting.fit import Fit
-from .options import Thresholds
+from .options import Seed, Thresholds
 from .panel.core import Panel
 from .sensitivity.backtesting import Errors
 from .sensitivity.benchmarks import Benchmarks
@@ -81,11 +82,12 @@ def analyze(
     population: str | None = None,
     benchmarks: Benchmarks | Mapping[str, Any] | None = None,
     prior: Any = None,
+    effect_posterior: bool | Mapping[str, Any] = True,
     backtest: bool | Mapping[str, Any] = True,
     audits: bool | str = "auto",
     exclude: Mapping[str, Sequence[Any]] | None = None,
     title: str | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
@@ -124,7 +126,7 @@ def estimators(
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
     replications: int = 200,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     control: str = "never",
     penalty: float | None = None,
@@ -179,7 +181,7 @@ def backtest(
     engine: str = "pymc",
     draws: int = 4000,
     sample: Mapping[str, Any] | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> Backtest: ...
 def benchmark(
@@ -195,13 +197,24 @@ def benchmark(
     population: str | None = None,
     alpha_side: str = "riesz",
 ) -> Benchmarks: ...
+def effect_posterior(
+    fit: Fit,
+    *,
+    kappa: Any = "log_normal(0, 0.5)",
+    priors: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    engine: str = "direct",
+    draws: int = 4000,
+    sample: Mapping[str, Any] | None = None,
+    seed: Seed = 0,
+) -> EffectPosterior: ...
 def group_time(
     panel: Panel,
     *,
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
     replications: int = 200,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     control: str = "never",
     folds: int | None = None,
@@ -213,7 +226,7 @@ def imputation(
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
     replications: int = 200,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> Fit: ...
 def matrix_completion(
@@ -222,7 +235,7 @@ def matrix_completion(
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
     replications: int = 200,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     penalty: float | None = None,
     folds: int | None = None,
@@ -246,7 +259,7 @@ def route_b(
     kappa: float = 2.5,
     dominance: str | None = None,
     engine: str = "pymc",
-    seed: int | None = 0,
+    seed: Seed = 0,
     priors: Mapping[str, Any] | None = None,
     p_eff: str | float = "mean_score",
     m1_waiver: str | None = None,
@@ -260,7 +273,7 @@ def sdid(
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
     replications: int = 200,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     solver: str = "fast",
     folds: int | None = None,
@@ -275,7 +288,7 @@ def gate_ablation(
     family: str | Family = "beta",
     thresholds: Thresholds | Mapping[str, float] | None = None,
     level: float = 0.95,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame: ...
 def placebo_laws(
@@ -285,11 +298,30 @@ def placebo_laws(
     *,
     designs: Sequence[str] = ("block", "staggered", "single", "short"),
     laws: Sequence[str] = ("random", "selected"),
-    backtest: Mapping[str, Any] | None = None,
-    seed: int | None = 0,
+    backtest: bool | Mapping[str, Any] | None = None,
+    effect_posterior: Mapping[str, Any] | None = None,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
+    control: str = "never",
+    penalty: float | None = None,
+    intercept: bool = True,
+    solver: str = "fast",
+    folds: int | None = None,
+    trim: float | None = None,
+) -> pd.DataFrame: ...
+def real_adopters(
+    panel: Panel,
+    estimator: str = "imputation",
+    *,
+    backtest: bool | Mapping[str, Any] = True,
+    effect_posterior: Mapping[str, Any] | None = None,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    adjust: str | Iterable[str] | None = None,
+    se: str = "auto",
+    replications: int = 200,
     control: str = "never",
     penalty: float | None = None,
     intercept: bool = True,
@@ -308,7 +340,7 @@ def run(
     family: str | Family = "beta",
     thresholds: Thresholds | Mapping[str, float] | None = None,
     level: float = 0.95,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame: ...
 def whole_panels(
@@ -320,13 +352,14 @@ def whole_panels(
     dominance: str
     | None = "By construction, the hidden covariate comes from the benchmarks' population.",
     engine: str = "direct",
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     residual: str | None = None,
     level: float = 0.95,
     population: str | None = None,
     benchmarks: Benchmarks | Mapping[str, Any] | None = None,
     prior: Any = None,
+    effect_posterior: bool | Mapping[str, Any] = True,
     backtest: bool | Mapping[str, Any] = True,
     exclude: Mapping[str, Sequence[Any]] | None = None,
     title: str | None = None,
@@ -358,7 +391,7 @@ def placebo_routes(
     link: str = "predictive",
     kappa: float = 2.5,
     dominance: str | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
     priors: Mapping[str, Any] | None = None,
     p_eff: str | float = "mean_score",
     m1_waiver: str | None = None,
@@ -371,7 +404,7 @@ def synthetic_control(
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
     replications: int = 200,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     intercept: bool = True,
     solver: str = "fast",
@@ -383,6 +416,6 @@ def twfe(
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
     replications: int = 200,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> Fit: ...

@@ -14,8 +14,9 @@ from joblib import Parallel, delayed
 from real_panels import CHECKING, HELD_OUT, panels
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.simulation.laws import DESIGNS, LAWS, untreated_part, with_law
+from bayes_panel_sens.simulation.laws import untreated_part, with_law
 
+DESIGNS, LAWS = ("block", "staggered", "single", "short"), ("random", "selected")
 ESTIMATORS = ("imputation", "group_time", "sdid")
 
 

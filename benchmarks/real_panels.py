@@ -134,7 +134,7 @@ HELD_OUT = {
 
 
 def panels(sources, most_units=150):
-    """Each outcome's name and balanced panel.
+    """Each outcome's name and balanced panel. Its covariates are the first period's other columns.
 
     A panel needs a treatment, so a copy of one unit gets it. Placebo laws leave that unit out.
     """
@@ -142,10 +142,23 @@ def panels(sources, most_units=150):
         frame = load()
         for outcome in outcomes:
             wide = frame.pivot(index=unit, columns=period, values=outcome.removeprefix("log "))
-            values = wide.dropna().to_numpy(float)
-            values = values[np.random.default_rng(0).permutation(len(values))[:most_units]]
+            wide = wide.dropna()
+            rows = np.random.default_rng(0).permutation(len(wide))[:most_units]
+            wide = wide.iloc[[*rows, rows[0]]]
+            values = wide.to_numpy(float)
             values = np.log(values) if outcome.startswith("log ") else values
-            values = np.vstack([values, values[:1]])
             treatment = np.zeros(values.shape)
             treatment[-1, -1] = 1
-            yield f"{source}, {outcome}", bps.Panel.from_arrays(values, treatment)
+            first = frame[frame[period] == wide.columns[0]].set_index(unit).loc[wide.index]
+            others = first.drop(
+                columns=[period, "rownames", outcome.removeprefix("log ")], errors="ignore"
+            )
+            traits = {
+                str(name): column.to_numpy(float)
+                for name, column in others.select_dtypes("number").items()
+                if column.notna().all() and column.nunique() > 4
+            }
+            yield (
+                f"{source}, {outcome}",
+                bps.Panel.from_arrays(values, treatment, covariates=traits),
+            )

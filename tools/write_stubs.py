@@ -17,10 +17,11 @@ import pandas as pd
 
 from .analysis import Analysis
 from .bayes.backtest import Backtest
+from .bayes.effect import EffectPosterior
 from .bayes.families import Family
 from .bayes.route_b import RouteB
 from .fitting.fit import Fit
-from .options import Thresholds
+from .options import Seed, Thresholds
 from .panel.core import Panel
 from .sensitivity.backtesting import Errors
 from .sensitivity.benchmarks import Benchmarks

@@ -17,7 +17,7 @@ from ..errors import PanelError, warn
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
 from ..numerics.quantiles import critical
-from ..options import Backtesting, Thresholds
+from ..options import Backtesting
 from ..sensitivity.backtesting import Errors, backtest_errors
 from ..sensitivity.benchmarks import checked_count
 from . import compat, gates
@@ -82,16 +82,16 @@ class Backtest(Result):
         """The model with its data."""
         return _inflation(self.errors, self.p_eff, self.prior, self.seed)
 
-    def _error_sd(self, phi: np.ndarray) -> np.ndarray:
-        """The real error's standard deviation, for each ``phi``."""
-        se = self.se * critical(self.level, self.df) / critical(self.level)
+    def _error_sd(self, phi: Any, math: Any = np) -> Any:
+        """The real error's standard deviation for each ``phi``, in NumPy or in PyTensor."""
+        se = np.float64(self.se * critical(self.level, self.df) / critical(self.level))
         if not self.extrapolate:
-            return self.kappa * se * np.maximum(phi, 1)
+            return self.kappa * se * math.maximum(phi, 1)
         errors = self.errors
         # A past error may persist in the outcome's units, or move with the noise: go halfway.
         unit = np.sqrt(errors.past_noise * errors.noise)
-        excess = np.sqrt(np.maximum(phi**2 - 1, 0)) * unit
-        return self.kappa * np.hypot(se, excess * errors.real_horizon / errors.horizon)
+        carried = unit * errors.real_horizon / errors.horizon
+        return self.kappa * math.sqrt(se**2 + math.maximum(phi**2 - 1, 0) * carried**2)
 
     @cached_property
     def _sds(self) -> np.ndarray:
@@ -134,18 +134,25 @@ class Backtest(Result):
     @cached_property
     def model(self) -> Any:
         """The PyMC model."""
-        return self.inflation.model()
+        from .pymc_models import with_backtest_results
+
+        return with_backtest_results(self.inflation.model(), self._error_sd)
 
     @cached_property
     def idata(self) -> Any:
-        """The draws in the installed ArviZ's own container, with every standard group."""
+        """The draws in the installed ArviZ's own container, with every standard group.
+
+        Backtests overlap, so each posterior-predictive one is drawn given the real ones before it.
+        That makes ArviZ's PIT checks valid.
+        """
         groups = self.inflation.groups(self.log_phi)
         for name in ("prior", "posterior"):
             phi = groups[name]["phi"]
             groups[name]["error_sd"] = phi.dims, self._error_sd(phi.to_numpy())
         if self.sample_stats is not None:
             groups["sample_stats"] = self.sample_stats
-        return compat.native(groups)
+        settings = {name: getattr(self, name) for name in ("kappa", "level", "engine", "seed")}
+        return compat.native(groups, settings | {"prior": self.prior.label})
 
     def with_model(
         self, prior: Any = None, kappa: float | None = None, p_eff: float | None = None
@@ -278,11 +285,7 @@ def backtest(fit: Fit, *, options: Backtesting) -> Backtest:
         log_phi = inflation.by_quadrature(options.draws)
     else:
         log_phi, diagnostics, statistics = inflation.by_pymc(options.draws, options.sample or {})
-        for check in gates.computation_checks(diagnostics, Thresholds()):
-            if not check.passed:
-                notes.append(
-                    f"Sampling fell short ({check.check}: {number(check.value)}). {check.advice}"
-                )
+        notes += gates.sampling_notes(diagnostics)
     se, df = fit.se, fit.inference.df
     floor = errors.noise if fit.inference.method in ("iid", "given") else 0.0
     if fit.request.se == "placebo":  # chosen by the user, perhaps for a unit unlike its donors

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from functools import cache
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+
+from .. import __version__
 
 
 def _is_old() -> bool:
@@ -27,11 +30,27 @@ def import_pymc() -> tuple[Any, Any]:
     return import_module("pymc"), import_module("pytensor.tensor")
 
 
-def native(groups: Mapping[str, Any]) -> Any:
-    """Named datasets as the installed ArviZ's own container."""
+@cache
+def _versions() -> dict[str, str]:
+    others = {f"{name}_version": version(name) for name in ("numpy", "scipy", "pymc", "arviz")}
+    ours = {"inference_library": "bayes_panel_sens", "inference_library_version": __version__}
+    return ours | others
+
+
+def native(groups: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Any:
+    """Named datasets as the installed ArviZ's own container.
+
+    The ``settings`` and the versions become attributes of the whole, and of the posterior.
+    """
     import xarray as xr
 
-    return _arviz().InferenceData(**groups) if _is_old() else xr.DataTree.from_dict(groups)
+    groups, attributes = dict(groups), {}
+    if settings is not None:
+        attributes = {**settings, **_versions()}
+        groups["posterior"] = groups["posterior"].assign_attrs(attributes)
+    if _is_old():
+        return _arviz().InferenceData(attrs=attributes, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 
 def datasets(idata: Any) -> dict[str, Any]:

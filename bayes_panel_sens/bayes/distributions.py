@@ -1,4 +1,4 @@
-"""Users' SciPy and PreliZ distributions, in a form that can be checked, saved and given to PyMC."""
+"""Users' SciPy, PreliZ and PyMC distributions, in a form that can be checked, saved and sampled."""
 
 from __future__ import annotations
 
@@ -23,8 +23,13 @@ _KNOWN = (
     ("laplace", "laplace", "Laplace", ("mu", "b")),
     ("logistic", "logistic", "Logistic", ("mu", "s")),
     ("cauchy", "cauchy", "Cauchy", ("alpha", "beta")),
+    ("log_normal", "lognorm", "LogNormal", ("mu", "sigma")),
+    ("half_normal", "halfnorm", "HalfNormal", ("sigma",)),
+    ("gamma", "gamma", "Gamma", ("alpha", "beta")),
+    ("exponential", "expon", "Exponential", ("lam",)),
 )
 PYMC = {name: (title, parameters) for name, _, title, parameters in _KNOWN}
+_FROM_ZERO = ("log_normal", "half_normal", "gamma", "exponential")
 _ON_THE_LINE = ("normal", "student_t", "laplace", "logistic", "cauchy")
 
 
@@ -49,6 +54,10 @@ class Prior:
         if self.kind == "truncated_normal":
             mean, sd, *ends = values
             return stats.truncnorm(*((end - mean) / sd for end in ends), mean, sd)
+        if self.kind == "half_normal":
+            return stats.halfnorm(0, values[0])
+        if self.kind in ("gamma", "exponential"):
+            return stats.gamma(values[0] if self.kind == "gamma" else 1, 0, 1 / values[-1])
         return getattr(stats, next(row[1] for row in _KNOWN if row[0] == self.kind))(*values)
 
     def cdf(self, x: Any) -> Any:
@@ -56,6 +65,8 @@ class Prior:
             return special.betainc(*self.parameters, np.clip(x, 0, 1))
         if self.kind == "uniform":
             return np.interp(x, self.parameters, (0.0, 1.0))
+        if self.kind == "log_normal":
+            return special.ndtr((_logarithm(x) - self.parameters[0]) / self.parameters[1])
         if (
             self.kind == "truncated_normal"
             and self.parameters[2] < self.parameters[0] < self.parameters[3]
@@ -72,6 +83,10 @@ class Prior:
     def ppf(self, q: Any) -> Any:
         if self.kind == "beta":
             return special.betaincinv(*self.parameters, q)
+        if self.kind == "uniform":
+            return np.interp(q, (0.0, 1.0), self.parameters)
+        if self.kind == "log_normal":
+            return np.exp(self.parameters[0] + self.parameters[1] * special.ndtri(q))
         if self.kind != "table":
             return self._frozen().ppf(q)
         if self.source is None:
@@ -86,6 +101,14 @@ class Prior:
             nu, mean, sd = self.parameters
             constant = special.betaln(0.5, nu / 2) + np.log(sd * np.sqrt(nu))
             return -(nu + 1) / 2 * np.log1p(((x - mean) / sd) ** 2 / nu) - constant
+        if self.kind == "log_normal":
+            return named("normal", *self.parameters).logpdf(np.log(x)) - np.log(x)
+        if self.kind == "uniform":
+            low, high = self.parameters
+            return np.where((low <= x) & (x <= high), -np.log(high - low), -np.inf)
+        if self.kind == "table":
+            slopes = np.diff(LEVELS) / np.maximum(np.diff(self.parameters), 1e-300)
+            return np.r_[-np.inf, np.log(slopes), -np.inf][np.searchsorted(self.parameters, x)]
         return self._frozen().logpdf(x)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -109,6 +132,10 @@ class Prior:
         return cls(saved["kind"], tuple(saved["parameters"]), saved["label"])
 
 
+def _logarithm(x: Any) -> Any:
+    return np.log(np.maximum(x, 1e-300))
+
+
 def named(kind: str, *parameters: float) -> Prior:
     title, names = PYMC[kind]
     values = tuple(map(float, parameters))
@@ -117,8 +144,9 @@ def named(kind: str, *parameters: float) -> Prior:
         raise ValueError(f"{label} needs {len(names)} numbers: {', '.join(names)}.")
     positive = {
         "beta": values,
-        "uniform": (values[1] - values[0],),
-        "truncated_normal": (values[1], values[-1] - values[-2]),
+        "gamma": values,
+        "uniform": (values[-1] - values[0],),
+        "truncated_normal": (*values[1:2], *np.diff(values[2:])),
         "student_t": (values[0], values[-1]),
     }.get(kind, values[-1:])
     ends_may_be_infinite = values[:2] if kind == "truncated_normal" else values
@@ -157,18 +185,34 @@ def _from_scipy(frozen: Any) -> Prior | None:
     *shapes, loc, scale = (given[name] for name in names)
     if kind == "beta":
         return named(kind, *shapes) if (loc, scale) == (0, 1) else None
+    if kind in _FROM_ZERO:
+        of_scale = {"log_normal": np.log(scale), "half_normal": scale}.get(kind, 1 / scale)
+        values = [of_scale, *shapes] if kind == "log_normal" else [*shapes, of_scale]
+        return named(kind, *values) if loc == 0 else None
     if kind == "truncated_normal":
         ends = (round(loc + scale * end, 15) for end in shapes)
         return named(kind, loc, scale, *ends)
     return named(kind, *shapes, loc, loc + scale if kind == "uniform" else scale)
 
 
+def _from_pymc(variable: Any) -> Prior:
+    from .pymc_priors import Unnamed
+
+    found = Unnamed(variable)
+    for kind, _, title, _ in _KNOWN:
+        if title.lower() == found.title.lower():
+            return named(kind, *found.values)
+    return Prior("table", tuple(found.quantiles(LEVELS).tolist()), found.label)
+
+
 def convert(distribution: Any) -> Prior:
-    """Text such as ``"beta(1, 20)"``, or a SciPy or PreliZ distribution."""
+    """Text such as ``"beta(1, 20)"``, or a SciPy, PreliZ or PyMC distribution."""
     if isinstance(distribution, Prior):
         return distribution
     if isinstance(distribution, str):
         return _parse(distribution)
+    if type(distribution).__module__.startswith("pytensor"):
+        return _from_pymc(distribution)
     try:
         quartiles = np.array([_quantiles(distribution, q) for q in (0.25, 0.75)], dtype=float)
         usable = quartiles.shape == (2,) and np.allclose(
@@ -191,17 +235,31 @@ def convert(distribution: Any) -> Prior:
         for kind, _, title, names in _KNOWN:
             if title == label:
                 return named(kind, *(getattr(distribution, name) for name in names))
+        label += f"({', '.join(f'{float(value):.4g}' for value in distribution.params)})"
+    elif str(distribution).startswith(f"{label}("):  # SciPy's newer classes print their numbers
+        label = str(distribution)
     return Prior("table", tuple(_quantiles(distribution, LEVELS).tolist()), label, distribution)
 
 
-def on_shares(distribution: Any) -> Prior:
-    """A prior for a partial R²."""
+def on_shares(distribution: Any, name: str = "partial R²") -> Prior:
+    """A prior for something that lies between 0 and 1."""
     prior = convert(distribution)
     outside = float(prior.cdf(0.0) + 1 - prior.cdf(1.0))
     if outside > 1e-9:
         raise ValueError(
             f"The prior {prior.label} puts {outside:.2g} of its mass outside [0, 1], where no "
-            "partial R² lies. Truncate it, or use a Beta."
+            f"{name} lies. Truncate it, or use a Beta."
+        )
+    return prior
+
+
+def above_zero(name: str, distribution: Any) -> Prior:
+    """A prior for something positive."""
+    prior = convert(distribution)
+    if (outside := float(prior.cdf(0.0))) > 1e-9:
+        raise ValueError(
+            f"The prior {prior.label} puts {outside:.2g} of its mass below 0, and {name} cannot be "
+            f"negative. Truncate it, or choose from: {', '.join(_FROM_ZERO)}."
         )
     return prior
 

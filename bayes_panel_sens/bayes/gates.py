@@ -190,6 +190,15 @@ def computation_checks(diagnostics: Mapping[str, float], limits: Thresholds) -> 
     ]
 
 
+def sampling_notes(diagnostics: Mapping[str, float]) -> list[str]:
+    """For a model without gates: the checks of its sampler that fail, in words."""
+    return [
+        f"Sampling fell short ({check.check}: {number(check.value)}). {check.advice}"
+        for check in computation_checks(diagnostics, Thresholds())
+        if not check.passed
+    ]
+
+
 def dominance_check(rationale: str | None) -> Check:
     advice = (
         "No data can test this. If you can argue that no hidden confounder is stronger than "

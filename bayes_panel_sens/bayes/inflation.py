@@ -16,7 +16,7 @@ from .distributions import Prior
 from .posterior import CHAINS, chain_diagnostics, dataset
 
 _LIMIT = 40.0  # of log(phi), far beyond any data
-_ORDER, _PRIOR, _REPLICATES = range(3)
+_ORDER, _PRIOR, _REPLICATES, _AHEAD = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +82,17 @@ class Inflation:
         """The posterior-predictive backtests of these draws."""
         return self.replicates(log_phi, self._rng(_REPLICATES))
 
+    def one_step_ahead(self, log_phi: np.ndarray) -> np.ndarray:
+        """Each backtest drawn given the observed ones that end earlier, so that their PIT values
+        are independent.
+        """
+        # The lags rise, so the earliest comes last.
+        root = np.linalg.cholesky(self.correlations[::-1, ::-1] + 1e-9 * np.eye(len(self.z)))
+        spread = root.diagonal()[::-1]
+        expected = self.z - spread * np.linalg.solve(root, self.z[::-1])[::-1]
+        normals = self._rng(_AHEAD).standard_normal((*log_phi.shape, len(root)))
+        return expected + np.exp(log_phi)[..., None] * spread * normals
+
     def groups(self, log_phi: np.ndarray) -> dict[str, Any]:
         """ArviZ's groups for these draws."""
         import xarray as xr
@@ -97,7 +108,7 @@ class Inflation:
 
         return {
             "posterior": by_draw(log_phi=log_phi, phi=np.exp(log_phi)),
-            "posterior_predictive": by_lag(self.predictive(log_phi)),
+            "posterior_predictive": by_lag(self.one_step_ahead(log_phi)),
             "log_likelihood": by_lag(self.log_likelihood(log_phi)),
             "log_prior": by_draw(log_phi=self.prior.logpdf(log_phi)),
             "prior": by_draw(log_phi=before, phi=np.exp(before)),

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..garbage import rare_collections
 from ..options import LINKS
 from ..parallel import announce
 from ..sensitivity import formulas
 from . import compat, direct, gates
-from .families import SIDES, Family, rivals
+from .families import SIDES, TAIL, Family, rivals
 from .links import CLIP, population_value
 
 # Each use of random numbers has its own stream, so that none depends on which ran first.
@@ -215,3 +216,14 @@ def groups(posterior: Posterior) -> dict[str, Any]:
         posterior=dataset(family._unpack(theta) | {"new_pair": posterior.new_pair}),
     )
     return made
+
+
+def with_new_scores(family: Family, group: Any) -> Any:
+    """A group with the independent normals from which the PyMC model makes its ``new_pair``."""
+    theta = family.pack({name: each.to_numpy() for name, each in group.items()})
+    levels = family.margins(theta).cdf(group["new_pair"].to_numpy()[..., None, :])[..., 0, :]
+    scores = special.ndtri(np.clip(levels, TAIL, 1 - 1e-16))
+    if family.correlation is not None:
+        angle = np.clip(theta[..., -1], -30, 30)
+        scores[..., 1] = scores[..., 1] * np.cosh(angle) - scores[..., 0] * np.sinh(angle)
+    return group.assign(dataset({"new_scores": scores}))

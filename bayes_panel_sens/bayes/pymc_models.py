@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from importlib import import_module
@@ -26,42 +26,35 @@ from .families import (
     copula_logpdf,
     is_built_in,
 )
+from .pymc_derived import add_consequences, add_hidden_pair
 
 pm, pt = import_pymc()
 
 
-def _own_model(**options: Any) -> Any:
+def own_model(**options: Any) -> Any:
     """A model that is no part of one that the caller may have open."""
     return pm.Model(model=None, **options)
 
 
-def _variable(name: str, *priors: Prior, **options: Any) -> Any:
+def variable(name: str, *priors: Prior, **options: Any) -> Any:
     """One prior, or one for each side, as a variable of the current model."""
     if priors[0].kind == "table":
         level = pm.Uniform(f"{name}_quantile", 0, 1)
         return pm.Deterministic(name, pt.interp(level, LEVELS, np.array(priors[0].parameters)))
     title, names = PYMC[priors[0].kind]
-    values = np.array([prior.parameters for prior in priors]).T.squeeze()
+    # PyMC prints a parameter's value only if it is one number.
+    by_parameter = zip(*(prior.parameters for prior in priors), strict=True)
+    values = [np.array(each if len(set(each)) > 1 else each[0]) for each in by_parameter]
     return getattr(pm, title)(name, **dict(zip(names, values, strict=True)), **options)
 
 
-def _strength(k: Any) -> Any:
-    return 2 * k / (k + pt.sqrt(k**2 + 4))
-
-
 def route_a_model(rv: Robustness, priors: Sequence[Prior]) -> Any:
-    with _own_model() as model:
+    with own_model() as model:
         if len(priors) == 1:
-            outcome = alpha = _variable("r2", priors[0])
+            outcome = alpha = variable("r2", priors[0])
         else:
-            outcome, alpha = _variable("r2_outcome", priors[0]), _variable("r2_alpha", priors[1])
-        # A Beta draw can round to 1, where the bound is infinite.
-        scaled = pt.sqrt(outcome * alpha / pt.maximum(1 - alpha, 1e-16))
-        bound = pm.Deterministic("bound", np.float64(rv.scale) * scaled)
-        left = pt.maximum(np.float64(abs(rv.effect)) - bound, 0.0)
-        pm.Deterministic("adjusted_estimate", np.sign(rv.effect) * left)
-        pm.Deterministic("remaining_rv", _strength(left / np.float64(rv.scale)))
-        pm.Deterministic("rv_u", _strength(scaled))
+            outcome, alpha = variable("r2_outcome", priors[0]), variable("r2_alpha", priors[1])
+        add_consequences(rv, outcome, alpha)
     return model
 
 
@@ -135,11 +128,11 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
         score = np.tanh(angle) * score + rng.standard_normal(size) / np.cosh(angle)
         return numpy_margin(both[half:]).ppf(special.ndtr(score))
 
-    with _own_model(coords={"side": SIDES, "benchmark": list(names)}) as model:
+    with own_model(coords={"side": SIDES, "benchmark": list(names)}) as model:
         power = pm.Data("omega", np.float64(omega))
         # With a fixed shape, PyTensor has fewer operations to compile.
         parameters = [
-            _variable(name, *pair, dims="side", shape=2) for name, pair in family.priors.items()
+            variable(name, *pair, dims="side", shape=2) for name, pair in family.priors.items()
         ]
         outcome, alpha = ([each[at] for each in parameters] for at in (0, 1))
         side = partial(pm.CustomDist, logp=logp, random=random, dims="benchmark")
@@ -147,9 +140,26 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
         if family.correlation is None:
             side("r2_alpha", power, *alpha, observed=pairs[:, 1])
         else:
-            angle = _variable(CORRELATION, family.correlation)
+            angle = variable(CORRELATION, family.correlation)
             given = partial(side, logp=logp_given, random=random_given)
             given("r2_alpha", power, first, angle, *outcome, *alpha, observed=pairs[:, 1])
+    return model
+
+
+def with_route_b_results(model: Any, result: Any) -> Any:
+    """Route B's model with the hidden pair and what it can do."""
+    largest = result.sample.problem.pairs.max(axis=0)
+    with model:
+        hidden = add_hidden_pair(model, result.family, result.link, result.kappa, largest)
+        add_consequences(result.robustness, hidden[0], hidden[1])
+    return model
+
+
+def with_backtest_results(model: Any, error_sd: Callable[[Any, Any], Any]) -> Any:
+    """The backtests' model with phi and the real error's standard deviation."""
+    with model:
+        phi = pm.Deterministic("phi", pt.exp(model["log_phi"]))
+        pm.Deterministic("error_sd", error_sd(phi, pt))
     return model
 
 
@@ -165,9 +175,9 @@ def backtest_model(inflation: Any) -> Any:
     def random(power: Any, log_phi: Any, rng: Any = None, size: Any = None) -> Any:
         return inflation.replicates(np.broadcast_to(log_phi, size)[..., 0], rng)
 
-    with _own_model(coords={"lag": inflation.lags}) as model:
+    with own_model(coords={"lag": inflation.lags}) as model:
         power = pm.Data("omega", np.float64(inflation.omega))
-        log_phi = _variable("log_phi", inflation.prior)
+        log_phi = variable("log_phi", inflation.prior)
         pm.CustomDist(
             "z", power, log_phi, logp=logp, random=random, observed=inflation.z, dims="lag"
         )
@@ -188,7 +198,7 @@ def draw(model: Any, count: int, seed: int) -> dict[str, np.ndarray]:
     variables = [*model.free_RVs, *model.deterministics]
     with _quietly():
         values = pm.draw(variables, count, random_seed=seed)
-    return {variable.name: value for variable, value in zip(variables, values, strict=True)}
+    return {each.name: value for each, value in zip(variables, values, strict=True)}
 
 
 class _Interrupted(BaseException):

@@ -13,6 +13,7 @@ from scipy import special
 from ..display import Result, level_text, percent
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
+from ..options import Seed
 from ..sensitivity.robustness import Robustness, about_weights, as_robustness
 from . import compat
 from .distributions import Prior, on_shares
@@ -80,7 +81,7 @@ class RouteA(Result):
         group = dataset({name: each.reshape(CHAINS, -1) for name, each in values.items()})
         group = group.drop_vars("side")
         group["adjusted_estimate"].attrs["long_name"] = WORST_CASE
-        return compat.native({"prior": group, "posterior": group})
+        return compat.native({"prior": group, "posterior": group}, {"seed": self.seed})
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -149,7 +150,7 @@ def route_a(
     prior: Any = None,
     *,
     representer: str | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
 ) -> RouteA:
     """Turn a robustness value into the prior probability that the sign survives.
 

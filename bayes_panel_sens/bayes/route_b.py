@@ -158,12 +158,17 @@ class RouteB(Result):
     @cached_property
     def model(self) -> Any:
         """The PyMC model. Sample it as you like, and hand the draws to ``with_draws``."""
-        return self.sample.problem.model()
+        from .pymc_models import with_route_b_results
+
+        return with_route_b_results(self.sample.problem.model(), self)
 
     @cached_property
     def groups(self) -> dict[str, Any]:
         groups = dict(posterior.groups(self.sample))
         for group in ("prior", "posterior"):
+            if "new_scores" not in groups[group]:
+                with suppress(PanelError):  # an earlier save of the user's own family has no code
+                    groups[group] = posterior.with_new_scores(self.family, groups[group])
             derived = self.derived(self.sample.value(self.link, group))
             groups[group] = groups[group].assign(posterior.dataset(derived))
             groups[group]["adjusted_estimate"].attrs["long_name"] = links.WORST_CASE
@@ -178,7 +183,7 @@ class RouteB(Result):
     @cached_property
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container, with every standard group."""
-        return compat.native(self.groups)
+        return compat.native(self.groups, {"engine": self.engine, "seed": self.seed})
 
     def with_link(self, link: str | None = None, kappa: float | None = None) -> RouteB:
         """The same posterior under another link or kappa. Nothing is refitted."""

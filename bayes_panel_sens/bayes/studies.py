@@ -30,6 +30,7 @@ from ..sensitivity.placebo_paths import placebo_scheme
 from ..sensitivity.robustness import Robustness, as_robustness, robustness
 from . import compat, gates, links, posterior
 from .backtest import Backtest
+from .effect import EffectPosterior
 from .families import FAMILIES, Family, resolve, rivals
 from .priors import from_benchmarks
 from .route_a import PAPER_PRIORS
@@ -39,6 +40,7 @@ from .route_b import route_b as _route_b
 
 __all__ = [
     "backtest",
+    "effect_posterior",
     "kappa_profile",
     "placebo_routes",
     "power_scaling",
@@ -49,6 +51,12 @@ __all__ = [
 ]
 
 _KAPPAS = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 7.5, 10)
+_OTHER_PRIORS: tuple[dict[str, str], ...] = (
+    {},
+    {"size": "log_normal(-2, 1)"},
+    {"size": "log_normal(1, 1)"},
+    {"persistence": "uniform(0.8, 1)"},
+)
 _VARIED = {
     "count": (5, 7, 10, 15, 20),
     "alpha_max": (0.001, 0.003, 0.005, 0.01),
@@ -203,14 +211,44 @@ def backtest(
     )
 
 
-def power_scaling(result: RouteB | Backtest) -> pd.DataFrame:
+def effect_posterior(
+    result: EffectPosterior,
+    priors: Sequence[Mapping[str, Any]] | None = None,
+    *,
+    kappas: Sequence[Any] | None = None,
+) -> pd.DataFrame:
+    """The effect's posterior over priors x kappa, by the direct engine.
+
+    Each of ``priors`` is a mapping, as for ``effect_posterior``. By default the result's own stand
+    beside a small shift, a large one and a persistent one, and its kappa beside 0, 1 and 2.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> post = bps.effect_posterior(bps.group_time(bps.datasets.minimum_wage()))
+    >>> table = bps.studies.effect_posterior(post, [{}], kappas=[0, 2])
+    >>> (table["high"] < 0).tolist()
+    [True, False]
+    """
+    check_type(result, EffectPosterior)
+    chosen = [priors] if isinstance(priors, Mapping) else as_list(priors)
+    refits = [result.with_model(each) for each in chosen or _OTHER_PRIORS]
+    cases = product(refits, as_list(kappas) or dict.fromkeys([result.kappa, 0.0, 1.0, 2.0]))
+    rows = [each.with_model(kappa=kappa).to_frame() for each, kappa in cases]
+    return pd.concat(rows, ignore_index=True)
+
+
+def power_scaling(result: RouteB | Backtest | EffectPosterior) -> pd.DataFrame:
     """ArviZ's power-scaling sensitivity to prior and likelihood, of parameters and consequences."""
     from arviz_stats import psense_summary
 
-    check_type(result, RouteB, Backtest)
-    names = (
-        [*result.family._names(), "rv_u"] if isinstance(result, RouteB) else ["log_phi", "error_sd"]
-    )
+    check_type(result, RouteB, Backtest, EffectPosterior)
+    if isinstance(result, RouteB):
+        names = [*result.family._names(), "rv_u"]
+    elif isinstance(result, Backtest):
+        names = ["log_phi", "error_sd"]
+    else:
+        names = ["effect", "size", "persistence"]
     log = logging.getLogger(psense_summary.__module__)
     disabled, log.disabled = log.disabled, True  # it would log what its table already says
     try:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import check_count
+from ..options import Seed
 from ..panel.core import Panel
 
 
@@ -21,7 +22,7 @@ class SimulatedPanel:
 
 def simulate_panel(
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     units: int = 200,
     treated: int = 80,
     periods: int = 10,

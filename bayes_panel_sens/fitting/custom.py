@@ -14,6 +14,7 @@ import pandas as pd
 from .. import catalogue
 from ..errors import PanelError, is_between, listing, warn
 from ..numerics.fixed_effects import FixedEffects
+from ..options import Seed
 from ..panel import limits
 from ..panel.core import Panel, locate
 from ..parallel import run_tasks
@@ -57,7 +58,7 @@ def from_function(
     step: float = 1e-4,
     name: str | None = None,
     replications: int = 200,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> Fit:
     """A fit from any function of a panel; its representer comes by central differences.

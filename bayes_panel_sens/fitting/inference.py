@@ -10,7 +10,7 @@ import numpy as np
 
 from ..display import number
 from ..errors import PanelError, check_choice, check_count
-from ..options import PLACEBOS, SE_METHODS
+from ..options import PLACEBOS, SE_METHODS, Seed
 from ..parallel import check_jobs, run_tasks
 from .defaults import Support, t_freedom
 from .own_noise import Method, OwnNoise
@@ -28,7 +28,7 @@ class Request:
     n_jobs: int | None = None
 
     @classmethod
-    def checked(cls, se: str, replications: int, seed: int | None, n_jobs: int | None) -> Request:
+    def checked(cls, se: str, replications: int, seed: Seed, n_jobs: int | None) -> Request:
         se = "analytic" if se in ("cluster", "clustered") else se
         check_choice("se", se, SE_METHODS)
         check_count("replications", replications, 2)
@@ -36,10 +36,10 @@ class Request:
         return cls(se, int(replications), checked_seed(seed), n_jobs)
 
 
-def checked_seed(seed: int | None) -> int:
-    """The seed; for None a fresh one, so that a result can always say which it used."""
-    if seed is None:
-        return int(np.random.default_rng().integers(2**31))
+def checked_seed(seed: Seed) -> int:
+    """The seed. For None or a generator one is drawn, so that a result can say which it used."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**31))
     check_count("seed", seed, 0)
     return int(seed)
 

@@ -75,10 +75,10 @@ def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> tup
     for start in np.unique(panel.adoption[importance > 0]).tolist():
         if start < 3:
             continue
-        variances, counts = step_noise(paths[:, :start])
-        members, donors = panel.adoption == start, counts * ~panel.ever_treated
+        variances, donors = step_noise(paths[~panel.ever_treated, :start])
         if donors.any():
-            own[members], freedom[members] = variances[members], counts[members]
+            members = panel.adoption == start
+            own[members], freedom[members] = step_noise(paths[members, :start])
             others[members] = np.average(variances, weights=donors)
             of_others[members] = donors.sum()
     importance = importance * (freedom > 0)

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, special
 
 #: The weights that the prior may have, in paths.
@@ -21,16 +22,22 @@ _ROUNDS = 40
 _MOST_GROUPS, _LEAST_GROUPS, _WORK = 200, 6, 3e7
 #: Levels that vary by more than so many times the rest would only cost digits.
 _LARGEST_LEVELS = 1e3
+#: Free levels are given this many times the spread of the rest.
+_FREE_LEVELS = 1e2
+#: However long, one path says little of slow movements. It counts for this many steps at most.
+_MOST_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class PathCovariance:
     """``whitening`` is lower triangular, and turns a path into independent surprises of variance
     one. ``freedom`` is the number of paths, the prior's included, behind each of its rows.
+    ``steps`` counts the paths' changes from period to period, but only a few for each path.
     """
 
     whitening: np.ndarray
     freedom: np.ndarray
+    steps: float
 
     @cached_property
     def root(self) -> np.ndarray:
@@ -46,23 +53,32 @@ class _Group(NamedTuple):
     rows: np.ndarray
 
 
-def path_covariance(paths: np.ndarray, counts: np.ndarray) -> PathCovariance:
+def path_covariance(
+    paths: np.ndarray, counts: np.ndarray, free_levels: bool = False, smooth_only: bool = False
+) -> PathCovariance:
     """From paths of mean zero, with NaN where unknown. Each counts as ``counts`` independent ones.
 
-    Some path must vary over time.
+    Some path must vary over time. With ``free_levels`` the paths' levels are set aside, and vast
+    ones that are unrelated to the rest take their place. Only changes then predict changes.
+    With ``smooth_only`` the prior gets its largest weight.
     """
     levels = np.nanmean(paths, axis=1, keepdims=True)
     spread = np.sqrt(np.nanmean((paths - levels) ** 2))
-    excess = max(np.sqrt(np.mean(levels**2)) / (_LARGEST_LEVELS * spread), 1.0)
-    groups = _grouped((paths - levels + levels / excess) / spread, counts)
+    if free_levels:
+        groups = [_with_vast_levels(each) for each in _grouped((paths - levels) / spread, counts)]
+    else:
+        excess = max(np.sqrt(np.mean(levels**2)) / (_LARGEST_LEVELS * spread), 1.0)
+        groups = _grouped((paths - levels + levels / excess) / spread, counts)
     smooth = _smooth(groups, paths.shape[1])
     totals = _totals_by_end(groups, smooth)
-    weight = max(_PRIOR_WEIGHTS, key=lambda each: _evidence(totals, smooth, each))
+    weights = _PRIOR_WEIGHTS[-1:] if smooth_only else _PRIOR_WEIGHTS
+    weight = max(weights, key=lambda each: _evidence(totals, smooth, each))
     whitening, freedom = np.zeros(smooth.shape), np.zeros(len(smooth))
     for rows, count, root in _updates(totals, smooth, weight):
         freedom[rows] = weight + count
         whitening[rows, : rows.stop] = _inverse(root)[rows] * np.sqrt(weight + count)
-    return PathCovariance(whitening / spread, freedom)
+    steps = sum(each.freedom * min(len(each.periods) - 1, _MOST_STEPS) for each in groups)
+    return PathCovariance(whitening / spread, freedom, steps)
 
 
 def _inverse(lower: np.ndarray) -> np.ndarray:
@@ -81,19 +97,31 @@ def _block(periods: np.ndarray) -> Any:
     return np.ix_(periods, periods)
 
 
+def rows_by_pattern(known: np.ndarray) -> list[np.ndarray]:
+    """The sets of equal rows of a mask, in the order in which they first appear."""
+    codes = np.zeros(len(known), dtype=np.int64)
+    for first in range(0, known.shape[1], 24):  # so many periods at a time are one whole number
+        part = known[:, first : first + 24]
+        codes = pd.factorize(codes * 2**24 + part @ 2 ** np.arange(part.shape[1]))[0]
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
 def _grouped(paths: np.ndarray, counts: np.ndarray) -> list[_Group]:
     known = ~np.isnan(paths)
-    members: dict[bytes, list[int]] = {}
-    for row, pattern in enumerate(np.packbits(known, axis=1)):
-        members.setdefault(pattern.tobytes(), []).append(row)
     groups = []
-    for at in map(np.array, members.values()):
+    for at in rows_by_pattern(known):
         periods = np.flatnonzero(known[at[0]])
         rows = paths[np.ix_(at, periods)] * np.sqrt(counts[at, None])
         if len(rows) > len(periods):
             rows = np.linalg.qr(rows, mode="r")
         groups.append(_Group(periods, float(counts[at].sum()), rows))
     return groups
+
+
+def _with_vast_levels(group: _Group) -> _Group:
+    level = np.full(len(group.periods), _FREE_LEVELS * np.sqrt(group.freedom))
+    return group._replace(rows=np.vstack([group.rows, level]))
 
 
 def _kernels(periods: int) -> np.ndarray:

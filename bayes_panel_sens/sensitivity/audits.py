@@ -20,7 +20,7 @@ from ..fitting.fit import Fit, check_fit
 from ..fitting.inference import Request, checked_seed
 from ..fitting.prepare import check_panel
 from ..fitting.resampling import Placebos
-from ..options import Fitting, Scale
+from ..options import Fitting, Scale, Seed
 from ..panel.columns import as_list
 from ..panel.core import Panel, locate
 from ..parallel import run_tasks
@@ -235,7 +235,7 @@ def placebos(fit: Fit, *, n_jobs: int | None = None, options: Scale) -> pd.DataF
     return _table("treated", labels, rows).drop(columns=["se", "rv_significance"])
 
 
-def cross_fit(fit: Fit, folds: int = 5, *, seed: int | None = 0) -> pd.DataFrame:
+def cross_fit(fit: Fit, folds: int = 5, *, seed: Seed = 0) -> pd.DataFrame:
     """A fit beside its cross-fitted version: SDID, synthetic control or matrix completion."""
     check_fit(fit)
     check_count("folds", folds, 2)

@@ -43,8 +43,7 @@ class Noise:
         self._panel = panel
         self._shared: np.ndarray | None = None
         paths = Paths.untreated(panel, covariates)
-        by_weight = _spread_by_weight(panel, slice(None), paths.shapes)
-        excess = _treated_excess(panel, paths.shapes / by_weight)
+        by_weight, excess = unequal_noise(panel, paths)
         least = max(_LEAST_SAMPLE, fits_periods * _FOR_EACH_PERIOD * panel.cohort_starts[-1])
         self.is_shrunk = (fits_periods and excess > 1) or not self._from_sample(covariates, least)
         if self.is_shrunk:
@@ -110,6 +109,12 @@ class Noise:
     def deviation(self, weights: np.ndarray) -> float:
         """``s``, the standard deviation of ``sum(weights * noise)``."""
         return float(np.linalg.norm(self.loadings(weights)))
+
+
+def unequal_noise(panel: Panel, paths: Paths) -> tuple[np.ndarray, float]:
+    """The cells' relative standard deviations by weight, and the treated's excess variance."""
+    by_weight = _spread_by_weight(panel, slice(None), paths.shapes)
+    return by_weight, _treated_excess(panel, paths.shapes / by_weight)
 
 
 def _by_cluster(codes: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -66,14 +66,14 @@ class Paths:
     def take(self, rows: np.ndarray) -> Paths:
         return Paths(self.shapes[rows], self.levels[rows], self.spreads[rows])
 
-    def means(self, groups: Sequence[np.ndarray]) -> Paths:
+    def means(self, groups: Sequence[np.ndarray], weights: np.ndarray | None = None) -> Paths:
         """The mean path of each set of rows, with the spread of a mean of independent ones."""
         shapes, spreads = np.ones((2, len(groups), self.shapes.shape[1]))
         for at, rows in enumerate(groups):
-            known = ~np.isnan(self.shapes[rows])
-            counts = np.where(known.any(axis=0), known.sum(axis=0), np.nan)
-            shapes[at] = np.nansum(self.shapes[rows], axis=0) / counts
-            spreads[at] = np.sqrt(np.sum(self.spreads[rows] ** 2, axis=0, where=known)) / counts
+            parts = ~np.isnan(self.shapes[rows]) * (1.0 if weights is None else weights[rows, None])
+            totals = np.where(parts.any(axis=0), parts.sum(axis=0), np.nan)
+            shapes[at] = np.nansum(parts * self.shapes[rows], axis=0) / totals
+            spreads[at] = np.linalg.norm(parts * self.spreads[rows], axis=0) / totals
         levels = np.array([self.levels[rows].mean() for rows in groups])
         return Paths(shapes, levels, np.nan_to_num(spreads, nan=1.0))
 
@@ -100,14 +100,15 @@ class Paths:
         """``centred`` for each group of two or more."""
         return [self.take(rows).centred() for rows in rows_by_group(groups) if len(rows) > 1]
 
-    def covariance(self, adoption: np.ndarray) -> PathCovariance:
+    def covariance(self, adoption: np.ndarray, free_levels: bool = False) -> PathCovariance:
         """How paths vary about their cohort's, so that cohorts' differences are not noise."""
         parts = self.within(adoption)
-        if freedom_of(parts) < _LEAST_FREEDOM:
+        if is_few := freedom_of(parts) < _LEAST_FREEDOM:
             for start in np.unique(adoption)[:-1]:
                 sides = np.flatnonzero(adoption == start), np.flatnonzero(adoption > start)
                 parts.append(self.means(sides).centred())
-        return covariance_of(parts)
+        # Free levels are for predicting, and a covariance that learned a gap would predict it.
+        return covariance_of(parts, free_levels, smooth_only=free_levels and is_few)
 
 
 def _left_by_absorbed(panel: Panel, cells: np.ndarray) -> np.ndarray:
@@ -132,11 +133,15 @@ def freedom_of(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
     return round(sum(counts @ (np.isfinite(paths).sum(axis=1) > 1) for paths, counts in parts), 9)
 
 
-def covariance_of(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> PathCovariance:
+def covariance_of(
+    parts: Sequence[tuple[np.ndarray, np.ndarray]],
+    free_levels: bool = False,
+    smooth_only: bool = False,
+) -> PathCovariance:
     if not freedom_of(parts):
         raise PanelError(_TOO_FEW)
     paths, counts = (np.concatenate(each) for each in zip(*parts, strict=True))
     ranges = np.nanmax(paths, axis=1) - np.nanmin(paths, axis=1)
     if ranges.max() <= 1e-12 * np.nanmax(np.abs(paths)):
         raise PanelError(NO_NOISE)
-    return path_covariance(paths, counts)
+    return path_covariance(paths, counts, free_levels, smooth_only)

@@ -12,6 +12,7 @@ from ..errors import PanelError, check_count, is_between
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
 from ..numerics.fixed_effects import is_rounding
+from ..options import Seed
 from ..panel.columns import as_list
 from ..parallel import run_tasks
 from .robustness import Robustness, robustness
@@ -71,7 +72,7 @@ def planted(
     representer: str = "fitted",
     residual: str | None = None,
     population: str | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Take confounders of known strength out of the outcome, and refit: does the bound hold?

@@ -13,6 +13,7 @@ from ..errors import check_count
 from ..fitting.fit import Fit, check_fit
 from ..fitting.inference import checked_seed
 from ..numerics.checks import checked_array
+from ..options import Seed
 from ..panel.columns import as_list
 from ..panel.core import Panel
 from ..parallel import run_tasks
@@ -68,7 +69,7 @@ def finite_differences(
     steps: float | Sequence[float] | None = None,
     residual: str | None = None,
     population: str | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Move the outcome in random directions, refit, and compare with both representers.

@@ -1,3 +1,4 @@
+from .adopters import real_adopters as real_adopters
 from .designs import Design as Design
 from .designs import autoregressive as autoregressive
 from .designs import blocks as blocks

@@ -15,6 +15,7 @@ from ..datasets import simulate_panel
 from ..declaring import takes
 from ..errors import check_count, silenced
 from ..fitting.inference import checked_seed
+from ..options import Seed
 from ..panel.columns import as_list
 from ..parallel import run_tasks
 from ..workflow.analyzing import analyze
@@ -61,7 +62,7 @@ def whole_panels(
     adjust: str | Iterable[str] | None = "all",
     dominance: str | None = _RATIONALE,
     engine: str = "direct",
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     **options: Any,
 ) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from ..declaring import takes
 from ..errors import check_choice, check_count, check_level
 from ..fitting.inference import checked_seed
 from ..numerics.checks import checked_array
-from ..options import LINKS
+from ..options import LINKS, Seed
 from ..panel.columns import as_list
 from ..parallel import run_tasks
 from ..sensitivity import formulas
@@ -38,7 +38,7 @@ class _Plan:
     family: str | Family = "beta"
     thresholds: Thresholds | Mapping[str, float] | None = None
     level: float = 0.95
-    seed: int | None = 0
+    seed: Seed = 0
     n_jobs: int | None = None
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from ..errors import check_count
 from ..fitting.inference import checked_seed
 from ..numerics.checks import checked_array
+from ..options import Seed
 from ..panel.columns import as_list
 
 
@@ -19,7 +20,7 @@ def weight_concentration(
     *,
     donors: int = 38,
     periods: int = 19,
-    seed: int | None = 0,
+    seed: Seed = 0,
 ) -> pd.DataFrame:
     """The effective share of donor x period cells under Dirichlet unit and time weights."""
     for name, value in (("replications", replications), ("donors", donors), ("periods", periods)):

@@ -54,7 +54,14 @@ def _from_2_to_3(content: Content) -> None:
         study["table"] = study["table"].assign(df=np.nan)
 
 
-_STEPS = {1: _from_1_to_2, 2: _from_2_to_3}
+def _from_3_to_4(content: Content) -> None:
+    content["effect_posterior"] = None
+    content["skipped"]["effect_posterior"] = (
+        "This analysis was saved by a release without one. Run effect_posterior(analysis.fit)."
+    )
+
+
+_STEPS = {1: _from_1_to_2, 2: _from_2_to_3, 3: _from_3_to_4}
 
 
 def migrate(content: Content, version: int) -> Content:

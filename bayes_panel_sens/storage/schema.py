@@ -18,6 +18,7 @@ from .. import catalogue
 from ..analysis import Analysis
 from ..bayes.backtest import Backtest
 from ..bayes.distributions import Prior
+from ..bayes.effect import EffectPosterior
 from ..bayes.families import FAMILIES, Family, is_built_in
 from ..bayes.gates import Check, Thresholds
 from ..bayes.posterior import Posterior, Problem
@@ -29,6 +30,7 @@ from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, Solver, Stored
 from ..fitting.inference import Inference, Request
 from ..fitting.solution import Target
+from ..forecast.evidence import Evidence
 from ..options import LINKS
 from ..panel.core import Panel
 from ..peers.donors import DonorWeighted
@@ -59,12 +61,16 @@ _FIELDS: dict[type, str] = {
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",
     Errors: "table correlations span noise horizon real_horizon share notes",
     Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
+    Evidence: "centre covariance noise ahead past times treated_mean cells notes",
+    EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
+    " evidence",
     EventStudy: "table pretrend_p reference method level notes tested",
     Analysis: "tables skipped seed versions title",
 }
 #: Those of the fields above that hold another saved class: ``panel``, ``inference``, ...
 _PARTS = {
-    each.__name__.lower(): each for each in (Panel, Inference, Request, Target, Thresholds, Errors)
+    each.__name__.lower(): each
+    for each in (Panel, Inference, Request, Target, Thresholds, Errors, Evidence)
 }
 #: Fields that the functions below store in a form of their own.
 _BY_HAND: dict[type, str] = {
@@ -77,8 +83,9 @@ _BY_HAND: dict[type, str] = {
     Family: "name priors correlation",
     Prior: "kind parameters label",
     Backtest: "prior sample_stats",
+    EffectPosterior: "kappa priors sampled sample_stats",
     EventStudy: "covariance rebased rebased_covariance weights in_sample",
-    Analysis: "fit fitted refit benchmarks route_a route_b backtest event_study",
+    Analysis: "fit fitted refit benchmarks route_a route_b backtest event_study effect_posterior",
 }
 #: Fields left out on purpose: the machine's, and code. A test finds any that no table names.
 _NOT_SAVED = {Request: "n_jobs", Family: "margin pymc _concentration", Prior: "source"}
@@ -192,6 +199,26 @@ def _backtest_in(saved: Mapping[str, Any], statistics: Any) -> Backtest:
     return _make(Backtest, saved, prior=Prior.from_json(saved["prior"]), sample_stats=statistics)
 
 
+def _posterior_out(post: EffectPosterior) -> dict[str, Any]:
+    return _take(post) | {
+        "kappa": post.kappa.to_json() if isinstance(post.kappa, Prior) else post.kappa,
+        "priors": {name: prior.to_json() for name, prior in post.priors.items()},
+        "sampled": post.draws,
+    }
+
+
+def _posterior_in(saved: Mapping[str, Any], statistics: Any) -> EffectPosterior:
+    kappa = saved["kappa"]
+    return _make(
+        EffectPosterior,
+        saved,
+        kappa=Prior.from_json(kappa) if isinstance(kappa, dict) else kappa,
+        priors={name: Prior.from_json(each) for name, each in saved["priors"].items()},
+        sampled=saved["sampled"],
+        sample_stats=statistics,
+    )
+
+
 def _event_study_out(study: EventStudy) -> dict[str, Any]:
     return {
         **_take(study),
@@ -224,6 +251,7 @@ def _event_study_in(saved: Mapping[str, Any]) -> EventStudy:
 def take_apart(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     """The analysis as plain containers, and Route B's ArviZ groups."""
     route_a, route_b, test = analysis.route_a, analysis.route_b, analysis.backtest
+    post = analysis.effect_posterior
     parts = _take(analysis) | {
         "fit": _fit_out(analysis.fit),
         "fitted": _take(analysis.fitted),
@@ -233,11 +261,13 @@ def take_apart(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
         "route_a": _take(route_a) | {"priors": [prior.to_json() for prior in route_a.priors]},
         "route_b": route_b and _route_b_out(route_b),
         "backtest": test and _take(test) | {"prior": test.prior.to_json()},
+        "effect_posterior": post and _posterior_out(post),
         "event_study": analysis.event_study and _event_study_out(analysis.event_study),
     }
     groups = {} if route_b is None else dict(route_b.groups)
-    if test is not None and test.sample_stats is not None:
-        groups["backtest_sample_stats"] = test.sample_stats
+    for name, result in (("backtest", test), ("effect_posterior", post)):
+        if result is not None and result.sample_stats is not None:
+            groups[f"{name}_sample_stats"] = result.sample_stats
     return parts, groups
 
 
@@ -247,6 +277,7 @@ def put_together(saved: Mapping[str, Any], groups: dict[str, Any]) -> Analysis:
     table = saved["benchmarks"]["table"].astype({"counted": bool})
     benchmarks = _make(Benchmarks, saved["benchmarks"] | {"table": table})
     statistics = groups.pop("backtest_sample_stats", None)
+    post, of_post = saved["effect_posterior"], groups.pop("effect_posterior_sample_stats", None)
     priors = tuple(map(Prior.from_json, route_a["priors"]))
     return _make(
         Analysis,
@@ -256,6 +287,7 @@ def put_together(saved: Mapping[str, Any], groups: dict[str, Any]) -> Analysis:
         route_a=_make(RouteA, route_a, robustness=rv, priors=priors),
         route_b=route_b and _route_b_in(route_b, rv, benchmarks, groups),
         backtest=saved["backtest"] and _backtest_in(saved["backtest"], statistics),
+        effect_posterior=post and _posterior_in(post, of_post),
         event_study=saved["event_study"] and _event_study_in(saved["event_study"]),
         **both,
     )

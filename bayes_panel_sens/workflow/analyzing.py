@@ -14,14 +14,26 @@ from ..analysis import Analysis
 from ..battery import Battery, exclude_donors
 from ..bayes.backtest import Backtest, TooShortAPast
 from ..bayes.backtest import backtest as run_backtest
-from ..bayes.distributions import on_shares, on_the_line
+from ..bayes.distributions import convert, on_shares, on_the_line
+from ..bayes.effect import EffectPosterior, checked_kappa, checked_priors
+from ..bayes.effect import effect_posterior as run_posterior
 from ..bayes.route_a import route_a
 from ..bayes.route_b import check_options, route_b
 from ..declaring import declared, takes
 from ..errors import PanelError, check_choice, listing, silenced, warn
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
-from ..options import ELSEWHERE, OPTIONAL, Auditing, Backtesting, Calibrating, Fitting, Scale
+from ..options import (
+    ELSEWHERE,
+    OPTIONAL,
+    Auditing,
+    Backtesting,
+    Calibrating,
+    Fitting,
+    Inferring,
+    Scale,
+    Seed,
+)
 from ..panel.core import Panel
 from ..report.telling import tellings
 from ..sensitivity.backtesting import Errors
@@ -88,13 +100,27 @@ def _backtest(fit: Fit, options: dict[str, Any] | None) -> tuple[Backtest | Erro
         return None, str(error)
 
 
+def _posterior(fit: Fit, options: dict[str, Any] | None) -> tuple[EffectPosterior | None, str]:
+    """The effect's posterior, or why there is none."""
+    if options is None:
+        return None, "Not asked for."
+    try:
+        with silenced():
+            return run_posterior(fit, **options), ""
+    except PanelError as error:
+        return None, str(error)
+
+
 def where_kappa_went(analysis: Analysis) -> list[str]:
     """A reminder for a user who set ``kappa``, if no number to report depends on a kappa."""
-    if analysis.route == "B" or (analysis.backtest and analysis.backtest.kappa != 1):
+    post, test = analysis.effect_posterior, analysis.backtest
+    own = post is not None and post.kappa_text != convert(Inferring.kappa).label
+    if analysis.route == "B" or own or (test and test.kappa != 1):
         return []
     return [
         "kappa reaches Route B alone, which gives no probability to publish here. For the "
-        "backtests' kappa, use backtest={'kappa': ...} (--backtest-kappa)."
+        "posterior's kappa, use effect_posterior={'kappa': ...} (--effect-posterior-kappa). For "
+        "the backtests' kappa, use backtest={'kappa': ...} (--backtest-kappa)."
     ]
 
 
@@ -108,15 +134,16 @@ def analyze(
     population: str | None = None,
     benchmarks: Benchmarks | Mapping[str, Any] | None = None,
     prior: Any = None,
+    effect_posterior: bool | Mapping[str, Any] = True,
     backtest: bool | Mapping[str, Any] = True,
     audits: bool | str = "auto",
     exclude: Mapping[str, Sequence[Any]] | None = None,
     title: str | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     **options: Any,
 ) -> Analysis:
-    """Estimate, find the robustness values, benchmark, backtest, run both routes and audit.
+    """Estimate, find the effect's posterior and robustness values, run both routes, and audit.
 
     Parameters
     ----------
@@ -131,8 +158,8 @@ def analyze(
         Your own, or arguments for ``benchmark``.
     prior
         As for ``route_a``.
-    backtest : bool or mapping
-        Whether to backtest, or arguments for ``backtest``. By default its engine is direct.
+    effect_posterior, backtest : bool or mapping
+        Whether to run each, or its arguments. By default their engine is direct.
     audits : {"auto", True, False}
         ``"auto"`` runs those that are quick at the panel's size, and names the rest.
     exclude : mapping, optional
@@ -140,9 +167,9 @@ def analyze(
     adjust, se, replications, control, penalty, intercept, solver, folds, trim
         The estimator's. One that it lacks is refused.
     engine : {"pymc", "direct"}
-        Route B's. If you name it, it is the backtests' too.
+        Route B's. If you name it, it is the effect posterior's and the backtests' too.
     kappa : float
-        Route B's alone. The backtests have their own: ``backtest={"kappa": 2}``.
+        Route B's alone. The others have their own, as in ``effect_posterior={"kappa": 2}``.
     family, link, dominance, priors, p_eff, m1_waiver, thresholds, draws, sample
         For ``route_b`` alone.
 
@@ -167,6 +194,9 @@ def analyze(
     shared = {"engine": engine, "level": level, "seed": seed, "n_jobs": n_jobs}
     if (backtesting := _settings("backtest", backtest, shared)) is not None:
         on_the_line("log_phi", Backtesting(**backtesting).prior)
+    if (inferring := _settings("effect_posterior", effect_posterior, shared)) is not None:
+        checked_kappa(Inferring(**inferring).kappa)
+        checked_priors(Inferring(**inferring).priors)
     auditing = Auditing(run=audits, exclude=exclude)
 
     fit = _fit(panel, estimator, options, seed=seed, n_jobs=n_jobs)
@@ -179,6 +209,7 @@ def analyze(
     battery = Battery(fit, cautious, auditing, seed, n_jobs)
     battery.insist(exclude_donors)
     past, why_not = _backtest(fit, backtesting)
+    post, why_none = _posterior(fit, inferring)
     calibration = None
     if len(benchmarks.pairs):
         calibration = route_b(
@@ -186,6 +217,8 @@ def analyze(
         )
     battery.run(calibration)
     tables, skipped = battery.tables, battery.skipped
+    if post is None:
+        skipped["effect_posterior"] = why_none
     if not isinstance(past, Backtest):
         skipped["backtest"] = why_not
     if isinstance(past, Errors):
@@ -198,6 +231,7 @@ def analyze(
         route_a=from_prior,
         route_b=calibration,
         backtest=past if isinstance(past, Backtest) else None,
+        effect_posterior=post,
         event_study=battery.event_study,
         tables=tables,
         skipped=skipped,

@@ -53,9 +53,10 @@ def test_numpy_log_density(family):
 def test_pymc_log_density_is_tempered(family):
     marks, theta = bps.Benchmarks.from_pairs(*EXTREME.T, p_eff=1), point(family)
     model = bps.route_b(RV, marks, family=family, engine="direct", draws=100).model
-    found = model.compile_logp(model.observed_RVs)(FAMILIES[family]._unpack(theta))
+    at = model.initial_point() | FAMILIES[family]._unpack(theta)
+    found = model.compile_logp(model.observed_RVs)(at)
     assert found == pytest.approx(scipy_logpdf(family, theta, EXTREME).sum() / 4)
-    assert np.isfinite(model.compile_dlogp()(FAMILIES[family]._unpack(theta))).all()
+    assert np.isfinite(model.compile_dlogp()(at)).all()
 
 
 @compiled

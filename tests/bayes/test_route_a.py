@@ -73,7 +73,8 @@ def test_priors_from_benchmarks():
         (0.05, "continuous"),
         ("beta(1)", "needs 2 numbers"),
         ("beta(-1, 2)", "not a distribution"),
-        ("gamma(1, 2)", "cannot be read"),
+        ("gamma(1, 2)", "outside"),
+        ("weibull(1, 2)", "cannot be read"),
         (["beta(1, 2)"] * 3, "a pair"),
     ],
 )

@@ -213,3 +213,21 @@ def test_replicate(tmp_path, capsys):
     assert table.loc["Table B.12: without western donors"].agrees.all()
     assert table.note[~table.agrees].notna().all()
     assert "taken as M gives 0.993" in (tmp_path / "replication.html").read_text()
+
+
+def test_the_posterior_has_flags_and_a_section(file, capsys, tmp_path):
+    flags = ["analyze", file, *COLUMNS, "--treatment", "d", *QUICK]
+    found = as_json(capsys, *flags, "--effect-posterior-kappa", "2")["effect_posterior"]
+    panel = bps.Panel.from_frame(random_frame(), unit="unit", time="time", outcome="y", cohort="g")
+    expected = bps.effect_posterior(bps.sdid(panel), kappa=2)
+    assert (found["kappa"], found["interval"]) == ("2", pytest.approx(expected.interval))
+    without = as_json(capsys, *flags, "--no-effect-posterior")
+    assert without["effect_posterior"] is None
+    assert without["skipped"]["effect_posterior"] == "Not asked for."
+
+    (tmp_path / "study.toml").write_text(
+        '[data]\ndataset = "california"\n'
+        '[effect_posterior]\nkappa = "half_normal(1)"\npriors = { size = "gamma(2, 1)" }\n'
+    )
+    found = as_json(capsys, "run", "study.toml", *QUICK)["effect_posterior"]
+    assert (found["kappa"], found["size_prior"]) == ("HalfNormal(1)", "Gamma(2, 1)")

@@ -23,6 +23,9 @@ def assert_same(loaded, original):
     for name, table in original.tables.items():
         assert loaded.tables[name].to_csv() == table.to_csv()
     np.testing.assert_array_equal(loaded.fit.refit_riesz, original.fit.refit_riesz)
+    if original.effect_posterior is not None:
+        both = [each.effect_posterior.idata for each in (loaded, original)]
+        xr.testing.assert_identical(*map(compat.tree, both))
     if original.route_b is not None:
         for link in ("predictive", "max"):
             both = [each.route_b.with_link(link, 2).idata for each in (loaded, original)]
@@ -139,6 +142,16 @@ def test_format_3_as_each_stack_wrote_it(stack, tmp_path):
     assert (loaded.event_study.tested, len(loaded.event_study.in_sample)) == ((*range(-9, 0),), 19)
     assert "scaled placebo standard error" in loaded.to_html()
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_earlier_save_says_how_to_get_its_posterior(version):
+    loaded = bps.load(ROOT / "tests" / "saved" / f"format_{version}_pymc5")
+    assert loaded.effect_posterior is loaded.to_dict()["effect_posterior"] is None
+    assert "Run effect_posterior(analysis.fit)" in loaded.describe()
+    again = loaded.fit.refit(loaded.fit.panel)
+    both = [bps.effect_posterior(each).interval for each in (loaded.fit, again)]
+    assert both[0] == pytest.approx(both[1])
 
 
 @pytest.mark.parametrize("step", [1, 2])

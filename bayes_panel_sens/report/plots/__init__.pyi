@@ -1,3 +1,7 @@
+from .effect import effect_by_kappa as effect_by_kappa
+from .effect import effect_by_time as effect_by_time
+from .effect import effect_posterior as effect_posterior
+from .effect import surprises as surprises
 from .estimate import concentration as concentration
 from .estimate import counterfactual as counterfactual
 from .estimate import influence as influence

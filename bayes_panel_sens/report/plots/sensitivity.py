@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...bayes import compat, links, studies
 from ...bayes.backtest import Backtest
+from ...bayes.effect import EffectPosterior
 from ...bayes.gates import Thresholds, as_thresholds
 from ...bayes.route_a import RouteA, probability_below
 from ...bayes.route_b import RouteB
@@ -252,7 +253,7 @@ def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     return both
 
 
-def power_scaling(result: RouteB | Backtest, *, ax: Axes | None = None) -> Axes:
+def power_scaling(result: RouteB | Backtest | EffectPosterior, *, ax: Axes | None = None) -> Axes:
     """ArviZ's power-scaling sensitivities. A prior beyond the line moves the answer."""
     table, ax = studies.power_scaling(result), style.axes(ax)
     at = np.arange(len(table))[::-1]

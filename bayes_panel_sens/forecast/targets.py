@@ -1,0 +1,135 @@
+"""What the posterior is about: the fit's own effect, and the mean effect at each event time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import PanelError, listing
+from ..fitting.fit import Fit
+from ..panel.core import Panel
+from ..sensitivity.paths import rows_by_group
+
+#: A smaller share of the weights is the error of a solver or of finite differences.
+DUST = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Sums of cell weights times ``Y - Y(0)``. In every result the fit's own comes first.
+
+    ``weights`` are the fit's, from each unit's first treatment on. ``shares`` holds the weights of
+    all event times in one grid, since a cell belongs to one of them only. ``past`` marks the
+    observed cells before a unit's first treatment, and ``ends`` is one after the last of those.
+    """
+
+    panel: Panel
+    weights: np.ndarray
+    shares: np.ndarray
+    times: np.ndarray
+    past: np.ndarray
+    ends: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit) -> Targets:
+        panel, after = fit.panel, fit.panel.since_adoption
+        weights = fit.cell_weights("fitted")
+        weights = weights * (after & (np.abs(weights) > 1e-3 * DUST * np.abs(weights).max()))
+        if not weights.any():
+            raise PanelError(
+                "This estimate gives no weight to any cell from adoption on, so it measures no "
+                "effect. Use a fit of the periods after adoption."
+            )
+        past = panel.observed & ~after
+        ends = (panel.shape[1] - past[:, ::-1].argmax(axis=1)) * past.any(axis=1)
+        new = np.flatnonzero(ends == 0)
+        if (adrift := np.abs(weights[new].sum(axis=1)) > DUST * np.abs(weights).sum()).any():
+            raise PanelError(
+                "The estimate rests on the level of units that have no period before their first "
+                f"treatment ({listing(panel.units[new[adrift]])}), and nothing shows what that "
+                "level would have been. Leave them out, or fit unit effects."
+            )
+        shares, times = _by_event_time(panel, (weights != 0) & (ends > 0)[:, None])
+        return cls(panel, weights, shares, times, past, ends)
+
+    @property
+    def count(self) -> int:
+        return 1 + len(self.times)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The units that have a part in the targets."""
+        return np.flatnonzero(self.weights.any(axis=1))
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """Each unit's part in the effect; negative if it is a comparison, as a low dose is."""
+        sizes = np.abs(self.weights).sum(axis=1)
+        return np.where(self.weights.sum(axis=1) < -DUST * sizes, -sizes, sizes)
+
+    def blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int, np.ndarray, np.ndarray]]:
+        """Sets of these rows with one adoption and one end: the rows, that end, the targets by
+        event time that they enter, and the period in which they enter each.
+        """
+        adoption, periods = self.panel.adoption, self.panel.shape[1]
+        for members in rows_by_group(adoption[rows] * (periods + 1) + self.ends[rows]):
+            first = rows[members[0]]
+            inside = np.flatnonzero(adoption[first] + self.times < periods)
+            yield rows[members], self.ends[first], 1 + inside, adoption[first] + self.times[inside]
+
+    def applied(self, values: np.ndarray) -> np.ndarray:
+        """Each target's weighted sum of a grid."""
+        result = np.zeros(self.count)
+        result[0] = np.vdot(self.weights, values)
+        for rows, _, entered, periods in self.blocks(self.rows):
+            result[entered] += np.sum(self.shares[rows] * values[rows], axis=0)[periods]
+        return result
+
+    def exposures(self, root: np.ndarray, sums: Any, from_end: bool = False) -> np.ndarray:
+        """Targets x sums x periods: how much a later surprise moves each target.
+
+        ``root`` turns surprises into a path. Each row of ``sums`` is a way to add units up. With
+        ``from_end``, periods are counted from the end of each unit's past.
+        """
+        length = len(root) - from_end * self.ends[self.rows].min()
+        result = np.zeros((self.count, sums.shape[0], length))
+        for rows, end, entered, periods in self.blocks(self.rows):
+            later, adding = root[:, end:], sums[:, rows]
+            used = np.flatnonzero(abs(adding).sum(axis=1))
+            place = slice(0, later.shape[1]) if from_end else slice(end, None)
+            result[0, used, place] += adding[used] @ self.weights[rows] @ later
+            shares = (adding[used] @ self.shares[rows])[:, periods].T
+            result[entered[:, None], used, place] += shares[..., None] * later[periods, None]
+        return result
+
+    def covariance(self, rows: np.ndarray, unknown: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Of the targets, if these rows are independent with covariance ``unknown`` x scale²."""
+        result = np.zeros((self.count, self.count))
+        for members, _, entered, periods in self.blocks(rows):
+            weights = self.weights[members] * scales[members, None]
+            shares = self.shares[members][:, periods] * scales[members, None]
+            spread = weights @ unknown
+            result[0, 0] += np.vdot(spread, weights)
+            result[0, entered] += np.sum(spread[:, periods] * shares, axis=0)
+            result[np.ix_(entered, entered)] += (
+                shares.T @ shares * unknown[np.ix_(periods, periods)]
+            )
+        result[:, 0] = result[0]
+        return result
+
+
+def _by_event_time(panel: Panel, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's share of its event time, and those times. Doses and exits have none."""
+    shares = np.zeros(panel.shape)
+    if panel.doses is not None:
+        return shares, np.empty(0, dtype=int)
+    # A regression also weights periods in which every unit is treated, and none can be compared.
+    rows, periods = np.nonzero(cells & panel.untreated.any(axis=0))
+    elapsed, weights = periods - panel.adoption[rows], panel.weight_by_cell[rows, periods]
+    totals = np.bincount(elapsed, weights)
+    shares[rows, periods] = weights / totals[elapsed]
+    return shares, np.flatnonzero(totals)

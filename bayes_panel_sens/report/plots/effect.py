@@ -1,0 +1,117 @@
+"""Plots of the effect's posterior."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ...bayes.distributions import Prior
+from ...bayes.effect import EffectPosterior
+from ...display import level_text, number
+from ...errors import PanelError, check_type
+from . import style
+from .style import BLUE, COLOURS, GREY, INK, ORANGE, PALE, SKY
+
+#: More cohorts or periods than this are drawn without telling them apart.
+_MOST_COHORTS, _MOST_MARKERS = 5, 40
+
+
+def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
+    """The effect's density, above its interval and the fit's usual one."""
+    check_type(result, EffectPosterior)
+    ax, level, (low, high) = style.axes(ax), level_text(result.level), result.interval
+    usual = result.usual_interval or (result.estimate, result.estimate)
+    ends = np.array([*result.mixture.interval(max(0.99, result.level)), *usual, 0.0])
+    room = 0.05 * np.ptp(ends)
+    values = np.union1d(
+        np.linspace(ends.min() - room, ends.max() + room, 150), np.linspace(low, high, 100)
+    )
+    density = result.mixture.density(values)
+    inside, top = (low <= values) & (values <= high), density.max()
+    ax.plot(values, density, color=BLUE)
+    ax.fill_between(values[inside], density[inside], color=SKY, alpha=0.6, lw=0)
+    for height, centre, span, marker, colour, label in (
+        (-0.08, result.median, result.interval, "o", BLUE, f"Posterior median, {level} interval"),
+        (-0.17, result.estimate, usual, "s", INK, f"Estimate, usual {level}"),
+    ):
+        ax.hlines(height * top, *span, color=colour, lw=2)
+        ax.plot(
+            centre, height * top, marker, color=colour, label=label if np.ptp(span) else "Estimate"
+        )
+    ax.axvline(0, color=GREY, ls=":")
+    ax.spines["left"].set_visible(False)
+    ax.set(yticks=[], ylim=(-0.24 * top, 1.05 * top))
+    ax.set_xlabel(f"Effect on {style.plain(result.outcome_name)}")
+    return style.with_legend(ax)
+
+
+def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
+    """The posterior median at each event time, with its pointwise band."""
+    check_type(result, EffectPosterior)
+    if (table := result.by_event_time) is None:
+        raise PanelError(
+            "Effects by event time need a treatment that is binary and stays on. Use "
+            "plots.effect_posterior."
+        )
+    ax, time = style.axes(ax), table["event_time"].to_numpy()
+    label = f"{level_text(result.level)} interval, pointwise"
+    if len(table) > 1:
+        ax.fill_between(time, table["low"], table["high"], color=SKY, alpha=0.6, lw=0, label=label)
+    else:
+        ax.vlines(time, table["low"], table["high"], color=SKY, lw=6, label=label)
+        ax.set_xlim(time[0] - 1, time[0] + 1)
+    marker = "o" if len(table) <= _MOST_MARKERS else ""
+    ax.plot(time, table["median"], marker=marker, ms=4, color=BLUE, label="Posterior median")
+    ax.axhline(0, color=INK, lw=0.7)
+    ax.set(xlabel="Periods since adoption", ylabel=f"Effect on {style.plain(result.outcome_name)}")
+    ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    return style.with_legend(ax)
+
+
+def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
+    """The interval at each fixed kappa, and where it reaches zero."""
+    check_type(result, EffectPosterior)
+    kappa, breakdown, ax = result.kappa, result.breakdown, style.axes(ax)
+    likely = kappa.ppf(np.array([0.05, 0.95])) if isinstance(kappa, Prior) else np.full(2, kappa)
+    reach = max(3.0, 1.1 * likely[1], 1.3 * breakdown if np.isfinite(breakdown) else 0.0)
+    kappas = np.linspace(0, reach, 25)
+    fixed = [result.with_model(kappa=each) for each in kappas]
+    low, high = np.array([each.interval for each in fixed]).T
+    label = f"{level_text(result.level)} interval"
+    ax.fill_between(kappas, low, high, color=SKY, alpha=0.6, lw=0, label=label)
+    ax.plot(kappas, [each.median for each in fixed], color=BLUE, label="Posterior median")
+    if isinstance(kappa, Prior):
+        ax.axvspan(*likely, color=PALE, alpha=0.5, lw=0, zorder=0, label="90% of kappa's prior")
+    else:
+        ax.axvline(kappa, color=GREY, ls=":", label="Your kappa")
+    if 0 < breakdown < np.inf:
+        ax.axvline(
+            breakdown, color=ORANGE, ls="--", label=f"Reaches zero at {number(breakdown, 2)}"
+        )
+    ax.axhline(0, color=INK, lw=0.7)
+    ax.set(xlim=(0, reach), xlabel="Kappa: the selection that the past does not predict")
+    ax.set_ylabel(f"Effect on {style.plain(result.outcome_name)}")
+    return style.with_legend(ax)
+
+
+def surprises(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
+    """Each cohort's mean surprise before adoption, against what noise explains."""
+    check_type(result, EffectPosterior)
+    table, ax = result.surprises, style.axes(ax)
+    ax.axhspan(-1.96, 1.96, color=PALE, alpha=0.6, lw=0, label="Noise alone, 95%")
+    cohorts = table.groupby("cohort", sort=False)
+    if len(cohorts) > _MOST_COHORTS:
+        label = f"Each of {len(cohorts)} cohorts"
+        ax.plot(table["event_time"], table["z"], ".", color=GREY, ms=3, label=label)
+        means = table.groupby("event_time")["z"].mean()
+        ax.plot(means.index, means, color=BLUE, lw=2, label="Their mean")
+    for at, (cohort, part) in enumerate(cohorts if len(cohorts) <= _MOST_COHORTS else ()):
+        marker = style.MARKERS[at] if len(part) <= _MOST_MARKERS else ""
+        look: dict = {"marker": marker, "color": COLOURS[at], "ms": 4, "lw": 0.9}
+        ax.plot(part["event_time"], part["z"], label=f"Cohort {style.plain(cohort)}", **look)
+    ax.axhline(0, color=INK, lw=0.7)
+    ax.set(xlabel="Periods since adoption", ylabel="Surprise, in standard deviations")
+    ax.set_xlim(right=0)
+    ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    return style.with_legend(ax, 3)

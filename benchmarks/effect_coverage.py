@@ -1,0 +1,93 @@
+"""Coverage of the effect's posterior on real panels, where the true effect is zero.
+
+Arguments: placebo laws for each outcome, design and kind (6), and workers (2). Real cohorts are
+fitted by imputation, and placebo laws by imputation, group-time and SDID in turn. A cell is the
+coverage, then the median width over the usual interval's.
+"""
+
+import sys
+import warnings
+from functools import partial
+from itertools import product
+
+import real_laws
+import real_panels
+from common import np, pd
+from joblib import Parallel, delayed
+
+import bayes_panel_sens as bps
+from bayes_panel_sens.simulation.adopters import each_move
+from bayes_panel_sens.simulation.laws import DESIGNS, untreated_part, with_law
+from bayes_panel_sens.simulation.trials import Trial, summarised
+
+ESTIMATORS = ("imputation", "group_time", "sdid")
+POOLED = ("trait", "level", "trend", "dip")
+KINDS = ("random", *POOLED, "factor", "foresight")
+
+
+def trial(estimator):
+    return Trial.checked(estimator, {"replications": 100}, False, None)
+
+
+def moved(panel):
+    return each_move(panel, trial("imputation"), 1).assign(laws="real")
+
+
+def invented(number, count, panel):
+    panel, rows = untreated_part(panel), []
+    for at, (design, laws, turn) in enumerate(product(DESIGNS, KINDS, range(count))):
+        if laws != "trait" or panel.covariates:
+            law = partial(with_law, panel, design, laws, np.random.default_rng([number, at, 2]))
+            rows.append({"design": design, "laws": laws, **trial(ESTIMATORS[turn % 3]).on(law)})
+    return pd.DataFrame(rows)
+
+
+def labelled(run, held_out, name, panel):
+    warnings.simplefilter("ignore", bps.PanelWarning)
+    return run(panel).assign(held_out=held_out, source=name.split(",")[0])
+
+
+def cell(rows):
+    found = summarised(rows)
+    return f"{found['coverage_posterior']:.1%}, {found['width_ratio_posterior']:.2f}"
+
+
+def show(parts):
+    table = [
+        {
+            "Trials": name,
+            "Number": len(rows),
+            "Usual": f"{summarised(rows)['coverage_usual']:.1%}",
+            "Posterior": cell(rows),
+            "Held out": cell(rows[rows.held_out]) if rows.held_out.any() else "",
+        }
+        for name, rows in parts
+    ]
+    print(bps.tables.to_markdown(pd.DataFrame(table)))
+
+
+if __name__ == "__main__":
+    count, workers = (int(each) for each in [*sys.argv[1:], *(6, 2)[len(sys.argv) - 1 :]])
+    warnings.simplefilter("ignore", bps.PanelWarning)
+    tasks = [
+        delayed(labelled)(moved, sources is real_laws.HELD_OUT, *each)
+        for sources in (real_laws.CHOOSING, real_laws.HELD_OUT)
+        for each in real_laws.panels(sources)
+    ]
+    for sources in (real_panels.CHOOSING, real_panels.CHECKING, real_panels.HELD_OUT):
+        for each in real_panels.panels(sources):
+            run = partial(invented, len(tasks), count)
+            tasks.append(delayed(labelled)(run, sources is real_panels.HELD_OUT, *each))
+    rows = pd.concat(Parallel(workers)(tasks), ignore_index=True)
+    print(f"{len(rows):,} trials; {rows.posterior.isna().sum()} have no posterior.\n")
+    real = rows[rows.laws == "real"]
+    show(
+        [
+            ("Real adopters moved early", real),
+            ("Six or more of them", real[real.units >= 6]),
+            ("By a trait, level, trend or dip", rows[rows.laws.isin(POOLED)]),
+            *((f"Laws: {kind}", rows[rows.laws == kind]) for kind in KINDS),
+        ]
+    )
+    show(real.groupby("source", sort=False))
+    show(rows[rows.laws == "factor"].groupby("design", sort=False))

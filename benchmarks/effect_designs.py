@@ -1,0 +1,210 @@
+"""Coverage and width of the effect's posterior on simulated panels with no selection.
+
+Arguments: replications (400), workers (2), and then names of designs (all). Width is the median
+over the width that the estimate's true spread gives: 3.92 of its root mean squared errors.
+"""
+
+import sys
+import warnings
+
+from common import np, pd
+from joblib import Parallel, delayed
+
+import bayes_panel_sens as bps
+
+EFFECT = 1.0
+
+
+def noise(rng, units, periods, persistence=0.5):
+    values = rng.normal(size=(units, periods))
+    for t in range(1, periods):
+        values[:, t] = persistence * values[:, t - 1] + np.sqrt(1 - persistence**2) * values[:, t]
+    return values
+
+
+def adopting(units, periods, starts):
+    first = np.r_[starts, [periods] * (units - len(starts))]
+    return (np.arange(periods) >= first[:, None]).astype(float)
+
+
+def panel(rng, treatment, errors=None, columns=None, **options):
+    """Unit and period effects, the effect, and AR(0.5) errors unless others are given."""
+    units, periods = treatment.shape
+    errors = noise(rng, units, periods) if errors is None else errors
+    outcome = errors + rng.normal(size=(units, 1)) + rng.normal(size=periods) + EFFECT * treatment
+    unit, period = np.indices(outcome.shape)
+    grids = {"unit": unit, "period": period, "y": outcome, "d": treatment, **(columns or {})}
+    frame = pd.DataFrame({k: np.broadcast_to(v, unit.shape).ravel() for k, v in grids.items()})
+    names = {"unit": "unit", "time": "period", "outcome": "y", "treatment": "d"}
+    return bps.Panel.from_frame(frame.dropna(), **names, **options)
+
+
+BLOCK = adopting(40, 16, [10] * 8)
+STAGGERED = adopting(40, 16, [6] * 5 + [9] * 5 + [12] * 5)
+
+
+def fitted(estimator, treatment):
+    return lambda rng: getattr(bps, estimator)(panel(rng, treatment), se="none")
+
+
+def imputed(*arguments, adjust=None, **options):
+    return bps.imputation(panel(*arguments, **options), adjust=adjust, se="none")
+
+
+def aggregated(by, label):
+    return lambda rng: bps.aggregate(imputed(rng, STAGGERED), by)[label]
+
+
+def fixed_weights(rng):
+    data = panel(rng, BLOCK)
+    return bps.from_weights(data, bps.twfe(data, se="none").cell_weights())
+
+
+def donor_weights(rng):
+    donors, periods = dict.fromkeys(range(1, 6), 0.2), dict.fromkeys(range(7, 12), 0.2)
+    return bps.from_donor_weights(panel(rng, adopting(20, 18, [12])), donors, periods)
+
+
+def gaps(rng):
+    errors = noise(rng, 40, 16)
+    errors[rng.random(errors.shape) < 0.2] = np.nan
+    errors[np.arange(16) < rng.integers(-6, 4, (40, 1))] = np.nan  # some enter late
+    return imputed(rng, STAGGERED, errors)
+
+
+def weighted(noisier_if_small):
+    def design(rng):
+        size = np.exp(1.2 * np.random.default_rng(0).normal(size=(40, 1)))
+        errors = noise(rng, 40, 16) / (np.sqrt(size) if noisier_if_small else 1)
+        return imputed(rng, BLOCK, errors, {"size": size}, weights="size")
+
+    return design
+
+
+def clustered(clusters, treated, within=False):
+    def design(rng):
+        cluster = np.repeat(np.arange(clusters), 6)
+        errors = noise(rng, 6 * clusters, 14, 0.2) + 0.7 * noise(rng, clusters, 14, 0.8)[cluster]
+        treatment = adopting(6 * clusters, 14, [9] * 6 * treated)
+        cluster = cluster[:, None]
+        if within:
+            order = rng.permutation(6 * clusters)
+            cluster, errors = cluster[order], errors[order]
+        return imputed(rng, treatment, errors, {"cluster": cluster}, cluster="cluster")
+
+    return design
+
+
+def covariate(rng):
+    x = noise(rng, 40, 16) * 0.3 + BLOCK  # it jumps with the treatment
+    errors = noise(rng, 40, 16) + 2 * x
+    return imputed(rng, BLOCK, errors, {"x": x}, covariates=["x"], adjust="x")
+
+
+def trait(rng):
+    treatment = adopting(200, 8, [4] * 30 + [6] * 30)
+    x = rng.normal(size=(200, 1)) + treatment[:, -1:]
+    errors = noise(rng, 200, 8) + 0.3 * x * np.arange(8)
+    data = panel(rng, treatment, errors, {"x": x}, covariates=["x"])
+    return bps.group_time(data, adjust="x", se="none")
+
+
+def absorbed(moving):
+    def design(rng):
+        region = np.repeat(np.r_[[0] * 6, 1, 1, np.arange(32) % 4][:, None], 16, axis=1)
+        if moving:
+            region[-8:, 8:] = (region[-8:, 8:] + 1) % 4
+        errors = noise(rng, 40, 16) + 2 * noise(rng, 4, 16, 0.9)[region, np.arange(16)]
+        return imputed(rng, BLOCK, errors, {"region": region}, absorb="region^period")
+
+    return design
+
+
+def unit_trends(rng):
+    errors = noise(rng, 40, 16) + 0.3 * (rng.normal(size=(40, 1)) + BLOCK[:, -1:]) * np.arange(16)
+    return imputed(rng, BLOCK, errors, unit_trends=True)
+
+
+def anticipation(rng):
+    early = np.roll(STAGGERED, -2, axis=1) * (1 - STAGGERED)
+    early[:, -2:] = 0
+    return imputed(rng, STAGGERED, noise(rng, 40, 16) + 3 * early, anticipation=2)
+
+
+def doses(controls):
+    def design(rng):
+        dose = np.r_[np.linspace(0.5, 3, 40 - controls), np.zeros(controls)]
+        return bps.twfe(panel(rng, np.outer(dose, np.arange(16) >= 10)), se="none")
+
+    return design
+
+
+def switchbacks(rng):
+    treatment = np.repeat(rng.random((30, 12)) < 0.5, 2, axis=1) * (np.arange(24) >= 4)
+    return bps.twfe(panel(rng, treatment.astype(float)), se="none")
+
+
+def largest_market(rng):
+    size = np.sort(np.exp(np.random.default_rng(0).normal(size=30)))[::-1, None]
+    data = panel(rng, adopting(30, 40, [32]), size * noise(rng, 30, 40))
+    return bps.sdid(data, se="none")
+
+
+DESIGNS = {
+    "SDID": fitted("sdid", BLOCK),
+    "Synthetic control": fitted("synthetic_control", adopting(20, 24, [18])),
+    "Matrix completion": fitted("matrix_completion", STAGGERED),
+    "Imputation": fitted("imputation", STAGGERED),
+    "Group-time": fitted("group_time", STAGGERED),
+    "TWFE": fitted("twfe", STAGGERED),
+    "One cohort's effect": aggregated("cohort", 9),
+    "One event time's effect": aggregated("event_time", 3),
+    "Fixed weights": fixed_weights,
+    "Donor weights": donor_weights,
+    "Gaps and late entry": gaps,
+    "Weights, equal noise": weighted(False),
+    "Weights, small units noisier": weighted(True),
+    "Clusters, 6 of 24 treated": clustered(24, 6),
+    "Clusters, 1 of 8 treated": clustered(8, 1),
+    "Clusters, treated within": clustered(20, 5, within=True),
+    "An adjusted covariate": covariate,
+    "Trends by an adjusted trait": trait,
+    "Region-by-period effects": absorbed(False),
+    "The same, with movers": absorbed(True),
+    "Unit trends": unit_trends,
+    "Anticipation": anticipation,
+    "A window": lambda rng: imputed(rng, STAGGERED, window=(2, 4)),
+    "Doses": doses(15),
+    "Doses for all at once": doses(0),
+    "Switchbacks": switchbacks,
+    "One control": fitted("imputation", adopting(2, 30, [22])),
+    "One control, short past": fitted("imputation", adopting(2, 12, [8])),
+    "One control for ten treated": fitted("imputation", adopting(11, 16, [10] * 10)),
+    "Four donors, 150 periods": fitted("sdid", adopting(5, 150, [130])),
+    "The largest market treated": largest_market,
+    "None never treated": fitted("group_time", adopting(30, 16, [5, 8, 11] * 10)),
+    "None never treated, TWFE": fitted("twfe", adopting(30, 16, [5, 8, 11] * 10)),
+    "Two periods of past": fitted("imputation", adopting(60, 5, [2] * 20)),
+}
+
+
+def measured(name, replications):
+    """The coverage, and the width."""
+    warnings.simplefilter("ignore", bps.PanelWarning)
+    rows = []
+    for replication in range(replications):
+        fit = DESIGNS[name](np.random.default_rng([list(DESIGNS).index(name), replication]))
+        rows.append([fit.effect, *bps.effect_posterior(fit).interval])
+    error, low, high = (np.array(rows) - EFFECT).T
+    coverage = np.mean((low <= 0) & (high >= 0))
+    width = np.median(high - low) / (3.92 * np.sqrt(np.mean(error**2)))
+    return coverage, width
+
+
+if __name__ == "__main__":
+    replications, workers = map(int, [*sys.argv[1:3], *(400, 2)[len(sys.argv) - 1 :]])
+    names = sys.argv[3:] or list(DESIGNS)
+    found = Parallel(workers)(delayed(measured)(name, replications) for name in names)
+    print("| Design | Coverage | Width |\n|---|--:|--:|")
+    for name, (coverage, width) in zip(names, found, strict=True):
+        print(f"| {name} | {coverage:.1%} | {width:.2f} |")
