@@ -32,6 +32,7 @@ bench: $(VENV)/.benchmarks
 	$(BIN)/pip install -q --no-deps causaltensor
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/effect_speed.py
 	$(BIN)/python benchmarks/real_sizes.py
 	$(BIN)/python benchmarks/waiting.py
 

@@ -7,6 +7,7 @@ extra_css: [tables.css]
 nav:
   - index.md
   - reading.md
+  - effect-posterior.md
   - backtests.md
   - specifications.md
   - estimators.md

@@ -1,4 +1,4 @@
-"""Coverage and width of the effect's posterior on simulated panels with no selection.
+"""Coverage and width of the effect's posterior on simulated panels.
 
 Arguments: replications (400), workers (2), and then names of designs (all). Width is the median
 over the width that the estimate's true spread gives: 3.92 of its root mean squared errors.
@@ -150,6 +150,30 @@ def largest_market(rng):
     return bps.sdid(data, se="none")
 
 
+def chosen_for_level(adjusted):
+    """The top quarter by their mean outcome so far, which is mostly noise."""
+
+    def design(rng):
+        errors = noise(rng, 200, 10)
+        level = errors[:, :7].mean(axis=1) + 0.3 * rng.normal(size=200)
+        order = np.argsort(-level)
+        treatment = adopting(200, 10, [7] * 50)
+        outcome = errors[order] + EFFECT * treatment
+        data = bps.Panel.from_arrays(
+            outcome, treatment, covariates={"past": outcome[:, :7].mean(axis=1)}
+        )
+        return bps.group_time(data, adjust="past" if adjusted else None, se="none")
+
+    return design
+
+
+def blocked_clusters(rng):
+    cluster = np.arange(120) % 12
+    errors = noise(rng, 120, 12, 0) + 3 * rng.normal(size=(12, 12)).cumsum(axis=1)[cluster]
+    treatment = adopting(120, 12, [8] * 48)
+    return imputed(rng, treatment, errors, {"cluster": cluster[:, None]}, cluster="cluster")
+
+
 DESIGNS = {
     "SDID": fitted("sdid", BLOCK),
     "Synthetic control": fitted("synthetic_control", adopting(20, 24, [18])),
@@ -186,6 +210,17 @@ DESIGNS = {
     "None never treated, TWFE": fitted("twfe", adopting(30, 16, [5, 8, 11] * 10)),
     "Two periods of past": fitted("imputation", adopting(60, 5, [2] * 20)),
 }
+#: Designs on which the posterior is known to fall short, and a remedy.
+WEAK = {
+    "One control, three periods of past": fitted("imputation", adopting(2, 5, [3])),
+    "One control, AR(0.9) noise": lambda rng: imputed(
+        rng, adopting(2, 18, [12]), noise(rng, 2, 18, 0.9)
+    ),
+    "Chosen for a passing high level": chosen_for_level(False),
+    "The same, adjusted for that level": chosen_for_level(True),
+    "Vast cluster shocks that cancel": blocked_clusters,
+}
+EVERY = DESIGNS | WEAK
 
 
 def measured(name, replications):
@@ -193,7 +228,7 @@ def measured(name, replications):
     warnings.simplefilter("ignore", bps.PanelWarning)
     rows = []
     for replication in range(replications):
-        fit = DESIGNS[name](np.random.default_rng([list(DESIGNS).index(name), replication]))
+        fit = EVERY[name](np.random.default_rng([list(EVERY).index(name), replication]))
         rows.append([fit.effect, *bps.effect_posterior(fit).interval])
     error, low, high = (np.array(rows) - EFFECT).T
     coverage = np.mean((low <= 0) & (high >= 0))
@@ -203,7 +238,7 @@ def measured(name, replications):
 
 if __name__ == "__main__":
     replications, workers = map(int, [*sys.argv[1:3], *(400, 2)[len(sys.argv) - 1 :]])
-    names = sys.argv[3:] or list(DESIGNS)
+    names = sys.argv[3:] or list(EVERY)
     found = Parallel(workers)(delayed(measured)(name, replications) for name in names)
     print("| Design | Coverage | Width |\n|---|--:|--:|")
     for name, (coverage, width) in zip(names, found, strict=True):

@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from functools import partial
 
 from common import five_cohorts, long_frame, np, seconds
 
@@ -13,8 +14,12 @@ def imputed(frame):
     return bps.imputation(panel, se="analytic")
 
 
+def interval(frame):
+    return bps.effect_posterior(imputed(frame)).interval
+
+
 def whole(frame):
-    """From the data frame to the interval, the table by event time and the draws."""
+    """From the data frame to the interval, the table by event time and ArviZ's groups."""
     post = bps.effect_posterior(imputed(frame))
     return post.interval, post.by_event_time, post.idata
 
@@ -34,13 +39,15 @@ CASES = {
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bps.PanelWarning)
     whole(five_cohorts(100))  # loads ArviZ
-    print("| Panel | Time | In imputation fits | Memory |\n|---|--:|--:|--:|")
+    print("| Panel | Interval | In fits | With event times and idata | In fits | Memory |")
+    print("|---|--:|--:|--:|--:|--:|")
     for name, make in CASES.items():
         frame = make()
-        pairs = [[seconds(lambda f=f, d=frame: f(d)) for f in (whole, imputed)] for _ in range(5)]
-        ours, one_fit = np.median(pairs, axis=0)
+        runs = [partial(each, frame) for each in (imputed, interval, whole)]
+        one_fit, *ours = np.median([[seconds(run) for run in runs] for _ in range(5)], axis=0)
         tracemalloc.start()
         whole(frame)
         peak = tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
-        print(f"| {name} | {ours:.2f} s | {ours / one_fit:,.0f} | {peak:,.0f} MB |", flush=True)
+        costs = " | ".join(f"{each:.2f} s | {each / one_fit:,.0f}" for each in ours)
+        print(f"| {name} | {costs} | {peak:,.0f} MB |", flush=True)

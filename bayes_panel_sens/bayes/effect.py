@@ -23,7 +23,7 @@ from ..garbage import rare_collections
 from ..options import Inferring
 from ..parallel import announce
 from . import compat, gates
-from .distributions import Prior, above_zero, on_shares
+from .distributions import Prior, above_zero, convert, on_shares
 from .effect_sampling import Draws, Selection
 from .mixture import Mixture
 from .shift import Grid, Shift
@@ -154,7 +154,7 @@ class EffectPosterior(Result):
     def by_event_time(self) -> pd.DataFrame | None:
         """The mean effect at each event time, with its pointwise interval.
 
-        None unless the treatment is binary and stays on.
+        None unless the treatment is binary and stays on, or if the panel is too large.
         """
         if not len(times := self.evidence.times):
             return None
@@ -210,13 +210,13 @@ class EffectPosterior(Result):
         return add_to_model(self._selection, name, model)
 
     @cached_property
-    def draws(self) -> Draws:
+    def draw_arrays(self) -> Draws:
         return self.sampled or self._selection.from_grid(self._grid, self.draw_count)
 
     @cached_property
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container, with every standard group."""
-        groups = self._selection.groups(self.draws)
+        groups = self._selection.groups(self.draw_arrays)
         if self.sample_stats is not None:
             groups["sample_stats"] = self.sample_stats
         settings = {name: getattr(self, name) for name in ("estimate", "level", "engine", "seed")}
@@ -244,7 +244,7 @@ class EffectPosterior(Result):
     def with_draws(self, idata: Any) -> EffectPosterior:
         """This result with your own draws of ``model``. Those of another model are refused."""
         result = self._with_draws(idata, "user")
-        drawn, exact = result.draws["effects"][..., 0], self.with_model().mixture
+        drawn, exact = result.draw_arrays["effects"][..., 0], self.with_model().mixture
         shares = [np.mean(drawn < exact.quantile(each)) - each for each in (0.1, 0.5, 0.9)]
         if np.abs(shares).max() > 0.04 + 2.5 / np.sqrt(drawn.size):
             raise ValueError(
@@ -259,26 +259,6 @@ class EffectPosterior(Result):
         notes = (*self.evidence.notes, *gates.sampling_notes(diagnostics))
         return replace(self, engine=engine, notes=notes, sampled=draws, sample_stats=statistics)
 
-    # Words
-
-    @property
-    def kappa_text(self) -> str:
-        return self.kappa.label if isinstance(self.kappa, Prior) else f"{self.kappa:g}"
-
-    @property
-    def sign_text(self) -> str:
-        """Such as ``below zero with probability 93.1%``."""
-        side, share = "above" if self.median > 0 else "below", self.prob_positive
-        likelier = min(max(share, 1 - share), 1 - 1e-9)
-        return f"{side} zero with probability {percent(likelier)}"
-
-    def sentence(self, digits: int = 4) -> str:
-        return (
-            f"Allowing for selection, the effect's posterior median is "
-            f"{number(self.median, digits)}, with {level_text(self.level)} interval "
-            f"{span_text(self.interval, digits)}; it is {self.sign_text}."
-        )
-
     def describe(self) -> str:
         """The result in plain sentences."""
         reach = f"reaches zero at a kappa of {number(self.breakdown, 2)}"
@@ -291,13 +271,13 @@ class EffectPosterior(Result):
         model = (
             f"The estimate of the effect on {self.outcome_name} is {number(self.estimate)}. The "
             f"posterior learns from {seen} before adoption. Selection that they do not predict is "
-            f"taken to be like theirs, times kappa ({self.kappa_text}). The interval {reach}."
+            f"taken to be like theirs, times kappa ({kappa_text(self)}). The interval {reach}."
         )
-        return "\n".join([self.sentence(), f"{model} {BLIND_SPOT}", *self.notes])
+        return "\n".join([sentence(self), f"{model} {BLIND_SPOT}", *self.notes])
 
     def _choices(self) -> dict[str, str]:
         labels = {f"{name}_prior": prior.label for name, prior in self.priors.items()}
-        return {"kappa": self.kappa_text, **labels}
+        return {"kappa": kappa_text(self), **labels}
 
     def to_frame(self) -> pd.DataFrame:
         """One row with the settings, the median, the interval and the probability."""
@@ -312,6 +292,34 @@ class EffectPosterior(Result):
 
     def _shown(self) -> pd.DataFrame:
         return self.summary()
+
+
+def kappa_text(post: EffectPosterior) -> str:
+    return post.kappa.label if isinstance(post.kappa, Prior) else f"{post.kappa:g}"
+
+
+def has_own_kappa(post: EffectPosterior) -> bool:
+    return kappa_text(post) != convert(Inferring.kappa).label
+
+
+def sign_text(post: EffectPosterior) -> str:
+    """Such as ``below zero with probability 93.1%``."""
+    side, share = "above" if post.median > 0 else "below", post.prob_positive
+    return f"{side} zero with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"
+
+
+def sentence(post: EffectPosterior, digits: int = 4) -> str:
+    """The result, with what it assumes."""
+    assumption = "selection after adoption resembles that before it"
+    if post.kappa == 0:
+        assumption = "the past predicts all selection"
+    elif has_own_kappa(post):
+        assumption += f", with kappa {kappa_text(post)}"
+    return (
+        f"If {assumption}, the posterior median is {number(post.median, digits)} "
+        f"({level_text(post.level)} interval {span_text(post.interval, digits)}), and the effect is "
+        f"{sign_text(post)}."
+    )
 
 
 def checked_kappa(kappa: Any) -> Prior | float:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..display import number
 from ..errors import PanelError
 from ..fitting.fit import Fit
 from ..numerics.quantiles import critical
@@ -17,6 +18,8 @@ from .targets import DUST, Targets
 
 #: With fewer steps behind the paths' covariance, simulations cover less than 90%.
 _FEW_STEPS = 8
+#: Regression to the mean gets a note from this many of its standard deviations on.
+_CLEAR = 2.0
 _NO_PAST = (
     "There is no past to learn from: that takes two periods before a treated unit's first "
     "treatment, with other untreated units beside it. Add earlier periods."
@@ -122,13 +125,33 @@ class _Forecast:
         totals /= np.sqrt(self.model.freedom)
         return np.tensordot(means @ means.T @ totals, totals, ((1, 2), (1, 2)))
 
+    def from_levels(self) -> tuple[float, float]:
+        """How far the effect would move if the pool were matched on its outcomes before the first
+        adoption, and the standard deviation of that.
+        """
+        targets, pool = self.targets, self.pool
+        start = self.starts[self.starts > 1][0]
+        early = targets.past[:, :start]
+        outcome = self.panel.filled_outcome[:, :start] * early
+        outcome -= early * outcome.sum(axis=0) / np.maximum(early.sum(axis=0), 1)
+        levels = (outcome.sum(axis=1) / np.maximum(early.sum(axis=1), 1))[:, None]
+        apart = levels - pool.fitted(levels)
+        later = np.arange(len(self.model.root)) >= targets.ends[targets.rows, None]
+        exposures = targets.weights[targets.rows] @ self.model.root * later
+        imbalance = np.einsum("it,it->t", exposures, apart[targets.rows])
+        weights = pool.weights * apart
+        squares = np.einsum("it,it->t", weights, apart)
+        # Where the design already holds the levels, only rounding error is left of them.
+        weights *= imbalance / np.where(squares > DUST * np.sum(levels**2), squares, np.inf)
+        return -np.vdot(weights, self.surprises), np.sqrt(self.model.variances(weights).sum())
+
     def ahead(self) -> np.ndarray:
         return self.targets.exposures(self.model.root, self._signed, from_end=True)
 
     def past(self) -> pd.DataFrame:
         """Each cohort's surprises against the pool's, with its units weighted as in the effect."""
         tables, usable = [], self.model.usable
-        for number, start in enumerate(self.starts):
+        for cohort, start in enumerate(self.starts):
             parts = self.targets.parts * (self.panel.adoption == start)
             weights = self.pool.contrast(usable[:, :start] * parts[:, None])
             # The cohort is in the pool too, so only this much of a shift shows.
@@ -137,7 +160,7 @@ class _Forecast:
             sd = np.sqrt(self.model.variances(weights)[at])
             z = np.einsum("it,it->t", weights, self.surprises[:, :start])[at] / sd
             labels = {"cohort": self.panel.periods[[start] * len(at)], "event_time": at - start}
-            values = {"number": number, "z": z, "sd": sd / shown[at]}
+            values = {"number": cohort, "z": z, "sd": sd / shown[at]}
             tables.append(pd.DataFrame({**labels, "period": self.panel.periods[at], **values}))
         return pd.concat(tables, ignore_index=True)
 
@@ -170,7 +193,7 @@ def _scope(targets: Targets) -> tuple[float | None, int | None]:
     return mean, len(weights) if is_plain else None
 
 
-def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame) -> list[str]:
+def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame, noise: float) -> list[str]:
     notes, panel = [], targets.panel
     if abs((total := np.vdot(targets.weights, panel.treatment)) - 1) > 0.01:
         notes.append(
@@ -181,6 +204,19 @@ def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame) -> list[st
         notes.append(
             "The posterior measures the noise on very few untreated paths. If it is persistent, or "
             "the past is short, the interval may be too narrow."
+        )
+    if panel.doses is None and not len(targets.times):
+        notes.append(
+            "The panel is too large for a posterior by event time. Take that of a single effect "
+            "from aggregate(fit, 'event_time')."
+        )
+    moved, sd = forecast.from_levels()
+    if abs(moved) > max(_CLEAR * sd, noise):
+        notes.append(
+            "The treated units' level was unusual, and untreated units at that level went on to "
+            "change differently from the rest. The posterior ignores levels. If units were chosen "
+            f"for their outcomes, the effect is about {number(abs(moved), 2)} "
+            f"{'higher' if moved > 0 else 'lower'}: adjust for those outcomes with group_time."
         )
     parts = np.abs(targets.parts)
     unseen = ~np.isin(panel.adoption, forecast.starts[past["number"]]) | (targets.ends < 2)
@@ -202,15 +238,16 @@ def evidence_of(fit: Fit) -> Evidence:
     # Noise that was measured on few values is raised as a t quantile would raise it.
     doubt = (critical(0.95, max(forecast.model.steps, 1.0)) / critical(0.95)) ** 2
     covariance = forecast.from_surprises()
+    noise = float(np.sqrt(covariance[0, 0]))
     treated_mean, cells = _scope(targets)
     return Evidence(
         centre=forecast.centre,
         covariance=doubt * (covariance + forecast.from_slopes() + forecast.from_predicting()),
-        noise=float(np.sqrt(covariance[0, 0])),
+        noise=noise,
         ahead=forecast.ahead(),
         past=past,
         times=targets.times,
         treated_mean=treated_mean,
         cells=cells,
-        notes=tuple(_notes(targets, forecast, past)),
+        notes=tuple(_notes(targets, forecast, past, noise)),
     )

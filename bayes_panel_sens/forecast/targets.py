@@ -16,6 +16,8 @@ from ..sensitivity.paths import rows_by_group
 
 #: A smaller share of the weights is the error of a solver or of finite differences.
 DUST = 1e-6
+#: Event times are left out if following them all would take more values than this.
+_MOST_VALUES = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,4 +134,8 @@ def _by_event_time(panel: Panel, cells: np.ndarray) -> tuple[np.ndarray, np.ndar
     elapsed, weights = periods - panel.adoption[rows], panel.weight_by_cell[rows, periods]
     totals = np.bincount(elapsed, weights)
     shares[rows, periods] = weights / totals[elapsed]
-    return shares, np.flatnonzero(totals)
+    times = np.flatnonzero(totals)
+    groups = len(np.unique(panel.adoption[rows]))
+    if panel.clusters is not None:
+        groups = max(groups, panel.cluster_codes.max() + 1)
+    return shares, times[:0] if len(times) * panel.shape[1] * groups > _MOST_VALUES else times

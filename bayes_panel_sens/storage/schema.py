@@ -203,7 +203,7 @@ def _posterior_out(post: EffectPosterior) -> dict[str, Any]:
     return _take(post) | {
         "kappa": post.kappa.to_json() if isinstance(post.kappa, Prior) else post.kappa,
         "priors": {name: prior.to_json() for name, prior in post.priors.items()},
-        "sampled": post.draws,
+        "sampled": post.draw_arrays,
     }
 
 

@@ -106,7 +106,7 @@ def test_simulation_based_calibration(post):
     rng, ranks, pits = np.random.default_rng(0), [], []
     for _ in range(400):
         result, truth = simulated(post, rng)
-        draws = result.draws | {"effect": result.draws["effects"][..., 0]}
+        draws = result.draw_arrays | {"effect": result.draw_arrays["effects"][..., 0]}
         ranks.append([np.mean(draws[name] < value) for name, value in truth.items()])
         signal = result._shift.signal(draws["size"].ravel(), draws["persistence"].ravel())
         pits.append(special.ndtr(result._shift.observed / np.sqrt(1 + signal)).mean(axis=0))
@@ -279,7 +279,7 @@ def test_the_analysis_carries_it_or_the_reason(analysis, post):
     assert analysis.effect_posterior.interval == post.interval
     told = analysis.to_dict()["effect_posterior"]
     assert (told["interval"], len(told["by_event_time"])) == ([*post.interval], 12)
-    assert post.sentence() in analysis.describe()
+    assert post.describe().splitlines()[0] in analysis.describe()
     short = bps.analyze(random_panel(starts=(1, 1, 1)), "twfe", engine="direct", audits=False)
     assert short.effect_posterior is short.to_dict()["effect_posterior"] is None
     assert short.skipped["effect_posterior"] in short.describe()
@@ -296,3 +296,8 @@ def test_coverage_and_width_on_awkward_designs(part, monkeypatch):
     for name in list(DESIGNS)[part::4]:
         coverage, width = measured(name, 80)
         assert (coverage > 0.86, width < 2.2) == (True, True), (name, coverage, width)
+
+
+def test_the_sentence_states_its_assumption(post):
+    for kappa, words in ((None, "before it, the"), (0, "predicts all selection"), (3, "kappa 3,")):
+        assert words in post.with_model(kappa=kappa).describe().splitlines()[0]

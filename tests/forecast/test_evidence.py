@@ -1,5 +1,6 @@
 """From a fit to the evidence on its effect, against dense calculations."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -277,3 +278,26 @@ def test_notes_name_what_weakens_it(california):
     ):
         with pytest.warns(bps.PanelWarning, match=note):
             bps.effect_posterior(fitted)
+
+
+def test_regression_to_the_mean_is_named_with_its_size_and_remedy():
+    rng = np.random.default_rng(0)
+    outcome = rng.normal(size=(2000, 6))
+    past = outcome[:, :4].mean(axis=1)
+    treatment = np.outer(past + 0.4 * rng.normal(size=2000) > 0.4, np.arange(6) >= 4)
+    panel = bps.Panel.from_arrays(outcome, treatment, covariates={"past": past})
+    plain, adjusted = (
+        bps.effect_posterior(fit("group_time", panel, adjust=each)) for each in (None, "past")
+    )
+    moved = re.search(r"about ([\d.]+) higher", plain.notes[0])[1]
+    assert plain.median + float(moved) == pytest.approx(0, abs=0.15)
+    assert plain.interval[1] < adjusted.interval[0] < 0 < adjusted.interval[1]
+    assert adjusted.notes == ()
+
+
+def test_a_panel_too_large_for_event_times_keeps_its_effect(tobacco, monkeypatch):
+    whole = bps.effect_posterior(tobacco)
+    monkeypatch.setattr("bayes_panel_sens.forecast.targets._MOST_VALUES", 100)
+    with pytest.warns(bps.PanelWarning, match="too large"):
+        alone = bps.effect_posterior(tobacco)
+    assert (alone.by_event_time, alone.interval) == (None, pytest.approx(whole.interval))

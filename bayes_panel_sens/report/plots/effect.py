@@ -51,8 +51,8 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     check_type(result, EffectPosterior)
     if (table := result.by_event_time) is None:
         raise PanelError(
-            "Effects by event time need a treatment that is binary and stays on. Use "
-            "plots.effect_posterior."
+            "Effects by event time need a treatment that is binary and stays on, in a panel that "
+            "is not too large. Use plots.effect_posterior."
         )
     ax, time = style.axes(ax), table["event_time"].to_numpy()
     label = f"{level_text(result.level)} interval, pointwise"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...analysis import Analysis
 from ...bayes import studies
-from ...bayes.effect import BLIND_SPOT
+from ...bayes.effect import BLIND_SPOT, kappa_text, sentence, sign_text
 from ...display import level_text, number, span_text
 from .. import plots
 from ..html import Section
@@ -29,7 +29,7 @@ class Told(Telling):
     def headline(self) -> list[str]:
         if self.post is None:
             return [f"There is no posterior for the effect. {self.reason}"]
-        return [self.post.sentence()]
+        return [f"{sentence(self.post)} {BLIND_SPOT}"]
 
     def to_report(self) -> list[str]:
         return ["the posterior"] if self.post else []
@@ -38,13 +38,7 @@ class Told(Telling):
         return self.post.notes if self.post else ()
 
     def paragraph(self) -> str:
-        if (post := self.post) is None:
-            return ""
-        return (
-            f"If selection after adoption resembles that before it (kappa {post.kappa_text}), the "
-            f"effect's posterior median is {number(post.median, 3)} ({level_text(post.level)} "
-            f"interval {span_text(post.interval, 3)})."
-        )
+        return sentence(self.post, 3) if self.post else ""
 
     def latex_rows(self) -> dict[str, str]:
         if (post := self.post) is None:
@@ -59,7 +53,7 @@ class Told(Telling):
         if post := self.post:
             text = (
                 f"median {number(post.median)}, interval {span_text(post.interval)}, "
-                f"{post.sign_text}; kappa {post.kappa_text}"
+                f"{sign_text(post)}; kappa {kappa_text(post)}"
             )
         return {"Effect's posterior": text}
 
