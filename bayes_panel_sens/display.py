@@ -98,6 +98,10 @@ class Result:
         """The result as a tidy data frame."""
         raise NotImplementedError
 
+    def __getstate__(self) -> dict[str, object]:
+        """A PyMC model cannot be pickled, and is built again when it is asked for."""
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
     def _shown(self) -> pd.DataFrame | None:
         return None
 

@@ -15,7 +15,7 @@ from scipy import special
 from .. import stubs
 from ..declaring import takes
 from ..display import Result, level_text, number, percent, span_text
-from ..errors import check_choice, counted, is_between, warn
+from ..errors import check_choice, counted, is_between, listing, warn
 from ..fitting.fit import Fit, check_fit
 from ..fitting.inference import checked_seed
 from ..forecast.evidence import Evidence, evidence_of
@@ -24,7 +24,7 @@ from ..options import Inferring
 from ..parallel import announce
 from . import compat, gates
 from .distributions import Prior, above_zero, convert, on_shares
-from .effect_sampling import Draws, Selection
+from .effect_sampling import Draws, Selection, unlike_variables
 from .mixture import Mixture
 from .shift import Grid, Shift
 
@@ -244,12 +244,11 @@ class EffectPosterior(Result):
     def with_draws(self, idata: Any) -> EffectPosterior:
         """This result with your own draws of ``model``. Those of another model are refused."""
         result = self._with_draws(idata, "user")
-        drawn, exact = result.draw_arrays["effects"][..., 0], self.with_model().mixture
-        shares = [np.mean(drawn < exact.quantile(each)) - each for each in (0.1, 0.5, 0.9)]
-        if np.abs(shares).max() > 0.04 + 2.5 / np.sqrt(drawn.size):
+        exact = replace(self.with_model(), draw_count=4000).draw_arrays
+        if unlike := unlike_variables(result.draw_arrays, exact):
             raise ValueError(
-                "These draws of the effect do not follow this result's posterior. Sample its "
-                ".model unchanged, and for long enough; with_model changes kappa or the priors."
+                f"These draws of {listing(unlike)} do not follow this result's posterior. Sample "
+                "its .model unchanged, and for long enough; with_model changes kappa or the priors."
             )
         warn(result.notes[len(self.evidence.notes) :])
         return result
@@ -317,8 +316,8 @@ def sentence(post: EffectPosterior, digits: int = 4) -> str:
         assumption += f", with kappa {kappa_text(post)}"
     return (
         f"If {assumption}, the posterior median is {number(post.median, digits)} "
-        f"({level_text(post.level)} interval {span_text(post.interval, digits)}), and the effect is "
-        f"{sign_text(post)}."
+        f"({level_text(post.level)} interval {span_text(post.interval, digits)}), "
+        f"and the effect is {sign_text(post)}."
     )
 
 

@@ -132,5 +132,18 @@ class Selection:
         }
 
 
+def unlike_variables(draws: Draws, exact: Draws) -> list[str]:
+    """Those whose distribution differs by more than a sampler's error would explain."""
+    both = [{**each, "effect": each["effects"][..., 0]} for each in (draws, exact)]
+    allowed, unlike = 0.03 + 2.5 / np.sqrt(draws["size"].size), []
+    for name in ("effect", *PARAMETERS):
+        found, wanted = (np.sort(each[name], axis=None) for each in both)
+        points = np.append(found, wanted)
+        shares = [np.searchsorted(each, points, "right") / len(each) for each in (found, wanted)]
+        if np.abs(shares[0] - shares[1]).max() > allowed:
+            unlike.append(name)
+    return unlike
+
+
 def _evenly(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count

@@ -10,7 +10,9 @@ import pandas as pd
 from ..display import number
 from ..errors import PanelError
 from ..fitting.fit import Fit
+from ..numerics.path_covariance import MOST_STEPS
 from ..numerics.quantiles import critical
+from .declining import NO_NOISE, NO_PAST, check_past, varying_controls
 from .pool import Pool
 from .residuals import Residuals
 from .surprises import Surprises, adding_by
@@ -18,16 +20,12 @@ from .targets import DUST, Targets
 
 #: With fewer steps behind the paths' covariance, simulations cover less than 90%.
 _FEW_STEPS = 8
+#: They cannot show that the noise is below this share of what independent cells would have.
+_LEAST_NOISE = 0.05
 #: Regression to the mean gets a note from this many of its standard deviations on.
 _CLEAR = 2.0
-_NO_PAST = (
-    "There is no past to learn from: that takes two periods before a treated unit's first "
-    "treatment, with other untreated units beside it. Add earlier periods."
-)
-_NO_VARIATION = (
-    "Before adoption every unit follows the same path exactly, so the past shows nothing of how "
-    "the treated units may differ. Add periods in which the outcome varies."
-)
+#: A surprise of this many standard deviations says that the noise was rounding error.
+_ONLY_ROUNDING = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +68,10 @@ class _Forecast:
     def __init__(self, fit: Fit, targets: Targets) -> None:
         self.panel, self.targets = fit.panel, targets
         self.residuals = Residuals(fit, targets)
+        varying = varying_controls(targets, self.residuals.values)
         self.model = Surprises(targets, self.residuals.paths)
+        #: The degrees of freedom behind the noise.
+        self.steps = min(self.model.steps, MOST_STEPS * varying)
         self.pool = Pool(self.model.usable, self.panel.weight_by_unit, self.residuals.design)
         self._on_pool = targets.exposures(self.model.root, self.pool.design.T)
         self.surprises, self.centre = self._unexplained(self.residuals.values)
@@ -170,18 +171,6 @@ def _gram(loadings: np.ndarray) -> np.ndarray:
     return flat @ flat.T
 
 
-def _check_past(targets: Targets) -> None:
-    panel, rows = targets.panel, targets.rows
-    if targets.past[rows].sum(axis=1).max() < 2:
-        raise PanelError(_NO_PAST)
-    end = targets.ends[rows].max()
-    steps = np.diff(np.where(targets.past, panel.outcome, np.nan)[:, :end])
-    spans = np.fmax.reduce(steps, axis=0) - np.fmin.reduce(steps, axis=0)
-    compared = np.count_nonzero(~np.isnan(steps), axis=0) > 1
-    if compared.any() and not panel.without_dust(spans[compared]).any():
-        raise PanelError(_NO_VARIATION)
-
-
 def _scope(targets: Targets) -> tuple[float | None, int | None]:
     """``treated_mean`` and ``cells``."""
     panel, used = targets.panel, targets.weights != 0
@@ -200,7 +189,7 @@ def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame, noise: flo
             f"The fit's weights on treated cells sum to {total:.3g}, so the posterior is for that "
             "weighted sum of their effects, and not for an average."
         )
-    if forecast.model.steps < _FEW_STEPS:
+    if forecast.steps < _FEW_STEPS:
         notes.append(
             "The posterior measures the noise on very few untreated paths. If it is persistent, or "
             "the past is short, the interval may be too narrow."
@@ -213,8 +202,8 @@ def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame, noise: flo
     moved, sd = forecast.from_levels()
     if abs(moved) > max(_CLEAR * sd, noise):
         notes.append(
-            "The treated units' level was unusual, and untreated units at that level went on to "
-            "change differently from the rest. The posterior ignores levels. If units were chosen "
+            "The treated units' level was unusual, and among untreated units the level predicts "
+            "later changes. The posterior ignores levels. If units were chosen "
             f"for their outcomes, the effect is about {number(abs(moved), 2)} "
             f"{'higher' if moved > 0 else 'lower'}: adjust for those outcomes with group_time."
         )
@@ -231,14 +220,20 @@ def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame, noise: flo
 def evidence_of(fit: Fit) -> Evidence:
     """Raises ``PanelError`` with the reason if the fit's past gives none."""
     targets = Targets.of(fit)
-    _check_past(targets)
+    check_past(targets)
     forecast = _Forecast(fit, targets)
     if (past := forecast.past()).empty:
-        raise PanelError(_NO_PAST)
+        raise PanelError(NO_PAST)
+    if not past["z"].abs().max() < _ONLY_ROUNDING:
+        raise PanelError(NO_NOISE)
     # Noise that was measured on few values is raised as a t quantile would raise it.
-    doubt = (critical(0.95, max(forecast.model.steps, 1.0)) / critical(0.95)) ** 2
+    doubt = (critical(0.95, max(forecast.steps, 1.0)) / critical(0.95)) ** 2
     covariance = forecast.from_surprises()
     noise = float(np.sqrt(covariance[0, 0]))
+    if forecast.steps < _FEW_STEPS:  # so few values can lie on a smooth curve by chance
+        plain = np.nanstd(forecast.residuals.paths.shapes) * np.linalg.norm(targets.weights)
+        if noise < _LEAST_NOISE * plain:
+            raise PanelError(NO_NOISE)
     treated_mean, cells = _scope(targets)
     return Evidence(
         centre=forecast.centre,

@@ -32,7 +32,11 @@ class Surprises:
     def __init__(self, targets: Targets, paths: Paths) -> None:
         panel, self._targets = targets.panel, targets
         by_weight, excess = unequal_noise(panel, paths)
-        squares = np.mean(np.broadcast_to(by_weight**2, panel.shape), axis=1)
+        squares, self._later = np.mean(by_weight**2, axis=1), np.ones(panel.shape[0])
+        if by_weight.shape[1] > 1:  # weights change, so the target's cells have their own noise
+            parts = targets.weights[targets.rows] ** 2
+            own = np.average(by_weight[targets.rows] ** 2, axis=1, weights=parts)
+            self._later[targets.rows] = np.sqrt(own / squares[targets.rows])
         self.scales = np.sqrt(squares * np.where(panel.ever_treated, excess, 1.0))
         self.shared = 0.0
         self.usable = targets.past.copy()
@@ -98,12 +102,12 @@ class Surprises:
     def own_covariance(self) -> np.ndarray:
         """Of the targets, from the later surprises that their units do not share."""
         targets, periods = self._targets, len(self.root)
-        result = np.zeros((targets.count, targets.count))
+        result, scales = np.zeros((targets.count, targets.count)), self.scales * self._later
         for rows, known, end, root in self._roots():
             if (rows := rows[targets.parts[rows] != 0]).size:
                 later, unknown = root[len(known) :, len(known) :], np.zeros((periods, periods))
                 unknown[end:, end:] = later @ later.T
-                result += targets.covariance(rows, unknown, self.scales)
+                result += targets.covariance(rows, unknown, scales)
         return result
 
     def variances(self, weights: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ _LARGEST_LEVELS = 1e3
 #: Free levels are given this many times the spread of the rest.
 _FREE_LEVELS = 1e2
 #: However long, one path says little of slow movements. It counts for this many steps at most.
-_MOST_STEPS = 4
+MOST_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ def path_covariance(
     for rows, count, root in _updates(totals, smooth, weight):
         freedom[rows] = weight + count
         whitening[rows, : rows.stop] = _inverse(root)[rows] * np.sqrt(weight + count)
-    steps = sum(each.freedom * min(len(each.periods) - 1, _MOST_STEPS) for each in groups)
+    steps = sum(each.freedom * min(len(each.periods) - 1, MOST_STEPS) for each in groups)
     return PathCovariance(whitening / spread, freedom, steps)
 
 

@@ -29,7 +29,9 @@ def _cases(panel: Panel) -> list[tuple[int, int]]:
     """Each cohort's adoption, with each number of periods by which it can be moved."""
     cases = []
     for start in panel.adoption_starts.tolist():
-        length, others = start - panel.anticipation, panel.cluster_codes[panel.adoption > start]
+        first = int(panel.observed[panel.adoption == start].any(axis=0).argmax())
+        length = start - panel.anticipation - first
+        others = panel.cluster_codes[panel.adoption > start]
         leads = sorted({max(round(share * length), 1) for share in _LEADS})
         if len(np.unique(others)) >= _LEAST_OTHERS:
             cases += [(start, lead) for lead in leads if length - lead >= _LEAST_PAST]

@@ -1,5 +1,6 @@
 """The effect's posterior: its numbers, both engines, and the Bayesian workflow around it."""
 
+import pickle
 from dataclasses import replace
 from importlib import import_module
 
@@ -301,3 +302,15 @@ def test_coverage_and_width_on_awkward_designs(part, monkeypatch):
 def test_the_sentence_states_its_assumption(post):
     for kappa, words in ((None, "before it, the"), (0, "predicts all selection"), (3, "kappa 3,")):
         assert words in post.with_model(kappa=kappa).describe().splitlines()[0]
+
+
+def test_draws_under_other_priors_are_refused(post):
+    assert post.with_draws(post.idata).median == pytest.approx(post.median, abs=0.05)
+    for other, name in (({"kappa": 1}, "kappa"), ({"priors": {"size": "gamma(1, 50)"}}, "size")):
+        with pytest.raises(ValueError, match=f"{name} do not follow"):
+            post.with_draws(post.with_model(**other).idata)
+
+
+def test_a_result_pickles_after_its_model_is_built(post):
+    assert "effect" in post.model.named_vars
+    assert pickle.loads(pickle.dumps(post)).interval == post.interval

@@ -301,3 +301,33 @@ def test_a_panel_too_large_for_event_times_keeps_its_effect(tobacco, monkeypatch
     with pytest.warns(bps.PanelWarning, match="too large"):
         alone = bps.effect_posterior(tobacco)
     assert (alone.by_event_time, alone.interval) == (None, pytest.approx(whole.interval))
+
+
+@pytest.mark.parametrize(("periods", "start", "count"), [(3, 2, 5), (12, 8, 1), (12, 8, 3)])
+def test_controls_that_never_vary_give_no_number(periods, start, count):
+    outcome, treatment = np.zeros((2, 10, periods))
+    outcome[:count] = np.random.default_rng(0).poisson(2, (count, periods))
+    treatment[:count, start:] = 1
+    panel = bps.Panel.from_arrays(outcome + np.arange(periods), treatment)
+    with pytest.raises(bps.PanelError, match="too few or too alike"):
+        bps.effect_posterior(fit("imputation", panel))
+    outcome[-1, -1] = 1
+    with pytest.warns(bps.PanelWarning, match="very few untreated paths"):
+        bps.effect_posterior(fit("imputation", panel.with_outcome(outcome)))
+
+
+def test_treated_cells_of_less_weight_are_noisier():
+    rng, treatment = np.random.default_rng(0), np.outer(np.arange(200) < 8, np.arange(12) >= 8)
+    counts = np.where(treatment, 2, rng.integers(10, 100, (200, 1)))
+    outcome = rng.normal(size=counts.shape) / np.sqrt(counts)
+    evidence = evidence_of(
+        fit("imputation", bps.Panel.from_arrays(outcome, treatment, weights=counts))
+    )
+    assert evidence.noise == pytest.approx(np.sqrt(1 / 2 / 32), rel=0.3)
+
+
+def test_a_few_values_on_a_line_are_not_taken_for_certainty():
+    outcome = np.array([[0, 1, 2, 9], [0, 0, 0, 0.0]])
+    panel = bps.Panel.from_arrays(outcome, [[0, 0, 0, 1], [0, 0, 0, 0]])
+    with pytest.raises(bps.PanelError, match="too few or too alike"):
+        bps.effect_posterior(fit("twfe", panel))

@@ -59,6 +59,8 @@ def test_a_moved_cohort_sees_no_real_effect():
         [2006, 2, 2],
         [2009, 3, 3],
     ]
+    windowed = bps.simulation.real_adopters(build(frame, window=(-4, 1)), **QUICK)
+    assert windowed.loc[0, ["replications", "failed_posterior"]].tolist() == [2, 0]
     moved = moved_early(build(frame), 6, 2)
     assert (moved.shape, moved.adoption[:3].tolist()) == ((14, 6), [4, 4, 6])
 
