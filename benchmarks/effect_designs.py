@@ -155,7 +155,7 @@ def chosen_for_level(adjusted):
 
     def design(rng):
         errors = noise(rng, 200, 10)
-        level = errors[:, :7].mean(axis=1) + 0.3 * rng.normal(size=200)
+        level = errors[:, :7].mean(axis=1) + 0.7 * rng.normal(size=200)
         order = np.argsort(-level)
         treatment = adopting(200, 10, [7] * 50)
         outcome = errors[order] + EFFECT * treatment

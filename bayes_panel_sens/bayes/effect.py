@@ -29,7 +29,7 @@ from .mixture import Mixture
 from .shift import Grid, Shift
 
 BLIND_SPOT = "The posterior cannot see a shock that starts with the treatment."
-PRIORS = {"size": "log_normal(-0.5, 1.5)", "persistence": "uniform(0, 0.95)"}
+PRIORS = {"size": "log_normal(-0.5, 1.25)", "persistence": "uniform(0, 0.95)"}
 _KAPPA_NODES = 11
 
 
@@ -362,7 +362,7 @@ def effect_posterior(fit: Fit, *, options: Inferring) -> EffectPosterior:
     kappa : float or distribution
         Multiplies the selection that the past does not predict. At 0 the past explains all of it.
     priors : mapping, optional
-        For the shift's ``size`` (by default ``"log_normal(-0.5, 1.5)"``) and ``persistence``
+        For the shift's ``size`` (by default ``"log_normal(-0.5, 1.25)"``) and ``persistence``
         (``"uniform(0, 0.95)"``): text, or SciPy, PreliZ or PyMC ``.dist()`` distributions.
     level : float
     engine : {"direct", "pymc"}

@@ -75,9 +75,9 @@ class Shift:
         counts = np.bincount(cohort, minlength=cohorts)
         self.no_past = counts == 0
 
-        # The further ahead, the less like the past: up to twice the shift, at half its length.
+        # The further ahead, the less like the past: twice the shift, once as far as that is long.
         step = 1 + np.arange(steps)
-        self.growing = self.ahead * (1 + np.minimum(3 * step / (step + 1 + counts[:, None]), 1))
+        self.growing = self.ahead * (1 + np.minimum(2 * step / (step + 1 + counts[:, None]), 1))
         shares = np.maximum(np.linalg.norm(self.growing[0], axis=1), 1e-6 * evidence.noise)
         self.unit = evidence.noise / max(np.abs(self.growing[0]).sum(), shares.sum())
         _align(self.growing, np.argsort(-shares))

@@ -83,11 +83,15 @@ class Targets:
             inside = np.flatnonzero(adoption[first] + self.times < periods)
             yield rows[members], self.ends[first], 1 + inside, adoption[first] + self.times[inside]
 
+    @cached_property
+    def _own_blocks(self) -> list[tuple[np.ndarray, int, np.ndarray, np.ndarray]]:
+        return list(self.blocks(self.rows))
+
     def applied(self, values: np.ndarray) -> np.ndarray:
         """Each target's weighted sum of a grid."""
         result = np.zeros(self.count)
         result[0] = np.vdot(self.weights, values)
-        for rows, _, entered, periods in self.blocks(self.rows):
+        for rows, _, entered, periods in self._own_blocks:
             result[entered] += np.sum(self.shares[rows] * values[rows], axis=0)[periods]
         return result
 
@@ -99,12 +103,13 @@ class Targets:
         """
         length = len(root) - from_end * self.ends[self.rows].min()
         result = np.zeros((self.count, sums.shape[0], length))
-        for rows, end, entered, periods in self.blocks(self.rows):
+        for rows, end, entered, periods in self._own_blocks:
             later, adding = root[:, end:], sums[:, rows]
             used = np.flatnonzero(abs(adding).sum(axis=1))
             place = slice(0, later.shape[1]) if from_end else slice(end, None)
-            result[0, used, place] += adding[used] @ self.weights[rows] @ later
-            shares = (adding[used] @ self.shares[rows])[:, periods].T
+            adding = adding[used]
+            result[0, used, place] += adding @ self.weights[rows] @ later
+            shares = (adding @ self.shares[rows])[:, periods].T
             result[entered[:, None], used, place] += shares[..., None] * later[periods, None]
         return result
 
@@ -135,7 +140,7 @@ def _by_event_time(panel: Panel, cells: np.ndarray) -> tuple[np.ndarray, np.ndar
     totals = np.bincount(elapsed, weights)
     shares[rows, periods] = weights / totals[elapsed]
     times = np.flatnonzero(totals)
-    groups = len(np.unique(panel.adoption[rows]))
+    groups = len(panel.cohort_starts)
     if panel.clusters is not None:
         groups = max(groups, panel.cluster_codes.max() + 1)
     return shares, times[:0] if len(times) * panel.shape[1] * groups > _MOST_VALUES else times

@@ -84,6 +84,10 @@ class Paths:
         rows = known.any(axis=1)
         if not rows.any():
             return np.empty((0, known.shape[1])), np.empty(0)
+        if (known == known[0]).all() and np.ptp(self.spreads) == 0:  # a plain mean will do
+            share, paths = 1 - 1 / len(known), self.shapes - self.shapes.mean(axis=0)
+            paths += (self.levels - self.levels.mean())[:, None]
+            return paths / (self.spreads.flat[0] * np.sqrt(share)), np.full(len(known), share)
         known, spreads = known[rows], self.spreads[rows]
         effects = FixedEffects(known, spreads**-2)
         values = np.where(known, self.shapes[rows], 0.0)

@@ -81,8 +81,8 @@ def simulated(post, rng):
     evidence = post.evidence
     total, sd = evidence.ahead[0, 0], evidence.past["sd"].to_numpy()
     step = 1 + np.arange(len(total))
-    growing = total * (1 + np.minimum(3 * step / (step + len(sd) + 1), 1))
-    size, persistence = rng.lognormal(-0.5, 1.5), rng.uniform(0, 0.95)
+    growing = total * (1 + np.minimum(2 * step / (step + len(sd) + 1), 1))
+    size, persistence = rng.lognormal(-0.5, 1.25), rng.uniform(0, 0.95)
     scale = size * evidence.noise / np.abs(growing).sum()
     path = scale * rng.normal(size=len(sd) + len(total))
     for t in range(1, len(path)):

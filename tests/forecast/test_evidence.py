@@ -126,14 +126,14 @@ def test_contrasts_lose_little_against_the_exact_likelihood(slope):
     post = bps.effect_posterior(fit("imputation", panel.with_outcome(panel.outcome + trend)))
     evidence, step = post.evidence, np.arange(1, 6)
     total, (z, sd) = evidence.ahead[0, 0], evidence.past[["z", "sd"]].to_numpy().T
-    growing = total * (1 + np.minimum(3 * step / (step + 9), 1))
+    growing = total * (1 + np.minimum(2 * step / (step + 9), 1))
     rows = []
     for log_size in np.linspace(-7, 7, 57):
         shift = np.exp(log_size) * evidence.noise / np.abs(growing).sum()
         for persistence in 0.95 * (np.arange(20) + 0.5) / 20:
             log_p, mean, left = conditioned(z * sd, sd, shift, persistence, 5)
             spread = np.sqrt(growing @ left @ growing + (total @ mean) ** 2)
-            log_p += stats.norm.logpdf(log_size, -0.5, 1.5)
+            log_p += stats.norm.logpdf(log_size, -0.5, 1.25)
             rows.append([log_p, evidence.centre[0] - total @ mean, spread])
     exact = summary(rows, evidence.covariance[0, 0], 21)[:3]
     assert [post.median, *post.interval] == pytest.approx(exact, abs=0.015 * np.ptp(exact))
