@@ -219,6 +219,9 @@ WEAK = {
     "Chosen for a passing high level": chosen_for_level(False),
     "The same, adjusted for that level": chosen_for_level(True),
     "Vast cluster shocks that cancel": blocked_clusters,
+    "A faint trend in the treated alone": lambda rng: imputed(
+        rng, BLOCK, noise(rng, 40, 16) + 0.1 * BLOCK[:, -1:] * np.arange(16)
+    ),
 }
 EVERY = DESIGNS | WEAK
 

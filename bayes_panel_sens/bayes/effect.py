@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,7 @@ from scipy import special
 from .. import stubs
 from ..declaring import takes
 from ..display import Result, level_text, number, percent, span_text
-from ..errors import check_choice, counted, is_between, listing, warn
+from ..errors import counted, listing, warn
 from ..fitting.fit import Fit, check_fit
 from ..fitting.inference import checked_seed
 from ..forecast.evidence import Evidence, evidence_of
@@ -23,13 +22,13 @@ from ..garbage import rare_collections
 from ..options import Inferring
 from ..parallel import announce
 from . import compat, gates
-from .distributions import Prior, above_zero, convert, on_shares
+from .distributions import Prior
+from .effect_priors import checked_kappa, checked_priors, is_default_kappa, kappa_text
 from .effect_sampling import Draws, Selection, unlike_variables
 from .mixture import Mixture
 from .shift import Grid, Shift
 
 BLIND_SPOT = "The posterior cannot see a shock that starts with the treatment."
-PRIORS = {"size": "log_normal(-0.5, 1.25)", "persistence": "uniform(0, 0.95)"}
 _KAPPA_NODES = 11
 
 
@@ -154,7 +153,7 @@ class EffectPosterior(Result):
     def by_event_time(self) -> pd.DataFrame | None:
         """The mean effect at each event time, with its pointwise interval.
 
-        None unless the treatment is binary and stays on, or if the panel is too large.
+        None if the treatment is a dose or switches off, or if the panel is too large.
         """
         if not len(times := self.evidence.times):
             return None
@@ -262,7 +261,7 @@ class EffectPosterior(Result):
         """The result in plain sentences."""
         reach = f"reaches zero at a kappa of {number(self.breakdown, 2)}"
         if self.breakdown == 0:
-            reach = "includes zero at every kappa"
+            reach = "includes zero even at a kappa of 0"
         past = self.evidence.past
         seen = counted(past["period"].nunique() + 1, "period")
         if (cohorts := past["number"].nunique()) > 1:
@@ -270,13 +269,17 @@ class EffectPosterior(Result):
         model = (
             f"The estimate of the effect on {self.outcome_name} is {number(self.estimate)}. The "
             f"posterior learns from {seen} before adoption. Selection that they do not predict is "
-            f"taken to be like theirs, times kappa ({kappa_text(self)}). The interval {reach}."
+            f"taken to be like theirs, times kappa ({kappa_text(self.kappa)}). The interval "
+            f"{reach}."
         )
         return "\n".join([sentence(self), f"{model} {BLIND_SPOT}", *self.notes])
 
-    def _choices(self) -> dict[str, str]:
+    def _choices(self) -> dict[str, Any]:
         labels = {f"{name}_prior": prior.label for name, prior in self.priors.items()}
-        return {"kappa": kappa_text(self), **labels}
+        return {
+            "kappa": self.kappa.label if isinstance(self.kappa, Prior) else self.kappa,
+            **labels,
+        }
 
     def to_frame(self) -> pd.DataFrame:
         """One row with the settings, the median, the interval and the probability."""
@@ -293,14 +296,6 @@ class EffectPosterior(Result):
         return self.summary()
 
 
-def kappa_text(post: EffectPosterior) -> str:
-    return post.kappa.label if isinstance(post.kappa, Prior) else f"{post.kappa:g}"
-
-
-def has_own_kappa(post: EffectPosterior) -> bool:
-    return kappa_text(post) != convert(Inferring.kappa).label
-
-
 def sign_text(post: EffectPosterior) -> str:
     """Such as ``below zero with probability 93.1%``."""
     side, share = "above" if post.median > 0 else "below", post.prob_positive
@@ -312,42 +307,13 @@ def sentence(post: EffectPosterior, digits: int = 4) -> str:
     assumption = "selection after adoption resembles that before it"
     if post.kappa == 0:
         assumption = "the past predicts all selection"
-    elif has_own_kappa(post):
-        assumption += f", with kappa {kappa_text(post)}"
+    elif not is_default_kappa(post.kappa):
+        assumption += f", with kappa {kappa_text(post.kappa)}"
     return (
         f"If {assumption}, the posterior median is {number(post.median, digits)} "
         f"({level_text(post.level)} interval {span_text(post.interval, digits)}), "
         f"and the effect is {sign_text(post)}."
     )
-
-
-def checked_kappa(kappa: Any) -> Prior | float:
-    if isinstance(kappa, str):
-        with suppress(ValueError):  # a number from the command line
-            kappa = float(kappa)
-    if is_between(kappa, 0, closed=True):
-        return float(kappa)
-    if kappa is None or (np.isscalar(kappa) and not isinstance(kappa, str)):
-        raise ValueError(
-            f"kappa={kappa!r} must be a number, zero or more, or a prior such as "
-            "'log_normal(0, 0.5)'."
-        )
-    return above_zero("kappa", kappa)
-
-
-def checked_priors(priors: Any, others: Mapping[str, Any] = PRIORS) -> dict[str, Prior]:
-    """These priors, and the ``others`` where they name none."""
-    if priors is not None and not isinstance(priors, Mapping):
-        raise ValueError(f"priors= must be a mapping, such as {PRIORS}.")
-    for name in priors or ():
-        if name == "kappa":
-            raise ValueError("Give kappa's prior as kappa=, not in priors=.")
-        check_choice("priors", name, PRIORS)
-    chosen = {**others, **(priors or {})}
-    return {
-        "size": above_zero("size", chosen["size"]),
-        "persistence": on_shares(chosen["persistence"], "persistence"),
-    }
 
 
 @takes(Inferring, stub=stubs.effect_posterior)

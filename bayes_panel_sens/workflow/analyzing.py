@@ -15,8 +15,9 @@ from ..battery import Battery, exclude_donors
 from ..bayes.backtest import Backtest, TooShortAPast
 from ..bayes.backtest import backtest as run_backtest
 from ..bayes.distributions import on_shares, on_the_line
-from ..bayes.effect import EffectPosterior, checked_kappa, checked_priors, has_own_kappa
+from ..bayes.effect import EffectPosterior
 from ..bayes.effect import effect_posterior as run_posterior
+from ..bayes.effect_priors import checked_kappa, checked_priors, is_default_kappa
 from ..bayes.route_a import route_a
 from ..bayes.route_b import check_options, route_b
 from ..declaring import declared, takes
@@ -114,7 +115,8 @@ def _posterior(fit: Fit, options: dict[str, Any] | None) -> tuple[EffectPosterio
 def where_kappa_went(analysis: Analysis) -> list[str]:
     """A reminder for a user who set ``kappa``, if no number to report depends on a kappa."""
     post, test = analysis.effect_posterior, analysis.backtest
-    if analysis.route == "B" or (post and has_own_kappa(post)) or (test and test.kappa != 1):
+    is_set = (post and not is_default_kappa(post.kappa)) or (test and test.kappa != 1)
+    if analysis.route == "B" or is_set:
         return []
     return [
         "kappa reaches Route B alone, which gives no probability to publish here. For the "

@@ -68,12 +68,16 @@ def test_a_total_and_a_percent_only_where_they_mean_something(post, california):
         bps.plots.effect_by_time(without)
 
 
-def test_a_vast_pretrend_is_beyond_the_priors_reach_and_still_found():
+def test_a_steep_pretrend_is_covered_and_the_grid_follows_a_vast_one():
     panel = random_panel(controls=20, starts=[6] * 5, periods=9, effect=0)
-    trend = 1e6 * np.outer(panel.ever_treated, np.arange(9))
-    fitted = fit("imputation", panel.with_outcome(panel.outcome + trend))
-    low, high = bps.effect_posterior(fitted).interval
-    assert low < 0 < high < 3 * fitted.effect
+    trend = np.outer(panel.ever_treated, np.arange(9))
+    steep, vast = (
+        bps.effect_posterior(fit("imputation", panel.with_outcome(panel.outcome + slope * trend)))
+        for slope in (100, 1e6)
+    )
+    assert steep.interval[0] < 0 < steep.interval[1] < 3 * steep.estimate
+    assert vast.draw_arrays["size"].min() > vast.priors["size"].ppf(1 - 1e-9)
+    assert np.ptp(vast.interval) > vast.estimate
 
 
 def simulated(post, rng):

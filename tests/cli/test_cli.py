@@ -220,7 +220,7 @@ def test_the_posterior_has_flags_and_a_section(file, capsys, tmp_path):
     found = as_json(capsys, *flags, "--effect-posterior-kappa", "2")["effect_posterior"]
     panel = bps.Panel.from_frame(random_frame(), unit="unit", time="time", outcome="y", cohort="g")
     expected = bps.effect_posterior(bps.sdid(panel), kappa=2)
-    assert (found["kappa"], found["interval"]) == ("2", pytest.approx(expected.interval))
+    assert (found["kappa"], found["interval"]) == (2, pytest.approx(expected.interval))
     without = as_json(capsys, *flags, "--no-effect-posterior")
     assert without["effect_posterior"] is None
     assert without["skipped"]["effect_posterior"] == "Not asked for."

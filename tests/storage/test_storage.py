@@ -144,6 +144,21 @@ def test_format_3_as_each_stack_wrote_it(stack, tmp_path):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_format_4_as_each_stack_wrote_it(stack, tmp_path):
+    loaded = bps.load(ROOT / "tests" / "saved" / f"format_4_{stack}")
+    assert loaded.versions["pymc"].startswith(stack[-1])
+    post = loaded.effect_posterior
+    assert (post.engine, post.priors["persistence"].label) == ("pymc", "Beta(2, 2)")
+    assert post.idata["sample_stats"]["diverging"].shape == (4, 25)
+    # These follow from the saved evidence, so the model's code must keep giving them.
+    assert post.interval == pytest.approx((-34.86603, 5.70704), abs=1e-4)
+    assert post.with_model().interval == pytest.approx((-35.06839, 6.11285), abs=1e-4)
+    assert post.with_model().by_event_time["low"][11] == pytest.approx(-55.61792, abs=1e-4)
+    assert "the posterior median is" in loaded.to_html()
+    assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_earlier_save_says_how_to_get_its_posterior(version):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_{version}_pymc5")

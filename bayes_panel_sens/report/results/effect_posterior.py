@@ -8,7 +8,8 @@ import pandas as pd
 
 from ...analysis import Analysis
 from ...bayes import studies
-from ...bayes.effect import BLIND_SPOT, kappa_text, sentence, sign_text
+from ...bayes.effect import BLIND_SPOT, sentence, sign_text
+from ...bayes.effect_priors import kappa_text
 from ...display import level_text, number, span_text
 from .. import plots
 from ..html import Section
@@ -53,7 +54,7 @@ class Told(Telling):
         if post := self.post:
             text = (
                 f"median {number(post.median)}, interval {span_text(post.interval)}, "
-                f"{sign_text(post)}; kappa {kappa_text(post)}"
+                f"{sign_text(post)}; kappa {kappa_text(post.kappa)}"
             )
         return {"Effect's posterior": text}
 
