@@ -2,6 +2,7 @@
 
 The backtest model's settings were searched on ``CHOOSING`` and ``CHECKING``. ``HELD_OUT`` served
 to accept the unit in which past errors are carried forward, and was seen before the last choices.
+docs/effect-posterior.md says how these served the effect's posterior.
 """
 
 import numpy as np

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,6 +31,10 @@ from .shift import Grid, Shift
 
 BLIND_SPOT = "The posterior cannot see a shock that starts with the treatment."
 _KAPPA_NODES = 11
+#: Names that say that an outcome is a logarithm: log_sales, ln(y), l_homicide, lwage.
+_LOGGED = re.compile(
+    r"(^|[^a-z])(log|ln)([^a-z]|$)|^l_|^(l|ln|log)(earn|emp|gdp|income|pop|price|sales|wage)"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,13 +179,16 @@ class EffectPosterior(Result):
         """The effect; its total, and its percent of the counterfactual, where they mean something.
 
         A total needs a plain mean of treated cells. A percent needs a mean of them, an outcome that
-        is never negative, and a counterfactual that is surely positive.
+        is never negative, and a counterfactual that is surely positive. An outcome whose name marks
+        it as a logarithm gets neither.
         """
         values, evidence = np.array([self.median, *self.interval]), self.evidence
         rows = {"effect": [*values, ""]}
-        if evidence.cells is not None:
+        is_plain = not _LOGGED.search(str(self.outcome_name).lower())
+        if is_plain and evidence.cells is not None:
             rows["total"] = [*evidence.cells * values, f"over {counted(evidence.cells, 'cell')}"]
-        if (mean := evidence.treated_mean) is not None and self.mixture.above(mean) < 1e-3:
+        mean = evidence.treated_mean
+        if is_plain and mean is not None and self.mixture.above(mean) < 1e-3:
             note = "of the counterfactual; void for a logged outcome"
             if values.max() < mean:
                 rows["percent"] = [*100 * values / (mean - values), note]
@@ -265,7 +273,7 @@ class EffectPosterior(Result):
         past = self.evidence.past
         seen = counted(past["period"].nunique() + 1, "period")
         if (cohorts := past["number"].nunique()) > 1:
-            seen = f"the periods of {cohorts} cohorts"
+            seen = f"{cohorts} cohorts' periods"
         model = (
             f"The estimate of the effect on {self.outcome_name} is {number(self.estimate)}. The "
             f"posterior learns from {seen} before adoption. Selection that they do not predict is "

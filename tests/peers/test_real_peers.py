@@ -102,6 +102,7 @@ def test_a_regression_keeps_its_specification(frame, peer):
     np.testing.assert_array_equal(np.bincount(theirs.panel.clusters), np.bincount(panel.clusters))
     analysis = bps.analyze(theirs, **QUICK)
     assert analysis.skipped == {}
+    assert analysis.effect_posterior.interval == pytest.approx(bps.effect_posterior(ours).interval)
     assert analysis.robustness.scale == pytest.approx(bps.robustness(ours).scale)
     np.testing.assert_allclose(
         analysis.backtest.table.z, bps.backtest(ours, engine="direct").table.z
