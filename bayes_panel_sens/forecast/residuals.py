@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import PanelError
 from ..fitting.fit import Fit
@@ -39,7 +40,8 @@ class Residuals:
             outcome = outcome - np.tensordot(self._regression.coefficients(outcome), self._kept, 1)
         self.values = self._effects.deviations(outcome)
 
-        self.design = _strata(panel)
+        self._strata = _strata(panel)
+        self.design = np.ones((panel.shape[0], 1)) if self._strata is None else self._strata
         if fit.adjusted and not sloped:
             self.design = np.hstack([self.design, _traits(panel, fit.adjusted)])
             self._take_out_traits()
@@ -67,20 +69,38 @@ class Residuals:
         There are none if the pool's design already holds those effects.
         """
         panel = self._panel
-        if not panel.absorbed or _has_few_strata(panel):
+        if not panel.absorbed or self._strata is not None:
             return []
         both = self._effects, FixedEffects(panel.untreated)
         return [weights - each.mask * each.surface(weights) for each in both]
 
 
-def _has_few_strata(panel: Panel) -> bool:
-    return panel.strata is not None and len(np.unique(panel.strata)) <= _MOST_STRATA
+def _strata(panel: Panel) -> np.ndarray | None:
+    """Units x groups, if the absorbed effects are those of a few groups of units by period."""
+    strata = _recovered_strata(panel) if panel.strata is None else panel.strata
+    if strata is None or len(groups := np.unique(strata)) > _MOST_STRATA:
+        return None
+    return (strata[:, None] == groups).astype(float)
 
 
-def _strata(panel: Panel) -> np.ndarray:
-    if panel.strata is None or not _has_few_strata(panel):
-        return np.ones((panel.shape[0], 1))
-    return (panel.strata[:, None] == np.unique(panel.strata)).astype(float)
+def _recovered_strata(panel: Panel) -> np.ndarray | None:
+    """A peer's fit gives each cell's level, and does not say that the levels are such groups."""
+    if len(panel.absorbed) != 1:
+        return None
+    from scipy.sparse.csgraph import connected_components
+
+    (levels,), seen, (units, periods) = panel.absorbed.values(), panel.observed, panel.shape
+    # Units that share a level are linked. Periods whose dummies were dropped have fewer levels.
+    counts = np.array([len(np.unique(levels[seen[:, at], at])) for at in range(periods)])
+    rows, columns = np.nonzero(seen & (counts == counts.max()))
+    nodes = units + np.unique(levels[rows, columns] * periods + columns, return_inverse=True)[1]
+    links = sparse.coo_array((np.ones(len(rows)), (rows, nodes)), shape=(nodes.max() + 1,) * 2)
+    strata = connected_components(links, directed=False)[1][:units]
+    if strata.max() >= _MOST_STRATA:
+        return None
+    by_period = strata[:, None] * periods + np.arange(periods)
+    choices = [levels], [by_period], [levels, by_period]
+    return strata if len({FixedEffects(seen, None, each).rank for each in choices}) == 1 else None
 
 
 def _traits(panel: Panel, names: tuple[str, ...]) -> np.ndarray:

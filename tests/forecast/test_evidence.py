@@ -331,3 +331,15 @@ def test_a_few_values_on_a_line_are_not_taken_for_certainty():
     panel = bps.Panel.from_arrays(outcome, [[0, 0, 0, 1], [0, 0, 0, 0]])
     with pytest.raises(bps.PanelError, match="too few or too alike"):
         bps.effect_posterior(fit("twfe", panel))
+
+
+def test_strata_are_found_where_a_peers_fit_does_not_name_them():
+    panel = regional(0, absorb="region^time")
+    levels = panel.absorbed["region^time"].copy()
+    levels[:, 0] = 0  # as when those dummies were dropped
+    unnamed = replace(panel, absorbed={"cell": levels}, strata=None)
+    both = [bps.effect_posterior(fit("twfe", each)).interval for each in (panel, unnamed)]
+    assert both[0] == pytest.approx(both[1])
+    levels[-1, 5:] = levels[-2, 5:]  # one unit moves
+    moved = fit("twfe", replace(unnamed, absorbed={"cell": levels}))
+    assert Residuals(moved, Targets.of(moved)).design.shape[1] == 1
