@@ -50,9 +50,10 @@ class Selection:
     def _completed(
         self, size: np.ndarray, persistence: np.ndarray, chains: int, rng: np.random.Generator
     ) -> Draws:
-        kappa = np.full(len(size), self.kappa if isinstance(self.kappa, float) else np.nan)
         if isinstance(self.kappa, Prior):
             kappa = self.kappa.ppf(rng.permutation(_evenly(len(size))))
+        else:
+            kappa = np.full(len(size), self.kappa)
         normals = rng.standard_normal((len(size), self.shift.normal_count))
         values = {"size": size, "persistence": persistence, "kappa": kappa, "normals": normals}
         values["effects"] = self.shift.effects(**values)

@@ -10,12 +10,13 @@ import pandas as pd
 from ..display import number
 from ..errors import PanelError
 from ..fitting.fit import Fit
+from ..numerics.groups import adding_by
 from ..numerics.path_covariance import MOST_STEPS
 from ..numerics.quantiles import critical
 from .declining import NO_NOISE, NO_PAST, check_past, varying_controls
 from .pool import Pool
 from .residuals import Residuals
-from .surprises import Surprises, adding_by
+from .surprises import Surprises
 from .targets import DUST, Targets
 
 #: With fewer steps behind the paths' covariance, simulations cover less than 90%.

@@ -4,22 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+from scipy import linalg
 
-from ..numerics.path_covariance import rows_by_pattern
+from ..numerics.groups import adding_by, rows_by_group, rows_by_pattern
 from ..sensitivity.noise import unequal_noise
-from ..sensitivity.paths import Paths, rows_by_group
+from ..sensitivity.paths import Paths
 from .targets import Targets
-
-
-def adding_by(codes: np.ndarray, factors: np.ndarray | None = None) -> Any:
-    """The sparse matrix that adds up the units of each code, each times its factor."""
-    factors = np.ones(len(codes)) if factors is None else factors
-    return sparse.csc_array((factors, codes, np.arange(len(codes) + 1)))
 
 
 class Surprises:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..errors import PanelError, listing
 from ..fitting.fit import Fit
+from ..numerics.groups import rows_by_group
 from ..panel.core import Panel
-from ..sensitivity.paths import rows_by_group
 
 #: A smaller share of the weights is the error of a solver or of finite differences.
 DUST = 1e-6

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
+from .groups import adding_by
 from .many_way import ManyWay
 from .two_way import TwoWay
 
@@ -86,8 +87,7 @@ def squares_before(values: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, in
     lengths = np.flatnonzero(counts)
     blocks = np.cumsum(counts > 0)[ends] - 1
     mask, counts = np.arange(values.shape[1]) < lengths[:, None], counts[lengths, None]
-    members = sparse.csc_array((np.ones(len(ends)), blocks, np.arange(len(ends) + 1)))
-    means = members @ values / counts * mask
+    means = adding_by(blocks) @ values / counts * mask
     surfaces = means - FixedEffects(mask, counts).residual(means)
     squares, step = np.empty(len(values)), max(1, _CHUNK // values.shape[1])
     for at in range(0, len(values), step):

@@ -12,8 +12,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, special
+
+from .groups import rows_by_pattern
 
 #: The weights that the prior may have, in paths.
 _PRIOR_WEIGHTS = (2, 4, 8, 16, 32, 64, 128, 256, 1024)
@@ -95,16 +96,6 @@ def _block(periods: np.ndarray) -> Any:
     if periods[-1] - periods[0] < len(periods):
         return (slice(periods[0], periods[-1] + 1),) * 2
     return np.ix_(periods, periods)
-
-
-def rows_by_pattern(known: np.ndarray) -> list[np.ndarray]:
-    """The sets of equal rows of a mask, in the order in which they first appear."""
-    codes = np.zeros(len(known), dtype=np.int64)
-    for first in range(0, known.shape[1], 24):  # so many periods at a time are one whole number
-        part = known[:, first : first + 24]
-        codes = pd.factorize(codes * 2**24 + part @ 2 ** np.arange(part.shape[1]))[0]
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
 
 
 def _grouped(paths: np.ndarray, counts: np.ndarray) -> list[_Group]:

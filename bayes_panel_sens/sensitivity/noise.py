@@ -10,9 +10,10 @@ import numpy as np
 from ..fitting.own_noise import excess_noise, step_noise
 from ..fitting.prepare import complete_covariates
 from ..numerics.fixed_effects import Regression
+from ..numerics.groups import adding_by, rows_by_group
 from ..numerics.path_covariance import PathCovariance
 from ..panel.core import Panel
-from .paths import Paths, covariance_of, freedom_of, rows_by_group
+from .paths import Paths, covariance_of, freedom_of
 
 #: The sample covariance needs so many never-treated clusters in every period, net of what absorbed
 #: effects use up. If periods are weighted to fit their paths, it needs so many a period too.
@@ -61,7 +62,7 @@ class Noise:
             return False
         source = panel.take_units(rows).in_population("cells")
         seen = source.observed.astype(float)
-        sizes = seen if source.clusters is None else _by_cluster(source.cluster_codes, seen)
+        sizes = seen if source.clusters is None else adding_by(source.cluster_codes) @ seen
         effects = source.fixed_effects(source.observed)
         regression = Regression(effects, complete_covariates(source, covariates))
         kept = regression.df / max(source.n_observed - effects.unit_parameters, 1)
@@ -74,7 +75,7 @@ class Noise:
         products, pairs = paths.T @ paths, seen.T @ seen
         total = products / np.maximum(pairs, 1) / kept
         if source.clusters is not None:
-            sums = _by_cluster(source.cluster_codes, paths)
+            sums = adding_by(source.cluster_codes) @ paths
             between = (sums.T @ sums - products) / np.maximum(sizes.T @ sizes - pairs, 1)
             self._shared = _root(between * len(sums) / (len(sums) - 1))
             total -= self._shared @ self._shared.T
@@ -104,7 +105,7 @@ class Noise:
         separate = (weights @ self._separate).ravel()
         if self._shared is None:
             return separate
-        return np.append(separate, _by_cluster(self._panel.cluster_codes, weights) @ self._shared)
+        return np.append(separate, adding_by(self._panel.cluster_codes) @ weights @ self._shared)
 
     def deviation(self, weights: np.ndarray) -> float:
         """``s``, the standard deviation of ``sum(weights * noise)``."""
@@ -115,10 +116,6 @@ def unequal_noise(panel: Panel, paths: Paths) -> tuple[np.ndarray, float]:
     """The cells' relative standard deviations by weight, and the treated's excess variance."""
     by_weight = _spread_by_weight(panel, slice(None), paths.shapes)
     return by_weight, _treated_excess(panel, paths.shapes / by_weight)
-
-
-def _by_cluster(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import PanelError
 from ..fitting.prepare import complete_covariates
 from ..numerics.fixed_effects import FixedEffects, Regression
+from ..numerics.groups import rows_by_group
 from ..numerics.many_way import ManyWay
 from ..numerics.path_covariance import PathCovariance, path_covariance
 from ..panel.core import Panel
@@ -125,11 +126,6 @@ def _left_by_absorbed(panel: Panel, cells: np.ndarray) -> np.ndarray:
     )
     full[full < _NOTHING] = 0.0
     return cells * np.divide(full, two_way, out=np.ones(cells.shape), where=two_way > _NOTHING)
-
-
-def rows_by_group(groups: np.ndarray) -> list[np.ndarray]:
-    order = np.argsort(groups, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
 
 
 def freedom_of(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:

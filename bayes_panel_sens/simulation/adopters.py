@@ -14,6 +14,7 @@ from .. import stubs
 from ..declaring import takes
 from ..errors import PanelError
 from ..fitting.inference import checked_seed
+from ..fitting.past import Past
 from ..fitting.prepare import check_panel
 from ..options import Fitting, Seed
 from ..panel.core import Panel
@@ -29,8 +30,7 @@ def _cases(panel: Panel) -> list[tuple[int, int]]:
     """Each cohort's adoption, with each number of periods by which it can be moved."""
     cases = []
     for start in panel.adoption_starts.tolist():
-        first = int(panel.observed[panel.adoption == start].any(axis=0).argmax())
-        length = start - panel.anticipation - first
+        length = Past(panel, start).length
         others = panel.cluster_codes[panel.adoption > start]
         leads = sorted({max(round(share * length), 1) for share in _LEADS})
         if len(np.unique(others)) >= _LEAST_OTHERS:
