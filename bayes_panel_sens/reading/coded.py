@@ -1,14 +1,15 @@
-"""Columns that statistics programs store as numbers: labelled values and dates."""
+"""Columns that statistics programs store as numbers: labels, missing values and dates."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..errors import counted, listing
 from .cells import tidy
 from .epochs import EPOCHS
 from .provenance import Provenance
@@ -30,6 +31,24 @@ def labelled(column: pd.Series, labels: Mapping[Any, str], source: Provenance) -
         return column
     source.value_labels[column.name] = by_label
     return pd.Categorical.from_codes(positions, list(by_label), ordered=True)
+
+
+def without_declared(
+    column: pd.Series, ranges: Iterable[tuple[Any, Any]], source: Provenance
+) -> pd.Series:
+    """The column without the values that its file declares missing. A range includes its ends."""
+    declared = np.zeros(len(column), dtype=bool)
+    for low, high in ranges:
+        inside = column == low if low == high else column.between(low, high)
+        declared |= inside.to_numpy(dtype=bool, na_value=False)
+    if not declared.any():
+        return column
+    codes = [repr(tidy(code)) for code in sorted(column[declared].unique().tolist())]
+    source.notes.append(
+        f"Read {counted(int(declared.sum()), 'cell')} of {column.name!r} as missing, as the file "
+        f"declares: {listing(codes)}."
+    )
+    return column.mask(declared)
 
 
 def _whole(counts: np.ndarray, furthest: float) -> np.ndarray:

@@ -79,6 +79,8 @@ def read_spss_or_sas(data: bytes, kind: str, request: Request) -> Table:
         reader = getattr(pyreadstat, _READERS[kind])
         if request.encoding:
             options["encoding"] = request.encoding
+        if kind == "SPSS":  # or declared missing values are emptied without a count
+            options["user_missing"] = True
         return reader(io.BytesIO(data), disable_datetime_conversion=True, **options)
 
     _, about = read(metadataonly=True)
@@ -90,8 +92,9 @@ def read_spss_or_sas(data: bytes, kind: str, request: Request) -> Table:
     program = kind.split()[0]
     source = Provenance(program=program)
     columns = {}
-    for name, column in frame.items():
-        columns[name] = column
+    for name, stored in frame.items():
+        ranges = [(each["lo"], each["hi"]) for each in about.missing_ranges.get(name, ())]
+        columns[name] = column = coded.without_declared(stored, ranges, source)
         if column.dtype.kind not in "iuf":
             continue
         if date := _date_format(program, about.original_variable_types.get(name) or ""):
