@@ -147,7 +147,7 @@ def _read_plain(data: bytes, name: str, kind: str, request: Request) -> Table:
         elif kind == "Stata":
             table = read_stata(data, request)
         elif kind in ("R", "R workspace"):
-            table = read_r(data, kind, request)
+            table = read_r(data, request)
         else:
             table = read_spss_or_sas(data, kind, request)
         return _emptied(table, request)
