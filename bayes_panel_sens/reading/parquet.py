@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ..errors import PanelError
 from .limits import check_growth
+from .partitions import with_partitions
 from .provenance import Provenance, recall
 from .request import Table
 
@@ -36,9 +38,7 @@ def read_parquet_folder(folder: Path) -> Table:
     """All parts as one table. Subfolders such as ``year=2001`` give a column."""
     from pyarrow import dataset
 
-    parts = dataset.dataset(
-        folder, format="parquet", partitioning="hive", exclude_invalid_files=True
-    )
+    parts = dataset.dataset(folder, format="parquet", exclude_invalid_files=True)
     if not parts.files:
         raise PanelError(f"{str(folder)!r} is a folder with no Parquet files. Name a file in it.")
     known = {Path(name).resolve() for name in parts.files}
@@ -50,4 +50,6 @@ def read_parquet_folder(folder: Path) -> Table:
     if len({frozenset(each.physical_schema.names) for each in fragments}) > 1:
         raise PanelError(f"The files in {str(folder)!r} have different columns. Name one of them.")
     _check_size((each.metadata for each in fragments), sum(file.stat().st_size for file in known))
-    return Table(parts.to_table().to_pandas(), Provenance())
+    files = [Path(os.path.relpath(each.path, folder)) for each in fragments]
+    n_rows, source = [each.metadata.num_rows for each in fragments], Provenance()
+    return Table(with_partitions(parts.to_table(), files, n_rows, source.notes), source)
