@@ -6,7 +6,6 @@ calamine reads the first two as empty cells, and allocates the whole rectangle a
 from __future__ import annotations
 
 import posixpath
-import re
 import zipfile
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -17,6 +16,7 @@ from xml.parsers import expat
 
 from .limits import check_sheet
 from .numbers import UNSAVED_FORMULA
+from .workbook_parts import BOOK, BOOK_LINKS, lacking
 
 Cell = tuple[int, int]
 
@@ -128,17 +128,19 @@ def _attributes(archive: zipfile.ZipFile, part: str, tag: str) -> list[dict[str,
 
 
 def survey_excel(archive: zipfile.ZipFile, sheet: str) -> Survey:
-    """The survey of one sheet of an .xlsx workbook."""
-    parts = {name.lower().replace("\\", "/"): name for name in archive.namelist()}
-    book, links = parts["xl/workbook.xml"], parts["xl/_rels/workbook.xml.rels"]
-    ids = {each["name"]: each["id"] for each in _attributes(archive, book, "sheet")}
-    targets = {each["Id"]: each["Target"] for each in _attributes(archive, links, "Relationship")}
-    path = posixpath.normpath(posixpath.join("/xl", re.sub("^xl/", "", targets[ids[sheet]])))
+    """The survey of one sheet of an .xlsx workbook whose parts are in the usual places."""
+    ids = {each["name"]: each["id"] for each in _attributes(archive, BOOK, "sheet")}
+    targets = {
+        each["Id"]: each["Target"] for each in _attributes(archive, BOOK_LINKS, "Relationship")
+    }
+    path = posixpath.join("/xl", targets[ids[sheet]]).lstrip("/")
+    if path not in archive.namelist():
+        raise lacking(f"the cells of sheet {sheet!r}")
     handler = _ExcelSheet()
-    with archive.open(parts[path.lower().lstrip("/")]) as stream:
+    with archive.open(path) as stream:
         _parse(stream, handler)
     # Libraries that cannot calculate save 0 for every formula, and ask Excel to do it on opening.
-    asks = [each.get("fullCalcOnLoad") for each in _attributes(archive, book, "calcPr")]
+    asks = [each.get("fullCalcOnLoad") for each in _attributes(archive, BOOK, "calcPr")]
     if not handler.any_computed and {"1", "true"} & set(asks):
         handler.survey.unreadable.update(dict.fromkeys(handler.zero_formulas, UNSAVED_FORMULA))
     return handler.survey

@@ -18,6 +18,7 @@ from .limits import check_sheet
 from .provenance import Provenance
 from .request import Request, Table, by_name, choose, several
 from .sheet_survey import Cell, Survey, survey_excel, survey_open_document
+from .workbook_parts import in_usual_places
 
 Merges = list[tuple[Cell, Cell]]
 _VERY_HIDDEN = 2  # in xlrd
@@ -88,11 +89,12 @@ def read_workbook(data: bytes, archive: zipfile.ZipFile, request: Request) -> Ta
     """An .xlsx or .ods workbook, given as its bytes and as the archive that they are."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    survey_of: Callable[[str], Survey] = cache(partial(survey_excel, archive))
-    if "xl/workbook.bin" in archive.namelist():
-        raise PanelError("A binary workbook (.xlsb) cannot be read. Save it as .xlsx.")
+    survey_of: Callable[[str], Survey]
     if "content.xml" in archive.namelist():  # calamine reads all of its sheets on opening it
         survey_of = survey_open_document(archive).__getitem__
+    else:
+        data = in_usual_places(data, archive)
+        survey_of = cache(partial(survey_excel, zipfile.ZipFile(io.BytesIO(data))))
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     hidden = {
         each.name: each.visible == SheetVisibleEnum.VeryHidden

@@ -1,8 +1,11 @@
-"""Cells that look empty and are not."""
+"""Cells that look empty and are not, and parts in unusual places."""
 
+import datetime as dt
 import io
+import posixpath
 import re
 import zipfile
+from urllib.parse import quote
 
 import openpyxl
 import pytest
@@ -12,6 +15,10 @@ import bayes_panel_sens as bps
 
 FRAME = random_frame()[["unit", "time", "y", "g", "x"]].replace({"g": {float("inf"): 0}})
 CLEAN = bps.Panel.from_frame(FRAME, **COLUMNS, cohort="g")
+BOOK, SHEET = "xl/workbook.xml", "xl/worksheets/sheet1.xml"
+STYLES, STRINGS = "xl/styles.xml", "xl/sharedStrings.xml"
+TYPES = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+DAY = dt.datetime(2010, 6, 1)
 
 
 def book_of(frame=FRAME):
@@ -81,3 +88,74 @@ def test_saved_values_of_formulas(tmp_path):
 def test_a_formula_that_gives_empty_text_is_empty(tmp_path):
     book = book_of(FRAME.astype({"g": object}).replace({"g": {0: '=""'}}))
     assert_same_panel(panel_of(saved(book, tmp_path, "><f>", ' t="str"><f>')), CLEAN)
+
+
+def moved(tmp_path, places, style="relative", extra=()):
+    """A workbook with dates, text and an error, whose parts are moved to these places."""
+    book, written = openpyxl.Workbook(), io.BytesIO()
+    for row in (["id", "day", "y"], ["a", DAY, 1.5], ["b", DAY, "#REF!"]):
+        book.active.append(row)
+    book.save(written)
+    with zipfile.ZipFile(written) as old:
+        parts = {name: old.read(name).decode() for name in old.namelist()}
+    # openpyxl may write its text inline, so the header's last cell is made a shared string.
+    if STRINGS not in parts:
+        parts[STRINGS] = "<sst><si><t>y</t></si></sst>"
+        parts[SHEET] = re.sub('<c r="C1".*?</c>', '<c r="C1" t="s"><v>0</v></c>', parts[SHEET])
+    del parts["xl/_rels/workbook.xml.rels"]
+    folder, name = posixpath.split(places.get(BOOK, BOOK))
+
+    def links(start, **kinds):
+        lines = []
+        for at, (kind, part) in enumerate(kinds.items()):
+            place = places.get(part, part)
+            target = f"/{place}" if style == "absolute" else posixpath.relpath(place, start or ".")
+            lines.append(
+                f'<Relationship Id="rId{at + 1}" Type="{TYPES}/{kind}" Target="{quote(target)}"/>'
+            )
+        return f"<Relationships>{''.join(lines)}</Relationships>"
+
+    parts["_rels/.rels"] = links("", officeDocument=BOOK)
+    parts[posixpath.join(folder, "_rels", f"{name}.rels")] = links(
+        folder, worksheet=SHEET, styles=STYLES, sharedStrings=STRINGS
+    )
+    with zipfile.ZipFile(tmp_path / "moved.xlsx", "w") as new:
+        for name, part in parts.items():
+            if places.get(name) != "absent":
+                new.writestr(places.get(name, name), part)
+        for name in extra:
+            new.writestr(name, "<workbook/>")
+    return tmp_path / "moved.xlsx"
+
+
+@pytest.mark.parametrize("style", ["relative", "absolute"])
+@pytest.mark.parametrize(
+    "places",
+    [
+        {},
+        {BOOK: "xl/workbook2.xml"},
+        {BOOK: "book.xml"},
+        {STYLES: "xl/styles2.xml"},
+        {STRINGS: "text/strings.xml"},
+        {SHEET: "xl/Sheet 1.xml"},
+        {BOOK: "a/b/main.xml", SHEET: "cells.xml", STYLES: "a/s.xml", STRINGS: "a/b/c/t.xml"},
+    ],
+    ids=lambda places: " ".join(places.values()),
+)
+def test_parts_are_found_by_their_relationships(tmp_path, places, style):
+    frame = bps.read_table(moved(tmp_path, places, style, extra=places))
+    assert frame.to_dict("list") == {"id": ["a", "b"], "day": [DAY, DAY], "y": [1.5, "#REF!"]}
+
+
+@pytest.mark.parametrize(
+    ("places", "cause"),
+    [
+        ({BOOK: "absent"}, "lacks its list of sheets"),
+        ({SHEET: "absent"}, "lacks the cells of sheet 'Sheet'"),
+        ({STRINGS: "absent"}, "Save it again"),
+        ({BOOK: "book.bin"}, "binary workbook"),
+    ],
+)
+def test_a_part_that_cannot_be_read(tmp_path, places, cause):
+    with pytest.raises(bps.PanelError, match=cause):
+        bps.read_table(moved(tmp_path, places))
