@@ -22,6 +22,7 @@ from .estimators.sdid import sdid as sdid
 from .estimators.synthetic_control import synthetic_control as synthetic_control
 from .estimators.twfe import twfe as twfe
 from .fitting.aggregates import aggregate as aggregate
+from .fitting.aggregates import difference as difference
 from .fitting.custom import from_function as from_function
 from .fitting.custom import from_weights as from_weights
 from .fitting.fit import Fit as Fit

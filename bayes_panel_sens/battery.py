@@ -19,7 +19,7 @@ from .errors import PanelError
 from .fitting.aggregates import aggregate
 from .fitting.fit import Fit
 from .fitting.resampling import Placebos
-from .fitting.solution import OVERALL
+from .fitting.targets import OVERALL
 from .options import PLACEBOS, Auditing
 from .sensitivity import audits
 from .sensitivity import event_study as events
@@ -70,7 +70,7 @@ class Battery:
         self, fit: Fit, rv: Robustness, options: Auditing, seed: int, n_jobs: int | None
     ) -> None:
         self.fit, self.rv, self.options, self.seed, self.n_jobs = fit, rv, options, seed, n_jobs
-        self.scale: dict = {"residual": rv.residual, "population": rv.population}
+        self.scale: dict = {"residual": rv.residual, "population": rv.population, "null": rv.null}
         self.refitting = {**self.scale, "representer": rv.representer, "n_jobs": n_jobs}
         self.is_whole_built_in = fit.kind.is_built_in and fit.target == OVERALL
         self.route_b: RouteB | None = None
@@ -138,6 +138,7 @@ def estimators(on: Battery) -> Plan:
             on.fit.panel,
             [each.name for each in catalogue.every() if each is not on.fit.kind],
             population=on.rv.population,
+            null=on.rv.null,
             se="none",
             adjust=on.fit.options["adjust"],
             seed=on.seed,
@@ -212,7 +213,8 @@ def leave_one_out(on: Battery) -> Plan:
 def placebos(on: Battery) -> Plan:
     fit, count = on.for_placebos
     if count and fit.solution.portable:
-        return count, partial(audits.placebos, fit, **on.refitting)
+        options = {name: value for name, value in on.refitting.items() if name != "null"}
+        return count, partial(audits.placebos, fit, **options)
     return None
 
 

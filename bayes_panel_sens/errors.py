@@ -139,6 +139,11 @@ def is_between(value: Any, low: float, high: float = math.inf, closed: bool = Fa
     return low < float(value) < high or (closed and value == low)
 
 
+def check_number(name: str, value: Any) -> None:
+    if not is_between(value, -math.inf):
+        raise ValueError(f"{name}={value!r} must be one finite number, in the outcome's units.")
+
+
 def check_level(level: float) -> None:
     if not is_between(level, 0, 1):
         raise ValueError(f"level={level!r} must lie between 0 and 1, such as 0.95.")

@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .declaring import Options, declared, option
-from .errors import PanelError, check_level, is_between
+from .errors import PanelError, check_level, check_number, is_between
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -20,6 +20,7 @@ Seed: TypeAlias = "int | Generator | None"
 
 ENGINES = ("pymc", "direct")
 LINKS = ("predictive", "mean", "quantile", "max")
+BY_TIME = ("cohort", "event_time", "period", "cell")
 PLACEBOS = ("placebo", "scaled_placebo")
 SE_METHODS = ("auto", *PLACEBOS, "jackknife", "bootstrap", "analytic", "iid", "none")
 _SE_HELP = f"{', '.join(SE_METHODS)}; a number for your own estimator"
@@ -79,6 +80,7 @@ class Layout(Options):
     balance: str | None = option(
         None, str, choices=("units", "periods"), help="drop those with missing outcomes"
     )
+    absent: float | None = option(None, float, help="the outcome where there is no row, such as 0")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,6 +98,13 @@ class Layout(Options):
             raise PanelError("cohort= already gives each unit's start. Leave start= out.")
         if self.cohort is None and self.never is not None:
             raise PanelError("never= describes a cohort column. Use it with cohort=.")
+        if self.absent is not None:
+            check_number("absent", self.absent)
+            if self.collapse is not None:
+                raise PanelError(
+                    "absent= does not go with collapse=, which weights a cell by its rows. Add up "
+                    "each cell's rows first."
+                )
 
 
 @dataclass(frozen=True)
@@ -145,10 +154,34 @@ class Scale(Options):
     population: str | None = option(
         None, str, choices=("weighted", "cells"), help="whose variance a partial R2 is a share of"
     )
+    null: float = option(
+        0.0, float, help="the value that a confounder must bring the effect to (0)"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_level(self.level)
+        check_number("null", self.null)
+
+
+@dataclass(frozen=True)
+class Splitting(Options):
+    """Which parts of the effect an analysis shows, and which two it compares."""
+
+    by: str | None = option(
+        None, str, help="effects by a column's subgroups, or by unit, cohort, ...", metavar="COLUMN"
+    )
+    difference: Sequence[Any] | None = option(
+        None, list, help="with --by, analyse the effect in A less that in B"
+    )
+
+    def __post_init__(self) -> None:
+        if self.difference is None:
+            return
+        if self.by is None:
+            raise ValueError("difference= names two of the effects that by= (--by) gives. Add by=.")
+        if not isinstance(self.difference, list | tuple) or len(self.difference) != 2:
+            raise ValueError(f"difference={self.difference!r} must be two labels, such as [1, 0].")
 
 
 @dataclass(frozen=True)
@@ -347,6 +380,7 @@ SECTIONS: dict[str, tuple[type, ...]] = {
     "": (General,),
     "data": (Layout, Source),
     "estimator": (Naming, Fitting),
+    "effects": (Splitting,),
     "scale": (Scale,),
     "benchmarks": (Benchmarking,),
     "route_a": (Belief,),

@@ -44,6 +44,7 @@ def from_frame(
     decimal: str | None = None,
     missing: Sequence[str] | str | None = None,
     balance: str | None = None,
+    absent: float | None = None,
 ) -> Panel: ...
 def from_wide(
     cls: Any,
@@ -72,14 +73,18 @@ def from_wide(
     decimal: str | None = None,
     missing: Sequence[str] | str | None = None,
     balance: str | None = None,
+    absent: float | None = None,
 ) -> Panel: ...
 def analyze(
     panel: Panel | Fit,
     estimator: str | None = None,
     *,
+    by: str | None = None,
+    difference: Sequence[Any] | None = None,
     residual: str | None = None,
     level: float = 0.95,
     population: str | None = None,
+    null: float = 0.0,
     benchmarks: Benchmarks | Mapping[str, Any] | None = None,
     prior: Any = None,
     effect_posterior: bool | Mapping[str, Any] = True,
@@ -116,6 +121,7 @@ def compare(
     residual: str | None = None,
     level: float = 0.95,
     population: str | None = None,
+    null: float = 0.0,
 ) -> pd.DataFrame: ...
 def estimators(
     panel: Panel,
@@ -123,6 +129,7 @@ def estimators(
     *,
     level: float = 0.95,
     population: str | None = None,
+    null: float = 0.0,
     adjust: str | Iterable[str] | None = None,
     se: str = "auto",
     replications: int = 200,
@@ -144,6 +151,7 @@ def exclude_donors(
     representer: str = "fitted",
     residual: str | None = None,
     population: str | None = None,
+    null: float = 0.0,
 ) -> pd.DataFrame: ...
 def leave_cohort_out(
     fit: Fit,
@@ -154,6 +162,7 @@ def leave_cohort_out(
     residual: str | None = None,
     level: float = 0.95,
     population: str | None = None,
+    null: float = 0.0,
 ) -> pd.DataFrame: ...
 def leave_one_out(
     fit: Fit,
@@ -162,6 +171,7 @@ def leave_one_out(
     representer: str = "fitted",
     residual: str | None = None,
     population: str | None = None,
+    null: float = 0.0,
 ) -> pd.DataFrame: ...
 def placebos(
     fit: Fit,
@@ -248,6 +258,7 @@ def robustness(
     level: float = 0.95,
     sample: str = "panel",
     population: str | None = None,
+    null: float = 0.0,
 ) -> Robustness: ...
 def route_b(
     fit: Fit | Robustness,
@@ -354,9 +365,12 @@ def whole_panels(
     engine: str = "direct",
     seed: Seed = 0,
     n_jobs: int | None = None,
+    by: str | None = None,
+    difference: Sequence[Any] | None = None,
     residual: str | None = None,
     level: float = 0.95,
     population: str | None = None,
+    null: float = 0.0,
     benchmarks: Benchmarks | Mapping[str, Any] | None = None,
     prior: Any = None,
     effect_posterior: bool | Mapping[str, Any] = True,

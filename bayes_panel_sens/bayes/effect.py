@@ -72,6 +72,8 @@ class EffectPosterior(Result):
     #: A sampler's draws and statistics. The direct engine draws when it is asked to.
     sampled: Draws | None = None
     sample_stats: Any = None
+    #: Whether the fit is a difference of two effects.
+    is_difference: bool = False
 
     # The model
 
@@ -158,7 +160,8 @@ class EffectPosterior(Result):
     def by_event_time(self) -> pd.DataFrame | None:
         """The mean effect at each event time, with its pointwise interval.
 
-        None if the treatment is a dose or switches off, or if the panel is too large.
+        None for a difference, if the treatment is a dose or switches off, or if the panel is too
+        large.
         """
         if not len(times := self.evidence.times):
             return None
@@ -275,7 +278,7 @@ class EffectPosterior(Result):
         if (cohorts := past["number"].nunique()) > 1:
             seen = f"{cohorts} cohorts' periods"
         model = (
-            f"The estimate of the effect on {self.outcome_name} is {number(self.estimate)}. The "
+            f"The estimate of the {subject(self)} is {number(self.estimate)}. The "
             f"posterior learns from {seen} before adoption. Selection that they do not predict is "
             f"taken to be like theirs, times kappa ({kappa_text(self.kappa)}). The interval "
             f"{reach}."
@@ -304,10 +307,16 @@ class EffectPosterior(Result):
         return self.summary()
 
 
-def sign_text(post: EffectPosterior) -> str:
+def subject(post: EffectPosterior) -> str:
+    """Such as ``effect on cigsale``."""
+    return f"{'difference in the ' if post.is_difference else ''}effect on {post.outcome_name}"
+
+
+def sign_text(post: EffectPosterior, null: float = 0.0) -> str:
     """Such as ``below zero with probability 93.1%``."""
-    side, share = "above" if post.median > 0 else "below", post.prob_positive
-    return f"{side} zero with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"
+    side, share = "above" if post.median > null else "below", post.mixture.above(null)
+    value = number(null) if null else "zero"
+    return f"{side} {value} with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"
 
 
 def sentence(post: EffectPosterior, digits: int = 4) -> str:
@@ -320,7 +329,7 @@ def sentence(post: EffectPosterior, digits: int = 4) -> str:
     return (
         f"If {assumption}, the posterior median is {number(post.median, digits)} "
         f"({level_text(post.level)} interval {span_text(post.interval, digits)}), "
-        f"and the effect is {sign_text(post)}."
+        f"and the {'difference' if post.is_difference else 'effect'} is {sign_text(post)}."
     )
 
 
@@ -378,6 +387,7 @@ def effect_posterior(fit: Fit, *, options: Inferring) -> EffectPosterior:
         seed=seed,
         draw_count=options.draws,
         notes=evidence.notes,
+        is_difference=fit.target.between is not None,
     )
     if options.engine == "pymc":
         announce("The effect's posterior: compiling and sampling the PyMC model.")

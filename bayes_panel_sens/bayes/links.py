@@ -11,14 +11,17 @@ from scipy import special
 from ..errors import is_between
 from ..numerics.quantiles import below, critical
 from ..sensitivity import formulas
-from ..sensitivity.robustness import Robustness
+from ..sensitivity.robustness import Robustness, null_text
 from .families import Family
 
 #: Benchmarks are kept this far from 0 and 1, and a hidden confounder's partial R² below the cap.
 CLIP, CAP = 1e-6, 0.99
 RULES = (0.7, 0.8, 0.9)
 QUANTITIES = ("bound", "adjusted_estimate", "remaining_rv", "rv_u")
-WORST_CASE = "worst case: the estimate moved towards zero by the whole bound"
+
+
+def worst_case(rv: Robustness) -> str:
+    return f"worst case: the estimate moved towards {null_text(rv)} by the whole bound"
 
 
 def check_kappa(kappa: Any) -> None:
@@ -57,17 +60,18 @@ def consequences(rv: Robustness, pair: np.ndarray) -> dict[str, np.ndarray]:
     return {
         "bound": rv.bound(outcome, alpha),
         "adjusted_estimate": adjusted,
-        "remaining_rv": formulas.nullification(adjusted, rv.scale),
+        "remaining_rv": formulas.nullification(adjusted - rv.null, rv.scale),
         "rv_u": formulas.equal_strength(outcome, alpha),
     }
 
 
-def summarise(draws: pd.DataFrame, level: float, **labels: str) -> pd.DataFrame:
+def summarise(draws: pd.DataFrame, rv: Robustness, **labels: str) -> pd.DataFrame:
     """The mean, median and central interval of each column, then the labels and a note."""
-    low, median, high = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    low, median, high = np.quantile(draws, [(1 - rv.level) / 2, 0.5, (1 + rv.level) / 2], axis=0)
     columns = {"mean": draws.mean().to_numpy(), "median": median, "low": low, "high": high}
     table = pd.DataFrame(columns, pd.Index(draws.columns, name="quantity"))
-    return table.assign(**labels, note=np.where(table.index == "adjusted_estimate", WORST_CASE, ""))
+    note = np.where(table.index == "adjusted_estimate", worst_case(rv), "")
+    return table.assign(**labels, note=note)
 
 
 def worst_case_margin(

@@ -28,8 +28,8 @@ def add_consequences(rv: Robustness, outcome: Any, alpha: Any) -> None:
     # A Beta draw can round to 1, where the bound is infinite.
     scaled = pt.sqrt(outcome * alpha / pt.maximum(1 - alpha, 1e-16))
     bound = pm.Deterministic("bound", np.float64(rv.scale) * scaled)
-    left = pt.maximum(np.float64(abs(rv.effect)) - bound, 0.0)
-    pm.Deterministic("adjusted_estimate", np.sign(rv.effect) * left)
+    left = pt.maximum(np.float64(abs(rv.excess)) - bound, 0.0)
+    pm.Deterministic("adjusted_estimate", np.float64(rv.null) + np.sign(rv.excess) * left)
     pm.Deterministic("remaining_rv", _strength(left / np.float64(rv.scale)))
     pm.Deterministic("rv_u", _strength(scaled))
 

@@ -14,10 +14,10 @@ from ..display import Result, level_text, percent
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
 from ..options import Seed
-from ..sensitivity.robustness import Robustness, about_weights, as_robustness
+from ..sensitivity.robustness import Robustness, about_weights, against, as_robustness, room
 from . import compat
 from .distributions import Prior, on_shares
-from .links import QUANTITIES, RULES, WORST_CASE, summarise
+from .links import QUANTITIES, RULES, summarise, worst_case
 from .posterior import CHAINS, dataset
 
 DEFAULT_PRIOR = "beta(1, 20)"
@@ -41,7 +41,7 @@ class RouteA(Result):
     priors : tuple
         One prior on equal strength, or the outcome side's and the alpha side's.
     prob_robust : float
-        Pr(bound < |effect|), exact.
+        Pr(bound < |effect - null|), exact.
     prob_significant : float or None
         The probability that significance survives too.
     illustrative : bool
@@ -80,7 +80,7 @@ class RouteA(Result):
         values = draw(self.model, 1000 * CHAINS, self.seed)
         group = dataset({name: each.reshape(CHAINS, -1) for name, each in values.items()})
         group = group.drop_vars("side")
-        group["adjusted_estimate"].attrs["long_name"] = WORST_CASE
+        group["adjusted_estimate"].attrs["long_name"] = worst_case(self.robustness)
         return compat.native({"prior": group, "posterior": group}, {"seed": self.seed})
 
     @property
@@ -91,13 +91,13 @@ class RouteA(Result):
 
     def summary(self) -> pd.DataFrame:
         """Their means, medians and central intervals."""
-        return summarise(self.draws, self.robustness.level)
+        return summarise(self.draws, self.robustness)
 
     def describe(self) -> str:
         """The probabilities in plain sentences."""
         claim = (
-            f"the bias bound, with {about_weights(self.robustness)}, stays below the estimate "
-            f"with probability {percent(self.prob_robust)}"
+            f"the bias bound, with {about_weights(self.robustness)}, stays below "
+            f"{room(self.robustness)} with probability {percent(self.prob_robust)}"
         )
         if self.illustrative:
             return (
@@ -110,7 +110,10 @@ class RouteA(Result):
         text = f"Route A: under your prior {self.label}, {claim}. That meets {rule}"
         text += ", and ignores sampling error."
         if self.prob_significant:
-            text += f" Significance survives with probability {percent(self.prob_significant)}."
+            text += (
+                f" Significance{against(self.robustness)} survives with probability "
+                f"{percent(self.prob_significant)}."
+            )
         return f"{text} The data do not update this prior."
 
     def to_frame(self) -> pd.DataFrame:
@@ -157,7 +160,7 @@ def route_a(
     Parameters
     ----------
     fit : Fit or Robustness
-        Pass a ``Robustness`` to choose the residual or the level, or to use published numbers.
+        Pass a ``Robustness`` to choose the residual, level or null, or for published numbers.
     prior : distribution, or a pair of them
         On [0, 1], from SciPy, PreliZ or ``priors``, or text such as ``"beta(1, 20)"``. One is a
         prior on equal strength; two are independent, for the outcome and the alpha side.

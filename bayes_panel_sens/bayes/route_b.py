@@ -20,7 +20,7 @@ from ..fitting.inference import checked_seed
 from ..options import LINKS, Calibrating
 from ..sensitivity.backtesting import Errors, backtest_errors
 from ..sensitivity.benchmarks import Benchmarks, checked_count
-from ..sensitivity.robustness import Robustness, about_weights
+from ..sensitivity.robustness import Robustness, about_weights, against, survival
 from . import compat, gates, links, posterior
 from .backtest import Backtest
 from .families import Family, resolve
@@ -114,7 +114,7 @@ class RouteB(Result):
         """Each draw's hidden pair, bound, remaining value and RV_U.
 
         ``adjusted_estimate`` is a worst case, not a corrected effect: the estimate moved towards
-        zero by the whole bound.
+        the null by the whole bound.
         """
         outcome, alpha = self._draws["hidden_r2"].reshape(-1, 2).T
         rest = {name: self._draws[name].ravel() for name in links.QUANTITIES}
@@ -122,11 +122,11 @@ class RouteB(Result):
 
     def summary(self) -> pd.DataFrame:
         """Their means, medians and central intervals."""
-        return links.summarise(self.draws, self.robustness.level, status=self.status)
+        return links.summarise(self.draws, self.robustness, status=self.status)
 
     @property
     def prob_robust(self) -> float:
-        """The probability that the sign survives: Pr(bound < |effect|)."""
+        """The probability that the bias does not reach the null: Pr(bound < |effect - null|)."""
         return float(np.mean(self._draws["rv_u"] < self.robustness.nullification))
 
     @property
@@ -151,9 +151,13 @@ class RouteB(Result):
 
     @property
     def endpoint(self) -> float | None:
-        """Theorem 2's one-sided limit, on the side towards zero, with sampling error."""
+        """Theorem 2's one-sided limit, on the side towards the null, with sampling error."""
         effect, margin = self.robustness.effect, self._margin(self.robustness.level)
-        return None if margin is None else effect - (margin if effect >= 0 else -margin)
+        return (
+            None
+            if margin is None
+            else effect - (margin if self.robustness.excess >= 0 else -margin)
+        )
 
     @cached_property
     def model(self) -> Any:
@@ -171,7 +175,9 @@ class RouteB(Result):
                     groups[group] = posterior.with_new_scores(self.family, groups[group])
             derived = self.derived(self.sample.value(self.link, group))
             groups[group] = groups[group].assign(posterior.dataset(derived))
-            groups[group]["adjusted_estimate"].attrs["long_name"] = links.WORST_CASE
+            groups[group]["adjusted_estimate"].attrs["long_name"] = links.worst_case(
+                self.robustness
+            )
         # LOO-PIT looks up each observed variable's log-likelihood, and LOO takes only one. A
         # benchmark is left out as a pair, so both names are coordinates that repeat the pair's.
         pair = groups["log_likelihood"]["pair"].variable
@@ -219,12 +225,14 @@ class RouteB(Result):
         text = (
             f"{'With' if self.calibrated else 'Exploratory figures: with'} the {self.family.name} "
             f"family, the {self.link} link and kappa {self.kappa:g}, and "
-            f"{about_weights(self.robustness)}, the sign survives with probability "
+            f"{about_weights(self.robustness)}, {survival(self.robustness)} with probability "
             f"{self.share_text(self.prob_robust)}"
         )
         if self.prob_significant is not None:
             exact = "0%" if self.robustness.significance == 0 else None
-            text += f" and significance with {exact or self.share_text(self.prob_significant)}"
+            share = exact or self.share_text(self.prob_significant)
+            null = against(self.robustness)
+            text += f" and significance{null}{' survives' if null else ''} with {share}"
         text += "."
         if interval := self.interval:
             text += (
@@ -314,7 +322,8 @@ def route_b(
     Parameters
     ----------
     fit : Fit or Robustness
-        A fit is put on the scale of the representer that the benchmarks used.
+        A fit is put on the scale of the representer that the benchmarks used. Pass a
+        ``Robustness`` to choose the residual, level or null.
     backtest : Backtest or bool
         For the ``backtests`` gate. By default a ``Fit`` is backtested here, if it can be.
     family : {"beta", "logit_normal", "gaussian_copula"} or Family

@@ -167,7 +167,7 @@ def kappa_profile(result: RouteB, kappas: Sequence[float] = _KAPPAS) -> pd.DataF
 
 
 def tipping_kappa(result: RouteB, rules: Sequence[float] = links.RULES) -> pd.DataFrame:
-    """The kappa at which the probability that the sign survives falls below each rule.
+    """The kappa at which the probability ``prob_robust`` falls below each rule.
 
     It is NaN if the rule fails already at 1, and infinite if no kappa makes it fail.
     """

@@ -14,7 +14,8 @@ from ..fitting.doubly_robust import Cell, DoublyRobust
 from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, estimate
 from ..fitting.prepare import complete_covariates, with_comparison, with_covariates_known
-from ..fitting.solution import CellSolution, Target, clustered
+from ..fitting.solution import CellSolution, clustered
+from ..fitting.targets import Target
 from ..numerics.two_period import Side
 from ..options import COMMON, Fitting
 from ..panel.columns import as_list
@@ -117,6 +118,7 @@ class GroupTime(CellSolution):
         first = outcome[row, observed[row]]
         if abs(first[0]) > 100 * np.ptp(first):  # such a level would cost digits
             outcome = outcome - first[0]
+        self._outcome = outcome
         self._treated = Side(present * members, seen, outcome, self._bases)
         self._others = Side(present * eligible, comparable, outcome, self._bases)
         self._mass = self._treated.totals * (self._others.totals > 0)
@@ -193,40 +195,89 @@ class GroupTime(CellSolution):
                 used[np.setdiff1d(cell.treated, self._robust.kept(cell).treated), period] = False
         return used
 
-    def weights(self, target: Target) -> np.ndarray:
-        shares = self._by_group(self.shares(target))
+    def cell_effects(self) -> np.ndarray:
+        effects, outcome = np.zeros(self.panel.shape), self._outcome
         if self._robust is None:
-            return self._treated.weights_against(self._others, shares)
-        cells = np.zeros(self.panel.shape)
+            for group, members in enumerate(self._treated.member > 0):
+                changes = outcome[members] - outcome[members, self._bases[group], None]
+                effects[members] = changes - self._others.means[group]
+            return effects
+        for group, period in np.argwhere(self._mass > 0):
+            rows, own = self._robust.unit_effects(self._cell(group, period))
+            effects[rows, period] = own
+        return effects
+
+    def check_split(self) -> str:
+        if self._robust is None:
+            return ""
+        return (
+            "The propensity score is that of each whole cohort, so for this part of it the "
+            "adjustment rests on the outcome regression."
+        )
+
+    def _parts(self, term: Target) -> tuple[np.ndarray, np.ndarray | None]:
+        """Groups' shares of one average, and for a subgroup its cells' too."""
+        if term.is_plain:
+            return self._by_group(self.shares(term)), None
+        cells = self.cell_shares(term)
+        return (self._treated.member > 0) @ cells, cells
+
+    def _from_bases(self, cells: np.ndarray) -> np.ndarray:
+        """The treated units' cell weights, from their shares."""
+        groups, rows = np.nonzero(self._treated.member)
+        weights = cells.copy()
+        weights[rows, self._bases[groups]] -= cells[rows].sum(axis=1)
+        return weights
+
+    def weights(self, target: Target) -> np.ndarray:
+        if target.between:
+            return self.weights(target.between[0]) - self.weights(target.between[1])
+        shares, cells = self._parts(target)
+        if self._robust is None:
+            if cells is None:
+                return self._treated.weights_against(self._others, shares)
+            return self._from_bases(cells) - self._others.weights(shares)
+        weights = np.zeros(self.panel.shape)
         for group, period in np.argwhere(shares > 0):
-            rows, contrast = self._robust.contrast(self._cell(group, period))
-            cells[rows, period] += shares[group, period] * contrast
-            cells[rows, self._bases[group]] -= shares[group, period] * contrast
-        return cells
+            among = None if cells is None else cells[:, period]
+            rows, contrast = self._robust.contrast(self._cell(group, period), among)
+            weights[rows, period] += shares[group, period] * contrast
+            weights[rows, self._bases[group]] -= shares[group, period] * contrast
+        return weights
 
     def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
-        return clustered(self.panel, self.scores(self.shares(target)))
+        parts = [
+            sign * self._scores(*self._parts(term), self.effect(term))
+            for sign, term in target.terms()
+        ]
+        return clustered(self.panel, np.sum(parts, axis=0))
 
     def scores(self, shares: np.ndarray) -> np.ndarray:
+        return self._scores(self._by_group(shares), None, self.combined(shares))
+
+    def _scores(self, shares: np.ndarray, cells: np.ndarray | None, average: float) -> np.ndarray:
         # Group sizes are estimates too: a unit pulls the average towards its own group's cells.
-        spread = self._effects - self.combined(shares)
-        shares, scores = self._by_group(shares), np.zeros(self.panel.shape[0])
         if self._robust is None:
-            return self._treated.scores(shares, spread) - self._others.scores(shares)
+            if cells is None:
+                own = self._treated.scores(shares, self._effects - average)
+            else:
+                own = np.einsum("it,it->i", cells, self._cell_effects - average)
+            return own - self._others.scores(shares)
+        scores = np.zeros(self.panel.shape[0])
         for group, period in np.argwhere(shares > 0):
-            rows, influence = self._robust.influence(
-                self._cell(group, period), spread[group, period]
-            )
+            among = None if cells is None else cells[:, period]
+            rows, influence = self._robust.influence(self._cell(group, period), average, among)
             scores[rows] += shares[group, period] * influence
         return scores
 
     def without_each(
         self, target: Target, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        panel, shares = self.panel, self._by_group(self.shares(target))
+        panel = self.panel
+        shares = np.sum([sign * self._parts(term)[0] for sign, term in target.terms()], axis=0)
         if np.count_nonzero(shares) * panel.shape[0] > _MOST_VALUES:
             return None
-        of_treated = self._treated.weights(shares)
+        of_treated = self._from_bases(self.cell_shares(target))
         weights = np.ones(panel.shape[0])
         if panel.relative_weights is not None:
             weights = panel.relative_weights[:, 0]

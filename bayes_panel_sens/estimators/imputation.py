@@ -11,7 +11,8 @@ from ..declaring import takes
 from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, estimate
 from ..fitting.prepare import Adjustment, complete_covariates, imputable
-from ..fitting.solution import CellSolution, Target, clustered, cohort_means
+from ..fitting.solution import CellSolution, clustered, cohort_means
+from ..fitting.targets import OVERALL, Target
 from ..numerics.downdates import without_each_unit
 from ..options import COMMON, Fitting
 from ..panel.core import Panel
@@ -56,10 +57,12 @@ class Imputation(CellSolution):
         self.mass = self.totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
 
     def weights(self, target: Target) -> np.ndarray:
-        return self._weights(self.shares(target))
+        return self._weights(self.cell_shares(target))
 
-    def _weights(self, shares: np.ndarray) -> np.ndarray:
-        cells = self.spread(shares)
+    def cell_effects(self) -> np.ndarray:
+        return self._deviations
+
+    def _weights(self, cells: np.ndarray) -> np.ndarray:
         imputed = self._effects.surface(cells)
         imputed *= self._effects.weights
         cells -= imputed
@@ -77,24 +80,28 @@ class Imputation(CellSolution):
         covariates = complete_covariates(panel, self.adjusted).values()
         regressors = [self._effects.deviations(each) for each in covariates]
         # How the imputed mean depends on period effects and slopes, once unit effects follow them.
-        cells = self.spread(self.shares(target))
+        cells = self.cell_shares(target)
         cells -= weights * (cells.sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
         contrast = np.append(cells.sum(axis=0)[1:], [np.vdot(cells, each) for each in regressors])
         changes = without_each_unit(weights, regressors, self._deviations, rows, -contrast)
         return changes.moves, changes.variances
 
     def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
-        return clustered(self.panel, self._scores(weights))
+        if target.is_plain:
+            return clustered(self.panel, self._scores(weights))
+        parts = [sign * self._scores(self.weights(term), term) for sign, term in target.terms()]
+        return clustered(self.panel, np.sum(parts, axis=0))
 
     def scores(self, shares: np.ndarray) -> np.ndarray:
-        return self._scores(self._weights(shares))
+        return self._scores(self._weights(self.spread(shares)))
 
     def raw_scores(self, shares: np.ndarray) -> np.ndarray:
-        return np.einsum("it,it->i", self._weights(shares), self._deviations)
+        return np.einsum("it,it->i", self._weights(self.spread(shares)), self._deviations)
 
-    def _scores(self, weights: np.ndarray) -> np.ndarray:
+    def _scores(self, weights: np.ndarray, term: Target = OVERALL) -> np.ndarray:
+        """A subgroup is centred on its own effects."""
         panel = self.panel
-        rows = np.flatnonzero(panel.ever_treated)
+        rows = np.flatnonzero(panel.ever_treated & term.members(panel))
         cohorts = panel.cohort_of_unit[rows]
         scores = np.einsum("it,it->i", weights, self._deviations)
         if panel.doses is not None:  # centres are zero before adoption, but not after an exit
@@ -108,7 +115,11 @@ class Imputation(CellSolution):
         A cell counts by its own weight times that of its cluster in the same cohort and period.
         """
         panel = self.panel
-        if panel.weights is None and panel.clusters is None:
+        if (
+            panel.weights is None
+            and panel.clusters is None
+            and len(rows) == panel.ever_treated.sum()
+        ):
             return np.where(self.mass > 0, self.table, 0.0)
         weights = panel.treated[rows] * panel.weight_by_cell[rows]
         pairs = panel.cluster_codes[rows] * len(self.starts) + cohorts

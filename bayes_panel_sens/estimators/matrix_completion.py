@@ -12,7 +12,8 @@ from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, estimate
 from ..fitting.prepare import Adjustment, imputable, split_treated
 from ..fitting.resampling import Placebos
-from ..fitting.solution import CellSolution, Target, cohort_means
+from ..fitting.solution import CellSolution, cohort_means
+from ..fitting.targets import Target
 from ..numerics import low_rank
 from ..numerics.penalty import cross_validate
 from ..numerics.shrinkage import Spectrum, polished
@@ -152,7 +153,10 @@ class Completion(CellSolution):
         return np.einsum("dit,kit->dk", np.concatenate(gaps), weights)
 
     def weights(self, target: Target) -> np.ndarray:
-        return self.spread(self.shares(target))
+        return self.cell_shares(target)
+
+    def cell_effects(self) -> np.ndarray:
+        return self._deviations()
 
     def gradient(self, target: Target) -> tuple[np.ndarray, bool]:
         cells = self.weights(target)

@@ -18,12 +18,13 @@ from ..fitting.prepare import (
     with_comparison,
 )
 from ..fitting.resampling import Placebos
-from ..fitting.solution import CellSolution, Target
+from ..fitting.solution import CellSolution
+from ..fitting.targets import Target
 from ..numerics import simplex
 from ..numerics.donor_placebos import with_stand_ins
 from ..options import COMMON, Fitting
 from ..panel import limits
-from ..panel.core import Panel
+from ..panel.core import ABSENT_HINT, Panel
 
 #: A ridge, in units of the noise level, that only picks one among equally good weights.
 TIE_BREAK = 1e-6
@@ -90,12 +91,10 @@ class Problem:
 class _Block:
     """Treated units of one cohort, against the donors, in the periods that it was seen in."""
 
-    cohort: int
     before: np.ndarray
     after: np.ndarray
     rows: np.ndarray
     trained_on: np.ndarray
-    share: float
     units: Problem
     times: Problem
 
@@ -159,7 +158,7 @@ class Synthetic(CellSolution):
             factor = self._unit_factor(len(trained_on) * len(after), len(before))
             units = self._solved((_columns(self._controls, before) - path).T, factor, noise)
             share = len(rows) / len(members)
-            block = _Block(cohort, before, after, rows, trained_on, share, units, times)
+            block = _Block(before, after, rows, trained_on, units, times)
             gap = self._gap(block)
             self._blocks.append(block)
             self.table[cohort] += share * (gap - times.weights @ gap[before])
@@ -193,6 +192,8 @@ class Synthetic(CellSolution):
         is_small = panel.outcome.size * scheme.size <= _MOST_STACKED and start <= _MOST_PERIODS
         if not is_plain or not is_small or self.adjusted or self._solver != "fast":
             return None
+        if not all(target.is_plain for target in targets):
+            return None
         n_treated = len(scheme.treated)
         factors = (
             self._unit_factor(n_treated * (panel.shape[1] - start), start),
@@ -205,33 +206,53 @@ class Synthetic(CellSolution):
         treated = self._outcome[block.rows].sum(axis=0) / len(block.rows)
         return treated - block.units.weights @ self._controls
 
-    def _contrast(self, block: _Block, shares: np.ndarray) -> np.ndarray:
-        """The block's weights on periods: the target's after adoption, less the time weights."""
-        contrast = block.share * shares[block.cohort]
-        contrast[block.before] = -contrast.sum() * block.times.weights
-        return contrast
+    def _unit_gaps(self, block: _Block) -> np.ndarray:
+        return self._outcome[block.rows] - block.units.weights @ self._controls
 
-    def _fixed(self, shares: np.ndarray) -> np.ndarray:
-        units = np.zeros((self.panel.shape[0], len(self._blocks)))
-        for at, block in enumerate(self._blocks):
-            units[block.rows, at] = 1 / len(block.rows)
-            units[self._donors, at] = -block.units.weights
-        return units @ np.array([self._contrast(block, shares) for block in self._blocks])
+    def cell_effects(self) -> np.ndarray:
+        effects = np.zeros(self.panel.shape)
+        for block in self._blocks:
+            gaps = self._unit_gaps(block)
+            effects[block.rows] = gaps - (gaps[:, block.before] @ block.times.weights)[:, None]
+        return effects
+
+    def check_split(self) -> str:
+        if not self._intercept:
+            raise PanelError(
+                "Without an intercept the donors match the level of a whole cohort, so a part of "
+                "it would have its own level counted as an effect. Use intercept=True, or fit "
+                "each part on a panel without the other treated units."
+            )
+        return (
+            "The donor weights are those of each whole cohort, and may match this part of it less "
+            "well. To match it alone, fit a panel without the other treated units."
+        )
+
+    def _fixed(self, cells: np.ndarray) -> np.ndarray:
+        """The treated cells' shares, less the time weights and the donors' weights."""
+        total, contrasts = cells.copy(), []
+        for block in self._blocks:
+            shares = cells[block.rows].sum(axis=1)
+            total[np.ix_(block.rows, block.before)] = -np.outer(shares, block.times.weights)
+            contrasts.append(total[block.rows].sum(axis=0))
+        donors = np.column_stack([block.units.weights for block in self._blocks])
+        total[self._donors] = -donors @ np.array(contrasts)
+        return total
 
     def weights(self, target: Target) -> np.ndarray:
-        return self._adjustment.pull_back(self._fixed(self.shares(target)))
+        return self._adjustment.pull_back(self._fixed(self.cell_shares(target)))
 
     def gradient(self, target: Target) -> tuple[np.ndarray, bool]:
-        shares = self.shares(target)
-        total, kink = self._fixed(shares), False
-        controls = np.zeros(self._controls.shape)
+        cells, kink = self.cell_shares(target), False
+        fixed = self._fixed(cells)
+        total, controls = fixed.copy(), np.zeros(self._controls.shape)
         for block in self._blocks:
-            before, share = block.before, block.share * shares[block.cohort].sum()
-            if share == 0:
+            before, shares = block.before, cells[block.rows]
+            if not shares.any():
                 continue
             by_noise = 0.0
             if face := block.units.face():
-                slope = -self._controls @ self._contrast(block, shares)
+                slope = -self._controls @ fixed[block.rows].sum(axis=0)
                 by_matrix, by_ridge = face.pull_back(slope)
                 controls[:, before] += by_matrix.T
                 total[np.ix_(block.trained_on, before)] -= by_matrix.sum(axis=1) / len(
@@ -240,7 +261,8 @@ class Synthetic(CellSolution):
                 by_noise += by_ridge * block.units.factor
                 kink |= face.on_kink()
             if face := block.times.face():
-                by_matrix, by_ridge = face.pull_back(-share * self._gap(block)[before])
+                slope = -shares.sum(axis=1) @ self._unit_gaps(block)[:, before]
+                by_matrix, by_ridge = face.pull_back(slope)
                 controls[:, before] += by_matrix
                 controls[:, block.after] -= by_matrix.sum(axis=1)[:, None] / len(block.after)
                 by_noise += by_ridge * block.times.factor
@@ -258,10 +280,10 @@ class Synthetic(CellSolution):
         return self._gaps
 
     def side_weights(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
-        shares = self.shares(target).sum(axis=1)
+        shares = np.sum([self.cell_shares(term).sum(axis=1) for _, term in target.terms()], axis=0)
         units, times = np.zeros(self.panel.shape[0]), np.zeros(self.panel.shape[1])
         for block in self._blocks:
-            share = block.share * shares[block.cohort]
+            share = shares[block.rows].sum() / shares.sum()
             units[self._donors] += share * block.units.weights
             times[block.before] += share * block.times.weights
         return units, times
@@ -296,7 +318,7 @@ def _check(panel: Panel, name: str) -> None:
     if missing.any():
         raise PanelError(
             f"{name} needs a balanced panel, and the outcome is missing in "
-            f"{panel.name_cells(missing)}. Drop those units or periods: build the panel "
+            f"{panel.name_cells(missing)}. {ABSENT_HINT} Or drop those units or periods "
             'with balance="units" or "periods" (--balance), or call panel.balanced(). Or use '
             "imputation, matrix_completion or group_time."
         )

@@ -11,7 +11,7 @@ from ..declaring import takes
 from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, estimate
 from ..fitting.resampling import Placebos
-from ..fitting.solution import Target
+from ..fitting.targets import Target
 from ..options import COMMON, Fitting
 from ..panel.core import Panel
 from .sdid import TIE_BREAK, Problem, Synthetic

@@ -17,7 +17,8 @@ from ..fitting.prepare import (
     redundancy_note,
     with_covariates_known,
 )
-from ..fitting.solution import Estimates, Solution, Target, clustered, cohort_means
+from ..fitting.solution import Estimates, Solution, clustered, cohort_means
+from ..fitting.targets import Target
 from ..numerics.downdates import without_each_unit
 from ..numerics.fixed_effects import REDUNDANT, Regression
 from ..numerics.many_way import is_nested, with_periods

@@ -1,19 +1,25 @@
-"""Effects by cohort, event time, period or single cell, each a ``Fit`` of its own."""
+"""Effects by cohort, time, subgroup or unit, and their differences, each a ``Fit`` of its own."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..display import Result
-from ..errors import PanelError, check_choice, counted, listing
+from ..errors import PanelError, counted, did_you_mean, listing, warn
+from ..options import BY_TIME
+from ..panel.core import Panel
+from ..reading.names import has_names, match_name
 from .fit import Fit, check_fit
 from .inference import Estimation, Request
-from .solution import OVERALL, CellSolution, Target
+from .solution import CellSolution
+from .subgroups import subgroups
+from .targets import OVERALL, Target
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +28,9 @@ class Aggregates(Result, Mapping[Any, Fit]):
 
     by: str
     _fits: dict[Any, Fit]
+    #: For units and subgroups: the number of treated units, and the share of the overall effect.
+    _sizes: dict[Any, tuple[int, float]] | None = None
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, label: Any) -> Fit:
         if label not in self._fits:
@@ -38,18 +47,111 @@ class Aggregates(Result, Mapping[Any, Fit]):
         """What the table holds."""
         title = next(iter(self.values())).kind.title
         lines = [f"{title}: {counted(len(self), 'effect')} by {self.by}."]
-        lines += [f"{f.target}: {f.inference.note}" for f in self.values() if f.inference.note]
-        return "\n".join(lines)
+        targets: dict[str, list[Target]] = {}
+        for fit in self.values():
+            targets.setdefault(fit.inference.note, []).append(fit.target)
+        lines += [f"{listing(each)}: {note}" for note, each in targets.items() if note]
+        return "\n".join([*lines, *self.notes])
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each effect."""
         names = ["cohort", "period"] if self.by == "cell" else [self.by]
         rows = pd.concat([fit.to_frame() for fit in self.values()], ignore_index=True)
-        labels = pd.DataFrame(list(self), columns=names)
-        return labels.join(rows.drop(columns=["estimator", "target"]))
+        rows = rows.drop(columns=["estimator", "target"])
+        if self._sizes is None:
+            return pd.DataFrame(list(self), columns=names).join(rows)
+        labels = pd.Series(list(self), name=self.by, dtype=object if None in self else None)
+        sizes = pd.DataFrame(list(self._sizes.values()), columns=["units", "share"])
+        return pd.concat([labels, rows, sizes], axis=1)
 
     def _shown(self) -> pd.DataFrame:
         return self.to_frame()
+
+
+def _splittable(fit: Fit, what: str) -> CellSolution:
+    if not isinstance(fit.solution, CellSolution):
+        raise PanelError(
+            f"{fit.estimator} gives one number, with no {what} inside it. Use "
+            "imputation, group_time, sdid or matrix_completion."
+        )
+    return fit.solution
+
+
+def _column(panel: Panel, by: Any) -> str | None:
+    """The covariate that ``by`` names, or None if it asks for each unit."""
+    if isinstance(by, str) and has_names(panel.variables, [by]):
+        return match_name(by, panel.variables, "by=")
+    if isinstance(by, str) and has_names(["unit", panel.units.name], [by]):
+        return None
+    choices = [*BY_TIME, "unit", *panel.variables]
+    hint = f"{did_you_mean(by, choices)} Choose from: {listing(choices, most=12)}.".strip()
+    raise PanelError(
+        f"by={by!r} is not known. {hint} For subgroups, give the panel that column in covariates=."
+    )
+
+
+def _by_time(solution: CellSolution, by: str, pre: bool) -> dict[Any, Target]:
+    labels, targets = solution.panel.periods.tolist(), {}
+    cells = [(int(solution.starts[g]), int(t)) for g, t in np.argwhere(solution.mass > 0)]
+    order = {"event_time": lambda cell: cell[1] - cell[0], "period": lambda cell: cell[1]}
+    for start, period in sorted(cells, key=order.get(by, lambda cell: cell[0])):
+        if period >= start or pre:
+            label, target = {
+                "cohort": (labels[start], Target(cohort=labels[start])),
+                "period": (labels[period], Target(period=labels[period])),
+                "event_time": (period - start, Target(event_time=period - start)),
+                "cell": ((labels[start], labels[period]), Target(labels[start], labels[period])),
+            }[by]
+            targets[label] = target
+    return targets
+
+
+def _cautions(solution: CellSolution, target: Target) -> list[str]:
+    """What to know if the target holds some units of a cohort and not the others."""
+    panel = solution.panel
+    for _, term in target.terms():
+        members = term.members(panel)
+        if np.isin(panel.adoption[~members], panel.adoption[members]).any():
+            return list(filter(None, [solution.check_split()]))
+    return []
+
+
+def _fits(fit: Fit, solution: CellSolution, targets: list[Target], se: str | None) -> list[Fit]:
+    """These parts of a fit, whose standard errors share their refits."""
+    request = fit.request
+    if se is not None:
+        request = Request.checked(se, request.replications, request.seed, request.n_jobs)
+    estimation = Estimation(solution, fit.solver.method, targets, request, fit.kind.learns_weights)
+    fits = []
+    for at, target in enumerate(targets):
+        notes = (*solution.notes, *_cautions(solution, target))
+        part = replace(fit, target=target, request=request, stored=None)
+        part = replace(part, effect=solution.effect(target), notes=notes)
+        fits.append(part.with_inference(estimation.infer(at, part.cell_weights, False)))
+    return fits
+
+
+def _by_units(fit: Fit, solution: CellSolution, column: str | None, se: str | None) -> Aggregates:
+    panel, shares = solution.panel, solution.cell_shares(OVERALL).sum(axis=1)
+    if column is None:
+        targets = {each: Target(units=(each,)) for each in panel.units[panel.ever_treated].tolist()}
+    else:
+        targets = subgroups(panel, column)
+    sizes = {}
+    for label, target in targets.items():
+        if (own := shares[target.members(panel)]).any():
+            sizes[label] = int(np.count_nonzero(own)), float(own.sum())
+    notes = []
+    if unused := [target for label, target in targets.items() if label not in sizes]:
+        notes.append(f"No treated cell with a comparison is left for {listing(unused)}.")
+    fits = _fits(fit, solution, [targets[label] for label in sizes], se)
+    if None in sizes:
+        notes.append(
+            f"{column} is missing for {counted(sizes[None][0], 'treated unit')}: key None."
+        )
+    notes += dict.fromkeys(note for each in fits for note in _cautions(solution, each.target))
+    warn(notes)
+    return Aggregates(column or "unit", dict(zip(sizes, fits, strict=True)), sizes, tuple(notes))
 
 
 def aggregate(fit: Fit, by: str, *, pre: bool = False, se: str | None = None) -> Aggregates:
@@ -59,9 +161,11 @@ def aggregate(fit: Fit, by: str, *, pre: bool = False, se: str | None = None) ->
     ----------
     fit : Fit
         From any built-in estimator but ``twfe``.
-    by : {"cohort", "event_time", "period", "cell"}
+    by : {"cohort", "event_time", "period", "cell", "unit"} or a covariate
         Event time counts the panel's periods from adoption, which is 0. A cell's label is
-        ``(cohort, period)``.
+        ``(cohort, period)``. A covariate must be constant within each treated unit, and gives a
+        subgroup for each of its values. Units and subgroups keep the fit's counterfactuals, so
+        they average back to its effect, with the table's ``share`` as weights.
     pre : bool
         Include ``group_time``'s pseudo-effects before adoption, by event time or cell.
     se : str, optional
@@ -75,43 +179,74 @@ def aggregate(fit: Fit, by: str, *, pre: bool = False, se: str | None = None) ->
     -0.1373
     """
     check_fit(fit)
-    check_choice("by", by, ("cohort", "event_time", "period", "cell"))
+    column = None if by in BY_TIME else _column(fit.panel, by)
     if fit.target != OVERALL:
         raise ValueError(
             f"This fit is already an aggregate ({fit.target}). Split the overall fit, by 'cell' "
             "for each cohort and period."
         )
-    solution = fit.solution
-    if not isinstance(solution, CellSolution):
-        raise PanelError(
-            f"{fit.estimator} gives one number, with no effects by {by} inside it. Use "
-            "imputation, group_time, sdid or matrix_completion."
-        )
+    solution = _splittable(fit, f"effects by {by}")
     if pre and (not fit.kind.pseudo_effects or by not in ("event_time", "cell")):
         raise ValueError("pre=True needs a group_time fit, and by='event_time' or 'cell'.")
-    request = fit.request
-    if se is not None:
-        request = Request.checked(se, request.replications, request.seed, request.n_jobs)
+    if by not in BY_TIME:
+        return _by_units(fit, solution, column, se)
+    targets = _by_time(solution, by, pre)
+    fits = _fits(fit, solution, list(targets.values()), se)
+    return Aggregates(by, dict(zip(targets, fits, strict=True)))
 
-    labels, targets = fit.panel.periods.tolist(), {}
-    cells = [(int(solution.starts[g]), int(t)) for g, t in np.argwhere(solution.mass > 0)]
-    order = {"event_time": lambda cell: cell[1] - cell[0], "period": lambda cell: cell[1]}
-    for start, period in sorted(cells, key=order.get(by, lambda cell: cell[0])):
-        if period >= start or pre:
-            label, target = {
-                "cohort": (labels[start], Target(cohort=labels[start])),
-                "period": (labels[period], Target(period=labels[period])),
-                "event_time": (period - start, Target(event_time=period - start)),
-                "cell": ((labels[start], labels[period]), Target(labels[start], labels[period])),
-            }[by]
-            targets[label] = target
 
-    estimation = Estimation(
-        solution, fit.solver.method, list(targets.values()), request, fit.kind.learns_weights
+def _is_one_fit(a: Fit, b: Fit) -> bool:
+    """Whether both come from one estimator with the same options, on the same panel."""
+    if a.solver is b.solver:
+        return True
+    if a.kind != b.kind or not a.panel.units.equals(b.panel.units):
+        return False
+    is_same = partial(np.array_equal, equal_nan=True)
+    return bool(
+        is_same(a.panel.outcome, b.panel.outcome)
+        and is_same(a.panel.cluster_codes, b.panel.cluster_codes)
+        and np.allclose(a.solver.overall_weights, b.solver.overall_weights, rtol=1e-9, atol=1e-14)
+        and np.isclose(a.solution.effect(b.target), b.effect, rtol=1e-9, atol=0)
     )
-    fits = {}
-    for at, (label, target) in enumerate(targets.items()):
-        part = replace(fit, target=target, request=request, stored=None)
-        part = replace(part, effect=solution.effect(target), notes=tuple(solution.notes))
-        fits[label] = part.with_inference(estimation.infer(at, part.cell_weights, False))
-    return Aggregates(by, fits)
+
+
+def difference(a: Fit, b: Fit, *, se: str | None = None) -> Fit:
+    """The effect ``a`` less the effect ``b``, as a fit of its own.
+
+    Its standard error allows for the controls and units that they share. It has a robustness value
+    and a posterior as any fit does.
+
+    Parameters
+    ----------
+    a, b : Fit
+        Two of one fit's ``aggregate`` effects, or one of them and the fit itself.
+    se : str, optional
+        Default: as asked of ``a``. ``"auto"`` chooses by the effect that has fewer units.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> cohorts = bps.aggregate(bps.group_time(bps.datasets.minimum_wage()), "cohort")
+    >>> gap = bps.difference(cohorts[2004], cohorts[2007])
+    >>> round(gap.effect, 4), round(gap.se, 4)
+    (-0.0537, 0.0312)
+    """
+    for each in (a, b):
+        if isinstance(each, Aggregates):
+            raise TypeError(f"Give two of the effects by {each.by}, by label: {listing(each)}.")
+        check_fit(each)
+        if each.target.is_pseudo(each.panel):
+            raise PanelError(f"{each.target} lies before adoption, so it is no effect to compare.")
+    solution = _splittable(a, "effects to compare")
+    if not _is_one_fit(a, b):
+        raise PanelError(
+            "These effects come from different fits, so how their errors move together is unknown. "
+            "Fit one panel with all the units, and take both from aggregate(fit, ...). "
+            "audits.compare sets different fits side by side."
+        )
+    target = Target(between=(a.target, b.target))
+    if np.abs(solution.cell_shares(target)).sum() < 1e-9:
+        raise PanelError(f"{a.target} and {b.target} are one effect. Give two different ones.")
+    (fit,) = _fits(a, solution, [target], se)
+    warn(fit.notes[len(solution.notes) :])
+    return fit

@@ -22,7 +22,8 @@ from .estimator import Estimator
 from .fit import Fit, Solver, solve
 from .inference import Inference, Request
 from .prepare import check_panel, with_a_before
-from .solution import Solution, Target
+from .solution import Solution
+from .targets import Target
 
 
 def from_weights(

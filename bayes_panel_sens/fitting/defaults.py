@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..display import number
 from ..errors import counted
 from ..options import PLACEBOS
-from .solution import Solution, Target
+from .solution import Solution
+from .targets import Target
 
 #: A clustered formula needs this many clusters on each side, and this many in effect.
 MANY, MANY_EFFECTIVE = 20, 15
@@ -45,6 +46,9 @@ class Side:
         squares = float(mass @ mass)
         return cls(int(np.count_nonzero(mass)), float(mass.sum()) ** 2 / squares if squares else 0)
 
+    def weaker(self, other: Side) -> Side:
+        return Side(min(self.count, other.count), min(self.effective, other.effective))
+
 
 @dataclass(frozen=True)
 class Support:
@@ -58,16 +62,19 @@ class Support:
 
     @classmethod
     def of(cls, solution: Solution, target: Target) -> Support:
+        if target.between:
+            return cls.of(solution, target.between[0])._weaker(cls.of(solution, target.between[1]))
         panel, weights = solution.panel, solution.panel.weight_by_unit
+        own = weights * target.members(panel)
         chosen = target.selects(panel, panel.cohort_starts)
         by_cohort = np.vstack([chosen, np.zeros(panel.shape[1])])
         # Each period's share of the target is spread over the units that it is compared with.
         if panel.is_balanced and panel.doses is None:
-            treated = weights * by_cohort.sum(axis=1)[panel.cohort_of_unit]
-            by_period = np.bincount(panel.cohort_of_unit, weights, len(by_cohort)) @ by_cohort
+            treated = own * by_cohort.sum(axis=1)[panel.cohort_of_unit]
+            by_period = np.bincount(panel.cohort_of_unit, own, len(by_cohort)) @ by_cohort
         else:
             cells = by_cohort[panel.cohort_of_unit] * panel.followed
-            treated, by_period = weights * cells.sum(axis=1), weights @ cells
+            treated, by_period = own * cells.sum(axis=1), own @ cells
         pool = ~panel.ever_treated | solution.compares_not_yet
         if panel.is_balanced and (len(chosen) == 1 or not solution.compares_not_yet):
             others = weights * ~panel.ever_treated
@@ -82,6 +89,17 @@ class Support:
         everyone = Side.of(weights, panel.clusters).count
         sides = Side.of(treated, panel.clusters), Side.of(others, panel.clusters)
         return cls(*sides, int(chosen.any(axis=1).sum()), adopters, everyone - adopters)
+
+    def _weaker(self, other: Support) -> Support:
+        """A difference is as well supported as the worse of its two effects, in each respect."""
+        treated = self.treated.weaker(other.treated)
+        thinness = max(each.cohorts / max(each.treated.count, 1) for each in (self, other))
+        return replace(
+            self,
+            treated=treated,
+            comparison=self.comparison.weaker(other.comparison),
+            cohorts=round(thinness * treated.count),
+        )
 
     @property
     def effective(self) -> float:

@@ -168,35 +168,52 @@ class DoublyRobust:
             treated=stage.rows[stage.is_treated], others=stage.rows[~stage.is_treated]
         )
 
-    def contrast(self, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
+    def contrast(
+        self, cell: Cell, among: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Its rows, and their weights on the change. ``among`` reweights the treated units."""
         stage = self._first_stage(cell)
-        return stage.rows, stage.contrast
+        if among is None:
+            return stage.rows, stage.contrast
+        shares, comparison = among[stage.rows] * stage.is_treated, stage.weights * ~stage.is_treated
+        contrast = shares / shares.sum() - stage.reweighted
+        return stage.rows, contrast - comparison * _through(stage.design, comparison, contrast)
 
     def _change(self, cell: Cell, rows: np.ndarray) -> np.ndarray:
         return self._outcome[rows, cell.period] - self._outcome[rows, cell.base]
+
+    def _residual(self, cell: Cell, stage: _FirstStage) -> np.ndarray:
+        change, comparison = self._change(cell, stage.rows), stage.weights * ~stage.is_treated
+        return change - _through(stage.design, comparison, comparison * change)
 
     def effect(self, cell: Cell) -> float:
         rows, contrast = self.contrast(cell)
         return float(contrast @ self._change(cell, rows))
 
-    def influence(self, cell: Cell, excess: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each unit's influence on an average that this cell's effect is ``excess`` above.
+    def unit_effects(self, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
+        """The treated rows, and the terms of which ``effect`` is the mean."""
+        stage = self._first_stage(cell)
+        residual = self._residual(cell, stage)
+        effects = residual - stage.reweighted @ residual
+        return stage.rows[stage.is_treated], effects[stage.is_treated]
+
+    def influence(
+        self, cell: Cell, average: float, among: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's influence, through this cell, on an ``average`` of cells' effects.
 
         That runs through both first-stage fits too.
         """
-        stage = self._first_stage(cell)
+        stage, contrast = self._first_stage(cell), self.contrast(cell, among)[1]
         design, weights, score = stage.design, stage.weights, stage.propensity
-        change = self._change(cell, stage.rows)
-        comparison = weights * ~stage.is_treated
-        residual = change - _through(design, comparison, comparison * change)
-        of_treated = stage.contrast * stage.is_treated
+        residual = self._residual(cell, stage)
         centre = stage.reweighted @ residual
         tilt = _through(
             design, weights * score * (1 - score), stage.reweighted * (residual - centre)
         )
         return stage.rows, (
-            stage.contrast * residual
-            + of_treated * (excess - of_treated @ residual)
+            contrast * residual
+            - contrast * stage.is_treated * (centre + average)
             + stage.reweighted * centre
             - weights * (stage.is_treated - score) * tilt
         )

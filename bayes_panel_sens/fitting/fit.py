@@ -18,7 +18,9 @@ from ..panel.core import Panel
 from .estimator import Estimator
 from .inference import Estimation, Inference, Request
 from .prepare import check_panel, covariate_names
-from .solution import OVERALL, Solution, Target, cohort_means
+from .solution import Solution, cohort_means
+from .subgroups import regrouped
+from .targets import OVERALL, Target
 
 KINK = (
     "The fit sits on a kink: a weight or a singular value is about to switch on or off. The "
@@ -188,13 +190,14 @@ class Fit(Result):
         """The same estimator, options and target on another panel."""
         request = self.request
         request = Request.checked(se, request.replications, request.seed, request.n_jobs)
-        return solve(Solver(self.kind, self.options, panel), request, self.target)
+        check_panel(panel)
+        return solve(Solver(self.kind, self.options, panel), request, regrouped(self.target, panel))
 
     def describe(self) -> str:
         """The fit in plain sentences."""
         scope = "" if self.target == OVERALL else f" ({self.target})"
         text = (
-            f"{self.kind.title}{scope}: the effect on "
+            f"{self.kind.title}{scope}: the {self.target.noun} on "
             f"{self.panel.outcome_name} is {number(self.effect)}"
         )
         if interval := self.interval():

@@ -15,7 +15,8 @@ from ..parallel import check_jobs, run_tasks
 from .defaults import Support, t_freedom
 from .own_noise import Method, OwnNoise
 from .resampling import SCHEMES, Placebos, Scheme
-from .solution import Solution, Target
+from .solution import Solution
+from .targets import Target
 
 
 @dataclass(frozen=True)

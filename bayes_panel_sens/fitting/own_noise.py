@@ -22,7 +22,8 @@ from ..parallel import run_tasks
 from .past import Past
 from .prepare import complete_covariates
 from .resampling import Placebos
-from .solution import CellSolution, Solution, Target
+from .solution import CellSolution, Solution
+from .targets import Target
 
 Method = Callable[[Panel], Solution]
 
@@ -98,7 +99,7 @@ class OwnNoise:
     """The noise of one solution's treated units, and of the placebos that stand in for them."""
 
     def __init__(self, solution: Solution, method: Method, learns_weights: bool) -> None:
-        self._panel, self._adjusted = solution.panel, solution.adjusted
+        self._solution, self._panel, self._adjusted = solution, solution.panel, solution.adjusted
         pasts = [Past(self._panel, start).length for start in self._panel.cohort_starts.tolist()]
         can_hold_out = isinstance(solution, CellSolution) and min(pasts) >= _HELD_OUT_FROM
         self._method = method if learns_weights and can_hold_out else None
@@ -109,6 +110,9 @@ class OwnNoise:
 
     def _importance(self, target: Target) -> np.ndarray:
         """Each treated unit's squared share of a target."""
+        if not target.is_plain:
+            assert isinstance(self._solution, CellSolution)
+            return np.abs(self._solution.cell_shares(target)).sum(axis=1) ** 2
         panel, weights = self._panel, self._panel.weight_by_unit
         sizes = np.bincount(panel.cohort_of_unit, weights)[panel.cohort_of_unit]
         shares = np.append(_cohort_shares(panel, target), 0.0)[panel.cohort_of_unit]
@@ -142,26 +146,35 @@ class OwnNoise:
         self, scheme: Placebos, targets: Sequence[Target], n_jobs: int | None
     ) -> np.ndarray:
         """Placebos x targets: the treated units' noise over each placebo's. NaN if it has none."""
-        real = self._by_cohort(self._panel)
+        if all(each.is_plain for each in targets):
+            measure = self._by_cohort
+            squares = np.array([_cohort_shares(self._panel, each) for each in targets]).T ** 2
+        else:  # a subgroup's noise need not be that of its cohorts
+            measure, rows = self._by_unit, self._panel.ever_treated
+            squares = np.array([self._importance(each)[rows] for each in targets]).T
+        real = measure(self._panel)
         if not (real > 0).any():
             raise PanelError(
                 "measuring the treated units' noise needs four periods before adoption, in which "
                 "the outcome varies"
             )
-        task = partial(self._of_placebo, scheme)
+        task = partial(_of_placebo, measure, len(real), scheme)
         drawn = np.array(run_tasks(task, range(scheme.size), label="placebo noise", n_jobs=n_jobs))
-        squares = np.array([_cohort_shares(self._panel, each) for each in targets]).T ** 2
         squares[np.isnan(real)] = 0.0
         # A target whose own cohorts have too short a past takes the other cohorts' noise.
         squares[np.ix_(~np.isnan(real), ~squares.any(axis=0))] = 1.0
         ours, theirs = np.nan_to_num(real) @ squares, np.nan_to_num(drawn) @ squares
         return np.sqrt(ours / np.where(theirs > 1e-20 * ours, theirs, np.nan))
 
-    def _of_placebo(self, scheme: Placebos, draw: int) -> np.ndarray:
-        try:
-            return self._by_cohort(scheme.panel(draw))
-        except PanelError:
-            return np.full(len(self._panel.cohort_starts), np.nan)
+    def _by_unit(self, panel: Panel) -> np.ndarray:
+        """The variance of the steps of each real treated unit, or of its stand-in."""
+        rows = panel.ever_treated
+        noise, freedom = step_noise(_residuals(panel, self._adjusted)[rows])
+        labels = panel.units if panel.stands_for is None else panel.stands_for
+        variances = np.full(self._panel.shape[0], np.nan)
+        known = np.where(freedom > 0, panel.without_dust(noise**0.5) ** 2, np.nan)
+        variances[self._panel.units.get_indexer(labels[rows])] = known
+        return variances[self._panel.ever_treated]
 
     def _by_cohort(self, panel: Panel) -> np.ndarray:
         """The variance of the mean step of each of the real cohorts; NaN if it is unknown."""
@@ -189,6 +202,15 @@ class OwnNoise:
         totals = solution.mass.sum(axis=0)
         sums = np.nansum(solution.mass * solution.table, axis=0)
         return (sums / np.where(totals > 0, totals, np.nan))[None]
+
+
+def _of_placebo(
+    measure: Callable[[Panel], np.ndarray], count: int, scheme: Placebos, draw: int
+) -> np.ndarray:
+    try:
+        return measure(scheme.panel(draw))
+    except PanelError:
+        return np.full(count, np.nan)
 
 
 def _cluster_means(

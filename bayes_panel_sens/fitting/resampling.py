@@ -93,7 +93,9 @@ class Placebos(Scheme):
             if getattr(source, name) is not None:
                 taken_over[name] = getattr(base, name).copy()
                 taken_over[name][at] = getattr(source, name)[real]
-        panel = replace(base, **taken_over)
+        played = self._kept.copy()
+        played[at] = real
+        panel = replace(base, stands_for=source.units[played], **taken_over)
         if source.is_balanced and not spare:
             return panel
         outcome = base.outcome.copy()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,44 +13,7 @@ import pandas as pd
 from ..errors import PanelError
 from ..panel.core import Panel
 from .resampling import Placebos
-
-
-@dataclass(frozen=True)
-class Target:
-    """The treated cells that an effect averages over; all of them by default."""
-
-    cohort: Any = None
-    period: Any = None
-    event_time: int | None = None
-
-    def __str__(self) -> str:
-        if self.cohort is not None and self.period is not None:
-            return f"ATT({self.cohort}, {self.period})"
-        parts = {"cohort": self.cohort, "period": self.period, "event time": self.event_time}
-        return ", ".join(f"{k} {v}" for k, v in parts.items() if v is not None) or "overall"
-
-    def is_pseudo(self, panel: Panel) -> bool:
-        """Whether it lies before adoption, where there is no effect to explain away."""
-        starts = panel.cohort_starts
-        return bool(
-            (self.selects(panel, starts) & (np.arange(panel.shape[1]) < starts[:, None])).any()
-        )
-
-    def selects(self, panel: Panel, starts: np.ndarray) -> np.ndarray:
-        """Cohorts x periods, true where the target looks."""
-        elapsed = np.arange(panel.shape[1]) - starts[:, None]
-        if self.event_time is not None:
-            return elapsed == self.event_time
-        one_cell = self.cohort is not None and self.period is not None
-        chosen = (elapsed >= 0) | one_cell
-        if self.cohort is not None:
-            chosen &= np.asarray(panel.periods[starts] == self.cohort)[:, None]
-        if self.period is not None:
-            chosen &= np.asarray(panel.periods == self.period)
-        return chosen
-
-
-OVERALL = Target()
+from .targets import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +119,7 @@ class CellSolution(Solution):
     table: np.ndarray
     mass: np.ndarray
     #: As ``mass``, with the periods before adoption too. Only ``spread`` needs it.
-    totals: np.ndarray
+    totals: np.ndarray | None = None
 
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel)
@@ -164,12 +128,48 @@ class CellSolution(Solution):
     def shares(self, target: Target) -> np.ndarray:
         """Each cohort and period's share of the target."""
         mass = self.mass * target.selects(self.panel, self.starts)
-        if not mass.any():
-            raise PanelError(f"No treated cell with a comparison is left for the {target} effect.")
-        return mass / mass.sum()
+        return _as_shares(mass, target)
 
     def effect(self, target: Target) -> float:
-        return self.combined(self.shares(target))
+        if target.is_plain:
+            return self.combined(self.shares(target))
+        parts = [(sign, *self._behind(term)) for sign, term in target.terms()]
+        effects = self._cell_effects
+        return float(sum(sign * np.vdot(shares, effects[rows]) for sign, rows, shares in parts))
+
+    def cell_effects(self) -> np.ndarray:
+        """Units x periods: the effects that ``table`` averages. Any number will do elsewhere."""
+        raise PanelError("This estimator has no effects of single units to average or compare.")
+
+    def check_split(self) -> str:
+        """What to know if a subgroup holds only a part of a cohort. Raises if that cannot be."""
+        return ""
+
+    @cached_property
+    def _cell_effects(self) -> np.ndarray:
+        return self.cell_effects()
+
+    @cached_property
+    def cell_mass(self) -> np.ndarray:
+        """Units x periods: each cell's part in ``mass``."""
+        return self.cells_used() * self.panel.weight_by_cell
+
+    def _behind(self, term: Target) -> tuple[np.ndarray, np.ndarray]:
+        """The treated rows of one average, and their cells' shares of it."""
+        panel = self.panel
+        rows = np.flatnonzero(term.members(panel) & panel.ever_treated)
+        chosen = replace(term, units=None).selects(panel, self.starts) & (self.mass > 0)
+        return rows, _as_shares(self.cell_mass[rows] * chosen[panel.cohort_of_unit[rows]], term)
+
+    def cell_shares(self, target: Target) -> np.ndarray:
+        """Each treated cell's share of the target. Those of a difference sum to zero."""
+        if target.is_plain and self.totals is not None:
+            return self.spread(self.shares(target))
+        cells = np.zeros(self.panel.shape)
+        for sign, term in target.terms():
+            rows, shares = self._behind(term)
+            cells[rows] += sign * shares
+        return cells
 
     def combined(self, shares: np.ndarray) -> float:
         """Any combination of the table's cells."""
@@ -192,6 +192,7 @@ class CellSolution(Solution):
 
     def spread(self, shares: np.ndarray) -> np.ndarray:
         """Cohort and period shares, divided among the observed cells behind them."""
+        assert self.totals is not None
         panel = self.panel
         by_adoption = np.zeros((len(self.starts) + 1, panel.shape[1]))
         np.divide(shares, self.totals, out=by_adoption[:-1], where=shares != 0)
@@ -199,6 +200,12 @@ class CellSolution(Solution):
         if not panel.is_balanced or panel.doses is not None:
             cells *= panel.followed
         return cells if panel.weights is None else cells * panel.weight_by_cell
+
+
+def _as_shares(mass: np.ndarray, target: Target) -> np.ndarray:
+    if not mass.any():
+        raise PanelError(f"No treated cell with a comparison is left for the {target} effect.")
+    return mass / mass.sum()
 
 
 def cohort_means(panel: Panel, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

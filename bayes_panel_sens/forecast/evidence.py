@@ -183,22 +183,27 @@ def _scope(targets: Targets) -> tuple[float | None, int | None]:
     return mean, len(weights) if is_plain else None
 
 
-def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame, noise: float) -> list[str]:
+def _notes_on_average(targets: Targets) -> list[str]:
     notes, panel = [], targets.panel
     if abs((total := np.vdot(targets.weights, panel.treatment)) - 1) > 0.01:
         notes.append(
             f"The fit's weights on treated cells sum to {total:.3g}, so the posterior is for that "
             "weighted sum of their effects, and not for an average."
         )
-    if forecast.steps < _FEW_STEPS:
-        notes.append(
-            "The posterior measures the noise on very few untreated paths. If it is persistent, or "
-            "the past is short, the interval may be too narrow."
-        )
     if panel.doses is None and not len(targets.times):
         notes.append(
             "The panel is too large for a posterior by event time. Take that of a single effect "
             "from aggregate(fit, 'event_time')."
+        )
+    return notes
+
+
+def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame, noise: float) -> list[str]:
+    notes, panel = [], targets.panel
+    if forecast.steps < _FEW_STEPS:
+        notes.append(
+            "The posterior measures the noise on very few untreated paths. If it is persistent, or "
+            "the past is short, the interval may be too narrow."
         )
     moved, sd = forecast.from_levels()
     if abs(moved) > max(_CLEAR * sd, noise):
@@ -236,6 +241,7 @@ def evidence_of(fit: Fit) -> Evidence:
         if noise < _LEAST_NOISE * plain:
             raise PanelError(NO_NOISE)
     treated_mean, cells = _scope(targets)
+    notes = [] if fit.target.between else _notes_on_average(targets)
     return Evidence(
         centre=forecast.centre,
         covariance=doubt * (covariance + forecast.from_slopes() + forecast.from_predicting()),
@@ -245,5 +251,5 @@ def evidence_of(fit: Fit) -> Evidence:
         times=targets.times,
         treated_mean=treated_mean,
         cells=cells,
-        notes=tuple(_notes(targets, forecast, past, noise)),
+        notes=(*notes, *_notes(targets, forecast, past, noise)),
     )

@@ -56,6 +56,8 @@ class Targets:
                 "level would have been. Leave them out, or fit unit effects."
             )
         shares, times = _by_event_time(panel, (weights != 0) & (ends > 0)[:, None])
+        if fit.target.between:  # the mean effect of both sides together would be beside the point
+            times = times[:0]
         return cls(panel, weights, shares, times, past, ends)
 
     @property

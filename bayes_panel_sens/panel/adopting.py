@@ -143,6 +143,7 @@ def read_treatment(
             f"{name_cells(table.units, table.periods, mixed)}. Choose units and periods within "
             "which it is the same."
         )
+    table.check_treatment(name, values)
     grid = table.spread(values)
     _check_doses(table, name, grid)
     adoption, notes = treatment.from_indicator(grid, observed, table.units, table.periods, name)

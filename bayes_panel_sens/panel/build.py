@@ -11,9 +11,10 @@ from ..errors import PanelError, counted, listing, warn
 from ..options import Layout
 from ..reading.numbers import as_words, is_missing_word
 from . import leaving_out
+from .absent import Completed
 from .adopting import periods_until_end, read_treatment
 from .columns import as_list, as_pandas
-from .core import MISSING_LISTED, Panel
+from .core import ABSENT_HINT, MISSING_LISTED, Panel
 from .effects import read_absorbed, read_trend
 from .grid import name_cells
 from .labels import category_labels, distinct, sort_labels
@@ -32,24 +33,33 @@ def _outcome(table: Table) -> tuple[str, np.ndarray]:
     return name, outcome
 
 
+def _counts_without_zeros(table: Table) -> bool:
+    """Whether the outcome is always positive and comes near zero, as sales or events do."""
+    values = table.by_row(table.layout.outcome, "outcome")[1]
+    return bool(0 < np.nanmin(values) <= max(1.0, 0.1 * np.nanmean(values)))
+
+
 def _missing_note(table: Table, observed: np.ndarray) -> list[str]:
     if observed.all():
         return []
     present = len(table.flat) if table.row_weights is None else len(np.unique(table.flat))
     empty = counted(present - int(observed.sum()), "row")
+    hint = f" {ABSENT_HINT}" if present < observed.size and _counts_without_zeros(table) else ""
     return [
         f"The outcome is missing in {name_cells(table.units, table.periods, ~observed)} ({empty} "
-        f"with an empty outcome, {observed.size - present:,} absent).{MISSING_LISTED}"
+        f"with an empty outcome, {observed.size - present:,} absent).{hint}{MISSING_LISTED}"
     ]
 
 
-def _covariate(table: Table, given: Any) -> tuple[str, dict[str, np.ndarray]]:
-    """A covariate's name and columns by row: itself, or an indicator for each label but one."""
+def _covariate(table: Table, given: Any) -> tuple[str, dict[str, np.ndarray], str | None]:
+    """A covariate's name and columns by row: itself, or an indicator for each label but the first,
+    which comes last.
+    """
     column = table.column(given, "covariates")
     labels = category_labels(column, table.source)
     if labels is None:
         name, values = table.by_row(given, "covariates")
-        return name, {name: values}
+        return name, {name: values}, None
     if words := as_words(table.layout.missing):
         column = column.mask(is_missing_word(column, words))
     text = column.astype("string").str.strip()
@@ -67,22 +77,23 @@ def _covariate(table: Table, given: Any) -> tuple[str, dict[str, np.ndarray]]:
         f"{column.name}={label}": np.where(np.isnan(codes), np.nan, codes == at)
         for at, label in enumerate(labels[1:], start=1)
     }
-    return str(column.name), indicators
+    return str(column.name), indicators, labels[0]
 
 
-def _covariates(table: Table) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
-    layout, covariates, categories, personal = table.layout, {}, {}, []
+def _covariates(table: Table) -> dict[str, Any]:
+    """The panel's fields that hold them."""
+    layout, covariates, categories, first_labels, personal = table.layout, {}, {}, {}, []
     taken = {
         str(table.column(given, role).name): role
         for role, given in (("outcome", layout.outcome), ("treatment", layout.treatment))
         if given is not None
     }
     for given in as_list(layout.covariates):
-        name, columns = _covariate(table, given)
+        name, columns, first = _covariate(table, given)
         if name in taken:
             raise PanelError(f"{name!r} is the {taken[name]}, so it cannot be a covariate too.")
-        if name not in columns:
-            categories[name] = tuple(columns)
+        if first is not None:
+            categories[name], first_labels[name] = tuple(columns), first
         if any(table.varies_in_cells(values).any() for values in columns.values()):
             personal.append(name)
         for column, values in columns.items():
@@ -93,7 +104,7 @@ def _covariates(table: Table) -> tuple[dict[str, np.ndarray], dict[str, tuple[st
             f"{listing(personal)} differs between the rows of a cell, and is averaged. Adjusting "
             "for those means is not the regression on the rows."
         )
-    return covariates, categories
+    return {"covariates": covariates, "categories": categories, "first_labels": first_labels}
 
 
 def _simplest(weights: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -175,12 +186,13 @@ def _with_plain_treatment(panel: Panel) -> Panel:
     return replace(panel, doses=None)
 
 
-def build(frame: Any, layout: Layout) -> Panel:
-    table = Table(as_pandas(frame), layout)
+def build(frame: Any, layout: Layout, was_wide: bool = False) -> Panel:
+    frame = as_pandas(frame)
+    table = Table(frame, layout) if layout.absent is None else Completed(frame, layout, was_wide)
     name, outcome = _outcome(table)
     observed = ~np.isnan(outcome)
     adoption, doses, notes = read_treatment(table, observed)
-    covariates, categories = _covariates(table)
+    covariates = _covariates(table)
     weights, unweighted = _weights(table, observed)
     absorbed, strata = read_absorbed(table, observed)
     whole = Panel(
@@ -188,19 +200,18 @@ def build(frame: Any, layout: Layout) -> Panel:
         adoption=adoption,
         units=table.units,
         periods=table.periods,
-        covariates=covariates,
         weights=weights,
         clusters=_clusters(table),
         outcome_name=name,
         doses=doses,
         absorbed=absorbed,
-        categories=categories,
         strata=strata,
         trend=read_trend(table),
         row_counts=_row_counts(table),
         anticipation=layout.anticipation,
         window=leaving_out.checked_window(layout.window),
         notes=(*table.notes, *notes, *_missing_note(table, observed)),
+        **covariates,
     )
     whole = _with_plain_treatment(whole)
     panel = _with_plain_treatment(_until_end(whole, table)).usable()

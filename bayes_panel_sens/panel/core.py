@@ -17,6 +17,9 @@ from ..options import Layout
 from .grid import Grid
 
 MISSING_LISTED = " panel.missing lists them."
+ABSENT_HINT = (
+    "If no row means that the outcome was zero, build the panel with absent=0 (--absent 0)."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,6 +106,9 @@ class Panel(Grid, Result):
             Give each unit a linear trend.
         collapse : {"mean"}, optional
             For several rows in a cell, such as persons: take their mean, and weight it by them.
+        absent : float, optional
+            The outcome of a cell that has no row, such as 0 in an export of sales. A row with an
+            empty outcome stays missing. In a wide table, it is the value of an empty cell.
 
         Raises
         ------
@@ -133,10 +139,11 @@ class Panel(Grid, Result):
         ``covariates`` and so on) describe the unit; every other column must be a period.
         With ``time`` in place of ``unit``, each row is a period and each other column a unit.
         """
+        from .build import build
         from .wide import wide_to_long
 
         long, arguments = wide_to_long(frame, unit, outcome, options)
-        return cls.from_frame(long, **arguments)
+        return build(long, Layout(**arguments), was_wide=True)
 
     @classmethod
     def from_arrays(
@@ -192,7 +199,9 @@ class Panel(Grid, Result):
             return self
         keep = np.asarray(self.observed.all(axis=1 if drop == "units" else 0))
         if not keep.any():
-            raise PanelError(f"All {drop} have a missing outcome, so dropping them leaves none.")
+            raise PanelError(
+                f"All {drop} have a missing outcome, so dropping them leaves none. {ABSENT_HINT}"
+            )
         labels = self.units if drop == "units" else self.periods
         panel = (
             self.take_units(np.flatnonzero(keep)) if drop == "units" else self.take_periods(keep)

@@ -41,6 +41,10 @@ class Grid:
     #: What was left out of the treated units' paths on purpose. Those cells are missing.
     anticipation: int = 0
     window: tuple[int, int] | None = None
+    #: Each category's first label, which has no indicator.
+    first_labels: Mapping[str, str] = field(default_factory=dict)
+    #: In a placebo, the labels with each stand-in's replaced by that of the unit that it plays.
+    stands_for: pd.Index | None = None
 
     # Cells
 
@@ -266,6 +270,7 @@ class Grid:
             self,
             adoption=self.adoption[rows],
             units=self.units[rows],
+            stands_for=_at(self.stands_for, rows),
             weights=_at(self.weights, rows),
             clusters=_at(self.clusters, rows),
             strata=_at(self.strata, rows),
@@ -343,7 +348,7 @@ class Grid:
         return self
 
 
-def _at(values: np.ndarray | None, index: Any) -> Any:
+def _at(values: np.ndarray | pd.Index | None, index: Any) -> Any:
     return None if values is None else values[index]
 
 

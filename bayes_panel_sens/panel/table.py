@@ -228,6 +228,9 @@ class Table:
             self.notes.append(missing_note(int(listed.sum()), words, f"of {column.name!r}"))
         return values.mask(listed)
 
+    def check_treatment(self, name: str, values: np.ndarray) -> None:
+        """Refuse a treatment by row that is in doubt. Here every row gives its own."""
+
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A new units x periods array from one value per row, NaN where there is no row."""
         if self.is_grid:

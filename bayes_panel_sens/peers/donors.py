@@ -13,7 +13,7 @@ from ..fitting.custom import Weighted, design_of, users_estimator, with_users_se
 from ..fitting.fit import Fit, Solver, solve
 from ..fitting.inference import Request
 from ..fitting.prepare import check_panel, with_a_before
-from ..fitting.solution import Target
+from ..fitting.targets import Target
 from ..panel.core import Panel, locate
 from ..reading.numbers import to_numbers
 

@@ -99,7 +99,7 @@ def _exclusions(
     return table.drop(columns=["se", "rv_significance"]) if se == "none" else table
 
 
-@takes(Scale, "residual", "level", "population", stub=stubs.compare)
+@takes(Scale, "residual", "level", "population", "null", stub=stubs.compare)
 def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, options: Scale) -> pd.DataFrame:
     """Fits side by side, with fitted and refit robustness values. Takes ``aggregate``'s result.
 
@@ -137,17 +137,18 @@ def estimators(
     *,
     level: float = 0.95,
     population: str | None = None,
+    null: float = 0.0,
     **options: Any,
 ) -> pd.DataFrame:
     """Every built-in estimator, or the named ones, on one panel with the same options."""
     check_panel(panel)
     kinds = [catalogue.find(name) for name in as_list(names)] or catalogue.every()
-    scale = Scale(level=level, population=population)
+    scale = Scale(level=level, population=population, null=null)
     rows = [_summary(partial(kind.function, panel, **options), scale, refit=True) for kind in kinds]
     return _table("estimator", [kind.name for kind in kinds], rows)
 
 
-@takes(Scale, *_CONVENTIONS, stub=stubs.leave_one_out)
+@takes(Scale, *_CONVENTIONS, "null", stub=stubs.leave_one_out)
 def leave_one_out(fit: Fit, *, n_jobs: int | None = None, options: Scale) -> pd.DataFrame:
     """The effect and robustness value without each never-treated unit in turn.
 
@@ -167,7 +168,7 @@ def leave_one_out(fit: Fit, *, n_jobs: int | None = None, options: Scale) -> pd.
         "effect": effects[known],
         "change": fit.panel.without_dust(effects[known] - fit.effect),
         "scale": scales[known],
-        "rv_nullification": formulas.nullification(effects[known], scales[known]),
+        "rv_nullification": formulas.nullification(effects[known] - options.null, scales[known]),
         "note": " ".join(fit.solution.notes),
     }
     parts = [pd.DataFrame(columns, np.flatnonzero(known))] if known.any() else []
@@ -178,7 +179,7 @@ def leave_one_out(fit: Fit, *, n_jobs: int | None = None, options: Scale) -> pd.
     return pd.concat(parts).sort_index().reset_index(drop=True)
 
 
-@takes(Scale, *_CONVENTIONS, stub=stubs.exclude_donors)
+@takes(Scale, *_CONVENTIONS, "null", stub=stubs.exclude_donors)
 def exclude_donors(
     fit: Fit,
     blocks: Mapping[str, Sequence[Any]] | Sequence[Any],
@@ -202,7 +203,7 @@ def exclude_donors(
     return _exclusions(fit, "excluded", sets, se, options, n_jobs)
 
 
-@takes(Scale, *_CONVENTIONS, "level", stub=stubs.leave_cohort_out)
+@takes(Scale, *_CONVENTIONS, "level", "null", stub=stubs.leave_cohort_out)
 def leave_cohort_out(
     fit: Fit, *, se: str = "auto", n_jobs: int | None = None, options: Scale
 ) -> pd.DataFrame:

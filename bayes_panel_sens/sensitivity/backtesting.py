@@ -14,7 +14,7 @@ from ..errors import PanelError, counted, silenced
 from ..fitting.fit import Fit, check_fit
 from ..fitting.past import Past
 from ..fitting.prepare import with_comparison
-from ..fitting.solution import OVERALL, Target
+from ..fitting.targets import Target
 from ..panel.core import Panel
 from ..parallel import run_tasks
 from .noise import Noise
@@ -96,6 +96,8 @@ class _Cohort:
     times: tuple[int, int]
     mass: float
     is_one_time: bool
+    #: The subgroup's units, if the target is one.
+    units: tuple[Any, ...] | None
     #: If treatment can stop: for each event time, the weight of the target's cells, and their mean
     #: number of periods since the last untreated one.
     spells: tuple[np.ndarray, np.ndarray] | None
@@ -111,7 +113,7 @@ class _Cohort:
 
     @property
     def target(self) -> Target:
-        return Target(event_time=self.horizon - 1) if self.is_one_time else OVERALL
+        return Target(event_time=self.horizon - 1 if self.is_one_time else None, units=self.units)
 
     # A horizon counts as twice its mean distance from the last untreated period, less one. That is
     # its length, unless it starts late.
@@ -154,13 +156,14 @@ def _cohorts(fit: Fit, panel: Panel) -> list[_Cohort]:
     is_one_time = fit.target.event_time is not None or fit.target.period is not None
     chosen = fit.target.selects(whole, whole.cohort_starts)
     for start, periods in zip(whole.cohort_starts.tolist(), chosen, strict=True):
-        members = whole.adoption == start
+        members = (whole.adoption == start) & fit.target.members(whole)
         cells = (whole.treated[members] & periods) * whole.weight_by_cell[members]
         weights, past = cells.sum(axis=0), Past(panel, start, fit.solution.compares_not_yet)
         if weights.any() and past.length >= 2 and start in panel.cohort_starts:
             first, last = (np.flatnonzero(weights)[[0, -1]] - start).tolist()
             spells = _spells(whole, members, start, cells)
-            cohorts.append(_Cohort(past, (first, last), weights.sum(), is_one_time, spells))
+            scope = is_one_time, fit.target.units
+            cohorts.append(_Cohort(past, (first, last), weights.sum(), *scope, spells))
     return cohorts
 
 
@@ -235,6 +238,11 @@ def backtest_errors(fit: Fit, n_jobs: int | None = None) -> Errors:
     check_fit(fit)
     if fit.target.is_pseudo(fit.panel):
         raise PanelError(f"{fit.target} lies before adoption, so it is a backtest itself.")
+    if fit.target.between:
+        raise PanelError(
+            "A difference has no one horizon to test. Backtest each of its effects; its posterior "
+            "learns from the past of both."
+        )
     if not fit.solution.portable:
         raise PanelError(
             "Fixed cell weights cannot be refitted on earlier periods, so they have no backtests. "

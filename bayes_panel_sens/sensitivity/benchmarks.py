@@ -149,7 +149,7 @@ class Benchmarks(Result):
         """The bound for a confounder with ``kappa`` times the odds of a benchmark.
 
         ``name`` picks the benchmark; the default takes the strongest value on each side.
-        ``adjusted_estimate`` is a worst case: the estimate moved towards zero by the whole bound.
+        ``adjusted_estimate`` is a worst case: the estimate moved towards the null by the bound.
         """
         rv = self.scale_of(fit)
         if name is None:

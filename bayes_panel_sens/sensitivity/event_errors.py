@@ -15,7 +15,8 @@ from ..fitting.fit import Fit
 from ..fitting.inference import Estimation, Request
 from ..fitting.own_noise import OwnNoise
 from ..fitting.resampling import SCHEMES, Placebos, Scheme
-from ..fitting.solution import OVERALL, Estimates, Target
+from ..fitting.solution import Estimates
+from ..fitting.targets import OVERALL, Target
 from ..options import PLACEBOS
 from ..panel.core import Panel
 from ..parallel import run_tasks

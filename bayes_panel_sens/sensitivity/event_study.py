@@ -204,7 +204,7 @@ def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> Even
     """
     check_fit(fit)
     check_level(level)
-    if fit.target.cohort is not None or fit.target.period is not None:
+    if fit.target.cohort is not None or fit.target.period is not None or not fit.target.is_plain:
         raise ValueError(f"This fit is one aggregate ({fit.target}). Give the overall fit.")
     panel, notes = with_comparison(fit.panel)
     errors = EventErrors(fit, panel, se)

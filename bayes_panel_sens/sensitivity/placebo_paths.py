@@ -47,6 +47,10 @@ def placebo_paths(fit: Fit, *, n_jobs: int | None = None) -> pd.DataFrame:
     check_type(fit, Fit)
     if not fit.solution.portable:
         raise PanelError("Fixed cell weights cannot be refitted, so they have no placebos.")
+    if not fit.target.is_plain:
+        raise PanelError(
+            f"Paths are those of whole cohorts, not of {fit.target}. Give the whole fit."
+        )
     real = _by_event_time(fit.solution)
     scheme, labels = placebo_scheme(fit)
     task = partial(_one_path, fit, scheme)

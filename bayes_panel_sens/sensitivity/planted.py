@@ -56,7 +56,7 @@ def _refits(
     size = np.sqrt(panel.n_observed * (rv.sigma2 or 0.0))
     for share in strengths:
         beside_alpha = np.sqrt(share) * directions.residual + np.sqrt(1 - share) * free
-        confounder = np.copysign(np.sqrt(share), rv.effect) * directions.alpha
+        confounder = np.copysign(np.sqrt(share), rv.excess) * directions.alpha
         confounder += np.sqrt(1 - share) * beside_alpha
         slope = size * np.sqrt(share / (1 - share))
         without = panel.with_outcome(panel.outcome - slope * confounder)
@@ -72,16 +72,17 @@ def planted(
     representer: str = "fitted",
     residual: str | None = None,
     population: str | None = None,
+    null: float = 0.0,
     seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Take confounders of known strength out of the outcome, and refit: does the bound hold?
 
     Each has the same partial R², ``strength``, on both sides, and pushes the estimate towards
-    zero. ``predicted`` is the estimate that the bound leaves. The rest of the confounder is drawn
-    at random: ``refitted`` is the median estimate over the draws, and ``low`` and ``high`` are the
-    extremes. They differ from ``predicted`` where the estimator learns its weights. A confounder
-    chosen to mislead that learning can do more than any of these.
+    ``null``. ``predicted`` is the estimate that the bound leaves. The rest of the confounder is
+    drawn at random: ``refitted`` is the median estimate over the draws, and ``low`` and ``high``
+    are the extremes. They differ from ``predicted`` where the estimator learns its weights. A
+    confounder chosen to mislead that learning can do more than any of these.
 
     Parameters
     ----------
@@ -97,7 +98,9 @@ def planted(
     >>> table[["predicted", "refitted"]].round(2).to_numpy().tolist()
     [[-11.66, -11.66]]
     """
-    rv = robustness(fit, representer=representer, residual=residual, population=population)
+    rv = robustness(
+        fit, representer=representer, residual=residual, population=population, null=null
+    )
     if fit.kind.learns_weights and not fit.solution.portable:
         raise PanelError(
             "These weights were learned elsewhere, so a refit cannot learn them again."
@@ -109,7 +112,7 @@ def planted(
     task = partial(_refits, fit, rv, _Directions(fit, rv), shares, checked_seed(seed))
     effects = np.array(run_tasks(task, range(draws), label="planted", n_jobs=n_jobs))
     columns = {
-        "predicted": rv.effect - np.copysign(rv.bound(shares), rv.effect),
+        "predicted": rv.effect - np.copysign(rv.bound(shares), rv.excess),
         "refitted": np.median(effects, axis=0),
         "low": effects.min(axis=0),
         "high": effects.max(axis=0),

@@ -29,9 +29,7 @@ def concentration(fit: Fit) -> pd.DataFrame:
     that holds half of its absolute mass.
     """
     check_fit(fit)
-    panel, starts = fit.panel, fit.panel.cohort_starts
-    chosen = np.vstack([fit.target.selects(panel, starts), np.zeros(panel.shape[1], dtype=bool)])
-    cells = int((chosen[np.searchsorted(starts, panel.adoption)] & panel.observed).sum())
+    panel, cells = fit.panel, int(fit.target.cells(fit.panel).sum())
     rows = []
     for representer in ("fitted", "refit"):
         size = np.sort(np.abs(fit.cell_weights(representer)[panel.observed]))[::-1]
@@ -69,6 +67,7 @@ def finite_differences(
     steps: float | Sequence[float] | None = None,
     residual: str | None = None,
     population: str | None = None,
+    null: float = 0.0,
     seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
@@ -81,7 +80,7 @@ def finite_differences(
     ``refit_riesz``: its largest error over the typical slope.
     """
     check_fit(fit)
-    rv = robustness(fit, residual=residual, population=population)
+    rv = robustness(fit, residual=residual, population=population, null=null)
     seed, counts = checked_seed(seed), as_list(directions)
     sigma = (rv.sigma2 or 1.0) ** 0.5
     for count in counts:
@@ -111,7 +110,7 @@ def finite_differences(
             }
             for name, slopes in (("fitted", fitted), ("refit", refit)):
                 row[f"{name}_scale"] = sigma * np.sqrt(fit.panel.n_observed * np.mean(slopes**2))
-                row[f"{name}_rv"] = formulas.nullification(fit.effect, row[f"{name}_scale"])
+                row[f"{name}_rv"] = formulas.nullification(rv.excess, row[f"{name}_scale"])
             row["exact_error"] = np.abs(refit - exact).max() / np.sqrt(np.mean(refit**2))
             rows.append(row)
     return pd.DataFrame(rows)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import stubs
 from ..declaring import takes
 from ..display import Result, level_text, number, percent
-from ..errors import warn
+from ..errors import check_number, warn
 from ..fitting.fit import KINK, Fit, check_fit
 from ..options import Scale
 from . import formulas, scale
@@ -39,6 +39,8 @@ class Robustness(Result):
         it by more than the bound.
     df : float or None
         The degrees of freedom of the interval's t quantile; None for the normal one.
+    null : float
+        The value that a confounder must bring the effect to.
 
     Examples
     --------
@@ -59,16 +61,23 @@ class Robustness(Result):
     population: str | None = None
     learned: bool = False
     df: float | None = None
+    null: float = 0.0
 
     def __post_init__(self) -> None:
+        check_number("null", self.null)
         se = 0.0 if self.se is None else self.se
         # This refuses bad numbers.
         formulas.significance(self.effect, se, self.scale, self.level, df=self.df)
 
     @property
+    def excess(self) -> float:
+        """The effect less ``null``."""
+        return self.effect - self.null
+
+    @property
     def k(self) -> float:
-        """The absolute effect over the scale."""
-        return formulas.scaled_effect(self.effect, self.scale)
+        """The effect's distance from ``null``, over the scale."""
+        return formulas.scaled_effect(self.excess, self.scale)
 
     @property
     def c(self) -> float | None:
@@ -79,15 +88,15 @@ class Robustness(Result):
 
     @property
     def nullification(self) -> float:
-        """The partial R², equal on both sides, that can move the estimate to zero."""
-        return formulas.nullification(self.effect, self.scale)
+        """The partial R², equal on both sides, that can move the estimate to ``null``."""
+        return formulas.nullification(self.excess, self.scale)
 
     @property
     def significance(self) -> float | None:
-        """The partial R² that can make it insignificant; None without a standard error."""
+        """The partial R² that can put ``null`` in the interval; None without a standard error."""
         if self.se is None:
             return None
-        return formulas.significance(self.effect, self.se, self.scale, self.level, df=self.df)
+        return formulas.significance(self.excess, self.se, self.scale, self.level, df=self.df)
 
     def bound(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> formulas.Numbers:
         """The largest bias from a confounder of this strength, with the representer held fixed."""
@@ -96,8 +105,8 @@ class Robustness(Result):
     def adjusted_estimate(
         self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None
     ) -> formulas.Numbers:
-        """The worst case: the estimate moved towards zero by that bias, and stopped there."""
-        return formulas.adjusted_estimate(self.effect, self.scale, r2_outcome, r2_alpha)
+        """The worst case: the estimate moved towards ``null`` by that bias, and no further."""
+        return self.null + formulas.adjusted_estimate(self.excess, self.scale, r2_outcome, r2_alpha)
 
     def identified_set(
         self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None, *, sampling: bool = False
@@ -115,7 +124,7 @@ class Robustness(Result):
         first = (
             f"A hidden confounder that explains {percent(self.nullification)} of the residual "
             "variance of both the outcome and the estimator's weights could move the estimate "
-            f"of {number(self.effect)} to zero: that is its robustness value. "
+            f"of {number(self.effect)} to {null_text(self)}: that is its robustness value. "
         )
         if self.learned:
             first += (
@@ -127,7 +136,7 @@ class Robustness(Result):
                 "With the weights held fixed, and its slope taken from a regression on all cells, "
                 "a weaker one could not."
             )
-        size = level_text(1 - self.level)
+        size = level_text(1 - self.level) + against(self)
         if self.significance is None:
             return first, "With no standard error, there is no robustness value for significance."
         if self.significance == 0:
@@ -154,7 +163,30 @@ class Robustness(Result):
             "rv_significance": self.significance,
             "level": self.level,
         }
+        if self.null:
+            row["null"] = self.null
         return pd.DataFrame([row]).astype({"se": float, "rv_significance": float})
+
+
+def null_text(rv: Robustness) -> str:
+    return number(rv.null) if rv.null else "zero"
+
+
+def against(rv: Robustness) -> str:
+    """Words to follow a significance or a robustness value that is not measured from zero."""
+    return f" against {number(rv.null)}" if rv.null else ""
+
+
+def room(rv: Robustness) -> str:
+    """What the bias bound must stay below."""
+    return f"the estimate's distance from {number(rv.null)}" if rv.null else "the estimate"
+
+
+def survival(rv: Robustness) -> str:
+    """What holds if the bias bound is too small to reach the null."""
+    if not rv.null:
+        return "the sign survives"
+    return f"the estimate stays {'above' if rv.excess > 0 else 'below'} {number(rv.null)}"
 
 
 def about_weights(rv: Robustness) -> str:
@@ -185,6 +217,9 @@ def robustness(fit: Fit, *, options: Scale) -> Robustness:
     population : {"weighted", "cells"}, optional
         With population weights, partial R² are shares of the weighted variance, as in a weighted
         regression. ``"cells"`` counts every cell equally instead.
+    null : float
+        The value that the confounder must bring the effect to, in the outcome's units.
+        sensemakr's ``q`` is ``null=(1 - q) * fit.effect``.
 
     References
     ----------
@@ -229,6 +264,7 @@ def on_scale(fit: Fit, options: Scale) -> Robustness:
         population=population,
         learned=fit.kind.learns_weights,
         df=fit.inference.df,
+        null=float(options.null),
     )
 
 

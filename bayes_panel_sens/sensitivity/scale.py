@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import PanelError
 from ..fitting.fit import Fit
 from ..fitting.prepare import complete_covariates
-from ..fitting.solution import OVERALL
+from ..fitting.targets import OVERALL
 from ..numerics.fixed_effects import Regression, squares_before
 from ..panel.core import Panel
 from .noise import Noise

@@ -61,7 +61,16 @@ def _from_3_to_4(content: Content) -> None:
     )
 
 
-_STEPS = {1: _from_1_to_2, 2: _from_2_to_3, 3: _from_3_to_4}
+def _from_4_to_5(content: Content) -> None:
+    for representer in ("fitted", "refit"):
+        content[representer]["null"] = 0.0
+    content["fit"]["target"].update(units=None, column=None, value=None, between=[])
+    content["fit"]["panel"]["first_labels"] = {}
+    if content["effect_posterior"] is not None:
+        content["effect_posterior"]["is_difference"] = False
+
+
+_STEPS = {1: _from_1_to_2, 2: _from_2_to_3, 3: _from_3_to_4, 4: _from_4_to_5}
 
 
 def migrate(content: Content, version: int) -> Content:

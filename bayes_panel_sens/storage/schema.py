@@ -29,7 +29,7 @@ from ..fitting.custom import Weighted, users_estimator
 from ..fitting.estimator import Estimator
 from ..fitting.fit import Fit, Solver, Stored
 from ..fitting.inference import Inference, Request
-from ..fitting.solution import Target
+from ..fitting.targets import Target
 from ..forecast.evidence import Evidence
 from ..options import LINKS
 from ..panel.core import Panel
@@ -47,13 +47,13 @@ _FIXED: dict[str, type[Weighted]] = {
 }
 _FIELDS: dict[type, str] = {
     Panel: "outcome adoption units periods covariates weights clusters outcome_name notes"
-    " doses absorbed categories strata trend row_counts anticipation window",
+    " doses absorbed categories strata trend row_counts anticipation window first_labels",
     Inference: "method se draws p_left p_right p_absolute note df",
     Request: "se replications seed",
-    Target: "cohort period event_time",
-    Fit: "estimator effect riesz_label adjusted details notes panel inference request target",
+    Target: "cohort period event_time units column value",
+    Fit: "estimator effect riesz_label adjusted details notes panel inference request",
     Robustness: "effect scale se level representer label residual second_moment sigma2"
-    " population learned df",
+    " population learned df null",
     Benchmarks: "table p_eff p_eff_spectral level representer overlap outcome_cells dilution"
     " population left_in exclusive alpha_side",
     RouteA: "prob_robust prob_significant seed illustrative",
@@ -63,18 +63,19 @@ _FIELDS: dict[type, str] = {
     Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
     Evidence: "centre covariance noise ahead past times treated_mean cells notes",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
-    " evidence",
+    " evidence is_difference",
     EventStudy: "table pretrend_p reference method level notes tested",
     Analysis: "tables skipped seed versions title",
 }
 #: Those of the fields above that hold another saved class: ``panel``, ``inference``, ...
 _PARTS = {
     each.__name__.lower(): each
-    for each in (Panel, Inference, Request, Target, Thresholds, Errors, Evidence)
+    for each in (Panel, Inference, Request, Thresholds, Errors, Evidence)
 }
 #: Fields that the functions below store in a form of their own.
 _BY_HAND: dict[type, str] = {
-    Fit: "solver stored",
+    Fit: "solver stored target",
+    Target: "between",
     Stored: "weights gradient gaps side_weights",
     RouteA: "robustness priors",
     RouteB: "robustness benchmarks sample medians",
@@ -87,8 +88,14 @@ _BY_HAND: dict[type, str] = {
     EventStudy: "covariance rebased rebased_covariance weights in_sample",
     Analysis: "fit fitted refit benchmarks route_a route_b backtest event_study effect_posterior",
 }
-#: Fields left out on purpose: the machine's, and code. A test finds any that no table names.
-_NOT_SAVED = {Request: "n_jobs", Family: "margin pymc _concentration", Prior: "source"}
+#: Fields left out on purpose: the machine's, a placebo's, and code.
+#: A test finds any that no table names.
+_NOT_SAVED = {
+    Request: "n_jobs",
+    Panel: "stands_for",
+    Family: "margin pymc _concentration",
+    Prior: "source",
+}
 
 
 def _take(thing: Any) -> dict[str, Any]:
@@ -116,11 +123,20 @@ def _solver_name(kind: Estimator) -> str | None:
     return next((name for name, solver in _FIXED.items() if kind.solver is solver), None)
 
 
+def _target_out(target: Target) -> dict[str, Any]:
+    return _take(target) | {"between": [_target_out(each) for each in target.between or ()]}
+
+
+def _target_in(saved: Mapping[str, Any]) -> Target:
+    return _make(Target, saved, between=tuple(map(_target_in, saved["between"])) or None)
+
+
 def _fit_out(fit: Fit) -> dict[str, Any]:
     solver = _solver_name(fit.kind)
     fitted, refit = fit.cell_weights("fitted"), fit.cell_weights("refit")
     return {
         **_take(fit),
+        "target": _target_out(fit.target),
         "solver": solver,
         "options": fit.options if solver else {},
         "fitted_weights": fitted,
@@ -142,7 +158,8 @@ def _fit_in(saved: Mapping[str, Any]) -> Fit:
     refit = fitted if saved["refit_weights"] is None else saved["refit_weights"]
     stored = Stored(fitted, (refit, saved["on_kink"]), saved["gaps"], saved["side_weights"])
     solver = Solver(kind, saved["options"], panel)
-    return _make(Fit, saved, panel=panel, solver=solver, stored=stored)
+    target = _target_in(saved["target"])
+    return _make(Fit, saved, panel=panel, solver=solver, stored=stored, target=target)
 
 
 def _route_b_out(result: RouteB) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from ..bayes.route_a import route_a
 from ..bayes.route_b import check_options, route_b
 from ..declaring import declared, takes
 from ..errors import PanelError, check_choice, listing, silenced, warn
+from ..fitting.aggregates import aggregate
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
 from ..options import (
@@ -34,12 +35,14 @@ from ..options import (
     Inferring,
     Scale,
     Seed,
+    Splitting,
 )
 from ..panel.core import Panel
 from ..report.telling import tellings
 from ..sensitivity.backtesting import Errors
 from ..sensitivity.benchmarks import Benchmarks, benchmark
 from ..sensitivity.robustness import Robustness, on_scale
+from . import splitting
 
 
 def _fit(
@@ -130,9 +133,12 @@ def analyze(
     panel: Panel | Fit,
     estimator: str | None = None,
     *,
+    by: str | None = None,
+    difference: Sequence[Any] | None = None,
     residual: str | None = None,
     level: float = 0.95,
     population: str | None = None,
+    null: float = 0.0,
     benchmarks: Benchmarks | Mapping[str, Any] | None = None,
     prior: Any = None,
     effect_posterior: bool | Mapping[str, Any] = True,
@@ -153,8 +159,12 @@ def analyze(
     estimator : str
         ``"sdid"`` (the default), ``"synthetic_control"``, ``"matrix_completion"``,
         ``"imputation"``, ``"group_time"`` or ``"twfe"``.
-    residual, level, population
-        As for ``robustness``.
+    by : str, optional
+        As for ``aggregate``. Those effects go into ``tables["effects_by"]`` and the report.
+    difference : pair of labels, optional
+        Analyse the first of those effects less the second, in place of the overall one.
+    residual, level, population, null
+        As for ``robustness``. ``null`` reaches the contour, both routes and the audits.
     benchmarks : Benchmarks or mapping, optional
         Your own, or arguments for ``benchmark``.
     prior
@@ -187,7 +197,7 @@ def analyze(
     check_options(Calibrating(**for_route_b))
     if isinstance(benchmarks, Benchmarks):
         population = population or benchmarks.population
-    scale = Scale(residual=residual, level=level, population=population)
+    scale = Scale(residual=residual, level=level, population=population, null=null)
     if prior is not None:
         for each in prior if isinstance(prior, list | tuple) else [prior]:
             on_shares(each)
@@ -199,8 +209,12 @@ def analyze(
         checked_kappa(Inferring(**inferring).kappa)
         checked_priors(Inferring(**inferring).priors)
     auditing = Auditing(run=audits, exclude=exclude)
+    Splitting(by, difference)
 
     fit = _fit(panel, estimator, options, seed=seed, n_jobs=n_jobs)
+    parts = None if by is None else aggregate(fit, by)
+    if parts is not None and difference is not None:
+        fit = splitting.compared(parts, difference)
     fitted, refit = on_scale(fit, scale), on_scale(fit, replace(scale, representer="refit"))
     cautious = refit if refit.scale > fitted.scale else fitted
     benchmarks = _benchmarks(fit, cautious, benchmarks)
@@ -218,6 +232,8 @@ def analyze(
         )
     battery.run(calibration)
     tables, skipped = battery.tables, battery.skipped
+    if parts is not None:
+        tables["effects_by"] = splitting.table_of(parts, scale)
     if post is None:
         skipped["effect_posterior"] = why_none
     if not isinstance(past, Backtest):

@@ -12,7 +12,7 @@ from .. import datasets
 from ..declaring import declared
 from ..errors import PanelError, check_choice, listing
 from ..fitting.fit import Fit
-from ..options import Source
+from ..options import BY_TIME, Source
 from ..panel.columns import as_list
 from ..panel.core import Panel
 from ..peers.donors import from_donor_weights
@@ -58,6 +58,10 @@ def load_panel(study: Mapping[str, Any]) -> Panel:
     if adjust != "all":  # a covariate to adjust for need not be named twice
         names = [*data.get("covariates", []), *as_list(adjust)]
         data["covariates"] = list(dict.fromkeys(_as_spelled(name, frame) for name in names))
+    by = study.get("effects", {}).get("by")
+    names = [*as_list(data.get("covariates")), *as_list(data.get("unit")), "unit"]
+    if by not in (None, *BY_TIME) and not has_names(names, [by]):  # nor need one for subgroups
+        data["covariates"] = [*as_list(data.get("covariates")), match_name(by, frame.columns, "by")]
     return (Panel.from_wide if wide else Panel.from_frame)(frame, **data)
 
 

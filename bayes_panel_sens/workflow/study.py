@@ -99,6 +99,7 @@ def run_study(study: Study, source: Any = None, n_jobs: int | None = None) -> An
         **{name: _switched(**study[name]) for name in OPTIONAL},
         **study[""],
         **estimator,
+        **study["effects"],
         **study["scale"],
         **study["route_a"],
         **study["route_b"],

@@ -4,7 +4,7 @@ from helpers import ESTIMATORS, fit, random_panel
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.fitting.resampling import Placebos
-from bayes_panel_sens.fitting.solution import Target
+from bayes_panel_sens.fitting.targets import Target
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

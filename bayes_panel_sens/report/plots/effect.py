@@ -17,6 +17,11 @@ from .style import BLUE, COLOURS, GREY, INK, ORANGE, PALE, SKY
 _MOST_COHORTS, _MOST_MARKERS = 5, 40
 
 
+def _axis_label(result: EffectPosterior) -> str:
+    noun = "Difference in the effect" if result.is_difference else "Effect"
+    return f"{noun} on {style.plain(result.outcome_name)}"
+
+
 def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     """The effect's density, above its interval and the fit's usual one."""
     check_type(result, EffectPosterior)
@@ -42,7 +47,7 @@ def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes
     ax.axvline(0, color=GREY, ls=":")
     ax.spines["left"].set_visible(False)
     ax.set(yticks=[], ylim=(-0.24 * top, 1.05 * top))
-    ax.set_xlabel(f"Effect on {style.plain(result.outcome_name)}")
+    ax.set_xlabel(_axis_label(result))
     return style.with_legend(ax)
 
 
@@ -52,7 +57,7 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     if (table := result.by_event_time) is None:
         raise PanelError(
             "Effects by event time need a treatment that is binary and stays on, in a panel that "
-            "is not too large. Use plots.effect_posterior."
+            "is not too large, and a fit that is no difference. Use plots.effect_posterior."
         )
     ax, time = style.axes(ax), table["event_time"].to_numpy()
     label = f"{level_text(result.level)} interval, pointwise"
@@ -64,7 +69,7 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     marker = "o" if len(table) <= _MOST_MARKERS else ""
     ax.plot(time, table["median"], marker=marker, ms=4, color=BLUE, label="Posterior median")
     ax.axhline(0, color=INK, lw=0.7)
-    ax.set(xlabel="Periods since adoption", ylabel=f"Effect on {style.plain(result.outcome_name)}")
+    ax.set(xlabel="Periods since adoption", ylabel=_axis_label(result))
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     return style.with_legend(ax)
 
@@ -91,7 +96,7 @@ def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         )
     ax.axhline(0, color=INK, lw=0.7)
     ax.set(xlim=(0, reach), xlabel="Kappa: the selection that the past does not predict")
-    ax.set_ylabel(f"Effect on {style.plain(result.outcome_name)}")
+    ax.set_ylabel(_axis_label(result))
     return style.with_legend(ax)
 
 

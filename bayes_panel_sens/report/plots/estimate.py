@@ -117,7 +117,10 @@ def placebos(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.hist(inference.draws, bins=20, color=SKY, edgecolor="white", label=label)
     label = f"Estimate {number(fit.effect)}, two-sided p = {number(p, 2)}"
     ax.axvline(fit.effect, color=ORANGE, lw=2, ls="--", label=label)
-    ax.set(xlabel=f"Effect on {style.plain(fit.panel.outcome_name)}", ylabel="Placebos")
+    ax.set(
+        xlabel=f"{fit.target.noun.capitalize()} on {style.plain(fit.panel.outcome_name)}",
+        ylabel="Placebos",
+    )
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     return style.with_legend(ax)
 

@@ -20,7 +20,7 @@ from ...errors import check_type
 from ...fitting.fit import Fit
 from ...sensitivity import formulas
 from ...sensitivity.benchmarks import Benchmarks
-from ...sensitivity.robustness import Robustness, as_robustness
+from ...sensitivity.robustness import Robustness, against, as_robustness, null_text, survival
 from . import style
 from .style import BLUE, GREY, INK, ORANGE, PALE, SKY
 
@@ -29,8 +29,12 @@ _OUTCOME_SIDE = "Partial R² with the outcome"
 
 
 def _worst(rv: Robustness, r2_outcome: Any, r2_alpha: Any = None) -> Any:
-    """The estimate moved towards zero and, unlike ``adjusted_estimate``, on through it."""
-    return rv.effect - np.copysign(rv.bound(r2_outcome, r2_alpha), rv.effect)
+    """The estimate moved towards the null and, unlike ``adjusted_estimate``, on through it."""
+    return rv.effect - np.copysign(rv.bound(r2_outcome, r2_alpha), rv.excess)
+
+
+def _survival(rv: Robustness) -> str:
+    return survival(rv).removeprefix("the ").capitalize()
 
 
 def _show_multiples(
@@ -64,9 +68,9 @@ def _show_levels(ax: Axes, rv: Robustness, x: np.ndarray, top: float) -> None:
     furthest, last = _worst(rv, top, x[-1]), -1.0
     levels = MaxNLocator(7).tick_values(*sorted([rv.effect, furthest]))
     for level in sorted(levels, key=lambda each: abs(each - rv.effect)):
-        bias = (rv.effect - level) * np.copysign(1, rv.effect)
+        bias = (rv.effect - level) * np.copysign(1, rv.excess)
         curve = (bias / rv.scale) ** 2 * (1 - x) / x
-        if bias <= 0 or curve[-1] > top or abs(level) < 1e-9 * np.ptp(levels):
+        if bias <= 0 or curve[-1] > top or abs(level - rv.null) < 1e-9 * np.ptp(levels):
             continue
         ax.plot(x, curve, color=GREY, lw=0.6)
         if curve[-1] / top - last > 0.06:
@@ -106,8 +110,8 @@ def contour(
     x = limits[0] * np.linspace(0, 1, 200) ** 2
     _show_levels(ax, rv, x[1:], limits[1])
     for strength, line, label in (
-        (rv.nullification, "-", "Estimate reaches zero"),
-        (rv.significance, "--", f"Significance at {level_text(1 - rv.level)} ends"),
+        (rv.nullification, "-", f"Estimate reaches {null_text(rv)}"),
+        (rv.significance, "--", f"Significance at {level_text(1 - rv.level)}{against(rv)} ends"),
     ):
         if strength:
             curve = strength**2 / (1 - strength) * (1 - x[1:]) / x[1:]
@@ -130,11 +134,12 @@ def adjusted_interval(fit: Fit | Robustness, *, ax: Axes | None = None) -> Axes:
         ax.fill_between(strength, *ends, color=PALE, label=label)
     ax.fill_between(strength, *rv.identified_set(strength), color=SKY, label="Bias alone")
     ax.plot(strength, _worst(rv, strength), color=INK, label="Worst-case estimate")
-    ax.axhline(0, color=INK, lw=0.7)
-    ax.plot(rv.nullification, 0, "^", color=INK, ms=8, label=f"Zero at {percent(rv.nullification)}")
+    ax.axhline(rv.null, color=INK, lw=0.7)
+    label = f"{null_text(rv).capitalize()} at {percent(rv.nullification)}"
+    ax.plot(rv.nullification, rv.null, "^", color=INK, ms=8, label=label)
     if rv.significance:
-        label = f"Not significant at {percent(rv.significance)}"
-        ax.plot(rv.significance, 0, "s", color=ORANGE, ms=6, label=label)
+        label = f"Not significant{against(rv)} at {percent(rv.significance)}"
+        ax.plot(rv.significance, rv.null, "s", color=ORANGE, ms=6, label=label)
     ax.set(xlim=(0, strength[-1]), xlabel="Confounder's partial R² on both sides", ylabel="Effect")
     style.as_percent(ax.xaxis)
     return style.with_legend(ax)
@@ -194,7 +199,7 @@ def prior_posterior(
             ax.plot(strength, below, line, color=BLUE, lw=2, label=label)
     label = f"Robustness value {percent(rv.nullification)}"
     ax.axvline(rv.nullification, color=ORANGE, ls="--", label=label)
-    label = f"Sign survives: {percent(result.prob_robust)}"
+    label = f"{_survival(rv)}: {percent(result.prob_robust)}"
     ax.plot(rv.nullification, result.prob_robust, "o", color=INK, clip_on=False, label=label)
     ax.set(xlim=(0, strength[-1]), xlabel="Equal strength of the hidden confounder, RV_U")
     ax.set(ylim=(0, 1.02), ylabel="Probability of a weaker one")
@@ -214,10 +219,11 @@ def kappa_profile(
     for rule in links.RULES:
         ax.axhline(rule, color=PALE, lw=0.8, label="70%, 80%, 90% rules" if rule == 0.7 else "")
     sign = [each.prob_robust for each in results]
-    ax.plot(x, sign, color=BLUE, lw=2, label=f"Sign survives ({result.status})")
+    ax.plot(x, sign, color=BLUE, lw=2, label=f"{_survival(result.robustness)} ({result.status})")
     if result.robustness.significance:
         significance = np.array([each.prob_significant for each in results])
-        ax.plot(x, significance, "--", color=ORANGE, label="Significance survives")
+        label = f"Significance{against(result.robustness)} survives"
+        ax.plot(x, significance, "--", color=ORANGE, label=label)
     label = f"Reported, kappa {result.kappa:g}"
     ax.plot(result.kappa, result.prob_robust, "o", color=INK, label=label)
     ax.set(xscale="log", ylim=(0, 1.02), xlabel="Kappa, the odds multiplier", ylabel="Probability")

@@ -30,7 +30,10 @@ class Told(Telling):
     def headline(self) -> list[str]:
         if self.post is None:
             return [f"There is no posterior for the effect. {self.reason}"]
-        return [f"{sentence(self.post)} {BLIND_SPOT}"]
+        text = sentence(self.post)
+        if self.rv.null:
+            text += f" It is {sign_text(self.post, self.rv.null)}."
+        return [f"{text} {BLIND_SPOT}"]
 
     def to_report(self) -> list[str]:
         return ["the posterior"] if self.post else []

@@ -10,7 +10,7 @@ from ... import battery
 from ...display import label_text, level_text, number, span_text
 from ...errors import counted
 from ...fitting.fit import Fit
-from ...fitting.solution import OVERALL
+from ...fitting.targets import OVERALL
 from ...options import PLACEBOS
 from ...panel.core import Panel
 from .. import plots
@@ -57,11 +57,15 @@ def effect_words(fit: Fit) -> str:
         scope = f" over event times {times.min()} to {times.max()}"
     if trimmed := fit.details.get("trimmed"):
         scope += f", with {counted(len(trimmed), 'unit')} trimmed,"
-    return f"the effect{of} on {fit.panel.outcome_name}{scope}"
+    return f"the {fit.target.noun}{of} on {fit.panel.outcome_name}{scope}"
 
 
 class Told(Telling):
     order, section_order = 10, 75
+
+    @property
+    def _quantity(self) -> str:
+        return "Difference" if self.fit.target.between else "Effect"
 
     def headline(self) -> list[str]:
         fit, level = self.fit, self.rv.level
@@ -98,7 +102,7 @@ class Told(Telling):
         return f"{text} ({level_text(level)} interval {span_text(interval, 3)})."
 
     def latex_rows(self) -> dict[str, str]:
-        rows = {"Effect": number(self.fit.effect)}
+        rows = {self._quantity: number(self.fit.effect)}
         if (interval := self.fit.interval(self.rv.level)) is not None:
             rows[f"Standard error ({self.fit.inference.words})"] = number(self.fit.se)
             rows[f"{level_text(self.rv.level)} interval"] = span_text(interval, 3)
@@ -107,7 +111,7 @@ class Told(Telling):
     def summary_rows(self) -> dict[str, str]:
         fit = self.fit
         se = "none" if fit.se is None else f"{number(fit.se)} ({fit.inference.words})"
-        return {"Effect": number(fit.effect), "Standard error": se}
+        return {self._quantity: number(fit.effect), "Standard error": se}
 
     def json(self) -> dict[str, Any]:
         fit, inference = self.fit, self.fit.inference
@@ -132,7 +136,9 @@ class Told(Telling):
             evidence.figure("The treated against the rest.", plots.trajectories, self.fit)
         else:
             who = "The largest cohort" if len(self.fit.panel.adoption_starts) > 1 else "The treated"
-            evidence.figure(f"{who} against the counterfactual.", plots.counterfactual, self.fit)
+            whole = "" if self.fit.target.is_plain else ", as a whole,"
+            caption = f"{who}{whole} against the counterfactual."
+            evidence.figure(caption, plots.counterfactual, self.fit)
 
     def sections(self) -> list[Section]:
         fit, tables = self.fit, self.analysis.tables

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ... import battery
 from ...display import PAPER, level_text, number, percent
-from ...sensitivity.robustness import Robustness, about_weights
+from ...sensitivity.robustness import Robustness, about_weights, against, null_text
 from .. import plots
 from ..html import Section
 from ..telling import Telling
@@ -32,30 +32,33 @@ class Told(Telling):
         return [" ".join([*sentences, *self._planted()])]
 
     def _planted(self) -> list[str]:
-        """Planted confounders, weaker than the robustness value, that changed the sign."""
+        """Planted confounders, weaker than the robustness value, that crossed the null."""
         if (table := self.analysis.tables.get(battery.planted.name)) is None:
             return []
-        nearest = table["low"] if self.rv.effect > 0 else -table["high"]
+        null = self.rv.null
+        nearest = table["low"] - null if self.rv.excess > 0 else null - table["high"]
         strengths = table["strength"][nearest <= 0]
         if not (weakest := strengths.min()) < 0.99 * self.rv.nullification:
             return []
-        return [f"In refits, a planted confounder of {percent(weakest)} changed the sign."]
+        did = f"took the estimate past {number(null)}" if null else "changed the sign"
+        return [f"In refits, a planted confounder of {percent(weakest)} {did}."]
 
     def to_report(self) -> list[str]:
         return ["the robustness value"]
 
     def paragraph(self) -> str:
         caveat = "; as it may alter the weights, a weaker one might too" if self.rv.learned else ""
+        reach = f"move it to {number(self.rv.null, 3)}" if self.rv.null else "reduce it to zero"
         return (
             f"An omitted variable explaining {percent(self.rv.nullification)} of the residual "
-            "variance of both the outcome and the estimator's weights could reduce it to zero "
+            f"variance of both the outcome and the estimator's weights could {reach} "
             f"({PAPER}){caveat}."
         )
 
     def latex_rows(self) -> dict[str, str]:
-        rows = {"Robustness value, to zero": percent(self.rv.nullification)}
+        rows = {f"Robustness value, to {null_text(self.rv)}": percent(self.rv.nullification)}
         if self.rv.significance is not None:
-            size = level_text(1 - self.rv.level)
+            size = level_text(1 - self.rv.level) + against(self.rv)
             rows[f"Robustness value, to insignificance at {size}"] = percent(self.rv.significance)
         return rows
 
@@ -67,6 +70,7 @@ class Told(Telling):
     def summary_rows(self) -> dict[str, str]:
         return {
             "Riesz scale M": self._both("scale", 5),
+            **({"RVs are against": number(self.rv.null)} if self.rv.null else {}),
             "Nullification RV": self._both("nullification", 3),
             f"{level_text(1 - self.rv.level)} significance RV": self._both("significance", 3),
         }
@@ -77,6 +81,7 @@ class Told(Telling):
             "refit": _values(self.analysis.refit),
             "conclusion": {"representer": self.rv.representer, **_values(self.rv)},
             "population": self.rv.population,
+            "null": self.rv.null,
         }
 
     def figures(self, evidence: Section) -> None:
@@ -95,12 +100,17 @@ class Told(Telling):
             f"robustness value is no larger. Residual variance: {rv.residual}. Population: "
             f"{rv.population}."
         )
+        if rv.null:
+            text += (
+                f" Robustness values are against {number(rv.null)}, in the audits too, except "
+                "those of placebos, whose effect is zero."
+            )
         section = Section("Robustness values", [text])
         rows = {
             "Mean squared representer": "second_moment",
             "Residual variance": "sigma2",
             "Riesz scale M": "scale",
-            "K = |effect| / M": "k",
+            f"K = |effect{' - null' if rv.null else ''}| / M": "k",
             "Nullification RV": "nullification",
             f"{level_text(1 - rv.level)} significance RV": "significance",
         }

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...bayes import studies
 from ...display import percent
+from ...sensitivity.robustness import room
 from .. import plots
 from ..html import Section
 from ..telling import Telling
@@ -34,8 +35,8 @@ class Told(Telling):
         if (route := self.analysis.route_a).illustrative:
             return ""
         return (
-            f"Under our {route.label} prior, the bound stays below the estimate with probability "
-            f"{percent(route.prob_robust)}."
+            f"Under our {route.label} prior, the bound stays below {room(self.rv)} with "
+            f"probability {percent(route.prob_robust)}."
         )
 
     def json(self) -> dict[str, Any]:

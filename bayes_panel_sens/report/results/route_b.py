@@ -13,14 +13,18 @@ from ...bayes.route_b import RouteB
 from ...display import first_words, level_text, number, span_text
 from ...errors import listing
 from ...fitting.fit import Fit
-from ...sensitivity.robustness import about_weights
+from ...sensitivity.robustness import about_weights, survival
 from .. import plots
 from ..html import Section
 from ..telling import Telling
 from .benchmarks import AS_WORST_CASE
 
 _WHY_NONE = "no covariate is available to count as a benchmark"
-_SURVIVAL = "Where a curve meets the dashed line is the probability that the sign survives."
+
+
+def _caption(route: RouteB) -> str:
+    holds = survival(route.robustness)
+    return f"Where a curve meets the dashed line is the probability that {holds}."
 
 
 def _left_in(fit: Fit) -> list[str]:
@@ -70,7 +74,7 @@ def _in_brief(route: RouteB) -> Section:
     argument = first_words(route.dominance or "", 40)
     lines = [text, f"It rests on this argument, which no data can test: {argument}"]
     section = Section("Route B: a probability from the covariates", lines, closed=False)
-    section.figure(_SURVIVAL, plots.prior_posterior, route)
+    section.figure(_caption(route), plots.prior_posterior, route)
     return section
 
 
@@ -96,7 +100,7 @@ class Told(Telling):
         text = (
             "Report Route B too, which is calibrated: if a hidden confounder is like the "
             f"covariates, with {route.kappa:g} times their odds, then with "
-            f"{about_weights(route.robustness)} the sign survives with probability "
+            f"{about_weights(route.robustness)} {survival(self.rv)} with probability "
             f"{route.share_text(route.prob_robust)}."
         )
         return [text, *_left_in(self.fit)]
@@ -114,14 +118,15 @@ class Told(Telling):
             return ""
         return (
             f"For one hidden confounder like the {len(route.benchmarks.pairs)} covariates, at "
-            f"{route.kappa:g} times their odds, the sign survives with probability "
+            f"{route.kappa:g} times their odds, {survival(self.rv)} with probability "
             f"{route.share_text(route.prob_robust)}."
         )
 
     def latex_rows(self) -> dict[str, str]:
         if (route := self.calibrated) is None:
             return {}
-        return {"Pr(sign survives), from covariates": route.share_text(route.prob_robust)}
+        holds = survival(self.rv).removeprefix("the ")
+        return {f"Pr({holds}), from covariates": route.share_text(route.prob_robust)}
 
     def summary_rows(self) -> dict[str, str]:
         analysis, route, chosen = self.analysis, self.route, self.analysis.route
@@ -160,7 +165,7 @@ class Told(Telling):
         section.table(summary, "The hidden confounder and what it does")
         section.table(self.analysis.tables["tipping_kappa"], "The kappa at which each rule fails")
         if not route.calibrated:
-            section.figure(_SURVIVAL, plots.prior_posterior, route, self.analysis.route_a)
+            section.figure(_caption(route), plots.prior_posterior, route, self.analysis.route_a)
         section.figure("How the answer depends on kappa.", plots.kappa_profile, route)
         if "usable pairs" not in route.failed:
             caption = "The M1 check: benchmarks against replicates from the fitted family."

@@ -1,0 +1,136 @@
+"""``absent=``: a table with a row for every cell, where the export left some out."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from ..errors import PanelError, counted, listing
+from ..options import Layout
+from .grid import name_cells
+from .labels import distinct
+from .table import Table
+
+_UNKNOWN = -1
+
+
+def _one_for_each(groups: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray | None:
+    """A row that has each group's value; None unless the value is constant within groups."""
+    known, rows = np.flatnonzero(codes >= 0), np.full(count, _UNKNOWN)
+    rows[groups[known]] = known
+    return rows if (codes[rows[groups[known]]] == codes[known]).all() else None
+
+
+class Completed(Table):
+    """An added row has the outcome ``absent``, and takes its other values from its unit or period.
+
+    With ``blanks``, as in a wide table, rows with an empty outcome get that value too.
+    """
+
+    def __init__(self, frame: pd.DataFrame, layout: Layout, blanks: bool) -> None:
+        self._added = np.empty(0, dtype=int)
+        super().__init__(frame, layout)
+        self._blanks, self._cells = blanks, self.flat
+        #: Units x periods: each cell's row in the table as it was given.
+        self._row_of = np.full(self.shape, _UNKNOWN)
+        self._row_of.flat[self._cells] = np.arange(len(self._cells))
+        self._added = np.flatnonzero(self._row_of == _UNKNOWN)
+        if not len(self._added):
+            return
+        if self.cohorts is not None:  # a unit's last row knows best whether it ever adopts
+            codes = self.for_rows(self.cohorts[0])
+            latest = self._neighbours()[0][:, -1][self._added // self.shape[1]]
+            self.cohorts = np.append(codes, codes[latest]), self.cohorts[1]
+        self.flat = np.append(self._cells, self._added)
+        self.unit_of_row, self.is_grid = self.flat // self.shape[1], False
+
+    def _neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell, its unit's nearest given row up to it, and from it on."""
+
+        def carried(rows: np.ndarray) -> np.ndarray:
+            seen = np.where(rows == _UNKNOWN, 0, np.arange(rows.shape[1]))
+            return np.take_along_axis(rows, np.maximum.accumulate(seen, axis=1), axis=1)
+
+        return carried(self._row_of), carried(self._row_of[:, ::-1])[:, ::-1]
+
+    def _name(self, chosen: np.ndarray) -> str:
+        mask = np.zeros(self.shape, dtype=bool)
+        mask.flat[self._added[chosen]] = True
+        return name_cells(self.units, self.periods, mask)
+
+    def column(self, name: Hashable, role: str) -> pd.Series:
+        column = super().column(name, role)
+        if not len(self._added):
+            return column
+        rows, codes = np.full(len(self._added), _UNKNOWN), distinct(column)[0]
+        if role == "treatment" and self.layout.start is None:
+            before, after = (each.flat[self._added] for each in self._neighbours())
+            rows = np.where(before == _UNKNOWN, after, before)
+        elif role != "outcome":
+            given, added = (
+                np.divmod(self._cells, self.shape[1]),
+                np.divmod(self._added, self.shape[1]),
+            )
+            for groups, wanted, count in zip(given, added, self.shape, strict=True):
+                if (found := _one_for_each(groups, codes, count)) is not None:
+                    rows = found[wanted]
+                    break
+            else:
+                self._check_varying(column.name, role)
+        return column.reset_index(drop=True).reindex(np.append(np.arange(len(column)), rows))
+
+    def _check_varying(self, name: Hashable, role: str) -> None:
+        why = (
+            f"{name!r} varies within units and within periods, so it is unknown in the "
+            f"{counted(len(self._added), 'cell')} that absent= adds"
+        )
+        if role in ("weights", "absorb"):
+            raise PanelError(f"{why}. Add those rows to the table with their {name!r}.")
+        note = f"{why}. Adjusting for it would leave them out again, and bias the estimate."
+        if role == "covariates" and note not in self.notes:
+            self.notes.append(note)
+
+    def check_treatment(self, name: str, values: np.ndarray) -> None:
+        if not len(self._added) or self.layout.start is not None:
+            return
+        before, after = (each.flat[self._added] for each in self._neighbours())
+        earlier = np.where(before == _UNKNOWN, 0.0, values[before])
+        if (unsure := (after != _UNKNOWN) & (earlier != values[after])).any():
+            raise PanelError(
+                f"With absent=, treatment {name!r} is unknown in {self._name(unsure)}: it changes "
+                "somewhere between the unit's rows. Say when treatment starts with cohort=, or "
+                "with treated_units= and start=."
+            )
+        if (open_ended := (after == _UNKNOWN)).any():
+            units = self.units[np.unique(self._added[open_ended] // self.shape[1])]
+            self.notes.append(
+                f"Treatment {name!r} is taken to stay as it is after the last row of "
+                f"{counted(len(units), 'unit')} ({listing(units)}). Use cohort= if it changed."
+            )
+
+    def numbers(self, name: Hashable, role: str) -> tuple[str, np.ndarray]:
+        name, grid = super().numbers(name, role)
+        if role != "outcome":
+            return name, grid
+        filled = np.isnan(grid) if self._blanks else self._row_of == _UNKNOWN
+        if filled.any():
+            self.notes.append(self._note(filled))
+        grid = np.where(filled, self.layout.absent or 0.0, grid)
+        grid.flags.writeable = False
+        return name, grid
+
+    def _note(self, filled: np.ndarray) -> str:
+        note = (
+            f"Set the outcome to {self.layout.absent:g} in {counted(int(filled.sum()), 'cell')} "
+            f"with no {'value' if self._blanks else 'row'}"
+        )
+        since, until = (
+            np.logical_or.accumulate(each, axis=1) for each in (~filled, ~filled[:, ::-1])
+        )
+        if outside := int((~since | ~until[:, ::-1]).sum()):
+            note += f", {outside:,} of them before a unit's first one or after its last"
+        if self._blanks:
+            return f"{note}."
+        return f"{note}. A unit or period with no row at all is not in the panel."

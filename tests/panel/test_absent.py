@@ -1,0 +1,102 @@
+"""Exports that have no row where the outcome was zero."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import COLUMNS, random_frame
+
+import bayes_panel_sens as bps
+
+
+def sales(seed=0):
+    frame = random_frame(seed, controls=15, starts=[7] * 10, periods=14)
+    counts = np.random.default_rng(seed).poisson(0.8 + 0.5 * frame.d)
+    return frame.assign(
+        y=counts.astype(float),
+        group=(frame.g < np.inf).astype(int),
+        kind=np.where(frame.state % 2, "large", "small"),
+        holiday=frame.time % 3,
+        year=2000 + frame.time % 100 // 4,
+        quarter=frame.time % 4 + 1,
+    )
+
+
+def built(frame, **layout):
+    return bps.Panel.from_frame(frame, **{**COLUMNS, **layout})
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {"cohort": "g"},
+        {"treatment": "group", "start": 2007},
+        {"treated_units": ["u000", "u001"], "start": 2007, "end": 2011},
+        {"cohort": "g", "weights": "w", "cluster": "state", "absorb": "kind^time"},
+        {"cohort": "g", "covariates": ["kind", "holiday", "w"], "anticipation": 1},
+        {
+            "treatment": "group",
+            "start": "2002Q1",
+            "time": ["year", "quarter"],
+            "absorb": "unit^quarter",
+        },
+    ],
+)
+def test_the_panel_is_that_of_the_whole_table(seed, layout):
+    frame = sales(seed)
+    sold = frame[frame.y > 0].sample(frac=1, random_state=seed)
+    ours, whole = built(sold, absent=0, **layout), built(frame, **layout)
+    pd.testing.assert_frame_equal(ours.to_frame(), whole.to_frame())
+    assert bps.imputation(ours, se="none").effect == pytest.approx(
+        bps.imputation(whole, se="none").effect
+    )
+    assert f"Set the outcome to 0 in {len(frame) - len(sold)} cells with no row" in ours.describe()
+
+
+def test_an_empty_outcome_stays_missing():
+    frame = sales()
+    sold = frame[frame.y > 0]
+    panel = built(sold.assign(y=sold.y.mask(sold.index == sold.index[3])), cohort="g", absent=0)
+    assert len(panel.missing) == 1
+
+
+def test_a_treatment_column_must_show_when_it_changes():
+    frame = sales()
+    with pytest.raises(bps.PanelError, match="treatment 'd' is unknown in .*cohort="):
+        built(frame[frame.y > 0], treatment="d", absent=0)
+    shown = frame[(frame.y > 0) | frame.time.isin([2006, 2007])]
+    panel = built(shown, treatment="d", absent=0)
+    pd.testing.assert_frame_equal(panel.to_frame(), built(frame, treatment="d").to_frame())
+    assert "is taken to stay as it is" in panel.describe()
+
+
+def test_columns_that_cannot_be_filled():
+    frame = sales()
+    sold = frame[frame.y > 0]
+    assert (
+        "would leave them out again"
+        in built(sold, cohort="g", covariates=["x"], absent=0).describe()
+    )
+    with pytest.raises(bps.PanelError, match="Add those rows to the table with their 'y'"):
+        built(sold.assign(n=sold.y), outcome="n", cohort="g", weights="y", absent=0)
+    with pytest.raises(bps.PanelError, match="Add up each cell's rows"):
+        built(sold, cohort="g", collapse="mean", absent=0)
+    with pytest.raises(ValueError, match="finite number"):
+        built(sold, cohort="g", absent="zero")
+
+
+def test_the_blanks_of_a_wide_table():
+    frame = sales()
+    wide = frame[frame.y > 0].pivot(index="unit", columns="time", values="y")
+    panel = bps.Panel.from_wide(wide, treated_units=["u000"], start=2007, absent=0)
+    np.testing.assert_array_equal(panel.outcome, built(frame, cohort="g").outcome)
+
+
+def test_notes_and_refusals_name_it():
+    frame = sales()
+    panel = built(frame[frame.y > 0], cohort="g")
+    assert "absent=0" in panel.describe()
+    for call in (bps.sdid, bps.Panel.balanced):
+        with pytest.raises(bps.PanelError, match="absent=0"):
+            call(panel)
+    assert "absent=0" not in built(random_frame(missing=0.1), cohort="g").describe()
