@@ -83,6 +83,7 @@ class GroupTime(CellSolution):
         folds: int | None = None,
         seed: int = 0,
         trim: float | None = None,
+        clip: float | None = None,
     ) -> None:
         panel, incomplete = with_covariates_known(panel, adjust)
         panel, notes = with_comparison(panel)
@@ -130,7 +131,7 @@ class GroupTime(CellSolution):
         self._robust = None
         if adjust:
             covariates = complete_covariates(panel, adjust)
-            self._robust = DoublyRobust(panel, covariates, outcome, folds, seed, trim)
+            self._robust = DoublyRobust(panel, covariates, outcome, folds, seed, trim, clip)
             self._adjust_cells(self._robust)
         in_cohort = np.arange(len(self.starts))[:, None] == self._cohorts
         self.mass = in_cohort @ self._mass

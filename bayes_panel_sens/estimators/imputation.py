@@ -57,12 +57,13 @@ class Imputation(CellSolution):
         self.mass = self.totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
 
     def weights(self, target: Target) -> np.ndarray:
-        return self._weights(self.cell_shares(target))
+        return self.weights_of(self.cell_shares(target))
 
     def cell_effects(self) -> np.ndarray:
         return self._deviations
 
-    def _weights(self, cells: np.ndarray) -> np.ndarray:
+    def weights_of(self, cells: np.ndarray) -> np.ndarray:
+        """The cell weights of any sum of treated cells' effects. ``cells`` is overwritten."""
         imputed = self._effects.surface(cells)
         imputed *= self._effects.weights
         cells -= imputed
@@ -93,10 +94,10 @@ class Imputation(CellSolution):
         return clustered(self.panel, np.sum(parts, axis=0))
 
     def scores(self, shares: np.ndarray) -> np.ndarray:
-        return self._scores(self._weights(self.spread(shares)))
+        return self._scores(self.weights_of(self.spread(shares)))
 
     def raw_scores(self, shares: np.ndarray) -> np.ndarray:
-        return np.einsum("it,it->i", self._weights(self.spread(shares)), self._deviations)
+        return np.einsum("it,it->i", self.weights_of(self.spread(shares)), self._deviations)
 
     def _scores(self, weights: np.ndarray, term: Target = OVERALL) -> np.ndarray:
         """A subgroup is centred on its own effects."""

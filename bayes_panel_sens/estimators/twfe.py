@@ -14,7 +14,9 @@ from ..fitting.fit import Fit, estimate
 from ..fitting.prepare import (
     complete_covariates,
     event_time_note,
+    interaction_note,
     redundancy_note,
+    shows_interactions,
     with_covariates_known,
 )
 from ..fitting.solution import Estimates, Solution, clustered, cohort_means
@@ -49,9 +51,13 @@ def twfe(panel: Panel, *, options: Fitting) -> Fit:
 
 
 class TwoWayRegression(Solution):
+    """``residual_ratio`` is for the Riesz scale of a peer's regression with the same weights."""
+
     formulas = ("analytic", "iid")
 
-    def __init__(self, panel: Panel, *, adjust: Sequence[str] = ()) -> None:
+    def __init__(
+        self, panel: Panel, *, adjust: Sequence[str] = (), residual_ratio: float = 1.0
+    ) -> None:
         panel, notes = with_covariates_known(panel, adjust)
         super().__init__(panel)
         effects = panel.fixed_effects(panel.observed)
@@ -60,6 +66,11 @@ class TwoWayRegression(Solution):
             notes + redundancy_note(controls.redundant),
             tuple(controls.names),
         )
+        if self.adjusted and shows_interactions(panel.treatment[panel.observed]):
+            untreated = panel.untreated
+            names = [name for name in self.adjusted if not panel.covariates[name][untreated].any()]
+            self.details = {"interactions": names} if names else {}
+            self.notes += interaction_note(names)
         treatment = controls.residual(panel.treatment)
         weighted = treatment * effects.weights
         self._information = float(np.vdot(weighted, treatment))

@@ -38,12 +38,16 @@ class _FirstStage:
     is_treated: np.ndarray
     weights: np.ndarray
     propensity: np.ndarray
-    reweighted: np.ndarray  # comparison weights that sum to one
+    reweighted: np.ndarray  # comparison weights, which sum to one unless clipped
     contrast: np.ndarray  # the effect is this times the change in outcome
 
 
 class DoublyRobust:
-    """Cells of one panel. Consecutive cells on the same units share a first stage."""
+    """Cells of one panel. Consecutive cells on the same units share a first stage.
+
+    With ``clip`` the weights are diff-diff's: propensity scores stay that far from 0 and 1, and
+    their odds are divided by the treated units' weight and not by their own sum.
+    """
 
     def __init__(
         self,
@@ -53,11 +57,12 @@ class DoublyRobust:
         folds: int | None,
         seed: int,
         trim: float | None,
+        clip: float | None = None,
     ) -> None:
         self.names = list(covariates)
         self.largest_propensity = 0.0
         self._panel, self._covariates, self._outcome = panel, covariates, outcome
-        self._folds, self._seed, self._trim = folds, seed, trim
+        self._folds, self._seed, self._trim, self._clip = folds, seed, trim, clip
         self._trimmed = np.zeros(panel.shape[0], dtype=bool)
         self._redundant: dict[str, None] = {}
         self._last: tuple[tuple[int, int, bytes], _FirstStage] | None = None
@@ -153,8 +158,9 @@ class DoublyRobust:
             )
         self.largest_propensity = max(self.largest_propensity, float(propensity.max()))
         comparison = weights * ~is_treated
-        reweighted = comparison * propensity / (1 - propensity)
-        reweighted /= reweighted.sum()
+        score = propensity if self._clip is None else propensity.clip(self._clip, 1 - self._clip)
+        reweighted = comparison * score / (1 - score)
+        reweighted /= reweighted.sum() if self._clip is None else weights[is_treated].sum()
         contrast = weights * is_treated / weights[is_treated].sum() - reweighted
         contrast -= comparison * _through(design, comparison, contrast)
         stage = _FirstStage(rows, design, is_treated, weights, propensity, reweighted, contrast)
@@ -208,13 +214,12 @@ class DoublyRobust:
         design, weights, score = stage.design, stage.weights, stage.propensity
         residual = self._residual(cell, stage)
         centre = stage.reweighted @ residual
-        tilt = _through(
-            design, weights * score * (1 - score), stage.reweighted * (residual - centre)
-        )
+        own = centre if self._clip is None else 0.0  # what normalising the odds takes out
+        tilt = _through(design, weights * score * (1 - score), stage.reweighted * (residual - own))
         return stage.rows, (
             contrast * residual
             - contrast * stage.is_treated * (centre + average)
-            + stage.reweighted * centre
+            + stage.reweighted * own
             - weights * (stage.is_treated - score) * tilt
         )
 

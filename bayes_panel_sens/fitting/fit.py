@@ -195,9 +195,8 @@ class Fit(Result):
 
     def describe(self) -> str:
         """The fit in plain sentences."""
-        scope = "" if self.target == OVERALL else f" ({self.target})"
         text = (
-            f"{self.kind.title}{scope}: the {self.target.noun} on "
+            f"{self.kind.title}{self.scope}: the {self.target.noun} on "
             f"{self.panel.outcome_name} is {number(self.effect)}"
         )
         if interval := self.interval():
@@ -237,6 +236,16 @@ class Fit(Result):
     def kind(self) -> Estimator:
         """The estimator's record."""
         return self.solver.kind
+
+    @property
+    def scope(self) -> str:
+        """Such as `` (cohort 2004)``, if the effect is not the mean of all treated cells."""
+        parts = [] if self.target == OVERALL else [str(self.target)]
+        if lags := self.details.get("lags"):
+            parts.append(f"the mean of {lags} coefficients from adoption on")
+        if names := self.details.get("interactions"):
+            parts.append(f"only where {listing(names, most=3)} {'are' if names[1:] else 'is'} 0")
+        return f" ({', '.join(parts)})" if parts else ""
 
     @property
     def solution(self) -> Solution:

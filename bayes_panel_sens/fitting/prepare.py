@@ -159,6 +159,25 @@ def event_time_note(names: Sequence[str]) -> list[str]:
     ]
 
 
+def shows_interactions(treatment: np.ndarray) -> bool:
+    """Whether a regressor that is zero wherever this treatment is can be taken to vary the effect.
+
+    Among doses, a few cells without any show nothing.
+    """
+    untreated = treatment == 0
+    return bool(untreated.any() and (np.isin(treatment, (0, 1)).all() or untreated.mean() >= 0.1))
+
+
+def interaction_note(names: Sequence[str]) -> list[str]:
+    if not names:
+        return []
+    return [
+        f"The regression lets the effect vary with {listing(names)}, so the treatment's "
+        "coefficient is the effect where that is 0, and no average. For an average, leave it out, "
+        "or use imputation and aggregate."
+    ]
+
+
 class Adjustment:
     """The outcome less its covariates, with slopes from the untreated cells."""
 

@@ -20,3 +20,10 @@ def critical(level: float, df: Any = None) -> Any:
 def below(value: Any, df: float | None = None) -> Any:
     """The probability of an error below so many standard errors."""
     return special.ndtr(value) if df is None else special.stdtr(df, value)
+
+
+def freedom_of(quantile: float, level: float) -> float | None:
+    """The degrees of freedom for which ``critical`` is this quantile; None if it is the normal."""
+    if not quantile > critical(level, 1e7):
+        return None
+    return round(float(special.stdtridf((1 + level) / 2, quantile)), 3)

@@ -47,5 +47,7 @@ def without_each_donor(
     if not further:
         lost = np.count_nonzero(panel.observed[donors], axis=1)
         squares = squares * (panel.n_observed - lost) / (regression.df - lost + 1)
+    else:
+        squares = squares * fit.options.get("residual_ratio", 1.0)
     moments = np.vdot(cell_weights, alpha) + changes[1]
     return fit.effect + changes[0], np.sqrt(moments * np.where(squares > 0, squares, np.nan))

@@ -129,6 +129,7 @@ def on_panel(fit: Fit, representer: str, residual: str, population: str) -> tupl
         if regression.df < 1:
             raise _no_freedom("the fixed effects, covariates and representer")
         variance = float(_squares(regression, panel).sum()) / panel.n_observed
+        variance *= fit.options.get("residual_ratio", 1.0)  # a peer's, without some effects
     else:
         if not panel.untreated.any():
             raise PanelError(

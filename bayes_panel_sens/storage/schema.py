@@ -34,7 +34,7 @@ from ..forecast.evidence import Evidence
 from ..options import LINKS
 from ..panel.core import Panel
 from ..peers.donors import DonorWeighted
-from ..peers.results import OtherRegression
+from ..peers.regression_fits import MeanOfLags, MeanOfRegressionLags, OtherRegression
 from ..sensitivity.backtesting import Errors
 from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.event_study import EventStudy
@@ -44,6 +44,8 @@ _FIXED: dict[str, type[Weighted]] = {
     "weights": Weighted,
     "donor weights": DonorWeighted,
     "regression": OtherRegression,
+    "mean of lags": MeanOfLags,
+    "mean of regression lags": MeanOfRegressionLags,
 }
 _FIELDS: dict[type, str] = {
     Panel: "outcome adoption units periods covariates weights clusters outcome_name notes"

@@ -72,7 +72,8 @@ def _benchmarks(fit: Fit, rv: Robustness, given: Any) -> Benchmarks:
     """The user's own, or new ones on this scale."""
     if isinstance(given, Benchmarks):
         return given
-    cells = "all" if rv.residual == "regression" else "auto"
+    # Leads and lags take varying effects out of the residual, which one treatment dummy does not.
+    cells = "all" if rv.residual == "regression" and "lags" not in fit.details else "auto"
     defaults = {"representer": rv.representer, "outcome_cells": cells, "population": rv.population}
     return benchmark(fit, **{**defaults, **(given or {})})
 

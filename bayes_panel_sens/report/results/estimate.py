@@ -10,7 +10,6 @@ from ... import battery
 from ...display import label_text, level_text, number, span_text
 from ...errors import counted
 from ...fitting.fit import Fit
-from ...fitting.targets import OVERALL
 from ...options import PLACEBOS
 from ...panel.core import Panel
 from .. import plots
@@ -50,7 +49,7 @@ def who_and_when(panel: Panel) -> str:
 def effect_words(fit: Fit) -> str:
     """Such as ``the effect on cigsale``."""
     of = " of one unit of dose" if "doses" in fit.panel.design else ""
-    scope = "" if fit.target == OVERALL else f" ({fit.target})"
+    scope = fit.scope
     if fit.panel.window and not scope:
         units, periods = np.nonzero(fit.panel.treated)
         times = periods - fit.panel.adoption[units]
