@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..display import level_text, span_text
 from ..errors import PanelError, counted, listing
 from ..estimators import group_time
 from ..estimators.imputation import imputation
@@ -32,21 +33,30 @@ from .regressions import PeerRegression
 from .rows import OTHER_DATA, Rows
 
 _REBUILD = "Build the panel from the table, outcome and treatment that it used."
+_SURVEY = "It has survey weights. Give the same ones to the panel, as weights=."
+_POOLED_TERMS = 4
 
 Locate = Callable[[Panel, pd.DataFrame], Rows]
 
 
-def _kept(result: Any, name: str) -> Any:
-    """What newer versions keep of a fit's input, for aggregating later; None if it is not there."""
-    return getattr(getattr(result, "_aggregation_kit", None), "bookkeeping", {}).get(name)
+def _kept(result: Any) -> dict[str, Any]:
+    """What newer versions keep of a fit's input, for aggregating later."""
+    return getattr(getattr(result, "_aggregation_kit", None), "bookkeeping", {})
 
 
-def _freedom(result: Any, effect: float, se: float) -> float | None:
+def _with_its_interval(match: Match, result: Any) -> Match:
     """Its results name their degrees of freedom in several ways, so its interval must tell."""
-    low, high = getattr(result, "overall_conf_int", None) or getattr(result, "conf_int", (0, 0))
-    if not se > 0 or not np.isclose(high - effect, effect - low, rtol=1e-8, atol=0):
-        return None
-    return freedom_of((high - effect) / se, 1 - result.alpha)
+    ends = getattr(result, "overall_conf_int", None) or getattr(result, "conf_int", None)
+    if ends is None or not match.se > 0 or not np.isfinite(ends).all():
+        return match
+    below, above = match.effect - ends[0], ends[1] - match.effect
+    if np.isclose(below, above, rtol=1e-8, atol=0):
+        return replace(match, df=freedom_of(above / match.se, 1 - result.alpha))
+    note = (
+        f"Its own {level_text(1 - result.alpha)} interval, {span_text(ends)}, is not symmetric. "
+        "The intervals and the significance value here come from its standard error."
+    )
+    return replace(match, fit=replace(match.fit, notes=(*match.fit.notes, note)))
 
 
 def _with_clusters(panel: Panel, result: Any, data: pd.DataFrame | None, locate: Locate) -> Panel:
@@ -55,7 +65,7 @@ def _with_clusters(panel: Panel, result: Any, data: pd.DataFrame | None, locate:
     count = getattr(result, "n_clusters", None)
     if has_names([panel.units.name], [name]) or count == panel.shape[0]:
         return replace(panel, clusters=None)
-    for table in (data, _kept(result, "df"), panel.to_frame()):
+    for table in (data, _kept(result).get("df"), panel.to_frame()):
         if table is not None and has_names(table.columns, [name]):
             with suppress(PanelError):
                 clusters = get_column(table, name, "cluster").to_numpy()
@@ -135,13 +145,13 @@ def _why_different(panel: Panel, result: Any, covariates: Any, locate: Locate) -
             "It counts every period from its anticipation on in the effect. Build the panel "
             "without anticipation= and window=, which drop cells."
         )
-    if (table := _kept(result, "df")) is not None:
+    if (table := _kept(result).get("df")) is not None:
         with suppress(PanelError):
-            rows, outcome = locate(panel, table), table[_kept(result, "outcome")].to_numpy(float)
+            rows, outcome = locate(panel, table), table[_kept(result)["outcome"]].to_numpy(float)
             if cause := rows.other_outcome(outcome):
                 return cause
     if getattr(result, "survey_metadata", None) and panel.weights is None:
-        return "It has survey weights. Give them to the panel as weights=."
+        return _SURVEY
     if hasattr(result, "control_group"):
         if not getattr(result, "panel", True) or not panel.is_balanced:
             return (
@@ -164,9 +174,8 @@ def _why_different(panel: Panel, result: Any, covariates: Any, locate: Locate) -
 
 
 def _staggered(panel: Panel, result: Any, adjust: Any, locate: Locate) -> Match:
-    listed = None
-    if getattr(result, "_aggregation_kit", None) is not None:
-        listed = list(_kept(result, "covariates") or ())
+    kept = _kept(result)
+    listed = list(kept["covariates"] or ()) if "covariates" in kept else None
     if adjust is None and listed is not None:
         adjust = listed
         if lacking := [name for name in listed if not has_names(panel.covariates, [name])]:
@@ -187,7 +196,7 @@ def _staggered(panel: Panel, result: Any, adjust: Any, locate: Locate) -> Match:
                     yield partial(_from_moving_base, result, each, covariates)
 
     effect, se = result.overall_att, result.overall_se
-    match = Match(effect, se, nearest_fit(effect, attempts()), _freedom(result, effect, se))
+    match = Match(effect, se, nearest_fit(effect, attempts()))
     if match.agrees:
         return match
     cause = _why_different(panel, result, listed, locate)
@@ -222,23 +231,39 @@ def _pooled(panel: Panel, result: Any, covariates: Any) -> Match:
 def _two_by_two(panel: Panel, result: Any, adjust: Any) -> Match:
     """One class of result serves its pooled regression and its two-way one."""
     listed = [name for name in result.coefficients or () if name in panel.covariates]
-    df, variants = _freedom(result, result.att, result.se), list(_variants(panel, result))
+    variants = list(_variants(panel, result))
     choices = [listed] if listed and adjust is None else adjustments(panel, adjust)
     attempts = (partial(twfe, p, adjust=c, se="none") for p in variants for c in choices)
-    match = Match(result.att, result.se, nearest_fit(result.att, attempts), df)
+    match = Match(result.att, result.se, nearest_fit(result.att, attempts))
     has_its_rows = len(result.residuals) == match.fit.panel.n_observed
     if match.agrees and has_its_rows and match.fit.panel.weights is None:
         return replace(match, fit=with_own_residual(match.fit, np.mean(result.residuals**2)))
     if (
         pooled := _pooled(variants[-1], result, choices[0])
     ).agrees and "ATT" not in result.coefficients:
-        return replace(pooled, df=df)
+        return pooled
     cause = (
         "Neither the pooled nor the two-way regression gives it. If it had covariates, weights or "
         "further effects, give them to the panel, and name the covariates in adjust=. If not, the "
         "data differ."
     )
-    return replace(match, cause=cause)
+    if len(result.coefficients) == _POOLED_TERMS and "const" in result.coefficients:
+        cause = f"It is the plain pooled regression, so {OTHER_DATA}. {_REBUILD}"
+    return replace(match, cause=_SURVEY if result.survey_metadata else cause)
+
+
+def _synthetic(panel: Panel, result: Any) -> Match:
+    if hasattr(result, "time_weights"):
+        weights, name = (result.unit_weights, result.time_weights), "diff-diff's synthetic DiD"
+    else:
+        weights, name = (result.donor_weights, None), "diff-diff's synthetic control"
+    cause = (
+        "Either the data differ, or it adjusted for covariates, which its weights do not carry. "
+        f"{_REBUILD}"
+    )
+    is_resampled = getattr(result, "variance_method", "placebo") != "placebo"
+    fit = donor_fit(panel, *weights, name)
+    return Match(result.att, result.se, fit, cause=cause, needs_clusters=is_resampled)
 
 
 def match_diff_diff(
@@ -246,22 +271,11 @@ def match_diff_diff(
 ) -> Match:
     kind = type(result).__name__
     if kind in ("SyntheticDiDResults", "SyntheticControlResults"):
-        if kind == "SyntheticDiDResults":
-            fit = donor_fit(
-                panel, result.unit_weights, result.time_weights, "diff-diff's synthetic DiD"
-            )
-        else:
-            fit = donor_fit(panel, result.donor_weights, None, "diff-diff's synthetic control")
-        cause = (
-            "Either the data differ, or it adjusted for covariates, which its weights do not "
-            f"carry. {_REBUILD}"
-        )
-        is_resampled = getattr(result, "variance_method", "placebo") != "placebo"
-        df = _freedom(result, result.att, result.se)
-        return Match(result.att, result.se, fit, df, cause, needs_clusters=is_resampled)
-    panel = _with_clusters(panel, result, data, locate)
-    if kind == "DiDResults":
-        return _two_by_two(panel, result, adjust)
-    if kind in ("CallawaySantAnnaResults", "ImputationDiDResults", "TwoStageDiDResults"):
-        return _staggered(panel, result, adjust, locate)
-    raise PanelError(f"No estimator here matches diff-diff's {kind}. Use from_function.")
+        match = _synthetic(panel, result)
+    elif kind == "DiDResults":
+        match = _two_by_two(_with_clusters(panel, result, data, locate), result, adjust)
+    elif kind in ("CallawaySantAnnaResults", "ImputationDiDResults", "TwoStageDiDResults"):
+        match = _staggered(_with_clusters(panel, result, data, locate), result, adjust, locate)
+    else:
+        raise PanelError(f"No estimator here matches diff-diff's {kind}. Use from_function.")
+    return _with_its_interval(match, result)

@@ -78,14 +78,17 @@ def find_effect(peer: PeerRegression, rows: Rows) -> tuple[Effect, str]:
     """The treatment's coefficient or its lags; or else the nearest, and why that will not do."""
     design, treatment = peer.design[rows.matched].filter(list(peer.slopes.index)), rows.treatment
     nearest = str(design.sub(treatment, axis=0).abs().sum().idxmin())
-    differs = ~np.isclose(design[nearest], treatment)
-    if not differs.any():
+    if np.allclose(design[nearest], treatment):
         return Effect.of(peer, [nearest]), ""
     if lags := _lags(design, rows):
         return Effect.of(peer, lags), ""
+    centred = design - design.mean()
+    likeness = (treatment @ centred).abs() / np.maximum((centred**2).sum() ** 0.5, 1e-100)
+    nearest = str(likeness.idxmax())
+    count = counted(int((~np.isclose(design[nearest], treatment)).sum()), "row")
     return Effect.of(peer, [nearest]), (
         f"Its nearest regressor, {nearest!r}, is not the panel's treatment: they differ in "
-        f"{counted(int(differs.sum()), 'row')}. Build the panel with the treatment that it used."
+        f"{count}. Give both the same treatment, which is 0 in untreated rows."
     )
 
 
