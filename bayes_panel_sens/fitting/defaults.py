@@ -144,6 +144,13 @@ class Support:
         return methods
 
     def shortage(self, kind: str) -> str:
+        if self.treated.count < self.adopters:
+            return (
+                f"It rests on {counted(self.treated.count, 'treated ' + kind)}, and too few carry "
+                f"the weight on one side to resample. Placebos need stand-ins for all "
+                f"{self.adopters:,} treated {kind}s and two to spare, and {self.donors:,} are "
+                "never treated. Try effect_posterior."
+            )
         return (
             f"With {counted(self.treated.count, 'treated ' + kind)} and "
             f"{counted(self.donors, 'never-treated ' + kind)}, there are too few controls for "

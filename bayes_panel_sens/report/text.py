@@ -53,7 +53,7 @@ def reporting_set(analysis: Analysis) -> pd.DataFrame:
 
 def for_terminal(analysis: Analysis) -> str:
     table = [
-        textwrap.fill(f"{item:<22}{value}", 100, subsequent_indent=" " * 22)
+        textwrap.fill(f"{item:<21} {value}", 100, subsequent_indent=" " * 22)
         for item, value in analysis.to_frame().to_numpy()
     ]
     paragraphs = [textwrap.fill(line, 100) for line in analysis.describe().splitlines()]

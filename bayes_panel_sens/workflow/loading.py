@@ -36,6 +36,14 @@ def _as_spelled(name: str, frame: pd.DataFrame) -> Any:
     return match_name(name, frame.columns, "covariates") if known else name
 
 
+def column_for_subgroups(study: Mapping[str, Any]) -> str | None:
+    """The column that ``by`` names, if the panel is to hold it for that alone."""
+    data, by = study["data"], study.get("effects", {}).get("by")
+    lists = data.get("covariates"), data.get("unit"), study["estimator"].get("adjust"), "unit"
+    names = [name for each in lists for name in as_list(each)]
+    return None if by in (None, *BY_TIME) or has_names(names, [by]) else by
+
+
 def load_panel(study: Mapping[str, Any]) -> Panel:
     data = dict(study["data"])
     if "dataset" in data:
@@ -58,9 +66,7 @@ def load_panel(study: Mapping[str, Any]) -> Panel:
     if adjust != "all":  # a covariate to adjust for need not be named twice
         names = [*data.get("covariates", []), *as_list(adjust)]
         data["covariates"] = list(dict.fromkeys(_as_spelled(name, frame) for name in names))
-    by = study.get("effects", {}).get("by")
-    names = [*as_list(data.get("covariates")), *as_list(data.get("unit")), "unit"]
-    if by not in (None, *BY_TIME) and not has_names(names, [by]):  # nor need one for subgroups
+    if (by := column_for_subgroups(study)) is not None:
         data["covariates"] = [*as_list(data.get("covariates")), match_name(by, frame.columns, "by")]
     return (Panel.from_wide if wide else Panel.from_frame)(frame, **data)
 

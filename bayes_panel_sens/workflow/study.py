@@ -11,8 +11,9 @@ from ..analysis import Analysis
 from ..declaring import declared
 from ..errors import PanelError, nearest
 from ..options import OPTIONAL, SECTIONS
+from ..reading.names import has_names
 from .analyzing import analyze
-from .loading import donor_fit, load_panel
+from .loading import column_for_subgroups, donor_fit, load_panel
 
 Study = dict[str, Any]
 
@@ -84,14 +85,19 @@ def run_study(study: Study, source: Any = None, n_jobs: int | None = None) -> An
         source = donor_fit(study)
     estimator = dict(study["estimator"]) if source is None else {}
     source = load_panel(study) if source is None else source
+    panel, benchmarks = getattr(source, "panel", source), study["benchmarks"]
+    covariates = list(panel.variables)
+    if (by := column_for_subgroups(study)) is not None:  # which must not change the rest
+        covariates = [name for name in covariates if not has_names([name], [by])]
+        benchmarks = {"covariates": covariates, **benchmarks}
     if estimator.get("adjust") == "all":
-        estimator["adjust"] = list(source.covariates)
-        if not source.covariates:
+        estimator["adjust"] = covariates
+        if not covariates:
             raise PanelError("adjust is 'all', but no covariates are named. List them.")
     return analyze(
         source,
         estimator.pop("name", None),
-        benchmarks=study["benchmarks"],
+        benchmarks=benchmarks,
         thresholds=study["gates"],
         audits=study["audits"].get("run", "auto"),
         exclude=study["audits"].get("exclude"),

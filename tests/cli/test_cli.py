@@ -231,3 +231,30 @@ def test_the_posterior_has_flags_and_a_section(file, capsys, tmp_path):
     )
     found = as_json(capsys, "run", "study.toml", *QUICK)["effect_posterior"]
     assert (found["kappa"], found["size_prior"]) == ("HalfNormal(1)", "Gamma(2, 1)")
+
+
+def test_subgroups_leave_the_overall_analysis_as_it_is(file, capsys):
+    frame = pd.read_csv(file).assign(kind=lambda f: (f.state % 2).map({0: "even", 1: "odd"}))
+    frame.to_csv(file, index=False)
+    command = ["analyze", file, *COLUMNS, "--cohort", "g", "--estimator", "imputation", *QUICK]
+    command += ["--covariates", "x", "--adjust", "all", "--replications", 20]
+    whole, split = as_json(capsys, *command), as_json(capsys, *command, "--by", "kind")
+    assert (split["paragraph"], split["benchmarks"]) == (whole["paragraph"], whole["benchmarks"])
+    even, odd = (row["effect"] for row in split["effects_by"])
+    gap = as_json(capsys, *command, "--by", "kind", "--difference", "odd,even", "--null", -1)
+    assert (gap["effect"], gap["null"]) == (pytest.approx(odd - even), -1)
+
+
+def test_a_study_file_with_absent_rows_and_a_difference(file, capsys, tmp_path):
+    frame = pd.read_csv(file).assign(y=lambda f: f.y.clip(lower=0))
+    frame[(frame.y > 0) | (frame.time == 2000)].to_csv(file, index=False)
+    (tmp_path / "study.toml").write_text(
+        '[data]\nfile = "panel.csv"\nunit = "unit"\ntime = "time"\noutcome = "y"\ncohort = "g"\n'
+        'absent = 0\n[estimator]\nname = "group_time"\n[scale]\nnull = 1\n'
+        '[effects]\nby = "cohort"\ndifference = [2004, 2006]\n'
+    )
+    panel = bps.Panel.from_frame(frame, unit="unit", time="time", outcome="y", cohort="g")
+    cohorts = bps.aggregate(bps.group_time(panel), "cohort")
+    rv = bps.robustness(bps.difference(cohorts[2004], cohorts[2006]), null=1)
+    found = as_json(capsys, "run", "study.toml", *QUICK)
+    assert found["rv_nullification"] == pytest.approx(rv.nullification)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, fit, random_frame
+from helpers import COLUMNS, ROOT, fit, random_frame
 
 import bayes_panel_sens as bps
 
@@ -220,3 +220,15 @@ def test_refusals():
     assert bps.difference(groups[1], again[0]).effect == pytest.approx(
         groups[1].effect - groups[0].effect
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["30 and 30, varying effects", "8 and 8, gaps", "2 noisy and 2", "Two cohorts of 8"]
+)
+def test_coverage(name, monkeypatch):
+    """Some of the benchmark's designs, with room for the error of 150 replications."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    from subgroup_coverage import measured
+
+    assert min(measured(name, 150)[1][:3]) > 0.9

@@ -34,7 +34,7 @@ def _worst(rv: Robustness, r2_outcome: Any, r2_alpha: Any = None) -> Any:
 
 
 def _survival(rv: Robustness) -> str:
-    return survival(rv).removeprefix("the ").capitalize()
+    return survival(rv).removeprefix("the ").removeprefix("estimate ").capitalize()
 
 
 def _show_multiples(

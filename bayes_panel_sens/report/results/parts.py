@@ -36,7 +36,7 @@ class Told(Telling):
             if row["se"] > 0:
                 interval = f"interval {span_text((row['low'], row['high']))}"
             rv = number(min(row["rv_nullification"], row["refit_rv_nullification"]), 3)
-            rows[f"Effect, {row['target']} "] = f"{number(row['effect'])}, {interval}, RV {rv}"
+            rows[f"Effect, {row['target']}"] = f"{number(row['effect'])}, {interval}, RV {rv}"
         if (rest := len(self.table) - _MOST_ROWS) > 0:
             rows["..."] = f"{counted(rest, 'more effect')} in the report and the JSON"
         return rows
