@@ -1,6 +1,6 @@
 """Coverage of the default intervals of a subgroup's effect and of a difference, by simulation.
 
-Arguments: replications (400), workers (2), and then names of designs (all). The effect is 1 in
+Arguments: replications (1000), workers (2), and then names of designs (all). The effect is 1 in
 group 0 and 2 in group 1. Each row is for group 1 less group 0, unless it names another difference.
 """
 
@@ -111,7 +111,7 @@ def measured(name, replications):
 
 
 if __name__ == "__main__":
-    replications, workers = map(int, [*sys.argv[1:3], *(400, 2)[len(sys.argv) - 1 :]])
+    replications, workers = map(int, [*sys.argv[1:3], *(1000, 2)[len(sys.argv) - 1 :]])
     names = sys.argv[3:] or list(DESIGNS)
     found = Parallel(workers)(delayed(measured)(name, replications) for name in names)
     print("| Treated units | Method | Subgroup | Difference | Its posterior | Warned |")

@@ -30,6 +30,12 @@ def _per_unit(panel: Panel, values: np.ndarray, name: str) -> np.ndarray:
     return high if panel.row_counts is None else np.array([float(f"{v:.12g}") for v in high])
 
 
+def _label(value: float) -> Any:
+    """A whole number as such, and one that was stored in single precision as it was written."""
+    is_single = not value.is_integer() and float(np.float32(value)) == value
+    return float(str(np.float32(value))) if is_single else tidy(value)
+
+
 def _coded(panel: Panel, name: str) -> tuple[np.ndarray, list[Any]]:
     """Each treated unit's place among the labels, or NaN; and those labels."""
     if name in panel.categories:
@@ -43,10 +49,10 @@ def _coded(panel: Panel, name: str) -> tuple[np.ndarray, list[Any]]:
     if len(known) > _MOST_FRACTIONS and (known % 1).any():
         raise PanelError(
             f"{name!r} has {len(known):,} values among the treated units, so it is a measurement "
-            "and names no subgroups. Cut it into a few first, as pd.qcut(..., labels=False) does."
+            "and names no subgroups. Cut it into a few first, as pd.qcut does."
         )
     codes = np.where(np.isnan(values), np.nan, np.searchsorted(known, values))
-    return codes, [tidy(each) for each in known.tolist()]
+    return codes, [_label(each) for each in known.tolist()]
 
 
 def subgroups(panel: Panel, name: str) -> dict[Any, Target]:

@@ -38,9 +38,10 @@ class Target:
         if self.units is not None:
             return f"unit {label_text(self.units[0])}"
         if self.cohort is not None and self.period is not None:
-            return f"ATT({self.cohort}, {self.period})"
+            return f"ATT({label_text(self.cohort)}, {label_text(self.period)})"
         parts = {"cohort": self.cohort, "period": self.period, "event time": self.event_time}
-        return ", ".join(f"{k} {v}" for k, v in parts.items() if v is not None) or "overall"
+        named = [f"{name} {label_text(at)}" for name, at in parts.items() if at is not None]
+        return ", ".join(named) or "overall"
 
     @property
     def noun(self) -> str:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..display import label_text
 from ..errors import PanelError, counted, listing
 from ..options import Layout
 from .grid import name_cells
 from .labels import distinct
 from .table import Table
+from .time.periods import Timeline
+from .time.skipped import before_gaps, skipped_periods
 
 _UNKNOWN = -1
 
@@ -45,6 +49,23 @@ class Completed(Table):
             self.cohorts = np.append(codes, codes[latest]), self.cohorts[1]
         self.flat = np.append(self._cells, self._added)
         self.unit_of_row, self.is_grid = self.flat // self.shape[1], False
+
+    def _timeline(self, time: pd.Series, values: list[Any]) -> tuple[Timeline, np.ndarray]:
+        """With the periods in which no unit has a row."""
+        timeline, at = super()._timeline(time, values)
+        is_stated = self.layout.period_order is not None or time.dtype == "category"
+        if not is_stated and (skipped := skipped_periods(timeline)):
+            timeline, at = super()._timeline(time, [*values, *skipped])
+            self.notes.append(
+                f"No unit has a row in {listing(map(label_text, skipped))}, which absent= fills "
+                "too. If that has no data, give it a row for each unit, with an empty outcome."
+            )
+        if gaps := before_gaps(timeline):
+            self.notes.append(
+                f"The periods jump after {listing(map(label_text, gaps))}, and absent= adds none "
+                "there. If those skipped had that outcome in every unit, give each one row."
+            )
+        return timeline, at[: len(values)]
 
     def _neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """For each cell, its unit's nearest given row up to it, and from it on."""
@@ -97,11 +118,18 @@ class Completed(Table):
             return
         before, after = (each.flat[self._added] for each in self._neighbours())
         earlier = np.where(before == _UNKNOWN, 0.0, values[before])
-        if (unsure := (after != _UNKNOWN) & (earlier != values[after])).any():
+        unsure = (after != _UNKNOWN) & (earlier != values[after])
+        # A unit whose rows stop while it is untreated may have adopted when another did.
+        on = np.nan_to_num(self.spread(values)) != 0
+        latest = on.argmax(axis=1).max()
+        unsure |= (
+            (after == _UNKNOWN) & (earlier == 0) & (self._cells[before] % self.shape[1] < latest)
+        )
+        if unsure.any():
             raise PanelError(
-                f"With absent=, treatment {name!r} is unknown in {self._name(unsure)}: it changes "
-                "somewhere between the unit's rows. Say when treatment starts with cohort=, or "
-                "with treated_units= and start=."
+                f"With absent=, treatment {name!r} is unknown in {self._name(unsure)}: the unit's "
+                "rows do not show when it changes, or whether. Say when treatment starts with "
+                "cohort=, or with treated_units= and start=."
             )
         if (open_ended := (after == _UNKNOWN)).any():
             units = self.units[np.unique(self._added[open_ended] // self.shape[1])]
@@ -133,4 +161,4 @@ class Completed(Table):
             note += f", {outside:,} of them before a unit's first one or after its last"
         if self._blanks:
             return f"{note}."
-        return f"{note}. A unit or period with no row at all is not in the panel."
+        return f"{note}. A unit with no row at all is not in the panel."

@@ -173,6 +173,8 @@ def category_labels(column: pd.Series, source: Provenance) -> list[str] | None:
     """
     if column.dtype.kind != "O":
         return None
+    if isinstance(levels := getattr(column.dtype, "categories", None), pd.IntervalIndex):
+        return [str(each) for each in levels]  # from pd.cut
     values = distinct(column)[1]
     if not values or not all(isinstance(value, str) for value in values):
         return None

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -205,8 +206,11 @@ def _staggered(panel: Panel, result: Any, adjust: Any, locate: Locate) -> Match:
     return replace(match, cause=cause)
 
 
-def _pooled(panel: Panel, result: Any, covariates: Any) -> Match:
-    """The regression on the treated group, the periods after adoption and their product."""
+def _pooled(panel: Panel, result: Any, covariates: Any, absorbed: str | None) -> Match:
+    """The regression on the treated group, the periods after adoption and their product.
+
+    It may have ``absorbed`` the effects of the units or of the periods.
+    """
     units, periods = np.nonzero(panel.observed)
     columns = {
         "treatment": panel.treatment[units, periods],
@@ -223,6 +227,7 @@ def _pooled(panel: Panel, result: Any, covariates: Any) -> Match:
         design=pd.DataFrame(columns),
         slopes=pd.Series({"treatment": result.att}),
         covariance=np.array([[result.se**2]]),
+        factors={absorbed: {"unit": units, "time": periods}[absorbed]} if absorbed else {},
     )
     rows = Rows(panel, keys, "unit", "time", panel.weight_by_cell[units, periods])
     return match_regression(peer, rows, None)
@@ -238,16 +243,19 @@ def _two_by_two(panel: Panel, result: Any, adjust: Any) -> Match:
     has_its_rows = len(result.residuals) == match.fit.panel.n_observed
     if match.agrees and has_its_rows and match.fit.panel.weights is None:
         return replace(match, fit=with_own_residual(match.fit, np.mean(result.residuals**2)))
-    if (
-        pooled := _pooled(variants[-1], result, choices[0])
-    ).agrees and "ATT" not in result.coefficients:
-        return pooled
+    is_pooled = len(result.coefficients) == _POOLED_TERMS and "const" in result.coefficients
+    if match.agrees and not is_pooled:
+        return match
+    rows = variants[-1] if panel.row_counts is None else variants[0]
+    for absorbed, covariates in product((None, "unit", "time"), choices):
+        if (other := _pooled(rows, result, covariates, absorbed)).agrees:
+            return other
     cause = (
-        "Neither the pooled nor the two-way regression gives it. If it had covariates, weights or "
-        "further effects, give them to the panel, and name the covariates in adjust=. If not, the "
-        "data differ."
+        "Neither the pooled regression gives it, nor one with unit or period effects. If it had "
+        "covariates, weights or further effects, give them to the panel. Covariates that differ "
+        "between the rows of a cell cannot be taken over. Otherwise the data differ."
     )
-    if len(result.coefficients) == _POOLED_TERMS and "const" in result.coefficients:
+    if is_pooled:
         cause = f"It is the plain pooled regression, so {OTHER_DATA}. {_REBUILD}"
     return replace(match, cause=_SURVEY if result.survey_metadata else cause)
 

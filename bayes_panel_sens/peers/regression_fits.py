@@ -183,6 +183,11 @@ def _two_stage(peer: PeerRegression, rows: Rows, effect: Effect, adjust: Any) ->
         "It does not keep its first stage. Give the panel that stage's covariates, name them in "
         "adjust=, and give any further fixed effects as absorb=."
     )
+    if len(np.unique(rows.cells)) < len(rows.cells):
+        cause += (
+            " A covariate that differs between the rows of a cell, as a person's traits do, cannot "
+            "be taken over: fit it without that, or on a table of cell means."
+        )
     if len(covariates := others.columns[others.any()]):
         cause = f"Its second stage has {listing(covariates)} too. Keep covariates to the first."
     return Match(effect.value, effect.se, fit, peer.df, cause, _TWO_STAGE_TOLERANCE)

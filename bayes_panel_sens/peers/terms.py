@@ -10,11 +10,14 @@ import pandas as pd
 
 from ..errors import PanelError, counted, listing
 from ..fitting.prepare import shows_interactions
+from ..numerics.many_way import is_nested
 from .regressions import PeerRegression
 from .rows import Rows
 
 #: Fewer dummies than this stay covariates.
 _LEAST_DUMMIES = 3
+#: So many dummies in a row are a fixed effect, and not leads beside an interaction.
+_MANY_DUMMIES = 10
 
 
 @dataclass(frozen=True)
@@ -32,31 +35,54 @@ class Effect:
         return cls(names, float(peer.slopes.iloc[at].mean()), variance**0.5)
 
 
-def only_when_treated(design: pd.DataFrame, treatment: np.ndarray) -> list[str]:
-    """The regressors that are zero in every untreated row, and not in all the others."""
+def _term_of(name: str) -> str:
+    """A regressor's name without its levels."""
+    return re.sub(r"\[.*?\]|::[^:]*", "", name)
+
+
+def _only_when_treated(design: pd.DataFrame, rows: Rows) -> list[str]:
+    """The regressors that are zero in every untreated row, but no unit's or period's dummy."""
     nonzero = design != 0
-    return list(design.columns[nonzero.any() & ~nonzero[treatment == 0].any()])
+    return [
+        name
+        for name in design.columns[nonzero.any() & ~nonzero[rows.treatment == 0].any()]
+        if not any(is_nested(at, design[name].to_numpy()) for at in (rows.units, rows.periods))
+    ]
 
 
-def interactions(design: pd.DataFrame, treatment: np.ndarray, term: str) -> list[str]:
+def interactions(design: pd.DataFrame, rows: Rows, term: str) -> list[str]:
     """The regressors that let the effect vary. Its coefficient holds where they are zero."""
-    names = only_when_treated(design, treatment)
-    if shows_interactions(treatment):
-        return names
-    return [name for name in names if term in re.split(r"[:*\s]+", name)]
+    names = _only_when_treated(design, rows)
+    if not shows_interactions(rows.treatment):
+        return [name for name in names if term in re.split(r"[:*\s]+", name)]
+    # One level of a fixed effect or of trends may be treated throughout.
+    for family, members in families(design).items():
+        is_term = family == _term_of(members[0]) or len(members) >= _MANY_DUMMIES
+        if is_term and (design.loc[rows.treatment == 0, members] != 0).any(axis=None):
+            names = [name for name in names if name not in members]
+    return names
 
 
 def _lags(design: pd.DataFrame, rows: Rows) -> list[str]:
     """Those that share out the treated rows by event time. Raises if they share them otherwise."""
     treatment, panel = rows.treatment, rows.source
-    names = [
+    dummies = [
         name
-        for name in only_when_treated(design, treatment)
+        for name in _only_when_treated(design, rows)
         if np.allclose(design[name], treatment * (design[name] != 0))
     ]
-    inside = design[names].to_numpy() != 0
-    if len(names) < 2 or inside.sum(axis=1).max() > 1:
+    by_term = [
+        [name for name in members if name in dummies] for members in families(design).values()
+    ]
+    disjoint = [
+        names
+        for names in (dummies, *by_term)
+        if len(names) > 1 and (design[names] != 0).sum(axis=1).max() == 1
+    ]
+    if not disjoint:
         return []
+    names = max(disjoint, key=lambda each: np.count_nonzero(design[each]))
+    inside = design[names].to_numpy() != 0
     if not rows.follows_event_time(inside @ np.arange(1, len(names) + 1)):
         raise PanelError(
             f"This fit splits the effect among {len(names)} coefficients "
@@ -123,7 +149,7 @@ def families(design: pd.DataFrame) -> dict[str, list[str]]:
     """The regressors, with those of one formula term or of one run of dummies kept together."""
     named: dict[str, list[str]] = {}
     for name in design.columns:
-        named.setdefault(re.sub(r"\[.*?\]|::[^:]*", "", name), []).append(name)
+        named.setdefault(_term_of(name), []).append(name)
     found = {family: names for family, names in named.items() if len(names) > 1}
     for run in _runs(design[[names[0] for names in named.values() if len(names) == 1]]):
         if len(run) >= _LEAST_DUMMIES:

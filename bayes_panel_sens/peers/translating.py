@@ -25,7 +25,7 @@ class Translation:
         self.design = peer.design[rows.matched]
         self._others = self.design.drop(columns=effect.names)
         estimated = self._others.filter(peer.slopes.index)
-        self.interactions = interactions(estimated, rows.treatment, effect.names[0])
+        self.interactions = interactions(estimated, rows, effect.names[0])
         self._families = families(self._others.drop(columns=self.interactions))
 
     @cached_property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,11 @@ def _part(parts: Aggregates, label: Any) -> Fit:
     by_text = {label_text(each): fit for each, fit in parts.items()}
     if label in parts:
         return parts[label]
-    if label_text(label) not in by_text:
-        raise PanelError(f"There is no {parts.by} {label!r} to compare. {nearest(label, by_text)}")
-    return by_text[label_text(label)]
+    if label_text(label) in by_text:
+        return by_text[label_text(label)]
+    with suppress(TypeError, ValueError, KeyError):
+        return parts[float(label)]
+    raise PanelError(f"There is no {parts.by} {label!r} to compare. {nearest(label, by_text)}")
 
 
 def compared(parts: Aggregates, labels: Sequence[Any]) -> Fit:

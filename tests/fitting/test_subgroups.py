@@ -232,3 +232,11 @@ def test_coverage(name, monkeypatch):
     from subgroup_coverage import measured
 
     assert min(measured(name, 150)[1][:3]) > 0.9
+
+
+def test_labels_are_as_the_user_wrote_them():
+    frame = frame_with_groups()
+    frame = frame.assign(size=pd.cut(frame.w, [0, 1.5, 3]), rate=(frame.odd / 10).astype("float32"))
+    whole = bps.imputation(panel_of(frame, covariates=["size", "rate"]), se="none")
+    assert list(bps.aggregate(whole, "size")) == ["(0.0, 1.5]", "(1.5, 3.0]"]
+    assert list(bps.aggregate(whole, "rate")) == [0, 0.1]

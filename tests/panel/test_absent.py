@@ -70,6 +70,39 @@ def test_a_treatment_column_must_show_when_it_changes():
     assert "is taken to stay as it is" in panel.describe()
 
 
+def test_a_unit_whose_rows_stop_may_have_adopted():
+    frame = sales()
+    with pytest.raises(bps.PanelError, match="treatment 'd' is unknown in 7 cells"):
+        built(frame[(frame.unit != "u000") | (frame.d == 0)], treatment="d", absent=0)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        range(14),
+        pd.period_range("2020-01", periods=14, freq="M"),
+        pd.date_range("2020-03-22", periods=14, tz="Europe/Berlin"),
+        pd.date_range("2020-03-22", periods=14, freq="W").strftime("%Y-%m-%d"),
+        pd.date_range("2020-03-22", periods=14).date,
+    ],
+)
+def test_a_period_in_which_nobody_sold(labels):
+    frame = sales().assign(y=lambda f: f.y * (f.time != 2009))
+    frame["time"] = frame.time.map(dict(zip(range(2000, 2014), labels, strict=True)))
+    layout = {"treatment": "group", "start": labels[7]}
+    panel, whole = built(frame[frame.y > 0], absent=0, **layout), built(frame, **layout)
+    np.testing.assert_array_equal(panel.outcome, whole.outcome)
+    assert panel.periods.tolist() == whole.periods.tolist()
+    assert "No unit has a row in" in panel.describe()
+
+
+def test_many_skipped_periods_are_named_and_not_filled():
+    frame = sales()
+    panel = built(frame[~frame.time.isin([2002, 2003, 2010])], cohort="g", absent=0)
+    assert panel.shape[1] == 11
+    assert "The periods jump after 2001, 2009" in panel.describe()
+
+
 def test_columns_that_cannot_be_filled():
     frame = sales()
     sold = frame[frame.y > 0]

@@ -100,3 +100,24 @@ def test_each_refusal_has_its_own_cause():
         with pytest.raises(bps.PanelError, match=cause) as refusal:
             bps.from_result(panel, result)
         assert "other data" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(("missing", "covariates"), [(0.1, None), (0, ["x"])])
+def test_unit_effects_with_one_dummy_for_the_later_periods(missing, covariates):
+    import diff_diff
+
+    frame = table((4,) * 20, missing=missing)
+    model = diff_diff.TwoWayFixedEffects()
+    result = model.fit(frame, "y", "group", "post", "unit", covariates=covariates)
+    fit = bps.from_result(plain(frame, treatment=None, cohort="g"), result)
+    assert fit.interval() == pytest.approx(result.conf_int)
+
+
+def test_the_pooled_two_by_two_on_persons():
+    import diff_diff
+
+    persons = table((4,) * 20).sample(1500, replace=True, random_state=0).reset_index(drop=True)
+    persons["y"] += np.random.default_rng(0).normal(size=len(persons))
+    result = diff_diff.DifferenceInDifferences().fit(persons, "y", "group", "post")
+    panel = plain(persons, treatment=None, cohort="g", collapse="mean")
+    assert bps.from_result(panel, result).effect == pytest.approx(result.att)

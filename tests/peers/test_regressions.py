@@ -307,3 +307,23 @@ def test_each_refusal_has_its_own_cause():
     for other in (frame.assign(y=2 * frame.y), frame[frame.unit != "u030"]):
         with pytest.raises(bps.PanelError, match="made on other data"):
             bps.from_result(plain(other), result)
+
+
+@pytest.mark.parametrize("effects", ["C(time)", "C(cell)", "C(time) + C(unit):I(time - 2004)"])
+def test_dummies_that_are_treated_throughout_are_no_interactions(effects):
+    frame = table((0,) * 3 + (3,) * 8 + (5,) * 8 + (6,) * 8).query("g > 0")
+    frame = frame.assign(cell=frame.odd * 10_000 + frame.time, binned=frame.e.clip(-2, 1))
+    result = ols(f"y ~ d + C(unit) + {effects}", frame)
+    assert "only where" not in bps.from_result(plain(frame), result).describe()
+    result = ols(f"y ~ C(binned, Treatment(-1)) + C(unit) + {effects}", frame)
+    fit = bps.from_result(plain(frame), result)
+    assert fit.effect == pytest.approx(result.params.filter(regex=r"binned.*T\.[01]").mean())
+    assert "only where" not in fit.describe()
+
+
+def test_leads_and_lags_beside_an_interaction():
+    frame = table()
+    result = pyfixest("y ~ i(e, ref=-1) + d:odd | unit + time", frame)
+    fit = bps.from_result(plain(frame), result)
+    assert fit.effect == pytest.approx(result.coef().filter(regex=r"e::\d").mean())
+    assert "from adoption on, only where d:odd is 0" in fit.describe()

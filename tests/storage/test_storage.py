@@ -159,6 +159,18 @@ def test_format_4_as_each_stack_wrote_it(stack, tmp_path):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_format_5_as_each_stack_wrote_it(stack, tmp_path):
+    loaded = bps.load(ROOT / "tests" / "saved" / f"format_5_{stack}")
+    assert loaded.versions["pymc"].startswith(stack[-1])
+    assert str(loaded.fit.target) == "income = poor less income = rich"
+    assert (loaded.robustness.null, loaded.effect_posterior.is_difference) == (0.05, True)
+    again = loaded.fit.refit(loaded.fit.panel)
+    assert again.effect == pytest.approx(loaded.fit.effect) == pytest.approx(-0.1406, abs=1e-4)
+    assert "The parts of the effect" in loaded.to_html()
+    assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_earlier_save_says_how_to_get_its_posterior(version):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_{version}_pymc5")
