@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -196,6 +197,7 @@ class GroupTime(CellSolution):
                 used[np.setdiff1d(cell.treated, self._robust.kept(cell).treated), period] = False
         return used
 
+    @cached_property
     def cell_effects(self) -> np.ndarray:
         effects, outcome = np.zeros(self.panel.shape), self._outcome
         if self._robust is None:
@@ -262,7 +264,7 @@ class GroupTime(CellSolution):
             if cells is None:
                 own = self._treated.scores(shares, self._effects - average)
             else:
-                own = np.einsum("it,it->i", cells, self._cell_effects - average)
+                own = np.einsum("it,it->i", cells, self.cell_effects - average)
             return own - self._others.scores(shares)
         scores = np.zeros(self.panel.shape[0])
         for group, period in np.argwhere(shares > 0):

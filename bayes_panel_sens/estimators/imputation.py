@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -59,6 +60,7 @@ class Imputation(CellSolution):
     def weights(self, target: Target) -> np.ndarray:
         return self.weights_of(self.cell_shares(target))
 
+    @cached_property
     def cell_effects(self) -> np.ndarray:
         return self._deviations
 

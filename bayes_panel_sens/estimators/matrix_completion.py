@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -155,6 +156,7 @@ class Completion(CellSolution):
     def weights(self, target: Target) -> np.ndarray:
         return self.cell_shares(target)
 
+    @cached_property
     def cell_effects(self) -> np.ndarray:
         return self._deviations()
 

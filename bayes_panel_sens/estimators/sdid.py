@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -209,6 +210,7 @@ class Synthetic(CellSolution):
     def _unit_gaps(self, block: _Block) -> np.ndarray:
         return self._outcome[block.rows] - block.units.weights @ self._controls
 
+    @cached_property
     def cell_effects(self) -> np.ndarray:
         effects = np.zeros(self.panel.shape)
         for block in self._blocks:

@@ -134,9 +134,10 @@ class CellSolution(Solution):
         if target.is_plain:
             return self.combined(self.shares(target))
         parts = [(sign, *self._behind(term)) for sign, term in target.terms()]
-        effects = self._cell_effects
+        effects = self.cell_effects
         return float(sum(sign * np.vdot(shares, effects[rows]) for sign, rows, shares in parts))
 
+    @cached_property
     def cell_effects(self) -> np.ndarray:
         """Units x periods: the effects that ``table`` averages. Any number will do elsewhere."""
         raise PanelError("This estimator has no effects of single units to average or compare.")
@@ -144,10 +145,6 @@ class CellSolution(Solution):
     def check_split(self) -> str:
         """What to know if a subgroup holds only a part of a cohort. Raises if that cannot be."""
         return ""
-
-    @cached_property
-    def _cell_effects(self) -> np.ndarray:
-        return self.cell_effects()
 
     @cached_property
     def cell_mass(self) -> np.ndarray:

@@ -15,7 +15,9 @@ from ..errors import PanelError, listing
 from ..numerics.quantiles import critical
 
 #: The first pyfixest that keeps a formula which can be evaluated again.
-OLDEST_PYFIXEST = "0.50"
+_OLDEST_PYFIXEST = "0.50"
+#: What it calls its fits by least squares.
+_PYFIXEST_METHODS = ("feols", "twfe", "saturated", "did2s")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ def _pyfixest_design(kept: dict[str, Any]) -> pd.DataFrame:
     except (ImportError, AttributeError, KeyError) as error:
         raise PanelError(
             f"This version of pyfixest keeps its design in another way ({error}). Versions "
-            f"{OLDEST_PYFIXEST} to 0.60 are known to work. Fit it with one of those, or give the "
+            f"{_OLDEST_PYFIXEST} to 0.60 are known to work. Fit it with one of those, or give the "
             "same specification to Panel.from_frame and twfe."
         ) from None
     return pd.DataFrame(np.asarray(design, dtype=float), columns=_names(design.columns))
@@ -94,7 +96,7 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
             f"This {type(result).__name__} holds several estimations ({listing(models, most=3)}). "
             "Give one of them, such as result.fetch_model(0)."
         )
-    if kept.get("_method") not in ("feols", "twfe", "saturated", "did2s") or kept.get("_is_iv"):
+    if kept.get("_method") not in _PYFIXEST_METHODS or kept.get("_is_iv"):
         raise _not_least_squares(result)
     if (rows := kept.get("_data")) is None:
         raise PanelError(
