@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -62,8 +63,9 @@ def _covariate(table: Table, given: Any) -> tuple[str, dict[str, np.ndarray], st
         return name, {name: values}, None
     if words := as_words(table.layout.missing):
         column = column.mask(is_missing_word(column, words))
-    text = column.astype("string").str.strip()
-    labels = [label for label in labels if label in set(text.dropna().unique())]
+    text = column.astype("string").str.strip().str.normalize("NFC")  # an accent has two spellings
+    used = set(text.dropna().unique())
+    labels = [each for each in dict.fromkeys(normalize("NFC", k) for k in labels) if each in used]
     if column.name == table.units.name or not 2 <= len(labels) <= MOST_LEVELS:
         raise PanelError(
             f"Covariate {column.name!r} must hold numbers, or be a category with 2 to "

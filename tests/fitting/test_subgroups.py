@@ -240,3 +240,6 @@ def test_labels_are_as_the_user_wrote_them():
     whole = bps.imputation(panel_of(frame, covariates=["size", "rate"]), se="none")
     assert list(bps.aggregate(whole, "size")) == ["(0.0, 1.5]", "(1.5, 3.0]"]
     assert list(bps.aggregate(whole, "rate")) == [0, 0.1]
+    accented = np.where(frame.time < 2003, "Qu\u00e9bec", "Que\u0301bec")
+    whole = bps.imputation(panel_of(frame.assign(kind=np.where(frame.odd, accented, "Ohio"))))
+    assert list(bps.aggregate(whole, "kind", se="none")) == ["Ohio", "Qu\u00e9bec"]
