@@ -144,7 +144,7 @@ class Support:
         return methods
 
     def shortage(self, kind: str) -> str:
-        if self.treated.count < self.adopters:
+        if self.treated.count < self.adopters and self.donors < self.adopters + 2:
             return (
                 f"It rests on {counted(self.treated.count, 'treated ' + kind)}, and too few carry "
                 f"the weight on one side to resample. Placebos need stand-ins for all "

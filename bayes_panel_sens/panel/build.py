@@ -37,7 +37,9 @@ def _outcome(table: Table) -> tuple[str, np.ndarray]:
 def _counts_without_zeros(table: Table) -> bool:
     """Whether the outcome is always positive and comes near zero, as sales or events do."""
     values = table.by_row(table.layout.outcome, "outcome")[1]
-    return bool(0 < np.nanmin(values) <= max(1.0, 0.1 * np.nanmean(values)))
+    values = values[~np.isnan(values)]
+    near = 0.1 * values.mean() if values.max() > 100 else 0.0  # so not for shares and percents
+    return bool(0 < values.min() <= (near if (values % 1).any() else max(near, 1.0)))
 
 
 def _missing_note(table: Table, observed: np.ndarray) -> list[str]:
