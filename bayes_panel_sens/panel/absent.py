@@ -34,9 +34,9 @@ class Completed(Table):
     """
 
     def __init__(self, frame: pd.DataFrame, layout: Layout, blanks: bool) -> None:
-        self._added = np.empty(0, dtype=int)
+        self._added, self._blanks = np.empty(0, dtype=int), blanks
         super().__init__(frame, layout)
-        self._blanks, self._cells = blanks, self.flat
+        self._cells = self.flat
         #: Units x periods: each cell's row in the table as it was given.
         self._row_of = np.full(self.shape, _UNKNOWN)
         self._row_of.flat[self._cells] = np.arange(len(self._cells))
@@ -53,6 +53,8 @@ class Completed(Table):
     def _timeline(self, time: pd.Series, values: list[Any]) -> tuple[Timeline, np.ndarray]:
         """With the periods in which no unit has a row."""
         timeline, at = super()._timeline(time, values)
+        if self._blanks:  # a wide table states its periods
+            return timeline, at
         is_stated = self.layout.period_order is not None or time.dtype == "category"
         if not is_stated and (skipped := skipped_periods(timeline)):
             timeline, at = super()._timeline(time, [*values, *skipped])

@@ -177,13 +177,9 @@ def _why_different(panel: Panel, result: Any, covariates: Any, locate: Locate) -
 def _staggered(panel: Panel, result: Any, adjust: Any, locate: Locate) -> Match:
     kept = _kept(result)
     listed = list(kept["covariates"] or ()) if "covariates" in kept else None
-    if adjust is None and listed is not None:
+    lacking = [name for name in listed or () if not has_names(panel.covariates, [name])]
+    if adjust is None and not lacking:  # otherwise the panel may have them under other names
         adjust = listed
-        if lacking := [name for name in listed if not has_names(panel.covariates, [name])]:
-            raise PanelError(
-                f"This fit adjusts for {listing(lacking)}, which the panel lacks. Give it that as "
-                "covariates=."
-            )
 
     def attempts() -> Iterator[Callable[[], Fit]]:
         for each in _variants(panel, result):
@@ -201,7 +197,9 @@ def _staggered(panel: Panel, result: Any, adjust: Any, locate: Locate) -> Match:
     if match.agrees:
         return match
     cause = _why_different(panel, result, listed, locate)
-    if listed is not None and set(covariate_names(panel, adjust)) != set(listed):
+    if lacking:
+        cause = f"It adjusts for {listing(lacking)}, which the panel lacks. Add it to covariates=."
+    elif listed is not None and set(covariate_names(panel, adjust)) != set(listed):
         cause = f"It adjusts for {listing(listed) or 'nothing'}. Leave adjust= out."
     return replace(match, cause=cause)
 

@@ -123,6 +123,10 @@ def test_the_blanks_of_a_wide_table():
     wide = frame[frame.y > 0].pivot(index="unit", columns="time", values="y")
     panel = bps.Panel.from_wide(wide, treated_units=["u000"], start=2007, absent=0)
     np.testing.assert_array_equal(panel.outcome, built(frame, cohort="g").outcome)
+    skipping = bps.Panel.from_wide(
+        wide.drop(columns=2003), treated_units=["u000"], start=2007, absent=0
+    )
+    assert skipping.shape == (25, 13)
 
 
 def test_notes_and_refusals_name_it():

@@ -121,3 +121,9 @@ def test_the_pooled_two_by_two_on_persons():
     result = diff_diff.DifferenceInDifferences().fit(persons, "y", "group", "post")
     panel = plain(persons, treatment=None, cohort="g", collapse="mean")
     assert bps.from_result(panel, result).effect == pytest.approx(result.att)
+
+
+def test_covariates_that_the_panel_calls_otherwise():
+    frame = table()
+    result = staggered("ImputationDiD", frame.assign(price=frame.x), ["price"])
+    assert bps.from_result(plain(frame), result).adjusted == ("x",)
