@@ -39,9 +39,13 @@ def pyfixest(formula, frame, **options):
 
 
 def ols(formula, frame, **options):
+    """Without redundant dummies, with which statsmodels' solution depends on the machine."""
     import statsmodels.formula.api as smf
 
-    return smf.ols(formula, frame).fit(**options)
+    model = smf.ols(formula, frame)
+    ranks = [np.linalg.matrix_rank(model.exog[:, : k + 1]) for k in range(model.exog.shape[1])]
+    redundant = np.array(model.exog_names)[np.diff(ranks, prepend=0) == 0]
+    return smf.ols(formula, frame, drop_cols=list(redundant) or None).fit(**options)
 
 
 def partial_r2_value(t, df):
