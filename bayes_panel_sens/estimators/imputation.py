@@ -90,8 +90,8 @@ class Imputation(CellSolution):
         return changes.moves, changes.variances
 
     def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
-        if target.is_plain:
-            return clustered(self.panel, self._scores(weights))
+        if not target.between:
+            return clustered(self.panel, self._scores(weights, target))
         parts = [sign * self._scores(self.weights(term), term) for sign, term in target.terms()]
         return clustered(self.panel, np.sum(parts, axis=0))
 

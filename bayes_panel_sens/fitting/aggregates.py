@@ -106,10 +106,10 @@ def _by_time(solution: CellSolution, by: str, pre: bool) -> dict[Any, Target]:
     return targets
 
 
-def _cautions(solution: CellSolution, target: Target) -> list[str]:
-    """What to know if the target holds some units of a cohort and not the others."""
+def _cautions(solution: CellSolution, *targets: Target) -> list[str]:
+    """What to know if a target holds some units of a cohort and not the others."""
     panel = solution.panel
-    for _, term in target.terms():
+    for term in (term for target in targets for _, term in target.terms()):
         members = term.members(panel)
         if np.isin(panel.adoption[~members], panel.adoption[members]).any():
             return list(filter(None, [solution.check_split()]))
@@ -149,7 +149,7 @@ def _by_units(fit: Fit, solution: CellSolution, column: str | None, se: str | No
         notes.append(
             f"{column} is missing for {counted(sizes[None][0], 'treated unit')}: key None."
         )
-    notes += dict.fromkeys(note for each in fits for note in _cautions(solution, each.target))
+    notes += _cautions(solution, *(each.target for each in fits))
     warn(notes)
     return Aggregates(column or "unit", dict(zip(sizes, fits, strict=True)), sizes, tuple(notes))
 

@@ -18,6 +18,7 @@ MANY, MANY_EFFECTIVE = 20, 15
 MOST_JACKKNIFED = 500
 #: With fewer clusters in effect on a side, a formula or a bootstrap gets a warning.
 FEW_EFFECTIVE = 10
+_WARNED_BELOW = dict.fromkeys(["analytic", "bootstrap", "given"], FEW_EFFECTIVE) | {"jackknife": 5}
 #: Below so many degrees of freedom, a method's interval takes a t quantile.
 _T_BELOW = {"analytic": 30, "jackknife": 14, "bootstrap": 14, "placebo": 14}
 #: Scaled placebos are ratios of noisy numbers and share their donors, so they count for no more.
@@ -159,10 +160,7 @@ class Support:
 
     def caution(self, method: str, solution: Solution) -> str:
         """What to know before trusting this method here; empty if nothing."""
-        least = {"analytic": FEW_EFFECTIVE, "bootstrap": FEW_EFFECTIVE, "jackknife": 5}.get(
-            method, 0
-        )
-        if self.effective < least - 1e-9:
+        if self.effective < _WARNED_BELOW.get(method, 0) - 1e-9:
             return (
                 f"The effective number of clusters on one side of the comparison is only "
                 f"{number(self.effective, 2)}, so the {method} interval may be far too narrow."

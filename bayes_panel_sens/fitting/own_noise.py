@@ -170,10 +170,9 @@ class OwnNoise:
         """The variance of the steps of each real treated unit, or of its stand-in."""
         rows = panel.ever_treated
         noise, freedom = step_noise(_residuals(panel, self._adjusted)[rows])
-        labels = panel.units if panel.stands_for is None else panel.stands_for
         variances = np.full(self._panel.shape[0], np.nan)
         known = np.where(freedom > 0, panel.without_dust(noise**0.5) ** 2, np.nan)
-        variances[self._panel.units.get_indexer(labels[rows])] = known
+        variances[self._panel.units.get_indexer(panel.roles[rows])] = known
         return variances[self._panel.ever_treated]
 
     def _by_cohort(self, panel: Panel) -> np.ndarray:

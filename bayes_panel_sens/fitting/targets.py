@@ -71,8 +71,7 @@ class Target:
         """For each unit, false if a subgroup leaves it out. Stand-ins count as whom they play."""
         if self.units is None:
             return np.ones(panel.shape[0], dtype=bool)
-        labels = panel.units if panel.stands_for is None else panel.stands_for
-        return labels.isin(self.units)
+        return panel.roles.isin(self.units)
 
     def selects(self, panel: Panel, starts: np.ndarray) -> np.ndarray:
         """Cohorts x periods, true where the target looks."""

@@ -225,6 +225,11 @@ class Grid:
         return list(self.absorbed) if self.trend is None else [*self.absorbed, "unit trends"]
 
     @property
+    def roles(self) -> pd.Index:
+        """Each unit's label, or for a placebo's stand-in that of the unit that it plays."""
+        return self.units if self.stands_for is None else self.stands_for
+
+    @property
     def variables(self) -> dict[str, tuple[str, ...]]:
         """The covariates as the user named them, each with its columns: a category has several."""
         homes = {column: name for name, columns in self.categories.items() for column in columns}
@@ -253,6 +258,9 @@ class Grid:
     def without_cells(self, cells: np.ndarray) -> Self:
         """The panel with these cells missing. Nothing is checked."""
         return replace(self, outcome=np.where(cells, np.nan, self.outcome))
+
+    def without_further_effects(self) -> Self:
+        return replace(self, absorbed={}, strata=None, trend=None)
 
     def _grids_at(self, index: Any) -> dict[str, Any]:
         """Every field that is units x periods, indexed."""

@@ -100,7 +100,7 @@ def _variants(panel: Panel, result: Any) -> Iterator[Panel]:
     panels = [panel]
     if panel.further_effects or panel.weights is not None:
         weights = panel.weights if getattr(result, "survey_metadata", None) else None
-        panels.append(replace(panel, weights=weights, absorbed={}, strata=None, trend=None))
+        panels.append(replace(panel.without_further_effects(), weights=weights))
     if (periods := getattr(result, "anticipation", 0)) and not panel.anticipation:
         for each in panels:
             with suppress(PanelError):

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..display import number
 from ..errors import PanelError
-from ..fitting.defaults import FEW_EFFECTIVE, Support
+from ..fitting.defaults import Support
 from ..fitting.fit import Fit
 from ..fitting.inference import Inference
 from ..fitting.targets import OVERALL
 from ..panel.core import Panel
-from ..sensitivity.scale import on_panel
+from ..sensitivity.scale import on_panel, population_of
 
 #: For a fit that does not list its covariates, every choice among so many is tried.
 _MOST_GUESSED = 4
@@ -64,20 +64,17 @@ class Match:
 def _caution(fit: Fit) -> str:
     support = Support.of(fit.solution, OVERALL)
     kind = "unit" if fit.panel.clusters is None else "cluster"
-    if support.effective >= FEW_EFFECTIVE - 1e-9:
+    if not (caution := support.caution("given", fit.solution)):
         return ""
     fix = "Compare the effect's posterior."
     if fit.solution.portable:
         fix = "Compare fit.refit(fit.panel, se='auto')."
     if support.treated.count == 1:
-        return (
+        caution = (
             f"Only one {kind} is treated. A clustered or robust standard error cannot measure its "
-            f"noise, so the given interval may be far too narrow. {fix}"
+            "noise, so the given interval may be far too narrow."
         )
-    return (
-        "The effective number of clusters on one side of the comparison is only "
-        f"{number(support.effective, 2)}, so the given interval may be far too narrow. {fix}"
-    )
+    return f"{caution} {fix}"
 
 
 def nearest_fit(effect: float, attempts: Iterable[Callable[[], Fit]]) -> Fit:
@@ -106,8 +103,7 @@ def adjustments(panel: Panel, adjust: Any) -> list[Any]:
 
 def with_own_residual(fit: Fit, variance: float) -> Fit:
     """A two-way fit, on the scale of a regression that has its weights and another residual."""
-    population = "cells" if fit.panel.weights is None else "weighted"
-    ratio = variance / on_panel(fit, "fitted", "regression", population)[1]
+    ratio = variance / on_panel(fit, "fitted", "regression", population_of(fit, None))[1]
     if abs(ratio - 1) < 1e-6:
         return fit
     note = (

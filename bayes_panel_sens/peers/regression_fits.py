@@ -175,9 +175,12 @@ def _two_stage(peer: PeerRegression, rows: Rows, effect: Effect, adjust: Any) ->
 
     panels = [panel]
     if panel.further_effects:
-        panels.append(replace(panel, absorbed={}, strata=None, trend=None))
+        panels.append(panel.without_further_effects())
     choices = adjustments(panel, adjust)
     fit = nearest_fit(effect.value, (partial(attempt, p, c) for p in panels for c in choices))
+    match = Match(effect.value, effect.se, fit, peer.df, tolerance=_TWO_STAGE_TOLERANCE)
+    if match.agrees:
+        return match
     others = design.filter(peer.slopes.index).drop(columns=effect.names)[rows.treatment != 0]
     cause = rows.other_outcome(peer.outcome) or (
         "It does not keep its first stage. Give the panel that stage's covariates, name them in "
@@ -190,7 +193,7 @@ def _two_stage(peer: PeerRegression, rows: Rows, effect: Effect, adjust: Any) ->
         )
     if len(covariates := others.columns[others.any()]):
         cause = f"Its second stage has {listing(covariates)} too. Keep covariates to the first."
-    return Match(effect.value, effect.se, fit, peer.df, cause, _TWO_STAGE_TOLERANCE)
+    return replace(match, cause=cause)
 
 
 def match_regression(peer: PeerRegression, rows: Rows, adjust: Any) -> Match:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..numerics.fixed_effects import is_rounding
+from ..numerics.groups import adding_by
 from ..numerics.many_way import is_nested
 from ..panel.core import Panel
 from .regressions import PeerRegression
@@ -63,7 +64,7 @@ class Translation:
 
     def sample(self) -> Panel:
         """The panel on the regression's rows, with its weights and clusters."""
-        panel = replace(self.rows.sample(), absorbed={}, strata=None, trend=None)
+        panel = self.rows.sample().without_further_effects()
         return self.rows.clustered(panel, self.peer.clusters)
 
     def specification(self) -> tuple[Panel, list[str]]:
@@ -127,9 +128,7 @@ class Translation:
         lags = self.design[self.effect.names].to_numpy(float)
         columns = np.hstack([self._others.to_numpy(float), lags[:, 1:] - lags[:, :1]])
         blocks = [sparse.csr_array(columns)]
-        for name in self.peer.factors:
-            codes = self._factors[name]
-            blocks.append(sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes))))
+        blocks += [adding_by(self._factors[name]).T for name in self.peer.factors]
         controls = sparse.diags_array(np.sqrt(self.rows.weights)) @ sparse.hstack(blocks)
         lengths = np.sqrt(controls.multiply(controls).sum(axis=0))
         return controls @ sparse.diags_array(1 / np.maximum(lengths, 1e-300))
