@@ -22,6 +22,7 @@ from ..fitting.prepare import (
 from ..fitting.solution import Estimates, Solution, clustered, cohort_means
 from ..fitting.targets import Target
 from ..numerics.downdates import without_each_unit
+from ..numerics.dummies import DummyRegression, WithDummies
 from ..numerics.fixed_effects import REDUNDANT, Regression
 from ..numerics.many_way import is_nested, with_periods
 from ..options import COMMON, Fitting
@@ -149,7 +150,8 @@ class TwoWayRegression(Solution):
         elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None]
         cells = panel.followed & panel.ever_treated[:, None]
         times = np.unique(elapsed[cells])
-        check_size("An event-study regression", len(times) * cells.size, _MOST_VALUES, "values")
+        size = len(times) * (len(times) + sum(panel.shape))
+        check_size("An event-study regression", size, _MOST_VALUES, "values")
         # The last period before adoption is the reference. Unit trends need more than one, and
         # take the earlier half of the leads too.
         leads = np.flatnonzero(times < 0)
@@ -160,34 +162,30 @@ class TwoWayRegression(Solution):
         treatment = panel.treatment
         mean_doses = treatment.sum(axis=1) / np.maximum(panel.treated.sum(axis=1), 1)
         coming = 1.0 if panel.doses is None else mean_doses[:, None]
-        dummies = {
-            f"\0{time}": (cells & (elapsed == time)) * (treatment if time >= 0 else coming)
-            for time in times
-        }
-        # The covariates come last, so that one of them gives way if it repeats the dummies.
-        covariates = complete_covariates(panel, self.adjusted)
-        regression = Regression(panel.fixed_effects(panel.followed), dummies | covariates)
-        is_kept = np.array([name in regression.names for name in dummies])
-        lost, times = times[~is_kept], times[is_kept]
-        effects = regression.coefficients(panel.filled_outcome)[: len(times)]
+        codes = np.where(cells & np.isin(elapsed, times), np.searchsorted(times, elapsed), -1)
+        values = np.where(elapsed >= 0, treatment, coming)
+        dummies = WithDummies(panel.fixed_effects(panel.followed), codes, values)
+        regression = DummyRegression(dummies, complete_covariates(panel, self.adjusted))
+        lost, times = np.delete(times, dummies.kept), times[dummies.kept]
+        effects = regression.coefficients(panel.filled_outcome)
         if not detailed:
             return Estimates(times, effects)
 
-        notes = event_time_note([name for name in regression.redundant if name in covariates])
+        notes = event_time_note(regression.controls.redundant)
         if len(lost):
             notes.append(
                 f"The fixed effects absorb event time {listing(lost)}. The other effects may be "
                 "measured from there too, and not from the reference alone."
             )
-        residual = regression.residual(panel.filled_outcome)
+        residual = regression.controls.residual(panel.filled_outcome)
         shares, scores, loads = np.zeros((3, len(times), panel.shape[0]))
-        for at, pick in enumerate(np.eye(len(regression.names))[: len(times)]):
-            weights = regression.cell_weights(pick)
-            shares[at] = np.sum(panel.weight_by_cell, axis=1, where=cells & (elapsed == times[at]))
+        for at, code in enumerate(dummies.kept):
+            weights = regression.cell_weights(at)
+            shares[at] = np.sum(panel.weight_by_cell, axis=1, where=codes == code)
             scores[at] = np.einsum("it,it->i", weights, residual)
             loads[at] = np.einsum("it,it->i", weights, panel.per_weight(weights))
         shares /= shares.sum(axis=1, keepdims=True)
-        scores *= self._correction(len(regression.names)) ** 0.5
+        scores *= self._correction(len(times) + len(regression.controls.names)) ** 0.5
         return Estimates(times, effects, shares, scores, loads, tuple(notes))
 
 

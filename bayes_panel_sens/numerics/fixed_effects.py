@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -73,6 +74,15 @@ class FixedEffects:
         result = self.residual(values)
         return result * np.sqrt(self.weights) if self.is_weighted else result
 
+    def explained(self, weighted: Any) -> np.ndarray:
+        """The weighted inner products of the surfaces that are fitted to some variables.
+
+        ``weighted`` is a sparse COO array of cells x variables, times the cells' weights. A solver
+        gives the surfaces' ``coordinates`` in an orthonormal basis.
+        """
+        coordinates = self._solver.coordinates(weighted)
+        return coordinates.T @ coordinates
+
     def connected(self) -> np.ndarray:
         """True in the cells where the mask's cells settle the surface."""
         return self._solver.connected()
@@ -100,6 +110,16 @@ def squares_before(values: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, in
     return squares, int(ends.sum() - len(ends) - lengths[-1] + 1)
 
 
+class Projection(Protocol):
+    """What a ``Regression`` needs of its fixed effects."""
+
+    mask: np.ndarray
+    weights: np.ndarray
+    rank: int
+
+    def residual(self, values: np.ndarray) -> np.ndarray: ...
+
+
 class Regression:
     """Weighted least squares on fixed effects and named units x periods variables.
 
@@ -107,7 +127,7 @@ class Regression:
     listed in ``redundant``.
     """
 
-    def __init__(self, effects: FixedEffects, variables: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, effects: Projection, variables: Mapping[str, np.ndarray]) -> None:
         self.effects = effects
         self.names: list[str] = []
         self.redundant: list[str] = []

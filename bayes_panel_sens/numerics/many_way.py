@@ -87,6 +87,19 @@ class ManyWay:
         target -= self._of_units(by_unit)
         target -= (self._levels @ effects).reshape(target.shape)
 
+    def coordinates(self, weighted: Any) -> np.ndarray:
+        from scipy import sparse
+
+        count = len(self._weights)
+        own = sparse.bsr_array((self._basis @ self._roots, np.arange(count), np.arange(count + 1)))
+        by_unit = (own.tocsr().T @ weighted).toarray()
+        reduced = (self._levels.T @ weighted).toarray() - self._crossed @ by_unit
+        by_block = [
+            linalg.lapack.dtrtrs(factor, reduced[levels], trans=1)[0]
+            for levels, factor in self._blocks
+        ]
+        return np.vstack([by_unit, *by_block])
+
     def connected(self) -> np.ndarray:
         """A surface of random effects comes back where the cells settle it, and only there."""
         rng, shape = np.random.default_rng(0), self._weights.shape

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
@@ -51,6 +53,22 @@ class TwoWay:
         result = linalg.blas.dgemm(-1.0, left, right, 1.0, target.T, overwrite_c=True)
         if not np.shares_memory(result, target):
             target[...] = result.T
+
+    def coordinates(self, weighted: Any) -> np.ndarray:
+        count = weighted.shape[1]
+
+        def sums(places: np.ndarray, size: int) -> np.ndarray:
+            totals = np.bincount(places * count + weighted.col, weighted.data, size * count)
+            return totals.reshape(size, count)
+
+        shape = self._tall.T.shape if self._flipped else self._tall.shape
+        by_unit, by_period = map(sums, np.unravel_index(weighted.row, shape), shape)
+        long, short = (by_period, by_unit) if self._flipped else (by_unit, by_period)
+        parts = [long * np.sqrt(self._inverse)[:, None]]
+        if self._factor is not None:
+            reduced = short - (self._tall.T * self._inverse) @ long
+            parts.append(linalg.solve_triangular(self._factor[0], reduced[self._free], trans="T"))
+        return np.vstack(parts)
 
     def connected(self) -> np.ndarray:
         if self._free.sum() == len(self._free) - 1 and self._inverse.all():

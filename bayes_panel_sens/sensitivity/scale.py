@@ -36,10 +36,8 @@ def regression_on(panel: Panel, cells: np.ndarray, fit: Fit, *further: np.ndarra
 def _squares(regression: Regression, panel: Panel) -> np.ndarray:
     """Each unit's weighted sum of squared residuals."""
     residual = regression.residual(panel.filled_outcome)
-    effects = regression.effects
-    return np.einsum(
-        "it,it->i", effects.weights * residual if effects.is_weighted else residual, residual
-    )
+    weighted = residual if panel.weights is None else regression.effects.weights * residual
+    return np.einsum("it,it->i", weighted, residual)
 
 
 def _untreated_squares(fit: Fit, population: str) -> tuple[np.ndarray, int]:
