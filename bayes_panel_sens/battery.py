@@ -12,29 +12,35 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from . import catalogue
+from . import catalogue, costs
 from .bayes import studies
 from .bayes.route_b import RouteB
 from .errors import PanelError
 from .fitting.aggregates import aggregate
 from .fitting.fit import Fit
-from .fitting.resampling import Placebos
+from .fitting.inference import Inference
+from .fitting.resampling import SCHEMES, Placebos, Scheme
 from .fitting.targets import OVERALL
 from .options import PLACEBOS, Auditing
 from .sensitivity import audits
 from .sensitivity import event_study as events
+from .sensitivity.event_errors import default_scheme
 from .sensitivity.leaving_out import has_closed_form
 from .sensitivity.robustness import Robustness
 
-#: An audit is quick if it costs at most this many cells of a linear refit: about two seconds.
-_QUICK_CELLS = 50_000_000
-#: Those that referees ask for first may cost so many times as much.
-_FIRST_ASKED = 5
-#: A refit counts as at least this many cells.
-_LEAST_CELLS = 30_000
-#: The most placebos to run where the standard error does not come from them.
-_FEW_PLACEBOS = 50
-_TOO_SLOW = "Slow at this size. Ask for it with audits=True (--audits all)."
+#: What an audit may cost, and what the analysis may then have cost in all, in quick steps.
+Allowance = tuple[float, float]
+_ORDINARY, _FIRST_ASKED, _ESSENTIAL = (1, 4.5), (5, 6), (10, np.inf)
+#: An audit that costs this share of a quick step runs in any case.
+_TRIFLING = 0.1
+#: Past the first cost, in quick steps, an event study takes fewer draws; past the second, none.
+_ALL_DRAWS, _ANY_DRAWS = 2.5, 4
+#: A refit with its robustness value, in refits.
+_WITH_SCALE = 1.7
+#: The number of random draws where the fit's own would be slow, or it has none.
+_FEW_DRAWS = 50
+_ASK = "Ask for it with audits=True (--audits all)."
+_TOO_SLOW = f"Slow at this size. {_ASK}"
 
 #: An audit's cost in refits, and the function that makes its table. None if it does not apply.
 Plan = tuple[float, Callable[[], pd.DataFrame]] | None
@@ -46,13 +52,13 @@ class Audit:
     title: str
     caption: str
     plan: Callable[[Battery], Plan]
-    allowance: float
+    allowance: Allowance
 
 
 AUDITS: dict[str, Audit] = {}
 
 
-def audit(title: str, caption: str = "", allowance: float = 1) -> Callable[..., Audit]:
+def audit(title: str, caption: str = "", allowance: Allowance = _ORDINARY) -> Callable[..., Audit]:
     """Declare the audit that a function plans. The function's name is that of its table."""
 
     def declare(plan: Callable[[Battery], Plan]) -> Audit:
@@ -77,6 +83,9 @@ class Battery:
         self.event_study: events.EventStudy | None = None
         self.tables: dict[str, pd.DataFrame] = {}
         self.skipped: dict[str, str] = {}
+        self.refit_cost = costs.refit(fit)
+        #: The cost so far, in refits.
+        self._spent = costs.before_audits(fit) / self.refit_cost
 
     def insist(self, audit: Audit) -> None:
         """Run an audit that the user asked for: whatever it costs, and its errors are raised."""
@@ -93,41 +102,54 @@ class Battery:
             if name in self.tables or (plan := audit.plan(self)) is None:
                 continue
             refits, make_table = plan
-            if self.options.run == "auto" and self._is_slow(refits, audit.allowance):
+            if self._is_slow(refits, audit.allowance):
                 self.skipped[name] = _TOO_SLOW
                 continue
+            self._spent += refits
             try:
                 self.tables[name] = make_table()
             except PanelError as error:
                 self.skipped[name] = str(error)
 
-    def _is_slow(self, refits: float, allowance: float) -> bool:
-        fit = self.fit
-        cells = fit.panel.outcome.size * fit.kind.refit_cost * (1 + len(fit.adjusted) / 2)
-        if fit.kind.learns_weights:
-            cells *= len(fit.panel.cohort_starts) ** 0.5
-        if fit.panel.further_effects or (fit.adjusted and not fit.kind.removes_covariates):
-            cells *= 10
-        cells = max(cells, _LEAST_CELLS)
-        if not fit.kind.is_built_in:  # each refit needs a new representer, at two calls for a cell
-            cells *= 2 * fit.panel.n_observed
-        return refits * cells > allowance * _QUICK_CELLS and fit.solution.portable
+    @property
+    def quick_refits(self) -> float:
+        """How many refits are quick. Where all audits are asked for, any number is."""
+        is_limited = self.options.run == "auto" and self.fit.solution.portable
+        return costs.QUICK / self.refit_cost if is_limited else np.inf
+
+    def _is_slow(self, refits: float, allowance: Allowance) -> bool:
+        own, in_all = (each * self.quick_refits for each in allowance)
+        return refits > max(min(own, in_all - self._spent), _TRIFLING * self.quick_refits)
+
+    @property
+    def thrifty(self) -> Fit:
+        """The fit, for steps that choose their own standard errors: they pass over slow ones."""
+        made = len(self.fit.inference.draws)
+        most = max(self.quick_refits, made if self.fit.solver.shares(made) else 0)
+        return replace(self.fit, request=replace(self.fit.request, most_refits=most))
+
+    def new_refits(self, scheme: Scheme) -> int:
+        """How many of these refits have not been made already."""
+        is_same = SCHEMES.get(self.fit.inference.method) is type(scheme)
+        return 0 if is_same and self.fit.solver.shares(scheme.size) else scheme.size
 
     def effects_by(self, by: str) -> pd.DataFrame:
-        parts = aggregate(self.fit, by, pre=self.fit.kind.pseudo_effects)
+        parts = aggregate(self.thrifty, by, pre=self.fit.kind.pseudo_effects)
         return audits.compare(parts, level=self.rv.level, **self.scale)
 
     @cached_property
-    def for_placebos(self) -> tuple[Fit, int]:
-        """The fit to run placebos of, and their number: zero if the design has none."""
-        fit = self.fit
-        if fit.inference.method not in PLACEBOS:
-            replications = min(fit.request.replications, _FEW_PLACEBOS)
-            fit = replace(fit, request=replace(fit.request, replications=replications))
+    def for_placebos(self) -> tuple[Fit, Placebos | None]:
+        """The fit to run placebos of, and those placebos if the design has any."""
+        fit = self.fit if self.fit.inference.method in PLACEBOS else _with_few_draws(self.fit)
         try:
-            return fit, Placebos(fit.panel, fit.request.replications, self.seed).size
+            return fit, Placebos(fit.panel, fit.request.replications, self.seed)
         except PanelError:
-            return fit, 0
+            return fit, None
+
+
+def _with_few_draws(fit: Fit) -> Fit:
+    replications = min(fit.request.replications, _FEW_DRAWS)
+    return replace(fit, request=replace(fit.request, replications=replications))
 
 
 @audit("Other estimators", "With default options, on the cells and covariates of this fit.")
@@ -146,24 +168,61 @@ def estimators(on: Battery) -> Plan:
         table = pd.concat([this.assign(note="this fit"), others], ignore_index=True)
         return table.drop(columns=["se", "rv_significance", "df"], errors="ignore")
 
-    return (400 / on.fit.kind.refit_cost, compared) if on.is_whole_built_in else None
+    return (
+        (400 * on.fit.panel.outcome.size / on.refit_cost, compared)
+        if on.is_whole_built_in
+        else None
+    )
 
 
-@audit("By time since adoption", "Each effect has its own robustness value.", _FIRST_ASKED)
+def _event_errors(on: Battery) -> tuple[Fit, float, str]:
+    """The fit to take an event study's standard errors from, their cost, and what was spared."""
+    each = costs.event_study(on.fit) / on.refit_cost
+
+    def refits(fit: Fit) -> float:
+        try:
+            scheme = default_scheme(fit)
+        except PanelError:  # which the event study will raise in its turn
+            return 0
+        return 0 if scheme is None else scheme.size * each + on.new_refits(scheme)
+
+    whole, fewer = refits(on.fit), refits(thinned := _with_few_draws(on.fit))
+    if whole <= _ALL_DRAWS * on.quick_refits:
+        return on.fit, whole, ""
+    if fewer > _ANY_DRAWS * on.quick_refits:
+        bare = replace(on.fit, inference=Inference("none"))
+        return bare, 0, f"A standard error for each effect is slow at this size. {_ASK}"
+    if fewer == whole:  # the draws are not random
+        return on.fit, whole, ""
+    note = (
+        f"To save time, these standard errors come from {_FEW_DRAWS} of the "
+        f"{on.fit.request.replications} draws. For all, use audits=True (--audits all)."
+    )
+    return thinned, fewer, note
+
+
+@audit("By time since adoption", "Each effect has its own robustness value.", _ESSENTIAL)
 def event_study(on: Battery) -> Plan:
-    def by_event_time() -> pd.DataFrame:
-        on.event_study = study = events.event_study(on.fit, level=on.rv.level)
-        return on.effects_by("event_time") if on.fit.kind.splits else study.table
+    if not on.is_whole_built_in:
+        return None
+    fit, refits, note = _event_errors(on)
 
-    refits = on.fit.panel.shape[1] + 2 * len(on.fit.inference.draws)
-    return (refits, by_event_time) if on.is_whole_built_in else None
+    def by_event_time() -> pd.DataFrame:
+        study = events.event_study(fit, level=on.rv.level)
+        on.event_study = replace(study, notes=(*study.notes, note)) if note else study
+        return on.effects_by("event_time") if fit.kind.splits else study.table
+
+    # The weights of each later period's effect cost about as much as one cohort's robustness value.
+    later = fit.panel.shape[1] - fit.panel.cohort_starts[0]
+    weights = later * (_WITH_SCALE - 1) * costs.refit(fit, one_cohort=True) / on.refit_cost
+    return refits + weights, by_event_time
 
 
 @audit("Placebo paths", "The same fit, with untreated units in the place of the treated.")
 def placebo_paths(on: Battery) -> Plan:
-    fit, count = on.for_placebos
-    if count and on.is_whole_built_in:
-        return count / 2, partial(audits.placebo_paths, fit, n_jobs=on.n_jobs)
+    fit, scheme = on.for_placebos
+    if scheme and on.is_whole_built_in:
+        return on.new_refits(scheme), partial(audits.placebo_paths, fit, n_jobs=on.n_jobs)
     return None
 
 
@@ -180,7 +239,7 @@ def rmspe_ratios(on: Battery) -> Plan:
 def cells(on: Battery) -> Plan:
     if on.fit.kind.pseudo_effects and on.fit.target == OVERALL:
         panel = on.fit.panel
-        return len(panel.cohort_starts) * panel.shape[1], partial(on.effects_by, "cell")
+        return 1.5 * len(panel.cohort_starts) * panel.shape[1], partial(on.effects_by, "cell")
     return None
 
 
@@ -190,7 +249,7 @@ def leave_cohort_out(on: Battery) -> Plan:
         return None
     se = "auto" if on.fit.inference.method == "analytic" else "none"
     options = {"se": se, "level": on.rv.level, **on.refitting}
-    return cohorts, partial(audits.leave_cohort_out, on.fit, **options)
+    return _WITH_SCALE * cohorts, partial(audits.leave_cohort_out, on.thrifty, **options)
 
 
 @audit("Without blocks of donors")
@@ -205,16 +264,17 @@ def leave_one_out(on: Battery) -> Plan:
     adoption = on.fit.panel.adoption
     if len(donors := np.flatnonzero(adoption == adoption.max())) < 2:
         return None
-    refits = 10 if has_closed_form(on.fit, on.rv, donors) else len(donors)
+    refits = 10 if has_closed_form(on.fit, on.rv, donors) else _WITH_SCALE * len(donors)
     return refits, partial(audits.leave_one_out, on.fit, **on.refitting)
 
 
 @audit("Placebo assignments", "Robustness values where there is no effect.", _FIRST_ASKED)
 def placebos(on: Battery) -> Plan:
-    fit, count = on.for_placebos
-    if count and fit.solution.portable:
+    fit, scheme = on.for_placebos
+    if scheme and fit.solution.portable:
         options = {name: value for name, value in on.refitting.items() if name != "null"}
-        return count, partial(audits.placebos, fit, **options)
+        refits = on.new_refits(scheme) + (_WITH_SCALE - 1) * scheme.size
+        return refits, partial(audits.placebos, fit, **options)
     return None
 
 
@@ -245,7 +305,7 @@ def concentration(on: Battery) -> Plan:
 def finite_differences(on: Battery) -> Plan:
     if on.fit.kind.learns_weights and on.fit.kind.is_built_in:
         options = {"directions": 40, "seed": on.seed, "n_jobs": on.n_jobs, **on.scale}
-        return options["directions"], partial(audits.finite_differences, on.fit, **options)
+        return 2 * options["directions"], partial(audits.finite_differences, on.fit, **options)
     return None
 
 

@@ -248,6 +248,12 @@ class GroupTime(CellSolution):
             weights[rows, self._bases[group]] -= shares[group, period] * contrast
         return weights
 
+    def clusters_behind(self, target: Target) -> np.ndarray:
+        if self._robust is not None or not target.is_plain or not self.panel.is_balanced:
+            return super().clusters_behind(target)
+        # In a balanced panel each cell is a difference of plain means, from a fixed base period.
+        return np.unique(self.panel.cluster_codes[self.weights(target).any(axis=1)])
+
     def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
         parts = [
             sign * self._scores(*self._parts(term), self.effect(term))

@@ -190,5 +190,6 @@ ESTIMATOR = Estimator(
     learns_weights=True,
     linear_representer="refit",
     cross_fits=True,
-    refit_cost=40,
+    refit_cost=14,
+    refit_overhead=80_000,
 )

@@ -84,6 +84,7 @@ class Problem:
     ridge: float = 0.0
     factor: float = 0.0
 
+    @cached_property
     def face(self) -> simplex.Face | None:
         return None if self.matrix is None else simplex.Face(self.matrix, self.ridge, self.weights)
 
@@ -253,7 +254,7 @@ class Synthetic(CellSolution):
             if not shares.any():
                 continue
             by_noise = 0.0
-            if face := block.units.face():
+            if face := block.units.face:
                 slope = -self._controls @ fixed[block.rows].sum(axis=0)
                 by_matrix, by_ridge = face.pull_back(slope)
                 controls[:, before] += by_matrix.T
@@ -261,14 +262,14 @@ class Synthetic(CellSolution):
                     block.trained_on
                 )
                 by_noise += by_ridge * block.units.factor
-                kink |= face.on_kink()
-            if face := block.times.face():
+                kink |= face.on_kink
+            if face := block.times.face:
                 slope = -shares.sum(axis=1) @ self._unit_gaps(block)[:, before]
                 by_matrix, by_ridge = face.pull_back(slope)
                 controls[:, before] += by_matrix
                 controls[:, block.after] -= by_matrix.sum(axis=1)[:, None] / len(block.after)
                 by_noise += by_ridge * block.times.factor
-                kink |= face.on_kink()
+                kink |= face.on_kink
             if by_noise:
                 steps = np.diff(_columns(self._controls, before))
                 steps -= steps.mean()
@@ -336,6 +337,8 @@ ESTIMATOR = Estimator(
     splits=True,
     learns_weights=True,
     cross_fits=True,
-    refit_cost=8,
+    refit_cost=5,
+    refit_overhead=20_000,
+    fits_each_cohort=True,
     weighs_periods=True,
 )

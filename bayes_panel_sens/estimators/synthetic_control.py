@@ -58,5 +58,6 @@ ESTIMATOR = Estimator(
     splits=True,
     learns_weights=True,
     cross_fits=True,
-    refit_cost=8,
+    refit_cost=3,
+    fits_each_cohort=True,
 )

@@ -121,7 +121,7 @@ def _fits(fit: Fit, solution: CellSolution, targets: list[Target], se: str | Non
     request = fit.request
     if se is not None:
         request = Request.checked(se, request.replications, request.seed, request.n_jobs)
-    estimation = Estimation(solution, fit.solver.method, targets, request, fit.kind.learns_weights)
+    estimation = Estimation(fit.solver, targets, request)
     fits = []
     for at, target in enumerate(targets):
         notes = (*solution.notes, *_cautions(solution, target))

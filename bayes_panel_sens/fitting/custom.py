@@ -19,10 +19,11 @@ from ..panel import limits
 from ..panel.core import Panel, locate
 from ..parallel import run_tasks
 from .estimator import Estimator
-from .fit import Fit, Solver, solve
+from .fit import Fit, solve
 from .inference import Inference, Request
 from .prepare import check_panel, with_a_before
 from .solution import Solution
+from .solver import Solver
 from .targets import Target
 
 

@@ -40,8 +40,10 @@ class Estimator:
         Whether ``folds`` holds treated units out of its learning; whether it learns time weights.
     has_downdates : bool
         Whether its solution has ``without_each``, a closed form for leaving a donor out.
-    refit_cost : int
-        The cost of a refit, in passes of a linear estimator over the panel.
+    refit_cost, refit_overhead : int
+        The cost of a refit for each cell, and whatever the size, in the units of ``costs``.
+    fits_each_cohort : bool
+        Whether it pays both for each cohort.
     residual : str
         The default residual of its Riesz scale.
     """
@@ -61,6 +63,8 @@ class Estimator:
     weighs_periods: bool = False
     has_downdates: bool = False
     refit_cost: int = 1
+    refit_overhead: int = 15_000
+    fits_each_cohort: bool = False
     residual: str = "untreated"
 
     @property

@@ -14,7 +14,9 @@ from .defaults import MANY
 from .fit import Fit
 from .past import Past
 from .prepare import event_time_note, with_comparison
+from .resampling import Scheme
 from .solution import CellSolution, Estimates, Solution
+from .solver import Solver
 
 
 class EventTimes:
@@ -29,12 +31,17 @@ class EventTimes:
         names = fit.adjusted if is_refitted else ()
         self._dummies = [name for name in names if _marks_leads(panel, name)]
 
+    def on_draw(self, scheme: Scheme, draw: int) -> tuple[Estimates, Estimates]:
+        return self.on(self._fit.solver.on_draw(scheme, draw))
+
     def on(
-        self, panel: Panel, detailed: bool = False, scored: bool = False
+        self, solver: Solver, detailed: bool = False, scored: bool = False
     ) -> tuple[Estimates, Estimates]:
         """The effects, and the same measured from each cohort's last period before adoption."""
-        fit, panel = self._fit, with_comparison(panel)[0]
-        solution = fit.solution if panel is fit.panel else fit.solver.method(panel)
+        fit = self._fit
+        given = fit.panel if solver is fit.solver else solver.panel
+        panel = with_comparison(given)[0]
+        solution = solver.solution if panel is given else solver.method(panel)
         if not isinstance(solution, CellSolution):
             estimates = solution.leads_and_lags(detailed)
             if estimates is None:
@@ -147,20 +154,25 @@ class _Sums:
             cells = part.cohort_of_unit[units], periods
             weights = part.weight_by_cell[units, periods] * (mass[cells] > 0)
             self._behind[at[cells], rows[units]] += weights
+        used, size = mass > 0, len(self._mass)
+        effects = solution.table
+        if bases is not None:
+            effects = effects - effects[cohorts, places][:, None]
+        self._mass += np.bincount(at[used], mass[used], size)
+        self._effects += np.bincount(at[used], mass[used] * effects[used], size)
+        if self._scores is None:
+            return
         # A cohort of a few units, centred on itself, would lose much of its variance.
         is_raw = start is not None and solution.centres_cohorts
-        for time in np.unique(at[mass > 0]).tolist():
+        scores = solution.raw_scores if is_raw else solution.scores
+        for time in np.unique(at[used]).tolist():
             shares = mass * (at == time)
             total = shares.sum()
             shares /= total
             if bases is not None:
                 shares[cohorts, places] -= shares.sum(axis=1)
-            self._mass[time] += total
-            self._effects[time] += total * solution.combined(shares)
-            if self._scores is not None:
-                scores = solution.raw_scores if is_raw else solution.scores
-                self._scores[time, rows] += total * scores(shares)
-                self._is_raw[time] = is_raw
+            self._scores[time, rows] += total * scores(shares)
+            self._is_raw[time] = is_raw
 
     def means(self) -> Estimates:
         seen = np.flatnonzero(self._mass)

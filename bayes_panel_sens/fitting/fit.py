@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,9 @@ from ..panel.core import Panel
 from .estimator import Estimator
 from .inference import Estimation, Inference, Request
 from .prepare import check_panel, covariate_names
+from .resampling import Scheme
 from .solution import Solution, cohort_means
+from .solver import Solver
 from .subgroups import regrouped
 from .targets import OVERALL, Target
 
@@ -26,35 +28,6 @@ KINK = (
     "The fit sits on a kink: a weight or a singular value is about to switch on or off. The "
     "refit representer is the derivative on one side of it."
 )
-
-
-class Solver:
-    """An estimator with its options on one panel, solved on first use. Aggregates share it."""
-
-    def __init__(self, kind: Estimator, options: Mapping[str, Any], panel: Panel) -> None:
-        self.kind, self.options, self.panel = kind, dict(options), panel
-
-    def __reduce__(self) -> tuple[Any, ...]:  # workers solve again, and are sent no results
-        return Solver, (self.kind, self.options, self.panel)
-
-    @property
-    def method(self) -> partial[Solution]:
-        """From any panel to its solution."""
-        return partial(self.kind.solver, **self.options)
-
-    @cached_property
-    def solution(self) -> Solution:
-        return self.method(self.panel)
-
-    # Only the overall effect's weights are kept: there may be thousands of aggregates.
-
-    @cached_property
-    def overall_weights(self) -> np.ndarray:
-        return self.solution.weights(OVERALL)
-
-    @cached_property
-    def overall_gradient(self) -> tuple[np.ndarray, bool] | None:
-        return self.solution.gradient(OVERALL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,10 +248,14 @@ class Fit(Result):
 
     def quiet_refit(self, panel: Panel, se: str = "none", **options: Any) -> Fit:
         """``refit`` with some options changed, no warnings, and no error for an infeasible se."""
-        request = replace(self.request, se=se, n_jobs=1)
-        return _solved(
-            Solver(self.kind, self.options | options, panel), request, self.target, False
-        )
+        return self._quietly(Solver(self.kind, self.options | options, panel), se)
+
+    def on_draw(self, scheme: Scheme, draw: int) -> Fit:
+        """``quiet_refit`` on one resampled panel, which an analysis solves once for all steps."""
+        return self._quietly(self.solver.on_draw(scheme, draw), "none")
+
+    def _quietly(self, solver: Solver, se: str) -> Fit:
+        return _solved(solver, replace(self.request, se=se, n_jobs=1), self.target, False)
 
     def with_inference(self, inference: Inference) -> Fit:
         """This fit with a standard error, and its note."""
@@ -286,11 +263,7 @@ class Fit(Result):
         return replace(self, inference=inference, notes=notes)
 
     def _gradient(self) -> tuple[np.ndarray, bool] | None:
-        if self.stored:
-            return self.stored.gradient
-        if self.target == OVERALL:
-            return self.solver.overall_gradient
-        return self.solution.gradient(self.target)
+        return self.stored.gradient if self.stored else self.solver.gradient(self.target)
 
     def _side(self, side: int, labels: pd.Index, shown: np.ndarray) -> pd.Series | None:
         both = self.side_weights
@@ -315,7 +288,7 @@ def _solved(solver: Solver, request: Request, target: Target, strict: bool) -> F
         solver=solver,
         request=request,
     )
-    estimation = Estimation(solution, solver.method, [target], request, solver.kind.learns_weights)
+    estimation = Estimation(solver, [target], request)
     return fit.with_inference(estimation.infer(0, fit.cell_weights, strict))
 
 

@@ -12,10 +12,11 @@ from ..display import number
 from ..errors import PanelError, check_choice, check_count
 from ..options import PLACEBOS, SE_METHODS, Seed
 from ..parallel import check_jobs, run_tasks
+from .averages import Averages
 from .defaults import Support, t_freedom
-from .own_noise import Method, OwnNoise
-from .resampling import SCHEMES, Placebos, Scheme
-from .solution import Solution
+from .own_noise import OwnNoise
+from .resampling import SCHEMES, Jackknife, Placebos, Scheme
+from .solver import Solver
 from .targets import Target
 
 
@@ -27,6 +28,8 @@ class Request:
     replications: int = 200
     seed: int = 0
     n_jobs: int | None = None
+    #: A method that needs more refits than this is passed over. Only audits set it.
+    most_refits: float = np.inf
 
     @classmethod
     def checked(cls, se: str, replications: int, seed: Seed, n_jobs: int | None) -> Request:
@@ -83,39 +86,28 @@ class Inference:
         return f"t with {number(self.df, 2)} degree{'' if self.df == 1 else 's'} of freedom"
 
 
-def _refit(method: Method, scheme: Scheme, targets: Sequence[Target], draw: int) -> list[float]:
+def _refit(solver: Solver, scheme: Scheme, averages: Averages, draw: int) -> np.ndarray:
     """The targets' effects on one resampled panel; NaN where one cannot be computed."""
-    effects = [np.nan] * len(targets)
     try:
-        solution = method(scheme.panel(draw))
+        return averages.of(solver.on_draw(scheme, draw).solution)
     except PanelError:
-        return effects
-    for at, target in enumerate(targets):
-        try:
-            effects[at] = solution.effect(target)
-        except PanelError:
-            continue
-    return effects
+        return np.full(len(averages.targets), np.nan)
 
 
 class Estimation:
     """Standard errors for several targets of one solution, which share their refits."""
 
-    def __init__(
-        self,
-        solution: Solution,
-        method: Method,
-        targets: Sequence[Target],
-        request: Request,
-        learns_weights: bool,
-    ) -> None:
-        self.solution, self.method, self.targets, self.request = solution, method, targets, request
+    def __init__(self, solver: Solver, targets: Sequence[Target], request: Request) -> None:
+        self.solver, self.solution = solver, solver.solution
+        self.targets, self.request = targets, request
         self._draws: dict[str, np.ndarray] = {}
-        self._learns_weights = learns_weights
+        self._averages = Averages(targets)
+        #: For each cluster that has been left out, the targets' effects without it.
+        self._without: dict[int, np.ndarray] = {}
 
     @cached_property
     def _own_noise(self) -> OwnNoise:
-        return OwnNoise(self.solution, self.method, self._learns_weights)
+        return OwnNoise(self.solver)
 
     def infer(self, at: int, weights: Callable[[], np.ndarray], strict: bool) -> Inference:
         """Inference for one target. With ``strict``, an infeasible explicit method is an error."""
@@ -204,8 +196,26 @@ class Estimation:
             quick = self.solution.placebo_effects(scheme, self.targets)
             if quick is not None:
                 return quick
-        task = partial(_refit, self.method, scheme, self.targets)
-        return np.array(run_tasks(task, range(scheme.size), label=name, n_jobs=request.n_jobs))
+        return np.array(self._refits(name, scheme, range(scheme.size)))
+
+    def _refits(self, name: str, scheme: Scheme, draws: Sequence[int]) -> list[np.ndarray]:
+        if len(draws) > self.request.most_refits:
+            raise PanelError(
+                f"its {len(draws):,} refits are slow at this size, and need audits=True"
+            )
+        task = partial(_refit, self.solver, scheme, self._averages)
+        return run_tasks(task, draws, label=name, n_jobs=self.request.n_jobs)
+
+    def _jackknifed(self, at: int) -> np.ndarray:
+        """One target's effect without each cluster. Those that cannot move it need no refit."""
+        target, request = self.targets[at], self.request
+        scheme = Jackknife(self.solution.panel, request.replications, request.seed)
+        moving = self.solution.clusters_behind(target).tolist()
+        new = [each for each in moving if each not in self._without]
+        self._without.update(zip(new, self._refits("jackknife", scheme, new), strict=True))
+        effects = np.full(scheme.size, self.solution.effect(target))
+        effects[moving] = [self._without[each][at] for each in moving]
+        return effects
 
     def _drawn(self, name: str) -> np.ndarray:
         if name not in self._draws:
@@ -213,7 +223,7 @@ class Estimation:
         return self._draws[name]
 
     def _resampled(self, name: str, at: int) -> Inference:
-        every = self._drawn(name)[:, at]
+        every = self._jackknifed(at) if name == "jackknife" else self._drawn(name)[:, at]
         draws = every[~np.isnan(every)]
         failed = len(every) - len(draws)
         note = f"{failed} of {len(every)} {name} refits failed" if failed else ""

@@ -22,10 +22,10 @@ from ..parallel import run_tasks
 from .past import Past
 from .prepare import complete_covariates
 from .resampling import Placebos
-from .solution import CellSolution, Solution
+from .sharing import once
+from .solution import CellSolution
+from .solver import Solver
 from .targets import Target
-
-Method = Callable[[Panel], Solution]
 
 #: Treated units count as noisier if chance would make them look so this seldom.
 _CHANCE = 0.05
@@ -98,11 +98,12 @@ def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> tup
 class OwnNoise:
     """The noise of one solution's treated units, and of the placebos that stand in for them."""
 
-    def __init__(self, solution: Solution, method: Method, learns_weights: bool) -> None:
+    def __init__(self, solver: Solver) -> None:
+        self._solver, solution = solver, solver.solution
         self._solution, self._panel, self._adjusted = solution, solution.panel, solution.adjusted
         pasts = [Past(self._panel, start).length for start in self._panel.cohort_starts.tolist()]
         can_hold_out = isinstance(solution, CellSolution) and min(pasts) >= _HELD_OUT_FROM
-        self._method = method if learns_weights and can_hold_out else None
+        self._method = solver.method if solver.kind.learns_weights and can_hold_out else None
 
     @cached_property
     def _paths(self) -> np.ndarray:
@@ -158,7 +159,7 @@ class OwnNoise:
                 "measuring the treated units' noise needs four periods before adoption, in which "
                 "the outcome varies"
             )
-        task = partial(_of_placebo, measure, len(real), scheme)
+        task = partial(_of_placebo, self._solver, measure, len(real), scheme)
         drawn = np.array(run_tasks(task, range(scheme.size), label="placebo noise", n_jobs=n_jobs))
         squares[np.isnan(real)] = 0.0
         # A target whose own cohorts have too short a past takes the other cohorts' noise.
@@ -204,10 +205,11 @@ class OwnNoise:
 
 
 def _of_placebo(
-    measure: Callable[[Panel], np.ndarray], count: int, scheme: Placebos, draw: int
+    solver: Solver, measure: Callable[[Panel], np.ndarray], count: int, scheme: Placebos, draw: int
 ) -> np.ndarray:
+    key = measure.__name__, scheme.seed, draw
     try:
-        return measure(scheme.panel(draw))
+        return once(solver, key, lambda: measure(solver.on_draw(scheme, draw).panel))
     except PanelError:
         return np.full(count, np.nan)
 

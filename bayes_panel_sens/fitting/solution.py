@@ -48,6 +48,8 @@ class Solution:
     portable = True
     #: Whether one unit more or less moves the weights only a little, as a jackknife assumes.
     smooth = True
+    #: Whether its gaps before adoption are the same contrast of units as those after it.
+    gaps_are_contrasts = False
 
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
@@ -75,6 +77,10 @@ class Solution:
     def placebo_effects(self, scheme: Placebos, targets: Sequence[Target]) -> np.ndarray | None:
         """Placebos x targets, if the estimator has a quicker way to them than refitting."""
         return None
+
+    def clusters_behind(self, target: Target) -> np.ndarray:
+        """The numbers of the clusters without which the target's effect may be another."""
+        return np.unique(self.panel.cluster_codes)
 
     def untreated_squares(self) -> tuple[np.ndarray, int] | None:
         """If it has them already: each unit's weighted squares of the residuals from fixed effects
@@ -112,9 +118,6 @@ class CellSolution(Solution):
 
     ``table`` holds the effects and ``mass`` the weight of the units behind each.
     """
-
-    #: Whether its gaps before adoption are the same contrast of units as those after it.
-    gaps_are_contrasts = False
 
     table: np.ndarray
     mass: np.ndarray

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import warnings
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,50 +79,53 @@ def _triangle(matrix: np.ndarray) -> np.ndarray:
 
 def _project(point: np.ndarray) -> np.ndarray:
     """The nearest point of the simplex."""
-    point = point - point.max()
-    ordered = np.sort(point[point > -1.0])[::-1]
-    shift = ((np.cumsum(ordered) - 1.0) / np.arange(1, len(ordered) + 1)).max()
-    return np.maximum(point - shift, 0.0)
+    ordered = np.sort(point)[::-1]
+    shift = (((ordered - ordered[0]).cumsum() - 1.0) / np.arange(1, len(point) + 1)).max()
+    return np.maximum(point - ordered[0] - shift, 0.0)
 
 
 def _newton(matrix: np.ndarray, ridge: float, dual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method on the dual, which is piecewise quadratic with one variable per row."""
 
-    def evaluate(at: np.ndarray) -> tuple[np.ndarray, float]:
-        score = -(at @ matrix)
-        weights = _project(score)
-        return weights, float(ridge * (at @ at) / 2 + weights @ (score - weights / 2))
+    def objective(at: np.ndarray, weights: np.ndarray) -> float:
+        return float(ridge * (at @ at) / 2 - weights @ (at @ matrix + weights / 2))
 
-    weights, value = evaluate(dual)
+    weights, ridges = _project(-dual @ matrix), ridge * np.eye(len(matrix))
     for _ in range(60):
         support = weights > 0
-        active = matrix if support.all() else matrix[:, support]
-        centred = active - active.mean(axis=1, keepdims=True)
-        hessian = centred @ centred.T
-        hessian.flat[:: len(hessian) + 1] += ridge
+        active = matrix.compress(support, axis=1)
+        active -= active.sum(axis=1, keepdims=True) / active.shape[1]
         slope = ridge * dual - matrix @ weights
-        step, length = -np.linalg.solve(hessian, slope), 1.0
-        while True:
-            trial, lower = evaluate(dual + length * step)
-            if length == 1.0 and np.array_equal(trial > 0, support):
-                return trial, dual + step
-            if lower <= value + 1e-4 * length * (slope @ step) or length < 1e-6:
-                break
+        *_, step, failed = lapack.dgesv(active @ active.T + ridges, -slope)
+        if failed:
+            raise np.linalg.LinAlgError("The Hessian is singular.")
+        trial, length = _project(-(dual + step) @ matrix), 1.0
+        if ((trial > 0) == support).all():
+            return trial, dual + step
+        value, descent = objective(dual, weights), 1e-4 * (slope @ step)
+        while objective(dual + length * step, trial) > value + length * descent and length >= 1e-6:
             length /= 2
-        dual, weights, value = dual + length * step, trial, lower
+            trial = _project(-(dual + length * step) @ matrix)
+        dual, weights = dual + length * step, trial
     return weights, dual
 
 
 def _by_dual(matrix: np.ndarray, ridge: float) -> np.ndarray:
-    """For far more columns than rows. A small ridge is approached in steps from a large one."""
+    """For far more columns than rows. A small ridge is approached in steps from a large one.
+
+    The steps lengthen once the support has settled.
+    """
     dual, current = np.zeros(len(matrix)), max(ridge, 0.1)
+    support = np.ones(matrix.shape[1], dtype=bool)
     while True:
         weights, dual = _newton(matrix, current, dual)
         if current == ridge:
             return weights
-        if np.count_nonzero(weights) <= 2 * len(matrix) + 20:
-            return _by_working_set(matrix, ridge, weights > 0)
-        current = max(ridge, current / 10)
+        before, support = support, weights > 0
+        if np.count_nonzero(support) <= 2 * len(matrix) + 20:
+            return _by_working_set(matrix, ridge, support)
+        has_settled = current < 1e-2 and np.array_equal(support, before)
+        current = max(ridge, current / (1e4 if has_settled else 10))
 
 
 def _by_working_set(matrix: np.ndarray, ridge: float, working: np.ndarray) -> np.ndarray:
@@ -196,6 +200,7 @@ class Face:
         slope = self.residual @ self.matrix + self.ridge * self.weights
         return slope - self.weights @ slope
 
+    @cached_property
     def on_kink(self) -> bool:
         """Whether some column is about to enter or leave the support."""
         size = np.linalg.norm(self.residual) * np.linalg.norm(self.matrix, axis=0)

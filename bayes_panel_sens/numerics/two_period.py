@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
+
+#: With so many groups and units, a product with few rates is quicker as a sparse one.
+_MANY_GROUPS, _MANY_UNITS = 10, 1_000
 
 
 class Side:
@@ -19,6 +23,7 @@ class Side:
         self._rows, self.bases = member, bases
         self.member = np.broadcast_to(member, (len(bases), member.shape[1]))
         self._groups = np.arange(len(bases))
+        self._by_period: dict[int, np.ndarray] = {}
         if usable is None:
             self.usable, self.outcome = None, outcome
             sums = np.broadcast_to(member @ outcome, (len(bases), outcome.shape[1]))
@@ -28,7 +33,8 @@ class Side:
             self.usable = usable.astype(float)
             self.outcome = outcome * self.usable
             sums, self.totals = member @ self.outcome, member @ self.usable
-            at_base = (member * self.outcome[:, bases].T) @ self.usable
+            self._at_bases = self.outcome.T[bases]
+            at_base = (member * self._at_bases) @ self.usable
         self.means = self._per_weight(sums - at_base)
 
     def _per_weight(self, values: np.ndarray) -> np.ndarray:
@@ -36,7 +42,18 @@ class Side:
 
     def _over_usable(self, rates: np.ndarray) -> np.ndarray:
         """Groups x units, or one column for all: each group's rates, summed where a unit enters."""
-        return rates.sum(axis=1, keepdims=True) if self.usable is None else rates @ self.usable.T
+        if self.usable is None:
+            return rates.sum(axis=1, keepdims=True)
+        return self._summed(rates, self.usable)
+
+    def _summed(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """``rates @ values.T``. One event time has a single rate for each group, or none."""
+        is_large = len(rates) >= _MANY_GROUPS and len(values) >= _MANY_UNITS
+        if not is_large or np.count_nonzero(rates) > 2 * len(rates):
+            return rates @ values.T
+        if id(values) not in self._by_period:
+            self._by_period[id(values)] = values.T.copy()
+        return sparse.csr_array(rates) @ self._by_period[id(values)]
 
     def _steps(self, rates: np.ndarray) -> np.ndarray:
         """Each group's rates with their sum taken off its base period."""
@@ -78,8 +95,8 @@ class Side:
         if self.usable is None:
             changes = self._by_row(self._steps(rates)) @ self.outcome.T
         else:
-            changes = rates @ self.outcome.T
-            changes -= self.outcome[:, self.bases].T * self._over_usable(rates)
+            changes = self._summed(rates, self.outcome)
+            changes -= self._at_bases * self._over_usable(rates)
         changes += self._by_row(self._over_usable(rates * (offsets - self.means)))
         return np.einsum("gi,gi->i", self._rows, changes)
 

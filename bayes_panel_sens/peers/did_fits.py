@@ -18,10 +18,11 @@ from ..estimators import group_time
 from ..estimators.imputation import imputation
 from ..estimators.twfe import twfe
 from ..fitting.custom import from_weights
-from ..fitting.fit import Fit, Solver, solve
+from ..fitting.fit import Fit, solve
 from ..fitting.inference import Request
 from ..fitting.prepare import covariate_names
 from ..fitting.solution import CellSolution
+from ..fitting.solver import Solver
 from ..fitting.targets import OVERALL, Target
 from ..numerics.quantiles import freedom_of
 from ..panel.columns import get_column

@@ -10,9 +10,10 @@ import pandas as pd
 
 from ..errors import PanelError, listing
 from ..fitting.custom import Weighted, design_of, users_estimator, with_users_se
-from ..fitting.fit import Fit, Solver, solve
+from ..fitting.fit import Fit, solve
 from ..fitting.inference import Request
 from ..fitting.prepare import check_panel, with_a_before
+from ..fitting.solver import Solver
 from ..fitting.targets import Target
 from ..panel.core import Panel, locate
 from ..reading.numbers import to_numbers

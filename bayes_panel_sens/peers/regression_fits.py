@@ -15,9 +15,10 @@ from ..errors import PanelError, counted, listing
 from ..estimators.imputation import Imputation, imputation
 from ..estimators.twfe import twfe
 from ..fitting.custom import Weighted, design_of, users_estimator
-from ..fitting.fit import Fit, Solver, solve
+from ..fitting.fit import Fit, solve
 from ..fitting.inference import Request
 from ..fitting.prepare import interaction_note
+from ..fitting.solver import Solver
 from ..numerics.many_way import is_nested
 from ..panel.core import Panel
 from .matching import Match, adjustments, nearest_fit, with_own_residual

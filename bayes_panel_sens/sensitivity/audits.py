@@ -63,7 +63,8 @@ def _summary(make: Callable[[], Fit], options: Scale, refit: bool = False) -> di
             row.update(scale=rv.scale, rv_nullification=rv.nullification)
             row.update(rv_significance=rv.significance)
             if refit:
-                rv = on_scale(fit, replace(options, representer="refit"))
+                if fit.kind.learns_weights or not fit.kind.is_built_in:
+                    rv = on_scale(fit, replace(options, representer="refit"))
                 row.update(refit_scale=rv.scale, refit_rv_nullification=rv.nullification)
     except PanelError as error:
         row["note"] = str(error)
@@ -108,7 +109,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, options: Scale) -> pd.Da
     named = fits.items() if isinstance(fits, Mapping) else [(fit.estimator, fit) for fit in fits]
     if not named:
         raise ValueError("There are no fits to compare.")
-    rows = [_summary(partial(_itself, fit), options, refit=True) for _, fit in named]
+    rows = [_compared(fit, options) for _, fit in named]
     by = getattr(fits, "by", "fit")
     table = _table(by, [label for label, _ in named], rows)
     if by == "cell":
@@ -119,15 +120,15 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, options: Scale) -> pd.Da
         table["note"] = table["note"].where(table["scale"].isna(), own_notes)
     if any(freedoms := [fit.inference.df for _, fit in named]):
         table.insert(len(table.columns) - 1, "df", np.array(freedoms, dtype=float))
-    if before := [at for at, (_, fit) in enumerate(named) if fit.target.is_pseudo(fit.panel)]:
-        table.loc[before, [*_NUMBERS[2:], *_REFIT]] = np.nan
-        table.loc[before, "note"] = "before adoption"
     return table
 
 
-def _itself(fit: Fit) -> Fit:
+def _compared(fit: Fit, options: Scale) -> dict[str, Any]:
     check_fit(fit)
-    return fit
+    if not fit.target.is_pseudo(fit.panel):
+        return _summary(lambda: fit, options, refit=True)
+    empty = dict.fromkeys(_NUMBERS + _REFIT, np.nan)
+    return empty | {"effect": fit.effect, "se": fit.se, "note": "before adoption"}
 
 
 @takes(Fitting, stub=stubs.estimators)
@@ -220,7 +221,7 @@ def leave_cohort_out(
 
 
 def _placebo(fit: Fit, scheme: Placebos, options: Scale, draw: int) -> dict[str, Any]:
-    return _summary(lambda: fit.quiet_refit(scheme.panel(draw)), options)
+    return _summary(lambda: fit.on_draw(scheme, draw), options)
 
 
 @takes(Scale, *_CONVENTIONS, stub=stubs.placebos)

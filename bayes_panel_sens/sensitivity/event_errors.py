@@ -22,6 +22,9 @@ from ..panel.core import Panel
 from ..parallel import run_tasks
 from .pretrends import Carriers, hotelling
 
+#: These give no covariance between effects, so the design chooses another method.
+_CHOSEN_ANEW = ("auto", "given", "iid")
+
 
 class EventErrors:
     """``own`` and ``rebased`` effects, and ``factors``: a row for each effect of one and then the
@@ -34,7 +37,7 @@ class EventErrors:
         self._request, self._takes_t = _request(fit, self._support, se)
         self.method = self._request.se
         splitting = EventTimes(fit)
-        whole = splitting.on(panel, detailed=True, scored=self.method == "analytic")
+        whole = splitting.on(fit.solver, detailed=True, scored=self.method == "analytic")
         self.own, self.rebased = whole
         self._carriers = Carriers.of(panel, self.own, splitting.with_later)
         factors = np.full((len(self.own.times) + len(self.rebased.times), 1), np.nan)
@@ -92,15 +95,28 @@ class EventErrors:
         return p, tuple(self.own.times[rows].tolist())
 
 
+def _best_method(fit: Fit, support: Support) -> str:
+    return next(iter(support.candidates(fit.solution)), "none")
+
+
+def default_scheme(fit: Fit) -> Scheme | None:
+    """The panels behind the standard errors of a fit's event study; None if it needs none."""
+    method = fit.inference.method
+    if method in _CHOSEN_ANEW:
+        method = _best_method(fit, Support.of(fit.solution, OVERALL))
+    if method not in SCHEMES:
+        return None
+    return SCHEMES[method](fit.panel, fit.request.replications, fit.request.seed)
+
+
 def _request(fit: Fit, support: Support, se: str | None) -> tuple[Request, bool]:
     """One method for every effect, the fit's unless one is asked for; and whether t may be used."""
     method = Request.checked(se, 2, 0, None).se if se else fit.inference.method
     is_papers = method == "placebo" and (se is not None or fit.inference.df is None)
-    if method in ("auto", "given", "iid"):
-        method = next(iter(support.candidates(fit.solution)), "none")
+    if method in _CHOSEN_ANEW:
+        method = _best_method(fit, support)
         if method == "placebo":  # the default may rescale them
-            request, learns = replace(fit.request, se="auto"), fit.kind.learns_weights
-            estimation = Estimation(fit.solution, fit.solver.method, [OVERALL], request, learns)
+            estimation = Estimation(fit.solver, [OVERALL], replace(fit.request, se="auto"))
             method = estimation.infer(0, fit.cell_weights, False).method
     if method == "analytic" and method not in fit.solution.formulas:
         raise PanelError(f"se='analytic' is not possible: {fit.estimator} has no such formula.")
@@ -112,7 +128,7 @@ def _one_draw(
 ) -> np.ndarray:
     """Both sets of effects on one resampled panel, with NaN where there is none."""
     try:
-        drawn = splitting.on(scheme.panel(draw))
+        drawn = splitting.on_draw(scheme, draw)
     except PanelError:
         return np.full(sum(map(len, times)), np.nan)
     effects = []
@@ -134,9 +150,8 @@ def _resampled(
     if request.se == "scaled_placebo":
         assert isinstance(scheme, Placebos)
         targets = [Target(event_time=time) for each in times for time in each]
-        noise = OwnNoise(fit.solution, fit.solver.method, fit.kind.learns_weights)
         try:
-            draws *= noise.factors(scheme, targets, request.n_jobs)
+            draws *= OwnNoise(fit.solver).factors(scheme, targets, request.n_jobs)
         except PanelError as error:
             raise PanelError(f"se='scaled_placebo' is not possible: {error}.") from None
     masked = np.ma.masked_invalid(draws.T)

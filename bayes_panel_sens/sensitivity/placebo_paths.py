@@ -34,7 +34,7 @@ def _by_event_time(solution: Solution) -> pd.Series:
 
 def _one_path(fit: Fit, scheme: Placebos, draw: int) -> pd.Series | None:
     try:
-        return _by_event_time(fit.solver.method(scheme.panel(draw)))
+        return _by_event_time(fit.solver.on_draw(scheme, draw).solution)
     except PanelError:
         return None
 

@@ -27,8 +27,9 @@ from ..bayes.route_b import RouteB, problem_of
 from ..errors import PanelError
 from ..fitting.custom import Weighted, users_estimator
 from ..fitting.estimator import Estimator
-from ..fitting.fit import Fit, Solver, Stored
+from ..fitting.fit import Fit, Stored
 from ..fitting.inference import Inference, Request
+from ..fitting.solver import Solver
 from ..fitting.targets import Target
 from ..forecast.evidence import Evidence
 from ..options import LINKS
@@ -93,7 +94,7 @@ _BY_HAND: dict[type, str] = {
 #: Fields left out on purpose: the machine's, a placebo's, and code.
 #: A test finds any that no table names.
 _NOT_SAVED = {
-    Request: "n_jobs",
+    Request: "n_jobs most_refits",
     Panel: "stands_for",
     Family: "margin pymc _concentration",
     Prior: "source",

@@ -25,6 +25,7 @@ from ..errors import PanelError, check_choice, listing, silenced, warn
 from ..fitting.aggregates import aggregate
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
+from ..fitting.sharing import sharing
 from ..options import (
     ELSEWHERE,
     OPTIONAL,
@@ -212,26 +213,27 @@ def analyze(
     auditing = Auditing(run=audits, exclude=exclude)
     Splitting(by, difference)
 
-    fit = _fit(panel, estimator, options, seed=seed, n_jobs=n_jobs)
-    parts = None if by is None else aggregate(fit, by)
-    if parts is not None and difference is not None:
-        fit = splitting.compared(parts, difference)
-    fitted, refit = on_scale(fit, scale), on_scale(fit, replace(scale, representer="refit"))
-    cautious = refit if refit.scale > fitted.scale else fitted
-    benchmarks = _benchmarks(fit, cautious, benchmarks)
-    if fitted.scale == refit.scale and benchmarks.representer == "refit":
-        cautious = refit
-    from_prior = route_a(benchmarks.scale_of(cautious), prior, seed=seed)
-    battery = Battery(fit, cautious, auditing, seed, n_jobs)
-    battery.insist(exclude_donors)
-    past, why_not = _backtest(fit, backtesting)
-    post, why_none = _posterior(fit, inferring)
-    calibration = None
-    if len(benchmarks.pairs):
-        calibration = route_b(
-            cautious, benchmarks, backtest=past or False, seed=seed, **for_route_b
-        )
-    battery.run(calibration)
+    with sharing():
+        fit = _fit(panel, estimator, options, seed=seed, n_jobs=n_jobs)
+        parts = None if by is None else aggregate(fit, by)
+        if parts is not None and difference is not None:
+            fit = splitting.compared(parts, difference)
+        fitted, refit = on_scale(fit, scale), on_scale(fit, replace(scale, representer="refit"))
+        cautious = refit if refit.scale > fitted.scale else fitted
+        benchmarks = _benchmarks(fit, cautious, benchmarks)
+        if fitted.scale == refit.scale and benchmarks.representer == "refit":
+            cautious = refit
+        from_prior = route_a(benchmarks.scale_of(cautious), prior, seed=seed)
+        battery = Battery(fit, cautious, auditing, seed, n_jobs)
+        battery.insist(exclude_donors)
+        past, why_not = _backtest(fit, backtesting)
+        post, why_none = _posterior(fit, inferring)
+        calibration = None
+        if len(benchmarks.pairs):
+            calibration = route_b(
+                cautious, benchmarks, backtest=past or False, seed=seed, **for_route_b
+            )
+        battery.run(calibration)
     tables, skipped = battery.tables, battery.skipped
     if parts is not None:
         tables["effects_by"] = splitting.table_of(parts, scale)
