@@ -77,16 +77,15 @@ class Analysis(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """Everything that was dropped, assumed or warned of."""
-        from .report.telling import tellings
+        from .report.text import notes
 
-        notes = tuple(note for each in tellings(self) for note in each.notes())
-        return (*notes, KINK) if self.fit.on_kink else notes
+        return (*notes(self), KINK) if self.fit.on_kink else tuple(notes(self))
 
     def describe(self) -> str:
-        """The verdict in plain sentences, then the notes."""
-        from .report.text import verdict
+        """The verdict, which is a small table and a few sentences, then the notes."""
+        from .report.text import describe
 
-        return "\n".join([*verdict(self), *(f"Note: {note}" for note in self.notes)])
+        return describe(self)
 
     def paragraph(self) -> str:
         """The estimate, its sensitivity, the assumptions and the citation, for a paper."""
@@ -95,7 +94,7 @@ class Analysis(Result):
         return paragraph(self)
 
     def to_frame(self) -> pd.DataFrame:
-        """What to report, one item in each row."""
+        """The paper's reporting set and the other results, one item in each row."""
         from .report.text import reporting_set
 
         return reporting_set(self)
@@ -125,8 +124,10 @@ class Analysis(Result):
 
         return save(self, path)
 
-    def _shown(self) -> pd.DataFrame:
-        return self.to_frame()
+    def _repr_html_(self) -> str:
+        from .report.page import for_notebook
+
+        return for_notebook(self)
 
     def __repr__(self) -> str:
         from .report.text import for_terminal

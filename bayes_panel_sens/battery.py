@@ -21,7 +21,7 @@ from .fitting.aggregates import aggregate
 from .fitting.fit import Fit
 from .fitting.resampling import Placebos
 from .fitting.targets import OVERALL
-from .options import PLACEBOS, Auditing
+from .options import NOT_ASKED, PLACEBOS, Auditing
 from .sensitivity import audits
 from .sensitivity import event_study as events
 from .sensitivity.leaving_out import has_closed_form
@@ -84,7 +84,7 @@ class Battery:
         """Run the other audits that apply."""
         self.route_b = route_b
         if self.options.run is False:
-            self.skipped["all"] = "Not asked for."
+            self.skipped["all"] = NOT_ASKED
             return
         for name, audit in AUDITS.items():
             if name in self.tables or (plan := audit.plan(self)) is None:

@@ -49,11 +49,17 @@ def percent(share: float) -> str:
     return f"{share:.1%}"
 
 
-def p_text(p: float) -> str:
-    """Such as ``p = 0.051``, with no false 0 or 1."""
+def p_value(p: float) -> str:
+    """Such as ``0.051``, with no false 0 or 1."""
     if p < 0.001:
-        return "p < 0.001"
-    return "p > 0.99" if p > 0.99 else f"p = {p:.2g}"
+        return "< 0.001"
+    return "> 0.99" if p > 0.99 else f"{p:.2g}"
+
+
+def p_text(p: float) -> str:
+    """Such as ``p = 0.051``."""
+    value = p_value(p)
+    return f"p = {value}" if value[0].isdigit() else f"p {value}"
 
 
 def level_text(share: float) -> str:

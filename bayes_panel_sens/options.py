@@ -21,6 +21,8 @@ Seed: TypeAlias = "int | Generator | None"
 ENGINES = ("pymc", "direct")
 LINKS = ("predictive", "mean", "quantile", "max")
 BY_TIME = ("cohort", "event_time", "period", "cell")
+#: Why a step that was switched off has no result.
+NOT_ASKED = "Not asked for."
 PLACEBOS = ("placebo", "scaled_placebo")
 SE_METHODS = ("auto", *PLACEBOS, "jackknife", "bootstrap", "analytic", "iid", "none")
 _SE_HELP = f"{', '.join(SE_METHODS)}; a number for your own estimator"

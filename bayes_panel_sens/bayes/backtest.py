@@ -74,7 +74,11 @@ class Backtest(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """Each ``lag``, its ``first`` and ``last`` treated period, ``error``, ``sd`` and ``z``."""
+        """Each ``lag``, its ``first`` and ``last`` treated period, ``error``, ``sd`` and ``z``.
+
+        ``units`` are the treated ones behind it, and ``thin`` says if an event study would call
+        those too few.
+        """
         return self.errors.table
 
     @property

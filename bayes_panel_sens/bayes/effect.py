@@ -312,23 +312,24 @@ def subject(post: EffectPosterior) -> str:
     return f"{'difference in the ' if post.is_difference else ''}effect on {post.outcome_name}"
 
 
-def sign_text(post: EffectPosterior, null: float = 0.0) -> str:
+def sign_text(post: EffectPosterior) -> str:
     """Such as ``below zero with probability 93.1%``."""
-    side, share = "above" if post.median > null else "below", post.mixture.above(null)
-    value = number(null) if null else "zero"
-    return f"{side} {value} with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"
+    side, share = "above" if post.median > 0 else "below", post.prob_positive
+    return f"{side} zero with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"
 
 
-def sentence(post: EffectPosterior, digits: int = 4) -> str:
-    """The result, with what it assumes."""
-    assumption = "selection after adoption resembles that before it"
+def assumption(post: EffectPosterior) -> str:
     if post.kappa == 0:
-        assumption = "the past predicts all selection"
-    elif not is_default_kappa(post.kappa):
-        assumption += f", with kappa {kappa_text(post.kappa)}"
+        return "the past predicts all selection"
+    kappa = "" if is_default_kappa(post.kappa) else f", with kappa {kappa_text(post.kappa)}"
+    return f"selection after adoption resembles that before it{kappa}"
+
+
+def sentence(post: EffectPosterior) -> str:
+    """The result, with what it assumes."""
     return (
-        f"If {assumption}, the posterior median is {number(post.median, digits)} "
-        f"({level_text(post.level)} interval {span_text(post.interval, digits)}), "
+        f"If {assumption(post)}, the posterior median is {number(post.median)} "
+        f"({level_text(post.level)} interval {span_text(post.interval)}), "
         f"and the {'difference' if post.is_difference else 'effect'} is {sign_text(post)}."
     )
 

@@ -58,6 +58,7 @@ ESTIMATOR = Estimator(
     splits=True,
     learns_weights=True,
     cross_fits=True,
+    ranks_by_rmspe=True,
     refit_cost=3,
     fits_each_cohort=True,
 )

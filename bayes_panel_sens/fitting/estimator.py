@@ -38,6 +38,8 @@ class Estimator:
         The representer whose cell weights return the effect, or come nearest to it.
     cross_fits, weighs_periods : bool
         Whether ``folds`` holds treated units out of its learning; whether it learns time weights.
+    ranks_by_rmspe : bool
+        Whether its readers expect Abadie's test, on the ratio of gaps after and before adoption.
     has_downdates : bool
         Whether its solution has ``without_each``, a closed form for leaving a donor out.
     refit_cost, refit_overhead : int
@@ -61,6 +63,7 @@ class Estimator:
     linear_representer: str = "fitted"
     cross_fits: bool = False
     weighs_periods: bool = False
+    ranks_by_rmspe: bool = False
     has_downdates: bool = False
     refit_cost: int = 1
     refit_overhead: int = 15_000

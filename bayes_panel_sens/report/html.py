@@ -21,7 +21,7 @@ class Section:
     title: str
     text: Sequence[str] = ()
     points: Sequence[str] = ()
-    #: Closed sections are in the list of contents, and open on a click or for printing.
+    #: Closed sections open on a click or for printing.
     closed: bool = True
     code: str = ""
     tables: list[dict[str, Any]] = field(default_factory=list)
@@ -55,7 +55,7 @@ class Section:
         self.figures.append({"caption": caption, "png": base64.b64encode(image).decode()})
 
 
-def page(title: str, lead: Sequence[str], sections: Sequence[Section]) -> str:
+def filled(template: str, **values: Any) -> str:
     import jinja2
 
     environment = jinja2.Environment(
@@ -65,4 +65,9 @@ def page(title: str, lead: Sequence[str], sections: Sequence[Section]) -> str:
         keep_trailing_newline=True,
         undefined=jinja2.StrictUndefined,
     )
-    return environment.get_template("base.html").render(title=title, lead=lead, sections=sections)
+    return environment.get_template(template).render(**values)
+
+
+def page(title: str, lead: Sequence[str], sections: Sequence[Section], verdict: Any = None) -> str:
+    """Under its title stands an analysis's verdict, or plain paragraphs."""
+    return filled("base.html", title=title, lead=lead, sections=sections, verdict=verdict)

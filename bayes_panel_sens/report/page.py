@@ -1,4 +1,4 @@
-"""The HTML report: the results' figures and sections, between the verdict and the settings."""
+"""An analysis as HTML: the report, and the short form that a notebook shows."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ import pandas as pd
 from ..analysis import Analysis
 from ..display import PAPER, first_words
 from ..garbage import rare_collections
-from . import text
-from .html import Section, page
+from . import plots, text
+from .html import Section, filled, page
 from .telling import tellings
+from .verdict import Verdict
 
 _COVERED = "It bounds the bias from omitted variables that two partial R² summarise. It leaves out:"
 
@@ -22,26 +23,44 @@ def _notes(notes: tuple[str, ...]) -> list[Section]:
     return [Section("Notes", points=points, closed=False), Section("All notes", points=notes)]
 
 
+def _reporting_set(analysis: Analysis) -> Section:
+    section = Section(text.REPORTING_SET)
+    section.table(analysis.to_frame(), fold=99)
+    return section
+
+
 @rare_collections()
 def render(analysis: Analysis) -> str:
     """The template puts the open sections first, and keeps the order otherwise."""
     told, evidence = tellings(analysis), Section("The evidence", closed=False)
-    for each in told:
+    for each in sorted(told, key=lambda each: each.figure_order or each.order):
         each.figures(evidence)
-    summary = Section("What to report", ["A LaTeX table of the headline figures follows."])
-    summary.table(analysis.to_frame())
-    summary.code = text.latex_table(analysis)
+    latex = Section("The paragraph's numbers, in LaTeX", code=text.latex_table(analysis))
 
-    sections = [evidence, summary]
+    sections = [evidence, _reporting_set(analysis), latex]
     for each in sorted(told, key=lambda each: each.section_order or each.order):
         sections += each.sections()
     sections.append(Section("For the paper", [analysis.paragraph()], closed=False))
-    if analysis.notes:
-        sections += _notes(analysis.notes)
+    if notes := analysis.notes:
+        sections += _notes(notes)
 
     gaps = [point for each in told for point in each.not_covered()]
     rows = [*(row for each in told for row in each.settings().items()), *analysis.versions.items()]
     settings = Section("Settings and versions", [f"Method: {PAPER}."])
     settings.table(pd.DataFrame(rows, columns=["setting", "value"]), fold=99)
     sections += [Section("What this does not cover", [_COVERED], gaps), settings]
-    return page(analysis.title, text.headline(analysis), sections)
+    return page(analysis.title, [], sections, Verdict.of(analysis))
+
+
+def for_notebook(analysis: Analysis) -> str:
+    """The verdict, the posterior's plot, the notes and the reporting set."""
+    plot = Section("")
+    if post := analysis.effect_posterior:
+        plot.figure("The effect's posterior.", plots.effect_posterior, post)
+    return filled(
+        "notebook.html",
+        verdict=Verdict.of(analysis),
+        figures=plot.figures,
+        notes=analysis.notes,
+        reporting=_reporting_set(analysis),
+    )

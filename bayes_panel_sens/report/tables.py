@@ -48,8 +48,8 @@ def text_grid(result: Any) -> tuple[list[list[str]], list[bool]]:
 
 
 def _latex(text: str, unicode: bool, lost: set[str]) -> str:
-    if _NUMBER.fullmatch(text):
-        return re.sub("^-", "$-$", text)
+    if all(map(_NUMBER.fullmatch, text.split(" to "))):
+        return re.sub("(^| )-", r"\1$-$", text)
     parts = []
     for mark in unicodedata.normalize("NFC", text):
         base, *accents = list(unicodedata.normalize("NFD", mark))

@@ -9,7 +9,15 @@ import pandas as pd
 
 from .. import catalogue
 from ..analysis import Analysis
+from .answer import Answer
 from .html import Section
+
+#: The verdict's paragraphs.
+TOPICS = ("effect", "tests", "confounding", "routes")
+
+
+class Aside(str):
+    """A sentence of the verdict that becomes a note if the verdict would be too long."""
 
 
 class Telling:
@@ -17,30 +25,26 @@ class Telling:
 
     #: Its place among the results, lowest first.
     order: float
-    #: The place of its sections of the report, if that is another.
+    #: The places of its figures and of its sections in the report, if those are others.
+    figure_order: float | None = None
     section_order: float | None = None
+    #: The paragraph of the verdict that its ``headline`` joins.
+    topic = "confounding"
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.fit, self.rv = analysis, analysis.fit, analysis.robustness
+        self.answer = Answer(analysis)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """What ``analyze`` should compute for it, once. These are saved, in ``Analysis.tables``."""
         return {}
 
+    def opening(self) -> str:
+        """What stands above the verdict's table."""
+        return ""
+
     def headline(self) -> list[str]:
-        """Its paragraphs at the top of the verdict and of the report."""
-        return []
-
-    def to_report(self) -> list[str]:
-        """Its items in the headline's sentence on what to report."""
-        return []
-
-    def advice(self) -> list[str]:
-        """What follows that sentence. The first such text continues its paragraph."""
-        return []
-
-    def closing(self) -> list[str]:
-        """Its paragraphs of the verdict after the headline."""
+        """Its sentences in the verdict, where words are scarce. Mark any ``Aside``."""
         return []
 
     def notes(self) -> tuple[str, ...]:

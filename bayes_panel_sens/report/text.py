@@ -11,21 +11,13 @@ import pandas as pd
 from ..analysis import Analysis
 from ..display import printable
 from ..sensitivity.robustness import about_weights
+from .sample import dropped
 from .tables import to_latex
 from .telling import tellings
+from .verdict import Verdict
 
-
-def headline(analysis: Analysis) -> list[str]:
-    """What comes first everywhere, in words that need no manual."""
-    told = tellings(analysis)
-    *items, last = [item for each in told for item in each.to_report()]
-    advice, *caveats = [text for each in told for text in each.advice()]
-    findings = [text for each in told for text in each.headline()]
-    return [*findings, f"Report {', '.join(items)} and {last}. {advice}", *caveats]
-
-
-def verdict(analysis: Analysis) -> list[str]:
-    return headline(analysis) + [text for each in tellings(analysis) for text in each.closing()]
+REPORTING_SET = "The full reporting set"
+_WIDTH = 100
 
 
 def paragraph(analysis: Analysis) -> str:
@@ -43,6 +35,9 @@ def latex_table(analysis: Analysis) -> str:
     rows = [row for each in tellings(analysis) for row in each.latex_rows().items()]
     units, periods = analysis.fit.panel.shape
     rows.append(("Units, periods", f"{units:,}, {periods:,}"))
+    rows += [
+        (f"Units dropped, {why}", f"{count:,}") for why, count in dropped(analysis.fit).items()
+    ]
     return to_latex(pd.DataFrame(rows, columns=["Quantity", "Value"]))
 
 
@@ -51,13 +46,30 @@ def reporting_set(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["item", "value"])
 
 
+def notes(analysis: Analysis) -> list[str]:
+    return [
+        *Verdict.of(analysis).overflow,
+        *(n for each in tellings(analysis) for n in each.notes()),
+    ]
+
+
+def describe(analysis: Analysis) -> str:
+    return "\n".join([*Verdict.of(analysis).texts(), *(f"Note: {each}" for each in analysis.notes)])
+
+
 def for_terminal(analysis: Analysis) -> str:
-    table = [
-        textwrap.fill(f"{item:<21} {value}", 100, subsequent_indent=" " * 22)
+    opening, table, *paragraphs = Verdict.of(analysis).texts()
+    blocks = [textwrap.fill(opening, _WIDTH), table]
+    blocks += [textwrap.fill(each, _WIDTH) for each in paragraphs]
+    notes = [
+        textwrap.fill(f"Note: {each}", _WIDTH, subsequent_indent="  ") for each in analysis.notes
+    ]
+    rows = [
+        textwrap.fill(f"{item:<21} {value}", _WIDTH, subsequent_indent=" " * 22)
         for item, value in analysis.to_frame().to_numpy()
     ]
-    paragraphs = [textwrap.fill(line, 100) for line in analysis.describe().splitlines()]
-    return printable("\n\n".join([*paragraphs, "\n".join(table)]))
+    blocks += ["\n".join(notes), "\n".join([f"{REPORTING_SET}:", *rows])]
+    return printable("\n\n".join(filter(None, blocks)))
 
 
 def _strict(value: Any) -> Any:
@@ -75,7 +87,7 @@ def as_dict(analysis: Analysis) -> dict[str, Any]:
     values |= {
         "skipped": dict(analysis.skipped),
         "paragraph": paragraph(analysis),
-        "verdict": verdict(analysis),
+        "verdict": Verdict.of(analysis).texts(),
         "notes": analysis.notes,
         "seed": analysis.seed,
         "versions": dict(analysis.versions),

@@ -17,6 +17,7 @@ from ..fitting.prepare import with_comparison
 from ..fitting.targets import Target
 from ..panel.core import Panel
 from ..parallel import run_tasks
+from .event_errors import are_thin, default_method
 from .noise import Noise
 from .scale import noise_of
 
@@ -172,7 +173,7 @@ def _one_lag(
 ) -> tuple[dict | None, np.ndarray, list[str]]:
     """A row of the table (None if no cohort can be fitted), its loadings, and the failures."""
     panel = cohorts[0].past.source
-    weights, error, mass = np.zeros(panel.shape), 0.0, 0.0
+    weights, error, mass, units = np.zeros(panel.shape), 0.0, 0.0, 0
     treated, failures = [], []
     for cohort in cohorts:
         if lag > cohort.deepest:
@@ -198,6 +199,7 @@ def _one_lag(
         weights[place] += cohort.mass * cells
         error += cohort.mass * placebo.effect
         mass += cohort.mass
+        units += int(cohort.target.cells(placebo.panel).any(axis=1).sum())
         treated += [cohort.past.first + end - cohort.horizon, cohort.past.first + end - 1]
     if not mass:
         return None, np.empty(0), failures
@@ -209,6 +211,7 @@ def _one_lag(
         "cohorts": len(treated) // 2,
         "error": error / mass,
         "sd": float(np.linalg.norm(loadings)),
+        "units": units,
     }
     return row, loadings, failures
 
@@ -269,7 +272,8 @@ def backtest_errors(fit: Fit, n_jobs: int | None = None) -> Errors:
         raise PanelError(
             "The outcome has no noise before adoption, so backtests there would show nothing."
         )
-    columns["z"] = columns["error"] / columns["sd"]
+    columns["z"], columns["units"] = columns["error"] / columns["sd"], columns.pop("units")
+    columns["thin"] = are_thin(columns["units"], default_method(fit))
     span = tuple(panel.periods[[columns["first"].min(), columns["last"].max()]])
     for end in ("first", "last"):
         columns[end] = panel.periods[columns[end]]

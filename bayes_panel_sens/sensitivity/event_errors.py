@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..errors import PanelError
-from ..fitting.defaults import Support, t_freedom
+from ..fitting.defaults import FEW_EFFECTIVE, Support, t_freedom
 from ..fitting.event_times import EventTimes
 from ..fitting.fit import Fit
 from ..fitting.inference import Estimation, Request
@@ -99,14 +99,24 @@ def _best_method(fit: Fit, support: Support) -> str:
     return next(iter(support.candidates(fit.solution)), "none")
 
 
+def default_method(fit: Fit) -> str:
+    """That of the standard errors of a fit's event study. Placebos may yet be rescaled."""
+    if fit.inference.method not in _CHOSEN_ANEW:
+        return fit.inference.method
+    return _best_method(fit, Support.of(fit.solution, OVERALL))
+
+
 def default_scheme(fit: Fit) -> Scheme | None:
-    """The panels behind the standard errors of a fit's event study; None if it needs none."""
-    method = fit.inference.method
-    if method in _CHOSEN_ANEW:
-        method = _best_method(fit, Support.of(fit.solution, OVERALL))
-    if method not in SCHEMES:
+    """The panels behind them; None if they need none."""
+    if (method := default_method(fit)) not in SCHEMES:
         return None
     return SCHEMES[method](fit.panel, fit.request.replications, fit.request.seed)
+
+
+def are_thin(units: np.ndarray, method: str) -> np.ndarray:
+    """Which of some effects have few treated units behind them, where others have more."""
+    borrows_noise = method in (*PLACEBOS, "none")  # placebos take that of the controls
+    return (units < min(FEW_EFFECTIVE, units.max())) & (not borrows_noise)
 
 
 def _request(fit: Fit, support: Support, se: str | None) -> tuple[Request, bool]:

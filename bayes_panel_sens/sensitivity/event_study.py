@@ -17,8 +17,7 @@ from ..fitting.fit import Fit, check_fit
 from ..fitting.prepare import with_comparison
 from ..fitting.solution import CellSolution, Estimates, mean_by_event_time
 from ..numerics.quantiles import critical
-from ..options import PLACEBOS
-from .event_errors import EventErrors
+from .event_errors import EventErrors, are_thin
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,12 +145,10 @@ class EventStudy(Result):
 
 
 def _thin_times(table: pd.DataFrame, method: str) -> list[int]:
-    if method in (*PLACEBOS, "none"):  # placebos borrow the controls' noise
-        return []
-    return table["event_time"][table["units"] < min(FEW_EFFECTIVE, table["units"].max())].tolist()
+    return table["event_time"][are_thin(table["units"].to_numpy(), method)].tolist()
 
 
-def _event_times(times: Sequence[int]) -> str:
+def named_times(times: Sequence[int]) -> str:
     """Such as ``event times -9 to -5, -2``."""
     runs = np.split(np.array(times), np.flatnonzero(np.diff(times) > 1) + 1)
     words = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
@@ -167,12 +164,10 @@ def pretrend_sentence(study: EventStudy) -> str:
         return "There is no joint test of the effects before adoption."
     if study.tested is None:
         return f"The joint test of no effect before adoption gives {p_text(study.pretrend_p)}."
-    text = f"The joint test of no effect at {_event_times(study.tested)} gives "
+    text = f"The joint test of no effect at {named_times(study.tested)} gives "
     text += p_text(study.pretrend_p)
     if rest := [time for time in before["event_time"] if time not in study.tested]:
-        text += (
-            f"; it leaves out {_event_times(rest)}, whose errors cannot be estimated well enough"
-        )
+        text += f"; it leaves out {named_times(rest)}, whose errors cannot be estimated well enough"
     return f"{text}."
 
 
@@ -221,7 +216,7 @@ def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> Even
     notes += [*own.notes, *errors.notes]
     if thin := _thin_times(table, errors.method):
         notes.append(
-            f"Fewer than {FEW_EFFECTIVE} treated units stand behind {_event_times(thin)}, so those "
+            f"Fewer than {FEW_EFFECTIVE} treated units stand behind {named_times(thin)}, so those "
             "standard errors may be far too small."
         )
     pretrend_p, tested = errors.joint_test((own.times < 0) & ~np.isin(own.times, thin))

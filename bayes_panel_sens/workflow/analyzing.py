@@ -28,6 +28,7 @@ from ..fitting.inference import checked_seed
 from ..fitting.sharing import sharing
 from ..options import (
     ELSEWHERE,
+    NOT_ASKED,
     OPTIONAL,
     Auditing,
     Backtesting,
@@ -96,7 +97,7 @@ def _settings(name: str, given: Any, shared: Mapping[str, Any]) -> dict[str, Any
 def _backtest(fit: Fit, options: dict[str, Any] | None) -> tuple[Backtest | Errors | None, str]:
     """The backtests, their errors alone or nothing, and why if they are not whole."""
     if options is None:
-        return None, "Not asked for."
+        return None, NOT_ASKED
     try:
         with silenced():  # the analysis carries its notes
             return run_backtest(fit, **options), ""
@@ -109,7 +110,7 @@ def _backtest(fit: Fit, options: dict[str, Any] | None) -> tuple[Backtest | Erro
 def _posterior(fit: Fit, options: dict[str, Any] | None) -> tuple[EffectPosterior | None, str]:
     """The effect's posterior, or why there is none."""
     if options is None:
-        return None, "Not asked for."
+        return None, NOT_ASKED
     try:
         with silenced():
             return run_posterior(fit, **options), ""

@@ -286,7 +286,7 @@ def test_the_analysis_carries_it_or_the_reason(analysis, post):
     assert analysis.effect_posterior.interval == post.interval
     told = analysis.to_dict()["effect_posterior"]
     assert (told["interval"], len(told["by_event_time"])) == ([*post.interval], 12)
-    assert post.describe().splitlines()[0] in analysis.describe()
+    assert "{:.1f} to {:.1f}".format(*post.interval) in analysis.describe()
     short = bps.analyze(random_panel(starts=(1, 1, 1)), "twfe", engine="direct", audits=False)
     assert short.effect_posterior is short.to_dict()["effect_posterior"] is None
     assert short.skipped["effect_posterior"] in short.describe()

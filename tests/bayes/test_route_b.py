@@ -36,7 +36,7 @@ def test_the_papers_seven_benchmarks_are_demoted():
     assert (analysis.route, len(analysis.benchmarks.pairs)) == ("A", 7)
     assert (analysis.benchmarks.pairs.r2_alpha == 0).all()
     assert {"count", "alpha support"} <= set(analysis.route_b.failed)
-    assert "level of the benchmarks: unit" in analysis.describe()
+    assert "level of the benchmarks: unit" in analysis.to_frame().set_index("item").value["Route B"]
     assert set(bps.studies.route_stability(analysis.route_b).route) == {"A"}
     routes = bps.studies.placebo_routes(analysis.fit, benchmark={"level": "unit"}, dominance="So.")
     assert (len(routes), set(routes.route)) == (38, {"A"})

@@ -159,7 +159,8 @@ def test_a_difference_is_analysed_and_saved(tmp_path):
     )
     text = analysis.describe()
     assert "difference in the effect on y (kind = east less kind = north)" in text
-    assert "and the difference is" in text
+    assert "the difference is" in text.lower()
+    assert "the difference has a posterior median" in analysis.paragraph()
     assert "weighted sum" not in text
     assert analysis.effect_posterior.by_event_time is None
     rows = analysis.to_dict()["effects_by"]

@@ -6,10 +6,12 @@ import re
 import shutil
 from dataclasses import replace
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import COLUMNS, random_frame, random_panel
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import bayes_panel_sens as bps
 
@@ -50,9 +52,12 @@ def test_in_a_browser(kind, tmp_path):
             page = browser.new_page(viewport={"width": width, "height": 768})
             page.goto((tmp_path / "report.html").as_uri())
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+            table = page.locator(".verdict .scroll")
+            assert table.evaluate("each => each.scrollWidth <= each.clientWidth")
         first = page.locator(".verdict")
         assert first.bounding_box()["y"] + first.bounding_box()["height"] < 768
         assert not JARGON.search(first.inner_text())
+        assert len(first.inner_text().split()) <= 220
         assert len(page.inner_text("body").split()) <= 900
         assert 4 <= page.evaluate(shown) <= 6
         assert page.get_by_text("a probability from the covariates").count() == (
@@ -62,7 +67,8 @@ def test_in_a_browser(kind, tmp_path):
         page.emulate_media(media="print")
         assert page.evaluate(shown) == page.locator("img").count() > 12
         page.emulate_media(media="screen")
-        page.get_by_role("link", name="Audits").click()
+        assert page.get_by_text("Audits", exact=True).count() == 1
+        page.get_by_text("Audits", exact=True).click()
         assert page.get_by_text("Without each donor").is_visible()
 
 
@@ -77,6 +83,10 @@ def test_the_paragraph(analysis):
         "Nakakita and Hoshino",
         "spillovers",
         "13.3",
+        "placebo standard error",
+        "pre-trend test",
+        "If selection after adoption resembles that before it",
+        "For comparison, retprice",
     ):
         assert part in text
     assert "prior" not in text  # nobody chose one
@@ -116,14 +126,57 @@ def test_labels_do_not_collide():
     rng = np.random.default_rng(0)
     names = [f"a rather long name of covariate {at}" for at in range(25)]
     marks = bps.Benchmarks.from_pairs(rng.beta(2, 48, 25), rng.beta(2, 98, 25), names=names)
-    for ax in (
-        bps.plots.contour(bps.Robustness(2, 20, 0.4), marks),
-        bps.plots.benchmark_support(marks),
-    ):
+    contour = bps.plots.contour(bps.Robustness(2, 20, 0.4), marks)
+    for ax in (contour, bps.plots.benchmark_support(marks)):
         ax.figure.canvas.draw()
         boxes = [each.get_window_extent() for each in ax.texts]
         assert len(boxes) >= 3
         assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    # The curves fill the frame, so nothing is written inside it.
+    assert all(each.get_window_extent().x0 >= contour.bbox.x1 for each in contour.texts)
+    assert "22 other benchmarks" in [each.get_text() for each in contour.get_legend().get_texts()]
+
+
+@pytest.fixture(scope="module")
+def castle():
+    return bps.analyze(
+        bps.group_time(bps.datasets.castle()), engine="direct", audits=False, draws=200
+    )
+
+
+def test_no_legend_of_a_report_is_cut(castle, monkeypatch):
+    fits = []
+
+    def measure(canvas, *args, **options):
+        figure = canvas.figure
+        for legend in filter(None, (ax.get_legend() for ax in figure.axes)):
+            fits.append(
+                all(figure.bbox.contains(*at) for at in legend.get_window_extent().corners())
+            )
+
+    monkeypatch.setattr(FigureCanvasAgg, "print_png", measure)
+    castle.to_html()
+    assert len(fits) > 12
+    assert all(fits)
+
+
+def test_backtests_are_grey_where_the_event_study_is(castle):
+    table, study = castle.backtest.table, bps.event_study(castle.fit)
+    assert set(table.units[table.thin]) == set(study.table.units[study.table.event_time < -6])
+    assert study.thin_times[:3] == [-9, -8, -7]
+    lines = {
+        each.get_label(): each.get_ydata() for each in bps.plots.backtest(castle.backtest).lines
+    }
+    assert sorted(lines["Too few units to trust"]) == sorted(table.error[table.thin])
+    assert sorted(lines["Backtest error"]) == sorted(table.error[~table.thin])
+
+
+def test_a_users_style_stays_out_of_the_report_and_shows_their_plots(analysis):
+    plain = analysis._repr_html_()
+    with plt.style.context(["dark_background", {"font.size": 30, "savefig.transparent": True}]):
+        assert analysis._repr_html_() == plain
+        assert plt.rcParams["font.size"] == 30
+        assert bps.plots.counterfactual(analysis.fit).lines[1].get_color() == "white"
 
 
 @pytest.mark.parametrize(

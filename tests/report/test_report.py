@@ -34,10 +34,11 @@ def line(ax, start):
 def test_report_has_its_parts_in_order(analysis):
     page = analysis.to_html()
     parts = [
-        "puts the effect on cigsale at -15.61",
-        "<img",
+        "Allowing for selection",
+        "above its interval and the usual one",
+        "against the counterfactual",
         "For the paper",
-        "<nav",
+        "<h2>Details",
         "281.98 fitted, 325.27 refit",
         "<summary>Route B (exploratory)",
         ">at least 15</td>",

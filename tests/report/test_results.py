@@ -37,9 +37,6 @@ TOY = """
         def headline(self):
             return [f"Twice the effect is {self._twice:.1f}."]
 
-        def to_report(self):
-            return ["its double"]
-
         def paragraph(self):
             return f"Doubled, it is {self._twice:.1f}."
 
@@ -67,9 +64,7 @@ def test_one_module_adds_a_result(add_module, tobacco, tmp_path, capsys):
 
     printed = json.loads(capsys.readouterr().out)
     assert printed["doubled"] == pytest.approx(2 * tobacco.effect)
-    after = printed["verdict"].index("Twice the effect is -31.2.") + 1
-    assert "acktests" in printed["verdict"][after]
-    assert "its double and the backtests' interval" in printed["verdict"][after + 1]
+    assert printed["verdict"][-1].endswith("Twice the effect is -31.2.")
     page = (folder / "report.html").read_text()
     assert "Twice the effect is -31.2." in page
     assert "<summary>Doubling</summary>" in page

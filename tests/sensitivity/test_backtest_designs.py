@@ -111,9 +111,9 @@ def test_a_short_past_gives_the_errors_and_no_interval(tmp_path):
         assert list(each.tables["backtest_errors"].z) == list(errors.table.z)
         assert each.route_b.backtest_rms == errors.rms
         assert len(each.to_dict()["backtest_errors"]) == len(errors.table)
-        for text in (each.describe(), each.paragraph()):
-            assert f"erred by {errors.rms:.2g} times" in text
-            assert "no backtests" not in text
+        row = each.to_frame().set_index("item").value["Backtests"]
+        assert row.startswith("no interval")
+        assert f"erred by {errors.rms:.2g} times" in row
     assert "Each row treats the periods" in found.to_html()
 
 

@@ -119,7 +119,7 @@ def test_what_cannot_be_backtested_gets_a_reason(tobacco):
     analysis = bps.analyze(short, engine="direct", draws=100)
     assert analysis.backtest is analysis.to_dict()["backtest"] is None
     assert "too short" in analysis.skipped["backtest"]
-    assert "too short" in analysis.describe()
+    assert "too short" in analysis.to_frame().set_index("item").value["Backtests"]
     with pytest.raises(bps.PanelError, match="cannot be refitted"):
         direct(bps.from_weights(tobacco.panel, tobacco.riesz / 1209))
     assert "speak for 30% of" in direct(fit("imputation", random_panel(starts=[1, 5]))).describe()

@@ -11,7 +11,7 @@ from ...bayes.effect import EffectPosterior
 from ...display import level_text, number
 from ...errors import PanelError, check_type
 from . import style
-from .style import BLUE, COLOURS, GREY, INK, ORANGE, PALE, SKY
+from .style import BLUE, GREY, ORANGE, PALE, SKY, ink
 
 #: More cohorts or periods than this are drawn without telling them apart.
 _MOST_COHORTS, _MOST_MARKERS = 5, 40
@@ -38,7 +38,7 @@ def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes
     ax.fill_between(values[inside], density[inside], color=SKY, alpha=0.6, lw=0)
     for height, centre, span, marker, colour, label in (
         (-0.08, result.median, result.interval, "o", BLUE, f"Posterior median, {level} interval"),
-        (-0.17, result.estimate, usual, "s", INK, f"Estimate, usual {level}"),
+        (-0.17, result.estimate, usual, "s", ink(), f"Estimate, usual {level}"),
     ):
         ax.hlines(height * top, *span, color=colour, lw=2)
         ax.plot(
@@ -68,7 +68,7 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         ax.set_xlim(time[0] - 1, time[0] + 1)
     marker = "o" if len(table) <= _MOST_MARKERS else ""
     ax.plot(time, table["median"], marker=marker, ms=4, color=BLUE, label="Posterior median")
-    ax.axhline(0, color=INK, lw=0.7)
+    ax.axhline(0, color=ink(), lw=0.7)
     ax.set(xlabel="Periods since adoption", ylabel=_axis_label(result))
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     return style.with_legend(ax)
@@ -94,7 +94,7 @@ def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         ax.axvline(
             breakdown, color=ORANGE, ls="--", label=f"Reaches zero at {number(breakdown, 2)}"
         )
-    ax.axhline(0, color=INK, lw=0.7)
+    ax.axhline(0, color=ink(), lw=0.7)
     ax.set(xlim=(0, reach), xlabel="Kappa: the selection that the past does not predict")
     ax.set_ylabel(_axis_label(result))
     return style.with_legend(ax)
@@ -113,9 +113,9 @@ def surprises(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         ax.plot(means.index, means, color=BLUE, lw=2, label="Their mean")
     for at, (cohort, part) in enumerate(cohorts if len(cohorts) <= _MOST_COHORTS else ()):
         marker = style.MARKERS[at] if len(part) <= _MOST_MARKERS else ""
-        look: dict = {"marker": marker, "color": COLOURS[at], "ms": 4, "lw": 0.9}
+        look: dict = {"marker": marker, "color": style.colour(at), "ms": 4, "lw": 0.9}
         ax.plot(part["event_time"], part["z"], label=f"Cohort {style.plain(cohort)}", **look)
-    ax.axhline(0, color=INK, lw=0.7)
+    ax.axhline(0, color=ink(), lw=0.7)
     ax.set(xlabel="Periods since adoption", ylabel="Surprise, in standard deviations")
     ax.set_xlim(right=0)
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))

@@ -18,7 +18,7 @@ from ...fitting.solution import cohort_means
 from ...panel.core import Panel, locate
 from ...sensitivity import audits
 from . import style
-from .style import BLUE, COLOURS, GREY, INK, ORANGE, PALE, SKY
+from .style import BLUE, GREY, ORANGE, PALE, SKY, ink, paper
 
 
 def _needed(value: Any, fit: Fit, what: str) -> Any:
@@ -38,7 +38,7 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
         paths = [np.column_stack([np.arange(len(row)), row]) for row in shown]
         ax.add_collection(LineCollection(paths, colors=PALE, lw=0.5))
         mean = np.ma.masked_invalid(controls).mean(axis=0)
-        ax.plot(mean, "--", color=INK, label="Never treated")
+        ax.plot(mean, "--", color=ink(), label="Never treated")
     means = cohort_means(panel, panel.outcome)[0]
     for at, (start, path) in enumerate(zip(starts, means, strict=True)):
         label, adopts = f"Treated from {style.plain(panel.periods[start])}", start in adoptions
@@ -47,7 +47,7 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
         if not adopts and (start == 0 or label):
             label = "Treated throughout"
         marker, marked = style.MARKERS[at % 10], [start] if adopts else []
-        ax.plot(path, color=COLOURS[at % 5], lw=1.8, marker=marker, markevery=marked, label=label)
+        ax.plot(path, color=style.colour(at), lw=1.8, marker=marker, markevery=marked, label=label)
     style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
     return style.with_legend(ax, 3)
 
@@ -63,7 +63,7 @@ def counterfactual(fit: Fit, cohort: Any = None, *, ax: Axes | None = None) -> A
     rows, ax = path.iloc[at * panel.shape[1] : (at + 1) * panel.shape[1]], style.axes(ax)
     label = f"Treated from {style.plain(panel.periods[starts[at]])}"
     ax.plot(rows["observed"].to_numpy(), color=BLUE, lw=2, label=label)
-    ax.plot(rows["counterfactual"].to_numpy(), "--", color=INK, label="Counterfactual")
+    ax.plot(rows["counterfactual"].to_numpy(), "--", color=ink(), label="Counterfactual")
     ax.axvline(starts[at] - 0.5, color=GREY, ls=":", label="Adoption")
     style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
     return style.with_legend(ax, 3)
@@ -103,7 +103,7 @@ def influence(source: Fit | pd.DataFrame, *, most: int = 15, ax: Axes | None = N
     table = audits.leave_one_out(source) if isinstance(source, Fit) else source
     changes = table.set_index("donor")["change"].dropna()
     ax = _bars(style.axes(ax), changes, most, "Change in the effect without this donor")
-    ax.axvline(0, color=INK, lw=0.7)
+    ax.axvline(0, color=ink(), lw=0.7)
     return ax
 
 
@@ -114,7 +114,7 @@ def placebos(fit: Fit, *, ax: Axes | None = None) -> Axes:
     p = _needed(inference.p_absolute, fit, 'placebos (fit it with se="placebo")')
     ax = style.axes(ax)
     label = f"{len(inference.draws)} {inference.words}s"
-    ax.hist(inference.draws, bins=20, color=SKY, edgecolor="white", label=label)
+    ax.hist(inference.draws, bins=20, color=SKY, edgecolor=paper(), label=label)
     label = f"Estimate {number(fit.effect)}, two-sided p = {number(p, 2)}"
     ax.axvline(fit.effect, color=ORANGE, lw=2, ls="--", label=label)
     ax.set(

@@ -20,8 +20,9 @@ from ...panel.core import locate
 from ...sensitivity import audits
 from ...sensitivity import event_study as studying
 from . import style
-from .style import BLUE, COLOURS, GREY, INK, ORANGE, PALE, SKY
+from .style import BLUE, GREY, ORANGE, PALE, SKY, ink, paper
 
+_THIN = "Too few units to trust"
 _RVS = ["rv_nullification", "refit_rv_nullification"]
 
 
@@ -32,7 +33,7 @@ def _margins(table: pd.DataFrame, level: float) -> np.ndarray:
 
 
 def _since_adoption(ax: Axes, label: str) -> None:
-    ax.axhline(0, color=INK, lw=0.7)
+    ax.axhline(0, color=ink(), lw=0.7)
     ax.axvline(-0.5, color=GREY, ls=":")
     ax.set(xlabel="Periods since adoption", ylabel=label)
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
@@ -81,15 +82,15 @@ def event_study(
     margin, ax = _margins(table, level), style.axes(ax)
     time, effect = table["event_time"].to_numpy(), table["effect"].to_numpy()
     after = f"Effect, {level_text(level)} interval" if np.isfinite(margin).any() else "Effect"
-    before = ("o", BLUE, "white", "Before adoption")
+    before = ("o", BLUE, paper(), "Before adoption")
     if in_sample is not None:
-        before = ("s", ORANGE, "white", "Refit, these periods held out")
+        before = ("s", ORANGE, paper(), "Refit, these periods held out")
         if len(in_sample):
             path = pd.concat([in_sample, pd.Series(effect, time)[time >= 0]])
             ax.plot(path.index, path, color=BLUE, lw=1.3, label="The fit's own gaps", zorder=3)
     thin = np.isin(time, thin_times)
     for rows, marker, colour, fill, label in (
-        (thin, "o", PALE, PALE, "Too few units to trust"),
+        (thin, "o", PALE, PALE, _THIN),
         ((time < 0) & ~thin, *before),
         ((time >= 0) & ~thin, "o", BLUE, BLUE, after),
     ):
@@ -131,13 +132,18 @@ def backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
     at, quantile = np.arange(len(table)), critical(result.level)
     noise, level = quantile * table["sd"].to_numpy(), level_text(result.level)
     ax.bar(at, 2 * noise, 1.0, -noise, color=PALE, alpha=0.6, label=f"Noise alone, {level}")
-    ax.plot(at, table["error"], "o", color=INK, ms=5, label="Backtest error")
+    errors = table["error"].to_numpy()
+    thin = table["thin"].to_numpy(bool) if "thin" in table else np.zeros(len(table), dtype=bool)
+    ax.plot(at[~thin], errors[~thin], "o", color=ink(), ms=5, label="Backtest error")
+    if thin.any():
+        look: dict[str, Any] = {"color": GREY, "mfc": PALE, "mew": 0.6, "ms": 5}
+        ax.plot(at[thin], errors[thin], "o", label=_THIN, **look)
     real = len(table) + max(0.5, len(table) / 8)
     ax.vlines(real, *result.interval, color=SKY, lw=5, label=f"{level} with backtests")
     label = f"Estimate, usual {level}"
     margin = critical(result.level, result.df) * result.se
     ax.errorbar(real, result.effect, margin, fmt="s", color=BLUE, capsize=4, label=label)
-    ax.axhline(0, color=INK, lw=0.7)
+    ax.axhline(0, color=ink(), lw=0.7)
     style.label_ticks(ax, table["last"].tolist(), most=5)
     labels = [each.get_text() for each in ax.get_xticklabels()]
     ax.set_xticks([*ax.get_xticks(), real], [*labels, "Real"])
@@ -160,15 +166,15 @@ def cells(
     starts, times = (locate(periods, table[name], "period") for name in ("cohort", "period"))
     cohorts = np.unique(starts)
     for at, start in enumerate(cohorts):
-        shift, colour = 0.5 * ((at + 0.5) / len(cohorts) - 0.5), COLOURS[at % 5]
+        shift, colour = 0.5 * ((at + 0.5) / len(cohorts) - 0.5), style.colour(at)
         look: dict = {"color": colour, "fmt": style.MARKERS[at % 10], "ms": 5, "elinewidth": 0.9}
-        for after, fill in ((False, "white"), (True, colour)):
+        for after, fill in ((False, paper()), (True, colour)):
             rows = (starts == start) & ((times >= start) == after)
             label = f"Cohort {style.plain(periods[start])}" if after and len(cohorts) <= 10 else ""
             ax.errorbar(
                 times[rows] + shift, effects[rows], margin[rows], mfc=fill, label=label, **look
             )
-    ax.axhline(0, color=INK, lw=0.7)
+    ax.axhline(0, color=ink(), lw=0.7)
     ax.axhline(fit.effect, color=GREY, ls="--", label=f"Overall {number(fit.effect, 3)}")
     style.over_periods(ax, periods, f"ATT(g, t), {level_text(level)} interval")
     return style.with_legend(ax, 3)

@@ -16,15 +16,16 @@ from ...bayes.gates import Thresholds, as_thresholds
 from ...bayes.route_a import RouteA, probability_below
 from ...bayes.route_b import RouteB
 from ...display import level_text, number, percent
-from ...errors import check_type
+from ...errors import check_type, counted, listing
 from ...fitting.fit import Fit
 from ...sensitivity import formulas
 from ...sensitivity.benchmarks import Benchmarks
 from ...sensitivity.robustness import Robustness, against, as_robustness, null_text, survival
 from . import style
-from .style import BLUE, GREY, INK, ORANGE, PALE, SKY
+from .style import BLUE, GREEN, GREY, ORANGE, PALE, SKY, ink, paper
 
 _ALPHA_SIDE = "Partial R² with the estimator's weights"
+_NAMED = (("o", BLUE), ("s", GREEN), ("P", SKY))
 _OUTCOME_SIDE = "Partial R² with the outcome"
 
 
@@ -37,30 +38,33 @@ def _survival(rv: Robustness) -> str:
     return survival(rv).removeprefix("the ").removeprefix("estimate ").capitalize()
 
 
-def _show_multiples(
+def _show_benchmarks(
     ax: Axes, rv: Robustness, benchmarks: Benchmarks, multiples: Sequence[float]
-) -> tuple[np.ndarray, list[tuple[float, float, str]]]:
-    """Draw the benchmarks and the worst one's multiples. Returns their extent and labels."""
+) -> np.ndarray:
+    """Draw the benchmarks and the worst one's multiples. Returns their extent.
+
+    The curves leave no room for names, so the few that matter most stand in the legend.
+    """
     rows = benchmarks.table[benchmarks.table["counted"] | benchmarks.pairs.empty]
     rows = rows.iloc[np.argsort(-rv.bound(rows["r2_outcome"], rows["r2_alpha"]), kind="stable")]
-    x, y = rows["r2_alpha"].to_numpy(), rows["r2_outcome"].to_numpy()
-    ax.plot(x, y, "o", color=BLUE, ms=5, label="Covariates", clip_on=False, zorder=4)
-    labels = [style.plain(name, 20) for name in rows.index]
-    for at, moved in enumerate(rows["moved"]):
-        if abs(moved) > 1e-9 * abs(rv.effect):
-            labels[at] += f" (refit {'+' if moved > 0 else ''}{number(moved, 3)})"
-    names = list(zip(x, y, labels, strict=True))
-    if rows["moved"].notna().any():  # the largest move is named before weaker benchmarks
-        largest = int(np.nanargmax(rows["moved"].abs()))
-        names.insert(min(largest, 1), names.pop(largest))
-    times = [each for each in multiples if each != 1]
-    if times:
+    x, y, moves = (rows[name].to_numpy() for name in ("r2_alpha", "r2_outcome", "moved"))
+    largest = [] if np.isnan(moves).all() else [int(np.nanargmax(np.abs(moves)))]
+    named = list(dict.fromkeys([0, *largest, *range(len(rows))]))[: len(_NAMED)]
+    look: dict[str, Any] = {"ms": 6, "clip_on": False}
+    for at, (marker, colour) in zip(named, _NAMED, strict=False):
+        label = style.plain(rows.index[at], 24)
+        if abs(moves[at]) > 1e-9 * abs(rv.effect):
+            label += f" (refit {'+' if moves[at] > 0 else ''}{number(moves[at], 3)})"
+        ax.plot(x[at], y[at], marker, color=colour, label=label, zorder=4.5, **look)
+    if len(rest := np.delete(np.arange(len(rows)), named)):
+        label = counted(len(rest), "other benchmark")
+        ax.plot(x[rest], y[rest], ".", color=GREY, label=label, zorder=4, **look)
+    if times := [each for each in multiples if each != 1]:
         more = formulas.odds_multiplier([[x[0]], [y[0]]], times)
-        label = f"Odds multiples of {style.plain(rows.index[0], 14)}"
-        ax.plot(*more, "D", color=BLUE, mfc="white", ms=5, label=label, clip_on=False, zorder=4)
-        names[2:2] = [(a, b, f"{k:g}x") for a, b, k in zip(*more, times, strict=True)]
+        label = f"The first, at {listing(f'{each:g}x' for each in times)} its odds"
+        ax.plot(*more, "o", color=BLUE, mfc="none", label=label, zorder=4, **look)
         x, y = np.append(x, more[0]), np.append(y, more[1])
-    return np.array([x.max(), y.max()]), names
+    return np.array([x.max(), y.max()])
 
 
 def _show_levels(ax: Axes, rv: Robustness, x: np.ndarray, top: float) -> None:
@@ -89,14 +93,13 @@ def contour(
 ) -> Axes:
     """The worst-case estimate for each confounder strength, with the robustness value.
 
-    A benchmark's label has the move that a refit with it gives. A fit is put on the scale of
-    ``route_b``, or else of the benchmarks' representer.
+    The legend names the strongest benchmarks, with the move that a refit with each gives. A fit is
+    put on the scale of ``route_b``, or else of the benchmarks' representer.
     """
     if route_b is not None and isinstance(fit, Fit):
         fit = route_b.robustness
     rv, ax = benchmarks.scale_of(fit) if benchmarks else as_robustness(fit), style.axes(ax)
     limits = np.full(2, max(2 * rv.nullification, 0.01))
-    names: list[tuple[float, float, str]] = []
     if route_b is not None:
         draws = route_b.draws[["r2_alpha", "r2_outcome"]].to_numpy()
         shown = draws[:: max(1, len(draws) // 500)].T
@@ -104,8 +107,7 @@ def contour(
         ax.plot(*shown, ".", color=SKY, ms=3, alpha=0.7, label=label, zorder=1)
         limits = np.maximum(limits, np.quantile(draws, 0.9, axis=0))
     if benchmarks is not None and len(benchmarks.table):
-        extent, names = _show_multiples(ax, rv, benchmarks, multiples)
-        limits = np.maximum(limits, extent)
+        limits = np.maximum(limits, _show_benchmarks(ax, rv, benchmarks, multiples))
     limits = np.minimum(1.15 * limits, 0.999)
     x = limits[0] * np.linspace(0, 1, 200) ** 2
     _show_levels(ax, rv, x[1:], limits[1])
@@ -117,10 +119,9 @@ def contour(
             curve = strength**2 / (1 - strength) * (1 - x[1:]) / x[1:]
             ax.plot(x[1:], curve, line, color=ORANGE, lw=2, label=label)
     point, label = rv.nullification, f"Robustness value {percent(rv.nullification)}"
-    ax.plot(point, point, "^", color=INK, ms=8, zorder=5, label=label)
+    ax.plot(point, point, "^", color=ink(), ms=8, zorder=5, label=label)
     ax.set(xlim=(0, limits[0]), ylim=(0, limits[1]), xlabel=_ALPHA_SIDE, ylabel=_OUTCOME_SIDE)
     style.as_percent(ax.xaxis, ax.yaxis)
-    style.name_points(ax, [*names, (point, point, "")], most=5)
     return style.with_legend(ax)
 
 
@@ -133,10 +134,10 @@ def adjusted_interval(fit: Fit | Robustness, *, ax: Axes | None = None) -> Axes:
         ends = rv.identified_set(strength, sampling=True)
         ax.fill_between(strength, *ends, color=PALE, label=label)
     ax.fill_between(strength, *rv.identified_set(strength), color=SKY, label="Bias alone")
-    ax.plot(strength, _worst(rv, strength), color=INK, label="Worst-case estimate")
-    ax.axhline(rv.null, color=INK, lw=0.7)
+    ax.plot(strength, _worst(rv, strength), color=ink(), label="Worst-case estimate")
+    ax.axhline(rv.null, color=ink(), lw=0.7)
     label = f"{null_text(rv).capitalize()} at {percent(rv.nullification)}"
-    ax.plot(rv.nullification, rv.null, "^", color=INK, ms=8, label=label)
+    ax.plot(rv.nullification, rv.null, "^", color=ink(), ms=8, label=label)
     if rv.significance:
         label = f"Not significant{against(rv)} at {percent(rv.significance)}"
         ax.plot(rv.significance, rv.null, "s", color=ORANGE, ms=6, label=label)
@@ -157,14 +158,14 @@ def benchmark_support(
     x, y = np.maximum(table[["r2_alpha", "r2_outcome"]].to_numpy(float), links.CLIP).T
     for rows, fill, label in (
         (table["counted"], BLUE, "Counted"),
-        (~table["counted"], "white", "Not counted"),
+        (~table["counted"], paper(), "Not counted"),
     ):
         if rows.any():
             ax.plot(x[rows], y[rows], "o", color=BLUE, mfc=fill, ms=5, label=label)
     ax.axvline(limits.alpha_max, color=ORANGE, ls="--", label="The largest must reach this")
     span = np.array([y.min(initial=0.01) / 2, 1.0])
     label = "The medians must lie to the right"
-    ax.plot(limits.alpha_ratio * span, span, ":", color=INK, label=label)
+    ax.plot(limits.alpha_ratio * span, span, ":", color=ink(), label=label)
     ax.set(xscale="log", yscale="log", xlabel=_ALPHA_SIDE, ylabel=_OUTCOME_SIDE)
     ax.minorticks_off()
     ax.set(xlim=(x.min(initial=1e-3) / 3, min(1.0, 5 * x.max(initial=0.01))), ylim=span)
@@ -188,7 +189,9 @@ def prior_posterior(
     if route_a is not None:
         curve = [probability_below(route_a.priors, each) for each in strength]
         name = "Route A, illustrative" if route_a.illustrative else "Route A,"
-        ax.plot(strength, curve, "-.", color=INK, label=f"{name} {style.plain(route_a.label, 40)}")
+        ax.plot(
+            strength, curve, "-.", color=ink(), label=f"{name} {style.plain(route_a.label, 40)}"
+        )
     if isinstance(result, RouteB):
         for group, line, label in (
             ("prior", ":", "Route B prior"),
@@ -200,7 +203,7 @@ def prior_posterior(
     label = f"Robustness value {percent(rv.nullification)}"
     ax.axvline(rv.nullification, color=ORANGE, ls="--", label=label)
     label = f"{_survival(rv)}: {percent(result.prob_robust)}"
-    ax.plot(rv.nullification, result.prob_robust, "o", color=INK, clip_on=False, label=label)
+    ax.plot(rv.nullification, result.prob_robust, "o", color=ink(), clip_on=False, label=label)
     ax.set(xlim=(0, strength[-1]), xlabel="Equal strength of the hidden confounder, RV_U")
     ax.set(ylim=(0, 1.02), ylabel="Probability of a weaker one")
     style.as_percent(ax.xaxis, ax.yaxis)
@@ -225,7 +228,7 @@ def kappa_profile(
         label = f"Significance{against(result.robustness)} survives"
         ax.plot(x, significance, "--", color=ORANGE, label=label)
     label = f"Reported, kappa {result.kappa:g}"
-    ax.plot(result.kappa, result.prob_robust, "o", color=INK, label=label)
+    ax.plot(result.kappa, result.prob_robust, "o", color=ink(), label=label)
     ax.set(xscale="log", ylim=(0, 1.02), xlabel="Kappa, the odds multiplier", ylabel="Probability")
     ticks = [k for k in (1, 2, 3, 5, 10, 20, 50, 100, 1000) if k <= x.max()]
     ax.set_xticks(ticks, [*map(str, ticks)])
@@ -254,7 +257,7 @@ def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
         each.xaxis.set_major_locator(MaxNLocator(4))
         style.as_percent(each.xaxis)
     both[0].set_ylabel("Cumulative share of benchmarks")
-    handles = both[1].plot([], color=INK, lw=2) + both[1].plot([], color=SKY, lw=1)
+    handles = both[1].plot([], color=ink(), lw=2) + both[1].plot([], color=SKY, lw=1)
     both[1].legend(handles, ["Observed", "Replicated"], loc="lower right", fontsize=9)
     return both
 
@@ -264,7 +267,7 @@ def power_scaling(result: RouteB | Backtest | EffectPosterior, *, ax: Axes | Non
     table, ax = studies.power_scaling(result), style.axes(ax)
     at = np.arange(len(table))[::-1]
     ax.plot(table["prior"], at, "o", color=BLUE, label="To the prior")
-    ax.plot(table["likelihood"], at, "s", color=INK, mfc="white", label="To the likelihood")
+    ax.plot(table["likelihood"], at, "s", color=ink(), mfc=paper(), label="To the likelihood")
     ax.axvline(0.05, color=ORANGE, ls="--", label="ArviZ's threshold")
     ax.set_yticks(at, [style.plain(name) for name in table["quantity"]])
     status = f" ({result.status})" if isinstance(result, RouteB) else ""

@@ -6,18 +6,35 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Bbox
 
 from ...display import label_text, printable
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, SKY, GREEN = "#0072B2", "#D55E00", "#7FB8DD", "#009E73"
-INK, GREY, PALE = "#1A1A1A", "#6E6E6E", "#D0D0D0"
-COLOURS = (BLUE, ORANGE, GREEN, INK, GREY)
+GREY, PALE = "#6E6E6E", "#D0D0D0"
 MARKERS = "osD^vP<X>*"
 _CORNERS = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
 SIZE = (6.4, 4.0)
+_LEGEND_SIZE = 9
+
+
+def ink() -> Any:
+    """The colour of text, which shows on the background of the user's style."""
+    return rcParams["text.color"]
+
+
+def paper() -> Any:
+    return rcParams["axes.facecolor"]
+
+
+def colour(at: int) -> Any:
+    """That of one among several series."""
+    return (BLUE, ORANGE, GREEN, ink(), GREY)[at % 5]
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -50,16 +67,28 @@ def over_periods(ax: Axes, periods: Any, label: str) -> None:
     ax.set(xlabel=plain(periods.name or "period"), ylabel=label)
 
 
+def _legend_width(labels: Sequence[str], columns: int) -> float:
+    """In points. Matplotlib fills one column after another."""
+    font = FontProperties(size=_LEGEND_SIZE)
+    widths = [
+        text_to_path.get_text_width_height_descent(label, font, ismath=False)[0] for label in labels
+    ]
+    parts = np.array_split(widths, min(columns, len(widths)))
+    return sum(part.max() + 4.2 * _LEGEND_SIZE for part in parts) - 1.4 * _LEGEND_SIZE
+
+
 def with_legend(ax: Axes, columns: int = 2) -> Axes:
-    """The axes with a legend above them, where it covers nothing."""
-    if max(map(len, ax.get_legend_handles_labels()[1]), default=0) > 19:
-        columns = min(columns, 2)
+    """The axes with a legend above them, where it covers nothing, in as many columns as fit."""
+    labels = ax.get_legend_handles_labels()[1]
+    room = 1.08 * 72 * ax.bbox.width / ax.figure.dpi  # a layout widens the axes
+    while labels and columns > 1 and _legend_width(labels, columns) > room:
+        columns -= 1
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1.01),
         ncols=columns,
         frameon=False,
-        fontsize=9,
+        fontsize=_LEGEND_SIZE,
         borderaxespad=0,
         borderpad=0,
         columnspacing=1.4,
@@ -109,6 +138,6 @@ def name_points(ax: Axes, points: Sequence[tuple[float, float, str]], most: int 
                 fontsize=8.5,
                 ha="left" if right > 0 else "right",
                 va="bottom" if up > 0 else "top",
-                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
+                bbox={"facecolor": paper(), "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
             )
             labels.append(box)

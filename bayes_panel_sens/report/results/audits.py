@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from ... import battery
-from ...display import number
+from ...analysis import Analysis
+from ...display import p_text
 from ...options import OPTIONAL
 from .. import plots
 from ..html import Section
@@ -22,23 +23,24 @@ def _title(name: str) -> str:
     return "any audit" if name == "all" else name.replace("_", " ")
 
 
+def rmspe_p(analysis: Analysis) -> float | None:
+    ratios = analysis.tables.get(battery.rmspe_ratios.name)
+    return None if ratios is None else ratios["p"].iloc[0]
+
+
 class Told(Telling):
     order = 80
 
-    def _rmspe_p(self) -> float | None:
-        ratios = self.analysis.tables.get(battery.rmspe_ratios.name)
-        return None if ratios is None else ratios["p"].iloc[0]
-
     def json(self) -> dict[str, Any]:
-        return {"rmspe_p": self._rmspe_p()}
+        return {"rmspe_p": rmspe_p(self.analysis)}
 
     def figures(self, evidence: Section) -> None:
         if (paths := self.analysis.tables.get(battery.placebo_paths.name)) is None:
             return
         caption = battery.placebo_paths.caption
-        if pd.notna(p := self._rmspe_p()):
+        if (p := rmspe_p(self.analysis)) and pd.notna(p):
             caption += (
-                f" Ranking gaps after adoption against those before gives p = {number(p, 2)}."
+                f" Abadie's RMSPE ratio, of gaps after adoption to those before, gives {p_text(p)}."
             )
         evidence.figure(caption, plots.placebo_paths, paths)
 

@@ -8,10 +8,8 @@ import pandas as pd
 
 from ...analysis import Analysis
 from ...bayes import studies
-from ...bayes.backtest import BLIND_SPOT, probability_text
-from ...display import label_text, level_text, number, span_text
-from ...errors import counted
-from ...sensitivity.backtesting import rms_of
+from ...bayes.backtest import BLIND_SPOT
+from ...display import label_text, number, span_text
 from .. import plots
 from ..html import Section
 from ..telling import Telling
@@ -34,56 +32,27 @@ class Told(Telling):
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"backtest_priors": studies.backtest(self.test)} if self.test else {}
 
-    def headline(self) -> list[str]:
+    def _sentences(self) -> list[str]:
         if self.test:
-            return [" ".join([*self.test.sentences(), "The robustness value speaks to that one."])]
+            return self.test.describe().splitlines()
         reason = self.analysis.skipped.get("backtest", "")
-        absent = "There are no backtests." if self.errors_alone is None else ""
-        return [f"{absent} {reason}".strip()]
-
-    def to_report(self) -> list[str]:
-        return ["the backtests' interval"] if self.test else []
+        return [f"There are no backtests. {reason}" if self.errors_alone is None else reason]
 
     def notes(self) -> tuple[str, ...]:
         return self.test.notes if self.test else ()
 
-    def paragraph(self) -> str:
-        if (errors := self.errors_alone) is not None:
-            return (
-                f"In backtests before adoption the estimator erred by {number(rms_of(errors), 2)} "
-                "times what noise explains; that past is too short to give an interval."
-            )
-        if (test := self.test) is None:
-            return ""
-        worse = "are like those of" if test.kappa == 1 else f"are {test.kappa:g} times those of"
-        part = f" (on {test.errors.share:.0%} of the estimate)" if test.errors.share < 0.995 else ""
-        return (
-            f"If errors after adoption {worse} backtests before it{part}, the "
-            f"{level_text(test.level)} interval is {span_text(test.interval, 3)}, and the error is "
-            f"smaller than the estimate with probability {probability_text(test)}; backtests "
-            "cannot detect confounding that starts with treatment."
-        )
-
-    def latex_rows(self) -> dict[str, str]:
-        if (test := self.test) is None:
-            return {}
-        return {
-            f"{level_text(test.level)} interval from backtests": span_text(test.interval, 3),
-            "Pr(error smaller than the estimate)": probability_text(test),
-        }
-
     def summary_rows(self) -> dict[str, str]:
-        text = "none"
-        if (errors := self.errors_alone) is not None:
-            rms = number(rms_of(errors), 2)
-            text = f"no interval; {counted(len(errors), 'lag')}, with errors {rms} times the noise"
-        elif test := self.test:
-            text = (
-                f"interval {span_text(test.interval)}, Pr(|error| < |effect|) "
-                f"{number(test.prob_robust, 3)}; {len(test.table)} lags, effective "
-                f"{number(test.p_eff, 3)}"
-            )
-        return {"Backtests": text}
+        if (test := self.test) is None:
+            reason = self.analysis.skipped.get("backtest", "")
+            return {
+                "Backtests": f"{'none' if self.errors_alone is None else 'no interval'}. {reason}"
+            }
+        text = (
+            f"interval {span_text(test.interval)}, Pr(|error| < |effect|) "
+            f"{number(test.prob_robust, 3)}; {len(test.table)} lags, effective "
+            f"{number(test.p_eff, 3)}"
+        )
+        return {"Backtests": text if test.kappa == 1 else f"{text}; kappa {test.kappa:g}"}
 
     def json(self) -> dict[str, Any]:
         if (test := self.test) is None:
@@ -99,18 +68,17 @@ class Told(Telling):
         }
         return {"backtest": values, "backtest_errors": None}
 
-    def figures(self, evidence: Section) -> None:
-        caption = "The estimator in the past, where the true effect is zero, and the real estimate."
-        if self.test:
-            evidence.figure(caption, plots.backtest, self.test)
-
     def sections(self) -> list[Section]:
         test, caption = self.test, "Each row treats the periods from first to last."
-        section = Section("Backtests", test.describe().splitlines() if test else self.headline())
+        section = Section("Backtests", self._sentences())
         if test:
             section.table(test.table, caption=caption)
             title = "Other priors, kappas and effective counts"
             section.table(self.analysis.tables["backtest_priors"], title)
+            caption = (
+                "The estimator in the past, where the true effect is zero, and the real estimate."
+            )
+            section.figure(caption, plots.backtest, test)
         elif self.errors_alone is not None:
             section.table(self.errors_alone, caption=caption)
         return [section]

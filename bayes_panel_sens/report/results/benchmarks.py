@@ -8,21 +8,29 @@ from typing import Any
 
 import pandas as pd
 
-from ...display import label_text, number
+from ...display import label_text, number, percent
 from ...errors import listing
+from ...sensitivity import formulas
 from ...sensitivity.robustness import about_weights
 from .. import plots
 from ..html import Section
-from ..telling import Telling
+from ..telling import Aside, Telling
 
-#: A refit is quoted if it moves the estimate by this many standard errors or more.
-_MATTERS = 0.25
+#: A refit is quoted if it moves the estimate by this many standard errors, and this share of it.
+_MATTERS, _SHARE = 0.25, 0.1
 #: And if it is this many times its bound, since the choice of residual leaves a little slack.
 _SLACK = 1.05
+_NO_YARDSTICK = (
+    "That value depends on the panel's size, and no covariate offers a yardstick for it."
+)
 AS_WORST_CASE = {"adjusted_estimate": "worst_case_estimate"}
 
 
-def refit_words(name: str, row: pd.Series, estimate: str) -> str:
+def _short(name: object) -> str:
+    return textwrap.shorten(label_text(name), 40, placeholder="...")
+
+
+def refit_words(name: str, row: pd.Series) -> str:
     """Such as ``adjusting for price moves the estimate by 13.3``."""
     if row["adjusted"] == 1:
         step, move = f"leaving out {name}, which the fit adjusts for,", -row["moved"]
@@ -31,7 +39,7 @@ def refit_words(name: str, row: pd.Series, estimate: str) -> str:
     else:
         rows = ", on the rows that have it," if row["observed"] < 1 else ""
         step, move = f"adjusting for {name}{rows}", row["moved"]
-    return f"{step} moves {estimate} by {number(move, 3)}"
+    return f"{step} moves the estimate by {number(move, 3)}"
 
 
 class Told(Telling):
@@ -52,51 +60,89 @@ class Told(Telling):
         table, rv = self.analysis.benchmarks.table, self.rv
         se = rv.se or rv.scale / self.fit.panel.n_observed**0.5  # else that of independent noise
         size, limit = table["moved"].abs(), table["moved_bound"].fillna(self._bounds)
-        beyond = (size > _SLACK * limit) & (size >= _MATTERS * se)
+        beyond = (size > _SLACK * limit) & (size >= max(_MATTERS * se, _SHARE * abs(rv.excess)))
         return table[beyond].sort_values("moved", key=abs, ascending=False)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         benchmarks = self.analysis.benchmarks
         return {"multipliers": benchmarks.multipliers(self.rv)} if len(benchmarks.table) else {}
 
-    def headline(self) -> list[str]:
-        sentences = [*self._worst_bound(), *self._refits()]
-        return [" ".join(sentences)] if sentences else []
-
-    def _worst_bound(self) -> list[str]:
+    @cached_property
+    def _strongest(self) -> tuple[str, float] | None:
+        """The name and the bias bound of the counted benchmark whose bound is largest."""
         benchmarks = self.analysis.benchmarks
         counted = self._bounds[benchmarks.table["counted"]]
         if counted.empty or benchmarks.level != "cell":
-            return []
-        found = [
-            f"With {about_weights(self.rv)}, a confounder as strong as the most threatening "
-            f"covariate, {counted.idxmax()}, has a bias bound of {number(counted.max(), 3)}."
-        ]
-        if benchmarks.alpha_side == "paper":
-            found.append("That takes the paper's alpha side, which can understate it.")
-        return found
+            return None
+        return _short(counted.idxmax()), float(counted.max())
 
-    def _refits(self) -> list[str]:
-        if (refits := self._quoted).empty:
-            return []
-        refit = f"In a refit, {refit_words(refits.index[0], refits.iloc[0], 'the estimate')}"
-        if pd.isna(bound := refits["moved_bound"].iloc[0]):
-            return [f"{refit}."]
-        found = [f"{refit}, more than its bound of {number(bound, 3)} for that step alone."]
-        if len(others := refits["moved_bound"].dropna().index[1:]):
-            found.append(f"Refits exceed the bound for {listing(others, most=3)} too.")
-        return [*found, "So the bound is no limit on what adjustment can do here."]
+    def _equal_strength(self, bound: float) -> str:
+        return percent(formulas.nullification(bound, self.rv.scale))
 
-    def to_report(self) -> list[str]:
-        return [] if self._quoted.empty else ["the refits"]
+    def _yardstick(self) -> str:
+        """What a robustness value is to be compared with; or else what could widen the limits."""
+        if self._strongest is None:
+            return _NO_YARDSTICK
+        name, bound = self._strongest
+        benchmarks = self.analysis.benchmarks
+        which = "the strongest benchmark"
+        if benchmarks.alpha_side is not None:  # not pairs that the user gave
+            rows = benchmarks.table[benchmarks.table["kind"] != "latent factor"]
+            usable = "" if rows["counted"].all() else " usable"
+            which = f"the {'strongest' if len(benchmarks.pairs) > 1 else 'only'}{usable} covariate"
+        which = f"{name}, {which}"
+        if not self.answer.has_a_finding:
+            return (
+                f"A hidden confounder like {which}, could shift the estimate by {number(bound, 3)}."
+            )
+        return (
+            f"For comparison, {which}, is as damaging as one that explains "
+            f"{self._equal_strength(bound)}."
+        )
+
+    @property
+    def _refitted(self) -> str:
+        """The estimate of the largest quoted refit, if that is one step from this fit."""
+        row = self._quoted.iloc[0]
+        if row["adjusted"] == 1:
+            return self.answer.text(self.fit.effect - row["moved"])
+        is_one_step = row["adjusted"] == 0 and row["observed"] == 1
+        return self.answer.text(self.fit.effect + row["moved"]) if is_one_step else ""
+
+    def _refit(self) -> str:
+        name, row = _short(self._quoted.index[0]), self._quoted.iloc[0]
+        text = refit_words(name, row)
+        if pd.notna(row["moved_bound"]):
+            text += f", more than its bound of {number(row['moved_bound'], 3)}"
+        return f"{text}, and gives {self._refitted}" if self._refitted else text
+
+    def headline(self) -> list[str]:
+        is_needed = self.answer.has_a_finding or self._strongest
+        sentences = [self._yardstick()] if is_needed else []
+        if self._strongest and self.analysis.benchmarks.alpha_side == "paper":
+            sentences.append("That takes the paper's alpha side, which can understate it.")
+        if not self._quoted.empty:
+            sentences.append(Aside(f"In a refit, {self._refit()}."))
+        return sentences
 
     def paragraph(self) -> str:
-        if (refits := self._quoted).empty:
-            return ""
-        name = textwrap.shorten(label_text(refits.index[0]), 40, placeholder="...")
-        words = refit_words(name, refits.iloc[0], "it")
-        beyond = "" if pd.isna(refits["moved_bound"].iloc[0]) else ", beyond that covariate's bound"
-        return f"{words[0].upper()}{words[1:]}{beyond}."
+        if self._quoted.empty:
+            return self._yardstick()
+        refit = self._refit()
+        return f"{self._yardstick()} {refit[0].upper()}{refit[1:]}."
+
+    def latex_rows(self) -> dict[str, str]:
+        rows = {}
+        if self._strongest and self.answer.has_a_finding:
+            name, bound = self._strongest
+            rows[f"Strength of {name} on that scale"] = self._equal_strength(bound)
+        elif self._strongest:
+            name, bound = self._strongest
+            rows[f"Bias bound of a confounder like {name}"] = number(bound, 3)
+        if not self._quoted.empty and self._refitted:
+            step = "without" if self._quoted["adjusted"].iloc[0] else "adjusted for"
+            rows[f"Estimate {step} {_short(self._quoted.index[0])}"] = self._refitted
+        return rows
 
     def json(self) -> dict[str, Any]:
         return {"benchmarks": self.analysis.benchmarks.to_frame().to_dict("records")}
@@ -106,6 +152,12 @@ class Told(Telling):
         section = Section("Benchmarks", [benchmarks.describe()])
         if benchmarks.table.empty:
             return [section]
+        if len(beyond := self._quoted["moved_bound"].dropna().index):
+            warning = (
+                f"Refits exceed the bound for {listing(beyond)}, so the bound is no limit on what "
+                "adjustment can do here."
+            )
+            section.text = [*section.text, warning]
         table = benchmarks.table.assign(bound=self._bounds)
         first = ["r2_outcome", "r2_alpha", "bound", "moved", "moved_bound"]
         section.table(

@@ -4,20 +4,47 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...analysis import Analysis
 from ...bayes import studies
-from ...bayes.effect import BLIND_SPOT, sentence, sign_text
+from ...bayes.effect import BLIND_SPOT, assumption, sign_text
 from ...bayes.effect_priors import kappa_text
 from ...display import level_text, number, span_text
+from ...fitting.fit import Fit
+from ...fitting.targets import OVERALL
+from ...options import NOT_ASKED
 from .. import plots
+from ..answer import may_be_narrow
 from ..html import Section
-from ..telling import Telling
+from ..telling import Aside, Telling
+
+#: The drift before adoption is quoted if it is this share of the posterior's move, or more.
+_EXPLAINS = 1 / 3
+
+
+def _drift(fit: Fit) -> float:
+    """The last gap before adoption less the mean of the earlier ones; zero if that means nothing.
+
+    Cohorts count by their treated cells.
+    """
+    panel, gaps = fit.panel, fit.gaps
+    if gaps is None or fit.target != OVERALL or "doses" in panel.design:
+        return 0.0
+    drifts, sizes = [], []
+    for start, path in zip(panel.cohort_starts, gaps, strict=True):
+        if len(before := path[:start][np.isfinite(path[:start])]) > 1:
+            drifts.append(before[-1] - before[:-1].mean())
+            sizes.append(
+                panel.weight_by_cell[panel.treated & (panel.adoption == start)[:, None]].sum()
+            )
+    return float(np.average(drifts, weights=sizes)) if any(sizes) else 0.0
 
 
 class Told(Telling):
-    order = 15
+    order, figure_order, topic = 22, 5, "effect"
+    section_order = 15
 
     def __init__(self, analysis: Analysis) -> None:
         super().__init__(analysis)
@@ -28,32 +55,69 @@ class Told(Telling):
         return {"effect_posterior_priors": studies.effect_posterior(self.post)} if self.post else {}
 
     def headline(self) -> list[str]:
-        if self.post is None:
-            return [f"There is no posterior for the effect. {self.reason}"]
-        text = sentence(self.post)
-        if self.rv.null:
-            text += f" It is {sign_text(self.post, self.rv.null)}."
-        return [f"{text} {BLIND_SPOT}"]
+        answer = self.answer
+        if (post := self.post) is None:
+            absent = Aside(self._absence) if self.reason != NOT_ASKED else ""
+            return [answer.conclusion(), answer.ruled_out(), absent]
+        caution = ", and may be too narrow (see the notes)" if may_be_narrow(post.notes) else ""
+        assumed = (
+            f"The second row is a posterior, which assumes that {assumption(post)}. It cannot see "
+            f"a shock that starts with the treatment{caution}."
+        )
+        return [answer.conclusion(), answer.ruled_out(), assumed, self._far(), Aside(self._past())]
 
-    def to_report(self) -> list[str]:
-        return ["the posterior"] if self.post else []
+    @property
+    def _absence(self) -> str:
+        return f"There is no posterior for the effect. {self.reason}"
+
+    def _far(self) -> str:
+        if not (distance := self.answer.distance):
+            return ""
+        side = "above" if distance > 0 else "below"
+        why = "as it forecasts the treated from their own past"
+        return f"The posterior lies far {side} the estimate, {why}."
+
+    def _past(self) -> str:
+        """What of that past can be said in a sentence."""
+        if not (distance := self.answer.distance):
+            return ""
+        drift = _drift(self.fit)
+        if -drift / distance < _EXPLAINS:
+            return "The report and plots.surprises show that past."
+        return (
+            "Just before adoption, the treated units' gap to the counterfactual was already "
+            f"{self.answer.text(abs(drift))} {'above' if drift > 0 else 'below'} its earlier mean."
+        )
 
     def notes(self) -> tuple[str, ...]:
         return self.post.notes if self.post else ()
 
     def paragraph(self) -> str:
-        return sentence(self.post, 3) if self.post else ""
+        answer = self.answer
+        if (post := self.post) is None:
+            return answer.ruled_out()
+        caution = ", which may be too narrow" if may_be_narrow(post.notes) else ""
+        side = answer.side if self.rv.null else answer.side.replace("0", "zero")
+        text = (
+            f"If {assumption(post)}, and no other shock starts with the treatment, the "
+            f"{'difference' if post.is_difference else 'effect'} has a posterior median of "
+            f"{answer.text(post.median)} ({level_text(post.level)} interval "
+            f"{answer.span(post.interval)}{caution}) and is {side} with probability "
+            f"{answer.probability}."
+        )
+        return f"{text} {self._far()} {answer.ruled_out()}"
 
     def latex_rows(self) -> dict[str, str]:
         if (post := self.post) is None:
             return {}
         return {
-            "Posterior median": number(post.median),
-            f"{level_text(post.level)} posterior interval": span_text(post.interval, 3),
+            "Posterior median": self.answer.text(post.median),
+            f"{level_text(post.level)} posterior interval": self.answer.span(post.interval),
+            f"Pr({self.answer.side})": self.answer.probability,
         }
 
     def summary_rows(self) -> dict[str, str]:
-        text = "none"
+        text = f"none. {self.reason}"
         if post := self.post:
             text = (
                 f"median {number(post.median)}, interval {span_text(post.interval)}, "
@@ -74,14 +138,26 @@ class Told(Telling):
         }
         return {"effect_posterior": values}
 
+    def figures(self, evidence: Section) -> None:
+        if (post := self.post) is None:
+            return
+        caption = "The effect's posterior, above its interval and the usual one."
+        evidence.figure(caption, plots.effect_posterior, post)
+        if self.answer.distance:
+            caption = (
+                "The past that moves the posterior. A surprise is what a period adds to what a "
+                "unit's earlier ones predict, for the treated less the untreated."
+            )
+            evidence.figure(caption, plots.surprises, post)
+
     def sections(self) -> list[Section]:
         if (post := self.post) is None:
-            return [Section("The effect's posterior", self.headline())]
+            return [Section("The effect's posterior", [self._absence])]
         section = Section("The effect's posterior", post.describe().splitlines())
-        section.figure("The posterior beside the usual interval.", plots.effect_posterior, post)
         if post.by_event_time is not None:
             section.figure("The effect at each event time.", plots.effect_by_time, post)
-        section.figure("The past that the posterior learns from.", plots.surprises, post)
+        if not self.answer.distance:
+            section.figure("The past that the posterior learns from.", plots.surprises, post)
         section.figure("The interval at each fixed kappa.", plots.effect_by_kappa, post)
         section.table(post.summary())
         section.table(self.analysis.tables["effect_posterior_priors"], "Other priors and kappas")

@@ -2,109 +2,120 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
-import numpy as np
-
 from ... import battery
-from ...display import label_text, level_text, number, span_text
+from ...display import level_text, number, p_text, p_value
 from ...errors import counted
 from ...fitting.fit import Fit
 from ...options import PLACEBOS
-from ...panel.core import Panel
 from .. import plots
+from ..answer import may_be_narrow
 from ..html import Section
-from ..telling import Telling
+from ..sample import (
+    adjusted_for,
+    dropped_units,
+    effect_words,
+    negative_weight,
+    negative_weights,
+    who_and_when,
+)
+from ..telling import Aside, Telling
+from .audits import rmspe_p
+
+#: Longer names are cut in the verdict.
+_MOST_CHARACTERS = 60
 
 
-def who_and_when(panel: Panel) -> str:
-    """Such as ``California was treated from 1989``. Many units are counted, not named."""
-    always = int(panel.always_treated.sum())
-    adopting = panel.ever_treated & ~panel.always_treated
-    manner = ""
-    if panel.doses is not None:
-        manner = ", in varying doses" if "doses" in panel.design else ", not always to the end"
-    if not adopting.any():
-        return f"{always:,} of {panel.shape[0]:,} units were treated throughout{manner}"
-    treated, starts = panel.units[adopting], panel.adoption_starts
-    names = [label_text(each) for each in treated]
-    if len(names) > 4 or sum(map(len, names)) > 90:
-        who = f"{len(names):,} of {panel.shape[0]:,} units"
-    else:
-        who = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-        if treated.dtype.kind in "iuf":
-            who = f"Unit {who}" if len(names) == 1 else f"Units {who}"
-    first, last = (label_text(each) for each in panel.periods[starts[[0, -1]]])
-    when = (
-        f"from {first}" if len(starts) == 1 else f"in {len(starts)} cohorts, from {first} to {last}"
-    )
-    if len(starts) == 1 and first.isdigit() and len(first) < 4:
-        when = f"from period {first}"
-    text = f"{who} {'was' if len(names) == 1 else 'were'} treated {when}{manner}"
-    if always:
-        text += f"; {always:,} more {'was' if always == 1 else 'were'} treated throughout"
-    return text
-
-
-def effect_words(fit: Fit) -> str:
-    """Such as ``the effect on cigsale``."""
-    of = " of one unit of dose" if "doses" in fit.panel.design else ""
-    scope = fit.scope
-    if fit.panel.window and not scope:
-        units, periods = np.nonzero(fit.panel.treated)
-        times = periods - fit.panel.adoption[units]
-        scope = f" over event times {times.min()} to {times.max()}"
-    if trimmed := fit.details.get("trimmed"):
-        scope += f", with {counted(len(trimmed), 'unit')} trimmed,"
-    return f"the {fit.target.noun}{of} on {fit.panel.outcome_name}{scope}"
+def _standard_error(fit: Fit, value: str) -> str:
+    """Such as ``placebo standard error of 9.5 from 38 assignments``."""
+    inference, panel = fit.inference, fit.panel
+    noun = "unit" if panel.clusters is None else "cluster"
+    groups, draws = counted(int(panel.cluster_codes.max()) + 1, noun), len(inference.draws)
+    if inference.method == "given":
+        return f"standard error of {value}, given by the original fit"
+    detail = {
+        "analytic": ", clustered by unit" if panel.clusters is None else f" with {groups}",
+        "iid": ", for independent errors",
+        "jackknife": f" over {groups}",
+        "bootstrap": f" from {draws:,} draws of whole {noun}s",
+    }.get(inference.method, f" from {draws:,} assignments")
+    return f"{inference.words} standard error of {value}{detail}"
 
 
 class Told(Telling):
-    order, section_order = 10, 75
+    order, section_order, topic = 10, 75, "tests"
 
     @property
     def _quantity(self) -> str:
         return "Difference" if self.fit.target.between else "Effect"
 
-    def headline(self) -> list[str]:
-        fit, level = self.fit, self.rv.level
-        text = (
-            f"{who_and_when(fit.panel)}. {fit.kind.title} puts {effect_words(fit)} at "
-            f"{number(fit.effect)}"
-        )
-        if (interval := fit.interval(level)) is None:
-            return [f"{text}, with no standard error."]
-        text += (
-            f" ({fit.inference.words} standard error {number(fit.se)}; {level_text(level)} "
-            f"interval {span_text(interval)}"
-        )
-        if fit.inference.df is not None:
-            text += f", {fit.inference.quantile_words}"
-        if fit.inference.p_absolute is not None:
-            text += f"; placebo rank p = {number(fit.inference.p_absolute, 2)}"
-        return [f"{text})."]
+    @property
+    def _p_values(self) -> dict[str, float]:
+        """The tests of no effect that rank the estimate among placebos, by name."""
+        values = {"Placebo rank": self.fit.inference.p_absolute}
+        if self.fit.kind.ranks_by_rmspe:
+            values["Abadie's RMSPE ratio"] = rmspe_p(self.analysis)
+        return {name: p for name, p in values.items() if p is not None and p > 0}
 
-    def to_report(self) -> list[str]:
-        return ["the estimate"]
+    def _inference(self) -> str:
+        fit = self.fit
+        assert fit.se is not None
+        text = _standard_error(fit, self.answer.text(fit.se))
+        return text if fit.inference.df is None else f"{text}, and {fit.inference.quantile_words}"
+
+    def _tests(self) -> str:
+        if not (tests := self._p_values):
+            return ""
+        text = ", and ".join(f"{name} gives {p_text(p)}" for name, p in tests.items())
+        return f"{text.replace('Placebo', 'The placebo')}."
+
+    def opening(self) -> str:
+        fit, panel = self.fit, self.fit.panel
+        name = textwrap.shorten(str(panel.outcome_name), _MOST_CHARACTERS, placeholder="...")
+        what = effect_words(fit, name)
+        if what == f"the effect on {name}":
+            return f"{who_and_when(panel, others=True)}. Outcome: {name}."
+        return f"{who_and_when(panel, others=True)}. The table gives {what.removesuffix(',')}."
+
+    def headline(self) -> list[str]:
+        if self.fit.se is None:
+            return ["The estimate has no standard error."]
+        caution = "; it may be too narrow (see the notes)" if may_be_narrow(self.fit.notes) else ""
+        article = "an " if self.fit.inference.method in ("analytic", "iid") else "a "
+        method = f"The usual interval takes {article}{self._inference()}{caution}."
+        return [Aside(method), Aside(self._tests())]
 
     def notes(self) -> tuple[str, ...]:
         return (*self.fit.panel.notes, *self.fit.notes)
 
     def paragraph(self) -> str:
-        fit, kind, level = self.fit, self.fit.kind, self.rv.level
+        fit, kind, answer = self.fit, self.fit.kind, self.answer
         title = kind.title[0].lower() + kind.title[1:] if kind.is_built_in else "our estimator"
+        if fit.adjusted:
+            title += f", adjusted for {adjusted_for(fit)}"
         text = (
-            f"{who_and_when(fit.panel)}. By {title}, {effect_words(fit)} is {number(fit.effect, 3)}"
+            f"By {title}, {effect_words(fit, fit.panel.outcome_name)} is {answer.text(fit.effect)}"
         )
-        if (interval := fit.interval(level)) is None:
-            return f"{text}."
-        return f"{text} ({level_text(level)} interval {span_text(interval, 3)})."
+        if answer.usual is None:
+            text += ", with no standard error."
+        else:
+            caution = ", which may be too narrow" if may_be_narrow(fit.notes) else ""
+            interval = f"{level_text(self.rv.level)} interval {answer.span(answer.usual)}{caution}"
+            text += f" ({interval}; {self._inference()})."
+        sample = f"{who_and_when(fit.panel)}. {dropped_units(fit)}"
+        return f"{sample} {text} {self._tests()} {negative_weights(fit)}"
 
     def latex_rows(self) -> dict[str, str]:
-        rows = {self._quantity: number(self.fit.effect)}
-        if (interval := self.fit.interval(self.rv.level)) is not None:
-            rows[f"Standard error ({self.fit.inference.words})"] = number(self.fit.se)
-            rows[f"{level_text(self.rv.level)} interval"] = span_text(interval, 3)
+        fit, answer = self.fit, self.answer
+        rows = {self._quantity: answer.text(fit.effect)}
+        if fit.se is not None and answer.usual:
+            rows[f"Standard error ({fit.inference.words})"] = answer.text(fit.se)
+            rows[f"{level_text(self.rv.level)} interval"] = answer.span(answer.usual)
+        rows |= {f"{name} p-value": p_value(p) for name, p in self._p_values.items()}
+        if found := negative_weight(fit):
+            rows["Negative weight on treated cells"] = number(found[1], 2)
         return rows
 
     def summary_rows(self) -> dict[str, str]:

@@ -11,7 +11,7 @@ from ...display import PAPER, level_text, number, percent
 from ...sensitivity.robustness import Robustness, about_weights, against, null_text
 from .. import plots
 from ..html import Section
-from ..telling import Telling
+from ..telling import Aside, Telling
 
 
 def _values(rv: Robustness) -> dict[str, Any]:
@@ -25,11 +25,27 @@ def _values(rv: Robustness) -> dict[str, Any]:
 class Told(Telling):
     order = 30
 
+    @property
+    def _strength(self) -> str:
+        return f"{percent(self.rv.nullification)} of the residual variance of both the outcome and"
+
+    @property
+    def _reach(self) -> str:
+        if self.rv.null:
+            return f"move the estimate to {number(self.rv.null)}"
+        return "account for the whole estimate"
+
     def headline(self) -> list[str]:
-        sentences = list(self.rv.sentences())
-        if self.fit.panel.row_counts is not None:
-            sentences.append("These are confounders of whole cells, not of the rows within them.")
-        return [" ".join([*sentences, *self._planted()])]
+        if not self.answer.has_a_finding:
+            return []
+        whole = " of whole cells" if self.fit.panel.row_counts is not None else ""
+        weaker = "A weaker one might too, since it may change the weights."
+        return [
+            f"With {about_weights(self.rv)}, a hidden confounder{whole} that explains "
+            f"{self._strength} those weights could {self._reach}: that is its robustness value.",
+            weaker if self.rv.learned else "",
+            *map(Aside, self._planted()),
+        ]
 
     def _planted(self) -> list[str]:
         """Planted confounders, weaker than the robustness value, that crossed the null."""
@@ -43,21 +59,21 @@ class Told(Telling):
         did = f"took the estimate past {number(null)}" if null else "changed the sign"
         return [f"In refits, a planted confounder of {percent(weakest)} {did}."]
 
-    def to_report(self) -> list[str]:
-        return ["the robustness value"]
-
     def paragraph(self) -> str:
+        if not self.answer.has_a_finding:
+            return (
+                f"The robustness value ({PAPER}) is {percent(self.rv.nullification)}, but the "
+                f"estimate is not significant{against(self.rv)} even without confounding."
+            )
         caveat = "; as it may alter the weights, a weaker one might too" if self.rv.learned else ""
-        reach = f"move it to {number(self.rv.null, 3)}" if self.rv.null else "reduce it to zero"
         return (
-            f"An omitted variable explaining {percent(self.rv.nullification)} of the residual "
-            f"variance of both the outcome and the estimator's weights could {reach} "
-            f"({PAPER}){caveat}."
+            f"An omitted variable explaining {self._strength} the estimator's weights could "
+            f"{self._reach} ({PAPER}){caveat}."
         )
 
     def latex_rows(self) -> dict[str, str]:
         rows = {f"Robustness value, to {null_text(self.rv)}": percent(self.rv.nullification)}
-        if self.rv.significance is not None:
+        if self.rv.significance:
             size = level_text(1 - self.rv.level) + against(self.rv)
             rows[f"Robustness value, to insignificance at {size}"] = percent(self.rv.significance)
         return rows
@@ -87,8 +103,8 @@ class Told(Telling):
     def figures(self, evidence: Section) -> None:
         caption = (
             "Grey curves give the worst-case estimate for a confounder of each strength, with "
-            f"{about_weights(self.rv)}. Brackets give the estimate with a covariate adjusted for, "
-            "less that without."
+            f"{about_weights(self.rv)}. A refit's figure is the estimate with that covariate "
+            "adjusted for, less the estimate without it."
         )
         evidence.figure(caption, plots.contour, self.rv, self.analysis.benchmarks)
 
@@ -105,7 +121,9 @@ class Told(Telling):
                 f" Robustness values are against {number(rv.null)}, in the audits too, except "
                 "those of placebos, whose effect is zero."
             )
-        section = Section("Robustness values", [text])
+        section = Section(
+            "Robustness values", [" ".join([*rv.sentences(), *self._planted()]), text]
+        )
         rows = {
             "Mean squared representer": "second_moment",
             "Residual variance": "sigma2",

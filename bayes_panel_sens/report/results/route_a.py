@@ -8,14 +8,14 @@ import pandas as pd
 
 from ...bayes import studies
 from ...display import percent
-from ...sensitivity.robustness import room
+from ...sensitivity.robustness import room, survival
 from .. import plots
 from ..html import Section
-from ..telling import Telling
+from ..telling import Aside, Telling
 
 
 class Told(Telling):
-    order, section_order = 70, 58
+    order, section_order, topic = 70, 58, "routes"
 
     def tables(self) -> dict[str, pd.DataFrame]:
         benchmarks, route_b = self.analysis.benchmarks, self.analysis.route_b
@@ -23,21 +23,35 @@ class Told(Telling):
             return {"priors": studies.route_a(self.rv)}
         return {"priors": studies.route_a(self.rv, benchmarks=benchmarks, kappas=[route_b.kappa])}
 
-    def to_report(self) -> list[str]:
-        if (route := self.analysis.route_a).illustrative:
-            return []
-        return [f"the probability under your prior (Route A: {percent(route.prob_robust)})"]
-
-    def closing(self) -> list[str]:
-        return [self.analysis.route_a.describe()]
-
-    def paragraph(self) -> str:
+    def _sentence(self, start: str) -> str:
         if (route := self.analysis.route_a).illustrative:
             return ""
         return (
-            f"Under our {route.label} prior, the bound stays below {room(self.rv)} with "
-            f"probability {percent(route.prob_robust)}."
+            f"{start} {route.label} prior, the bias bound stays below "
+            f"{room(self.rv)} with probability {percent(route.prob_robust)}."
         )
+
+    def headline(self) -> list[str]:
+        return [Aside(self._sentence("Route A: under your"))]
+
+    def paragraph(self) -> str:
+        return self._sentence("Under our")
+
+    def latex_rows(self) -> dict[str, str]:
+        if (route := self.analysis.route_a).illustrative:
+            return {}
+        return {
+            f"Pr({survival(self.rv).removeprefix('the ')}), from the prior": percent(
+                route.prob_robust
+            )
+        }
+
+    def summary_rows(self) -> dict[str, str]:
+        route = self.analysis.route_a
+        text = f"{survival(self.rv)} with probability {percent(route.prob_robust)}"
+        if route.illustrative:
+            return {"Route A": f"illustrative only: under the default {route.label} prior, {text}"}
+        return {"Route A": f"under your {route.label} prior, {text}"}
 
     def json(self) -> dict[str, Any]:
         return {"route_a": self.analysis.route_a.to_frame().to_dict("records")[0]}

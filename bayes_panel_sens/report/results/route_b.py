@@ -13,10 +13,10 @@ from ...bayes.route_b import RouteB
 from ...display import first_words, level_text, number, span_text
 from ...errors import listing
 from ...fitting.fit import Fit
-from ...sensitivity.robustness import about_weights, survival
+from ...sensitivity.robustness import survival
 from .. import plots
 from ..html import Section
-from ..telling import Telling
+from ..telling import Aside, Telling
 from .benchmarks import AS_WORST_CASE
 
 _WHY_NONE = "no covariate is available to count as a benchmark"
@@ -79,7 +79,7 @@ def _in_brief(route: RouteB) -> Section:
 
 
 class Told(Telling):
-    order = 60
+    order, topic = 60, "routes"
 
     def __init__(self, analysis: Analysis) -> None:
         super().__init__(analysis)
@@ -94,32 +94,25 @@ class Told(Telling):
             "tipping_kappa": studies.tipping_kappa(self.route),
         }
 
-    def advice(self) -> list[str]:
+    def headline(self) -> list[str]:
         if (route := self.calibrated) is None:
-            return ["The covariates give no probability to publish (Route B)."]
+            return []
         text = (
-            "Report Route B too, which is calibrated: if a hidden confounder is like the "
-            f"covariates, with {route.kappa:g} times their odds, then with "
-            f"{about_weights(route.robustness)} {survival(self.rv)} with probability "
+            "Route B is calibrated: if one hidden confounder is like the covariates, at "
+            f"{route.kappa:g} times their odds, {survival(self.rv)} with probability "
             f"{route.share_text(route.prob_robust)}."
         )
-        return [text, *_left_in(self.fit)]
-
-    def closing(self) -> list[str]:
-        if (route := self.route) is None:
-            return [f"Route B cannot be fitted: {_WHY_NONE}."]
-        lines = route.describe().splitlines()
-        if route.calibrated:
-            return [" ".join(lines)]
-        return [f"{lines[0]} M1 waiver: {route.m1_waiver}" if route.m1_waiver else lines[0]]
+        waiver = f"Its model check is waived: {route.m1_waiver}" if route.m1_waiver else ""
+        return [text, *map(Aside, [*_left_in(self.fit), waiver])]
 
     def paragraph(self) -> str:
         if (route := self.calibrated) is None:
             return ""
+        on_top = "; bias from observed covariates comes on top" if _left_in(self.fit) else ""
         return (
             f"For one hidden confounder like the {len(route.benchmarks.pairs)} covariates, at "
             f"{route.kappa:g} times their odds, {survival(self.rv)} with probability "
-            f"{route.share_text(route.prob_robust)}."
+            f"{route.share_text(route.prob_robust)}{on_top}."
         )
 
     def latex_rows(self) -> dict[str, str]:
@@ -142,7 +135,19 @@ class Told(Telling):
             "Model check M1": _gate(route, "M1", ("outcome p", "alpha p")),
             "Dominance rationale": route.dominance if route and route.dominance else "none",
             "Route": f"{chosen} (Route B is {route.status if route else 'not fitted'})",
+            "Route B": self._status(),
         }
+
+    def _status(self) -> str:
+        if (route := self.route) is None:
+            return f"not fitted: {_WHY_NONE}"
+        waiver = f". M1 waiver: {route.m1_waiver}" if route.m1_waiver else ""
+        if not route.calibrated:
+            return (
+                f"exploratory, so no probability to report. What fails: {route.reasons()}{waiver}"
+            )
+        chance = route.share_text(route.prob_robust)
+        return f"calibrated: {survival(self.rv)} with probability {chance}{waiver}"
 
     def json(self) -> dict[str, Any]:
         route = self.route
