@@ -34,6 +34,7 @@ bench: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/effect_speed.py
 	$(BIN)/python benchmarks/real_sizes.py
+	$(BIN)/python benchmarks/analyses.py
 	$(BIN)/python benchmarks/waiting.py
 
 $(BIN)/pip:

@@ -146,7 +146,9 @@ def event_study(on: Battery) -> Plan:
     return refits + on.budget.in_refits(costs.event_times(fit)), by_event_time
 
 
-@audit("Placebo paths", "The same fit, with untreated units in the place of the treated.")
+@audit(
+    "Placebo paths", "The same fit, with untreated units in the place of the treated.", FIRST_ASKED
+)
 def placebo_paths(on: Battery) -> Plan:
     fit, scheme = on.for_placebos
     if scheme and on.is_whole_built_in:

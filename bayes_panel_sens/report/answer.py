@@ -71,7 +71,7 @@ class Answer:
         least = max(2 - math.floor(math.log10(min(sizes))), 0)
         ends = [end for span in self._spans for end in span]
         for decimals in range(least, min(least + 3, _MOST_DECIMALS + 1)):
-            if all(round(end, decimals) != round(self._null, decimals) for end in ends):
+            if {round(end, decimals) for end in ends}.isdisjoint({0, round(self._null, decimals)}):
                 return decimals
         return None
 

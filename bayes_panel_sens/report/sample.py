@@ -40,11 +40,11 @@ def who_and_when(panel: Panel, others: bool = False) -> str:
         if treated.dtype.kind in "iuf":
             who = f"Unit {who}" if len(names) == 1 else f"Units {who}"
     first, last = (label_text(each) for each in panel.periods[starts[[0, -1]]])
+    if first.isdigit() and len(first) < 4:
+        first = f"period {first}"
     when = (
         f"from {first}" if len(starts) == 1 else f"in {len(starts)} cohorts, from {first} to {last}"
     )
-    if len(starts) == 1 and first.isdigit() and len(first) < 4:
-        when = f"from period {first}"
     text = f"{who} {'was' if len(names) == 1 else 'were'} treated {when}{manner}"
     if always:
         text += f"; {always:,} more {'was' if always == 1 else 'were'} treated throughout"
@@ -110,5 +110,5 @@ def negative_weights(fit: Fit) -> str:
         return ""
     return (
         f"Of the {int(fit.panel.treated.sum()):,} treated cells, {found[0]:,} get negative weight "
-        f"({number(found[1], 2)} in all), so the estimate is no average of varying effects."
+        f"({number(found[1], 2)} in all), so if effects vary, the estimate is not their average."
     )

@@ -199,7 +199,7 @@ def _one_lag(
         weights[place] += cohort.mass * cells
         error += cohort.mass * placebo.effect
         mass += cohort.mass
-        units += int(cohort.target.cells(placebo.panel).any(axis=1).sum())
+        units += int((cohort.target.members(placebo.panel) & placebo.panel.ever_treated).sum())
         treated += [cohort.past.first + end - cohort.horizon, cohort.past.first + end - 1]
     if not mass:
         return None, np.empty(0), failures

@@ -61,7 +61,7 @@ def _show_benchmarks(
         ax.plot(x[rest], y[rest], ".", color=GREY, label=label, zorder=4, **look)
     if times := [each for each in multiples if each != 1]:
         more = formulas.odds_multiplier([[x[0]], [y[0]]], times)
-        label = f"The first, at {listing(f'{each:g}x' for each in times)} its odds"
+        label = f"{listing(f'{each:g}x' for each in times)} {style.plain(rows.index[0], 24)}"
         ax.plot(*more, "o", color=BLUE, mfc="none", label=label, zorder=4, **look)
         x, y = np.append(x, more[0]), np.append(y, more[1])
     return np.array([x.max(), y.max()])

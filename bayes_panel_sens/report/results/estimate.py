@@ -69,7 +69,8 @@ class Told(Telling):
         if not (tests := self._p_values):
             return ""
         text = ", and ".join(f"{name} gives {p_text(p)}" for name, p in tests.items())
-        return f"{text.replace('Placebo', 'The placebo')}."
+        text = ("against zero, " if self.rv.null else "") + text.replace("Placebo", "the placebo")
+        return f"{text[0].upper()}{text[1:]}."
 
     def opening(self) -> str:
         fit, panel = self.fit, self.fit.panel

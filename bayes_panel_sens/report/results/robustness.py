@@ -104,7 +104,7 @@ class Told(Telling):
         caption = (
             "Grey curves give the worst-case estimate for a confounder of each strength, with "
             f"{about_weights(self.rv)}. A refit's figure is the estimate with that covariate "
-            "adjusted for, less the estimate without it."
+            "adjusted for, less the estimate without it. Open circles multiply a benchmark's odds."
         )
         evidence.figure(caption, plots.contour, self.rv, self.analysis.benchmarks)
 
