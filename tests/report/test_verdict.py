@@ -12,6 +12,7 @@ import bayes_panel_sens as bps
 from bayes_panel_sens.bayes.mixture import Mixture
 from bayes_panel_sens.fitting.inference import Inference
 from bayes_panel_sens.report.answer import Answer
+from bayes_panel_sens.report.plots.effect import past_gaps
 from bayes_panel_sens.report.text import latex_table
 
 QUICK = {"engine": "direct", "draws": 100, "audits": False, "backtest": False}
@@ -128,6 +129,10 @@ def test_a_pre_trend_moves_the_posterior_and_is_shown():
     assert "The posterior lies far below the estimate" in text
     assert f"already {Answer(found).text(drift)} above its earlier mean" in text
     assert "The pre-trend test rejects parallel trends" in text
+    post, ax = found.effect_posterior, past_gaps(found.fit, found.effect_posterior)
+    np.testing.assert_allclose(np.diff(ax.lines[0].get_ydata()), np.diff(gaps) * 50 / 80)
+    (bar,) = ax.containers[0].lines[2][0].get_segments()
+    assert bar[::-1, 1] == pytest.approx(post.estimate - np.array(post.interval))
 
 
 def test_synthetic_control_names_both_p_values(california):

@@ -10,6 +10,8 @@ from ...bayes.distributions import Prior
 from ...bayes.effect import EffectPosterior
 from ...display import level_text, number
 from ...errors import PanelError, check_type
+from ...fitting.fit import Fit
+from ...fitting.solution import mean_by_event_time
 from . import style
 from .style import BLUE, GREY, ORANGE, PALE, SKY, ink
 
@@ -97,6 +99,26 @@ def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=ink(), lw=0.7)
     ax.set(xlim=(0, reach), xlabel="Kappa: the selection that the past does not predict")
     ax.set_ylabel(_axis_label(result))
+    return style.with_legend(ax)
+
+
+def past_gaps(fit: Fit, result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
+    """For the report: the fit's gaps before adoption, and the bias that the posterior expects."""
+    assert fit.gaps is not None
+    gaps, ax = mean_by_event_time(fit.panel, fit.gaps), style.axes(ax)
+    gaps = gaps[gaps.index < 0]
+    marker = "o" if len(gaps) <= _MOST_MARKERS else ""
+    ax.plot(gaps.index, gaps, marker=marker, ms=3, color=ink(), label="Gap before adoption")
+    place, (low, high) = max(1.0, len(gaps) / 10), result.interval
+    margins = [[high - result.median], [result.median - low]]
+    label = f"Expected bias, {level_text(result.level)} interval"
+    ax.errorbar(place, result.estimate - result.median, margins, fmt="o", color=BLUE, label=label)
+    ax.axhline(0, color=ink(), lw=0.7)
+    ax.axvline(0, color=GREY, ls=":")
+    first = gaps.index[0]
+    ticks = [at for at in MaxNLocator(5, integer=True).tick_values(first, 0) if first <= at < 0]
+    ax.set_xticks([*ticks, place], [*map(number, ticks), "After"])
+    ax.set(xlabel="Periods since adoption", ylabel="The treated less their counterfactual")
     return style.with_legend(ax)
 
 

@@ -53,11 +53,12 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
 
 
 def counterfactual(fit: Fit, cohort: Any = None, *, ax: Axes | None = None) -> Axes:
-    """A cohort's mean outcome and its counterfactual; by default the largest cohort's."""
+    """A cohort's mean outcome and its counterfactual; by default the largest with a past."""
     check_fit(fit)
     panel, starts = fit.panel, fit.panel.cohort_starts
     path = _needed(fit.path, fit, "counterfactual")
-    at = int(np.bincount(panel.adoption, ~panel.always_treated)[starts].argmax())
+    has_a_past = ~panel.always_treated & (panel.adoption > 0)
+    at = int(np.bincount(panel.adoption, has_a_past)[starts].argmax())
     if cohort is not None:
         at = int(locate(panel.periods[starts], cohort, "cohort")[0])
     rows, ax = path.iloc[at * panel.shape[1] : (at + 1) * panel.shape[1]], style.axes(ax)

@@ -56,7 +56,7 @@ def plain(label: Any, most: int = 32) -> str:
 def label_ticks(ax: Axes, labels: Sequence[Any], side: str = "x", most: int = 8) -> None:
     """Label a few of the positions 0, 1, 2, ... Periods need not be numbers or evenly spaced."""
     if side == "x":
-        most = min(most, max(2, 50 // max(len(plain(label)) + 1 for label in labels)))
+        most = min(most, max(2, 42 // max(len(plain(label)) + 1 for label in labels)))
     step = next(s for s in (1, 2, 5, 10, -(-len(labels) // most)) if len(labels) / s <= most)
     at = range(0, len(labels), step)
     (ax.set_xticks if side == "x" else ax.set_yticks)(at, [plain(labels[k]) for k in at])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,13 +78,16 @@ class Told(Telling):
         why = "as it forecasts the treated from their own past"
         return f"The posterior lies far {side} the estimate, {why}."
 
+    @cached_property
+    def _telling_drift(self) -> float:
+        """The drift before adoption, if the posterior is far and that explains a good part."""
+        drift = _drift(self.fit) if (distance := self.answer.distance) else 0.0
+        return drift if drift and -drift / distance >= _EXPLAINS else 0.0
+
     def _past(self) -> str:
         """What of that past can be said in a sentence."""
-        if not (distance := self.answer.distance):
-            return ""
-        drift = _drift(self.fit)
-        if -drift / distance < _EXPLAINS:
-            return "The report and plots.surprises show that past."
+        if not (drift := self._telling_drift):
+            return "The report and plots.surprises show that past." if self.answer.distance else ""
         return (
             "Just before adoption, the treated units' gap to the counterfactual was already "
             f"{self.answer.text(abs(drift))} {'above' if drift > 0 else 'below'} its earlier mean."
@@ -143,7 +147,14 @@ class Told(Telling):
             return
         caption = "The effect's posterior, above its interval and the usual one."
         evidence.figure(caption, plots.effect_posterior, post)
-        if self.answer.distance:
+        if self._telling_drift:
+            from ..plots.effect import past_gaps
+
+            caption = (
+                "The past that moves the posterior, and the bias that it expects in the estimate."
+            )
+            evidence.figure(caption, past_gaps, self.fit, post)
+        elif self.answer.distance:
             caption = (
                 "The past that moves the posterior. A surprise is what a period adds to what a "
                 "unit's earlier ones predict, for the treated less the untreated."
@@ -156,7 +167,7 @@ class Told(Telling):
         section = Section("The effect's posterior", post.describe().splitlines())
         if post.by_event_time is not None:
             section.figure("The effect at each event time.", plots.effect_by_time, post)
-        if not self.answer.distance:
+        if self._telling_drift or not self.answer.distance:
             section.figure("The past that the posterior learns from.", plots.surprises, post)
         section.figure("The interval at each fixed kappa.", plots.effect_by_kappa, post)
         section.table(post.summary())

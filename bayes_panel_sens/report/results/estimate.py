@@ -146,7 +146,8 @@ class Told(Telling):
         if self.fit.path is None:
             evidence.figure("The treated against the rest.", plots.trajectories, self.fit)
         else:
-            who = "The largest cohort" if len(self.fit.panel.adoption_starts) > 1 else "The treated"
+            is_staggered = len(self.fit.panel.adoption_starts) > 1
+            who = "The largest cohort with a past" if is_staggered else "The treated"
             whole = "" if self.fit.target.is_plain else ", as a whole,"
             caption = f"{who}{whole} against the counterfactual."
             evidence.figure(caption, plots.counterfactual, self.fit)
