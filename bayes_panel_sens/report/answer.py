@@ -29,6 +29,8 @@ def chance(probability: float) -> str:
     """A whole percentage, with no false certainty."""
     if not 0.01 <= probability <= 0.99:
         return "under 1%" if probability < 0.5 else "over 99%"
+    if _PROBABLE - 0.005 <= probability < _PROBABLE:  # which must not round up to probable
+        return f"{math.floor(1000 * probability) / 10}%"
     return f"{probability:.0%}"
 
 
@@ -78,7 +80,9 @@ class Answer:
     def text(self, value: float) -> str:
         """A number in the outcome's units, with as many decimals as the table's."""
         if self._decimals is None:
-            return number(value)
+            widths = [high - low for low, high in self._spans if high > low]
+            in_widths = max(abs(self.analysis.fit.effect) / min(widths, default=math.inf), 1.0)
+            return number(value, 4 + math.floor(math.log10(in_widths)))
         return f"{round(value, self._decimals) + 0.0:,.{self._decimals}f}"
 
     def span(self, interval: Span) -> str:
@@ -158,6 +162,23 @@ class Answer:
 
     # Words
 
+    @property
+    def _noun(self) -> str:
+        return "difference" if self.analysis.fit.target.between else "effect"
+
+    def _claim(self) -> str:
+        """What the posterior says of the sign."""
+        side, probability = self._leaning
+        way = self.side if self._null else "positive" if side > 0 else "negative"
+        if probability >= _PROBABLE:
+            agree = self._excludes(self.usual) == self._excludes(self.allowing) == side
+            very = "very " if agree and probability >= _VERY_PROBABLE else ""
+            return f"The {self._noun} is {very}probably {way}"
+        if self._excludes(self.allowing):  # at a low level
+            return f"The {self._noun} is more likely {way} than not"
+        ways = f"above or below {number(self._null)}" if self._null else "positive or negative"
+        return f"The data do not settle whether the {self._noun} is {ways}"
+
     def conclusion(self) -> str:
         """What the table says of the effect's sign."""
         null, (side, probability) = null_text(self.analysis.robustness), self._leaning
@@ -166,19 +187,15 @@ class Answer:
             if self.usual is None:
                 return "Without an interval, nothing can be said of the sign."
             holds = "excludes" if usual else "includes"
-            return f"The interval {holds} {null}, but it makes no allowance for selection."
-        noun = "difference" if self.analysis.fit.target.between else "effect"
-        way = self.side if self._null else "positive" if side > 0 else "negative"
-        if probability < _PROBABLE:
-            ways = f"above or below {null}" if self._null else "positive or negative"
-            claim = f"The data do not settle whether the {noun} is {ways}"
-        else:
-            very = "very " if probability >= _VERY_PROBABLE and usual == allowing == side else ""
-            claim = f"The {noun} is {very}probably {way}"
-        if usual and usual == allowing:
-            return f"{claim}: both intervals exclude {null}."
+            return f"The interval {holds} {null}. It makes no allowance for selection."
+        if usual == -side and (allowing or probability >= _PROBABLE):
+            return (
+                f"The usual interval and the posterior favour opposite sides of {null}, so the "
+                "sign depends on whether you allow for selection."
+            )
+        claim = self._claim()
         if usual and allowing:
-            return f"The two intervals lie on opposite sides of {null}, so the sign is in doubt."
+            return f"{claim}: both intervals exclude {null}."
         if usual:
             return f"{claim}. The usual interval excludes {null}, but the posterior's does not."
         if allowing and self.usual:
@@ -192,8 +209,8 @@ class Answer:
         if all(map(self._excludes, self._spans)):
             return ""
         lows, highs = zip(*self._spans, strict=True)
-        subject = "Both intervals rule" if len(lows) == 2 else "The interval rules"
-        noun = "differences" if self.analysis.fit.target.between else "effects"
-        return (
-            f"{subject} out {noun} below {self.text(min(lows))} or above {self.text(max(highs))}."
-        )
+        subject = "Both intervals rule" if self.usual else "The posterior's interval rules"
+        if self.allowing is None:
+            subject = "The interval rules"
+        low, high = self.text(min(lows)), self.text(max(highs))
+        return f"{subject} out {self._noun}s below {low} or above {high}."

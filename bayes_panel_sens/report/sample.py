@@ -13,15 +13,22 @@ from ..panel.core import Panel
 
 #: Dropped units and negative weights are named from this share of the whole on.
 _MATTERS = 0.05
+_MOST_WORDS, _MOST_CHARACTERS = 8, 60
 #: Notes are all that a saved analysis keeps of its dropped units.
 _DROPPED = re.compile(r"(To balance the panel, d|D)ropped ([\d,]+) units?( that| with no)?")
 _WHY = {" that": "treated throughout", " with no": "with no usable rows"}
 
 
+def short(name: object) -> str:
+    """A column's name, cut if it would crowd a sentence."""
+    text = " ".join(label_text(name).split()[:_MOST_WORDS])[:_MOST_CHARACTERS]
+    return text if text.split() == label_text(name).split() else f"{text}..."
+
+
 def who_and_when(panel: Panel, others: bool = False) -> str:
     """Such as ``California was treated from 1989``. Many units are counted, not named.
 
-    With ``others``, named units are followed by the number that were never treated.
+    With ``others``, named units are followed by the number of untreated ones.
     """
     always = int(panel.always_treated.sum())
     adopting = panel.ever_treated & ~panel.always_treated
@@ -49,8 +56,7 @@ def who_and_when(panel: Panel, others: bool = False) -> str:
     if always:
         text += f"; {always:,} more {'was' if always == 1 else 'were'} treated throughout"
     if others and not are_counted and (never := int((~panel.ever_treated).sum())):
-        text += ". One other unit was" if never == 1 else f". Another {never:,} units were"
-        text += " never treated"
+        text += f". The panel has {counted(never, 'untreated unit')}"
     return text
 
 
@@ -64,7 +70,8 @@ def effect_words(fit: Fit, outcome: str) -> str:
         scope = f" over event times {times.min()} to {times.max()}"
     if trimmed := fit.details.get("trimmed"):
         scope += f", with {counted(len(trimmed), 'unit')} trimmed,"
-    return f"the {fit.target.noun}{of} on {outcome}{scope}"
+    noun = "pseudo-effect before adoption" if fit.target.is_pseudo(fit.panel) else fit.target.noun
+    return f"the {noun}{of} on {outcome}{scope}"
 
 
 def adjusted_for(fit: Fit) -> str:

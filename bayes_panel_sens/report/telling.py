@@ -20,6 +20,10 @@ class Aside(str):
     """A sentence of the verdict that becomes a note if the verdict would be too long."""
 
 
+class LastAside(Aside):
+    """One that does so only after all the others have."""
+
+
 class Telling:
     """One result of an analysis, in every form. Override the parts in which it appears."""
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..analysis import Analysis
 from .answer import Answer
-from .telling import TOPICS, Aside, tellings
+from .telling import TOPICS, Aside, LastAside, tellings
 
 MOST_WORDS = 220
 
@@ -32,7 +32,8 @@ class Verdict:
         texts = [opening, *(cell for row in table for cell in row), *(s for _, s in sentences)]
         excess = sum(len(text.split()) for text in texts) - MOST_WORDS
         overflow: list[str] = []
-        for aside in [each for each in sentences if isinstance(each[1], Aside)]:
+        asides = [each for each in sentences if isinstance(each[1], Aside)]
+        for aside in sorted(asides, key=lambda each: isinstance(each[1], LastAside)):
             if excess > 0:
                 sentences.remove(aside)
                 overflow.append(str(aside[1]))

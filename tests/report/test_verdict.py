@@ -35,7 +35,7 @@ def with_numbers(analysis, estimate, se, median, sd, null=0.0):
 
 def test_california_opens_with_the_table(analysis):
     opening, table, *paragraphs = repr(analysis).split("\n\n")
-    assert opening.endswith("Another 38 units were never treated. Outcome: cigsale.")
+    assert opening.endswith("The panel has 38 untreated units. Outcome: cigsale.")
     assert [re.split(r"\s{2,}", line.strip()) for line in table.splitlines()] == [
         ["Effect", "95% interval", "Pr(below 0)"],
         ["Synthetic difference-in-differences", "-15.6", "-34.2 to 3.0"],
@@ -63,8 +63,11 @@ def test_california_opens_with_the_table(analysis):
         ((3, 1, 0, 2), "do not settle whether the effect is positive or negative. The usual"),
         ((1, 1, 3, 1), "probably positive. The posterior's interval excludes zero, but the usual"),
         ((3, 1, -3, 1), "opposite sides of zero"),
+        ((3, 1, -3, 2), "opposite sides of zero"),
+        ((1, 1, 1.27, 1), "89.7%\nThe data do not settle"),
+        ((1e-3, 2e-9, 1e-3, 2e-9), "0.00099999608 to 0.00100000392"),
         ((3, None, 3, 1), "probably positive: the posterior's interval excludes zero."),
-        ((0, 1, 0.1, 2), "or negative. Both intervals rule out effects below -3.82 or above 4.02."),
+        ((0, 1, 0.1, 2), "treatment. Both intervals rule out effects below -3.82 or above 4.02."),
         ((5, 1, 5, 1, 8), "very probably below 8: both intervals exclude 8."),
     ],
 )
@@ -93,6 +96,24 @@ def test_no_sentence_contradicts_its_numbers(analysis):
             assert "For comparison" in verdict(found)
         assert not re.search(r"\brobust\b|\bprove|-0\.0+\b|100%", text)
         assert len(verdict(found).split()) <= 220
+
+
+def test_without_a_standard_error_nothing_is_called_insignificant(analysis):
+    text = with_numbers(analysis, 1, None, 1, 2).paragraph()
+    assert "The posterior's interval rules out effects below -2.92 or above 4.92" in text
+    assert "significant" not in text
+
+
+def test_a_long_name_is_cut_and_not_lost(analysis):
+    name = "log_real_median_household_income_" * 3
+    table = analysis.benchmarks.table.rename(index={"retprice": name})
+    found = replace(analysis, benchmarks=replace(analysis.benchmarks, table=table))
+    assert f"For comparison, {name[:60]}..., the" in verdict(found)
+
+
+def test_a_lead_is_not_called_an_effect(wages):
+    lead = bps.aggregate(bps.group_time(wages), "event_time", pre=True)[-2]
+    assert "the pseudo-effect before adoption on lemp" in bps.analyze(lead, **QUICK).paragraph()
 
 
 def test_an_end_near_zero_keeps_its_sign(analysis):

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import textwrap
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from ...display import label_text, number, percent
+from ...display import number, percent
 from ...errors import listing
 from ...sensitivity import formulas
 from ...sensitivity.robustness import about_weights
 from .. import plots
 from ..html import Section
+from ..sample import short
 from ..telling import Aside, Telling
 
 #: A refit is quoted if it moves the estimate by this many standard errors, and this share of it.
@@ -23,11 +23,8 @@ _SLACK = 1.05
 _NO_YARDSTICK = (
     "That value depends on the panel's size, and no covariate offers a yardstick for it."
 )
+_PAPERS_SIDE = "Covariates are measured by the paper's alpha side, which can understate them."
 AS_WORST_CASE = {"adjusted_estimate": "worst_case_estimate"}
-
-
-def _short(name: object) -> str:
-    return textwrap.shorten(label_text(name), 40, placeholder="...")
 
 
 def refit_words(name: str, row: pd.Series) -> str:
@@ -74,7 +71,7 @@ class Told(Telling):
         counted = self._bounds[benchmarks.table["counted"]]
         if counted.empty or benchmarks.level != "cell":
             return None
-        return _short(counted.idxmax()), float(counted.max())
+        return short(counted.idxmax()), float(counted.max())
 
     def _equal_strength(self, bound: float) -> str:
         return percent(formulas.nullification(bound, self.rv.scale))
@@ -96,7 +93,7 @@ class Told(Telling):
                 f"A hidden confounder like {which}, could shift the estimate by {number(bound, 3)}."
             )
         return (
-            f"For comparison, {which}, is as damaging as one that explains "
+            f"For comparison, {which}, is as damaging as a confounder that explains "
             f"{self._equal_strength(bound)}."
         )
 
@@ -110,7 +107,7 @@ class Told(Telling):
         return self.answer.text(self.fit.effect + row["moved"]) if is_one_step else ""
 
     def _refit(self) -> str:
-        name, row = _short(self._quoted.index[0]), self._quoted.iloc[0]
+        name, row = short(self._quoted.index[0]), self._quoted.iloc[0]
         text = refit_words(name, row)
         if pd.notna(row["moved_bound"]):
             text += f", more than its bound of {number(row['moved_bound'], 3)}"
@@ -120,7 +117,7 @@ class Told(Telling):
         is_needed = self.answer.has_a_finding or self._strongest
         sentences = [self._yardstick()] if is_needed else []
         if self._strongest and self.analysis.benchmarks.alpha_side == "paper":
-            sentences.append("That takes the paper's alpha side, which can understate it.")
+            sentences.append(Aside(_PAPERS_SIDE))
         if not self._quoted.empty:
             sentences.append(Aside(f"In a refit, {self._refit()}."))
         return sentences
@@ -141,7 +138,7 @@ class Told(Telling):
             rows[f"Bias bound of a confounder like {name}"] = number(bound, 3)
         if not self._quoted.empty and self._refitted:
             step = "without" if self._quoted["adjusted"].iloc[0] else "adjusted for"
-            rows[f"Estimate {step} {_short(self._quoted.index[0])}"] = self._refitted
+            rows[f"Estimate {step} {short(self._quoted.index[0])}"] = self._refitted
         return rows
 
     def json(self) -> dict[str, Any]:

@@ -65,7 +65,7 @@ class Told(Telling):
             f"The second row is a posterior, which assumes that {assumption(post)}. It cannot see "
             f"a shock that starts with the treatment{caution}."
         )
-        return [answer.conclusion(), answer.ruled_out(), assumed, self._far(), Aside(self._past())]
+        return [answer.conclusion(), assumed, answer.ruled_out(), self._far(), Aside(self._past())]
 
     @property
     def _absence(self) -> str:

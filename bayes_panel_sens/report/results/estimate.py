@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from typing import Any
 
 from ... import battery
@@ -19,13 +18,11 @@ from ..sample import (
     effect_words,
     negative_weight,
     negative_weights,
+    short,
     who_and_when,
 )
 from ..telling import Aside, Telling
 from .audits import rmspe_p
-
-#: Longer names are cut in the verdict.
-_MOST_CHARACTERS = 60
 
 
 def _standard_error(fit: Fit, value: str) -> str:
@@ -74,7 +71,7 @@ class Told(Telling):
 
     def opening(self) -> str:
         fit, panel = self.fit, self.fit.panel
-        name = textwrap.shorten(str(panel.outcome_name), _MOST_CHARACTERS, placeholder="...")
+        name = short(panel.outcome_name)
         what = effect_words(fit, name)
         if what == f"the effect on {name}":
             return f"{who_and_when(panel, others=True)}. Outcome: {name}."

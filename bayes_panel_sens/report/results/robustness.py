@@ -38,7 +38,7 @@ class Told(Telling):
     def headline(self) -> list[str]:
         if not self.answer.has_a_finding:
             return []
-        whole = " of whole cells" if self.fit.panel.row_counts is not None else ""
+        whole = " of the cell means" if self.fit.panel.row_counts is not None else ""
         weaker = "A weaker one might too, since it may change the weights."
         return [
             f"With {about_weights(self.rv)}, a hidden confounder{whole} that explains "
@@ -61,10 +61,11 @@ class Told(Telling):
 
     def paragraph(self) -> str:
         if not self.answer.has_a_finding:
-            return (
-                f"The robustness value ({PAPER}) is {percent(self.rv.nullification)}, but the "
-                f"estimate is not significant{against(self.rv)} even without confounding."
-            )
+            text = f"The robustness value ({PAPER}) is {percent(self.rv.nullification)}"
+            if self.rv.se is None:
+                return f"{text}."
+            already = f"not significant{against(self.rv)} even without confounding"
+            return f"{text}, but the estimate is {already}."
         caveat = "; as it may alter the weights, a weaker one might too" if self.rv.learned else ""
         return (
             f"An omitted variable explaining {self._strength} the estimator's weights could "

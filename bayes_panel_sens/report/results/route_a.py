@@ -11,7 +11,7 @@ from ...display import percent
 from ...sensitivity.robustness import room, survival
 from .. import plots
 from ..html import Section
-from ..telling import Aside, Telling
+from ..telling import LastAside, Telling
 
 
 class Told(Telling):
@@ -32,7 +32,7 @@ class Told(Telling):
         )
 
     def headline(self) -> list[str]:
-        return [Aside(self._sentence("Route A: under your"))]
+        return [LastAside(self._sentence("Route A: under your"))]
 
     def paragraph(self) -> str:
         return self._sentence("Under our")

@@ -16,7 +16,7 @@ from ...fitting.fit import Fit
 from ...sensitivity.robustness import survival
 from .. import plots
 from ..html import Section
-from ..telling import Aside, Telling
+from ..telling import Aside, LastAside, Telling
 from .benchmarks import AS_WORST_CASE
 
 _WHY_NONE = "no covariate is available to count as a benchmark"
@@ -103,7 +103,7 @@ class Told(Telling):
             f"{route.share_text(route.prob_robust)}."
         )
         waiver = f"Its model check is waived: {route.m1_waiver}" if route.m1_waiver else ""
-        return [text, *map(Aside, [*_left_in(self.fit), waiver])]
+        return [LastAside(text), *map(Aside, [*_left_in(self.fit), waiver])]
 
     def paragraph(self) -> str:
         if (route := self.calibrated) is None:
