@@ -76,7 +76,8 @@ class Budget:
             return fit, whole, ""
         note = (
             f"To save time, the event study's standard errors come from {_FEW_DRAWS} of the "
-            f"{fit.request.replications} draws. For all, use audits=True (--audits all)."
+            f"{fit.request.replications} draws. Its intervals may be a little narrow, and its "
+            "pre-trend test seldom rejects. For all draws, use audits=True (--audits all)."
         )
         return thinned, fewer, note
 

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ESTIMATORS, adopting, fit, random_panel
+from helpers import ESTIMATORS, adopting, autoregressive, fit, random_panel, rates
 
 import bayes_panel_sens as bps
 from bayes_panel_sens import costs
@@ -108,6 +108,21 @@ def test_a_slow_event_study_takes_fewer_draws_and_says_so(monkeypatch):
     pd.testing.assert_frame_equal(found.event_study.table, expected.table)
     asked = spared(monkeypatch, 100, audits=True)
     pd.testing.assert_frame_equal(asked.event_study.table, bps.event_study(found.fit).table)
+
+
+@pytest.mark.slow
+def test_an_event_study_from_few_placebos_keeps_its_size():
+    treatment = adopting(45, 60, [45, 45, 45, 50, 50])
+
+    def trial(rng):
+        panel = bps.Panel.from_arrays(autoregressive(rng, treatment.shape), treatment)
+        study = bps.event_study(fit("imputation", panel, replications=50), se="placebo")
+        after = study.table[study.table.event_time >= 0]
+        return study.pretrend_p < 0.05, np.mean((after.low < 0) & (after.high > 0))
+
+    rejected, covered = rates(60, trial)
+    assert rejected <= 0.1
+    assert covered >= 0.91
 
 
 def test_a_slower_one_keeps_its_effects(monkeypatch):

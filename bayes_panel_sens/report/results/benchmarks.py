@@ -113,20 +113,22 @@ class Told(Telling):
             text += f", more than its bound of {number(row['moved_bound'], 3)}"
         return f"{text}, and gives {self._refitted}" if self._refitted else text
 
+    @property
+    def _caveat(self) -> str:
+        is_papers = self._strongest and self.analysis.benchmarks.alpha_side == "paper"
+        return _PAPERS_SIDE if is_papers else ""
+
     def headline(self) -> list[str]:
         is_needed = self.answer.has_a_finding or self._strongest
-        sentences = [self._yardstick()] if is_needed else []
-        if self._strongest and self.analysis.benchmarks.alpha_side == "paper":
-            sentences.append(Aside(_PAPERS_SIDE))
-        if not self._quoted.empty:
-            sentences.append(Aside(f"In a refit, {self._refit()}."))
-        return sentences
+        refit = "" if self._quoted.empty else f"In a refit, {self._refit()}."
+        return [self._yardstick() if is_needed else "", Aside(self._caveat), Aside(refit)]
 
     def paragraph(self) -> str:
+        text = f"{self._yardstick()} {self._caveat}"
         if self._quoted.empty:
-            return self._yardstick()
+            return text
         refit = self._refit()
-        return f"{self._yardstick()} {refit[0].upper()}{refit[1:]}."
+        return f"{text} {refit[0].upper()}{refit[1:]}."
 
     def latex_rows(self) -> dict[str, str]:
         rows = {}
