@@ -73,6 +73,7 @@ def test_engines_agree(clean_pairs, family, p_eff):
     assert "sample_stats" in compat.datasets(sampled.idata)
 
 
+@pytest.mark.slow
 def test_own_draws_are_taken_back_and_checked(clean_pairs):
     result = bps.route_b(RV, clean_pairs, engine="direct", dominance="By construction.")
     draws = pm.sample(
@@ -117,6 +118,7 @@ def test_model_draws_are_not_tempered(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_simulation_based_calibration(family):
     """Truths drawn from the prior have uniform ranks among the posterior draws."""
     # Narrower than the defaults, whose draws often fall below the clip at 1e-6.

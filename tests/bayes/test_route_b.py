@@ -126,6 +126,7 @@ def test_listing_every_pair_twice_changes_nothing(clean_pairs, family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_spread_shrinks_as_the_root_of_the_effective_count(family):
     # The rate is asymptotic: at a count of 20 the terms of order 1 / p_eff still show.
     rng, counts, spreads = np.random.default_rng(0), [80, 200, 500], []

@@ -11,6 +11,7 @@ def near(values):
     return pytest.approx(values, abs=0.025)
 
 
+@pytest.mark.slow
 def test_dominance_surface():
     table = sim.run(sim.clean(), 2000, kappa=[1, 2.5, 5], delta=[1, 2, 2.5, 3, 4])
     assert list(table.query("kappa == 2.5").coverage) == near([1.000, 0.987, 0.958, 0.907, 0.772])
