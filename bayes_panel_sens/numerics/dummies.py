@@ -55,7 +55,9 @@ class WithDummies:
 
     def cell_weights(self, at: int) -> np.ndarray:
         """The ``c`` with ``sum(c * Y) == coefficients(Y)[at]`` for every ``Y``."""
-        return self._spread(self._solved(np.arange(len(self.kept)) == at)) * self.weights
+        picked = np.zeros(len(self.kept))
+        picked[at] = 1
+        return self._spread(self._solved(picked)) * self.weights
 
 
 class DummyRegression:
