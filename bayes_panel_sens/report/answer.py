@@ -97,9 +97,13 @@ class Answer:
         return (1, above) if above > 0.5 else (-1, 1 - above)
 
     @property
+    def direction(self) -> str:
+        return "above" if self._leaning[0] > 0 else "below"
+
+    @property
     def side(self) -> str:
         """Such as ``below 0``."""
-        return f"{'above' if self._leaning[0] > 0 else 'below'} {number(self._null)}"
+        return f"{self.direction} {number(self._null)}"
 
     @property
     def probability(self) -> str:
@@ -110,7 +114,7 @@ class Answer:
         fit, post = self.analysis.fit, self.analysis.effect_posterior
         level = self.analysis.robustness.level
         rows = [
-            ["", "Difference" if fit.target.between else "Effect", f"{level_text(level)} interval"],
+            ["", self.noun.capitalize(), f"{level_text(level)} interval"],
             [
                 fit.kind.title,
                 self.text(fit.effect),
@@ -163,7 +167,7 @@ class Answer:
     # Words
 
     @property
-    def _noun(self) -> str:
+    def noun(self) -> str:
         return "difference" if self.analysis.fit.target.between else "effect"
 
     def _claim(self) -> str:
@@ -173,11 +177,11 @@ class Answer:
         if probability >= _PROBABLE:
             agree = self._excludes(self.usual) == self._excludes(self.allowing) == side
             very = "very " if agree and probability >= _VERY_PROBABLE else ""
-            return f"The {self._noun} is {very}probably {way}"
+            return f"The {self.noun} is {very}probably {way}"
         if self._excludes(self.allowing):  # at a low level
-            return f"The {self._noun} is more likely {way} than not"
+            return f"The {self.noun} is more likely {way} than not"
         ways = f"above or below {number(self._null)}" if self._null else "positive or negative"
-        return f"The data do not settle whether the {self._noun} is {ways}"
+        return f"The data do not settle whether the {self.noun} is {ways}"
 
     def conclusion(self) -> str:
         """What the table says of the effect's sign."""
@@ -213,4 +217,4 @@ class Answer:
         if self.allowing is None:
             subject = "The interval rules"
         low, high = self.text(min(lows)), self.text(max(highs))
-        return f"{subject} out {self._noun}s below {low} or above {high}."
+        return f"{subject} out {self.noun}s below {low} or above {high}."

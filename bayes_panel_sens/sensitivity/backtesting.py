@@ -26,10 +26,6 @@ MOST_LAGS = 20
 _LEAST_SHARE = 0.25
 
 
-def rms_of(table: pd.DataFrame) -> float:
-    return float(np.sqrt(np.mean(table["z"] ** 2)))
-
-
 @dataclass(frozen=True, eq=False)
 class Errors:
     """The backtests of one fit.
@@ -57,7 +53,7 @@ class Errors:
     @property
     def rms(self) -> float:
         """The root mean square of the errors, each over its standard deviation."""
-        return rms_of(self.table)
+        return float(np.sqrt(np.mean(self.table["z"] ** 2)))
 
     @property
     def past_noise(self) -> float:

@@ -21,6 +21,7 @@ MARKERS = "osD^vP<X>*"
 _CORNERS = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
 SIZE = (6.4, 4.0)
 _LEGEND_SIZE = 9
+_MOST_NAMES = 8
 
 
 def ink() -> Any:
@@ -101,7 +102,7 @@ def as_percent(*axis: Any) -> None:
         each.set_major_formatter(lambda value, _: f"{100 * value:.3g}%" if value else "0")
 
 
-def name_points(ax: Axes, points: Sequence[tuple[float, float, str]], most: int = 8) -> None:
+def name_points(ax: Axes, points: Sequence[tuple[float, float, str]]) -> None:
     """Label points in order of priority, each in a corner where it meets no label and no point.
 
     A label with no such corner is left out. Sizes are in shares of the axes, and allow for the
@@ -128,7 +129,7 @@ def name_points(ax: Axes, points: Sequence[tuple[float, float, str]], most: int 
         ]
         clear = [(side, box) for side, box in free if not box.count_overlaps(taken)]
         choices = clear or (free if not labels else [])  # the first label matters most
-        if text and choices and len(labels) < most:
+        if text and choices and len(labels) < _MOST_NAMES:
             (right, up), box = choices[0]
             ax.annotate(
                 text,

@@ -25,7 +25,9 @@ def _title(name: str) -> str:
 
 def rmspe_p(analysis: Analysis) -> float | None:
     ratios = analysis.tables.get(battery.rmspe_ratios.name)
-    return None if ratios is None else ratios["p"].iloc[0]
+    if ratios is None or pd.isna(p := ratios["p"].iloc[0]):
+        return None
+    return p
 
 
 class Told(Telling):
@@ -38,7 +40,7 @@ class Told(Telling):
         if (paths := self.analysis.tables.get(battery.placebo_paths.name)) is None:
             return
         caption = battery.placebo_paths.caption
-        if (p := rmspe_p(self.analysis)) and pd.notna(p):
+        if (p := rmspe_p(self.analysis)) is not None:
             caption += (
                 f" Abadie's RMSPE ratio, of gaps after adoption to those before, gives {p_text(p)}."
             )

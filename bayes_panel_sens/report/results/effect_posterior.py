@@ -16,6 +16,7 @@ from ...display import level_text, number, span_text
 from ...fitting.fit import Fit
 from ...fitting.targets import OVERALL
 from ...options import NOT_ASKED
+from ...sensitivity.robustness import null_text
 from .. import plots
 from ..answer import may_be_narrow
 from ..html import Section
@@ -101,10 +102,10 @@ class Told(Telling):
         if (post := self.post) is None:
             return answer.ruled_out()
         caution = ", which may be too narrow" if may_be_narrow(post.notes) else ""
-        side = answer.side if self.rv.null else answer.side.replace("0", "zero")
+        side = f"{answer.direction} {null_text(self.rv)}"
         text = (
             f"If {assumption(post)}, and no other shock starts with the treatment, the "
-            f"{'difference' if post.is_difference else 'effect'} has a posterior median of "
+            f"{answer.noun} has a posterior median of "
             f"{answer.text(post.median)} ({level_text(post.level)} interval "
             f"{answer.span(post.interval)}{caution}) and is {side} with probability "
             f"{answer.probability}."

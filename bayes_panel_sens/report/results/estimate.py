@@ -45,16 +45,12 @@ class Told(Telling):
     order, section_order, topic = 10, 75, "tests"
 
     @property
-    def _quantity(self) -> str:
-        return "Difference" if self.fit.target.between else "Effect"
-
-    @property
     def _p_values(self) -> dict[str, float]:
         """The tests of no effect that rank the estimate among placebos, by name."""
         values = {"Placebo rank": self.fit.inference.p_absolute}
         if self.fit.kind.ranks_by_rmspe:
             values["Abadie's RMSPE ratio"] = rmspe_p(self.analysis)
-        return {name: p for name, p in values.items() if p is not None and p > 0}
+        return {name: p for name, p in values.items() if p is not None}
 
     def _inference(self) -> str:
         fit = self.fit
@@ -107,7 +103,7 @@ class Told(Telling):
 
     def latex_rows(self) -> dict[str, str]:
         fit, answer = self.fit, self.answer
-        rows = {self._quantity: answer.text(fit.effect)}
+        rows = {answer.noun.capitalize(): answer.text(fit.effect)}
         if fit.se is not None and answer.usual:
             rows[f"Standard error ({fit.inference.words})"] = answer.text(fit.se)
             rows[f"{level_text(self.rv.level)} interval"] = answer.span(answer.usual)
@@ -119,7 +115,7 @@ class Told(Telling):
     def summary_rows(self) -> dict[str, str]:
         fit = self.fit
         se = "none" if fit.se is None else f"{number(fit.se)} ({fit.inference.words})"
-        return {self._quantity: number(fit.effect), "Standard error": se}
+        return {self.answer.noun.capitalize(): number(fit.effect), "Standard error": se}
 
     def json(self) -> dict[str, Any]:
         fit, inference = self.fit, self.fit.inference
