@@ -6,6 +6,6 @@ Estimators via Riesz Representations". Names load on first use, which keeps star
 
 from . import exporting
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __getattr__, __dir__, __all__ = exporting.export_lazily(__name__, __file__)

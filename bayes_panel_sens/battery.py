@@ -16,12 +16,13 @@ from . import catalogue, costs
 from .bayes import studies
 from .bayes.route_b import RouteB
 from .budget import ASK, ESSENTIAL, FIRST_ASKED, ORDINARY, Allowance, Budget, with_few_draws
-from .errors import PanelError
+from .errors import PanelError, reason
 from .fitting.aggregates import aggregate
 from .fitting.fit import Fit
 from .fitting.resampling import Placebos
 from .fitting.targets import OVERALL
 from .options import NOT_ASKED, PLACEBOS, Auditing
+from .panel.limits import MAX_COVARIANCE_PERIODS
 from .sensitivity import audits
 from .sensitivity import event_study as events
 from .sensitivity.leaving_out import has_closed_form
@@ -95,8 +96,8 @@ class Battery:
                 continue
             try:
                 self.tables[name] = make_table()
-            except PanelError as error:
-                self.skipped[name] = str(error)
+            except (PanelError, MemoryError) as error:
+                self.skipped[name] = reason(error)
 
     def effects_by(self, by: str) -> pd.DataFrame:
         parts = aggregate(self.budget.thrifty_fit, by, pre=self.fit.kind.pseudo_effects)
@@ -135,6 +136,12 @@ def estimators(on: Battery) -> Plan:
 @audit("By time since adoption", "Each effect has its own robustness value.", ESSENTIAL)
 def event_study(on: Battery) -> Plan:
     if not on.is_whole_built_in:
+        return None
+    if on.options.run == "auto" and (periods := on.fit.panel.shape[1]) > MAX_COVARIANCE_PERIODS:
+        on.skipped["event_study"] = (
+            f"By default it takes {MAX_COVARIANCE_PERIODS:,} periods at most, and this panel has "
+            f"{periods:,}. {ASK}"
+        )
         return None
     fit, refits, note = on.budget.event_errors()
 

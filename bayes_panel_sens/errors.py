@@ -42,6 +42,13 @@ def silenced() -> Iterator[None]:
         _SILENCED.reset(token)
 
 
+def reason(error: PanelError | MemoryError) -> str:
+    """Why a step that an analysis can do without has no result."""
+    if isinstance(error, MemoryError):
+        return "It ran out of memory. Use fewer or longer periods, or fewer cohorts."
+    return str(error)
+
+
 def warn(notes: Iterable[str]) -> None:
     """Issue each note as a warning that points at the caller's own line."""
     if _SILENCED.get():

@@ -311,6 +311,9 @@ class Inferring(Options):
     draws: int = option(4000, int, least=100)
     sample: Mapping[str, Any] | None = option(None)
     seed: Seed = option(0)
+    target: str = option(
+        "auto", str, choices=("auto", "fit"), help="fit keeps a regression's negative weights"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -217,6 +217,7 @@ def effect_posterior(
     draws: int = 4000,
     sample: Mapping[str, Any] | None = None,
     seed: Seed = 0,
+    target: str = "auto",
 ) -> EffectPosterior: ...
 def group_time(
     panel: Panel,

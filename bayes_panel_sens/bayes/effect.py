@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +17,7 @@ from ..display import Result, level_text, number, percent, span_text
 from ..errors import counted, listing, warn
 from ..fitting.fit import Fit, check_fit
 from ..fitting.inference import checked_seed
-from ..forecast.evidence import Evidence, evidence_of
+from ..forecast.evidence import Evidence, evidence_of, looks_logged
 from ..garbage import rare_collections
 from ..options import Inferring
 from ..parallel import announce
@@ -30,11 +29,13 @@ from .mixture import Mixture
 from .shift import Grid, Shift
 
 BLIND_SPOT = "The posterior cannot see a shock that starts with the treatment."
-_KAPPA_NODES = 11
-#: Names that say that an outcome is a logarithm: log_sales, ln(y), l_homicide, lwage.
-_LOGGED = re.compile(
-    r"(^|[^a-z])(log|ln)([^a-z]|$)|^l_|^(l|ln|log)(earn|emp|gdp|income|pop|price|sales|wage)"
+NEGATIVE_WEIGHTS = (
+    "Some treated cells get negative weight, so if effects vary, the sign can mislead."
 )
+_KAPPA_NODES = 11
+#: What a result reports, and what its other numbers follow from.
+_REPORTED = ("median", "interval", "prob_positive", "breakdown", "by_event_time", "mixture")
+_BEHIND = ("_grid", "_moments")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,7 +111,22 @@ class EffectPosterior(Result):
     def mixture(self) -> Mixture:
         return self._mixed(*self._moments, 0, self.kappa)
 
+    def reported(self) -> dict[str, Any]:
+        """For a save, so that no later change to the model moves these numbers."""
+        return {name.lstrip("_"): getattr(self, name) for name in (*_REPORTED, *_BEHIND)}
+
+    def reporting(self, numbers: Mapping[str, Any]) -> EffectPosterior:
+        """This result with those numbers, which it then does not compute."""
+        result = replace(self)
+        vars(result).update({name: numbers[name.lstrip("_")] for name in (*_REPORTED, *_BEHIND)})
+        return result
+
     # Numbers
+
+    @property
+    def target(self) -> str:
+        """``"fit"`` for the fit's own weights, or ``"average"`` for the mean treated cell."""
+        return "average" if self.evidence.is_average else "fit"
 
     @cached_property
     def median(self) -> float:
@@ -122,7 +138,7 @@ class EffectPosterior(Result):
         """The central credible interval."""
         return self.mixture.interval(self.level)
 
-    @property
+    @cached_property
     def prob_positive(self) -> float:
         """Pr(effect > 0)."""
         return self.mixture.above(0.0)
@@ -158,7 +174,7 @@ class EffectPosterior(Result):
 
     @cached_property
     def by_event_time(self) -> pd.DataFrame | None:
-        """The mean effect at each event time, with its pointwise interval.
+        """The mean effect at each event time, with its pointwise interval and its treated units.
 
         None for a difference, if the treatment is a dose or switches off, or if the panel is too
         large.
@@ -171,7 +187,8 @@ class EffectPosterior(Result):
             mixture = self._mixed(means[:, [target]], unseen[:, [target]], target, self.kappa)
             low, high = mixture.interval(self.level)
             rows.append([time, mixture.quantile(0.5), low, high, mixture.above(0.0)])
-        return pd.DataFrame(rows, columns=["event_time", "median", "low", "high", "prob_positive"])
+        table = pd.DataFrame(rows, columns=["event_time", "median", "low", "high", "prob_positive"])
+        return table if self.evidence.units is None else table.assign(units=self.evidence.units)
 
     @property
     def surprises(self) -> pd.DataFrame:
@@ -187,7 +204,7 @@ class EffectPosterior(Result):
         """
         values, evidence = np.array([self.median, *self.interval]), self.evidence
         rows = {"effect": [*values, ""]}
-        is_plain = not _LOGGED.search(str(self.outcome_name).lower())
+        is_plain = not looks_logged(self.outcome_name)
         if is_plain and evidence.cells is not None:
             rows["total"] = [*evidence.cells * values, f"over {counted(evidence.cells, 'cell')}"]
         mean = evidence.treated_mean
@@ -247,7 +264,9 @@ class EffectPosterior(Result):
         )
         same = ["_shift"]
         if not priors and self.engine == "direct":
-            same += ["_grid", "_moments", "breakdown"]
+            same += [*_BEHIND, "breakdown"]
+            if changed.kappa == self.kappa:
+                same += [name for name in _REPORTED if name in vars(self)]
         vars(changed).update({name: getattr(self, name) for name in same})
         return changed
 
@@ -277,8 +296,9 @@ class EffectPosterior(Result):
         seen = counted(past["period"].nunique() + 1, "period")
         if (cohorts := past["number"].nunique()) > 1:
             seen = f"{cohorts} cohorts' periods"
+        estimate = "regression's estimate" if self.evidence.is_average else "estimate"
         model = (
-            f"The estimate of the {subject(self)} is {number(self.estimate)}. The "
+            f"The {estimate} of the {subject(self)} is {number(self.estimate)}. The "
             f"posterior learns from {seen} before adoption. Selection that they do not predict is "
             f"taken to be like theirs, times kappa ({kappa_text(self.kappa)}). The interval "
             f"{reach}."
@@ -325,13 +345,21 @@ def assumption(post: EffectPosterior) -> str:
     return f"selection after adoption resembles that before it{kappa}"
 
 
+def noun(post: EffectPosterior) -> str:
+    """What the posterior is for."""
+    if post.evidence.is_average:
+        return "average effect"
+    return "difference" if post.is_difference else "effect"
+
+
 def sentence(post: EffectPosterior) -> str:
     """The result, with what it assumes."""
-    return (
+    text = (
         f"If {assumption(post)}, the posterior median is {number(post.median)} "
         f"({level_text(post.level)} interval {span_text(post.interval)}), "
-        f"and the {'difference' if post.is_difference else 'effect'} is {sign_text(post)}."
+        f"and the {noun(post)} is {sign_text(post)}."
     )
+    return f"{text} {NEGATIVE_WEIGHTS}" if post.evidence.negative_weight else text
 
 
 @takes(Inferring, stub=stubs.effect_posterior)
@@ -339,7 +367,7 @@ def effect_posterior(fit: Fit, *, options: Inferring) -> EffectPosterior:
     """A posterior for a fit's effect, which learns from every period before adoption.
 
     It corrects for selection on past changes, such as a trend or a dip, and allows for selection on
-    what is not yet seen. Nothing is refitted, so any fit will do. This goes beyond the paper.
+    what is not yet seen. Each unit has its own noise. Any fit will do. This goes beyond the paper.
 
     Parameters
     ----------
@@ -355,11 +383,16 @@ def effect_posterior(fit: Fit, *, options: Inferring) -> EffectPosterior:
         As for ``route_b``.
     seed : int or Generator
         For the draws. The direct engine's numbers use none.
+    target : {"auto", "fit"}
+        By default the posterior is for the fit's own weighted sum of effects, unless that is a
+        regression on a binary treatment whose negative weights on treated cells add up to -0.05 or
+        beyond. Then it is for the average effect over the treated cells that have a comparison.
+        ``"fit"`` keeps the fit's weights even so.
 
     Raises
     ------
     PanelError
-        If there is no past, or no variation in it.
+        If there is no past, or no variation in it, or the effect spans over 1,250 periods.
 
     References
     ----------
@@ -371,11 +404,11 @@ def effect_posterior(fit: Fit, *, options: Inferring) -> EffectPosterior:
     >>> import bayes_panel_sens as bps
     >>> post = bps.effect_posterior(bps.sdid(bps.datasets.california()))
     >>> round(post.median, 1), round(post.prob_positive, 2)
-    (-14.6, 0.08)
+    (-17.1, 0.02)
     """
     check_fit(fit)
     kappa, priors = checked_kappa(options.kappa), checked_priors(options.priors)
-    seed, evidence = checked_seed(options.seed), evidence_of(fit)
+    seed, evidence = checked_seed(options.seed), evidence_of(fit, options.target)
     result = EffectPosterior(
         evidence=evidence,
         estimate=fit.effect,

@@ -64,7 +64,7 @@ def _build(selection: Selection, model: Any, prefix: str) -> Any:
     since = np.subtract.outer(np.arange(steps), np.arange(steps))
     path = pt.dot(decay[np.abs(since)] * (since >= 0).astype(float), shocks)
     new_shift = start * last_sd[:, None] * fading + path
-    unseen = turn * predicted + pt.sum(new_shift * shift.growing, axis=(1, 2))
+    unseen = turn * predicted + pt.sum(new_shift * shift.growth * shift.ahead, axis=(1, 2))
 
     noise = pt.dot(normals[2 + steps :], shift.noise_root)
     effects = evidence.centre - (predicted + kappa * unseen + noise)

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg, sparse
 
 from ..forecast.evidence import Evidence
 from .distributions import Prior
@@ -39,13 +39,26 @@ def _by_lag(rows: np.ndarray, lags: int) -> np.ndarray:
     return products * np.where(np.arange(lags), 2, 1)
 
 
-def _align(growing: np.ndarray, order: np.ndarray) -> None:
-    """Cohorts share their new shocks. Give each the sign with which they add up, not cancel."""
-    total = np.zeros(growing.shape[-1])
+def _contrasts(times: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """As rows, the smoothest first: the eigenvectors of the covariance of a typical shift, in units
+    of the noise ``sd``. They are those of its inverse, which for an AR(1) is tridiagonal.
+    """
+    links = _TYPICAL ** np.diff(times)
+    odds = links**2 / (1 - links**2)
+    diagonal = sd**2 * (1 + np.append(odds, 0) + np.append(0, odds))
+    beside = -sd[1:] * sd[:-1] * links / (1 - links**2)
+    vectors = linalg.eigh_tridiagonal(diagonal, beside)[1].T
+    return vectors * np.where(vectors[:, -1:] < 0, -1, 1)
+
+
+def _aligning_signs(paths: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Cohorts share their new shocks. These are the signs with which they add up, not cancel."""
+    total, signs = np.zeros(paths.shape[-1]), np.ones(len(paths))
     for cohort in order:
-        if total @ growing[0, cohort] < 0:
-            growing[:, cohort] *= -1
-        total += growing[0, cohort]
+        if total @ paths[cohort] < 0:
+            signs[cohort] = -1
+        total += signs[cohort] * paths[cohort]
+    return signs
 
 
 class Shift:
@@ -61,8 +74,10 @@ class Shift:
         Contrasts x cohorts: the part of each in its cohort's last shift before adoption.
     no_past : ndarray
         For each cohort, whether it has no contrast.
-    ahead, growing : ndarray
-        Targets x cohorts x steps: what a shift does to the targets, and what an unseen one does.
+    ahead : ndarray
+        Targets x cohorts x steps: what a shift does to the targets.
+    growth : ndarray
+        Cohorts x steps: how many times as much an unseen one does.
     unit : float
         The shift whose size is one: if it lasted, its bias would match the noise.
     """
@@ -77,25 +92,29 @@ class Shift:
 
         # The further ahead, the less like the past: twice the shift, once as far as that is long.
         step = 1 + np.arange(steps)
-        self.growing = self.ahead * (1 + np.minimum(2 * step / (step + 1 + counts[:, None]), 1))
-        shares = np.maximum(np.linalg.norm(self.growing[0], axis=1), 1e-6 * evidence.noise)
-        self.unit = evidence.noise / max(np.abs(self.growing[0]).sum(), shares.sum())
-        _align(self.growing, np.argsort(-shares))
+        growth = 1 + np.minimum(2 * step / (step + 1 + counts[:, None]), 1)
+        growing = self.ahead[0] * growth
+        shares = np.maximum(np.linalg.norm(growing, axis=1), 1e-6 * evidence.noise)
+        self.unit = evidence.noise / max(np.abs(growing).sum(), shares.sum())
+        self.growth = growth * _aligning_signs(growing, np.argsort(-shares))[:, None]
         self.power = (shares / np.linalg.norm(shares[~self.no_past]))[cohort]
-        self._innovations = _by_lag(self.growing.sum(axis=1), len(self.lags))
+        #: Targets x steps: what an unseen shift does that all cohorts share.
+        self._shared = np.einsum("kgs,gs->ks", self.ahead, self.growth)
+        self._innovations = _by_lag(self._shared, len(self.lags))
 
         self.observed, self.last = np.zeros(len(past)), np.zeros((len(past), cohorts))
         self.spectrum = np.zeros((len(past), len(self.lags)))
         times, z, sd = (past[name].to_numpy() for name in ("event_time", "z", "sd"))
         for number in np.flatnonzero(counts):
             at = np.flatnonzero(cohort == number)
-            kernel = _TYPICAL ** np.abs(times[at, None] - times[at])
-            vectors = np.linalg.eigh(kernel / np.outer(sd[at], sd[at]))[1].T[::-1]
-            vectors *= np.where(vectors[:, -1:] < 0, -1, 1)
+            vectors = _contrasts(times[at], sd[at])
             self.observed[at], self.last[at, number] = vectors @ z[at], vectors[:, -1] * sd[at[-1]]
             over_time = np.zeros((len(at), np.ptp(times[at]) + 1))
             over_time[:, times[at] - times[at[0]]] = vectors / sd[at]
             self.spectrum[at] = _by_lag(over_time, len(self.lags))
+        # A contrast belongs to one cohort, so these are mostly zero.
+        self._seen_last = sparse.csc_array(self.observed[:, None] * self.last)
+        self._last_squared = sparse.csc_array(self.last**2)
 
     @property
     def normal_count(self) -> int:
@@ -108,18 +127,28 @@ class Shift:
         values, vectors = np.linalg.eigh(self.evidence.covariance)
         return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
 
+    def _added(self, persistence: np.ndarray) -> np.ndarray:
+        """The variance that a shift of size one adds to each contrast's, which is one."""
+        decay = np.vander(persistence, len(self.lags), increasing=True)
+        return self.unit**2 * np.maximum(decay @ self.spectrum.T, 0.0)
+
     def signal(self, size: np.ndarray, persistence: np.ndarray) -> np.ndarray:
-        """The variance that the shift adds to each contrast's, which is one."""
+        """The variance that the shift adds to each contrast's."""
         values, inverse = np.unique(persistence, return_inverse=True)
-        added = np.maximum(
-            np.vander(values, len(self.lags), increasing=True) @ self.spectrum.T, 0.0
-        )
-        return (self.unit * size[:, None]) ** 2 * added[inverse]
+        return size[:, None] ** 2 * self._added(values)[inverse]
 
     def log_likelihood(self, size: np.ndarray, persistence: np.ndarray) -> np.ndarray:
         """Each contrast's, tempered."""
         variance = 1 + self.signal(size, persistence)
         return -self.power / 2 * (np.log(2 * np.pi * variance) + self.observed**2 / variance)
+
+    def _on_grid(self, sizes: np.ndarray, persistences: np.ndarray) -> np.ndarray:
+        """Persistences x sizes: the sum of those, up to a constant."""
+        totals, squares = [], self.power * self.observed**2
+        for added in self._added(persistences):
+            variance = 1 + np.outer(sizes**2, added)
+            totals.append(np.log(variance) @ self.power + (1 / variance) @ squares)
+        return -np.array(totals) / 2
 
     def replicates(
         self, size: np.ndarray, persistence: np.ndarray, rng: np.random.Generator
@@ -130,17 +159,23 @@ class Shift:
         self, size: np.ndarray, persistence: np.ndarray, targets: slice
     ) -> tuple[np.ndarray, np.ndarray]:
         """What the cohorts' last shifts carry into each target: the mean, and its uncertainty."""
-        ahead, growing = self.ahead[targets], self.growing[targets]
+        ahead = self.ahead[targets]
         mean, doubt = np.zeros((2, len(size), len(ahead)))
+        values, inverse = np.unique(persistence, return_inverse=True)
         step = max(_PIECE // max(ahead[..., 0].size, len(self.observed)), 1)
-        for at in (slice(first, first + step) for first in range(0, len(size), step)):
-            signal = self.signal(size[at], persistence[at])
-            gain = signal / (1 + signal)
-            last_mean = gain * self.observed @ self.last
-            last_sd = np.sqrt(gain @ self.last**2) + self.unit * size[at, None] * self.no_past
-            decay = persistence[at, None] ** (1 + np.arange(ahead.shape[-1]))
-            mean[at] = np.einsum("mkg,mg->mk", np.tensordot(decay, ahead, (1, 2)), last_mean)
-            doubt[at] = np.einsum("mkg,mg->mk", np.tensordot(decay, growing, (1, 2)), last_sd)
+        for first in range(0, len(values), step):  # a grid has few values of persistence
+            chosen = values[first : first + step]
+            decay = chosen ** (1 + np.arange(ahead.shape[-1]))[:, None]
+            by_cohort = ahead.transpose(1, 0, 2)
+            fading, growing = by_cohort @ decay, by_cohort @ (self.growth[..., None] * decay)
+            for place, added in enumerate(self._added(chosen)):
+                at = np.flatnonzero(inverse == first + place)
+                signal = np.outer(size[at] ** 2, added)
+                gain = signal / (1 + signal)
+                last_mean = gain @ self._seen_last
+                last_sd = np.sqrt(gain @ self._last_squared)
+                last_sd += self.unit * size[at, None] * self.no_past
+                mean[at], doubt[at] = last_mean @ fading[..., place], last_sd @ growing[..., place]
         return mean, doubt
 
     def moments(
@@ -149,7 +184,7 @@ class Shift:
         """Each target's mean, and the standard deviation of its unseen part at a kappa of one."""
         predicted, doubt = self._carried(size, persistence, targets)
         decay, steps = persistence[:, None] ** self.lags, self.ahead.shape[-1]
-        inherited = decay[:, 1 : steps + 1] @ self.growing[targets].sum(axis=1).T
+        inherited = decay[:, 1 : steps + 1] @ self._shared[targets].T
         fresh = np.maximum(decay @ self._innovations[targets].T - inherited**2, 0.0)
         unseen = np.sqrt(predicted**2 + doubt**2 + (self.unit * size[:, None]) ** 2 * fresh)
         return self.evidence.centre[targets] - predicted, unseen
@@ -163,7 +198,7 @@ class Shift:
         path = shocks.T * (self.unit * size * np.sqrt(1 - persistence**2))
         for step in range(1, len(path)):
             path[step] += persistence * path[step - 1]
-        unseen = predicted * turn + doubt * start + (self.growing.sum(axis=1) @ path).T
+        unseen = predicted * turn + doubt * start + (self._shared @ path).T
         return self.evidence.centre - predicted - kappa[:, None] * unseen - noise @ self.noise_root
 
     def grid(self, priors: Mapping[str, Prior]) -> Grid:
@@ -176,7 +211,7 @@ class Shift:
             edges = np.linspace(low, high, _PERSISTENCES + 1)
             sizes, middles = np.exp((logs[1:] + logs[:-1]) / 2), (edges[1:] + edges[:-1]) / 2
             size, persistence = (each.ravel() for each in np.meshgrid(sizes, middles))
-            density = self.log_likelihood(size, persistence).sum(axis=1).reshape(-1, _SIZES)
+            density = self._on_grid(sizes, middles)
             density += of_size.logpdf(sizes) + np.log(sizes)
             density += np.log(np.maximum(np.diff(of_persistence.cdf(edges)), 1e-300))[:, None]
             likely = density > density.max() + _NOTHING

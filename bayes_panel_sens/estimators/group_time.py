@@ -23,6 +23,7 @@ from ..panel.columns import as_list
 from ..panel.core import Panel
 
 _MOST_VALUES = 50_000_000
+_PAIRS_PER_CELL = 100
 
 
 @takes(Fitting, *COMMON, "control", "folds", "trim", stub=stubs.group_time)
@@ -136,17 +137,20 @@ class GroupTime(CellSolution):
             self._adjust_cells(self._robust)
         in_cohort = np.arange(len(self.starts))[:, None] == self._cohorts
         self.mass = in_cohort @ self._mass
-        sums = in_cohort @ (self._within_cohort() * self._effects)
+        sums = in_cohort @ (self._within_cohort * self._effects)
         self.table = np.where(self.mass > 0, sums, np.nan)
         self.table[np.arange(len(self.starts)), cohort_bases] = 0.0
 
+    @cached_property
     def _within_cohort(self) -> np.ndarray:
         """Each group's share of its cohort, in each period."""
         whole = self.mass[self._cohorts]
         return np.divide(self._mass, whole, out=np.zeros(whole.shape), where=whole > 0)
 
     def _by_group(self, shares: np.ndarray) -> np.ndarray:
-        return shares[self._cohorts] * self._within_cohort()
+        if self.panel.strata is None:  # each cohort is one group
+            return shares
+        return shares[self._cohorts] * self._within_cohort
 
     def _note_unused(self, entering: np.ndarray) -> None:
         panel = self.panel
@@ -284,7 +288,9 @@ class GroupTime(CellSolution):
     ) -> tuple[np.ndarray, np.ndarray] | None:
         panel = self.panel
         shares = np.sum([sign * self._parts(term)[0] for sign, term in target.terms()], axis=0)
-        if np.count_nonzero(shares) * panel.shape[0] > _MOST_VALUES:
+        # The closed form pairs every effect with every other. With very many, refits are quicker.
+        count = np.count_nonzero(shares)
+        if count * panel.shape[0] > _MOST_VALUES or count**2 > _PAIRS_PER_CELL * panel.outcome.size:
             return None
         of_treated = self._from_bases(self.cell_shares(target))
         weights = np.ones(panel.shape[0])

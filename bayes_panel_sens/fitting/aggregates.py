@@ -91,19 +91,19 @@ def _column(panel: Panel, by: Any) -> str | None:
 
 
 def _by_time(solution: CellSolution, by: str, pre: bool) -> dict[Any, Target]:
-    labels, targets = solution.panel.periods.tolist(), {}
-    cells = [(int(solution.starts[g]), int(t)) for g, t in np.argwhere(solution.mass > 0)]
-    order = {"event_time": lambda cell: cell[1] - cell[0], "period": lambda cell: cell[1]}
-    for start, period in sorted(cells, key=order.get(by, lambda cell: cell[0])):
-        if period >= start or pre:
-            label, target = {
-                "cohort": (labels[start], Target(cohort=labels[start])),
-                "period": (labels[period], Target(period=labels[period])),
-                "event_time": (period - start, Target(event_time=period - start)),
-                "cell": ((labels[start], labels[period]), Target(labels[start], labels[period])),
-            }[by]
-            targets[label] = target
-    return targets
+    labels = solution.panel.periods.tolist()
+    cohorts, periods = np.nonzero(solution.mass > 0)
+    starts = solution.starts[cohorts]
+    if not pre:
+        starts, periods = starts[periods >= starts], periods[periods >= starts]
+    if by == "event_time":
+        return {time: Target(event_time=time) for time in np.unique(periods - starts).tolist()}
+    if by == "cohort":
+        return {labels[at]: Target(cohort=labels[at]) for at in np.unique(starts)}
+    if by == "period":
+        return {labels[at]: Target(period=labels[at]) for at in np.unique(periods)}
+    cells = [(labels[start], labels[period]) for start, period in zip(starts, periods, strict=True)]
+    return {cell: Target(*cell) for cell in cells}
 
 
 def _cautions(solution: CellSolution, *targets: Target) -> list[str]:

@@ -16,6 +16,9 @@ class Averages:
     def __init__(self, targets: Sequence[Target]) -> None:
         self.targets = targets
         self._at_once = len(targets) > 1 and all(each.is_plain for each in targets)
+        times = [each.event_time for each in targets]
+        are_times = None not in times and list(targets) == [Target(event_time=e) for e in times]
+        self._event_times = np.array(times) if are_times else None
         self._places: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
 
     def of(self, solution: Solution) -> np.ndarray:
@@ -35,6 +38,10 @@ class Averages:
     def _cells(self, solution: CellSolution) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a target's number and a place in the table. Most refits have one layout."""
         panel, starts = solution.panel, solution.starts
+        if self._event_times is not None:  # each has one period in a cohort, or none
+            periods = self._event_times[:, None] + starts
+            owners, cohorts = np.nonzero((periods >= 0) & (periods < panel.shape[1]))
+            return owners, cohorts * panel.shape[1] + periods[owners, cohorts]
         layout = tuple(panel.periods.tolist()), starts.tobytes()
         if layout not in self._places:
             cells = [np.flatnonzero(each.selects(panel, starts)) for each in self.targets]

@@ -38,13 +38,20 @@ _BY_WEIGHT = 1.25
 _HELD_OUT_FROM = 12
 
 
+def known_steps(paths: np.ndarray) -> np.ndarray:
+    """From the second period on, each known value less its row's last known one; otherwise NaN."""
+    known = ~np.isnan(paths)
+    if known.all():
+        return np.diff(paths)
+    latest = np.maximum.accumulate(np.where(known, np.arange(paths.shape[1]), 0), axis=1)
+    return paths[:, 1:] - np.take_along_axis(paths, latest, axis=1)[:, :-1]
+
+
 def step_noise(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's variance of steps between its known values, and the degrees of freedom."""
-    known = ~np.isnan(paths)
-    if known.all() and paths.shape[1] > 2:
-        return np.diff(paths).var(axis=1, ddof=1), np.full(len(paths), paths.shape[1] - 2)
-    latest = np.maximum.accumulate(np.where(known, np.arange(paths.shape[1]), 0), axis=1)
-    steps = paths[:, 1:] - np.take_along_axis(paths, latest, axis=1)[:, :-1]
+    steps = known_steps(paths)
+    if paths.shape[1] > 2 and not np.isnan(steps).any():
+        return steps.var(axis=1, ddof=1), np.full(len(paths), paths.shape[1] - 2)
     counts = np.count_nonzero(~np.isnan(steps), axis=1)
     steps -= (np.nansum(steps, axis=1) / np.maximum(counts, 1))[:, None]
     freedom = np.maximum(counts - 1, 0)

@@ -127,11 +127,17 @@ class CellSolution(Solution):
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel)
         self.starts = panel.cohort_starts
+        self._latest: tuple[Target, np.ndarray] | None = None
 
     def shares(self, target: Target) -> np.ndarray:
-        """Each cohort and period's share of the target."""
-        mass = self.mass * target.selects(self.panel, self.starts)
-        return _as_shares(mass, target)
+        """Each cohort and period's share of the target. Its effect, weights and variance ask for
+        these in turn, so the latest are kept, and cannot be written to.
+        """
+        if (latest := self._latest) is None or latest[0] is not target:
+            shares = _as_shares(self.mass * target.selects(self.panel, self.starts), target)
+            shares.flags.writeable = False
+            latest = self._latest = target, shares
+        return latest[1]
 
     def effect(self, target: Target) -> float:
         if target.is_plain:
@@ -173,7 +179,8 @@ class CellSolution(Solution):
 
     def combined(self, shares: np.ndarray) -> float:
         """Any combination of the table's cells."""
-        return float(shares[shares != 0] @ self.table[shares != 0])
+        used = shares != 0
+        return float(shares[used] @ self.table[used])
 
     def scores(self, shares: np.ndarray) -> np.ndarray:
         """Each unit's part in that combination's error, for estimators with a formula."""

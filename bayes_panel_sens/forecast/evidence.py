@@ -2,36 +2,43 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ..display import number
-from ..errors import PanelError
+from ..display import label_text, number
+from ..errors import PanelError, counted
 from ..fitting.fit import Fit
-from ..numerics.groups import adding_by
-from ..numerics.path_covariance import MOST_STEPS
 from ..numerics.quantiles import critical
-from .declining import NO_NOISE, NO_PAST, check_past, varying_controls
-from .pool import Pool
-from .residuals import Residuals
-from .surprises import Surprises
-from .targets import DUST, Targets
+from .declining import NO_NOISE, NO_PAST, check_past
+from .forecasting import Forecast
+from .scales import LEAST_UNITS
+from .targets import DUST, Targets, average_of, needs_average, negative_weight
 
 #: With fewer steps behind the paths' covariance, simulations cover less than 90%.
 _FEW_STEPS = 8
 #: They cannot show that the noise is below this share of what independent cells would have.
 _LEAST_NOISE = 0.05
-#: Regression to the mean gets a note from this many of its standard deviations on.
-_CLEAR = 2.0
+#: Regression to the mean gets a note from this many of its standard errors on, if the treated
+#: units' level is this many standard deviations from where random assignment would put it.
+_CLEAR, _UNUSUAL = 2.0, 2.3
+#: Too few units to fit a line count as unlike in size from this ratio of their levels on.
+_UNLIKE_SIZES = 1.5
+#: Event times differ in composition if one has under this share of another's units.
+_SAME_UNITS = 0.8
 #: A surprise of this many standard deviations says that the noise was rounding error.
 _ONLY_ROUNDING = 1e9
+#: Names that say that an outcome is a logarithm: log_sales, ln(y), l_homicide, lwage.
+_LOGGED = re.compile(
+    r"(^|[^a-z])(log|ln)([^a-z]|$)|^l_|^(l|ln|log)(earn|emp|gdp|income|pop|price|sales|wage)"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The first target is the fit's effect, and the others are the event ``times``.
+    """The first target is the effect, and the others are the event ``times``.
 
     Attributes
     ----------
@@ -50,6 +57,12 @@ class Evidence:
     treated_mean, cells : float or None
         The treated outcome that the effect is a part of, and the number of cells if it is their
         plain mean. None where they mean nothing.
+    units : ndarray or None
+        The number of treated units behind each event time. Saves before format 6 lack it.
+    is_average : bool
+        Whether the effect is the mean over treated cells, in place of a regression's weighted sum.
+    negative_weight : float
+        The effect's total negative weight on treated cells, if that is large; otherwise zero.
     """
 
     centre: np.ndarray
@@ -61,115 +74,13 @@ class Evidence:
     treated_mean: float | None
     cells: int | None
     notes: tuple[str, ...]
+    units: np.ndarray | None = None
+    is_average: bool = False
+    negative_weight: float = 0.0
 
 
-class _Forecast:
-    """Each target's untreated value, from its units' own pasts and each period's pool."""
-
-    def __init__(self, fit: Fit, targets: Targets) -> None:
-        self.panel, self.targets = fit.panel, targets
-        self.residuals = Residuals(fit, targets)
-        varying = varying_controls(targets, self.residuals.values)
-        self.model = Surprises(targets, self.residuals.paths)
-        #: The degrees of freedom behind the noise.
-        self.steps = min(self.model.steps, MOST_STEPS * varying)
-        self.pool = Pool(self.model.usable, self.panel.weight_by_unit, self.residuals.design)
-        self._on_pool = targets.exposures(self.model.root, self.pool.design.T)
-        self.surprises, self.centre = self._unexplained(self.residuals.values)
-        self.model.split_by_cluster(self.surprises)
-
-        self.starts = np.unique(self.panel.adoption[targets.rows])
-        cohorts = np.searchsorted(self.starts[:-1], self.panel.adoption)  # others have no part
-        self._signed = adding_by(cohorts, np.sign(targets.parts))
-        self._weighted = adding_by(cohorts, targets.parts)
-
-    def _unexplained(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A grid's surprises, and each target's part of it that nothing predicts."""
-        surprises, later = self.model.of(values)
-        common = self.pool.solved(self.pool.design.T @ (self.pool.weights * surprises))
-        return surprises, self.targets.applied(later) - np.tensordot(self._on_pool, common)
-
-    def from_surprises(self) -> np.ndarray:
-        """The targets' covariance from their units' later surprises, and from the pool's."""
-        model, pool, totals = self.model, self.pool, self._on_pool
-        solved = pool.solved(totals)
-        products = pool.products((pool.weights * model.scales[:, None]) ** 2)
-        result = model.own_covariance()
-        result += np.tensordot(
-            np.einsum("kqt,tqr->krt", solved, products), solved, ((1, 2), (1, 2))
-        )
-        # Where the pool is empty, what its units would have in common counts as one unit's noise.
-        result += (np.mean(model.scales**2) + model.shared) * _gram(totals * pool.empty.T)
-        if model.shared:
-            adding = adding_by(self.panel.cluster_codes)
-            loadings = self.targets.exposures(model.root, adding)
-            for column, each in zip(pool.design.T, solved.transpose(1, 0, 2), strict=True):
-                loadings -= adding @ (pool.weights * column[:, None]) * each[:, None]
-            result += model.shared * _gram(loadings)
-        if both := self.residuals.imputation_weights(self.targets.weights):
-            full, plain = (np.sum(model.loadings(each) ** 2) for each in both)
-            result *= max(full / plain, 1.0)
-        return result
-
-    def from_slopes(self) -> np.ndarray | float:
-        """What the error in the covariates' slopes adds."""
-        if not (covariates := self.residuals.covariates):
-            return 0.0
-        imbalance = np.array([self._unexplained(each)[1] for each in covariates])
-        loadings = np.array([self.model.loadings(each) for each in self.residuals.slope_weights()])
-        return imbalance.T @ _gram(loadings) @ imbalance
-
-    def from_predicting(self) -> np.ndarray:
-        """What the error in the paths' covariance adds: more, the stranger a cohort's past."""
-        apart = self.model.usable * (self.surprises - self.pool.fitted(self.surprises))
-        means = self._weighted @ apart / abs(self._weighted).sum(axis=1)[:, None]
-        totals = self.targets.exposures(self.model.root, self._signed)
-        totals /= np.sqrt(self.model.freedom)
-        return np.tensordot(means @ means.T @ totals, totals, ((1, 2), (1, 2)))
-
-    def from_levels(self) -> tuple[float, float]:
-        """How far the effect would move if the pool were matched on its outcomes before the first
-        adoption, and the standard deviation of that.
-        """
-        targets, pool = self.targets, self.pool
-        start = self.starts[self.starts > 1][0]
-        early = targets.past[:, :start]
-        outcome = self.panel.filled_outcome[:, :start] * early
-        outcome -= early * outcome.sum(axis=0) / np.maximum(early.sum(axis=0), 1)
-        levels = (outcome.sum(axis=1) / np.maximum(early.sum(axis=1), 1))[:, None]
-        apart = levels - pool.fitted(levels)
-        later = np.arange(len(self.model.root)) >= targets.ends[targets.rows, None]
-        exposures = targets.weights[targets.rows] @ self.model.root * later
-        imbalance = np.einsum("it,it->t", exposures, apart[targets.rows])
-        weights = pool.weights * apart
-        squares = np.einsum("it,it->t", weights, apart)
-        # Where the design already holds the levels, only rounding error is left of them.
-        weights *= imbalance / np.where(squares > DUST * np.sum(levels**2), squares, np.inf)
-        return -np.vdot(weights, self.surprises), np.sqrt(self.model.variances(weights).sum())
-
-    def ahead(self) -> np.ndarray:
-        return self.targets.exposures(self.model.root, self._signed, from_end=True)
-
-    def past(self) -> pd.DataFrame:
-        """Each cohort's surprises against the pool's, with its units weighted as in the effect."""
-        tables, usable = [], self.model.usable
-        for cohort, start in enumerate(self.starts):
-            parts = self.targets.parts * (self.panel.adoption == start)
-            weights = self.pool.contrast(usable[:, :start] * parts[:, None])
-            # The cohort is in the pool too, so only this much of a shift shows.
-            shown = np.sign(parts) @ weights
-            at = np.flatnonzero(shown > DUST * np.abs(parts).sum())
-            sd = np.sqrt(self.model.variances(weights)[at])
-            z = np.einsum("it,it->t", weights, self.surprises[:, :start])[at] / sd
-            labels = {"cohort": self.panel.periods[[start] * len(at)], "event_time": at - start}
-            values = {"number": cohort, "z": z, "sd": sd / shown[at]}
-            tables.append(pd.DataFrame({**labels, "period": self.panel.periods[at], **values}))
-        return pd.concat(tables, ignore_index=True)
-
-
-def _gram(loadings: np.ndarray) -> np.ndarray:
-    flat = loadings.reshape(len(loadings), -1)
-    return flat @ flat.T
+def looks_logged(outcome_name: object) -> bool:
+    return bool(_LOGGED.search(str(outcome_name).lower()))
 
 
 def _scope(targets: Targets) -> tuple[float | None, int | None]:
@@ -195,18 +106,71 @@ def _notes_on_average(targets: Targets) -> list[str]:
             "The panel is too large for a posterior by event time. Take that of a single effect "
             "from aggregate(fit, 'event_time')."
         )
-    return notes
+    return notes + _note_on_composition(targets)
 
 
-def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame, noise: float) -> list[str]:
+def _note_on_composition(targets: Targets) -> list[str]:
+    if len(targets.times) < 2:
+        return []
+    units, cohorts = targets.composition
+    changes = (cohorts != cohorts[0]).any(axis=1)
+    changes |= np.minimum(units, units[0]) < _SAME_UNITS * np.maximum(units, units[0])
+    if not changes.any():
+        return []
+    return [
+        f"The treated units behind the posterior's effects change at event time "
+        f"{targets.times[changes][0]}, and number {units.min():,} to {units.max():,}. A rise or "
+        "fall over event time may only show which units remain."
+    ]
+
+
+def _notes_on_size(targets: Targets, forecast: Forecast) -> list[str]:
+    panel, levels = targets.panel, forecast.levels
+    unallowed = (
+        "too few controls to tell a shock in proportion to size, such as a holiday, from an "
+        "effect, so the posterior's interval may be too narrow."
+    )
+    if forecast.has_proportional_shocks:
+        text = (
+            "Noise grows with the outcome's level, so the posterior lets each period's shock be in "
+            "proportion to a unit's level. Adding a constant to a unit would change it."
+        )
+    elif forecast.grows_with_level:
+        text = (
+            "Noise grows with the outcome's level, so adding a constant to a unit would change "
+            f"the posterior. There are {unallowed}"
+        )
+    elif levels is not None and len(levels) < LEAST_UNITS and _are_unlike(targets, levels):
+        text = f"The treated and the untreated units differ in size. There are {unallowed}"
+    else:
+        return []
+    if looks_logged(panel.outcome_name):
+        return [text]
+    if zeros := int(np.sum(panel.outcome <= 0)):
+        return [
+            f"{text} A logged outcome is no remedy, with {counted(zeros, 'cell')} at 0 or less."
+        ]
+    return [f"{text} If the effect is in proportion too, try a logged outcome."]
+
+
+def _are_unlike(targets: Targets, levels: np.ndarray) -> bool:
+    treated = targets.parts > 0
+    if treated.all() or not treated.any():
+        return False
+    smaller, larger = sorted([levels[treated].mean(), levels[~treated].mean()])
+    return bool(larger > _UNLIKE_SIZES * smaller)
+
+
+def _notes(targets: Targets, forecast: Forecast, past: pd.DataFrame, noise: float) -> list[str]:
     notes, panel = [], targets.panel
     if forecast.steps < _FEW_STEPS:
         notes.append(
             "The posterior measures the noise on very few untreated paths. If it is persistent, or "
             "the past is short, the interval may be too narrow."
         )
-    moved, sd = forecast.from_levels()
-    if abs(moved) > max(_CLEAR * sd, noise):
+    notes += _notes_on_size(targets, forecast)
+    moved, error, by_chance = forecast.from_levels()
+    if abs(moved) > max(_CLEAR * error, _UNUSUAL * by_chance, noise):
         notes.append(
             "The treated units' level was unusual, and among untreated units the level predicts "
             "later changes. The posterior ignores levels. If units were chosen "
@@ -223,11 +187,40 @@ def _notes(targets: Targets, forecast: _Forecast, past: pd.DataFrame, noise: flo
     return notes
 
 
-def evidence_of(fit: Fit) -> Evidence:
+def evidence_of(fit: Fit, target: str = "auto") -> Evidence:
     """Raises ``PanelError`` with the reason if the fit's past gives none."""
+    found = negative_weight(fit)
+    if found is None:
+        return _evidence(fit)
+    weights = f"The fit gives negative weight to treated cells ({number(found[1], 2)} in all)"
+    why_not = ""
+    if target == "auto" and needs_average(fit):
+        try:
+            average = average_of(fit)
+            evidence = _evidence(average)
+        except PanelError as error:
+            why_not = f" The average effect cannot be had instead. {error}"
+        else:
+            used, every = int(average.panel.treated.sum()), int(fit.panel.treated.sum())
+            cells = f"all {every:,}" if used == every else f"the {used:,} of {every:,}"
+            note = (
+                f"{weights}, so the posterior is for the average effect over {cells} treated cells"
+                f"{'' if used == every else ' that have a comparison'}. For the fit's own weights, "
+                "give the posterior target='fit'."
+            )
+            return replace(evidence, notes=(note, *evidence.notes), is_average=True)
+    evidence = _evidence(fit)
+    note = (
+        f"{weights}, and the posterior keeps those weights. If effects vary, it is no average of "
+        f"them, and can have another sign than all of them.{why_not}"
+    )
+    return replace(evidence, notes=(note, *evidence.notes), negative_weight=found[1])
+
+
+def _evidence(fit: Fit) -> Evidence:
     targets = Targets.of(fit)
     check_past(targets)
-    forecast = _Forecast(fit, targets)
+    forecast = Forecast(fit, targets)
     if (past := forecast.past()).empty:
         raise PanelError(NO_PAST)
     if not past["z"].abs().max() < _ONLY_ROUNDING:
@@ -237,11 +230,17 @@ def evidence_of(fit: Fit) -> Evidence:
     covariance = forecast.from_surprises()
     noise = float(np.sqrt(covariance[0, 0]))
     if forecast.steps < _FEW_STEPS:  # so few values can lie on a smooth curve by chance
-        plain = np.nanstd(forecast.residuals.paths.shapes) * np.linalg.norm(targets.weights)
+        plain = np.nanstd(forecast.residuals.shapes(targets.panel.untreated))
+        plain *= np.linalg.norm(targets.weights)
         if noise < _LEAST_NOISE * plain:
             raise PanelError(NO_NOISE)
     treated_mean, cells = _scope(targets)
     notes = [] if fit.target.between else _notes_on_average(targets)
+    if (periods := targets.panel.periods).size < fit.panel.shape[1]:
+        notes.append(
+            f"The panel is long, so the posterior uses {len(periods):,} of its "
+            f"{fit.panel.shape[1]:,} periods, from {label_text(periods[0])} on."
+        )
     return Evidence(
         centre=forecast.centre,
         covariance=doubt * (covariance + forecast.from_slopes() + forecast.from_predicting()),
@@ -252,4 +251,5 @@ def evidence_of(fit: Fit) -> Evidence:
         treated_mean=treated_mean,
         cells=cells,
         notes=(*notes, *_notes(targets, forecast, past, noise)),
+        units=targets.composition[0],
     )

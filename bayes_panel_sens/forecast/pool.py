@@ -4,6 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..numerics.fixed_effects import FixedEffects
+
+_MOST_ROUNDS = 200
+#: A fit is done when a further step would explain less than this share of the squares.
+_CONVERGED = 1e-20
+
 
 class Pool:
     """A weighted regression in each period, on the cells of ``mask``.
@@ -14,9 +20,13 @@ class Pool:
     def __init__(self, mask: np.ndarray, weights: np.ndarray, design: np.ndarray) -> None:
         self.design, self.weights = design, mask * (weights / weights.mean())[:, None]
         gram = self.products(self.weights)
+        diagonal = np.einsum("tqq->tq", gram)
         #: Periods x columns, true where the pool has nobody to tell a column's coefficient.
-        self.empty = np.einsum("tqq->tq", gram) == 0
-        self._inverse = np.linalg.pinv(gram, rcond=1e-10, hermitian=True)
+        self.empty = diagonal == 0
+        # Scaled first, so that a stratum of little weight is not taken for a redundant one.
+        norms = np.sqrt(np.where(self.empty, np.inf, diagonal))
+        norms = norms[:, None] * norms[..., None]
+        self._inverse = np.linalg.pinv(gram / norms, rcond=1e-10, hermitian=True) / norms
 
     def products(self, weights: np.ndarray) -> np.ndarray:
         """Periods x columns x columns: the design's cross-products under these cell weights."""
@@ -31,6 +41,11 @@ class Pool:
         """The regression's value in every cell."""
         return self.design @ self.solved(self.design.T @ (self.weights * values))
 
+    def leverage(self) -> np.ndarray:
+        """The share of each cell's own value in its fitted one."""
+        forms = [np.einsum("iq,iq->i", self.design @ each, self.design) for each in self._inverse]
+        return self.weights * np.transpose(forms)
+
     def contrast(self, weights: np.ndarray) -> np.ndarray:
         """The cell weights on any values that equal these on the values less their fit.
 
@@ -38,3 +53,43 @@ class Pool:
         """
         fitted = self.design @ self.solved(self.design.T @ weights)
         return weights - self.weights[:, : weights.shape[1]] * fitted
+
+
+class WithPeriodSlopes:
+    """The projection on fixed effects, and on a slope in each period for each of ``traits``.
+
+    ``weights`` has one for each unit, and ``traits`` is units x columns, perhaps none.
+    """
+
+    def __init__(
+        self, mask: np.ndarray, weights: np.ndarray, absorbed: list[np.ndarray], traits: np.ndarray
+    ) -> None:
+        relative = (weights / weights.mean())[:, None] if np.ptp(weights) else None
+        self.fixed = FixedEffects(mask, relative, absorbed)
+        self.mask, self.weights = mask, self.fixed.weights
+        self.rank = self.fixed.rank + traits.shape[1] * (mask.shape[1] - 1)
+        self._pool = None
+        if traits.size:
+            self._pool = Pool(mask, weights, np.column_stack([np.ones(len(mask)), traits]))
+
+    def deviations(self, values: np.ndarray) -> np.ndarray:
+        """Every cell's distance from the surface that is fitted on the mask.
+
+        The slopes are found by conjugate gradients, which take one step if the mask is full.
+        """
+        left = self.fixed.deviations(values)
+        if self._pool is None:
+            return left
+        squares, direction, last_gain = np.vdot(self.weights * left, left), 0.0, np.inf
+        for _ in range(_MOST_ROUNDS):
+            step = self._pool.fitted(left)
+            gain = np.vdot(self.weights * step, step)
+            if gain <= _CONVERGED * squares:
+                break
+            direction = self.fixed.deviations(step) + gain / last_gain * direction
+            left -= gain / np.vdot(self.weights * direction, direction) * direction
+            last_gain = gain
+        return left
+
+    def residual(self, values: np.ndarray) -> np.ndarray:
+        return self.deviations(values) * self.mask

@@ -9,50 +9,103 @@ from ..errors import PanelError
 from ..fitting.fit import Fit
 from ..fitting.prepare import complete_covariates
 from ..numerics.fixed_effects import FixedEffects, Regression
+from ..numerics.groups import adding_by
+from ..numerics.many_way import is_nested
 from ..panel.core import Panel
 from ..sensitivity.paths import Paths
-from .pool import Pool
+from .pool import Pool, WithPeriodSlopes
 from .targets import DUST, Targets
 
 #: More strata than this are taken out as any other absorbed effect is.
 _MOST_STRATA = 100
-_ROUNDS = 20
+
+
+class Specification:
+    """What the fit holds fixed.
+
+    ``sloped`` are the covariates with one slope, and ``traits`` (units x columns) have a slope in
+    each period. ``strata`` are the indicators of groups of units that have period effects of their
+    own. They are None if the absorbed effects are none, or not all of that kind. ``clusters``
+    number the units that share shocks which those effects leave.
+    """
+
+    def __init__(self, fit: Fit, targets: Targets) -> None:
+        panel = self.panel = targets.panel
+        self.sloped = fit.adjusted if fit.kind.removes_covariates else ()
+        self.traits = _traits(panel, () if self.sloped else fit.adjusted)
+        groupings = _groupings(panel)
+        self.strata = _indicators(groupings) if len(groupings) == len(panel.absorbed) else None
+        #: What each period's regression takes beyond a constant.
+        self.further_columns = self.traits.shape[1]
+        if self.strata is not None:
+            self.further_columns += int(np.linalg.matrix_rank(self.strata)) - 1
+        self.clusters = _unabsorbed_clusters(panel, groupings)
 
 
 class Residuals:
     """``values`` are net of fixed effects and adjusted covariates, in treated cells too.
 
-    ``paths`` are the untreated ones among them, ready to show how paths vary. ``design`` is what
-    the pool of each period should hold fixed. Unit trends stay in, since the past predicts them.
+    Those are fitted with a weight for each unit. Given ``levels``, each period has a slope in them.
+    ``design`` is what the pool of each period should hold fixed. Unit trends stay in, since the
+    past predicts them.
     """
 
-    def __init__(self, fit: Fit, targets: Targets) -> None:
-        panel = self._panel = fit.panel
-        cells, outcome = panel.untreated, panel.filled_outcome
-        sloped = fit.adjusted if fit.kind.removes_covariates else ()
-        self._effects = FixedEffects(cells, None, list(panel.absorbed.values()))
-        _check_settled(panel, self._effects, targets.weights)
+    def __init__(
+        self, held: Specification, weights: np.ndarray, levels: np.ndarray | None = None
+    ) -> None:
+        panel = self._panel = held.panel
+        self._held, self._traits, self.clusters = held, held.traits, held.clusters
+        if levels is not None:
+            levels = levels - np.average(levels, weights=weights)
+            self._traits = np.column_stack([held.traits, levels / levels.std()])
+        groups = np.ones((panel.shape[0], 1)) if held.strata is None else held.strata
+        self.design = np.hstack([groups, self._traits])
+        self._effects = self._projection(weights)
 
-        covariates = complete_covariates(panel, sloped)
+        outcome, covariates = panel.filled_outcome, complete_covariates(panel, held.sloped)
         self._regression = Regression(self._effects, covariates)
         self._kept = [covariates[name] for name in self._regression.names]
         if self._kept:
             outcome = outcome - np.tensordot(self._regression.coefficients(outcome), self._kept, 1)
         self.values = self._effects.deviations(outcome)
 
-        self._strata = _strata(panel)
-        self.design = np.ones((panel.shape[0], 1)) if self._strata is None else self._strata
-        if fit.adjusted and not sloped:
-            self.design = np.hstack([self.design, _traits(panel, fit.adjusted)])
-            self._take_out_traits()
-            panel = panel.with_outcome(self.values)
-        self.paths = Paths.untreated(panel, sloped)
+    def _projection(self, weights: np.ndarray) -> WithPeriodSlopes:
+        panel = self._panel
+        return WithPeriodSlopes(panel.untreated, weights, [*panel.absorbed.values()], self._traits)
 
-    def _take_out_traits(self) -> None:
-        """Each trait has a slope in every period. Those and the fixed effects take turns."""
-        pool = Pool(self._panel.untreated, np.ones(len(self.design)), self.design)
-        for _ in range(_ROUNDS):
-            self.values = self._effects.deviations(self.values - pool.fitted(self.values))
+    def paths(self, variances: np.ndarray) -> Paths:
+        """The untreated paths, ready to show how paths vary. Their effects are fitted again, with
+        each unit weighted by its precision, so that no noisy unit shows in a quiet one's path.
+        """
+        panel = self._panel
+        if self._traits.size:
+            panel = panel.with_outcome(self._projection(1 / variances).deviations(self.values))
+        return Paths.untreated(panel, self._held.sloped, variances)
+
+    def kept_by_means(self, parts: np.ndarray, variances: np.ndarray) -> np.ndarray | float:
+        """Parts x periods: the share of the variance of their mean ``paths`` that strata leave.
+
+        A part that fills half of its stratum loses half, though each of its units loses little.
+        """
+        if self._held.strata is None:
+            return 1.0
+        cells, adding = self._panel.untreated, adding_by(parts)
+        constant = np.ones((len(parts), 1))
+        full, plain = (
+            adding @ Pool(cells, 1 / variances, design).leverage()
+            for design in (self._held.strata, constant)
+        )
+        counts = np.maximum(adding @ cells, 1)
+        with np.errstate(all="ignore"):
+            kept = (1 - full) / (1 - plain) / ((counts - full) / (counts - plain))
+        return np.where(1 - full > DUST, kept, np.nan)
+
+    def shapes(self, cells: np.ndarray) -> np.ndarray:
+        """The values in these cells. NaN elsewhere, and where a cell has an effect to itself."""
+        untreated = self._panel.untreated
+        for levels in self._panel.absorbed.values():
+            cells = cells & (np.bincount(levels.ravel(), untreated.ravel())[levels] > 1)
+        return np.where(cells, self._panel.without_dust(self.values), np.nan)
 
     @property
     def covariates(self) -> list[np.ndarray]:
@@ -68,36 +121,73 @@ class Residuals:
 
         There are none if the pool's design already holds those effects.
         """
-        panel = self._panel
-        if not panel.absorbed or self._strata is not None:
+        if not self._panel.absorbed or self._held.strata is not None:
             return []
-        both = self._effects, FixedEffects(panel.untreated)
-        return [weights - each.mask * each.surface(weights) for each in both]
+        full = self._effects.fixed
+        both = full, FixedEffects(full.mask, full.weights)
+        return [weights - each.weights * each.surface(weights) for each in both]
+
+    def check_settled(self, weights: np.ndarray) -> None:
+        """Fixed effects that no untreated cell settles must cancel in the target."""
+        panel, effects = self._panel, self._effects.fixed
+        if effects.connected()[weights != 0].all():
+            return
+        rng = np.random.default_rng(0)
+        surface = rng.normal(size=panel.shape[1]) + rng.normal(size=(panel.shape[0], 1))
+        for levels in panel.absorbed.values():
+            surface += rng.normal(size=levels.max() + 1)[levels]
+        if abs(np.vdot(weights, effects.deviations(surface))) > DUST * np.abs(weights).sum():
+            raise PanelError(
+                "The estimate gives weight to treated cells that no untreated cell can be compared "
+                f"with, among {panel.name_cells((weights != 0) & ~effects.connected())}. Leave "
+                "those out, or add controls for them."
+            )
 
 
-def _strata(panel: Panel) -> np.ndarray | None:
-    """Units x groups, if the absorbed effects are those of a few groups of units by period."""
-    strata = _recovered_strata(panel) if panel.strata is None else panel.strata
-    if strata is None or len(groups := np.unique(strata)) > _MOST_STRATA:
+def _groupings(panel: Panel) -> list[np.ndarray]:
+    """Each unit's group, for each absorbed effect that is one of groups of units by period."""
+    if panel.strata is not None and len(panel.absorbed) == 1:
+        return [panel.strata]
+    found = (_recovered_strata(panel, levels) for levels in panel.absorbed.values())
+    return [each for each in found if each is not None]
+
+
+def _indicators(groupings: list[np.ndarray]) -> np.ndarray | None:
+    """Units x groups. Effects add up, as in triple differences, so groupings are not crossed."""
+    groups = [np.unique(each) for each in groupings]
+    if not 0 < sum(map(len, groups)) <= _MOST_STRATA:
         return None
-    return (strata[:, None] == groups).astype(float)
+    columns = [each[:, None] == own for each, own in zip(groupings, groups, strict=True)]
+    return np.hstack(columns).astype(float)
 
 
-def _recovered_strata(panel: Panel) -> np.ndarray | None:
-    """A peer's fit gives each cell's level, and does not say that the levels are such groups."""
-    if len(panel.absorbed) != 1:
-        return None
+def _unabsorbed_clusters(panel: Panel, groupings: list[np.ndarray]) -> np.ndarray:
+    """The clusters, unless effects absorb their mean paths, as state x year effects do a state's.
+
+    What units can still share is then within a cluster's strata, or else nothing.
+    """
+    clusters = panel.cluster_codes
+    if panel.clusters is None or not groupings:
+        return clusters
+    finer = np.unique([clusters, *groupings], axis=1, return_inverse=True)[1]
+    for codes in (clusters, finer):
+        if not any(is_nested(each, codes) for each in groupings):
+            return codes
+    return np.arange(panel.shape[0])
+
+
+def _recovered_strata(panel: Panel, levels: np.ndarray) -> np.ndarray | None:
+    """Each unit's group, if these levels of the cells are those of groups of units by period."""
     from scipy.sparse.csgraph import connected_components
 
-    (levels,), seen, (units, periods) = panel.absorbed.values(), panel.observed, panel.shape
+    seen, (units, periods) = panel.observed, panel.shape
     # Units that share a level are linked. Periods whose dummies were dropped have fewer levels.
     counts = np.array([len(np.unique(levels[seen[:, at], at])) for at in range(periods)])
     rows, columns = np.nonzero(seen & (counts == counts.max()))
     nodes = units + np.unique(levels[rows, columns] * periods + columns, return_inverse=True)[1]
     links = sparse.coo_array((np.ones(len(rows)), (rows, nodes)), shape=(nodes.max() + 1,) * 2)
     strata = connected_components(links, directed=False)[1][:units]
-    if strata.max() >= _MOST_STRATA:
-        return None
+    strata = np.unique(strata, return_inverse=True)[1]
     by_period = strata[:, None] * periods + np.arange(periods)
     choices = [levels], [by_period], [levels, by_period]
     return strata if len({FixedEffects(seen, None, each).rank for each in choices}) == 1 else None
@@ -112,20 +202,4 @@ def _traits(panel: Panel, names: tuple[str, ...]) -> np.ndarray:
         nearest = np.where(np.isnan(values), np.inf, distance).argmin(axis=1)
         trait = values[np.arange(len(values)), nearest]
         columns.append(np.nan_to_num(trait - np.nanmean(trait)) / (np.nanstd(trait) or 1.0))
-    return np.column_stack(columns)
-
-
-def _check_settled(panel: Panel, effects: FixedEffects, weights: np.ndarray) -> None:
-    """Fixed effects that no untreated cell settles must cancel in the target."""
-    if effects.connected()[weights != 0].all():
-        return
-    rng = np.random.default_rng(0)
-    surface = rng.normal(size=panel.shape[1]) + rng.normal(size=(panel.shape[0], 1))
-    for levels in panel.absorbed.values():
-        surface += rng.normal(size=levels.max() + 1)[levels]
-    if abs(np.vdot(weights, effects.deviations(surface))) > DUST * np.abs(weights).sum():
-        raise PanelError(
-            "The estimate gives weight to treated cells that no untreated cell can be compared "
-            f"with, among {panel.name_cells((weights != 0) & ~effects.connected())}. Leave those "
-            "out, or add controls for them."
-        )
+    return np.reshape(columns, (len(names), panel.shape[0])).T

@@ -4,65 +4,94 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from ..numerics.groups import adding_by, rows_by_group, rows_by_pattern
-from ..sensitivity.noise import unequal_noise
+from ..sensitivity.noise import variance_line
 from ..sensitivity.paths import Paths
+from .residuals import Residuals
+from .scales import Changes, Scales
 from .targets import Targets
 
 
 class Surprises:
     """A model of the untreated paths, in which a unit's surprises are independent over time.
 
-    Each has the variance ``scales²`` of its unit, plus ``shared``, which is common to a cluster.
-    ``usable`` marks the cells of the past that have a surprise: a unit's first only sets its level.
+    Each has a part of the unit's own, with the standard deviation ``scales``. With clusters it has
+    another, which is ``shared`` times a shock that is common to its cluster. ``usable`` marks the
+    cells of the past that have a surprise: a unit's first only sets its level.
     """
 
-    def __init__(self, targets: Targets, paths: Paths) -> None:
-        panel, self._targets = targets.panel, targets
-        by_weight, excess = unequal_noise(panel, paths)
-        squares, self._later = np.mean(by_weight**2, axis=1), np.ones(panel.shape[0])
-        if by_weight.shape[1] > 1:  # weights change, so the target's cells have their own noise
-            parts = targets.weights[targets.rows] ** 2
-            own = np.average(by_weight[targets.rows] ** 2, axis=1, weights=parts)
-            self._later[targets.rows] = np.sqrt(own / squares[targets.rows])
-        self.scales = np.sqrt(squares * np.where(panel.ever_treated, excess, 1.0))
-        self.shared = 0.0
+    def __init__(self, targets: Targets, residuals: Residuals, scales: Scales) -> None:
+        panel, self._targets, self._clusters = targets.panel, targets, residuals.clusters
+        self._later = scales.later
+        self.scales, self._by_level = np.sqrt(scales.variance), np.sqrt(scales.by_level)
+        self.shared: np.ndarray | None = None
         self.usable = targets.past.copy()
         self.usable[np.arange(panel.shape[0]), targets.past.argmax(axis=1)] = False
         self._patterns = rows_by_pattern(targets.past)
 
-        paths = replace(paths, spreads=np.broadcast_to(self.scales[:, None], panel.shape))
         # A part is a cluster's units of one cohort. If there are any, their mean paths matter.
-        adoption = panel.adoption
-        self._parts = pd.factorize(panel.cluster_codes * (panel.shape[1] + 1) + adoption)[0]
-        self._has_parts = self._parts.max() + 1 < panel.shape[0]
+        adoption, paths = panel.adoption, residuals.paths(scales.variance)
+        self.parts = pd.factorize(self._clusters * (panel.shape[1] + 1) + adoption)[0]
+        self._has_parts = self.parts.max() + 1 < panel.shape[0]
         if self._has_parts:
-            groups = rows_by_group(self._parts)
-            means = paths.means(groups, panel.weight_by_unit)
-            self._of_means = np.mean(means.spreads**2, where=~np.isnan(means.shapes))
-            paths = replace(means, spreads=np.ones(means.shapes.shape))
+            groups = rows_by_group(self.parts)
             adoption = adoption[[rows[0] for rows in groups]]
+            means = paths.means(groups, panel.weight_by_unit)
+            kept = residuals.kept_by_means(self.parts, scales.variance)
+            paths = self._with_own_noise(replace(means, shapes=means.shapes / kept**0.5), adoption)
         covariance = paths.covariance(adoption, free_levels=True)
         self.root, self.freedom, self.steps = covariance.root, covariance.freedom, covariance.steps
         self._covariance = self.root @ self.root.T
 
+    def _with_own_noise(self, means: Paths, adoption: np.ndarray) -> Paths:
+        """The parts' mean paths, each with a noise of its own, as a unit has."""
+        weights, known = self._targets.panel.weight_by_unit, ~np.isnan(means.shapes)
+        size = np.bincount(self.parts, weights * self._by_level) / np.bincount(self.parts, weights)
+        self._loadings = self._by_level / size[self.parts]
+        #: What the variance of each mean would be if its units were independent.
+        self._if_independent = np.mean(means.spreads**2, 1, where=known | ~known.any(1)[:, None])
+        start = size**2
+        if np.nansum(means.shapes**2):
+            inverse = np.broadcast_to((self._if_independent / start)[:, None], known.shape)
+            constant, slope = variance_line(inverse, means.shapes / size[:, None])
+            start = constant * start + slope * self._if_independent
+        before = np.where(np.arange(known.shape[1]) < adoption[:, None], means.shapes, np.nan)
+        changes = Changes(before, self._targets.first_adoption)
+        self._of_means = changes.variances(start, np.ones((len(start), 1)))[0]
+        spreads = np.broadcast_to(np.sqrt(self._of_means)[:, None], known.shape)
+        return replace(means, spreads=spreads)
+
     def split_by_cluster(self, surprises: np.ndarray) -> None:
-        """A cluster's mean surprise has variance one. What its units do not explain, they share."""
+        """What a part's own units do not explain of the variance of its mean, they share."""
         if not self._has_parts:
             return
-        adding, precisions = adding_by(self._parts), self.usable / self.scales[:, None] ** 2
-        totals = adding @ precisions
-        if not (freedom := self.usable.sum() - np.count_nonzero(totals)):
-            return
-        means = adding @ (precisions * surprises) / np.maximum(totals, 1e-300)
-        within = np.sum(precisions * (surprises - means[self._parts]) ** 2) / freedom
+        adding, loadings = adding_by(self.parts), self._loadings[:, None]
+        precisions = self.usable / self.scales[:, None] ** 2
+        totals = adding @ (precisions * loadings**2)
+        if freedom := self.usable.sum() - np.count_nonzero(totals):
+            shocks = adding @ (precisions * loadings * surprises) / np.maximum(totals, 1e-300)
+            within = np.sum(precisions * (surprises - loadings * shocks[self.parts]) ** 2) / freedom
+        else:  # no two units of a part are seen together
+            within = np.mean(self._of_means / self._if_independent)
         self.scales = self.scales * np.sqrt(within)
-        self.shared = max(1 - within * self._of_means, 0.0)
+        left = np.maximum(self._of_means - within * self._if_independent, 0.0)
+        self.shared = self._loadings * np.sqrt(left)[self.parts]
+
+    @property
+    def cell_variance(self) -> np.ndarray:
+        """For each unit, that of one surprise."""
+        return self.scales**2 if self.shared is None else self.scales**2 + self.shared**2
+
+    @property
+    def adding_shared(self) -> Any:
+        """The sparse matrix that turns the units' weights into those on their clusters' shocks."""
+        return adding_by(self._clusters, self.shared)
 
     def _roots(self) -> Iterator[tuple[np.ndarray, np.ndarray, int, np.ndarray]]:
         """Units that know the same periods, those periods, their end, and the covariance's root
@@ -106,16 +135,14 @@ class Surprises:
     def variances(self, weights: np.ndarray) -> np.ndarray:
         """For each period, the variance of a weighted sum of its surprises."""
         result = self.scales**2 @ weights**2
-        if self.shared:
-            sums = adding_by(self._targets.panel.cluster_codes) @ weights
-            result += self.shared * np.sum(sums**2, axis=0)
+        if self.shared is not None:
+            result += np.sum((self.adding_shared @ weights) ** 2, axis=0)
         return result
 
     def loadings(self, weights: np.ndarray) -> np.ndarray:
         """A vector whose inner products are the covariances of weighted sums of whole paths."""
         exposures = weights @ self.root
         separate = (exposures * self.scales[:, None]).ravel()
-        if not self.shared:
+        if self.shared is None:
             return separate
-        sums = adding_by(self._targets.panel.cluster_codes) @ exposures
-        return np.append(separate, np.sqrt(self.shared) * sums)
+        return np.append(separate, self.adding_shared @ exposures)

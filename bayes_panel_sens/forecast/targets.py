@@ -1,4 +1,4 @@
-"""What the posterior is about: the fit's own effect, and the mean effect at each event time."""
+"""What the posterior is about: a fit's effect, and the mean effect at each event time."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import PanelError, listing
+from ..errors import PanelError, listing, silenced
+from ..estimators.imputation import imputation
 from ..fitting.fit import Fit
 from ..numerics.groups import rows_by_group
 from ..panel.core import Panel
@@ -18,15 +19,44 @@ from ..panel.core import Panel
 DUST = 1e-6
 #: Event times are left out if following them all would take more values than this.
 _MOST_VALUES = 100_000_000
+#: Negative weights on treated cells matter from this total on.
+_MUCH_NEGATIVE_WEIGHT = 0.05
+#: The paths' covariance costs the cube of the periods. A longer panel than the first number is cut
+#: to that length, but keeps the second number of periods before adoption, and all later ones.
+_MOST_PERIODS, _LEAST_LOOK_BACK, _MOST_LATER_PERIODS = 1_000, 250, 1_250
+
+
+def negative_weight(fit: Fit) -> tuple[int, float] | None:
+    """The number of treated cells with negative weight, and their total, if it is large."""
+    if fit.target.between or fit.target.is_pseudo(fit.panel):
+        return None
+    weights = (fit.cell_weights() * fit.panel.treatment)[fit.panel.treated]
+    negative = weights[weights < -1e-9 * weights.max()]
+    total = float(negative.sum())
+    return (len(negative), total) if -total >= _MUCH_NEGATIVE_WEIGHT else None
+
+
+def needs_average(fit: Fit) -> bool:
+    """Whether this is a regression on one binary treatment whose weights make it no average."""
+    is_one_coefficient = fit.details.keys().isdisjoint({"lags", "interactions"})
+    is_regression = fit.kind.residual == "regression" and is_one_coefficient
+    return is_regression and "doses" not in fit.panel.design and negative_weight(fit) is not None
+
+
+def average_of(fit: Fit) -> Fit:
+    """The fit whose target is the mean over the treated cells that have a comparison."""
+    with silenced():
+        return imputation(fit.panel, adjust=fit.adjusted, se="none")
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
     """Sums of cell weights times ``Y - Y(0)``. In every result the fit's own comes first.
 
-    ``weights`` are the fit's, from each unit's first treatment on. ``shares`` holds the weights of
-    all event times in one grid, since a cell belongs to one of them only. ``past`` marks the
-    observed cells before a unit's first treatment, and ``ends`` is one after the last of those.
+    ``panel`` is the fit's, less some periods if it is very long. ``weights`` are the fit's, from
+    each unit's first treatment on. ``shares`` holds the weights of all event times in one grid,
+    since a cell belongs to one of them only. ``past`` marks the observed cells before a unit's
+    first treatment, and ``ends`` is one after the last of those.
     """
 
     panel: Panel
@@ -46,6 +76,9 @@ class Targets:
                 "This estimate gives no weight to any cell from adoption on, so it measures no "
                 "effect. Use a fit of the periods after adoption."
             )
+        if panel.shape[1] > _MOST_PERIODS:
+            kept = _periods_to_keep(panel, weights)
+            panel, weights, after = panel.take_periods(kept), weights[:, kept], after[:, kept]
         past = panel.observed & ~after
         ends = (panel.shape[1] - past[:, ::-1].argmax(axis=1)) * past.any(axis=1)
         new = np.flatnonzero(ends == 0)
@@ -64,6 +97,17 @@ class Targets:
     def count(self) -> int:
         return 1 + len(self.times)
 
+    @property
+    def first_adoption(self) -> int:
+        """The earliest one that has two periods before it."""
+        adoption = self.panel.adoption
+        return int(adoption[adoption > 1].min())
+
+    @property
+    def controls(self) -> int:
+        """The number of units that are still to be treated in the target's last period."""
+        return int(np.sum(self.ends > np.flatnonzero(self.weights.any(axis=0))[-1]))
+
     @cached_property
     def rows(self) -> np.ndarray:
         """The units that have a part in the targets."""
@@ -74,6 +118,15 @@ class Targets:
         """Each unit's part in the effect; negative if it is a comparison, as a low dose is."""
         sizes = np.abs(self.weights).sum(axis=1)
         return np.where(self.weights.sum(axis=1) < -DUST * sizes, -sizes, sizes)
+
+    @cached_property
+    def composition(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each event time: the number of treated units behind it, and which cohorts."""
+        rows, periods = np.nonzero(self.shares)
+        panel, elapsed = self.panel, periods - self.panel.adoption[rows]
+        cohorts = np.zeros((panel.shape[1], len(panel.cohort_starts)), dtype=bool)
+        cohorts[elapsed, panel.cohort_of_unit[rows]] = True
+        return np.bincount(elapsed, minlength=panel.shape[1])[self.times], cohorts[self.times]
 
     def blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int, np.ndarray, np.ndarray]]:
         """Sets of these rows with one adoption and one end: the rows, that end, the targets by
@@ -129,6 +182,19 @@ class Targets:
             )
         result[:, 0] = result[0]
         return result
+
+
+def _periods_to_keep(panel: Panel, weights: np.ndarray) -> np.ndarray:
+    first = max(panel.adoption[weights.any(axis=1)].min() - panel.anticipation, 0)
+    later = np.flatnonzero(weights.any(axis=0))[-1] + 1 - first
+    if later > _MOST_LATER_PERIODS:
+        raise PanelError(
+            f"The effect spans {later:,} periods from the first adoption on, and the posterior "
+            f"takes {_MOST_LATER_PERIODS:,} at most. Average the outcome over longer periods, such "
+            "as weeks, or keep fewer treated ones with the panel's end=."
+        )
+    since = np.arange(panel.shape[1]) - first
+    return (since >= -max(_MOST_PERIODS - later, _LEAST_LOOK_BACK)) & (since < later)
 
 
 def _by_event_time(panel: Panel, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

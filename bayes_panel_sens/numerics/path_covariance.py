@@ -86,9 +86,19 @@ def _inverse(lower: np.ndarray) -> np.ndarray:
     return linalg.solve_triangular(lower, np.eye(len(lower)), lower=True, check_finite=False)
 
 
-def _precision(covariance: np.ndarray) -> np.ndarray:
-    lower = linalg.lapack.dpotri(np.linalg.cholesky(covariance), lower=True)[0]
-    return lower + np.tril(lower, -1).T
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    """The inverse of its Cholesky factor."""
+    # The transpose is the same matrix, in the order that LAPACK takes without a copy.
+    root = linalg.cholesky(covariance.T, lower=True, check_finite=False)
+    return linalg.lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+
+
+def _squared(lower: np.ndarray) -> np.ndarray:
+    """``lower.T @ lower``, in a third of the time."""
+    half = linalg.lapack.dlauum(lower, lower=True)[0]
+    full = half + half.T
+    np.fill_diagonal(full, half.diagonal())
+    return full
 
 
 def _block(periods: np.ndarray) -> Any:
@@ -127,6 +137,17 @@ def _kernels(periods: int) -> np.ndarray:
     return np.array([each / each.diagonal().mean() for each in kernels])
 
 
+def _stacked(groups: list[_Group], periods: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Their rows, padded with zeros; the periods that each reaches; the paths in each period."""
+    lengths = np.array([len(each.periods) for each in groups for _ in each.rows])
+    reached = np.arange(periods) < lengths[:, None]
+    rows, counts = np.zeros(reached.shape), np.zeros(periods)
+    rows[reached] = np.concatenate([[], *(each.rows.ravel() for each in groups)])
+    for each in groups:
+        counts[each.periods] += each.freedom
+    return rows, reached, counts
+
+
 def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
     """The mixture of kernels, by multiplicative steps that each raise its likelihood."""
     most = int(np.clip(_WORK / periods**3, _LEAST_GROUPS, _MOST_GROUPS))
@@ -138,12 +159,18 @@ def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
     mix = np.full(len(kernels), within / 5)
     mix[0] = between / sum(each.freedom for each in groups) + 1e-9 * within
     floor = 1e-9 * within * np.eye(periods)
-    flat, blocks = kernels.reshape(len(mix), -1), [_block(each.periods) for each in groups]
+    flat = kernels.reshape(len(mix), -1)
+    # Paths that run without a gap from the first period share one factor, whatever their lengths.
+    unbroken = [each for each in groups if each.periods[-1] < len(each.periods)]
+    broken = [(each, _block(each.periods)) for each in groups if each.periods[-1] >= len(each.periods)]
+    rows, reached, counts = _stacked(unbroken, periods)
     for _ in range(_ROUNDS):
         covariance = (mix @ flat).reshape(floor.shape) + floor
-        found, expected = np.zeros((2, periods, periods))
-        for group, block in zip(groups, blocks, strict=True):
-            precision = _precision(covariance[block])
+        whitening = _whitening(covariance)
+        scores = (rows @ whitening.T * reached) @ whitening
+        found, expected = scores.T @ scores, _squared(whitening * np.sqrt(counts)[:, None])
+        for group, block in broken:
+            precision = _squared(_whitening(covariance[block]))
             scores = group.rows @ precision
             found[block] += scores.T @ scores
             expected[block] += group.freedom * precision

@@ -9,6 +9,14 @@ from scipy import sparse
 _MANY_GROUPS, _MANY_UNITS = 10, 1_000
 
 
+def _used_periods(steps: np.ndarray) -> np.ndarray | slice:
+    """The columns that are not all zero, where picking them saves work: with many groups, and few
+    columns of a long panel, as for one event time.
+    """
+    used = np.flatnonzero(steps.any(axis=0))
+    return used if len(steps) >= _MANY_GROUPS and 4 * len(used) < steps.shape[1] else slice(None)
+
+
 class Side:
     """The treated or the comparison side of every cell at once.
 
@@ -35,10 +43,11 @@ class Side:
             sums, self.totals = member @ self.outcome, member @ self.usable
             self._at_bases = self.outcome.T[bases]
             at_base = (member * self._at_bases) @ self.usable
+        self._divisors = np.where(self.totals > 0, self.totals, np.inf)
         self.means = self._per_weight(sums - at_base)
 
     def _per_weight(self, values: np.ndarray) -> np.ndarray:
-        return np.divide(values, self.totals, out=np.zeros(values.shape), where=self.totals > 0)
+        return values / self._divisors
 
     def _over_usable(self, rates: np.ndarray) -> np.ndarray:
         """Groups x units, or one column for all: each group's rates, summed where a unit enters."""
@@ -87,13 +96,20 @@ class Side:
         own, others = (
             side._by_row(side._steps(side._per_weight(shares))) for side in (self, other)
         )
-        return np.concatenate([self._rows, other._rows]).T @ np.concatenate([own, -others])
+        rows, steps = np.concatenate([self._rows, other._rows]), np.concatenate([own, -others])
+        if isinstance(used := _used_periods(steps), slice):
+            return rows.T @ steps
+        cells = np.zeros(self.outcome.shape)
+        cells[:, used] = rows.T @ steps[:, used]
+        return cells
 
     def scores(self, shares: np.ndarray, offsets: np.ndarray | float = 0.0) -> np.ndarray:
         """For each unit: its weight in each cell, times its deviation plus the cell's offset."""
         rates = self._per_weight(shares)
         if self.usable is None:
-            changes = self._by_row(self._steps(rates)) @ self.outcome.T
+            steps = self._by_row(self._steps(rates))
+            used = _used_periods(steps)
+            changes = steps[:, used] @ self.outcome[:, used].T
         else:
             changes = self._summed(rates, self.outcome)
             changes -= self._at_bases * self._over_usable(rates)

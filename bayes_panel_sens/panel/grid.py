@@ -83,7 +83,9 @@ class Grid:
     @property
     def since_adoption(self) -> np.ndarray:
         """Units x periods, true from each unit's adoption on."""
-        starts = np.arange(self.shape[1] + 1)[:, None]
+        if self.shape[0] <= self.shape[1]:
+            return np.arange(self.shape[1]) >= self.adoption[:, None]
+        starts = np.arange(self.shape[1] + 1)[:, None]  # with many units, a look-up is quicker
         return (np.arange(self.shape[1]) >= starts).take(self.adoption, axis=0)
 
     @cached_property

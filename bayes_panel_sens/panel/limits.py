@@ -9,6 +9,8 @@ MAX_SYNTHETIC_CELLS = 20_000_000
 MAX_SYNTHETIC_PERIODS = 2_000
 MAX_COMPLETION_CELLS = 2_000_000
 MAX_FUNCTION_CELLS = 20_000
+#: For the backtests, and an analysis's event study. Each needs a periods x periods covariance.
+MAX_COVARIANCE_PERIODS = 1_500
 
 #: A grid above this size must be at least ``MIN_FILL`` full, with two rows in a typical period.
 SPARSE_CELLS = 5_000_000

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..analysis import Analysis
+from ..bayes.effect import NEGATIVE_WEIGHTS
 from ..display import level_text, number
+from ..forecast.targets import negative_weight
 from ..numerics.quantiles import critical
 from ..sensitivity.robustness import null_text
 
@@ -52,6 +54,12 @@ class Answer:
         """The posterior's interval."""
         post = self.analysis.effect_posterior
         return post.interval if post else None
+
+    @property
+    def is_average(self) -> bool:
+        """Whether the posterior is for the average effect, which the estimate is not."""
+        post = self.analysis.effect_posterior
+        return post is not None and post.evidence.is_average
 
     @property
     def _spans(self) -> list[Span]:
@@ -125,10 +133,11 @@ class Answer:
             return rows
         own_level = "" if post.level == level else f" ({level_text(post.level)})"
         interval = self.span(post.interval) + own_level
+        label = "Average, allowing for selection" if self.is_average else "Allowing for selection"
         return [
             [*rows[0], f"Pr({self.side})"],
             [*rows[1], ""],
-            ["Allowing for selection", self.text(post.median), interval, self.probability],
+            [label, self.text(post.median), interval, self.probability],
         ]
 
     # Rules
@@ -157,8 +166,8 @@ class Answer:
 
     @property
     def distance(self) -> float:
-        """The posterior's median less the estimate, if that is far; otherwise zero."""
-        if (post := self.analysis.effect_posterior) is None:
+        """The median less the estimate, if that is far and they share a target; otherwise zero."""
+        if (post := self.analysis.effect_posterior) is None or self.is_average:
             return 0.0
         sd = (post.interval[1] - post.interval[0]) / 2 / critical(post.level)
         gap = post.median - post.estimate
@@ -170,21 +179,37 @@ class Answer:
     def noun(self) -> str:
         return "difference" if self.analysis.fit.target.between else "effect"
 
+    @property
+    def posterior_noun(self) -> str:
+        return "average effect" if self.is_average else self.noun
+
     def _claim(self) -> str:
         """What the posterior says of the sign."""
-        side, probability = self._leaning
+        (side, probability), noun = self._leaning, self.posterior_noun
         way = self.side if self._null else "positive" if side > 0 else "negative"
         if probability >= _PROBABLE:
             agree = self._excludes(self.usual) == self._excludes(self.allowing) == side
             very = "very " if agree and probability >= _VERY_PROBABLE else ""
-            return f"The {self.noun} is {very}probably {way}"
+            return f"The {noun} is {very}probably {way}"
         if self._excludes(self.allowing):  # at a low level
-            return f"The {self.noun} is more likely {way} than not"
+            return f"The {noun} is more likely {way} than not"
         ways = f"above or below {number(self._null)}" if self._null else "positive or negative"
-        return f"The data do not settle whether the {self.noun} is {ways}"
+        return f"The data do not settle whether the {noun} is {ways}"
 
     def conclusion(self) -> str:
-        """What the table says of the effect's sign."""
+        """What the table says of the effect's sign, and what negative weights do to that."""
+        if self.is_average:
+            null = null_text(self.analysis.robustness)
+            holds = "excludes" if self._excludes(self.allowing) else "includes"
+            return (
+                f"{self._claim()}: the posterior's interval {holds} {null}. The first row is no "
+                "average effect, as it gives some treated cells negative weight."
+            )
+        if self._spans and negative_weight(self.analysis.fit):
+            return f"{self._of_one_target()} {NEGATIVE_WEIGHTS}"
+        return self._of_one_target()
+
+    def _of_one_target(self) -> str:
         null, (side, probability) = null_text(self.analysis.robustness), self._leaning
         usual, allowing = self._excludes(self.usual), self._excludes(self.allowing)
         if self.allowing is None:
@@ -210,11 +235,12 @@ class Answer:
 
     def ruled_out(self) -> str:
         """What lies outside every interval, unless they all exclude the null."""
-        if all(map(self._excludes, self._spans)):
+        spans = self._spans[-1:] if self.is_average else self._spans
+        if all(map(self._excludes, spans)):
             return ""
-        lows, highs = zip(*self._spans, strict=True)
-        subject = "Both intervals rule" if self.usual else "The posterior's interval rules"
+        lows, highs = zip(*spans, strict=True)
+        subject = "Both intervals rule" if len(spans) > 1 else "The posterior's interval rules"
         if self.allowing is None:
             subject = "The interval rules"
         low, high = self.text(min(lows)), self.text(max(highs))
-        return f"{subject} out {self.noun}s below {low} or above {high}."
+        return f"{subject} out {self.posterior_noun}s below {low} or above {high}."

@@ -9,9 +9,10 @@ import numpy as np
 from ..display import label_text, number
 from ..errors import counted
 from ..fitting.fit import Fit
+from ..forecast.targets import negative_weight
 from ..panel.core import Panel
 
-#: Dropped units and negative weights are named from this share of the whole on.
+#: Dropped units are named from this share of the whole on.
 _MATTERS = 0.05
 _MOST_WORDS, _MOST_CHARACTERS = 8, 60
 #: Notes are all that a saved analysis keeps of its dropped units.
@@ -101,15 +102,6 @@ def dropped(fit: Fit) -> dict[str, int]:
 def dropped_units(fit: Fit) -> str:
     parts = [f"{counted(count, 'unit')} {why}" for why, count in dropped(fit).items()]
     return f"We dropped {' and '.join(parts)}." if parts else ""
-
-
-def negative_weight(fit: Fit) -> tuple[int, float] | None:
-    """The number of treated cells with negative weight, and their total, if it is large."""
-    weights = (fit.cell_weights() * fit.panel.treatment)[fit.panel.treated]
-    negative = weights[weights < -1e-9 * weights.max()]
-    if fit.target.between or fit.target.is_pseudo(fit.panel) or -negative.sum() < _MATTERS:
-        return None
-    return len(negative), float(negative.sum())
 
 
 def negative_weights(fit: Fit) -> str:

@@ -16,6 +16,7 @@ from ..fitting.past import Past
 from ..fitting.prepare import with_comparison
 from ..fitting.targets import Target
 from ..panel.core import Panel
+from ..panel.limits import MAX_COVARIANCE_PERIODS
 from ..parallel import run_tasks
 from .event_errors import are_thin, default_method
 from .noise import Noise
@@ -246,6 +247,12 @@ def backtest_errors(fit: Fit, n_jobs: int | None = None) -> Errors:
         raise PanelError(
             "Fixed cell weights cannot be refitted on earlier periods, so they have no backtests. "
             "Use a built-in estimator, or from_function."
+        )
+    if (periods := fit.panel.shape[1]) > MAX_COVARIANCE_PERIODS:
+        raise PanelError(
+            f"Backtests take {MAX_COVARIANCE_PERIODS:,} periods at most, and this panel has "
+            f"{periods:,}. Average the outcome over longer periods, such as weeks, or leave out "
+            "the earliest."
         )
     panel = with_comparison(fit.panel)[0]
     cohorts, notes = _cohorts(fit, panel), []

@@ -12,6 +12,9 @@ from .scale import regression_on
 
 #: With fewer donors, plain refits are quick, and say exactly what each one runs into.
 _LEAST_DONORS = 30
+#: It solves a system of periods x periods for each donor. A refit is quicker than that once the
+#: squared periods are so many times the units.
+_TOO_LONG = 1_000
 
 
 def has_closed_form(fit: Fit, rv: Robustness, donors: np.ndarray) -> bool:
@@ -21,7 +24,8 @@ def has_closed_form(fit: Fit, rv: Robustness, donors: np.ndarray) -> bool:
     )
     are_many = len(donors) >= _LEAST_DONORS and not panel.ever_treated[donors].any()
     is_plain = not panel.further_effects and (kind.removes_covariates or not fit.adjusted)
-    return kind.has_downdates and is_usual_scale and are_many and is_plain
+    is_short = panel.shape[1] ** 2 <= _TOO_LONG * panel.shape[0]
+    return kind.has_downdates and is_usual_scale and are_many and is_plain and is_short
 
 
 def without_each_donor(

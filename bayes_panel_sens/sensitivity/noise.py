@@ -44,7 +44,8 @@ class Noise:
         self._panel = panel
         self._shared: np.ndarray | None = None
         paths = Paths.untreated(panel, covariates)
-        by_weight, excess = unequal_noise(panel, paths)
+        by_weight = spread_by_weight(panel, slice(None), paths.shapes)
+        excess = treated_excess(panel, paths.shapes / by_weight)
         least = max(_LEAST_SAMPLE, fits_periods * _FOR_EACH_PERIOD * panel.cohort_starts[-1])
         self.is_shrunk = (fits_periods and excess > 1) or not self._from_sample(covariates, least)
         if self.is_shrunk:
@@ -70,7 +71,7 @@ class Noise:
             return False
 
         paths = regression.residual(source.filled_outcome)
-        self._spread = _spread_by_weight(panel, rows, np.where(source.observed, paths, np.nan))
+        self._spread = spread_by_weight(panel, rows, np.where(source.observed, paths, np.nan))
         paths /= self._spread[rows]
         products, pairs = paths.T @ paths, seen.T @ seen
         total = products / np.maximum(pairs, 1) / kept
@@ -112,12 +113,6 @@ class Noise:
         return float(np.linalg.norm(self.loadings(weights)))
 
 
-def unequal_noise(panel: Panel, paths: Paths) -> tuple[np.ndarray, float]:
-    """The cells' relative standard deviations by weight, and the treated's excess variance."""
-    by_weight = _spread_by_weight(panel, slice(None), paths.shapes)
-    return by_weight, _treated_excess(panel, paths.shapes / by_weight)
-
-
 def _root(covariance: np.ndarray) -> np.ndarray:
     """A square root of the nearest positive semi-definite matrix."""
     values, vectors = np.linalg.eigh(covariance)
@@ -129,7 +124,7 @@ def _without_level(covariance: PathCovariance) -> np.ndarray:
     return covariance.root - covariance.root.mean(axis=0)
 
 
-def _treated_excess(panel: Panel, paths: np.ndarray) -> float:
+def treated_excess(panel: Panel, paths: np.ndarray) -> float:
     """The treated units' variance over the others' if it is clearly larger, and else one.
 
     What a cohort of several clusters shares is no noise, since backtests are to find just that.
@@ -155,18 +150,24 @@ def _donors_spread(panel: Panel, paths: Paths) -> np.ndarray:
     return spread
 
 
-def _spread_by_weight(panel: Panel, rows: np.ndarray | slice, paths: np.ndarray) -> np.ndarray:
+def spread_by_weight(panel: Panel, rows: np.ndarray | slice, paths: np.ndarray) -> np.ndarray:
     """Each cell's relative standard deviation, from how the paths' squares go with 1 / weight."""
     if panel.relative_weights is None or not np.nansum(paths**2):
         return np.ones((panel.shape[0], 1))
+    inverse = np.broadcast_to(1 / panel.relative_weights, panel.shape)
+    constant, slope = variance_line(inverse[rows], paths)
+    return np.sqrt(constant + slope * inverse)
+
+
+def variance_line(inverse: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """The non-negative ``a`` and ``b`` of the cells' relative variance ``a + b * inverse``."""
     from scipy.optimize import nnls
 
-    inverse = np.broadcast_to(1 / panel.relative_weights, panel.shape)
     seen = ~np.isnan(paths)
-    design = np.column_stack([np.ones(int(seen.sum())), inverse[rows][seen]])
+    design = np.column_stack([np.ones(int(seen.sum())), inverse[seen]])
     squares = paths[seen] ** 2 / np.mean(paths[seen] ** 2)
     variance = np.ones(len(squares))
     for _ in range(3):  # a square's error grows with its mean, so the fit is reweighted
         slopes = nnls(design / variance[:, None], squares / variance)[0]
         variance = design @ slopes
-    return np.sqrt(slopes[0] + slopes[1] * inverse)
+    return slopes

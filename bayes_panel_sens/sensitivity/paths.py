@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,13 +34,20 @@ class Paths:
     spreads: np.ndarray
 
     @classmethod
-    def untreated(cls, panel: Panel, covariates: Sequence[str] = ()) -> Paths:
+    def untreated(
+        cls, panel: Panel, covariates: Sequence[str] = (), variances: np.ndarray | None = None
+    ) -> Paths:
         """The untreated cells, net of covariates and absorbed effects. Unit trends stay in.
 
         If those cells leave no residual, as where every dose is positive, all cells are used, net
-        of the dose.
+        of the dose. With the units' ``variances``, the noisy ones have less say in the effects.
         """
-        panel, cells = panel.in_population("cells"), panel.untreated
+        cells, spreads = panel.untreated, np.ones(panel.shape)
+        if variances is None:
+            panel = panel.in_population("cells")
+        else:
+            panel = replace(panel, weights=1 / variances)
+            spreads *= np.sqrt(variances)[:, None]
         outcome, variables = panel.filled_outcome, complete_covariates(panel, covariates)
         if not cells.any() or cells.sum() <= FixedEffects(cells).rank:
             cells, variables["\0treatment"] = panel.observed, panel.treatment
@@ -52,9 +59,9 @@ class Paths:
         kept = _left_by_absorbed(panel, cells)
         if not (cells := kept > 0).any():
             raise PanelError(_TOO_FEW)
-        two_way = effects = FixedEffects(cells)
+        two_way = effects = FixedEffects(cells, panel.relative_weights)
         if panel.absorbed:
-            effects = FixedEffects(cells, None, list(panel.absorbed.values()))
+            effects = FixedEffects(cells, panel.relative_weights, list(panel.absorbed.values()))
         freedom = cells.sum() - effects.rank - slopes
         if freedom < 1:
             raise PanelError(_TOO_FEW)
@@ -62,7 +69,7 @@ class Paths:
         shapes = effects.residual(outcome) / np.sqrt(np.where(cells, kept, 1.0))
         levels = (outcome - two_way.deviations(outcome)).mean(axis=1)
         shapes = np.where(cells, panel.without_dust(shapes), np.nan)
-        return cls(shapes, levels, np.ones(panel.shape))
+        return cls(shapes, levels, spreads)
 
     def take(self, rows: np.ndarray) -> Paths:
         return Paths(self.shapes[rows], self.levels[rows], self.spreads[rows])
@@ -120,8 +127,9 @@ def _left_by_absorbed(panel: Panel, cells: np.ndarray) -> np.ndarray:
     """The share of each cell's two-way residual variance that the absorbed effects leave."""
     if not panel.absorbed:
         return cells.astype(float)
+    weights = cells * (1.0 if panel.relative_weights is None else panel.relative_weights)
     two_way, full = (
-        1 - ManyWay(cells.astype(float), absorbed, None).leverage()
+        1 - ManyWay(weights, absorbed, None).leverage()
         for absorbed in ([], list(panel.absorbed.values()))
     )
     full[full < _NOTHING] = 0.0

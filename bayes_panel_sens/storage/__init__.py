@@ -21,7 +21,7 @@ from . import codec, schema
 from .files import check_folder, digest, refuse, write_whole
 from .migrations import migrate
 
-FORMAT, VERSION = "bayes_panel_sens.analysis", 5
+FORMAT, VERSION = "bayes_panel_sens.analysis", 6
 INDEX = "analysis.json"
 _ARRAYS = re.compile(r"analysis-[0-9a-f]{16}\.nc")
 

@@ -21,9 +21,11 @@ from ..bayes.distributions import Prior
 from ..bayes.effect import EffectPosterior
 from ..bayes.families import FAMILIES, Family, is_built_in
 from ..bayes.gates import Check, Thresholds
+from ..bayes.mixture import Mixture
 from ..bayes.posterior import Posterior, Problem
 from ..bayes.route_a import RouteA
 from ..bayes.route_b import RouteB, problem_of
+from ..bayes.shift import Grid
 from ..errors import PanelError
 from ..fitting.custom import Weighted, users_estimator
 from ..fitting.estimator import Estimator
@@ -64,13 +66,16 @@ _FIELDS: dict[type, str] = {
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",
     Errors: "table correlations span noise horizon real_horizon share notes",
     Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
-    Evidence: "centre covariance noise ahead past times treated_mean cells notes",
+    Evidence: "centre covariance noise ahead past times treated_mean cells notes units"
+    " is_average negative_weight",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
     " evidence is_difference",
     EventStudy: "table pretrend_p reference method level notes tested",
     Analysis: "tables skipped seed versions title",
 }
-#: Those of the fields above that hold another saved class: ``panel``, ``inference``, ...
+#: The numbers that a posterior reported, which are saved as they are.
+_REPORTED = "median interval prob_positive breakdown by_event_time"
+#: Those of ``_FIELDS`` that hold another saved class: ``panel``, ``inference``, ...
 _PARTS = {
     each.__name__.lower(): each
     for each in (Panel, Inference, Request, Thresholds, Errors, Evidence)
@@ -219,17 +224,39 @@ def _backtest_in(saved: Mapping[str, Any], statistics: Any) -> Backtest:
     return _make(Backtest, saved, prior=Prior.from_json(saved["prior"]), sample_stats=statistics)
 
 
+def _reported_out(numbers: Mapping[str, Any]) -> dict[str, Any]:
+    grid, mixture, (means, unseen) = numbers["grid"], numbers["mixture"], numbers["moments"]
+    return {
+        **{name: numbers[name] for name in _REPORTED.split()},
+        "mixture": {"means": mixture.means, "sds": mixture.sds, "weights": mixture.weights},
+        "grid": {
+            name: getattr(grid, name) for name in ("size", "persistence", "weights", "widths")
+        },
+        "moments": {"means": means, "unseen": unseen},
+    }
+
+
+def _reported_in(saved: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        **saved,
+        "mixture": Mixture(**saved["mixture"]),
+        "grid": Grid(**saved["grid"]),
+        "moments": (saved["moments"]["means"], saved["moments"]["unseen"]),
+    }
+
+
 def _posterior_out(post: EffectPosterior) -> dict[str, Any]:
     return _take(post) | {
         "kappa": post.kappa.to_json() if isinstance(post.kappa, Prior) else post.kappa,
         "priors": {name: prior.to_json() for name, prior in post.priors.items()},
         "sampled": post.draw_arrays,
+        "reported": _reported_out(post.reported()),
     }
 
 
 def _posterior_in(saved: Mapping[str, Any], statistics: Any) -> EffectPosterior:
     kappa = saved["kappa"]
-    return _make(
+    post = _make(
         EffectPosterior,
         saved,
         kappa=Prior.from_json(kappa) if isinstance(kappa, dict) else kappa,
@@ -237,6 +264,7 @@ def _posterior_in(saved: Mapping[str, Any], statistics: Any) -> EffectPosterior:
         sampled=saved["sampled"],
         sample_stats=statistics,
     )
+    return post if saved["reported"] is None else post.reporting(_reported_in(saved["reported"]))
 
 
 def _event_study_out(study: EventStudy) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from ..bayes.effect_priors import checked_kappa, checked_priors, is_default_kapp
 from ..bayes.route_a import route_a
 from ..bayes.route_b import check_options, route_b
 from ..declaring import declared, takes
-from ..errors import PanelError, check_choice, listing, silenced, warn
+from ..errors import PanelError, check_choice, listing, reason, silenced, warn
 from ..fitting.aggregates import aggregate
 from ..fitting.fit import Fit
 from ..fitting.inference import checked_seed
@@ -103,8 +103,8 @@ def _backtest(fit: Fit, options: dict[str, Any] | None) -> tuple[Backtest | Erro
             return run_backtest(fit, **options), ""
     except TooShortAPast as declined:
         return declined.errors, str(declined)
-    except PanelError as error:
-        return None, str(error)
+    except (PanelError, MemoryError) as error:
+        return None, reason(error)
 
 
 def _posterior(fit: Fit, options: dict[str, Any] | None) -> tuple[EffectPosterior | None, str]:
@@ -113,9 +113,11 @@ def _posterior(fit: Fit, options: dict[str, Any] | None) -> tuple[EffectPosterio
         return None, NOT_ASKED
     try:
         with silenced():
-            return run_posterior(fit, **options), ""
-    except PanelError as error:
-        return None, str(error)
+            post = run_posterior(fit, **options)
+        post.interval  # noqa: B018  Computed here, where running out of memory loses nothing else.
+        return post, ""
+    except (PanelError, MemoryError) as error:
+        return None, reason(error)
 
 
 def where_kappa_went(analysis: Analysis) -> list[str]:

@@ -17,6 +17,8 @@ from .style import BLUE, GREY, ORANGE, PALE, SKY, ink
 
 #: More cohorts or periods than this are drawn without telling them apart.
 _MOST_COHORTS, _MOST_MARKERS = 5, 40
+#: The number of treated units is written above so many event times at most.
+_MOST_COUNTS = 8
 
 
 def _axis_label(result: EffectPosterior) -> str:
@@ -38,8 +40,9 @@ def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes
     inside, top = (low <= values) & (values <= high), density.max()
     ax.plot(values, density, color=BLUE)
     ax.fill_between(values[inside], density[inside], color=SKY, alpha=0.6, lw=0)
+    median = "Average effect's median" if result.evidence.is_average else "Posterior median"
     for height, centre, span, marker, colour, label in (
-        (-0.08, result.median, result.interval, "o", BLUE, f"Posterior median, {level} interval"),
+        (-0.08, result.median, result.interval, "o", BLUE, f"{median}, {level} interval"),
         (-0.17, result.estimate, usual, "s", ink(), f"Estimate, usual {level}"),
     ):
         ax.hlines(height * top, *span, color=colour, lw=2)
@@ -72,6 +75,11 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     ax.plot(time, table["median"], marker=marker, ms=4, color=BLUE, label="Posterior median")
     ax.axhline(0, color=ink(), lw=0.7)
     ax.set(xlabel="Periods since adoption", ylabel=_axis_label(result))
+    if "units" in table and table["units"].nunique() > 1:  # so that a change of units shows
+        counts = ax.secondary_xaxis("top")
+        shown = table.iloc[:: -(-len(table) // _MOST_COUNTS)]
+        counts.set_xticks(shown["event_time"], [f"{each:,}" for each in shown["units"]])
+        counts.set_xlabel("Treated units")
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     return style.with_legend(ax)
 

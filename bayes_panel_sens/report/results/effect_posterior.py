@@ -15,6 +15,7 @@ from ...bayes.effect_priors import kappa_text
 from ...display import level_text, number, span_text
 from ...fitting.fit import Fit
 from ...fitting.targets import OVERALL
+from ...forecast.targets import negative_weight
 from ...options import NOT_ASKED
 from ...sensitivity.robustness import null_text
 from .. import plots
@@ -105,18 +106,21 @@ class Told(Telling):
         side = f"{answer.direction} {null_text(self.rv)}"
         text = (
             f"If {assumption(post)}, and no other shock starts with the treatment, the "
-            f"{answer.noun} has a posterior median of "
+            f"{answer.posterior_noun} has a posterior median of "
             f"{answer.text(post.median)} ({level_text(post.level)} interval "
             f"{answer.span(post.interval)}{caution}) and is {side} with probability "
             f"{answer.probability}."
         )
+        if negative_weight(self.fit) and not answer.is_average:
+            text += " That posterior keeps the negative weights."
         return f"{text} {self._far()} {answer.ruled_out()}"
 
     def latex_rows(self) -> dict[str, str]:
         if (post := self.post) is None:
             return {}
+        of = " of the average effect" if self.answer.is_average else ""
         return {
-            "Posterior median": self.answer.text(post.median),
+            f"Posterior median{of}": self.answer.text(post.median),
             f"{level_text(post.level)} posterior interval": self.answer.span(post.interval),
             f"Pr({self.answer.side})": self.answer.probability,
         }
@@ -128,6 +132,8 @@ class Told(Telling):
                 f"median {number(post.median)}, interval {span_text(post.interval)}, "
                 f"{sign_text(post)}; kappa {kappa_text(post.kappa)}"
             )
+            if self.answer.is_average:
+                text = f"for the average effect: {text}"
         return {"Effect's posterior": text}
 
     def json(self) -> dict[str, Any]:
@@ -139,6 +145,7 @@ class Told(Telling):
             "interval": post.interval,
             "level": post.level,
             "engine": post.engine,
+            "target": post.target,
             "by_event_time": None if by_time is None else by_time.to_dict("records"),
         }
         return {"effect_posterior": values}

@@ -8,6 +8,7 @@ from ... import battery
 from ...display import level_text, number, p_text, p_value
 from ...errors import counted
 from ...fitting.fit import Fit
+from ...forecast.targets import negative_weight
 from ...options import PLACEBOS
 from .. import plots
 from ..answer import may_be_narrow
@@ -16,7 +17,6 @@ from ..sample import (
     adjusted_for,
     dropped_units,
     effect_words,
-    negative_weight,
     negative_weights,
     short,
     who_and_when,

@@ -1,0 +1,203 @@
+"""The forecast of the treated units' untreated outcomes, and each source of its error."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..fitting.fit import Fit
+from ..numerics.groups import adding_by
+from ..numerics.path_covariance import MOST_STEPS
+from .declining import varying_controls
+from .pool import Pool
+from .residuals import Residuals, Specification
+from .scales import levels_of, scales_of
+from .surprises import Surprises
+from .targets import DUST, Targets
+
+#: A slope in the level for each period needs so many controls.
+_LEAST_CONTROLS = 6
+#: The later periods count as noisier or calmer if chance would make them look so this seldom.
+#: Controls that stand still prove little, so the variance falls to the second number at most.
+_CHANCE, _CALMEST = 0.05, 0.25
+
+
+class LevelMatch(NamedTuple):
+    """How far the effect would move if the pool were matched on its earlier outcomes.
+
+    ``error`` is the standard error of that, and ``by_chance`` its standard deviation if the treated
+    units had been drawn at random.
+    """
+
+    moved: float
+    error: float
+    by_chance: float
+
+
+class Forecast:
+    """Each target's untreated value, from its units' own pasts and each period's pool."""
+
+    def __init__(self, fit: Fit, targets: Targets) -> None:
+        self.panel, self.targets = targets.panel, targets
+        held, weights = Specification(fit, targets), self.panel.weight_by_unit
+        self.residuals = Residuals(held, weights)
+        self.residuals.check_settled(targets.weights)
+        varying = varying_controls(targets, self.residuals.values)
+        levels = self.levels = levels_of(targets)
+        scales = scales_of(targets, self.residuals, levels)
+        self.grows_with_level = scales.grow_with_level
+        self.has_proportional_shocks = (
+            self.grows_with_level and targets.controls - held.further_columns >= _LEAST_CONTROLS
+        )
+        if self.grows_with_level:
+            sizes = levels if self.has_proportional_shocks else None
+            self.residuals = Residuals(held, weights / scales.by_level, sizes)
+            scales = scales_of(targets, self.residuals, levels)
+        self.model = Surprises(targets, self.residuals, scales)
+        #: The degrees of freedom behind the noise.
+        self.steps = min(self.model.steps, MOST_STEPS * varying)
+        # Never by a unit's own noise: that would choose the comparison by its outcomes.
+        self._pool_weights = weights / scales.by_level
+        self.pool = Pool(self.model.usable, self._pool_weights, self.residuals.design)
+        self._on_pool = targets.exposures(self.model.root, self.pool.design.T)
+        self.surprises, self.centre = self._unexplained(self.residuals.values)
+        self.model.split_by_cluster(self.surprises)
+
+        self.starts = np.unique(self.panel.adoption[targets.rows])
+        cohorts = np.searchsorted(self.starts[:-1], self.panel.adoption)  # others have no part
+        self._signed = adding_by(cohorts, np.sign(targets.parts))
+        self._weighted = adding_by(cohorts, targets.parts)
+
+    def _unexplained(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A grid's surprises, and each target's part of it that nothing predicts."""
+        surprises, later = self.model.of(values)
+        common = self.pool.solved(self.pool.design.T @ (self.pool.weights * surprises))
+        return surprises, self.targets.applied(later) - np.tensordot(self._on_pool, common)
+
+    def from_surprises(self) -> np.ndarray:
+        """The targets' covariance from their units' later surprises, and from the pool's."""
+        model, pool, totals = self.model, self.pool, self._on_pool
+        solved = pool.solved(totals)
+        products = pool.products((pool.weights * model.scales[:, None]) ** 2)
+        result = model.own_covariance()
+        result += np.tensordot(
+            np.einsum("kqt,tqr->krt", solved, products), solved, ((1, 2), (1, 2))
+        )
+        # Where the pool is empty, what its units would have in common counts as one unit's noise.
+        result += model.cell_variance.mean() * _gram(totals * pool.empty.T)
+        if model.shared is not None:
+            adding = model.adding_shared
+            loadings = self.targets.exposures(model.root, adding)
+            for column, each in zip(pool.design.T, solved.transpose(1, 0, 2), strict=True):
+                loadings -= adding @ (pool.weights * column[:, None]) * each[:, None]
+            result += _gram(loadings)
+        if both := self.residuals.imputation_weights(self.targets.weights):
+            full, plain = (np.sum(model.loadings(each) ** 2) for each in both)
+            result *= max(full / plain, 1.0)
+        return result * self._later_noise()
+
+    def _later_noise(self) -> float:
+        """A factor for the noise, where the pool's later surprises clearly belie the model.
+
+        The covariance is nearly the same in every period, so it misses a holiday's greater noise,
+        and a calmer spell. A smaller factor is taken at its upper confidence limit, and only if the
+        pool is not weighted by size: small units say little of a mean that large ones rule.
+        """
+        model, pool = self.model, self.pool
+        later = np.flatnonzero(self._on_pool[0].any(axis=0))
+        squares = (pool.weights * (pool.design @ pool.solved(self._on_pool[0])))[:, later] ** 2
+        apart = (self.surprises - pool.fitted(self.surprises))[:, later]
+        left = np.maximum(1 - pool.leverage()[:, later], 0.0)
+        expected = adding_by(model.parts) @ (squares * left * model.cell_variance[:, None])
+        if not expected.sum() > DUST * squares.sum(axis=1) @ model.cell_variance:
+            return 1.0
+        ratio = float(np.vdot(squares, apart**2) / expected.sum())
+        freedom = expected.sum() ** 2 / np.sum(expected**2)  # Satterthwaite's count
+        least, most = ratio * freedom / special.chdtri(freedom, [_CHANCE, 1 - _CHANCE])
+        if least > 1:
+            return ratio
+        return 1.0 if self.grows_with_level else float(np.clip(most, _CALMEST, 1.0))
+
+    def from_slopes(self) -> np.ndarray | float:
+        """What the error in the covariates' slopes adds."""
+        if not (covariates := self.residuals.covariates):
+            return 0.0
+        imbalance = np.array([self._unexplained(each)[1] for each in covariates])
+        loadings = np.array([self.model.loadings(each) for each in self.residuals.slope_weights()])
+        return imbalance.T @ _gram(loadings) @ imbalance
+
+    def from_predicting(self) -> np.ndarray:
+        """What the error in the paths' covariance adds: more, the stranger a cohort's past."""
+        apart = self.model.usable * (self.surprises - self.pool.fitted(self.surprises))
+        means = self._weighted @ apart / abs(self._weighted).sum(axis=1)[:, None]
+        totals = self.targets.exposures(self.model.root, self._signed)
+        totals /= np.sqrt(self.model.freedom)
+        return _gram(np.linalg.qr(means.T, mode="r") @ totals)
+
+    def from_levels(self) -> LevelMatch:
+        targets, pool = self.targets, self.pool
+        start = self.starts[self.starts > 1][0]
+        early = targets.past[:, :start]
+        outcome = self.panel.filled_outcome[:, :start] * early
+        outcome -= early * outcome.sum(axis=0) / np.maximum(early.sum(axis=0), 1)
+        levels = (outcome.sum(axis=1) / np.maximum(early.sum(axis=1), 1))[:, None]
+        apart = levels - pool.fitted(levels)
+        later = np.arange(len(self.model.root)) >= targets.ends[targets.rows, None]
+        exposures = targets.weights[targets.rows] @ self.model.root * later
+        imbalance = np.einsum("it,it->t", exposures, apart[targets.rows])
+        weights = pool.weights * apart
+        squares = np.einsum("it,it->t", weights, apart)
+        # Where the design already holds the levels, only rounding error is left of them.
+        weights /= np.where(squares > DUST * np.sum(levels**2), squares, np.inf)
+        slopes = np.einsum("it,it->t", weights, self.surprises)
+
+        # The move is a weighted sum of the units' levels, which random assignment would shuffle.
+        pulls = np.zeros(self.panel.shape)
+        pulls[targets.rows] = exposures * slopes
+        parts, counts = self.model.parts, np.bincount(self.model.parts)
+        totals = np.bincount(parts, pool.contrast(pulls).sum(axis=1))
+        spread = np.std(np.bincount(parts, apart[:, start - 1]) / counts, ddof=1)
+        return LevelMatch(
+            moved=float(-imbalance @ slopes),
+            error=float(np.sqrt(self.model.variances(weights * imbalance).sum())),
+            by_chance=float(spread * np.linalg.norm(totals)),
+        )
+
+    def ahead(self) -> np.ndarray:
+        return self.targets.exposures(self.model.root, self._signed, from_end=True)
+
+    def _pool_for(self, parts: np.ndarray, start: int) -> Pool:
+        """The pool that a cohort's past is compared with.
+
+        The cohort is in it. That only shrinks their gap, unless the pool weights the cohort's units
+        by size and the effect does not. Then they keep a trace of weight, for want of other units.
+        """
+        if not self.grows_with_level:
+            return self.pool
+        trace = DUST * self._pool_weights.min() * np.abs(parts) / np.abs(parts).max()
+        weights = np.where(parts == 0, self._pool_weights, trace)
+        return Pool(self.model.usable[:, :start], weights, self.pool.design)
+
+    def past(self) -> pd.DataFrame:
+        """Each cohort's surprises against the pool's, with its units weighted as in the effect."""
+        tables, usable = [], self.model.usable
+        for cohort, start in enumerate(self.starts):
+            parts = self.targets.parts * (self.panel.adoption == start)
+            weights = self._pool_for(parts, start).contrast(usable[:, :start] * parts[:, None])
+            # The cohort is in the pool too, so only this much of a shift shows.
+            shown = np.sign(parts) @ weights
+            at = np.flatnonzero(shown > DUST * np.abs(parts).sum())
+            sd = np.sqrt(self.model.variances(weights)[at])
+            z = np.einsum("it,it->t", weights, self.surprises[:, :start])[at] / sd
+            labels = {"cohort": self.panel.periods[[start] * len(at)], "event_time": at - start}
+            values = {"number": cohort, "z": z, "sd": sd / shown[at]}
+            tables.append(pd.DataFrame({**labels, "period": self.panel.periods[at], **values}))
+        return pd.concat(tables, ignore_index=True)
+
+
+def _gram(loadings: np.ndarray) -> np.ndarray:
+    flat = loadings.reshape(len(loadings), -1)
+    return flat @ flat.T
