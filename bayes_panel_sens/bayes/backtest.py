@@ -300,6 +300,7 @@ def backtest(fit: Fit, *, options: Backtesting) -> Backtest:
             f"The backtests use {number(se)}, from the untreated units' paths, as the standard "
             "error."
         )
+    notes += filter(None, [fit.size_caution])
     warn(notes)
     return Backtest(
         errors=errors,

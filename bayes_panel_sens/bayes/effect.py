@@ -17,7 +17,8 @@ from ..display import Result, level_text, number, percent, span_text
 from ..errors import counted, listing, warn
 from ..fitting.fit import Fit, check_fit
 from ..fitting.inference import checked_seed
-from ..forecast.evidence import Evidence, evidence_of, looks_logged
+from ..fitting.sizes import looks_logged
+from ..forecast.evidence import Evidence, evidence_of
 from ..garbage import rare_collections
 from ..options import Inferring
 from ..parallel import announce

@@ -19,6 +19,7 @@ from .estimator import Estimator
 from .inference import Estimation, Inference, Request
 from .prepare import check_panel, covariate_names
 from .resampling import Scheme
+from .sizes import size_caution
 from .solution import Solution, cohort_means
 from .solver import Solver
 from .subgroups import regrouped
@@ -258,9 +259,17 @@ class Fit(Result):
         return _solved(solver, replace(self.request, se=se, n_jobs=1), self.target, False)
 
     def with_inference(self, inference: Inference) -> Fit:
-        """This fit with a standard error, and its note."""
-        notes = (*self.notes, inference.note) if inference.note else self.notes
-        return replace(self, inference=inference, notes=notes)
+        """This fit with a standard error, and what to know about it."""
+        fit = replace(self, inference=inference)
+        return replace(fit, notes=(*self.notes, *filter(None, [inference.note, fit.size_caution])))
+
+    @property
+    def size_caution(self) -> str:
+        """Why units of unequal size undermine the overall effect's interval, if they do."""
+        if self.target != OVERALL:
+            return ""
+        sloped = self.adjusted if self.kind.removes_covariates else ()
+        return size_caution(self.panel, sloped, self.cell_weights, self.inference)
 
     def _gradient(self) -> tuple[np.ndarray, bool] | None:
         return self.stored.gradient if self.stored else self.solver.gradient(self.target)

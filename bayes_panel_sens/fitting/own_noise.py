@@ -58,7 +58,7 @@ def step_noise(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.nansum(steps**2, axis=1) / np.maximum(freedom, 1), freedom
 
 
-def _residuals(panel: Panel, adjusted: Sequence[str]) -> np.ndarray:
+def residuals_before(panel: Panel, adjusted: Sequence[str]) -> np.ndarray:
     """The outcome net of fixed effects and covariates before adoption, and NaN elsewhere."""
     cells = panel.observed & ~panel.since_adoption
     regression = Regression(panel.fixed_effects(cells), complete_covariates(panel, adjusted))
@@ -114,7 +114,7 @@ class OwnNoise:
 
     @cached_property
     def _paths(self) -> np.ndarray:
-        return _residuals(self._panel, self._adjusted)
+        return residuals_before(self._panel, self._adjusted)
 
     def _importance(self, target: Target) -> np.ndarray:
         """Each treated unit's squared share of a target."""
@@ -177,7 +177,7 @@ class OwnNoise:
     def _by_unit(self, panel: Panel) -> np.ndarray:
         """The variance of the steps of each real treated unit, or of its stand-in."""
         rows = panel.ever_treated
-        noise, freedom = step_noise(_residuals(panel, self._adjusted)[rows])
+        noise, freedom = step_noise(residuals_before(panel, self._adjusted)[rows])
         variances = np.full(self._panel.shape[0], np.nan)
         known = np.where(freedom > 0, panel.without_dust(noise**0.5) ** 2, np.nan)
         variances[self._panel.units.get_indexer(panel.roles[rows])] = known
@@ -187,7 +187,7 @@ class OwnNoise:
         """The variance of the mean step of each of the real cohorts; NaN if it is unknown."""
         starts = self._panel.cohort_starts
         columns = self._panel.columns_of(panel)
-        residuals = _residuals(panel, self._adjusted) if self._method is None else None
+        residuals = residuals_before(panel, self._adjusted) if self._method is None else None
         variances = np.full(len(starts), np.nan)
         for start in panel.cohort_starts.tolist():
             if residuals is None:

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..display import label_text, number
-from ..errors import PanelError, counted
+from ..errors import PanelError
 from ..fitting.fit import Fit
+from ..fitting.sizes import log_advice
 from ..numerics.quantiles import critical
+from ..numerics.unequal_noise import LEAST_UNITS
 from .declining import NO_NOISE, NO_PAST, check_past
 from .forecasting import Forecast
-from .scales import LEAST_UNITS
 from .targets import DUST, Targets, average_of, needs_average, negative_weight
 
 #: With fewer steps behind the paths' covariance, simulations cover less than 90%.
@@ -30,10 +30,6 @@ _UNLIKE_SIZES = 1.5
 _SAME_UNITS = 0.8
 #: A surprise of this many standard deviations says that the noise was rounding error.
 _ONLY_ROUNDING = 1e9
-#: Names that say that an outcome is a logarithm: log_sales, ln(y), l_homicide, lwage.
-_LOGGED = re.compile(
-    r"(^|[^a-z])(log|ln)([^a-z]|$)|^l_|^(l|ln|log)(earn|emp|gdp|income|pop|price|sales|wage)"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +75,6 @@ class Evidence:
     negative_weight: float = 0.0
 
 
-def looks_logged(outcome_name: object) -> bool:
-    return bool(_LOGGED.search(str(outcome_name).lower()))
-
-
 def _scope(targets: Targets) -> tuple[float | None, int | None]:
     """``treated_mean`` and ``cells``."""
     panel, used = targets.panel, targets.weights != 0
@@ -125,7 +117,7 @@ def _note_on_composition(targets: Targets) -> list[str]:
 
 
 def _notes_on_size(targets: Targets, forecast: Forecast) -> list[str]:
-    panel, levels = targets.panel, forecast.levels
+    levels = forecast.levels
     unallowed = (
         "too few controls to tell a shock in proportion to size, such as a holiday, from an "
         "effect, so the posterior's interval may be too narrow."
@@ -144,13 +136,7 @@ def _notes_on_size(targets: Targets, forecast: Forecast) -> list[str]:
         text = f"The treated and the untreated units differ in size. There are {unallowed}"
     else:
         return []
-    if looks_logged(panel.outcome_name):
-        return [text]
-    if zeros := int(np.sum(panel.outcome <= 0)):
-        return [
-            f"{text} A logged outcome is no remedy, with {counted(zeros, 'cell')} at 0 or less."
-        ]
-    return [f"{text} If the effect is in proportion too, try a logged outcome."]
+    return [f"{text} {log_advice(targets.panel)}".strip()]
 
 
 def _are_unlike(targets: Targets, levels: np.ndarray) -> bool:

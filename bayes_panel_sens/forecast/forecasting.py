@@ -9,17 +9,16 @@ import pandas as pd
 from scipy import special
 
 from ..fitting.fit import Fit
+from ..fitting.sizes import LEAST_CONTROLS, levels_of
 from ..numerics.groups import adding_by
 from ..numerics.path_covariance import MOST_STEPS
 from .declining import varying_controls
 from .pool import Pool
 from .residuals import Residuals, Specification
-from .scales import levels_of, scales_of
+from .scales import scales_of
 from .surprises import Surprises
 from .targets import DUST, Targets
 
-#: A slope in the level for each period needs so many controls.
-_LEAST_CONTROLS = 6
 #: The later periods count as noisier or calmer if chance would make them look so this seldom.
 #: Controls that stand still prove little, so the variance falls to the second number at most.
 _CHANCE, _CALMEST = 0.05, 0.25
@@ -46,11 +45,11 @@ class Forecast:
         self.residuals = Residuals(held, weights)
         self.residuals.check_settled(targets.weights)
         varying = varying_controls(targets, self.residuals.values)
-        levels = self.levels = levels_of(targets)
+        levels = self.levels = levels_of(self.panel)
         scales = scales_of(targets, self.residuals, levels)
         self.grows_with_level = scales.grow_with_level
         self.has_proportional_shocks = (
-            self.grows_with_level and targets.controls - held.further_columns >= _LEAST_CONTROLS
+            self.grows_with_level and targets.controls - held.further_columns >= LEAST_CONTROLS
         )
         if self.grows_with_level:
             sizes = levels if self.has_proportional_shocks else None

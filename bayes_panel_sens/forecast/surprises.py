@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from ..fitting.sizes import first_adoption
 from ..numerics.groups import adding_by, rows_by_group, rows_by_pattern
 from ..sensitivity.noise import variance_line
 from ..sensitivity.paths import Paths
@@ -62,7 +63,7 @@ class Surprises:
             constant, slope = variance_line(inverse, means.shapes / size[:, None])
             start = constant * start + slope * self._if_independent
         before = np.where(np.arange(known.shape[1]) < adoption[:, None], means.shapes, np.nan)
-        changes = Changes(before, self._targets.first_adoption)
+        changes = Changes(before, first_adoption(self._targets.panel))
         self._of_means = changes.variances(start, np.ones((len(start), 1)))[0]
         spreads = np.broadcast_to(np.sqrt(self._of_means)[:, None], known.shape)
         return replace(means, spreads=spreads)

@@ -98,12 +98,6 @@ class Targets:
         return 1 + len(self.times)
 
     @property
-    def first_adoption(self) -> int:
-        """The earliest one that has two periods before it."""
-        adoption = self.panel.adoption
-        return int(adoption[adoption > 1].min())
-
-    @property
     def controls(self) -> int:
         """The number of units that are still to be treated in the target's last period."""
         return int(np.sum(self.ends > np.flatnonzero(self.weights.any(axis=0))[-1]))

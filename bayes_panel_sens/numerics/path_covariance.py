@@ -162,7 +162,9 @@ def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
     flat = kernels.reshape(len(mix), -1)
     # Paths that run without a gap from the first period share one factor, whatever their lengths.
     unbroken = [each for each in groups if each.periods[-1] < len(each.periods)]
-    broken = [(each, _block(each.periods)) for each in groups if each.periods[-1] >= len(each.periods)]
+    broken = [
+        (each, _block(each.periods)) for each in groups if each.periods[-1] >= len(each.periods)
+    ]
     rows, reached, counts = _stacked(unbroken, periods)
     for _ in range(_ROUNDS):
         covariance = (mix @ flat).reshape(floor.shape) + floor

@@ -47,10 +47,9 @@ def reporting_set(analysis: Analysis) -> pd.DataFrame:
 
 
 def notes(analysis: Analysis) -> list[str]:
-    return [
-        *Verdict.of(analysis).overflow,
-        *(n for each in tellings(analysis) for n in each.notes()),
-    ]
+    """Each once, though several results may carry it."""
+    told = (note for each in tellings(analysis) for note in each.notes())
+    return list(dict.fromkeys([*Verdict.of(analysis).overflow, *told]))
 
 
 def describe(analysis: Analysis) -> str:

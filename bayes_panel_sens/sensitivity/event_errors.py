@@ -9,12 +9,13 @@ from functools import partial
 import numpy as np
 
 from ..errors import PanelError
-from ..fitting.defaults import FEW_EFFECTIVE, Support, t_freedom
+from ..fitting.defaults import FEW_EFFECTIVE, Side, Support, t_freedom
 from ..fitting.event_times import EventTimes
 from ..fitting.fit import Fit
 from ..fitting.inference import Estimation, Request
 from ..fitting.own_noise import OwnNoise
 from ..fitting.resampling import SCHEMES, Placebos, Scheme
+from ..fitting.sizes import unit_noise
 from ..fitting.solution import Estimates
 from ..fitting.targets import OVERALL, Target
 from ..options import PLACEBOS
@@ -24,6 +25,10 @@ from .pretrends import Carriers, hotelling
 
 #: These give no covariance between effects, so the design chooses another method.
 _CHOSEN_ANEW = ("auto", "given", "iid")
+#: Noise is unequal if, counted by their variances, the units are worth under this share of them.
+_UNEQUAL = 0.5
+#: So many donors support a test of one effect, however unequal they are.
+_LEAST_DONORS = 3
 
 
 class EventErrors:
@@ -39,7 +44,8 @@ class EventErrors:
         splitting = EventTimes(fit)
         whole = splitting.on(fit.solver, detailed=True, scored=self.method == "analytic")
         self.own, self.rebased = whole
-        self._carriers = Carriers.of(panel, self.own, splitting.with_later)
+        self._with_later = splitting.with_later
+        self._carriers = Carriers.of(panel, self.own, self._with_later)
         factors = np.full((len(self.own.times) + len(self.rebased.times), 1), np.nan)
         if self.method == "analytic":
             scores = [row for each in whole if each.scores is not None for row in each.scores]
@@ -77,15 +83,17 @@ class EventErrors:
         """
         factors, draws = self.factors[: len(wanted)], self._request.replications - 1
         rows = np.flatnonzero(wanted & (np.linalg.norm(factors, axis=1) > 0))[::-1]
-        is_placebo, donors = self.method in PLACEBOS, self._support.donors - 1
+        is_placebo, (carriers, donors) = self.method in PLACEBOS, self._behind_the_test()
         is_random = self.method == "bootstrap" or (is_placebo and self._support.adopters > 1)
         # The clusters behind the thinnest effect must show how it moves with all the others.
         most = 2 / 3 * np.minimum.accumulate(self._carriers.freedom[rows])
+        by_noise = 2 / 3 * np.minimum.accumulate(carriers.freedom[rows])
+        most = np.minimum(most, np.maximum(by_noise, 1))
         most = np.minimum(donors / 2 if is_placebo else most, draws / 2 if is_random else np.inf)
         rows = np.sort(rows[np.arange(1, len(rows) + 1) <= most + 1e-9])
         if not len(rows):
             return None, ()
-        freedom = donors if is_placebo else self._carriers.joint_freedom(rows)
+        freedom = donors if is_placebo else carriers.joint_freedom(rows)
         if is_random:
             freedom = max(1 / (1 / freedom + 1 / draws), len(rows))
         factors = factors[rows]
@@ -93,6 +101,22 @@ class EventErrors:
             factors = factors / np.sqrt(self._carriers.kept[rows, None])
         p = hotelling(self.own.effects[rows], factors @ factors.T, freedom)
         return p, tuple(self.own.times[rows].tolist())
+
+    def _behind_the_test(self) -> tuple[Carriers, float]:
+        """The clusters that carry the effects, and the degrees of freedom of the donors.
+
+        If a few noisy units rule the covariance, the others show little of how effects move
+        together, and a test that counted them in full would reject far too often.
+        """
+        fit, panel, donors = self._fit, self._panel, self._support.donors
+        noise = unit_noise(panel, fit.adjusted if fit.kind.removes_covariates else ())
+        everyone = Side.of(noise, None)
+        if everyone.effective >= _UNEQUAL * everyone.count:
+            return self._carriers, donors - 1
+        carriers = Carriers.of(panel, self.own, self._with_later, noise)
+        of_donors = Side.of(noise * ~panel.ever_treated, None)
+        in_effect = donors * of_donors.effective / max(of_donors.count, 1)
+        return carriers, max(in_effect, min(donors, _LEAST_DONORS)) - 1
 
 
 def _best_method(fit: Fit, support: Support) -> str:

@@ -213,7 +213,7 @@ def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> Even
     effects, covariance = labelled(own, errors.factors[: len(own.times)])
     from_reference, its_covariance = labelled(rebased, errors.factors[len(own.times) :])
     table = _table(effects, covariance, errors, level)
-    notes += [*own.notes, *errors.notes]
+    notes += [*own.notes, *errors.notes, *filter(None, [fit.size_caution])]
     if thin := _thin_times(table, errors.method):
         notes.append(
             f"Fewer than {FEW_EFFECTIVE} treated units stand behind {named_times(thin)}, so those "

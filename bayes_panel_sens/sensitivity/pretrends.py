@@ -16,7 +16,7 @@ _MOST_ROUNDS = 100
 
 @dataclass(frozen=True, eq=False)
 class Carriers:
-    """How the clusters share each effect's variance, under one or two models of the noise.
+    """How the clusters share each effect's variance, under a few models of the noise.
 
     Both arrays are models x effects x clusters. ``raised`` allows for the freedom that centring
     takes from each side of the comparison. Counts are those of the least favourable model.
@@ -26,7 +26,10 @@ class Carriers:
     raised: np.ndarray
 
     @classmethod
-    def of(cls, panel: Panel, estimates: Estimates, with_later: bool) -> Carriers:
+    def of(
+        cls, panel: Panel, estimates: Estimates, with_later: bool, noise: np.ndarray | None = None
+    ) -> Carriers:
+        """A unit's variance is inverse to its weight. Given ``noise``, it may be that instead."""
         shares, loads = estimates.shares, estimates.loads
         assert shares is not None
         if loads is None:
@@ -34,6 +37,8 @@ class Carriers:
             sides = np.array([[shares**2, each] for each in others]) / panel.weight_by_unit
         else:
             sides = np.array([[loads * (shares > 0), loads * (shares == 0)]])
+        if noise is not None:
+            sides = np.concatenate([sides, sides * noise * panel.weight_by_unit])
         if panel.clusters is not None:
             sides = np.apply_along_axis(partial(np.bincount, panel.cluster_codes), -1, sides)
         sides /= sides.sum(axis=(1, 3), keepdims=True)
