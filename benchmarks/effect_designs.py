@@ -174,6 +174,82 @@ def blocked_clusters(rng):
     return imputed(rng, treatment, errors, {"cluster": cluster[:, None]}, cluster="cluster")
 
 
+def sales(rng, units=40, periods=24, start=18, lift=0.3, ranked=0):
+    """Each market's size, and its sales: 5% noise, and a holiday from ``start`` on."""
+    size = np.exp(rng.normal(7, 0.8, units))
+    size = size[np.argsort(-ranked * np.log(size) + 0.5 * rng.normal(size=units)), None]
+    season = 1 + lift * (np.arange(periods) >= start)
+    return size, size * season * np.exp(0.05 * noise(rng, units, periods))
+
+
+HALF = adopting(40, 24, [18] * 20)
+
+
+def holiday(treatment=HALF, **market):
+    return lambda rng: imputed(rng, treatment, sales(rng, len(treatment), **market)[1])
+
+
+def holiday_with_everything(rng):
+    size, errors = sales(rng)
+    x, region = noise(rng, 40, 24), np.arange(40) % 4
+    errors += 30 * x + 50 * noise(rng, 4, 24)[region]
+    errors[rng.random(errors.shape) < 0.1] = np.nan
+    columns = {"size": size, "x": x, "region": region[:, None]}
+    options = {"weights": "size", "covariates": ["x"], "absorb": "region^period"}
+    return imputed(rng, HALF, errors, columns, adjust="x", **options)
+
+
+def holiday_in_clusters(rng):
+    cluster = np.arange(96) // 4
+    shared = np.exp(rng.normal(0, 0.7, (24, 1)) + 0.04 * noise(rng, 24, 24))
+    errors, treatment = sales(rng, 96)[1] * shared[cluster], adopting(96, 24, [18] * 48)
+    return imputed(rng, treatment, errors, {"cluster": cluster[:, None]}, cluster="cluster")
+
+
+def holiday_with_doses(rng):
+    return bps.twfe(panel(rng, HALF * rng.uniform(0.5, 2, (40, 1)), sales(rng)[1]), se="none")
+
+
+def unequal_noise(treatment, size=1):
+    """The noise of each unit, or of each cluster of this size, has a log-normal scale."""
+
+    def design(rng):
+        units, periods = treatment.shape
+        cluster = np.arange(units) // size
+        errors = noise(rng, units, periods) + noise(rng, units // size, periods)[cluster]
+        errors *= np.exp(rng.normal(0, 1.5, (units // size, 1)))[cluster]
+        return imputed(rng, treatment, errors, {"cluster": cluster[:, None]}, cluster="cluster")
+
+    return design
+
+
+def noisier_treated(rng):
+    treatment = adopting(40, 7, [4] * 10)
+    return imputed(rng, treatment, noise(rng, 40, 7) * (1 + 2 * treatment[:, -1:]))
+
+
+def rare_events(rng):
+    counts = rng.poisson(np.exp(rng.normal(-2, 1.5, (100, 1))), (100, 16))
+    treatment = adopting(100, 16, [10] * 30)
+    return bps.imputation(bps.Panel.from_arrays(counts + EFFECT * treatment, treatment), se="none")
+
+
+def triple_differences(size):
+    """Twenty states, each with ``size`` eligible units and as many others."""
+
+    def design(rng):
+        group = np.arange(40 * size) // size
+        state, eligible = np.divmod(group, 2)
+        law = adopting(20, 12, [7] * 10)[state]
+        errors = 3 * noise(rng, 20, 12, 0.9)[state] + noise(rng, 2, 12, 0.9)[eligible] + 3 * law
+        errors += noise(rng, 40 * size, 12) + noise(rng, 40, 12)[group]
+        columns = {"state": state[:, None], "eligible": eligible[:, None]}
+        options = {"absorb": ["state^period", "eligible^period"], "cluster": "state"}
+        return bps.twfe(panel(rng, law * eligible[:, None], errors, columns, **options), se="none")
+
+    return design
+
+
 DESIGNS = {
     "SDID": fitted("sdid", BLOCK),
     "Synthetic control": fitted("synthetic_control", adopting(20, 24, [18])),
@@ -223,7 +299,28 @@ WEAK = {
         rng, BLOCK, noise(rng, 40, 16) + 0.1 * BLOCK[:, -1:] * np.arange(16)
     ),
 }
-EVERY = DESIGNS | WEAK
+UNEQUAL = {
+    "A holiday, half the markets at random": holiday(),
+    "A holiday, the larger markets": holiday(adopting(40, 24, [18] * 10), ranked=1),
+    "A holiday, two small markets": holiday(adopting(40, 24, [18] * 2), ranked=-1),
+    "A holiday, staggered": holiday(adopting(40, 24, [12, 15, 18] * 7)),
+    "A holiday, with gaps, weights, a covariate and regions": holiday_with_everything,
+    "A holiday, with clusters": holiday_in_clusters,
+    "A holiday, with doses": holiday_with_doses,
+    "Unequal noise": unequal_noise(adopting(80, 24, [16] * 40)),
+    "Unequal noise, staggered from early on": unequal_noise(adopting(80, 24, [5, 10, 16] * 13)),
+    "Unequal noise, four periods of past": unequal_noise(adopting(80, 7, [4] * 40)),
+    "Unequal noise of clusters": unequal_noise(adopting(160, 16, [10] * 80), 4),
+    "Noisier treated units, four periods of past": noisier_treated,
+    "Rare events": rare_events,
+    "Triple differences": triple_differences(1),
+    "Triple differences, five units a group": triple_differences(5),
+}
+WEAK_UNEQUAL = {
+    "A holiday that doubles sales": holiday(lift=1.0),
+    "A holiday, with four controls": holiday(adopting(10, 24, [18] * 6)),
+}
+EVERY = DESIGNS | WEAK | UNEQUAL | WEAK_UNEQUAL
 
 
 def measured(name, replications):
@@ -232,7 +329,10 @@ def measured(name, replications):
     rows = []
     for replication in range(replications):
         fit = EVERY[name](np.random.default_rng([list(EVERY).index(name), replication]))
-        rows.append([fit.effect, *bps.effect_posterior(fit).interval])
+        post = bps.effect_posterior(fit)
+        # The width is judged by an estimate of the same target.
+        estimate = fit if post.target == "fit" else bps.imputation(fit.panel, se="none")
+        rows.append([estimate.effect, *post.interval])
     error, low, high = (np.array(rows) - EFFECT).T
     coverage = np.mean((low <= 0) & (high >= 0))
     width = np.median(high - low) / (3.92 * np.sqrt(np.mean(error**2)))

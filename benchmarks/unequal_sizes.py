@@ -2,33 +2,24 @@
 
 Arguments: replications (200), workers (2), and the estimator (imputation). A cell is the share of
 95% intervals that cover zero, then their median width over the posterior's. The pre-trend test's
-is how often it rejects at 5%, and the last is how often the fit warns of its interval.
+is how often it rejects at 5%, and the last is how often the fit warns of unequal sizes.
 """
 
 import sys
 import warnings
 
 from common import np, pd
-from effect_designs import adopting, noise
+from effect_designs import adopting, noise, sales
 from joblib import Parallel, delayed
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.report.answer import may_be_narrow
 
 UNITS, PERIODS, START = 40, 30, 24
 
 
-def sales(treated, order, holiday):
-    """Noise is 5% of sales. The treated are drawn at random, or are the largest or the smallest."""
-
-    def design(rng):
-        size = np.exp(rng.normal(7, 0.8, UNITS))
-        if order:
-            size = size[np.argsort(-order * np.log(size) + 0.3 * rng.normal(size=UNITS))]
-        season = 1 + holiday * (np.arange(PERIODS) >= START)
-        return np.outer(size, season) * np.exp(0.05 * noise(rng, UNITS, PERIODS)), treated
-
-    return design
+def markets(treated, ranked, lift):
+    """The treated are drawn at random, or tend to be the largest or the smallest."""
+    return lambda rng: (sales(rng, UNITS, PERIODS, START, lift, ranked)[1], treated)
 
 
 def unequal_noise(treated):
@@ -39,13 +30,13 @@ def unequal_noise(treated):
 
 
 DESIGNS = {
-    "A holiday, 20 markets at random": sales(20, 0, 0.3),
-    "A holiday, 3 markets at random": sales(3, 0, 0.3),
-    "A holiday, 20 large markets": sales(20, 1, 0.3),
-    "A holiday, 3 large markets": sales(3, 1, 0.3),
-    "A holiday, 20 small markets": sales(20, -1, 0.3),
-    "No holiday, 3 large markets": sales(3, 1, 0.0),
-    "No holiday, 2 small markets": sales(2, -1, 0.0),
+    "A holiday, 20 markets at random": markets(20, 0, 0.3),
+    "A holiday, 3 markets at random": markets(3, 0, 0.3),
+    "A holiday, 20 large markets": markets(20, 1, 0.3),
+    "A holiday, 3 large markets": markets(3, 1, 0.3),
+    "A holiday, 20 small markets": markets(20, -1, 0.3),
+    "No holiday, 3 large markets": markets(3, 1, 0.0),
+    "No holiday, 2 small markets": markets(2, -1, 0.0),
     "Unequal noise, 20 at random": unequal_noise(20),
     "Unequal noise, 3 at random": unequal_noise(3),
     "Unequal noise, 1 at random": unequal_noise(1),
@@ -66,7 +57,7 @@ def trial(name, estimator, replication):
         "Event time 2": study.table.set_index("event_time").loc[2, ["low", "high"]].to_numpy(),
         "Backtests": bps.backtest(fit, engine="direct").interval,
     }
-    row = {"design": name, "rejects": study.pretrend_p < 0.05, "warns": may_be_narrow(fit.notes)}
+    row = {"design": name, "rejects": study.pretrend_p < 0.05, "warns": bool(fit.size_caution)}
     for key, (low, high) in intervals.items():
         row |= {
             key: low <= 0 <= high,

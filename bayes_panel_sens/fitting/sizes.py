@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import pandas as pd
 
 from ..display import number
 from ..errors import counted
@@ -14,15 +13,20 @@ from ..numerics.unequal_noise import FLOOR, level_line, shrunk
 from ..panel.core import Panel
 from .inference import Inference
 from .own_noise import residuals_before, step_noise
+from .solution import clustered
 
 #: A slope in the level for each period needs so many controls.
 LEAST_CONTROLS = 6
 #: So large a share of units may have a level of zero, as a market does that has not yet opened.
 _MOST_DORMANT = 0.05
 _ROUNDS = 8
-#: Shocks in proportion to size get a warning if they move an estimate by so many standard errors,
-#: and placebos get one if the donors are the second number of times as large as the treated.
-_MOVES_TOO_FAR, _SMALL = 1.5, 3.0
+#: Shocks in proportion to size get a warning if they move an estimate by so many of its standard
+#: errors, and by the second number of their own.
+_MOVES_TOO_FAR, _CLEAR = 1.5, 3.0
+#: Placebos get one if the donors are so many times as large as the treated.
+_SMALL = 3.0
+#: This share of the median variance keeps a unit that never changes from counting as noiseless.
+_SLIGHT_FLOOR = 0.02
 #: Names that say that an outcome is a logarithm: log_sales, ln(y), l_homicide, lwage.
 _LOGGED = re.compile(
     r"(^|[^a-z])(log|ln)([^a-z]|$)|^l_|^(l|ln|log)(earn|emp|gdp|income|pop|price|sales|wage)"
@@ -62,37 +66,53 @@ def _ratio(totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.divide(totals, sizes, out=np.zeros(len(totals)), where=sizes > 0)
 
 
-def _log_noise(panel: Panel, adjusted: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The logarithm of the variance of each unit's changes before adoption, and their freedom."""
+def _log_noise(
+    panel: Panel, adjusted: Sequence[str], floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithm of the variance of each unit's changes before adoption, and their freedom.
+
+    Each variance gains ``floor`` times the median one.
+    """
     variances, freedom = step_noise(residuals_before(panel, adjusted))
     if not (moves := panel.without_dust(np.sqrt(variances)) > 0).any():
         return np.zeros(len(freedom)), 0 * freedom
-    return np.log(variances + FLOOR * np.median(variances[moves])), freedom
+    return np.log(variances + floor * np.median(variances[moves])), freedom
 
 
 def unit_noise(panel: Panel, adjusted: Sequence[str]) -> np.ndarray:
     """The units' relative variances, shrunk so that chance alone leaves them nearly equal."""
-    logs, freedom = _log_noise(panel, adjusted)
+    logs, freedom = _log_noise(panel, adjusted, _SLIGHT_FLOOR)
     if not freedom.any():
         return np.ones(len(logs))
     return np.exp(shrunk(logs - logs[freedom > 0].mean(), freedom))
 
 
-def _proportional_shocks(panel: Panel, levels: np.ndarray) -> np.ndarray:
-    """Each period's slope of the untreated outcomes in the levels. Small units count for more, and
-    a period with too few untreated units keeps the last slope.
+def _moved_by_size(panel: Panel, levels: np.ndarray, weights: np.ndarray, least: float) -> float:
+    """What shocks in proportion to size add to an estimate with these cell weights; zero unless
+    that is over ``least``, and clear.
+
+    A period's shock is the slope of its untreated outcomes in the levels, in which small units
+    count for more. A period with too few of them keeps the last slope.
     """
-    cells = panel.untreated.astype(float)
-    typical = np.median(levels)
-    weights = 1 / (levels**2 + 0.1 * typical**2)
-    apart = levels - np.average(levels, weights=weights)
-    total, first, second = np.array([weights, weights * apart, weights * apart**2]) @ cells
-    changes = (panel.filled_outcome - levels[:, None]) * cells
-    plain, crossed = np.array([weights, weights * apart]) @ changes
-    spread = total * second - first**2
-    is_known = (np.ones(len(cells)) @ cells >= LEAST_CONTROLS) & (spread > 1e-9 * total * second)
-    slopes = (total * crossed - first * plain) / np.where(is_known, spread, np.nan)
-    return pd.Series(slopes).ffill().bfill().fillna(0.0).to_numpy()
+    cells, sizes = panel.untreated.astype(float), levels / np.median(levels)
+    precision = 1 / (sizes**2 + 0.1)
+    total, first, second = np.array([precision * sizes**power for power in range(3)]) @ cells
+    is_known = (cells.sum(axis=0) >= LEAST_CONTROLS) & (total * second > (1 + 1e-9) * first**2)
+    if not is_known.any():
+        return 0.0
+    total = np.where(is_known, total, np.inf)
+    centres, spread = first / total, np.where(is_known, second - first**2 / total, np.inf)
+    plain, crossed = np.array([precision, precision * sizes]) @ (panel.filled_outcome * cells)
+    slopes = (crossed - centres * plain) / spread
+    source = np.maximum.accumulate(np.where(is_known, np.arange(len(total)), is_known.argmax()))
+    imbalance = np.bincount(source, sizes @ weights, len(total))
+    moved = float(imbalance @ (slopes - np.median(levels)))
+    if abs(moved) <= least:
+        return 0.0
+    apart = sizes[:, None] - centres
+    residuals = (panel.filled_outcome - plain / total - apart * slopes) * cells
+    scores = precision * ((apart * residuals) @ (imbalance / spread))
+    return moved if moved**2 > _CLEAR**2 * clustered(panel, scores) else 0.0
 
 
 def size_caution(
@@ -103,9 +123,8 @@ def size_caution(
     """
     if inference.se is None or (levels := levels_of(panel)) is None or not np.median(levels) > 0:
         return ""
-    moved = float(levels @ weights() @ _proportional_shocks(panel, levels))
     treated = panel.ever_treated
-    if abs(moved) > _MOVES_TOO_FAR * inference.se:
+    if moved := _moved_by_size(panel, levels, weights(), _MOVES_TOO_FAR * inference.se):
         text = (
             "The treated units differ in size from their comparisons, and untreated outcomes moved "
             f"in proportion to size. That alone moves the estimate by about {number(moved, 2)}, so "
@@ -121,7 +140,7 @@ def size_caution(
         )
     else:
         return ""
-    logs, freedom = _log_noise(panel, adjusted)
+    logs, freedom = _log_noise(panel, adjusted, FLOOR)
     grows = level_line(logs, levels, freedom > 0).any()
     return f"{text} {log_advice(panel)}".strip() if grows else ""
 

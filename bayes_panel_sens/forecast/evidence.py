@@ -55,8 +55,9 @@ class Evidence:
         plain mean. None where they mean nothing.
     units : ndarray or None
         The number of treated units behind each event time. Saves before format 6 lack it.
-    is_average : bool
-        Whether the effect is the mean over treated cells, in place of a regression's weighted sum.
+    averaged : int
+        If the effect is a mean of treated cells in place of a regression's weighted sum, the number
+        of those cells; otherwise zero.
     negative_weight : float
         The effect's total negative weight on treated cells, if that is large; otherwise zero.
     """
@@ -71,8 +72,19 @@ class Evidence:
     cells: int | None
     notes: tuple[str, ...]
     units: np.ndarray | None = None
-    is_average: bool = False
+    averaged: int = 0
     negative_weight: float = 0.0
+
+    @property
+    def is_average(self) -> bool:
+        return self.averaged > 0
+
+
+def averaged_cells(count: int, fit: Fit) -> str:
+    """Such as ``the 300 of 720 treated cells that have a comparison``."""
+    if count == (every := int(fit.panel.treated.sum())):
+        return f"all {every:,} treated cells"
+    return f"the {count:,} of {every:,} treated cells that have a comparison"
 
 
 def _scope(targets: Targets) -> tuple[float | None, int | None]:
@@ -187,14 +199,12 @@ def evidence_of(fit: Fit, target: str = "auto") -> Evidence:
         except PanelError as error:
             why_not = f" The average effect cannot be had instead. {error}"
         else:
-            used, every = int(average.panel.treated.sum()), int(fit.panel.treated.sum())
-            cells = f"all {every:,}" if used == every else f"the {used:,} of {every:,}"
+            count = int(average.panel.treated.sum())
             note = (
-                f"{weights}, so the posterior is for the average effect over {cells} treated cells"
-                f"{'' if used == every else ' that have a comparison'}. For the fit's own weights, "
-                "give the posterior target='fit'."
+                f"{weights}, so the posterior is for the average effect over "
+                f"{averaged_cells(count, fit)}. With target='fit' it keeps the fit's weights."
             )
-            return replace(evidence, notes=(note, *evidence.notes), is_average=True)
+            return replace(evidence, notes=(note, *evidence.notes), averaged=count)
     evidence = _evidence(fit)
     note = (
         f"{weights}, and the posterior keeps those weights. If effects vary, it is no average of "

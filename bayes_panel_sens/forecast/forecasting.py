@@ -22,6 +22,7 @@ from .targets import DUST, Targets
 #: The later periods count as noisier or calmer if chance would make them look so this seldom.
 #: Controls that stand still prove little, so the variance falls to the second number at most.
 _CHANCE, _CALMEST = 0.05, 0.25
+_LEAST_SHOWN = 0.1
 
 
 class LevelMatch(NamedTuple):
@@ -64,6 +65,7 @@ class Forecast:
         self._on_pool = targets.exposures(self.model.root, self.pool.design.T)
         self.surprises, self.centre = self._unexplained(self.residuals.values)
         self.model.split_by_cluster(self.surprises)
+        self._about_pool = self.model.usable * (self.surprises - self.pool.fitted(self.surprises))
 
         self.starts = np.unique(self.panel.adoption[targets.rows])
         cohorts = np.searchsorted(self.starts[:-1], self.panel.adoption)  # others have no part
@@ -99,26 +101,29 @@ class Forecast:
         return result * self._later_noise()
 
     def _later_noise(self) -> float:
-        """A factor for the noise, where the pool's later surprises clearly belie the model.
+        """The pool's squared surprises in the effect over the model's, if they clearly differ.
 
         The covariance is nearly the same in every period, so it misses a holiday's greater noise,
-        and a calmer spell. A smaller factor is taken at its upper confidence limit, and only if the
-        pool is not weighted by size: small units say little of a mean that large ones rule.
+        and a calmer spell. The latter does not count if the pool is weighted by size, since small
+        units say little of a mean that large ones rule; nor if other fitted terms hide its noise.
         """
-        model, pool = self.model, self.pool
+        model, pool, variances = self.model, self.pool, self.model.cell_variance[:, None]
         later = np.flatnonzero(self._on_pool[0].any(axis=0))
-        squares = (pool.weights * (pool.design @ pool.solved(self._on_pool[0])))[:, later] ** 2
-        apart = (self.surprises - pool.fitted(self.surprises))[:, later]
-        left = np.maximum(1 - pool.leverage()[:, later], 0.0)
-        expected = adding_by(model.parts) @ (squares * left * model.cell_variance[:, None])
-        if not expected.sum() > DUST * squares.sum(axis=1) @ model.cell_variance:
+        weights = pool.weights[:, later] * (pool.design @ pool.solved(self._on_pool[0])[:, later])
+        squares = self._about_pool**2
+        # A unit helped to fit its period's mean and the covariance, and so hides some noise.
+        earlier = (np.cumsum(squares, axis=1) - squares)[:, later] / variances
+        in_covariance = earlier / model.freedom[later] / np.bincount(model.parts)[model.parts, None]
+        shown = (1 - pool.leverage(later)) * np.maximum(1 - in_covariance, _LEAST_SHOWN)
+        expected = adding_by(model.parts) @ (weights**2 * shown * variances)
+        if not expected.sum() > DUST * np.sum(weights**2 * variances):
             return 1.0
-        ratio = float(np.vdot(squares, apart**2) / expected.sum())
+        ratio = float(np.vdot(weights**2, squares[:, later]) / expected.sum())
         freedom = expected.sum() ** 2 / np.sum(expected**2)  # Satterthwaite's count
-        least, most = ratio * freedom / special.chdtri(freedom, [_CHANCE, 1 - _CHANCE])
-        if least > 1:
-            return ratio
-        return 1.0 if self.grows_with_level else float(np.clip(most, _CALMEST, 1.0))
+        chance = special.chdtrc(freedom, freedom * ratio)
+        may_fall = not (self.grows_with_level or self.residuals.has_further_terms)
+        is_calmer = may_fall and chance > 1 - _CHANCE
+        return max(ratio, _CALMEST) if chance < _CHANCE or is_calmer else 1.0
 
     def from_slopes(self) -> np.ndarray | float:
         """What the error in the covariates' slopes adds."""
@@ -130,8 +135,7 @@ class Forecast:
 
     def from_predicting(self) -> np.ndarray:
         """What the error in the paths' covariance adds: more, the stranger a cohort's past."""
-        apart = self.model.usable * (self.surprises - self.pool.fitted(self.surprises))
-        means = self._weighted @ apart / abs(self._weighted).sum(axis=1)[:, None]
+        means = self._weighted @ self._about_pool / abs(self._weighted).sum(axis=1)[:, None]
         totals = self.targets.exposures(self.model.root, self._signed)
         totals /= np.sqrt(self.model.freedom)
         return _gram(np.linalg.qr(means.T, mode="r") @ totals)

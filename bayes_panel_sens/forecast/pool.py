@@ -41,10 +41,11 @@ class Pool:
         """The regression's value in every cell."""
         return self.design @ self.solved(self.design.T @ (self.weights * values))
 
-    def leverage(self) -> np.ndarray:
-        """The share of each cell's own value in its fitted one."""
-        forms = [np.einsum("iq,iq->i", self.design @ each, self.design) for each in self._inverse]
-        return self.weights * np.transpose(forms)
+    def leverage(self, periods: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """In these periods, the share of each cell's own value in its fitted one."""
+        design, inverses = self.design, self._inverse[periods]
+        forms = [np.einsum("iq,iq->i", design @ each, design) for each in inverses]
+        return self.weights[:, periods] * np.transpose(forms)
 
     def contrast(self, weights: np.ndarray) -> np.ndarray:
         """The cell weights on any values that equal these on the values less their fit.

@@ -68,6 +68,9 @@ class Residuals:
         if self._kept:
             outcome = outcome - np.tensordot(self._regression.coefficients(outcome), self._kept, 1)
         self.values = self._effects.deviations(outcome)
+        self._absorbs_more = bool(panel.absorbed) and held.strata is None
+        #: Whether anything was fitted that ``design`` does not hold.
+        self.has_further_terms = self._absorbs_more or bool(self._kept)
 
     def _projection(self, weights: np.ndarray) -> WithPeriodSlopes:
         panel = self._panel
@@ -121,7 +124,7 @@ class Residuals:
 
         There are none if the pool's design already holds those effects.
         """
-        if not self._panel.absorbed or self._held.strata is not None:
+        if not self._absorbs_more:
             return []
         full = self._effects.fixed
         both = full, FixedEffects(full.mask, full.weights)

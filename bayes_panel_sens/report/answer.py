@@ -13,6 +13,7 @@ from functools import cached_property
 from ..analysis import Analysis
 from ..bayes.effect import NEGATIVE_WEIGHTS
 from ..display import level_text, number
+from ..forecast.evidence import averaged_cells
 from ..forecast.targets import negative_weight
 from ..numerics.quantiles import critical
 from ..sensitivity.robustness import null_text
@@ -60,6 +61,11 @@ class Answer:
         """Whether the posterior is for the average effect, which the estimate is not."""
         post = self.analysis.effect_posterior
         return post is not None and post.evidence.is_average
+
+    @property
+    def averaged_cells(self) -> str:
+        post = self.analysis.effect_posterior
+        return averaged_cells(post.evidence.averaged, self.analysis.fit) if post else ""
 
     @property
     def _spans(self) -> list[Span]:
@@ -199,19 +205,18 @@ class Answer:
     def conclusion(self) -> str:
         """What the table says of the effect's sign, and what negative weights do to that."""
         if self.is_average:
-            null = null_text(self.analysis.robustness)
-            holds = "excludes" if self._excludes(self.allowing) else "includes"
             return (
-                f"{self._claim()}: the posterior's interval {holds} {null}. The first row is no "
-                "average effect, as it gives some treated cells negative weight."
+                f"{self._on_sign(None)} The first row is no average, as it gives some treated "
+                f"cells negative weight. The second averages over {self.averaged_cells}."
             )
         if self._spans and negative_weight(self.analysis.fit):
-            return f"{self._of_one_target()} {NEGATIVE_WEIGHTS}"
-        return self._of_one_target()
+            return f"{self._on_sign(self.usual)} {NEGATIVE_WEIGHTS}"
+        return self._on_sign(self.usual)
 
-    def _of_one_target(self) -> str:
+    def _on_sign(self, span: Span | None) -> str:
+        """``span`` is the usual interval, if it is for the same effect as the posterior's."""
         null, (side, probability) = null_text(self.analysis.robustness), self._leaning
-        usual, allowing = self._excludes(self.usual), self._excludes(self.allowing)
+        usual, allowing = self._excludes(span), self._excludes(self.allowing)
         if self.allowing is None:
             if self.usual is None:
                 return "Without an interval, nothing can be said of the sign."
@@ -227,7 +232,7 @@ class Answer:
             return f"{claim}: both intervals exclude {null}."
         if usual:
             return f"{claim}. The usual interval excludes {null}, but the posterior's does not."
-        if allowing and self.usual:
+        if allowing and span:
             return f"{claim}. The posterior's interval excludes {null}, but the usual one does not."
         if allowing:
             return f"{claim}: the posterior's interval excludes {null}."

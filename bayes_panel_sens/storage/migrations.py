@@ -74,7 +74,7 @@ def _from_5_to_6(content: Content) -> None:
     # These saves hold no reported numbers. They follow from the evidence by ``bayes/shift.py``.
     if (post := content["effect_posterior"]) is not None:
         post["reported"] = None
-        post["evidence"].update(units=None, is_average=False, negative_weight=0.0)
+        post["evidence"].update(units=None, averaged=0, negative_weight=0.0)
 
 
 _STEPS = {1: _from_1_to_2, 2: _from_2_to_3, 3: _from_3_to_4, 4: _from_4_to_5, 5: _from_5_to_6}

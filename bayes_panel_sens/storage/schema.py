@@ -67,7 +67,7 @@ _FIELDS: dict[type, str] = {
     Errors: "table correlations span noise horizon real_horizon share notes",
     Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
     Evidence: "centre covariance noise ahead past times treated_mean cells notes units"
-    " is_average negative_weight",
+    " averaged negative_weight",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
     " evidence is_difference",
     EventStudy: "table pretrend_p reference method level notes tested",

@@ -46,7 +46,8 @@ def test_the_numbers_are_those_of_the_draws(wages, kappa):
 
 def test_the_interval_reaches_zero_at_the_breakdown(post, staggered):
     assert staggered.with_model(kappa=staggered.breakdown).interval[1] == pytest.approx(0, abs=1e-9)
-    assert post.breakdown == 0 < post.with_model(kappa=0).interval[1]
+    strict = replace(post, level=0.999)
+    assert strict.breakdown == 0 < strict.with_model(kappa=0).interval[1]
     assert post.prob_between(-np.inf, np.inf) == pytest.approx(1)
     assert post.prob_between(0, np.inf) == post.prob_positive
 
@@ -186,7 +187,7 @@ def test_nuts_agrees_with_the_direct_engine(wages, staggered, tmp_path):
         wages, "group_time", audits=False, engine="direct", effect_posterior={"engine": "pymc"}
     )
     sampled = analysis.effect_posterior
-    assert (sampled.engine, sampled.notes) == ("pymc", ())
+    assert (sampled.engine, sampled.notes) == ("pymc", staggered.notes)
     close = {"abs": 0.02 * np.ptp(staggered.interval)}
     assert [sampled.median, *sampled.interval] == pytest.approx(
         [staggered.median, *staggered.interval], **close
@@ -258,7 +259,7 @@ def test_a_prior_of_unknown_form_gives_what_its_named_twin_does(post):
         {"size": stats.weibull_min(1, scale=2), "persistence": stats.powerlaw(1)},
     ]
     named, tabled = (post.with_model(each) for each in twins)
-    assert tabled.interval == pytest.approx(named.interval, rel=2e-3)
+    assert tabled.interval == pytest.approx(named.interval, abs=3e-4 * np.ptp(named.interval))
 
 
 @pytest.mark.parametrize(
@@ -296,13 +297,13 @@ def test_the_analysis_carries_it_or_the_reason(analysis, post):
 @pytest.mark.slow
 @pytest.mark.parametrize("part", range(4))
 def test_coverage_and_width_on_awkward_designs(part, monkeypatch):
-    """The benchmark's designs, with room for the Monte Carlo error of 80 replications."""
+    """The benchmark's designs. Of 160 intervals that cover 95%, over 13 miss once in 30 times."""
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    from effect_designs import DESIGNS, measured
+    from effect_designs import DESIGNS, UNEQUAL, measured
 
-    for name in list(DESIGNS)[part::4]:
-        coverage, width = measured(name, 80)
-        assert (coverage > 0.86, width < 2.2) == (True, True), (name, coverage, width)
+    found = {name: measured(name, 160) for name in [*DESIGNS, *UNEQUAL][part::4]}
+    assert {name: each for name, each in found.items() if each[0] < 0.918 or each[1] > 1.9} == {}
+    assert np.mean([coverage for coverage, _ in found.values()]) > 0.97
 
 
 def test_the_sentence_states_its_assumption(post):

@@ -3,42 +3,58 @@
 import re
 from dataclasses import replace
 
+import naive_posterior as naive
 import numpy as np
 import pytest
-from helpers import ESTIMATORS, build, digits, fit, random_frame, random_panel
-from scipy import linalg, optimize, stats
+from helpers import ESTIMATORS, adopting, autoregressive, build, fit, random_frame, random_panel
+from scipy import linalg, stats
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.forecast.evidence import evidence_of
-from bayes_panel_sens.forecast.residuals import Residuals
-from bayes_panel_sens.forecast.surprises import Surprises
+from bayes_panel_sens.forecast.forecasting import Forecast
+from bayes_panel_sens.forecast.residuals import Specification
 from bayes_panel_sens.forecast.targets import Targets
-from bayes_panel_sens.sensitivity.paths import Paths
 
 
-def by_hand(fitted, free_levels):
-    """For a balanced panel: the forecast's error, its two variances, and each cohort's parts."""
-    panel = fitted.panel
-    covariance = Paths.untreated(panel).covariance(panel.adoption, free_levels)
-    after, outcome = panel.since_adoption, panel.outcome - panel.outcome.mean(axis=0)
-    if free_levels:
-        outcome = outcome - outcome.mean(axis=1, where=~after, keepdims=True)
-    surprises = np.linalg.solve(covariance.root, outcome.T).T
-    surprises -= surprises.mean(axis=0, where=~after)
-    if free_levels:
-        surprises[:, 0] = 0
-    exposures = (fitted.cell_weights() * after) @ covariance.root * after
-    pool = (~after).sum(axis=0)
-    noise = np.sum(exposures**2) + np.sum(exposures.sum(axis=0) ** 2 / pool)
-    slopes = np.sum((exposures.T @ (surprises * ~after)) ** 2 / covariance.freedom[:, None])
-    cohorts = []
-    for start in panel.cohort_starts:
-        own, past = panel.adoption == start, slice(1, start)
-        others = (~after[~own])[:, past]
-        gap = surprises[own, past].mean(axis=0) - surprises[~own, past].mean(axis=0, where=others)
-        sd = np.sqrt(1 / own.sum() + 1 / others.sum(axis=0))
-        cohorts.append((gap, sd, exposures[own, start:].sum(axis=0)))
-    return np.vdot(exposures, surprises), noise, slopes, cohorts
+def drawn(seed, sizes, gaps, weighted):
+    """Three cohorts with a faint trend. Units are alike, unequally noisy, or sell goods."""
+    rng, treatment = np.random.default_rng(seed), adopting(32, 14, [6] * 5 + [8] * 4 + [11] * 3)
+    noise = autoregressive(rng, treatment.shape) + 0.15 * treatment[:, -1:] * np.arange(14)
+    size = np.exp(rng.normal(size=(32, 1)))
+    outcome = {
+        "alike": noise,
+        "noisy": size * noise,
+        "sales": size * (20 + 6 * (np.arange(14) >= 11)) * np.exp(0.05 * noise),
+    }[sizes]
+    outcome[rng.random(outcome.shape) < gaps] = np.nan
+    weights = rng.uniform(0.3, 4, 32) if weighted else None
+    return bps.Panel.from_arrays(outcome + treatment, treatment, weights=weights)
+
+
+@pytest.mark.parametrize("sizes", ["alike", "noisy", "sales"])
+@pytest.mark.parametrize(("gaps", "weighted"), [(0, False), (0.12, False), (0.12, True)])
+def test_the_whole_model_is_the_naive_one(sizes, gaps, weighted, monkeypatch):
+    # The naive model lacks the joint test of the treated units' noise, which has its own test.
+    monkeypatch.setattr("bayes_panel_sens.forecast.scales.treated_excess", lambda *_: 1.0)
+    panel = drawn(3, sizes, gaps, weighted)
+    post = bps.effect_posterior(fit("imputation", panel))
+    target = panel.treated * panel.weight_by_cell
+    found = naive.forecast(
+        panel.outcome, panel.adoption, panel.weight_by_unit, target / target.sum()
+    )
+    evidence = post.evidence
+    assert any("Noise grows" in note for note in post.notes) == (sizes == "sales")
+    assert [evidence.centre[0], evidence.noise, evidence.covariance[0, 0]] == pytest.approx(
+        [found["centre"], found["noise"], found["variance"]], rel=1e-4
+    )
+    for number, (_, gap, sd, ahead) in enumerate(found["cohorts"]):
+        past = evidence.past[evidence.past.number == number]
+        np.testing.assert_allclose(past.z, gap / sd, atol=1e-4)
+        # The noise of a surprise and its loadings have one arbitrary factor between them.
+        both = np.outer(past.sd, evidence.ahead[0, number]), np.outer(sd, ahead)
+        np.testing.assert_allclose(*both, atol=1e-4 * evidence.noise)
+    expected = naive.posterior(found)
+    assert [post.median, *post.interval] == pytest.approx(expected, abs=1e-3 * np.ptp(expected))
 
 
 def conditioned(gap, sd, shift, persistence, ahead):
@@ -49,74 +65,6 @@ def conditioned(gap, sd, shift, persistence, ahead):
     gain = np.linalg.solve(covariance, prior[:seen, seen:]).T
     log_p = -(np.linalg.slogdet(covariance)[1] + gap @ np.linalg.solve(covariance, gap)) / 2
     return log_p, gain @ gap, prior[seen:, seen:] - gain @ prior[:seen, seen:]
-
-
-def summary(rows, variance, nodes=7):
-    """Median, interval and Pr(below 0), from rows of log-density, mean and unseen spread."""
-    log_p, means, spreads = np.array(rows).T
-    scores, masses = np.polynomial.hermite_e.hermegauss(nodes)
-    weights = np.outer(masses, np.exp(log_p - log_p.max()))
-    sds = np.sqrt(variance + np.outer(np.exp(scores / 2), spreads) ** 2)
-
-    def below(value):
-        return np.average(stats.norm.cdf(value, means, sds), weights=weights)
-
-    ends = [optimize.brentq(lambda x, q=q: below(x) - q, -1e3, 1e3) for q in (0.5, 0.025, 0.975)]
-    return [*ends, below(0)]
-
-
-@pytest.mark.parametrize(
-    ("data", "estimator", "expected"),
-    [
-        ("california", "sdid", "-15.39 -35.88 5.814 0.931"),
-        ("minimum_wage", "group_time", "-0.04198 -0.09102 0.01036 0.958"),
-        ("castle", "group_time", "0.1108 -0.005345 0.2272 0.029"),
-        ("castle", "twfe", "0.1094 -0.001269 0.2203 0.026"),
-    ],
-)
-def test_the_dense_calculation_gives_the_first_models_reference_values(data, estimator, expected):
-    """That model predicted from levels too, and its unseen shift neither grew nor turned."""
-    centre, noise, slopes, cohorts = by_hand(fit(estimator, getattr(bps.datasets, data)()), False)
-    shares = np.array([np.linalg.norm(total) for *_, total in cohorts])
-    powers = shares / np.linalg.norm(shares[[len(gap) > 0 for gap, *_ in cohorts]])
-    rows = []
-    for log_size in np.linspace(-5, 7, 49):
-        shift = np.exp(log_size) * noise**0.5 / shares.sum()
-        for persistence in 0.95 * (np.arange(7) + 0.5) / 7:
-            row = np.array([stats.norm.logpdf(log_size, -0.5, 1.5), centre, 0.0])
-            for power, (gap, sd, total) in zip(powers, cohorts, strict=True):
-                log_p, mean, left = conditioned(gap, sd, shift, persistence, len(total))
-                row += power * log_p, -total @ mean, np.sqrt(total @ left @ total)
-            rows.append(row)
-    assert summary(rows, noise + slopes) == [digits(each) for each in expected.split()]
-
-
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_the_evidence_is_the_dense_calculations(estimator):
-    fitted = fit(estimator, random_panel(1, controls=14))  # whose treated are no noisier
-    centre, noise, slopes, cohorts = by_hand(fitted, True)
-    evidence, steps = evidence_of(fitted), 4 * 13 + 3 * 2 + 4 * 1
-    doubt = (stats.t.ppf(0.975, steps) / stats.norm.ppf(0.975)) ** 2
-    # Levels have 100 times the spread of the rest, so how a path is centred shows at 1e-4.
-    assert evidence.centre[0] == pytest.approx(centre, rel=1e-4)
-    assert evidence.noise**2 == pytest.approx(noise, rel=1e-4)
-    assert evidence.covariance[0, 0] == pytest.approx(doubt * (noise + slopes), rel=1e-4)
-    for number, (gap, sd, total) in enumerate(cohorts):
-        past = evidence.past[evidence.past.number == number]
-        np.testing.assert_allclose([past.z, past.sd], [gap / sd, sd], atol=1e-4)
-        np.testing.assert_allclose(evidence.ahead[0, number, : len(total)], total, atol=1e-4)
-
-
-def test_the_first_model_moved_with_unit_constants(california):
-    """That is why levels are free."""
-    constants = 1000 * np.random.default_rng(0).normal(size=(39, 1))
-    fits = [
-        fit("twfe", each)
-        for each in (california, california.with_outcome(california.outcome + constants))
-    ]
-    with_levels, free = ([by_hand(each, is_free)[0] for each in fits] for is_free in (False, True))
-    assert np.ptp(with_levels) > 0.5
-    assert np.ptp(free) < 1e-6
 
 
 @pytest.mark.parametrize("slope", [0, 0.5])
@@ -135,36 +83,14 @@ def test_contrasts_lose_little_against_the_exact_likelihood(slope):
             spread = np.sqrt(growing @ left @ growing + (total @ mean) ** 2)
             log_p += stats.norm.logpdf(log_size, -0.5, 1.25)
             rows.append([log_p, evidence.centre[0] - total @ mean, spread])
-    exact = summary(rows, evidence.covariance[0, 0], 21)[:3]
+    exact = naive.quantiles(rows, evidence.covariance[0, 0])
     assert [post.median, *post.interval] == pytest.approx(exact, abs=0.015 * np.ptp(exact))
 
 
-def test_a_path_with_gaps_is_predicted_by_its_conditional_mean():
-    fitted = fit("imputation", random_panel(2, controls=20, missing=0.25))
-    targets = Targets.of(fitted)
-    residuals = Residuals(fitted, targets)
-    model = Surprises(targets, residuals.paths)
-    covariance, variance = model.root @ model.root.T, 0.0
-    surprises, unexplained = model.of(residuals.values)
-    assert (targets.past.sum(axis=1) < targets.ends)[targets.rows].any()
-    for row in targets.rows:
-        known, later = targets.past[row], slice(targets.ends[row], None)
-        path = residuals.values[row] - residuals.values[row, known].mean()
-        inverse = np.linalg.inv(covariance[known][:, known])
-        gain = covariance[:, known] @ inverse
-        np.testing.assert_allclose(
-            unexplained[row, later], (path - gain @ path[known])[later], 1e-6
-        )
-        assert surprises[row] @ surprises[row] == pytest.approx(
-            path[known] @ inverse @ path[known], abs=1e-3
-        )
-        weights = targets.weights[row] * model.scales[row]
-        variance += weights @ (covariance - gain @ covariance[known]) @ weights
-    assert model.own_covariance()[0, 0] == pytest.approx(variance, rel=1e-6)
-
-
 @pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"cluster": "state"}])
-def test_each_event_time_has_the_evidence_of_its_own_aggregate(options):
+def test_each_event_time_has_the_evidence_of_its_own_aggregate(options, monkeypatch):
+    # All event times take this factor from the whole effect, so that their draws average to its.
+    monkeypatch.setattr(Forecast, "_later_noise", lambda _: 1.0)
     whole = fit("imputation", random_panel(4, controls=20, **options), adjust="x")
     joint = evidence_of(whole)
     for at, part in enumerate(bps.aggregate(whole, "event_time").values(), 1):
@@ -342,4 +268,4 @@ def test_strata_are_found_where_a_peers_fit_does_not_name_them():
     assert both[0] == pytest.approx(both[1])
     levels[-1, 5:] = levels[-2, 5:]  # one unit moves
     moved = fit("twfe", replace(unnamed, absorbed={"cell": levels}))
-    assert Residuals(moved, Targets.of(moved)).design.shape[1] == 1
+    assert Specification(moved, Targets.of(moved)).strata is None

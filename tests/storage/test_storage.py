@@ -13,6 +13,8 @@ import bayes_panel_sens as bps
 from bayes_panel_sens.bayes import compat
 
 QUICK = {"engine": "direct", "draws": 200}
+#: The median and the interval in the saves of format 6.
+SAVED = {"pymc5": [18.111381, 7.072648, 29.369145], "pymc6": [18.111319, 7.073366, 29.367623]}
 
 
 def assert_same(loaded, original):
@@ -169,6 +171,38 @@ def test_format_5_as_each_stack_wrote_it(stack, tmp_path):
     assert again.effect == pytest.approx(loaded.fit.effect) == pytest.approx(-0.1406, abs=1e-4)
     assert "The parts of the effect" in loaded.to_html()
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_format_6_as_each_stack_wrote_it(stack, tmp_path):
+    loaded = bps.load(ROOT / "tests" / "saved" / f"format_6_{stack}")
+    assert loaded.versions["pymc"].startswith(stack[-1])
+    post = loaded.effect_posterior
+    assert (post.target, post.by_event_time["units"].tolist()) == ("average", [16] * 4 + [8] * 4)
+    assert [post.median, *post.interval] == pytest.approx(SAVED[stack], abs=1e-6)
+    assert "Average, allowing for selection" in loaded.to_html()
+    assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
+def test_a_change_to_the_model_moves_no_saved_number(analysis, tmp_path, monkeypatch):
+    def numbers(post):
+        return (
+            post.describe(),
+            post.to_frame().to_csv(),
+            post.summary().to_csv(),
+            post.by_event_time.to_csv(),
+            post.prob_between(-20, -10),
+            post.with_model().interval,
+            post.with_model(kappa=post.breakdown).interval,
+            float(post.idata["posterior"]["effect"].mean()),
+            bps.plots.effect_posterior(post).lines[0].get_ydata().tolist(),
+        )
+
+    saved, before = analysis.save(tmp_path), numbers(analysis.effect_posterior)
+    monkeypatch.setattr("bayes_panel_sens.bayes.shift._TYPICAL", 0.1)
+    monkeypatch.setattr("bayes_panel_sens.bayes.shift._SIZES", 9)
+    assert bps.effect_posterior(analysis.fit).interval != analysis.effect_posterior.interval
+    assert numbers(bps.load(saved).effect_posterior) == before
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

@@ -103,10 +103,11 @@ class Told(Telling):
         if (post := self.post) is None:
             return answer.ruled_out()
         caution = ", which may be too narrow" if may_be_narrow(post.notes) else ""
+        over = f" over {answer.averaged_cells}" if answer.is_average else ""
         side = f"{answer.direction} {null_text(self.rv)}"
         text = (
             f"If {assumption(post)}, and no other shock starts with the treatment, the "
-            f"{answer.posterior_noun} has a posterior median of "
+            f"{answer.posterior_noun}{over} has a posterior median of "
             f"{answer.text(post.median)} ({level_text(post.level)} interval "
             f"{answer.span(post.interval)}{caution}) and is {side} with probability "
             f"{answer.probability}."
