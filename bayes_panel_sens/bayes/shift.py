@@ -20,6 +20,7 @@ from .distributions import Prior
 _TYPICAL = 0.6
 #: The grid's cells, and the logarithm of the density that is nothing beside the largest.
 _SIZES, _PERSISTENCES, _NOTHING = 48, 20, -13.0
+_MANY_COHORTS = 20
 _PIECE = 2_000_000  # values computed at a time
 
 
@@ -112,9 +113,10 @@ class Shift:
             over_time = np.zeros((len(at), np.ptp(times[at]) + 1))
             over_time[:, times[at] - times[at[0]]] = vectors / sd[at]
             self.spectrum[at] = _by_lag(over_time, len(self.lags))
-        # A contrast belongs to one cohort, so these are mostly zero.
-        self._seen_last = sparse.csc_array(self.observed[:, None] * self.last)
-        self._last_squared = sparse.csc_array(self.last**2)
+        # A contrast belongs to one cohort, so with many of those these are mostly zero.
+        stored = sparse.csc_array if cohorts > _MANY_COHORTS else np.asarray
+        self._seen_last = stored(self.observed[:, None] * self.last)
+        self._last_squared = stored(self.last**2)
 
     @property
     def normal_count(self) -> int:

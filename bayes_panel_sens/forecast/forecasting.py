@@ -15,7 +15,7 @@ from ..numerics.path_covariance import MOST_STEPS
 from .declining import varying_controls
 from .pool import Pool
 from .residuals import Residuals, Specification
-from .scales import scales_of
+from .scales import scales_of, with_noisier_treated
 from .surprises import Surprises
 from .targets import DUST, Targets
 
@@ -56,6 +56,7 @@ class Forecast:
             sizes = levels if self.has_proportional_shocks else None
             self.residuals = Residuals(held, weights / scales.by_level, sizes)
             scales = scales_of(targets, self.residuals, levels)
+        scales = with_noisier_treated(scales, targets, self.residuals)
         self.model = Surprises(targets, self.residuals, scales)
         #: The degrees of freedom behind the noise.
         self.steps = min(self.model.steps, MOST_STEPS * varying)
@@ -112,7 +113,7 @@ class Forecast:
         weights = pool.weights[:, later] * (pool.design @ pool.solved(self._on_pool[0])[:, later])
         squares = self._about_pool**2
         # A unit helped to fit its period's mean and the covariance, and so hides some noise.
-        earlier = (np.cumsum(squares, axis=1) - squares)[:, later] / variances
+        earlier = squares @ (np.arange(squares.shape[1])[:, None] < later) / variances
         in_covariance = earlier / model.freedom[later] / np.bincount(model.parts)[model.parts, None]
         shown = (1 - pool.leverage(later)) * np.maximum(1 - in_covariance, _LEAST_SHOWN)
         expected = adding_by(model.parts) @ (weights**2 * shown * variances)
@@ -141,6 +142,8 @@ class Forecast:
         return _gram(np.linalg.qr(means.T, mode="r") @ totals)
 
     def from_levels(self) -> LevelMatch:
+        if self.has_proportional_shocks:  # the pool is matched on them already
+            return LevelMatch(0.0, 0.0, 0.0)
         targets, pool = self.targets, self.pool
         start = self.starts[self.starts > 1][0]
         early = targets.past[:, :start]

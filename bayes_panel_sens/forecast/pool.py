@@ -8,7 +8,9 @@ from ..numerics.fixed_effects import FixedEffects
 
 _MOST_ROUNDS = 200
 #: A fit is done when a further step would explain less than this share of the squares.
-_CONVERGED = 1e-20
+_CONVERGED = 1e-17
+#: A direction of the design with less than this share of the largest variance is redundant.
+_REDUNDANT = 1e-10
 
 
 class Pool:
@@ -26,12 +28,17 @@ class Pool:
         # Scaled first, so that a stratum of little weight is not taken for a redundant one.
         norms = np.sqrt(np.where(self.empty, np.inf, diagonal))
         norms = norms[:, None] * norms[..., None]
-        self._inverse = np.linalg.pinv(gram / norms, rcond=1e-10, hermitian=True) / norms
+        values, vectors = np.linalg.eigh(gram / norms)
+        scaled = vectors / np.where(values > _REDUNDANT * values[:, -1:], values, np.inf)[:, None]
+        self._inverse = scaled @ vectors.mT / norms
 
     def products(self, weights: np.ndarray) -> np.ndarray:
         """Periods x columns x columns: the design's cross-products under these cell weights."""
-        design = self.design
-        return np.stack([weights.T @ (design * each[:, None]) for each in design.T], axis=1)
+        design, products = self.design, []
+        for column in design.T:
+            rows = slice(None) if column.all() else np.flatnonzero(column)  # a stratum has few
+            products.append(weights[rows].T @ (design[rows] * column[rows, None]))
+        return np.stack(products, axis=1)
 
     def solved(self, totals: np.ndarray) -> np.ndarray:
         """Totals, shaped (..., columns, periods), over each period's cross-products."""
@@ -81,16 +88,19 @@ class WithPeriodSlopes:
         left = self.fixed.deviations(values)
         if self._pool is None:
             return left
-        squares, direction, last_gain = np.vdot(self.weights * left, left), 0.0, np.inf
+        squares, direction, last_gain = self._squares(left), np.zeros(left.shape), np.inf
         for _ in range(_MOST_ROUNDS):
             step = self._pool.fitted(left)
-            gain = np.vdot(self.weights * step, step)
-            if gain <= _CONVERGED * squares:
+            if (gain := self._squares(step)) <= _CONVERGED * squares:
                 break
-            direction = self.fixed.deviations(step) + gain / last_gain * direction
-            left -= gain / np.vdot(self.weights * direction, direction) * direction
+            direction *= gain / last_gain
+            direction += self.fixed.deviations(step)
+            left -= gain / self._squares(direction) * direction
             last_gain = gain
         return left
+
+    def _squares(self, values: np.ndarray) -> float:
+        return float(np.einsum("it,it,it->", self.weights, values, values))
 
     def residual(self, values: np.ndarray) -> np.ndarray:
         return self.deviations(values) * self.mask

@@ -85,6 +85,17 @@ class Residuals:
             panel = panel.with_outcome(self._projection(1 / variances).deviations(self.values))
         return Paths.untreated(panel, self._held.sloped, variances)
 
+    @property
+    def path_worth(self) -> float:
+        """The share of the paths' degrees of freedom that absorbed effects leave. Two units with
+        effects of their own have residuals that mirror each other, and are worth one path.
+        """
+        if not self._panel.absorbed:
+            return 1.0
+        cells = self._panel.untreated
+        two_way = cells.sum() - FixedEffects(cells).rank
+        return float(max(cells.sum() - self._effects.fixed.rank, 1) / max(two_way, 1))
+
     def kept_by_means(self, parts: np.ndarray, variances: np.ndarray) -> np.ndarray | float:
         """Parts x periods: the share of the variance of their mean ``paths`` that strata leave.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,20 +36,25 @@ class Scales:
 
 def scales_of(targets: Targets, residuals: Residuals, levels: np.ndarray | None) -> Scales:
     panel, shapes = targets.panel, residuals.shapes(targets.past)
-    by_weight = spread_by_weight(panel, slice(None), residuals.shapes(panel.untreated)) ** 2
+    by_weight = spread_by_weight(panel, slice(None), shapes) ** 2
     start, later = by_weight.mean(axis=1), np.ones(panel.shape[0])
     if by_weight.shape[1] > 1:
         rows, parts = targets.rows, targets.weights[targets.rows] ** 2
         later[rows] = np.sqrt(np.average(by_weight[rows], axis=1, weights=parts) / start[rows])
-    outcome = np.where(targets.past, panel.outcome, np.nan)
-    moves = np.fmax.reduce(outcome, axis=1) > np.fmin.reduce(outcome, axis=1)
+    firsts = np.take_along_axis(panel.outcome, targets.past.argmax(axis=1)[:, None], axis=1)
+    moves = (targets.past & (panel.outcome != firsts)).any(axis=1)
     changes = Changes(shapes, first_adoption(panel))
     variance, by_level = changes.variances(start, residuals.design, levels, moves)
-    # Shrinking hides a few noisy units among many like ones, and a short past hides any. That
-    # matters most if they are the treated, so those are also tested together.
-    excess = treated_excess(panel, shapes / np.sqrt(variance)[:, None])
-    variance = variance * np.where(panel.ever_treated, excess, 1.0)
     return Scales(variance, by_level, later)
+
+
+def with_noisier_treated(scales: Scales, targets: Targets, residuals: Residuals) -> Scales:
+    """Shrinking hides a few noisy units among many like ones, and a short past hides any. That
+    matters most if they are the treated, so those are also tested together.
+    """
+    panel, paths = targets.panel, residuals.shapes(targets.past)
+    excess = treated_excess(panel, paths / np.sqrt(scales.variance)[:, None])
+    return replace(scales, variance=scales.variance * np.where(panel.ever_treated, excess, 1.0))
 
 
 class Changes:
@@ -63,20 +68,22 @@ class Changes:
         early = np.count_nonzero(~np.isnan(paths[:, :first]), axis=1)
         is_short = early <= LEAST_CHANGES
         steps = known_steps(paths if is_short.any() else paths[:, :first])
+        # The first period has no change. It takes every unit, and so gives their leverages.
+        steps = np.column_stack([np.zeros(len(steps)), steps])
         self._known = ~np.isnan(steps)
         self._steps = np.where(self._known, steps, 0.0)
-        is_early = np.arange(1, steps.shape[1] + 1) < first
-        self._counted = (self._known & (is_early | is_short[:, None])).astype(float)
+        periods = np.arange(steps.shape[1])
+        self._counted = 1.0 * (
+            self._known & (periods > 0) & ((periods < first) | is_short[:, None])
+        )
         self._count = self._counted.sum(axis=1)
 
     def _mean_squares(self, variance: np.ndarray, design: np.ndarray) -> np.ndarray:
         """Of each unit's changes about each period's regression, allowing for its pull on that."""
-        left = self._steps - Pool(self._known, 1 / variance, design).fitted(self._steps)
+        pool = Pool(self._known, 1 / variance, design)
+        left = self._steps - pool.fitted(self._steps)
         squares = np.einsum("it,it,it->i", left, left, self._counted) / np.maximum(self._count, 1)
-        weighted = design / np.sqrt(variance)[:, None]
-        inverse = np.linalg.pinv(weighted.T @ weighted, hermitian=True)
-        leverage = np.einsum("iq,iq->i", weighted @ inverse, weighted)
-        return squares / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        return squares / (1 - np.minimum(pool.leverage(slice(1))[:, 0], _MOST_LEVERAGE))
 
     def variances(
         self,
@@ -102,4 +109,6 @@ class Changes:
             apart = own - line
             log_variance = line + shrunk(apart - apart[measured].mean(), self._count)
             variance = start * np.exp(log_variance - log_variance.mean())
+            if not np.ptp(log_variance):  # all alike, so further rounds would add nothing
+                break
         return variance, np.exp(line)

@@ -40,13 +40,15 @@ class Surprises:
         adoption, paths = panel.adoption, residuals.paths(scales.variance)
         self.parts = pd.factorize(self._clusters * (panel.shape[1] + 1) + adoption)[0]
         self._has_parts = self.parts.max() + 1 < panel.shape[0]
+        worth = residuals.path_worth
         if self._has_parts:
             groups = rows_by_group(self.parts)
             adoption = adoption[[rows[0] for rows in groups]]
             means = paths.means(groups, panel.weight_by_unit)
             kept = residuals.kept_by_means(self.parts, scales.variance)
             paths = self._with_own_noise(replace(means, shapes=means.shapes / kept**0.5), adoption)
-        covariance = paths.covariance(adoption, free_levels=True)
+            worth *= float(np.nanmean(np.minimum(np.append(kept, 1.0), 1.0)))
+        covariance = paths.covariance(adoption, free_levels=True, worth=worth)
         self.root, self.freedom, self.steps = covariance.root, covariance.freedom, covariance.steps
         self._covariance = self.root @ self.root.T
 

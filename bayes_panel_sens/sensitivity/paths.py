@@ -92,10 +92,12 @@ class Paths:
         rows = known.any(axis=1)
         if not rows.any():
             return np.empty((0, known.shape[1])), np.empty(0)
-        if (known == known[0]).all() and np.ptp(self.spreads) == 0:  # a plain mean will do
-            share, paths = 1 - 1 / len(known), self.shapes - self.shapes.mean(axis=0)
-            paths += (self.levels - self.levels.mean())[:, None]
-            return paths / (self.spreads.flat[0] * np.sqrt(share)), np.full(len(known), share)
+        if (known == known[0]).all() and (self.spreads == self.spreads[:, :1]).all():
+            spreads = self.spreads[:, :1]  # each row has one, so a weighted mean will do
+            shares = spreads[:, 0] ** -2 / np.sum(spreads**-2)
+            paths, kept = self.shapes - shares @ self.shapes, np.maximum(1 - shares, 1e-12)
+            paths += (self.levels - shares @ self.levels)[:, None]
+            return paths / (spreads * np.sqrt(kept)[:, None]), kept
         known, spreads = known[rows], self.spreads[rows]
         effects = FixedEffects(known, spreads**-2)
         values = np.where(known, self.shapes[rows], 0.0)
@@ -112,9 +114,14 @@ class Paths:
         """``centred`` for each group of two or more."""
         return [self.take(rows).centred() for rows in rows_by_group(groups) if len(rows) > 1]
 
-    def covariance(self, adoption: np.ndarray, free_levels: bool = False) -> PathCovariance:
-        """How paths vary about their cohort's, so that cohorts' differences are not noise."""
-        parts = self.within(adoption)
+    def covariance(
+        self, adoption: np.ndarray, free_levels: bool = False, worth: float = 1.0
+    ) -> PathCovariance:
+        """How paths vary about their cohort's, so that cohorts' differences are not noise.
+
+        Each path is ``worth`` so many independent ones.
+        """
+        parts = [(paths, worth * counts) for paths, counts in self.within(adoption)]
         if is_few := freedom_of(parts) < _LEAST_FREEDOM:
             for start in np.unique(adoption)[:-1]:
                 sides = np.flatnonzero(adoption == start), np.flatnonzero(adoption > start)
