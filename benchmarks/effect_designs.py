@@ -206,6 +206,12 @@ def holiday_in_clusters(rng):
     return imputed(rng, treatment, errors, {"cluster": cluster[:, None]}, cluster="cluster")
 
 
+def growth_and_late_entry(rng):
+    errors = sales(rng)[1] * np.exp(0.03 * np.arange(24))
+    errors[5:10, :10] = np.nan
+    return imputed(rng, adopting(40, 24, [6] * 5 + [18] * 5), errors)
+
+
 def holiday_with_doses(rng):
     return bps.twfe(panel(rng, HALF * rng.uniform(0.5, 2, (40, 1)), sales(rng)[1]), se="none")
 
@@ -306,6 +312,9 @@ UNEQUAL = {
     "A holiday, staggered": holiday(adopting(40, 24, [12, 15, 18] * 7)),
     "A holiday, with gaps, weights, a covariate and regions": holiday_with_everything,
     "A holiday, with clusters": holiday_in_clusters,
+    "A holiday, with four controls": holiday(adopting(10, 24, [18] * 6)),
+    "A holiday, in a rollout to nearly all": holiday(adopting(40, 24, [*range(5, 24)] * 2)),
+    "A holiday, with growth and late entry": growth_and_late_entry,
     "A holiday, with doses": holiday_with_doses,
     "Unequal noise": unequal_noise(adopting(80, 24, [16] * 40)),
     "Unequal noise, staggered from early on": unequal_noise(adopting(80, 24, [5, 10, 16] * 13)),
@@ -318,7 +327,7 @@ UNEQUAL = {
 }
 WEAK_UNEQUAL = {
     "A holiday that doubles sales": holiday(lift=1.0),
-    "A holiday, with four controls": holiday(adopting(10, 24, [18] * 6)),
+    "A holiday, with two controls": holiday(adopting(10, 24, [18] * 8)),
 }
 EVERY = DESIGNS | WEAK | UNEQUAL | WEAK_UNEQUAL
 

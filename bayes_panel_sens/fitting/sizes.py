@@ -15,11 +15,11 @@ from .inference import Inference
 from .own_noise import residuals_before, step_noise
 from .solution import clustered
 
-#: A slope in the level for each period needs so many controls.
-LEAST_CONTROLS = 6
+#: Measuring shocks in proportion to size takes so many controls, and this share of positive levels.
+_LEAST_CONTROLS, _MOSTLY = 6, 0.7
 #: So large a share of units may have a level of zero, as a market does that has not yet opened.
 _MOST_DORMANT = 0.05
-_ROUNDS = 8
+_ROUNDS = 12
 #: Shocks in proportion to size get a warning if they move an estimate by so many of its standard
 #: errors, and by the second number of their own.
 _MOVES_TOO_FAR, _CLEAR = 1.5, 3.0
@@ -39,27 +39,35 @@ def first_adoption(panel: Panel) -> int:
 
 
 def levels_of(panel: Panel) -> np.ndarray | None:
-    """Each unit's mean outcome before the first adoption; None unless those can be sizes.
+    """Each unit's mean outcome before the first adoption; None unless most of those are positive.
 
-    A unit that is not seen then gives its own pre-treatment periods, or failing those all of its
-    periods. Gaps are filled in proportion to the other units.
+    Gaps are filled in proportion to the other units. A unit that is not seen then gives its own
+    pre-treatment periods, or failing those all of its periods.
     """
     first = first_adoption(panel)
-    cells = panel.observed[:, :first] & (np.arange(first) < panel.adoption[:, None])
+    cells = past = panel.observed[:, :first] & (np.arange(first) < panel.adoption[:, None])
     if not cells.any(axis=1).all():
-        cells = np.pad(cells, ((0, 0), (0, panel.shape[1] - first)))
-        for later in (panel.observed & ~panel.since_adoption, panel.observed):
+        past = panel.observed & ~panel.since_adoption
+        cells = past & (np.arange(panel.shape[1]) < first)
+        for later in (past, panel.observed & past.any(axis=0)):
             unseen = ~cells.any(axis=1)
             cells[unseen] = later[unseen]
-    values = np.where(cells, panel.outcome[:, : cells.shape[1]], 0.0)
-    totals = values @ np.ones(cells.shape[1])
-    if totals.min() < 0 or np.sum(totals == 0) > np.ceil(_MOST_DORMANT * len(totals)):
+    outcome = panel.filled_outcome[:, : cells.shape[1]]
+    totals = np.einsum("it,it->i", outcome, cells)
+    if np.mean(totals > 0) < _MOSTLY:
         return None
-    profile, by_period, cells = np.ones(cells.shape[1]), values.sum(axis=0), cells.astype(float)
-    for _ in range(1 if cells.all() else _ROUNDS):  # a level times a profile over periods
-        levels = _ratio(totals, cells @ profile)
-        profile = _ratio(by_period, levels @ cells)
-    return levels
+    if cells.all():
+        return totals / first
+    # Outcomes are taken as a level times a profile over periods, which every unit's past shows.
+    values, past, profile = outcome * past, past.astype(float), np.ones(cells.shape[1])
+    for _ in range(_ROUNDS):
+        profile = _ratio(values.sum(axis=0), _ratio(values.sum(axis=1), past @ profile) @ past)
+    return _ratio(totals, cells @ profile) * profile[:first].mean()
+
+
+def are_sizes(levels: np.ndarray) -> bool:
+    """Whether all are positive, but for a few that are zero."""
+    return bool(levels.min() >= 0 and np.sum(levels == 0) <= np.ceil(_MOST_DORMANT * len(levels)))
 
 
 def _ratio(totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -87,7 +95,7 @@ def unit_noise(panel: Panel, adjusted: Sequence[str]) -> np.ndarray:
     return np.exp(shrunk(logs - logs[freedom > 0].mean(), freedom))
 
 
-def _moved_by_size(panel: Panel, levels: np.ndarray, weights: np.ndarray, least: float) -> float:
+def moved_by_size(panel: Panel, levels: np.ndarray, weights: np.ndarray, least: float) -> float:
     """What shocks in proportion to size add to an estimate with these cell weights; zero unless
     that is over ``least``, and clear.
 
@@ -97,7 +105,7 @@ def _moved_by_size(panel: Panel, levels: np.ndarray, weights: np.ndarray, least:
     cells, sizes = panel.untreated.astype(float), levels / np.median(levels)
     precision = 1 / (sizes**2 + 0.1)
     total, first, second = np.array([precision * sizes**power for power in range(3)]) @ cells
-    is_known = (cells.sum(axis=0) >= LEAST_CONTROLS) & (total * second > (1 + 1e-9) * first**2)
+    is_known = (cells.sum(axis=0) >= _LEAST_CONTROLS) & (total * second > (1 + 1e-9) * first**2)
     if not is_known.any():
         return 0.0
     total = np.where(is_known, total, np.inf)
@@ -121,10 +129,10 @@ def size_caution(
     """A warning if noise grows with the level, and the treated units' size then misleads a standard
     error. Event studies and backtests share those faults. ``weights`` gives the cell weights.
     """
-    if inference.se is None or (levels := levels_of(panel)) is None or not np.median(levels) > 0:
+    if inference.se is None or (levels := levels_of(panel)) is None:
         return ""
     treated = panel.ever_treated
-    if moved := _moved_by_size(panel, levels, weights(), _MOVES_TOO_FAR * inference.se):
+    if moved := moved_by_size(panel, levels, weights(), _MOVES_TOO_FAR * inference.se):
         text = (
             "The treated units differ in size from their comparisons, and untreated outcomes moved "
             f"in proportion to size. That alone moves the estimate by about {number(moved, 2)}, so "
@@ -140,9 +148,13 @@ def size_caution(
         )
     else:
         return ""
+    return f"{text} {log_advice(panel)}".strip() if noise_grows(panel, adjusted, levels) else ""
+
+
+def noise_grows(panel: Panel, adjusted: Sequence[str], levels: np.ndarray) -> bool:
+    """Whether it clearly does so with the level, among the units whose level is positive."""
     logs, freedom = _log_noise(panel, adjusted, FLOOR)
-    grows = level_line(logs, levels, freedom > 0).any()
-    return f"{text} {log_advice(panel)}".strip() if grows else ""
+    return bool(level_line(logs, levels, freedom > 0).any())
 
 
 def _size(levels: np.ndarray) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..display import label_text, number
-from ..errors import PanelError
+from ..errors import PanelError, counted, listing
 from ..fitting.fit import Fit
-from ..fitting.sizes import log_advice
+from ..fitting.sizes import are_sizes, log_advice, moved_by_size, noise_grows
 from ..numerics.quantiles import critical
 from ..numerics.unequal_noise import LEAST_UNITS
 from .declining import NO_NOISE, NO_PAST, check_past
@@ -26,6 +26,8 @@ _LEAST_NOISE = 0.05
 _CLEAR, _UNUSUAL = 2.0, 2.3
 #: Too few units to fit a line count as unlike in size from this ratio of their levels on.
 _UNLIKE_SIZES = 1.5
+#: Shocks in proportion to size must be measurable for this share of the effect, or a note warns.
+_NEARLY_ALL = 0.9
 #: Event times differ in composition if one has under this share of another's units.
 _SAME_UNITS = 0.8
 #: A surprise of this many standard deviations says that the noise was rounding error.
@@ -128,8 +130,10 @@ def _note_on_composition(targets: Targets) -> list[str]:
     ]
 
 
-def _notes_on_size(targets: Targets, forecast: Forecast) -> list[str]:
-    levels = forecast.levels
+def _notes_on_size(fit: Fit, forecast: Forecast, noise: float) -> list[str]:
+    targets, levels = forecast.targets, forecast.levels
+    if levels is None:
+        return []
     unallowed = (
         "too few controls to tell a shock in proportion to size, such as a holiday, from an "
         "effect, so the posterior's interval may be too narrow."
@@ -139,16 +143,32 @@ def _notes_on_size(targets: Targets, forecast: Forecast) -> list[str]:
             "Noise grows with the outcome's level, so the posterior lets each period's shock be in "
             "proportion to a unit's level. Adding a constant to a unit would change it."
         )
+        if forecast.share_with_slope < _NEARLY_ALL:
+            text += f" In some periods there are {unallowed}"
     elif forecast.grows_with_level:
         text = (
             "Noise grows with the outcome's level, so adding a constant to a unit would change "
             f"the posterior. There are {unallowed}"
         )
-    elif levels is not None and len(levels) < LEAST_UNITS and _are_unlike(targets, levels):
+    elif len(levels) < LEAST_UNITS and _are_unlike(targets, levels):
         text = f"The treated and the untreated units differ in size. There are {unallowed}"
+    elif not are_sizes(levels) and _misses_proportional_shocks(fit, forecast, levels, noise):
+        return [
+            "Noise and shocks grow with the outcome's level. The posterior cannot allow for that, "
+            f"as the level is zero or less in {counted(int(np.sum(levels <= 0)), 'unit')} "
+            f"({listing(targets.panel.units[levels <= 0])}), so its interval may be too narrow. "
+            "Compare it with the posterior without those units."
+        ]
     else:
         return []
     return [f"{text} {log_advice(targets.panel)}".strip()]
+
+
+def _misses_proportional_shocks(
+    fit: Fit, forecast: Forecast, levels: np.ndarray, noise: float
+) -> bool:
+    moved = moved_by_size(fit.panel, levels, fit.cell_weights(), noise)
+    return bool(moved) and noise_grows(fit.panel, forecast.sloped, levels)
 
 
 def _are_unlike(targets: Targets, levels: np.ndarray) -> bool:
@@ -159,14 +179,14 @@ def _are_unlike(targets: Targets, levels: np.ndarray) -> bool:
     return bool(larger > _UNLIKE_SIZES * smaller)
 
 
-def _notes(targets: Targets, forecast: Forecast, past: pd.DataFrame, noise: float) -> list[str]:
-    notes, panel = [], targets.panel
+def _notes(fit: Fit, forecast: Forecast, past: pd.DataFrame, noise: float) -> list[str]:
+    notes, targets, panel = [], forecast.targets, forecast.panel
     if forecast.steps < _FEW_STEPS:
         notes.append(
             "The posterior measures the noise on very few untreated paths. If it is persistent, or "
             "the past is short, the interval may be too narrow."
         )
-    notes += _notes_on_size(targets, forecast)
+    notes += _notes_on_size(fit, forecast, noise)
     moved, error, by_chance = forecast.from_levels()
     if abs(moved) > max(_CLEAR * error, _UNUSUAL * by_chance, noise):
         notes.append(
@@ -246,6 +266,6 @@ def _evidence(fit: Fit) -> Evidence:
         times=targets.times,
         treated_mean=treated_mean,
         cells=cells,
-        notes=(*notes, *_notes(targets, forecast, past, noise)),
+        notes=(*notes, *_notes(fit, forecast, past, noise)),
         units=targets.composition[0],
     )

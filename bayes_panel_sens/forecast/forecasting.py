@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..fitting.fit import Fit
-from ..fitting.sizes import LEAST_CONTROLS, levels_of
+from ..fitting.sizes import are_sizes, levels_of
 from ..numerics.groups import adding_by
 from ..numerics.path_covariance import MOST_STEPS
 from .declining import varying_controls
@@ -19,6 +19,8 @@ from .scales import scales_of, with_noisier_treated
 from .surprises import Surprises
 from .targets import DUST, Targets
 
+#: A period's slope in the level needs so many controls, which leave it one degree of freedom.
+_LEAST_CONTROLS = 3
 #: The later periods count as noisier or calmer if chance would make them look so this seldom.
 #: Controls that stand still prove little, so the variance falls to the second number at most.
 _CHANCE, _CALMEST = 0.05, 0.25
@@ -43,15 +45,16 @@ class Forecast:
     def __init__(self, fit: Fit, targets: Targets) -> None:
         self.panel, self.targets = targets.panel, targets
         held, weights = Specification(fit, targets), self.panel.weight_by_unit
-        self.residuals = Residuals(held, weights)
+        self.residuals, self.sloped = Residuals(held, weights), held.sloped
         self.residuals.check_settled(targets.weights)
         varying = varying_controls(targets, self.residuals.values)
-        levels = self.levels = levels_of(self.panel)
+        self.levels = levels_of(self.panel)
+        levels = self.levels if self.levels is not None and are_sizes(self.levels) else None
         scales = scales_of(targets, self.residuals, levels)
         self.grows_with_level = scales.grow_with_level
-        self.has_proportional_shocks = (
-            self.grows_with_level and targets.controls - held.further_columns >= LEAST_CONTROLS
-        )
+        #: The share of the effect in periods whose controls can show a shock in proportion to size.
+        self.share_with_slope = targets.share_compared(_LEAST_CONTROLS + held.further_columns)
+        self.has_proportional_shocks = self.grows_with_level and self.share_with_slope >= 0.5
         if self.grows_with_level:
             sizes = levels if self.has_proportional_shocks else None
             self.residuals = Residuals(held, weights / scales.by_level, sizes)

@@ -77,10 +77,10 @@ class Targets:
                 "effect. Use a fit of the periods after adoption."
             )
         if panel.shape[1] > _MOST_PERIODS:
-            kept = _periods_to_keep(panel, weights)
+            kept = _periods_to_keep(weights, _ends(panel.observed & ~after))
             panel, weights, after = panel.take_periods(kept), weights[:, kept], after[:, kept]
         past = panel.observed & ~after
-        ends = (panel.shape[1] - past[:, ::-1].argmax(axis=1)) * past.any(axis=1)
+        ends = _ends(past)
         new = np.flatnonzero(ends == 0)
         if (adrift := np.abs(weights[new].sum(axis=1)) > DUST * np.abs(weights).sum()).any():
             raise PanelError(
@@ -97,10 +97,10 @@ class Targets:
     def count(self) -> int:
         return 1 + len(self.times)
 
-    @property
-    def controls(self) -> int:
-        """The number of units that are still to be treated in the target's last period."""
-        return int(np.sum(self.ends > np.flatnonzero(self.weights.any(axis=0))[-1]))
+    def share_compared(self, controls: int) -> float:
+        """The share of the effect that lies in periods with so many units not yet treated."""
+        sizes = np.abs(self.weights).sum(axis=0)
+        return float(sizes @ (self.past.sum(axis=0) >= controls) / sizes.sum())
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -178,8 +178,12 @@ class Targets:
         return result
 
 
-def _periods_to_keep(panel: Panel, weights: np.ndarray) -> np.ndarray:
-    first = max(panel.adoption[weights.any(axis=1)].min() - panel.anticipation, 0)
+def _ends(past: np.ndarray) -> np.ndarray:
+    return (past.shape[1] - past[:, ::-1].argmax(axis=1)) * past.any(axis=1)
+
+
+def _periods_to_keep(weights: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    first = ends[weights.any(axis=1)].min()
     later = np.flatnonzero(weights.any(axis=0))[-1] + 1 - first
     if later > _MOST_LATER_PERIODS:
         raise PanelError(
@@ -187,7 +191,7 @@ def _periods_to_keep(panel: Panel, weights: np.ndarray) -> np.ndarray:
             f"takes {_MOST_LATER_PERIODS:,} at most. Average the outcome over longer periods, such "
             "as weeks, or keep fewer treated ones with the panel's end=."
         )
-    since = np.arange(panel.shape[1]) - first
+    since = np.arange(weights.shape[1]) - first
     return (since >= -max(_MOST_PERIODS - later, _LEAST_LOOK_BACK)) & (since < later)
 
 

@@ -107,19 +107,32 @@ def test_only_a_rising_line_lets_constants_matter_and_a_note_says_so():
     assert posterior(1e6 * (outcome + 9 * HALF)).interval == pytest.approx(1e6 * np.add(numbers, 9))
 
 
-@pytest.mark.parametrize(("units", "treated"), [(12, 8), (3, 1)])
+@pytest.mark.parametrize(("units", "treated"), [(12, 10), (3, 1)])
 def test_too_few_controls_for_proportional_shocks_get_a_warning(units, treated):
     outcome = sales(np.random.default_rng(1), units) * np.geomspace(50, 1, units)[:, None]
     post = posterior(outcome, adopting(units, 24, [18] * treated))
     assert says("too few controls to tell a shock", post.notes)
 
 
+@pytest.mark.parametrize("starts", [[18] * 36, [*range(5, 24)] * 2])
+def test_few_controls_in_the_last_periods_still_show_a_holiday(starts):
+    assert rates(30, lambda rng: covers(posterior(sales(rng), adopting(40, 24, starts)))) >= 0.9
+
+
+@pytest.mark.parametrize(("count", "level"), [(4, 0.0), (1, -1.0)])
+def test_levels_that_cannot_be_sizes_get_a_warning_of_the_holiday(count, level):
+    outcome = sales(np.random.default_rng(0), ranked=1)
+    outcome[-count:] = level
+    assert says(f"zero or less in {count} unit", posterior(outcome).notes)
+
+
 def test_levels_fill_gaps_in_proportion():
     size, growth = np.arange(1.0, 41), np.geomspace(1, 5, 24)
     outcome = np.outer(size, growth)
     outcome[::3, :9] = np.nan
-    levels = levels_of(bps.Panel.from_arrays(outcome, HALF))
-    np.testing.assert_allclose(levels / size, levels[1] / 2, rtol=1e-4)
+    for first in (18, 6):  # at 6, some units are not seen before the first adoption
+        panel = bps.Panel.from_arrays(outcome, adopting(40, 24, [18, first] + [18] * 9))
+        np.testing.assert_allclose(levels_of(panel) / size, levels_of(panel)[1] / 2, rtol=1e-4)
 
 
 def test_period_slopes_are_those_of_least_squares():
