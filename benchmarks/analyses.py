@@ -35,6 +35,10 @@ def designs():
     yield "120 x 26, 7 cohorts", simulated(120, 26, dict.fromkeys(range(11, 25, 2), 1)), "sdid", {}
     roll_out = simulated(7800, 72, {13: 17, **dict.fromkeys(range(17, 63), 168), 72: 55})
     yield "7,800 x 72, 48 cohorts", roll_out, "group_time", {"control": "not_yet"}
+    daily = simulated(100, 730, dict.fromkeys(range(130, 730, 12), 1))
+    yield "100 x 730, 50 cohorts", daily, "group_time", {}
+    yield "50 x 3,000", simulated(50, 3000, {2501: 5}), "imputation", {}
+    yield "20 x 9,000", simulated(20, 9000, {8001: 3}), "imputation", {}
 
 
 def studies(folder):

@@ -28,10 +28,17 @@ def with_gaps(frame):
     return frame.sample(frac=0.9, random_state=0)
 
 
+def in_levels(frame):
+    """Units of unequal size, whose noise and shocks go with it."""
+    size = np.exp(np.random.default_rng(0).normal(size=frame.unit.max() + 1))
+    return frame.assign(y=size[frame.unit] * (40 + frame.y))
+
+
 CASES = {
     "50,000 x 20, 5 cohorts": lambda: five_cohorts(50_000),
     "500,000 x 20, 5 cohorts": lambda: five_cohorts(500_000),
     "50,000 x 20, a tenth missing": lambda: with_gaps(five_cohorts(50_000)),
+    "50,000 x 20, of unequal size": lambda: in_levels(five_cohorts(50_000)),
     "40 x 730, 3 treated for 90": lambda: long_frame(40, 730, {641: 3}),
     "40 x 730, 4 cohorts from 366": lambda: long_frame(40, 730, {366: 3, 450: 3, 550: 3, 650: 3}),
 }

@@ -83,8 +83,8 @@ def test_event_times_count_their_units_and_note_a_change():
     ):
         assert post.by_event_time["units"].tolist() == units
         assert f"change at event time {time}," in post.notes[0]
-        (counts,) = bps.plots.effect_by_time(post).child_axes
-        assert [each.get_text() for each in counts.get_xticklabels()] == [*map(str, units)]
+        labels = [each.get_text() for each in bps.plots.effect_by_time(post).get_xticklabels()]
+        assert labels == [f"{at} ({units[at]})" for at in (0, 2, 4, 6)]
     assert "event time" not in " ".join(posterior([4] * 60).notes)
 
 

@@ -17,8 +17,8 @@ from .style import BLUE, GREY, ORANGE, PALE, SKY, ink
 
 #: More cohorts or periods than this are drawn without telling them apart.
 _MOST_COHORTS, _MOST_MARKERS = 5, 40
-#: The number of treated units is written above so many event times at most.
-_MOST_COUNTS = 8
+#: The number of treated units is written at so many event times at most.
+_MOST_COUNTS = 6
 
 
 def _axis_label(result: EffectPosterior) -> str:
@@ -75,12 +75,12 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     ax.plot(time, table["median"], marker=marker, ms=4, color=BLUE, label="Posterior median")
     ax.axhline(0, color=ink(), lw=0.7)
     ax.set(xlabel="Periods since adoption", ylabel=_axis_label(result))
-    if "units" in table and table["units"].nunique() > 1:  # so that a change of units shows
-        counts = ax.secondary_xaxis("top")
-        shown = table.iloc[:: -(-len(table) // _MOST_COUNTS)]
-        counts.set_xticks(shown["event_time"], [f"{each:,}" for each in shown["units"]])
-        counts.set_xlabel("Treated units")
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    if "units" in table and table["units"].nunique() > 1:  # so that a change of units shows
+        shown = table.iloc[:: -(-len(table) // _MOST_COUNTS)]
+        labels = [f"{row.event_time} ({row.units:,})" for row in shown.itertuples()]
+        ax.set_xticks(shown["event_time"], labels)
+        ax.set_xlabel("Periods since adoption (treated units)")
     return style.with_legend(ax)
 
 
