@@ -56,13 +56,13 @@ def levels_of(panel: Panel) -> np.ndarray | None:
     totals = np.einsum("it,it->i", outcome, cells)
     if np.mean(totals > 0) < _MOSTLY:
         return None
-    if cells.all():
-        return totals / first
+    if cells.all() or np.any(outcome < 0, where=past):  # no gaps, or no proportions to fill them by
+        return _ratio(totals, cells.sum(axis=1))
     # Outcomes are taken as a level times a profile over periods, which every unit's past shows.
     values, past, profile = outcome * past, past.astype(float), np.ones(cells.shape[1])
     for _ in range(_ROUNDS):
         profile = _ratio(values.sum(axis=0), _ratio(values.sum(axis=1), past @ profile) @ past)
-    return _ratio(totals, cells @ profile) * profile[:first].mean()
+    return _ratio(totals, cells @ profile) * (profile[:first].mean() or 1.0)
 
 
 def are_sizes(levels: np.ndarray) -> bool:

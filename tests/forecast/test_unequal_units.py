@@ -201,3 +201,10 @@ def test_a_few_noisy_units_do_not_make_the_pretrend_test_reject():
         return bps.event_study(bps.imputation(panel, se="analytic")).pretrend_p < 0.05
 
     assert rates(150, rejects) <= 0.1
+
+
+def test_levels_of_an_outcome_with_both_signs_are_plain_means():
+    outcome = np.add.outer(np.arange(40.0), np.arange(24.0) - 12)
+    outcome[::3, :4] = np.nan
+    levels = levels_of(bps.Panel.from_arrays(outcome, HALF))
+    np.testing.assert_allclose(levels, np.nanmean(outcome[:, :18], axis=1))
