@@ -41,7 +41,7 @@ def test_california_opens_with_the_table(analysis):
         ["Synthetic difference-in-differences", "-15.6", "-34.2 to 3.0"],
         ["Allowing for selection", "-17.1", "-32.4 to -1.4", "98%"],
     ]
-    assert paragraphs[0].startswith("The effect is probably negative, but zero is not ruled out.")
+    assert paragraphs[0].startswith("The effect is probably negative. The posterior's interval")
     assert not re.search("Route|acktest", verdict(analysis) + analysis.paragraph())
     rows = analysis.to_frame().set_index("item").value
     assert rows["Route A"].startswith("illustrative only")
