@@ -51,7 +51,9 @@ def step_noise(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's variance of steps between its known values, and the degrees of freedom."""
     steps = known_steps(paths)
     if paths.shape[1] > 2 and not np.isnan(steps).any():
-        return steps.var(axis=1, ddof=1), np.full(len(paths), paths.shape[1] - 2)
+        steps -= (paths[:, -1:] - paths[:, :1]) / steps.shape[1]
+        freedom = np.full(len(paths), steps.shape[1] - 1)
+        return np.einsum("it,it->i", steps, steps) / freedom, freedom
     counts = np.count_nonzero(~np.isnan(steps), axis=1)
     steps -= (np.nansum(steps, axis=1) / np.maximum(counts, 1))[:, None]
     freedom = np.maximum(counts - 1, 0)
@@ -80,10 +82,11 @@ def excess_noise(panel: Panel, paths: np.ndarray, importance: np.ndarray) -> tup
     ``paths`` are residuals, and ``importance`` is each treated unit's part in a variance.
     """
     own, others, freedom, of_others = np.zeros((4, panel.shape[0]))
+    never = paths[~panel.ever_treated]
     for start in np.unique(panel.adoption[importance > 0]).tolist():
         if start < 3:
             continue
-        variances, donors = step_noise(paths[~panel.ever_treated, :start])
+        variances, donors = step_noise(never[:, :start])
         if donors.any():
             members = panel.adoption == start
             own[members], freedom[members] = step_noise(paths[members, :start])

@@ -112,17 +112,18 @@ class Forecast:
         units say little of a mean that large ones rule; nor if other fitted terms hide its noise.
         """
         model, pool, variances = self.model, self.pool, self.model.cell_variance[:, None]
-        later = np.flatnonzero(self._on_pool[0].any(axis=0))
+        later = slice(self._on_pool[0].any(axis=0).argmax(), None)
         weights = pool.weights[:, later] * (pool.design @ pool.solved(self._on_pool[0])[:, later])
-        squares = self._about_pool**2
+        importance, squares = weights**2, self._about_pool**2
+        periods = np.arange(squares.shape[1])
         # A unit helped to fit its period's mean and the covariance, and so hides some noise.
-        earlier = squares @ (np.arange(squares.shape[1])[:, None] < later) / variances
+        earlier = squares @ (periods[:, None] < periods[later]) / variances
         in_covariance = earlier / model.freedom[later] / np.bincount(model.parts)[model.parts, None]
         shown = (1 - pool.leverage(later)) * np.maximum(1 - in_covariance, _LEAST_SHOWN)
-        expected = adding_by(model.parts) @ (weights**2 * shown * variances)
-        if not expected.sum() > DUST * np.sum(weights**2 * variances):
+        expected = adding_by(model.parts) @ (importance * shown * variances)
+        if not expected.sum() > DUST * np.sum(variances.T @ importance):
             return 1.0
-        ratio = float(np.vdot(weights**2, squares[:, later]) / expected.sum())
+        ratio = float(np.vdot(importance, squares[:, later]) / expected.sum())
         freedom = expected.sum() ** 2 / np.sum(expected**2)  # Satterthwaite's count
         chance = special.chdtrc(freedom, freedom * ratio)
         may_fall = not (self.grows_with_level or self.residuals.has_further_terms)

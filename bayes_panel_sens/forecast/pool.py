@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..numerics.fixed_effects import FixedEffects
@@ -32,13 +34,15 @@ class Pool:
         scaled = vectors / np.where(values > _REDUNDANT * values[:, -1:], values, np.inf)[:, None]
         self._inverse = scaled @ vectors.mT / norms
 
+    def _crossed(self) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+        """For each column, the rows where it is not zero, and the design times it there."""
+        for column in self.design.T:
+            rows = slice(None) if column.all() else np.flatnonzero(column)  # a stratum has few
+            yield rows, self.design[rows] * column[rows, None]
+
     def products(self, weights: np.ndarray) -> np.ndarray:
         """Periods x columns x columns: the design's cross-products under these cell weights."""
-        design, products = self.design, []
-        for column in design.T:
-            rows = slice(None) if column.all() else np.flatnonzero(column)  # a stratum has few
-            products.append(weights[rows].T @ (design[rows] * column[rows, None]))
-        return np.stack(products, axis=1)
+        return np.stack([(each.T @ weights[rows]).T for rows, each in self._crossed()], axis=1)
 
     def solved(self, totals: np.ndarray) -> np.ndarray:
         """Totals, shaped (..., columns, periods), over each period's cross-products."""
@@ -51,8 +55,10 @@ class Pool:
     def leverage(self, periods: np.ndarray | slice = slice(None)) -> np.ndarray:
         """In these periods, the share of each cell's own value in its fitted one."""
         design, inverses = self.design, self._inverse[periods]
-        forms = [np.einsum("iq,iq->i", design @ each, design) for each in inverses]
-        return self.weights[:, periods] * np.transpose(forms)
+        forms = np.zeros((len(design), len(inverses)))
+        for at, (rows, crossed) in enumerate(self._crossed()):
+            forms[rows] += crossed @ inverses[:, at].T
+        return self.weights[:, periods] * forms
 
     def contrast(self, weights: np.ndarray) -> np.ndarray:
         """The cell weights on any values that equal these on the values less their fit.
@@ -60,7 +66,8 @@ class Pool:
         They may stop before the last period.
         """
         fitted = self.design @ self.solved(self.design.T @ weights)
-        return weights - self.weights[:, : weights.shape[1]] * fitted
+        fitted *= self.weights[:, : weights.shape[1]]
+        return weights - fitted
 
 
 class WithPeriodSlopes:
@@ -88,19 +95,22 @@ class WithPeriodSlopes:
         left = self.fixed.deviations(values)
         if self._pool is None:
             return left
-        squares, direction, last_gain = self._squares(left), np.zeros(left.shape), np.inf
+        pool, design = self._pool, self._pool.design
+        weighted = self.weights * left
+        squares, totals = np.vdot(weighted, left), design.T @ weighted
+        direction, last_gain = np.zeros(totals.shape), np.inf
         for _ in range(_MOST_ROUNDS):
-            step = self._pool.fitted(left)
-            if (gain := self._squares(step)) <= _CONVERGED * squares:
+            step = pool.solved(totals)
+            if (gain := np.vdot(step, totals)) <= _CONVERGED * squares:
                 break
-            direction *= gain / last_gain
-            direction += self.fixed.deviations(step)
-            left -= gain / self._squares(direction) * direction
+            direction = step + gain / last_gain * direction
+            change = self.fixed.deviations(design @ direction)
+            weighted = self.weights * change
+            length = gain / np.vdot(weighted, change)
+            totals -= length * (design.T @ weighted)
+            left -= length * change
             last_gain = gain
         return left
-
-    def _squares(self, values: np.ndarray) -> float:
-        return float(np.einsum("it,it,it->", self.weights, values, values))
 
     def residual(self, values: np.ndarray) -> np.ndarray:
         return self.deviations(values) * self.mask

@@ -73,10 +73,13 @@ class Grid:
         """The outcome with zeros in missing cells."""
         return self.outcome if self.is_balanced else np.where(self.observed, self.outcome, 0.0)
 
+    @cached_property
+    def _outcome_range(self) -> float:
+        return np.fmax.reduce(self.outcome, axis=None) - np.fmin.reduce(self.outcome, axis=None)
+
     def without_dust(self, values: Any) -> Any:
         """Numbers in the outcome's units, with zero for what is only its rounding error."""
-        spread = np.fmax.reduce(self.outcome, axis=None) - np.fmin.reduce(self.outcome, axis=None)
-        return np.where(np.abs(values) < 1e-11 * spread, 0.0, values)[()]
+        return np.where(np.abs(values) < 1e-11 * self._outcome_range, 0.0, values)[()]
 
     # Treatment
 

@@ -133,10 +133,12 @@ def treated_excess(panel: Panel, paths: np.ndarray) -> float:
         return 1.0
     codes = panel.cluster_codes
     for rows in rows_by_group(panel.adoption)[:-1]:
-        if (count := len(np.unique(codes[rows]))) > 1:
-            known = np.count_nonzero(~np.isnan(paths[rows]), axis=0)
-            means = np.nansum(paths[rows], axis=0) / np.where(known > 1, known, np.nan)
-            paths[rows] = (paths[rows] - means) * np.sqrt(count / (count - 1))
+        if (count := np.count_nonzero(np.bincount(codes[rows]))) > 1:
+            members = paths[rows]
+            seen = ~np.isnan(members)
+            known = seen.sum(axis=0)
+            members -= members.sum(axis=0, where=seen) / np.where(known > 1, known, np.nan)
+            paths[rows] = members * np.sqrt(count / (count - 1))
     ratio, is_clear = excess_noise(panel, paths, (panel.weight_by_unit * panel.adopters) ** 2)
     return ratio if is_clear and ratio > _NOISIER else 1.0
 

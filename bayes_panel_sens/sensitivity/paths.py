@@ -65,9 +65,12 @@ class Paths:
         freedom = cells.sum() - effects.rank - slopes
         if freedom < 1:
             raise PanelError(_TOO_FEW)
-        kept *= freedom / (cells.sum() - two_way.rank) / kept[cells].mean()
-        shapes = effects.residual(outcome) / np.sqrt(np.where(cells, kept, 1.0))
-        levels = (outcome - two_way.deviations(outcome)).mean(axis=1)
+        shapes = two_way.deviations(outcome)
+        levels = outcome.mean(axis=1) - shapes.mean(axis=1)
+        if panel.absorbed:
+            relative = np.where(cells, kept / kept[cells].mean(), 1.0)
+            shapes = effects.deviations(outcome) / np.sqrt(relative)
+        shapes *= np.sqrt((cells.sum() - two_way.rank) / freedom)
         shapes = np.where(cells, panel.without_dust(shapes), np.nan)
         return cls(shapes, levels, spreads)
 
