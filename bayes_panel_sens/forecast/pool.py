@@ -23,7 +23,7 @@ class Pool:
 
     def __init__(self, mask: np.ndarray, weights: np.ndarray, design: np.ndarray) -> None:
         self.design, self.weights = design, mask * (weights / weights.mean())[:, None]
-        gram = self.products(self.weights)
+        gram = self.gram = self.products(self.weights)
         diagonal = np.einsum("tqq->tq", gram)
         #: Periods x columns, true where the pool has nobody to tell a column's coefficient.
         self.empty = diagonal == 0
@@ -95,22 +95,34 @@ class WithPeriodSlopes:
         left = self.fixed.deviations(values)
         if self._pool is None:
             return left
-        pool, design = self._pool, self._pool.design
-        weighted = self.weights * left
-        squares, totals = np.vdot(weighted, left), design.T @ weighted
-        direction, last_gain = np.zeros(totals.shape), np.inf
+        pool, weighted = self._pool, self.weights * left
+        squares, totals = np.vdot(weighted, left), pool.design.T @ weighted
+        (slopes, direction), last_gain = np.zeros((2, *totals.shape)), np.inf
         for _ in range(_MOST_ROUNDS):
             step = pool.solved(totals)
             if (gain := np.vdot(step, totals)) <= _CONVERGED * squares:
                 break
             direction = step + gain / last_gain * direction
-            change = self.fixed.deviations(design @ direction)
-            weighted = self.weights * change
-            length = gain / np.vdot(weighted, change)
-            totals -= length * (design.T @ weighted)
-            left -= length * change
+            explained = self._totals_of(direction, pool)
+            # If the fixed effects explain a direction, it came from rounding error.
+            if (curvature := np.vdot(direction, explained)) <= _REDUNDANT * gain:
+                break
+            length = gain / curvature
+            slopes += length * direction
+            totals -= length * explained
             last_gain = gain
-        return left
+        left -= pool.design @ slopes
+        return self.fixed.deviations(left)
+
+    def _totals_of(self, slopes: np.ndarray, pool: Pool) -> np.ndarray:
+        """The design's weighted totals of the surface of these slopes, net of fixed effects."""
+        design = pool.design
+        if not self.fixed.is_two_way:
+            return design.T @ (self.weights * self.fixed.deviations(design @ slopes))
+        # The design holds the period effects, and the units' means need no grid.
+        sizes = self.weights @ np.ones(slopes.shape[1])
+        means = np.einsum("iq,iq->i", design, self.weights @ slopes.T) / np.where(sizes, sizes, 1)
+        return np.einsum("tqr,rt->qt", pool.gram, slopes) - (design.T * means) @ self.weights
 
     def residual(self, values: np.ndarray) -> np.ndarray:
         return self.deviations(values) * self.mask

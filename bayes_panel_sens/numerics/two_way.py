@@ -24,7 +24,10 @@ class TwoWay:
             piece = tall[at : at + step]
             links += piece.T @ (piece * self._inverse[at : at + step, None])
         self._part = _components(links)
-        self._free = self._part != np.arange(len(links))
+        # Fixing the effect of a node of little weight would leave the rest ill-determined.
+        order = np.argsort(-links.diagonal(), kind="stable")
+        self._free = np.ones(len(links), dtype=bool)
+        self._free[order[np.unique(self._part[order], return_index=True)[1]]] = False
         laplacian = np.diag(links.sum(axis=1)) - links
         reduced = laplacian[np.ix_(self._free, self._free)]
         self._factor = linalg.cho_factor(reduced, check_finite=False) if reduced.size else None
@@ -80,10 +83,9 @@ class TwoWay:
 
 
 def _components(links: np.ndarray) -> np.ndarray:
-    """For each node, the first node of its connected part."""
+    """For each node, the number of its connected part."""
     if links[0].all():
         return np.zeros(len(links), dtype=int)
     from scipy.sparse.csgraph import connected_components
 
-    labels = connected_components(links > 0, directed=False)[1]
-    return np.unique(labels, return_index=True)[1][labels]
+    return connected_components(links > 0, directed=False)[1]

@@ -151,6 +151,22 @@ def test_period_slopes_are_those_of_least_squares():
     np.testing.assert_allclose(found.ravel(), values.ravel() - columns @ slopes, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_period_slopes_bear_units_whose_sizes_span_six_powers_of_ten(seed):
+    rng = np.random.default_rng(seed)
+    size = np.geomspace(1e6, 1, 12)[:, None]
+    values = size * (40 + rng.normal(0, 5, 30) + rng.normal(size=(12, 30)))
+    mask = np.arange(30) < rng.permutation([10, 15, 20, 25] + [30] * 8)[:, None]
+    by_period = np.kron(np.column_stack([np.ones(12), size]), np.eye(30))
+    root = (mask / size).ravel()
+    columns = np.hstack([np.repeat(np.eye(12), 30, 0), by_period])
+    columns /= np.linalg.norm(columns * root[:, None], axis=0)
+    slopes = np.linalg.lstsq(columns * root[:, None], values.ravel() * root, rcond=1e-10)[0]
+    expected = values - (columns @ slopes).reshape(12, 30)
+    found = WithPeriodSlopes(mask, size[:, 0] ** -2, [], size / size.std()).deviations(values)
+    np.testing.assert_allclose(found / size, expected / size, atol=1e-5)
+
+
 def test_the_note_on_levels_spares_lotteries_but_not_a_choice_by_level():
     treatment = adopting(80, 8, [2] * 24)
 
