@@ -174,9 +174,9 @@ def blocked_clusters(rng):
     return imputed(rng, treatment, errors, {"cluster": cluster[:, None]}, cluster="cluster")
 
 
-def sales(rng, units=40, periods=24, start=18, lift=0.3, ranked=0):
+def sales(rng, units=40, periods=24, start=18, lift=0.3, ranked=0, spread=0.8):
     """Each market's size, and its sales: 5% noise, and a holiday from ``start`` on."""
-    size = np.exp(rng.normal(7, 0.8, units))
+    size = np.exp(rng.normal(7, spread, units))
     size = size[np.argsort(-ranked * np.log(size) + 0.5 * rng.normal(size=units)), None]
     season = 1 + lift * (np.arange(periods) >= start)
     return size, size * season * np.exp(0.05 * noise(rng, units, periods))
@@ -210,6 +210,12 @@ def growth_and_late_entry(rng):
     errors = sales(rng)[1] * np.exp(0.03 * np.arange(24))
     errors[5:10, :10] = np.nan
     return imputed(rng, adopting(40, 24, [6] * 5 + [18] * 5), errors)
+
+
+def vast_range_with_gaps(rng):
+    errors = sales(rng, 20, spread=3)[1]
+    errors[:, :18][rng.random((20, 18)) < 0.1] = np.nan
+    return imputed(rng, adopting(20, 24, [18] * 6), errors)
 
 
 def holiday_with_doses(rng):
@@ -324,6 +330,8 @@ UNEQUAL = {
     "Rare events": rare_events,
     "Triple differences": triple_differences(1),
     "Triple differences, five units a group": triple_differences(5),
+    "A holiday, sizes over five powers of ten": holiday(adopting(20, 24, [18] * 6), spread=3),
+    "A holiday, such sizes and gaps": vast_range_with_gaps,
 }
 WEAK_UNEQUAL = {
     "A holiday that doubles sales": holiday(lift=1.0),

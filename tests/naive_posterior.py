@@ -52,7 +52,7 @@ def variance_by_weight(residuals, weights):
     return variance
 
 
-def unit_variances(residuals, first, weights, design, level):
+def unit_variances(residuals, first, weights, design, level, guess):
     """Each unit's variance, and the line's part in it."""
     start, steps = variance_by_weight(residuals, weights), np.full(residuals.shape, np.nan)
     for step, path in zip(steps, residuals, strict=True):
@@ -61,8 +61,8 @@ def unit_variances(residuals, first, weights, design, level):
     counted = ~np.isnan(steps)
     counted[counted[:, :first].sum(axis=1) >= 4, first:] = False
     count = counted.sum(axis=1)
-    error, variance, line = special.polygamma(1, count / 3), start, np.zeros(len(start))
-    for _ in range(4):
+    error, variance, line = special.polygamma(1, count / 3), start * guess, np.log(guess)
+    for _ in range(30):
         left = [
             each - hat(design, ~np.isnan(each) / variance) @ np.nan_to_num(each) for each in steps.T
         ]
@@ -77,7 +77,10 @@ def unit_variances(residuals, first, weights, design, level):
         apart, counts = own - line - np.mean(own - line), count >= 4
         between = max(apart[counts].var() - error[counts].mean(), 0)
         gain = counts * between / (between + error)
-        variance = start * np.exp(line + gain * apart + (1 - gain) * between / 2)
+        factor = np.exp(line + gain * apart + (1 - gain) * between / 2)
+        last, variance = variance, start * factor / stats.gmean(factor)
+        if np.abs(np.log(variance / last)).max() < 0.05:
+            break
     return variance, np.exp(line)
 
 
@@ -183,15 +186,18 @@ def forecast(y, adoption, weights, target):
     past, first = ~np.isnan(y) & (np.arange(periods) < adoption[:, None]), adoption.min()
     level, design = levels(y, first), np.ones((units, 1))
 
-    def measured(pooling):
-        values = net_of_effects(y, past, pooling, design)
+    def measured(line):
+        values = net_of_effects(y, past, weights / line, design)
         untreated = np.where(past, values, np.nan)
-        return values, *unit_variances(untreated, first, weights, design, level)
+        return values, *unit_variances(untreated, first, weights, design, level, line)
 
-    values, variance, line = measured(weights)
+    values, variance, line = measured(np.ones(units))
     if grows := np.ptp(line) > 0:
         design = np.column_stack([design, level / level.mean()])
-        values, variance, line = measured(weights / line)
+        for _ in range(5):
+            last, (values, variance, line) = line, measured(line)
+            if max(line / last) < 10 * min(line / last):
+                break
     own = np.where(past, net_of_effects(values, past, 1 / variance, design), np.nan)
     paths, counts = scaled_paths(own, adoption, variance)
     covariance, freedom = path_covariance(paths, counts)

@@ -21,6 +21,9 @@ from .targets import DUST, Targets
 
 #: A period's slope in the level needs so many controls, which leave it one degree of freedom.
 _LEAST_CONTROLS = 3
+#: Across gaps, large units' noise leaks into small ones' changes and flattens the first line. The
+#: effects are fitted again while a new line changes some pair's relative weight tenfold.
+_MOST_REFITS, _SAME_LINE = 5, np.log(10)
 #: The later periods count as noisier or calmer if chance would make them look so this seldom.
 #: Controls that stand still prove little, so the variance falls to the second number at most.
 _CHANCE, _CALMEST = 0.05, 0.25
@@ -57,8 +60,12 @@ class Forecast:
         self.has_proportional_shocks = self.grows_with_level and self.share_with_slope >= 0.5
         if self.grows_with_level:
             sizes = levels if self.has_proportional_shocks else None
-            self.residuals = Residuals(held, weights / scales.by_level, sizes)
-            scales = scales_of(targets, self.residuals, levels)
+            for _ in range(_MOST_REFITS):
+                line = scales.by_level
+                self.residuals = Residuals(held, weights / line, sizes)
+                scales = scales_of(targets, self.residuals, levels, guess=line)
+                if np.ptp(np.log(scales.by_level / line)) < _SAME_LINE:
+                    break
         scales = with_noisier_treated(scales, targets, self.residuals)
         self.model = Surprises(targets, self.residuals, scales)
         #: The degrees of freedom behind the noise.

@@ -15,7 +15,9 @@ from .residuals import Residuals
 from .targets import Targets
 
 _MOST_LEVERAGE = 0.5
-_ROUNDS = 4
+#: The noisiest units rule the first period means, and each round undoes only so much of that.
+#: So rounds go on until no log variance moves by more than the second number.
+_MOST_ROUNDS, _SETTLED = 30, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,10 @@ class Scales:
         return bool(np.ptp(self.by_level))
 
 
-def scales_of(targets: Targets, residuals: Residuals, levels: np.ndarray | None) -> Scales:
+def scales_of(
+    targets: Targets, residuals: Residuals, levels: np.ndarray | None, guess: np.ndarray | float = 1
+) -> Scales:
+    """``guess`` is an earlier ``by_level``, from which the search starts."""
     panel, shapes = targets.panel, residuals.shapes(targets.past)
     by_weight = spread_by_weight(panel, slice(None), shapes) ** 2
     start, later = by_weight.mean(axis=1), np.ones(panel.shape[0])
@@ -44,7 +49,7 @@ def scales_of(targets: Targets, residuals: Residuals, levels: np.ndarray | None)
     firsts = np.take_along_axis(panel.outcome, targets.past.argmax(axis=1)[:, None], axis=1)
     moves = (targets.past & (panel.outcome != firsts)).any(axis=1)
     changes = Changes(shapes, first_adoption(panel))
-    variance, by_level = changes.variances(start, residuals.design, levels, moves)
+    variance, by_level = changes.variances(start, residuals.design, levels, moves, guess)
     return Scales(variance, by_level, later)
 
 
@@ -91,6 +96,7 @@ class Changes:
         design: np.ndarray,
         levels: np.ndarray | None = None,
         moves: np.ndarray | bool = True,
+        guess: np.ndarray | float = 1,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's variance, and the line's part in it. The changes correct those in ``start``.
 
@@ -98,8 +104,8 @@ class Changes:
         would otherwise be zero where events are rare.
         """
         measured = self._count > 0
-        variance, line = start, np.zeros(len(start))
-        for _ in range(_ROUNDS if (measured & moves).any() else 0):
+        variance, line = start * guess, np.log(np.ones(len(start)) * guess)
+        for _ in range(_MOST_ROUNDS if (measured & moves).any() else 0):
             own, expected = self._mean_squares(variance, design) / start, np.exp(line)
             typical = np.median((own / expected)[measured & moves])
             if not typical > 1e-12 * np.mean(own / expected):
@@ -108,7 +114,7 @@ class Changes:
             line = level_line(own, levels, measured)
             apart = own - line
             log_variance = line + shrunk(apart - apart[measured].mean(), self._count)
-            variance = start * np.exp(log_variance - log_variance.mean())
-            if not np.ptp(log_variance):  # all alike, so further rounds would add nothing
+            last, variance = variance, start * np.exp(log_variance - log_variance.mean())
+            if np.abs(np.log(variance / last)).max() < _SETTLED:
                 break
         return variance, np.exp(line)

@@ -72,13 +72,14 @@ def test_a_total_and_a_percent_only_where_they_mean_something(post, california):
 
 
 def test_a_steep_pretrend_is_covered_and_the_grid_follows_a_vast_one():
-    panel = random_panel(controls=20, starts=[6] * 5, periods=9, effect=0)
-    trend = np.outer(panel.ever_treated, np.arange(9))
-    steep, vast = (
-        bps.effect_posterior(fit("imputation", panel.with_outcome(panel.outcome + slope * trend)))
-        for slope in (100, 1e6)
-    )
-    assert steep.interval[0] < 0 < steep.interval[1] < 3 * steep.estimate
+    def trending(slope, start):
+        panel = random_panel(controls=20, starts=[start] * 5, periods=9, effect=0)
+        trend = slope * np.outer(panel.ever_treated, np.arange(9))
+        return bps.effect_posterior(fit("imputation", panel.with_outcome(panel.outcome + trend)))
+
+    for steep in (trending(100, 6), trending(1e6, 6)):
+        assert steep.interval[0] < 0 < steep.interval[1] < 3 * steep.estimate
+    vast = trending(1e6, 4)  # too short a past for the trend to pass as the units' own noise
     assert vast.draw_arrays["size"].min() > vast.priors["size"].ppf(1 - 1e-9)
     assert np.ptp(vast.interval) > vast.estimate
 

@@ -41,6 +41,21 @@ def test_a_holiday_is_not_an_effect(ranked):
     assert rates(60, lambda rng: covers(posterior(sales(rng, ranked=ranked)))) >= 0.9
 
 
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_noise_is_measured_rightly_where_sizes_span_five_powers_of_ten(missing):
+    treatment, size = adopting(20, 24, [18] * 6), np.geomspace(1e5, 1, 20)[:, None]
+
+    def trial(rng):
+        sizes = rng.permutation(size)
+        outcome = sizes * (40 + rng.normal(0, 2, 24) + rng.normal(size=(20, 24)))
+        outcome[:, :18][rng.random((20, 18)) < missing] = np.nan
+        # Each treated unit's mean of six later cells less that of 18 earlier ones.
+        true = np.linalg.norm(sizes[:6]) / 6 * np.sqrt(1 / 6 + 1 / 18)
+        return 0.7 < posterior(outcome, treatment).evidence.covariance[0, 0] ** 0.5 / true < 2
+
+    assert rates(40, trial) >= 0.85
+
+
 def test_one_dormant_market_does_not_hide_the_sizes():
     def trial(rng):
         outcome = sales(rng)
