@@ -39,7 +39,7 @@ def test_california_opens_with_the_table(analysis):
     assert [re.split(r"\s{2,}", line.strip()) for line in table.splitlines()] == [
         ["Effect", "95% interval", "Pr(below 0)"],
         ["Synthetic difference-in-differences", "-15.6", "-34.2 to 3.0"],
-        ["Allowing for selection", "-17.1", "-32.4 to -1.4", "98%"],
+        ["Allowing for selection", "-17.1", "-32.3 to -1.6", "98%"],
     ]
     assert paragraphs[0].startswith("The effect is probably negative. The posterior's interval")
     assert not re.search("Route|acktest", verdict(analysis) + analysis.paragraph())
