@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test slow lint docs stubs notebooks bench
+.PHONY: demo test slow lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-panel-sens run models/california.toml --out out/california
@@ -21,9 +21,6 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
-
-stubs: $(VENV)/.dev
-	$(BIN)/python tools/write_stubs.py
 
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" BAYES_PANEL_SENS_QUIET=1 jupyter execute --inplace notebooks/*.ipynb

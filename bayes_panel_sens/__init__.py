@@ -4,8 +4,8 @@ The method is that of Nakakita and Hoshino, "Bayesian Robustness Values for Mode
 Estimators via Riesz Representations". Names load on first use, which keeps start-up short.
 """
 
-from . import exporting
+from ._utils.exports import export_lazily
 
 __version__ = "0.7.0"
 
-__getattr__, __dir__, __all__ = exporting.export_lazily(__name__, __file__)
+__getattr__, __dir__, __all__ = export_lazily(__name__, __file__)

@@ -1,31 +1,80 @@
-"""An ``Analysis``: the data that the report and the saved format take.
-
-Its methods are thin doors to those two packages, which import this one and so load on use.
-"""
+"""``analyze``: every step from a panel or a fit to an ``Analysis``, which prints and saves."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+import platform
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from importlib import metadata
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .bayes.backtest import Backtest
-from .bayes.effect import EffectPosterior
-from .bayes.route_a import RouteA
-from .bayes.route_b import RouteB
-from .display import Result
-from .fitting.fit import KINK, Fit
-from .sensitivity.benchmarks import Benchmarks
-from .sensitivity.event_study import EventStudy
-from .sensitivity.robustness import Robustness
+from . import __version__
+from ._bayes.distributions import on_shares, on_the_line
+from ._numerics.checks import Seed, checked_seed
+from ._utils.display import Result, label_text
+from ._utils.keywords import suggesting
+from .checks import audits
+from .checks.battery import Battery, exclude_donors
+from .effect.model import checked_kappa, checked_priors, is_default_kappa
+from .effect.result import EffectPosterior
+from .effect.result import effect_posterior as run_posterior
+from .errors import PanelError, check_choice, listing, nearest, reason, silenced, warn
+from .estimators import every_estimator, find_estimator
+from .estimators.aggregates import Aggregates, aggregate, difference
+from .estimators.fit import Fit
+from .inference.solver import sharing
+from .io import saved
+from .io.files import write_whole
+from .options import (
+    DEFAULT_ESTIMATOR,
+    ELSEWHERE,
+    NOT_ASKED,
+    OPTIONAL,
+    AuditChoice,
+    AuditOptions,
+    BacktestOptions,
+    Control,
+    CountRule,
+    Distribution,
+    Engine,
+    EstimatorName,
+    EstimatorOptions,
+    FamilyName,
+    Link,
+    Population,
+    PosteriorOptions,
+    Residual,
+    RouteBOptions,
+    ScaleOptions,
+    SeMethod,
+    SimplexSolver,
+    SplitOptions,
+    Thresholds,
+    declared,
+)
+from .panel.core import Panel
+from .pretrends.backtest import Backtest, TooFewPrePeriods
+from .pretrends.backtest import backtest as run_backtest
+from .pretrends.backtest_errors import BacktestErrors
+from .report import page, text
+from .report.telling import tellings
+from .results import Results
+from .sensitivity.benchmarks import Benchmarks, benchmark
+from .sensitivity.families import Family
+from .sensitivity.robustness import Robustness, on_scale
+from .sensitivity.route_a import route_a
+from .sensitivity.route_b import check_options, route_b
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Result):
+class Analysis(Results, Result):
     """A fit with everything that a report says of it. Print it, or call ``to_html``.
 
     Attributes
@@ -49,87 +98,333 @@ class Analysis(Result):
         Each audit that did not run, with the reason.
     """
 
-    fit: Fit
-    fitted: Robustness
-    refit: Robustness
-    benchmarks: Benchmarks
-    route_a: RouteA
-    route_b: RouteB | None
-    tables: Mapping[str, pd.DataFrame]
-    skipped: Mapping[str, str]
-    seed: int
-    versions: Mapping[str, str]
-    title: str
-    backtest: Backtest | None = None
-    event_study: EventStudy | None = None
-    effect_posterior: EffectPosterior | None = None
-
-    @property
-    def robustness(self) -> Robustness:
-        """The smaller of the fitted and the refit robustness value."""
-        return self.route_a.robustness
-
-    @property
-    def route(self) -> str:
-        """The route to report: ``"B"`` if Route B is calibrated, else ``"A"``."""
-        return "B" if self.route_b is not None and self.route_b.calibrated else "A"
-
     @property
     def notes(self) -> tuple[str, ...]:
         """Everything that was dropped, assumed or warned of."""
-        from .report.text import notes
-
-        return (*notes(self), KINK) if self.fit.on_kink else tuple(notes(self))
+        return text.notes(self)
 
     def describe(self) -> str:
         """The verdict, which is a small table and a few sentences, then the notes."""
-        from .report.text import describe
-
-        return describe(self)
+        return text.describe(self)
 
     def paragraph(self) -> str:
         """The estimate, its sensitivity, the assumptions and the citation, for a paper."""
-        from .report.text import paragraph
-
-        return paragraph(self)
+        return text.paragraph(self)
 
     def to_frame(self) -> pd.DataFrame:
         """The paper's reporting set and the other results, one item in each row."""
-        from .report.text import reporting_set
-
-        return reporting_set(self)
+        return text.reporting_set(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The main numbers as plain values that strict JSON can hold."""
-        from .report.text import as_dict
-
-        return as_dict(self)
+        return text.as_dict(self)
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """The self-contained report. With ``path``, it is written there too."""
-        from .report.page import render
-        from .storage.files import write_whole
-
-        page = render(self)
+        html = page.render(self)
         if path is not None:
-            write_whole(Path(path).expanduser(), page.encode())
-        return page
+            write_whole(Path(path).expanduser(), html.encode())
+        return html
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write ``analysis.json`` and a netCDF file into the folder ``path``, for ``load``.
 
         An earlier save there is replaced only once the new one is whole.
         """
-        from .storage import save
-
-        return save(self, path)
+        return saved.save(self, path)
 
     def _repr_html_(self) -> str:
-        from .report.page import for_notebook
-
-        return for_notebook(self)
+        return page.for_notebook(self)
 
     def __repr__(self) -> str:
-        from .report.text import for_terminal
+        return text.for_terminal(self)
 
-        return for_terminal(self)
+
+def load(path: str | os.PathLike[str]) -> Analysis:
+    """Open an analysis from the folder that ``Analysis.save`` or ``--out`` wrote.
+
+    Nothing is recomputed and no code is run from the files.
+
+    Raises
+    ------
+    PanelError
+        If the save is missing, damaged, or in a newer format than this release reads.
+    """
+    return Analysis(**vars(saved.load(path)))
+
+
+_FIRST = ["effect", "se", "low", "high"]
+
+
+def _part(parts: Aggregates, label: Any) -> Fit:
+    """A flag gives its labels as text."""
+    by_text = {label_text(each): fit for each, fit in parts.items()}
+    if label in parts:
+        return parts[label]
+    if label_text(label) in by_text:
+        return by_text[label_text(label)]
+    with suppress(TypeError, ValueError, KeyError):
+        return parts[float(label)]
+    raise PanelError(f"There is no {parts.by} {label!r} to compare. {nearest(label, by_text)}")
+
+
+def compared(parts: Aggregates, labels: Sequence[Any]) -> Fit:
+    return difference(*(_part(parts, each) for each in labels))
+
+
+def table_of(parts: Aggregates, scale: ScaleOptions) -> pd.DataFrame:
+    """Each part with its interval and robustness values."""
+    fits = list(parts.values())
+    options: dict[str, Any] = {"residual": scale.residual, "population": scale.population}
+    table = audits.compare(fits, level=scale.level, null=scale.null, **options).drop(columns="fit")
+    table[["low", "high"]] = [fit.interval(scale.level) or (np.nan, np.nan) for fit in fits]
+    # The whole fit's notes are told once, with the estimate.
+    own = [" ".join(fit.notes[len(fit.solution.notes) :]) for fit in fits]
+    table["note"] = table["note"].where(table["scale"].isna(), own)
+    table = table[[*_FIRST, *table.columns.drop(_FIRST)]]
+    table.insert(0, "target", [str(fit.target) for fit in fits])
+    return table
+
+
+def _fit(
+    source: Panel | Fit, estimator: str | None, options: dict[str, Any], **running: Any
+) -> Fit:
+    if isinstance(source, Fit):
+        if given := listing(options if estimator is None else [*options, "estimator"]):
+            raise ValueError(f"A Fit is already estimated, so analyze cannot apply: {given}.")
+        return source
+    kind = find_estimator(DEFAULT_ESTIMATOR if estimator is None else estimator)
+    for name in options:
+        if name not in signature(kind.function).parameters:
+            every = every_estimator()
+            owners = listing(k.name for k in every if name in signature(k.function).parameters)
+            raise ValueError(f"{kind.name} has no option {name!r}. It belongs to {owners}.")
+    return kind.function(source, **running, **options)
+
+
+def _versions() -> dict[str, str]:
+    versions = {"bayes_panel_sens": __version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "pandas", "pymc", "arviz"):
+        versions[name] = metadata.version(name)
+    return versions
+
+
+def _benchmarks(fit: Fit, rv: Robustness, given: Any) -> Benchmarks:
+    """The user's own, or new ones on this scale."""
+    if isinstance(given, Benchmarks):
+        return given
+    # Leads and lags take varying effects out of the residual, which one treatment dummy does not.
+    cells = "all" if rv.residual == "regression" and "lags" not in fit.details else "auto"
+    defaults = {"representer": rv.representer, "outcome_cells": cells, "population": rv.population}
+    return benchmark(fit, **{**defaults, **(given or {})})
+
+
+def _settings(name: str, given: Any, shared: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The checked arguments of an ``OPTIONAL`` result, or None to leave it out."""
+    if given is False:
+        return None
+    if given is not True and not isinstance(given, Mapping):
+        raise ValueError(f"{name}={given!r} must be True, False or a mapping of its arguments.")
+    known, given = declared(OPTIONAL[name]), {} if given is True else given
+    for key in given:
+        check_choice(name, key, known)
+    settings = {key: value for key, value in shared.items() if key in known} | dict(given)
+    OPTIONAL[name](**settings)
+    return settings
+
+
+def _backtest(
+    fit: Fit, options: dict[str, Any] | None
+) -> tuple[Backtest | BacktestErrors | None, str]:
+    """The backtests, their errors alone or nothing, and why if they are not whole."""
+    if options is None:
+        return None, NOT_ASKED
+    try:
+        with silenced():  # the analysis carries its notes
+            return run_backtest(fit, **options), ""
+    except TooFewPrePeriods as declined:
+        return declined.errors, str(declined)
+    except (PanelError, MemoryError) as error:
+        return None, reason(error)
+
+
+def _posterior(fit: Fit, options: dict[str, Any] | None) -> tuple[EffectPosterior | None, str]:
+    """The effect's posterior, or why there is none."""
+    if options is None:
+        return None, NOT_ASKED
+    try:
+        with silenced():
+            post = run_posterior(fit, **options)
+        post.interval  # noqa: B018  Computed here, where running out of memory loses nothing else.
+        return post, ""
+    except (PanelError, MemoryError) as error:
+        return None, reason(error)
+
+
+def where_kappa_went(analysis: Analysis) -> list[str]:
+    """A reminder for a user who set ``kappa``, if no number to report depends on a kappa."""
+    post, test = analysis.effect_posterior, analysis.backtest
+    is_set = (post and not is_default_kappa(post.kappa)) or (test and test.kappa != 1)
+    if analysis.route == "B" or is_set:
+        return []
+    return [
+        "kappa reaches Route B alone, which gives no probability to publish here. For the "
+        "posterior's kappa, use effect_posterior={'kappa': ...} (--effect-posterior-kappa). For "
+        "the backtests' kappa, use backtest={'kappa': ...} (--backtest-kappa)."
+    ]
+
+
+@suggesting(ELSEWHERE)
+def analyze(
+    panel: Panel | Fit,
+    estimator: EstimatorName | None = None,
+    *,
+    by: str | None = None,
+    difference: Sequence[Hashable] | None = None,
+    residual: Residual | None = None,
+    level: float = 0.95,
+    population: Population | None = None,
+    null: float = 0.0,
+    benchmarks: Benchmarks | Mapping[str, Any] | None = None,
+    prior: Distribution = None,
+    effect_posterior: bool | Mapping[str, Any] = True,
+    backtest: bool | Mapping[str, Any] = True,
+    audits: AuditChoice = "auto",
+    exclude: Mapping[str, Sequence[Hashable]] | None = None,
+    title: str | None = None,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    adjust: str | Iterable[str] | None = None,
+    se: SeMethod | None = None,
+    replications: int | None = None,
+    control: Control | None = None,
+    penalty: float | None = None,
+    intercept: bool | None = None,
+    solver: SimplexSolver | None = None,
+    folds: int | None = None,
+    trim: float | None = None,
+    family: FamilyName | Family | None = None,
+    link: Link | None = None,
+    kappa: float | None = None,
+    dominance: str | None = None,
+    engine: Engine | None = None,
+    priors: Mapping[str, Distribution] | None = None,
+    p_eff: CountRule | float | None = None,
+    m1_waiver: str | None = None,
+    thresholds: Thresholds | Mapping[str, float] | None = None,
+    draws: int | None = None,
+    sample: Mapping[str, Any] | None = None,
+) -> Analysis:
+    """Estimate, find the effect's posterior and robustness values, run both routes, and audit.
+
+    Parameters
+    ----------
+    panel : Panel or Fit
+        Pass a fit to analyse your own estimator, or one aggregate.
+    estimator : str
+        ``"sdid"`` (the default), ``"synthetic_control"``, ``"matrix_completion"``,
+        ``"imputation"``, ``"group_time"`` or ``"twfe"``.
+    by : str, optional
+        As for ``aggregate``. Those effects go into ``tables["effects_by"]`` and the report.
+    difference : pair of labels, optional
+        Analyse the first of those effects less the second, in place of the overall one.
+    residual, level, population, null
+        As for ``robustness``. ``null`` reaches the contour, both routes and the audits.
+    benchmarks : Benchmarks or mapping, optional
+        Your own, or arguments for ``benchmark``.
+    prior
+        As for ``route_a``.
+    effect_posterior, backtest : bool or mapping
+        Whether to run each, or its arguments. By default their engine is direct.
+    audits : {"auto", True, False}
+        ``"auto"`` runs those that are quick at the panel's size, and names the rest.
+    exclude : mapping, optional
+        Named blocks of donors to refit without.
+    adjust, se, replications, control, penalty, intercept, solver, folds, trim
+        The estimator's, whose defaults stand for None. One that it lacks is refused.
+    engine : {"pymc", "direct"}
+        Route B's. If you name it, it is the effect posterior's and the backtests' too.
+    kappa : float
+        Route B's alone. The others have their own, as in ``effect_posterior={"kappa": 2}``.
+    family, link, dominance, priors, p_eff, m1_waiver, thresholds, draws, sample
+        For ``route_b`` alone, whose defaults stand for None.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> analysis = bps.analyze(bps.datasets.california(), "sdid", engine="direct")
+    >>> analysis.route, round(analysis.robustness.nullification, 3)
+    ('A', 0.047)
+    """
+    options = EstimatorOptions.given(locals(), but=("seed", "n_jobs"))
+    for_route_b = RouteBOptions.given(locals(), but=("seed",))
+    # Bad settings are refused before any long step.
+    seed = checked_seed(seed)
+    check_options(RouteBOptions(**for_route_b))
+    if isinstance(benchmarks, Benchmarks):
+        population = population or benchmarks.population
+    scale = ScaleOptions(residual=residual, level=level, population=population, null=null)
+    if prior is not None:
+        for each in prior if isinstance(prior, list | tuple) else [prior]:
+            on_shares(each)
+    engine = for_route_b.get("engine", "direct")
+    shared = {"engine": engine, "level": level, "seed": seed, "n_jobs": n_jobs}
+    if (backtesting := _settings("backtest", backtest, shared)) is not None:
+        on_the_line("log_phi", BacktestOptions(**backtesting).prior)
+    if (inferring := _settings("effect_posterior", effect_posterior, shared)) is not None:
+        checked_kappa(PosteriorOptions(**inferring).kappa)
+        checked_priors(PosteriorOptions(**inferring).priors)
+    auditing = AuditOptions(run=audits, exclude=exclude)
+    SplitOptions(by, difference)
+
+    with sharing():
+        fit = _fit(panel, estimator, options, seed=seed, n_jobs=n_jobs)
+        parts = None if by is None else aggregate(fit, by)
+        if parts is not None and difference is not None:
+            fit = compared(parts, difference)
+        fitted, refit = on_scale(fit, scale), on_scale(fit, replace(scale, representer="refit"))
+        cautious = refit if refit.scale > fitted.scale else fitted
+        benchmarks = _benchmarks(fit, cautious, benchmarks)
+        if fitted.scale == refit.scale and benchmarks.representer == "refit":
+            cautious = refit
+        from_prior = route_a(benchmarks.scale_of(cautious), prior, seed=seed)
+        battery = Battery(fit, cautious, auditing, seed, n_jobs)
+        battery.insist(exclude_donors)
+        past, why_not = _backtest(fit, backtesting)
+        post, why_none = _posterior(fit, inferring)
+        calibration = None
+        if len(benchmarks.pairs):
+            calibration = route_b(
+                cautious, benchmarks, backtest=past or False, seed=seed, **for_route_b
+            )
+        battery.run(calibration)
+    tables, skipped = battery.tables, battery.skipped
+    if parts is not None:
+        tables["effects_by"] = table_of(parts, scale)
+    if post is None:
+        skipped["effect_posterior"] = why_none
+    if not isinstance(past, Backtest):
+        skipped["backtest"] = why_not
+    if isinstance(past, BacktestErrors):
+        tables["backtest_errors"] = past.table
+    analysis = Analysis(
+        fit=fit,
+        fitted=fitted,
+        refit=refit,
+        benchmarks=benchmarks,
+        route_a=from_prior,
+        route_b=calibration,
+        backtest=past if isinstance(past, Backtest) else None,
+        effect_posterior=post,
+        event_study=battery.event_study,
+        tables=tables,
+        skipped=skipped,
+        seed=seed,
+        versions=_versions(),
+        title=title or f"Sensitivity of the effect on {fit.panel.outcome_name}",
+    )
+    for each in tellings(analysis):
+        tables.update(each.tables())
+    if "kappa" in for_route_b:
+        warn(where_kappa_went(analysis))
+    return analysis

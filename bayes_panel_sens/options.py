@@ -1,31 +1,111 @@
-"""Every option, declared once: its default, its types in a study file, and its flag.
+"""Every option, declared once: its choices, its default, its types in a study file, and its flag.
 
-The functions that take these records explain them. Nothing heavy is imported here, because the
-command line reads this module before it knows what to do.
+The public functions spell their keywords out and explain them, and a test holds their defaults to
+these. Nothing heavy is imported here, because the command line reads this module before it knows
+what to do.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, get_args
 
-from .declaring import Options, declared, option
-from .errors import PanelError, check_level, check_number, is_between
+from .errors import PanelError, check_choice, check_count, check_level, check_number, is_between
 
 if TYPE_CHECKING:
-    from numpy.random import Generator
+    from ._numerics.checks import Seed
 
-Seed: TypeAlias = "int | Generator | None"
+Collapse = Literal["mean"]
+DecimalMark = Literal[".", ","]
+Balance = Literal["units", "periods"]
+#: Each is a module of ``estimators/``. Tables show them in this order.
+EstimatorName = Literal[
+    "sdid", "synthetic_control", "matrix_completion", "imputation", "group_time", "twfe"
+]
+SeMethod = Literal[
+    "auto", "placebo", "scaled_placebo", "jackknife", "bootstrap", "analytic", "iid", "none"
+]
+Control = Literal["never", "not_yet"]
+SimplexSolver = Literal["fast", "cvxpy"]
+Representer = Literal["fitted", "refit"]
+Residual = Literal["untreated", "regression", "unit", "serial"]
+ScaleSample = Literal["panel", "differenced"]
+Population = Literal["weighted", "cells"]
+BenchmarkLevel = Literal["cell", "unit"]
+OutcomeCells = Literal["all", "untreated", "auto"]
+AlphaSide = Literal["riesz", "paper"]
+FamilyName = Literal["beta", "logit_normal", "gaussian_copula"]
+Link = Literal["predictive", "mean", "quantile", "max"]
+CountRule = Literal["mean_score", "spectral"]
+Engine = Literal["pymc", "direct"]
+PosteriorTarget = Literal["auto", "fit"]
+AuditChoice = Literal["auto", True, False]
+#: A benchmark's path over time: by name, or one number for each period.
+Profile: TypeAlias = Literal["post", "trend"] | Iterable[float]
+#: Text such as ``"beta(1, 20)"``, or a SciPy, PreliZ or PyMC distribution. They share no class.
+Distribution: TypeAlias = object
 
-ENGINES = ("pymc", "direct")
-LINKS = ("predictive", "mean", "quantile", "max")
+ESTIMATORS: tuple[EstimatorName, ...] = get_args(EstimatorName)
+DEFAULT_ESTIMATOR: EstimatorName = "sdid"
+SE_METHODS: tuple[SeMethod, ...] = get_args(SeMethod)
+PLACEBOS = ("placebo", "scaled_placebo")
+LINKS: tuple[Link, ...] = get_args(Link)
 BY_TIME = ("cohort", "event_time", "period", "cell")
 #: Why a step that was switched off has no result.
 NOT_ASKED = "Not asked for."
-PLACEBOS = ("placebo", "scaled_placebo")
-SE_METHODS = ("auto", *PLACEBOS, "jackknife", "bootstrap", "analytic", "iid", "none")
 _SE_HELP = f"{', '.join(SE_METHODS)}; a number for your own estimator"
+
+
+@dataclass(frozen=True)
+class Option:
+    """What the study file and the command line need to know of a record's field.
+
+    ``types`` are those that a study file may give, and the first is how a flag is read. With
+    none, the option is Python's alone. Without ``help`` it has no flag. ``flag`` replaces the
+    one made from its name. With ``least`` it is a whole number, no smaller than that.
+    """
+
+    types: tuple[type, ...] = ()
+    help: str = ""
+    metavar: str | None = None
+    choices: tuple[str, ...] = ()
+    flag: str | None = None
+    least: int | None = None
+
+
+def option(default: object, *types: type, choices: object = None, **details: Any) -> Any:
+    """A field of an options record. ``choices`` is a ``Literal``; the rest are ``Option``'s."""
+    declaration = Option(types, choices=get_args(choices), **details)
+    return field(default=default, metadata={Option: declaration})
+
+
+def declared(record: Any) -> dict[str, Option]:
+    return {each.name: each.metadata[Option] for each in fields(record)}
+
+
+@dataclass(frozen=True)
+class Options:
+    """A record of options. A value outside its option's ``choices`` or ``least`` is refused."""
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """The record of a public function's arguments: call it with ``locals()``, first thing."""
+        return cls(**{name: arguments[name] for name in declared(cls) if name in arguments})
+
+    @classmethod
+    def given(cls, arguments: Mapping[str, Any], but: Collection[str] = ()) -> dict[str, Any]:
+        """For a function that passes these options on: those that its caller set."""
+        names = (name for name in declared(cls) if name not in but)
+        return {name: arguments[name] for name in names if arguments.get(name) is not None}
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            value, option = getattr(self, each.name), each.metadata[Option]
+            if option.choices and value is not each.default:
+                check_choice(each.name, value, option.choices)
+            if option.least is not None and value is not each.default:
+                check_count(each.name, value, option.least)
 
 
 def _column(help: str) -> Any:
@@ -52,16 +132,24 @@ class Layout(Options):
     """How a table becomes a panel: the arguments of ``Panel.from_frame``."""
 
     unit: Hashable | None = _column("unit ids")
-    time: Any = option(None, str, list, help="periods; or such as year,month", metavar="COLUMN")
+    time: Hashable | Sequence[Hashable] | None = option(
+        None, str, list, help="periods; or such as year,month", metavar="COLUMN"
+    )
     outcome: Hashable = _column("the outcome")
     treatment: Hashable | None = _column("1, true or yes in treated cells, or a dose")
     cohort: Hashable | None = _column("or each unit's first treated period")
-    treated_units: Any = option(None, list, help="or the treated units, with --start")
-    start: Any = option(None, str, object, help="the first treated period", metavar="PERIOD")
+    treated_units: Iterable[Hashable] | Hashable | None = option(
+        None, list, help="or the treated units, with --start"
+    )
+    start: Hashable | None = option(
+        None, str, object, help="the first treated period", metavar="PERIOD"
+    )
     covariates: Iterable[Hashable] | None = option(None, list, help="columns to benchmark against")
     weights: Hashable | None = _column("population weights")
     cluster: Hashable | None = _column("clusters above the unit")
-    end: Any = option(None, str, object, help="the last period to analyse", metavar="PERIOD")
+    end: Hashable | None = option(
+        None, str, object, help="the last period to analyse", metavar="PERIOD"
+    )
     anticipation: int = option(0, int, least=0, help="periods before adoption to leave out")
     window: Sequence[int] | None = option(
         None, list, help="the effect's first and last event time", metavar="0,2"
@@ -71,16 +159,18 @@ class Layout(Options):
         None, list, str, help="further fixed effects", metavar="region^year"
     )
     unit_trends: bool = option(False, bool, help="a linear trend for each unit")
-    collapse: str | None = option(
-        None, str, choices=("mean",), help="average several rows in a cell, such as persons"
+    collapse: Collapse | None = option(
+        None, str, choices=Collapse, help="average several rows in a cell, such as persons"
     )
-    never: Any = option(None, str, float, help="the cohort that means never treated")
+    never: Hashable | None = option(None, str, float, help="the cohort that means never treated")
     time_format: str | None = option(None, str, help="such as %%d/%%m/%%Y", metavar="FORMAT")
-    period_order: Sequence[Any] | None = option(None, list, help="every period, earliest first")
-    decimal: str | None = option(None, str, choices=(".", ","), help="the decimal mark")
+    period_order: Sequence[Hashable] | None = option(
+        None, list, help="every period, earliest first"
+    )
+    decimal: DecimalMark | None = option(None, str, choices=DecimalMark, help="the decimal mark")
     missing: Sequence[str] | str | None = option(None, list, help="words for a missing value")
-    balance: str | None = option(
-        None, str, choices=("units", "periods"), help="drop those with missing outcomes"
+    balance: Balance | None = option(
+        None, str, choices=Balance, help="drop those with missing outcomes"
     )
     absent: float | None = option(None, float, help="the outcome where there is no row, such as 0")
 
@@ -110,22 +200,20 @@ class Layout(Options):
 
 
 @dataclass(frozen=True)
-class Fitting(Options):
+class EstimatorOptions(Options):
     """The estimators' options. Each takes the first five, and some of the rest."""
 
     adjust: str | Iterable[str] | None = option(
         None, list, str, help="covariates to adjust for, or all"
     )
-    se: str = option("auto", str, float, help=_SE_HELP, metavar="METHOD")
+    se: SeMethod = option("auto", str, float, help=_SE_HELP, metavar="METHOD")
     replications: int = option(200, int, help="placebo or bootstrap draws (200)")
     seed: Seed = option(0)
     n_jobs: int | None = option(None)
-    control: str = option(
-        "never", str, choices=("never", "not_yet"), help="group_time's comparison"
-    )
+    control: Control = option("never", str, choices=Control, help="group_time's comparison")
     penalty: float | None = option(None, float, help="matrix_completion's; default cross-validated")
     intercept: bool = option(True, bool, help="synthetic_control matches levels")
-    solver: str = option("fast", str, choices=("fast", "cvxpy"))
+    solver: SimplexSolver = option("fast", str, choices=SimplexSolver)
     folds: int | None = option(None, int, least=2, help="cross-fit the first stage")
     trim: float | None = option(None, float, help="group_time drops propensity scores above this")
 
@@ -139,22 +227,16 @@ class Fitting(Options):
             raise ValueError(f"trim={self.trim!r} must be a propensity score from 0.5 to below 1.")
 
 
-#: The fields of ``Fitting`` that every estimator takes.
-COMMON = ("adjust", "se", "replications", "seed", "n_jobs")
-
-
 @dataclass(frozen=True)
-class Scale(Options):
+class ScaleOptions(Options):
     """The conventions of a Riesz scale: the arguments of ``robustness``."""
 
-    representer: str = option("fitted", choices=("fitted", "refit"))
-    residual: str | None = option(
-        None, str, choices=("untreated", "regression", "unit", "serial"), help="for the scale"
-    )
+    representer: Representer = option("fitted", choices=Representer)
+    residual: Residual | None = option(None, str, choices=Residual, help="for the scale")
     level: float = option(0.95, float, help="the confidence level (0.95)")
-    sample: str = option("panel", choices=("panel", "differenced"))
-    population: str | None = option(
-        None, str, choices=("weighted", "cells"), help="whose variance a partial R2 is a share of"
+    sample: ScaleSample = option("panel", choices=ScaleSample)
+    population: Population | None = option(
+        None, str, choices=Population, help="whose variance a partial R2 is a share of"
     )
     null: float = option(
         0.0, float, help="the value that a confounder must bring the effect to (0)"
@@ -167,13 +249,13 @@ class Scale(Options):
 
 
 @dataclass(frozen=True)
-class Splitting(Options):
+class SplitOptions(Options):
     """Which parts of the effect an analysis shows, and which two it compares."""
 
     by: str | None = option(
         None, str, help="effects by a column's subgroups, or by unit, cohort, ...", metavar="COLUMN"
     )
-    difference: Sequence[Any] | None = option(
+    difference: Sequence[Hashable] | None = option(
         None, list, help="with --by, analyse the effect in A less that in B"
     )
 
@@ -187,20 +269,20 @@ class Splitting(Options):
 
 
 @dataclass(frozen=True)
-class Benchmarking(Options):
+class BenchmarkOptions(Options):
     """The arguments of ``benchmark``."""
 
     covariates: str | Iterable[str] | None = option(None, list)
     groups: Mapping[str, Sequence[str]] | None = option(None, dict)
-    profiles: Mapping[str, Any] | None = option(None, dict)
+    profiles: Mapping[str, Profile] | None = option(None, dict)
     factors: int | None = option(None, int, least=0)
-    level: str = option(
-        "cell", str, choices=("cell", "unit"), flag="--benchmark-level", help="default cell"
+    level: BenchmarkLevel = option(
+        "cell", str, choices=BenchmarkLevel, flag="--benchmark-level", help="default cell"
     )
-    representer: str = option("fitted", choices=("fitted", "refit"))
-    outcome_cells: str = option("all", str, choices=("all", "untreated", "auto"))
-    population: str | None = option(None, choices=("weighted", "cells"))
-    alpha_side: str = option("riesz", str, choices=("riesz", "paper"))
+    representer: Representer = option("fitted", choices=Representer)
+    outcome_cells: OutcomeCells = option("all", str, choices=OutcomeCells)
+    population: Population | None = option(None, choices=Population)
+    alpha_side: AlphaSide = option("riesz", str, choices=AlphaSide)
 
 
 @dataclass(frozen=True)
@@ -238,25 +320,25 @@ class Thresholds:
             object.__setattr__(self, name, float(value))
 
 
-def _check_sampling(options: Any) -> None:
+def _check_sampling(options: RouteBOptions | BacktestOptions | PosteriorOptions) -> None:
     if options.sample and options.engine == "direct":
         raise ValueError('sample= goes to pm.sample, so it needs engine="pymc".')
 
 
 @dataclass(frozen=True)
-class Calibrating(Options):
+class RouteBOptions(Options):
     """The arguments of ``route_b``."""
 
     family: Any = option("beta", str, help="beta, logit_normal or gaussian_copula", metavar="NAME")
-    link: str = option("predictive", str, choices=LINKS, help="Route B's")
+    link: Link = option("predictive", str, choices=Link, help="Route B's")
     kappa: float = option(2.5, float, help="Route B's odds multiplier (2.5), not the backtests'")
     dominance: str | None = option(
         None, str, help="why no hidden confounder is stronger", metavar="TEXT"
     )
-    engine: str = option("pymc", str, choices=ENGINES, help="direct needs no compiler")
+    engine: Engine = option("pymc", str, choices=Engine, help="direct needs no compiler")
     seed: Seed = option(0)
-    priors: Mapping[str, Any] | None = option(None, dict)
-    p_eff: str | float = option("mean_score", str, float)
+    priors: Mapping[str, Distribution] | None = option(None, dict)
+    p_eff: CountRule | float = option("mean_score", str, float)
     m1_waiver: str | None = option(
         None, str, help="why a failed M1 check should not demote", metavar="TEXT"
     )
@@ -275,16 +357,16 @@ class Calibrating(Options):
 
 
 @dataclass(frozen=True)
-class Backtesting(Options):
+class BacktestOptions(Options):
     """The arguments of ``backtest``."""
 
     kappa: float = option(1.0, float, help="how much worse than the past it may be (1)")
-    prior: Any = option(
+    prior: Distribution = option(
         "normal(0, 1)", str, help="on the log of the backtests' inflation", metavar="PRIOR"
     )
     extrapolate: bool = option(True, bool)
     level: float = option(0.95)
-    engine: str = option("pymc", str, choices=ENGINES)
+    engine: Engine = option("pymc", str, choices=Engine)
     draws: int = option(4000, int, least=100)
     sample: Mapping[str, Any] | None = option(None)
     seed: Seed = option(0)
@@ -299,20 +381,20 @@ class Backtesting(Options):
 
 
 @dataclass(frozen=True)
-class Inferring(Options):
+class PosteriorOptions(Options):
     """The arguments of ``effect_posterior``."""
 
-    kappa: Any = option(
+    kappa: float | Distribution = option(
         "log_normal(0, 0.5)", str, float, help="the effect posterior's: a number or a prior"
     )
-    priors: Mapping[str, Any] | None = option(None, dict)
+    priors: Mapping[str, Distribution] | None = option(None, dict)
     level: float = option(0.95)
-    engine: str = option("direct", str, choices=ENGINES)
+    engine: Engine = option("direct", str, choices=Engine)
     draws: int = option(4000, int, least=100)
     sample: Mapping[str, Any] | None = option(None)
     seed: Seed = option(0)
-    target: str = option(
-        "auto", str, choices=("auto", "fit"), help="fit keeps a regression's negative weights"
+    target: PosteriorTarget = option(
+        "auto", str, choices=PosteriorTarget, help="fit keeps a regression's negative weights"
     )
 
     def __post_init__(self) -> None:
@@ -337,18 +419,20 @@ class General(Options):
 
 
 @dataclass(frozen=True)
-class Belief(Options):
+class RouteAOptions(Options):
     """Route A's one option."""
 
-    prior: Any = option(None, str, list, help="Route A's, such as 'beta(1, 20)'", metavar="PRIOR")
+    prior: Distribution = option(
+        None, str, list, help="Route A's, such as 'beta(1, 20)'", metavar="PRIOR"
+    )
 
 
 @dataclass(frozen=True)
-class Auditing(Options):
+class AuditOptions(Options):
     """Which audits a study runs."""
 
-    run: bool | str = option("auto", bool, str)
-    exclude: Mapping[str, Sequence[Any]] | None = option(None, dict)
+    run: AuditChoice = option("auto", bool, str)
+    exclude: Mapping[str, Sequence[Hashable]] | None = option(None, dict)
 
     def __post_init__(self) -> None:
         if self.run not in (True, False, "auto"):
@@ -356,7 +440,7 @@ class Auditing(Options):
 
 
 @dataclass(frozen=True)
-class Naming(Options):
+class EstimatorChoice(Options):
     """A study's estimator. The flag for its name is made from the catalogue."""
 
     name: str | None = option(None, str)
@@ -370,27 +454,30 @@ class Naming(Options):
 
 #: The results that can be left out, and their options. Each name is a keyword of ``analyze`` and a
 #: section of a study file, and makes the flags ``--no-NAME`` and ``--NAME-OPTION``.
-OPTIONAL: dict[str, type[Options]] = {"effect_posterior": Inferring, "backtest": Backtesting}
+OPTIONAL: dict[str, type[Options]] = {
+    "effect_posterior": PosteriorOptions,
+    "backtest": BacktestOptions,
+}
 
 #: Where to give the options that users may try on ``analyze``, and that it does not take.
 ELSEWHERE = {
     key: f"Give it in {name}={{...}}."
-    for name, record in {**OPTIONAL, "benchmarks": Benchmarking}.items()
+    for name, record in {**OPTIONAL, "benchmarks": BenchmarkOptions}.items()
     for key in declared(record)
-    if key not in declared(Scale)
+    if key not in declared(ScaleOptions)
 } | dict.fromkeys(declared(Layout), "Give it to Panel.from_frame.")
 
 #: The records behind each section of a study file. The first is the file's top level.
 SECTIONS: dict[str, tuple[type, ...]] = {
     "": (General,),
     "data": (Layout, Source),
-    "estimator": (Naming, Fitting),
-    "effects": (Splitting,),
-    "scale": (Scale,),
-    "benchmarks": (Benchmarking,),
-    "route_a": (Belief,),
-    "route_b": (Calibrating,),
+    "estimator": (EstimatorChoice, EstimatorOptions),
+    "effects": (SplitOptions,),
+    "scale": (ScaleOptions,),
+    "benchmarks": (BenchmarkOptions,),
+    "route_a": (RouteAOptions,),
+    "route_b": (RouteBOptions,),
     **{name: (record, Switch) for name, record in OPTIONAL.items()},
     "gates": (Thresholds,),
-    "audits": (Auditing,),
+    "audits": (AuditOptions,),
 }

@@ -13,7 +13,7 @@ from time import perf_counter
 from common import long_frame, np
 
 import bayes_panel_sens as bps
-from bayes_panel_sens import catalogue
+from bayes_panel_sens.options import ESTIMATORS
 
 LONG = {
     "one treated": {341: 1},
@@ -30,7 +30,7 @@ def simulated(units, periods, starts):
 
 def designs():
     for label, starts in LONG.items():
-        for name in catalogue.names():
+        for name in ESTIMATORS:
             yield f"45 x 400, {label}", simulated(45, 400, starts), name, {}
     yield "120 x 26, 7 cohorts", simulated(120, 26, dict.fromkeys(range(11, 25, 2), 1)), "sdid", {}
     roll_out = simulated(7800, 72, {13: 17, **dict.fromkeys(range(17, 63), 168), 72: 55})

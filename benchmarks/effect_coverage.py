@@ -16,9 +16,14 @@ from common import np, pd
 from joblib import Parallel, delayed
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.simulation.adopters import each_move
-from bayes_panel_sens.simulation.laws import DESIGNS, untreated_part, with_law
-from bayes_panel_sens.simulation.trials import Trial, summarised
+from bayes_panel_sens.simulation.placebo_interventions import (
+    DESIGNS,
+    Trial,
+    each_move,
+    summarised,
+    untreated_part,
+    with_law,
+)
 
 ESTIMATORS = ("imputation", "group_time", "sdid")
 POOLED = ("trait", "level", "trend", "dip")

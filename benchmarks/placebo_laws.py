@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from real_panels import CHECKING, HELD_OUT, panels
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.simulation.laws import untreated_part, with_law
+from bayes_panel_sens.simulation.placebo_interventions import untreated_part, with_law
 
 DESIGNS, LAWS = ("block", "staggered", "single", "short"), ("random", "selected")
 ESTIMATORS = ("imputation", "group_time", "sdid")

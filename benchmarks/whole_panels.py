@@ -7,11 +7,12 @@ import sys
 
 import common  # noqa: F401  (it fixes the thread count)
 
-from bayes_panel_sens import catalogue, simulation, tables
+from bayes_panel_sens import simulation, tables
+from bayes_panel_sens.options import ESTIMATORS
 
 if __name__ == "__main__":
     count, workers = (int(each) for each in [*sys.argv[1:3], *(100, 2)[len(sys.argv) - 1 :]])
-    names = sys.argv[3:] or catalogue.names()
+    names = sys.argv[3:] or ESTIMATORS
     shown = ["estimator", "promotion", "coverage_if_promoted", "coverage", "coverage_unadjusted"]
     for title, options in (("Adjusted for all", {}), ("Adjusted for none", {"adjust": []})):
         table = simulation.whole_panels(count, names, n_jobs=workers, **options)

@@ -1,6 +1,7 @@
 """Random panels, and slow textbook calculations to test against."""
 
 import re
+from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 
@@ -9,12 +10,16 @@ import pandas as pd
 import pytest
 
 import bayes_panel_sens as bps
-from bayes_panel_sens import catalogue
+from bayes_panel_sens import options
+from bayes_panel_sens.notes import with_code
 
 ROOT = Path(__file__).parents[1]
 COLUMNS = {"unit": "unit", "time": "time", "outcome": "y"}
 REGRESSIONS = ["twfe", "imputation", "group_time"]
-ESTIMATORS = [*REGRESSIONS, *(name for name in catalogue.names() if name not in REGRESSIONS)]
+ESTIMATORS = [
+    *REGRESSIONS,
+    *(name for name in options.ESTIMATORS if name not in REGRESSIONS),
+]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -169,3 +174,24 @@ def autoregressive(rng, shape, rho=0.5):
 def rates(count, trial, seed=0):
     """The mean of what a trial returns, over so many generators."""
     return np.mean([trial(np.random.default_rng([seed, at])) for at in range(count)], axis=0)
+
+
+def codes(notes):
+    return [note.code for note in notes]
+
+
+def note_with(notes, code):
+    """The one note of this code."""
+    (note,) = with_code(notes, code)
+    return note
+
+
+@contextmanager
+def warns(code):
+    """Expects a warning of this code. The list that it yields holds those notes afterwards."""
+    found = []
+    with pytest.warns(bps.PanelWarning) as caught:
+        yield found
+    notes = [each.message.args[0] for each in caught if each.category is bps.PanelWarning]
+    found += with_code(notes, code)
+    assert found, f"No {code} among {notes}"

@@ -1,6 +1,5 @@
 """Every public keyword shows at run time and to type checkers, and a mistyped one is answered."""
 
-import ast
 import inspect
 import json
 import pickle
@@ -8,18 +7,30 @@ import re
 import subprocess
 import sys
 import warnings
+from typing import get_args, get_type_hints
 
 import pytest
-import write_stubs
 from helpers import PAGES, ROOT, blocks
 
 import bayes_panel_sens as bps
-from bayes_panel_sens import catalogue
+from bayes_panel_sens import estimators, options
 from bayes_panel_sens.cli import main
+
+
+def public(owner=bps, path="bps"):
+    """Every public function, class and method, by the path that a user types."""
+    names = vars(owner) if inspect.isclass(owner) else owner.__all__
+    for name in sorted(name for name in names if not name.startswith("_")):
+        thing = getattr(owner, name)
+        if callable(thing):
+            yield f"{path}.{name}", thing
+        if not inspect.isclass(owner) and (inspect.ismodule(thing) or inspect.isclass(thing)):
+            yield from public(thing, f"{path}.{name}")
+
 
 PUBLIC = {
     path: thing
-    for path, thing in write_stubs.public()
+    for path, thing in public()
     if not (inspect.isclass(thing) and issubclass(thing, BaseException))
     and path != "bps.Fit.quiet_refit"  # for the package's own refits
 }
@@ -30,31 +41,43 @@ def keywords(function):
     return inspect.signature(function).parameters
 
 
-def test_the_stubs_are_up_to_date():
-    written, wanted = ast.parse(write_stubs.STUBS.read_text()), ast.parse(write_stubs.source())
-    assert ast.unparse(written) == ast.unparse(wanted), "Run make stubs."
-
-
-def test_each_function_points_at_its_own_stub():
-    sources = [path.read_text() for path in (ROOT / "bayes_panel_sens").rglob("*.py")]
-    found = re.findall(r"@takes\((?:.*stub=stubs\.(\w+))?.*\n *def (\w+)", "\n".join(sources))
-    assert [name for stub, name in found if stub != name] == []
-    stubs = re.findall(r"^def (\w+)", write_stubs.STUBS.read_text(), re.MULTILINE)
-    assert sorted(stubs) == sorted(name for _, name in found)
+@pytest.mark.parametrize(
+    ("record", "functions"),
+    [
+        (options.Layout, [bps.Panel.from_frame]),
+        (options.EstimatorOptions, [getattr(bps, name) for name in options.ESTIMATORS]),
+        (options.ScaleOptions, [bps.robustness, bps.audits.compare, bps.audits.leave_cohort_out]),
+        (options.BenchmarkOptions, [bps.benchmark]),
+        (options.RouteBOptions, [bps.route_b]),
+        (options.BacktestOptions, [bps.backtest]),
+        (options.PosteriorOptions, [bps.effect_posterior]),
+    ],
+)
+def test_signatures_agree_with_the_study_files_options(record, functions):
+    declared, seen = options.declared(record), set()
+    for function in functions:
+        hints = get_type_hints(function)
+        for name in declared.keys() & keywords(function).keys():
+            seen.add(name)
+            assert keywords(function)[name].default == getattr(record, name), (function, name)
+            if choices := declared[name].choices:
+                literals = [hints[name], *get_args(hints[name])]
+                assert choices in map(get_args, literals), (function, name)
+    assert seen == set(declared)
 
 
 def test_no_signature_hides_its_keywords():
     hiding = [
         path
         for path, thing in PUBLIC.items()
-        for each in keywords(thing).values()
+        for each in keywords(inspect.unwrap(thing)).values()
         if each.name == "options" or each.kind is each.VAR_KEYWORD
     ]
     assert hiding == []
 
 
 def test_analyze_shows_what_it_passes_on():
-    passed = [name for each in catalogue.every() for name in keywords(each.function)]
+    passed = [name for each in estimators.every_estimator() for name in keywords(each.function)]
     assert {*passed, *keywords(bps.route_b)} - set(keywords(bps.analyze)) == {"fit"}
 
 
@@ -154,6 +177,8 @@ MISTAKES = [
     ('bps.sdid(panel, control="never")', "call-arg"),
     ('bps.twfe(panel, replications="many")', "arg-type"),
     ("bps.group_time(panel, adjust=3)", "arg-type"),
+    ('bps.group_time(panel, control="nevr")', "arg-type"),
+    ('bps.analyze(panel, "sdidd")', "arg-type"),
     ('bps.analyze(panel, engin="direct")', "call-arg"),
     ('bps.analyze(panel, kappa="large")', "arg-type"),
     ('bps.Panel.from_frame(None, units="state")', "call-arg"),

@@ -10,9 +10,9 @@ import pytest
 from helpers import PAGES, ROOT, blocks
 
 import bayes_panel_sens as bps
-from bayes_panel_sens import storage
 from bayes_panel_sens.cli import main
-from bayes_panel_sens.workflow.study import KEYS
+from bayes_panel_sens.cli.study import KEYS
+from bayes_panel_sens.io import saved
 
 
 def with_examples(language):
@@ -66,6 +66,6 @@ def test_the_release_has_one_number():
     )
     assert f"\nversion: {bps.__version__}\n" in citation
     releases = re.findall(r"^\| (\d+\.\d+) \| (\d+) \|", upgrading, re.MULTILINE)
-    assert releases[0] == (bps.__version__.rpartition(".")[0], str(storage.VERSION))
-    assert {int(saves) for _, saves in releases} == set(range(1, storage.VERSION + 1))
+    assert releases[0] == (bps.__version__.rpartition(".")[0], str(saved.VERSION))
+    assert {int(saves) for _, saves in releases} == set(range(1, saved.VERSION + 1))
     assert len(dict(releases)) == len(releases)

@@ -9,10 +9,10 @@ import pytest
 from helpers import ROOT
 
 import bayes_panel_sens as bps
-from bayes_panel_sens import catalogue, estimators
+from bayes_panel_sens import estimators
+from bayes_panel_sens.cli import flags as cli_flags
 from bayes_panel_sens.cli import main
-from bayes_panel_sens.declaring import declared
-from bayes_panel_sens.options import Source
+from bayes_panel_sens.options import ESTIMATORS, Source, declared
 
 PACKAGE = ROOT / "bayes_panel_sens"
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
@@ -20,16 +20,14 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACK
 TOY = """
     import numpy as np
 
-    from ..declaring import takes
-    from ..fitting.estimator import Estimator
-    from ..fitting.fit import estimate
-    from ..fitting.solution import Solution
-    from ..options import COMMON, Fitting
+    from ..inference.solution import Solution
+    from ..inference.solver import Estimator
+    from ..options import EstimatorOptions
+    from .fit import estimate
 
 
-    @takes(Fitting, *COMMON)
-    def ends(panel, *, options):
-        return estimate(ESTIMATOR, panel, options)
+    def ends(panel, *, adjust=None, se="auto", replications=200, seed=0, n_jobs=None):
+        return estimate(ESTIMATOR, panel, EstimatorOptions.of(locals()))
 
 
     class FirstToLast(Solution):
@@ -49,11 +47,15 @@ TOY = """
 """
 
 
-def test_one_module_adds_an_estimator(add_module, california, tmp_path, capsys):
+def test_a_module_and_its_name_add_an_estimator(
+    add_module, california, tmp_path, capsys, monkeypatch
+):
     add_module(estimators, "ends", TOY)
+    for module in (estimators, cli_flags):
+        monkeypatch.setattr(module, "ESTIMATORS", (*ESTIMATORS, "ends"))
     with pytest.raises(SystemExit):
         main(["analyze", "--help"])
-    assert "ends," in capsys.readouterr().out
+    assert "ends (default" in capsys.readouterr().out
 
     change = california.outcome[:, -1] - california.outcome[:, 0]
     expected = change[california.ever_treated].mean() - change[~california.ever_treated].mean()
@@ -99,7 +101,7 @@ def test_no_package_reads_anothers_private_names():
 
 
 def test_nothing_branches_on_an_estimators_name():
-    names = set(catalogue.names())
+    names = set(ESTIMATORS)
     branches = [
         (str(path), node.lineno)
         for path, tree in TREES.items()

@@ -1,17 +1,10 @@
-"""A Griffe extension: the API page shows each signature as it is at run time, and its result."""
+"""A Griffe extension for the API page: a line for each parameter, and each function's result."""
 
-import ast
-import inspect
 import re
-import sys
-from pathlib import Path
 
 import griffe
 
 import bayes_panel_sens as bps
-
-sys.path.insert(0, str(Path(__file__).parent))
-from write_stubs import is_spelled_out, public
 
 #: What a result is, where its class does not say so itself.
 RESULTS = {
@@ -22,21 +15,6 @@ RESULTS = {
     "Prior": "A distribution to give as ``prior=``.",
 }
 SHARED_LINE = re.compile(r"^(?P<names>\w+(, \w+)+)(?P<rest>( : .*)?\n( {4}.*\n)*)", re.MULTILINE)
-
-
-def _parameters(function, scope):
-    def expression(text):
-        return griffe.get_annotation(ast.parse(text, mode="eval").body, parent=scope)
-
-    return [
-        griffe.Parameter(
-            each.name,
-            annotation=None if each.annotation is each.empty else expression(each.annotation),
-            kind=griffe.ParameterKind[each.kind.name.lower()],
-            default=None if each.default is each.empty else repr(each.default),
-        )
-        for each in function.__signature__.parameters.values()
-    ]
 
 
 def _one_by_one(match):
@@ -56,18 +34,22 @@ def _add_returns(shown, summaries):
     shown.docstring.value = text[:at] + section + text[at:]
 
 
-class RunTimeSignatures(griffe.Extension):
+def _documented(owner):
+    """Every class and function with a docstring, in a package and its parts."""
+    for member in owner.members.values():
+        if not member.is_alias and not member.is_attribute:
+            yield from [member] if member.docstring else []
+            yield from _documented(member)
+
+
+class ApiPage(griffe.Extension):
     def on_package(self, *, pkg, **_):
-        things = [thing for _, thing in public()]
-        classes = filter(inspect.isclass, things)
-        summaries = {each.__name__: each.__doc__.splitlines()[0] for each in classes} | RESULTS
-        for function in filter(inspect.isroutine, things):
-            source = inspect.unwrap(function)
-            shown = pkg[f"{source.__module__}.{source.__qualname__}".partition(".")[2]]
-            if is_spelled_out(function):
-                shown.parameters = griffe.Parameters(*_parameters(function, shown.parent))
-            if shown.docstring is not None:
-                shown.docstring.value = SHARED_LINE.sub(_one_by_one, shown.docstring.value + "\n")
-                _add_returns(shown, summaries)
-        for module in (bps.datasets, bps.plots, bps.simulation):  # their names are in stubs
+        members = list(_documented(pkg))
+        classes = [each for each in members if each.is_class and each.name in bps.__all__]
+        classes += [each for each in members if each.name in ("Design", "SimulatedPanel")]
+        summaries = {each.name: each.docstring.lines[0] for each in classes} | RESULTS
+        for function in (each for each in members if each.is_function):
+            function.docstring.value = SHARED_LINE.sub(_one_by_one, function.docstring.value + "\n")
+            _add_returns(function, summaries)
+        for module in (bps.datasets, bps.plots, bps.simulation):  # their names are in .pyi files
             pkg[module.__name__.partition(".")[2]].exports = list(module.__all__)

@@ -13,20 +13,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..display import printable
+from .._utils.display import printable
+from .._utils.parallel import announce
+from ..analysis import where_kappa_went
 from ..errors import PanelError, silenced
-from ..fitting.custom import from_function, from_weights
-from ..fitting.fit import Fit
+from ..estimators.custom import from_function, from_weights
+from ..estimators.fit import Fit
+from ..io.files import check_with_page, write_with_page
+from ..io.saved import check_target
+from ..io.table import read_table
 from ..panel.core import Panel
-from ..parallel import announce
-from ..reading.numbers import to_numbers
-from ..reading.table import read_table
+from ..panel.numbers import to_numbers
 from ..report.text import latex_table
-from ..storage import check_target
-from ..storage.files import check_with_page, write_with_page
-from ..workflow.analyzing import where_kappa_went
-from ..workflow.loading import load_panel, users_options
-from ..workflow.study import KEYS, Study, read_study, run_study
+from .study import KEYS, Study, load_panel, read_study, run_study, users_options
 
 
 def _with_flags(study: Study, options: Namespace) -> Study:

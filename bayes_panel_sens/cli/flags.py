@@ -6,9 +6,7 @@ import argparse
 import csv
 from typing import Any
 
-from .. import catalogue
-from ..declaring import Option, declared
-from ..options import OPTIONAL, SECTIONS
+from ..options import DEFAULT_ESTIMATOR, ESTIMATORS, OPTIONAL, SECTIONS, Option, declared
 
 #: The keys that ``run`` takes as flags too, to override its file.
 _RUNNING = ("route_b.engine", ".seed")
@@ -71,7 +69,7 @@ def add_analyze(parser: argparse.ArgumentParser) -> None:
         "--estimator",
         dest="estimator.name",
         metavar="NAME",
-        help=f"{', '.join(catalogue.names())} (default {catalogue.DEFAULT}), or your own "
+        help=f"{', '.join(ESTIMATORS)} (default {DEFAULT_ESTIMATOR}), or your own "
         "function as FILE.py:NAME",
     )
     group.add_argument("--cell-weights", metavar="FILE", help="or your weights, as a wide table")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._numerics.checks import Seed
 from ..errors import check_count
-from ..options import Seed
 from ..panel.core import Panel
 
 

@@ -2,32 +2,190 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from .. import stubs
-from ..declaring import takes
+from .._numerics.checks import Seed
 from ..errors import PanelError, counted, listing
-from ..fitting.doubly_robust import Cell, DoublyRobust
-from ..fitting.estimator import Estimator
-from ..fitting.fit import Fit, estimate
-from ..fitting.prepare import complete_covariates, with_comparison, with_covariates_known
-from ..fitting.solution import CellSolution, clustered
-from ..fitting.targets import Target
-from ..numerics.two_period import Side
-from ..options import COMMON, Fitting
+from ..inference.estimands import Estimand
+from ..inference.solution import CellSolution, clustered
+from ..inference.solver import Estimator
+from ..options import Control, EstimatorOptions, SeMethod
 from ..panel.columns import as_list
 from ..panel.core import Panel
+from ..panel.sample import complete_covariates, with_comparison, with_covariates_known
+from .doubly_robust import Cell, DoublyRobust
+from .fit import Fit, estimate
+
+# Mean changes between two periods, for many groups and periods at once.
+
+
+#: With so many groups and units, a product with few rates is quicker as a sparse one.
+_MANY_GROUPS, _MANY_UNITS = 10, 1_000
+
+
+def _used_periods(steps: np.ndarray) -> np.ndarray | slice:
+    """The columns that are not all zero, where picking them saves work: with many groups, and few
+    columns of a long panel, as for one event time.
+    """
+    used = np.flatnonzero(steps.any(axis=0))
+    return used if len(steps) >= _MANY_GROUPS and 4 * len(used) < steps.shape[1] else slice(None)
+
+
+class Side:
+    """The treated or the comparison side of every cell at once.
+
+    Unit ``i`` enters cell ``(g, t)`` with weight ``member[g, i] * usable[i, t]``, so sums over
+    units are matrix products. ``usable`` is None if every member is usable in every period, which
+    spares several passes over the panel. ``member`` may then be one row, which all groups share.
+    """
+
+    def __init__(
+        self, member: np.ndarray, usable: np.ndarray | None, outcome: np.ndarray, bases: np.ndarray
+    ) -> None:
+        self._rows, self.bases = member, bases
+        self.member = np.broadcast_to(member, (len(bases), member.shape[1]))
+        self._groups = np.arange(len(bases))
+        self._by_period: dict[int, np.ndarray] = {}
+        if usable is None:
+            self.usable, self.outcome = None, outcome
+            sums = np.broadcast_to(member @ outcome, (len(bases), outcome.shape[1]))
+            self.totals = np.broadcast_to(member.sum(axis=1)[:, None], sums.shape)
+            at_base = sums[self._groups, bases][:, None]
+        else:
+            self.usable = usable.astype(float)
+            self.outcome = outcome * self.usable
+            sums, self.totals = member @ self.outcome, member @ self.usable
+            self._at_bases = self.outcome.T[bases]
+            at_base = (member * self._at_bases) @ self.usable
+        self._divisors = np.where(self.totals > 0, self.totals, np.inf)
+        self.means = self._per_weight(sums - at_base)
+
+    def _per_weight(self, values: np.ndarray) -> np.ndarray:
+        return values / self._divisors
+
+    def _over_usable(self, rates: np.ndarray) -> np.ndarray:
+        """Groups x units, or one column for all: each group's rates, summed where a unit enters."""
+        if self.usable is None:
+            return rates.sum(axis=1, keepdims=True)
+        return self._summed(rates, self.usable)
+
+    def _summed(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """``rates @ values.T``. One event time has a single rate for each group, or none."""
+        is_large = len(rates) >= _MANY_GROUPS and len(values) >= _MANY_UNITS
+        if not is_large or np.count_nonzero(rates) > 2 * len(rates):
+            return rates @ values.T
+        if id(values) not in self._by_period:
+            self._by_period[id(values)] = values.T.copy()
+        return sparse.csr_array(rates) @ self._by_period[id(values)]
+
+    def _steps(self, rates: np.ndarray) -> np.ndarray:
+        """Each group's rates with their sum taken off its base period."""
+        steps = rates.copy()
+        steps[self._groups, self.bases] -= rates.sum(axis=1)
+        return steps
+
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        """Values by group, added up if the groups share one row of members."""
+        return values if len(values) == len(self._rows) else values.sum(axis=0, keepdims=True)
+
+    def units_in(self, group: int, period: int) -> np.ndarray:
+        usable = 1.0 if self.usable is None else self.usable[:, period]
+        return np.flatnonzero(self.member[group] * usable)
+
+    def weights(self, shares: np.ndarray) -> np.ndarray:
+        """The cell weights of ``sum(shares * means)``."""
+        rates = self._per_weight(shares)
+        if self.usable is None:
+            return self._rows.T @ self._by_row(self._steps(rates))
+        cells = self.member.T @ rates
+        cells *= self.usable
+        for base, column in zip(self.bases, self.member * self._over_usable(rates), strict=True):
+            cells[:, base] -= column
+        return cells
+
+    def weights_against(self, other: Side, shares: np.ndarray) -> np.ndarray:
+        """This side's weights less the other's, in one product where both are complete."""
+        if self.usable is not None or other.usable is not None:
+            return self.weights(shares) - other.weights(shares)
+        own, others = (
+            side._by_row(side._steps(side._per_weight(shares))) for side in (self, other)
+        )
+        rows, steps = np.concatenate([self._rows, other._rows]), np.concatenate([own, -others])
+        if isinstance(used := _used_periods(steps), slice):
+            return rows.T @ steps
+        cells = np.zeros(self.outcome.shape)
+        cells[:, used] = rows.T @ steps[:, used]
+        return cells
+
+    def scores(self, shares: np.ndarray, offsets: np.ndarray | float = 0.0) -> np.ndarray:
+        """For each unit: its weight in each cell, times its deviation plus the cell's offset."""
+        rates = self._per_weight(shares)
+        if self.usable is None:
+            steps = self._by_row(self._steps(rates))
+            used = _used_periods(steps)
+            changes = steps[:, used] @ self.outcome[:, used].T
+        else:
+            changes = self._summed(rates, self.outcome)
+            changes -= self._at_bases * self._over_usable(rates)
+        changes += self._by_row(self._over_usable(rates * (offsets - self.means)))
+        return np.einsum("gi,gi->i", self._rows, changes)
+
+    def without_each(
+        self, shares: np.ndarray, rows: np.ndarray, weights: np.ndarray, other_side: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Without each of these units, the changes in ``sum(shares * means)`` and in the squares.
+
+        The squares are ``sum((other_side - self.weights(shares))^2 / weights)``. Both are NaN for
+        a unit that is alone in a cell.
+        """
+        groups, periods = np.nonzero(shares)
+        shares, totals, means = (
+            each[groups, periods] for each in (shares, self.totals, self.means)
+        )
+        identity = np.eye(self.outcome.shape[1])
+        steps = identity[periods] - identity[self.bases[groups]]
+        inside = self.member[groups].T  # units x cells
+        if self.usable is not None:
+            inside = inside * self.usable[:, periods]
+        per_weight = inside / weights[:, None]
+        curvature = (inside.T @ per_weight) * (steps @ steps.T)
+        slope = np.einsum("ik,ik->k", per_weight, other_side @ steps.T)
+
+        def squares(rates: np.ndarray) -> np.ndarray:
+            return np.einsum("...k,...k->...", rates, rates @ curvature - 2 * slope)
+
+        left = totals - inside[rows]
+        rates = shares / np.where(left > 1e-9 * totals, left, np.nan)
+        leaving = rates * inside[rows]
+        moves = -np.einsum("jk,jk->j", leaving, self.outcome[rows] @ steps.T - means)
+        lost = np.sum((leaving @ steps) ** 2, axis=1) / weights[rows]
+        return moves, squares(rates) - lost - squares(shares / totals)
+
+
+# Group-time average treatment effects.
+
 
 _MOST_VALUES = 50_000_000
 _PAIRS_PER_CELL = 100
 
 
-@takes(Fitting, *COMMON, "control", "folds", "trim", stub=stubs.group_time)
-def group_time(panel: Panel, *, options: Fitting) -> Fit:
+def group_time(
+    panel: Panel,
+    *,
+    adjust: str | Iterable[str] | None = None,
+    se: SeMethod = "auto",
+    replications: int = 200,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    control: Control = "never",
+    folds: int | None = None,
+    trim: float | None = None,
+) -> Fit:
     """ATT(g, t) for each cohort and period, averaged with weights by cohort size.
 
     Each cell compares changes from the cohort's last observed period before adoption, among
@@ -60,6 +218,7 @@ def group_time(panel: Panel, *, options: Fitting) -> Fit:
     >>> round(fit.effect, 4), round(fit.se, 4)
     (-0.04, 0.012)
     """
+    options = EstimatorOptions.of(locals())
     if options.folds is not None and not as_list(options.adjust):
         raise ValueError("folds= cross-fits the propensity score, so it needs adjust=.")
     particular: dict[str, Any] = {"control": options.control}
@@ -80,7 +239,7 @@ class GroupTime(CellSolution):
         self,
         panel: Panel,
         *,
-        control: str = "never",
+        control: Control = "never",
         adjust: Sequence[str] = (),
         folds: int | None = None,
         seed: int = 0,
@@ -174,7 +333,7 @@ class GroupTime(CellSolution):
         skipped = []
         for group, period in np.argwhere(self._mass > 0):
             start, cell = self.starts[self._cohorts[group]], self._cell(group, period)
-            name = str(Target(*self.panel.periods[[start, period]]))
+            name = str(Estimand(*self.panel.periods[[start, period]]))
             try:
                 self._effects[group, period] = robust.effect(cell)
                 kept = robust.kept(cell)
@@ -222,7 +381,7 @@ class GroupTime(CellSolution):
             "adjustment rests on the outcome regression."
         )
 
-    def _parts(self, term: Target) -> tuple[np.ndarray, np.ndarray | None]:
+    def _parts(self, term: Estimand) -> tuple[np.ndarray, np.ndarray | None]:
         """Groups' shares of one average, and for a subgroup its cells' too."""
         if term.is_plain:
             return self._by_group(self.shares(term)), None
@@ -236,7 +395,7 @@ class GroupTime(CellSolution):
         weights[rows, self._bases[groups]] -= cells[rows].sum(axis=1)
         return weights
 
-    def weights(self, target: Target) -> np.ndarray:
+    def weights(self, target: Estimand) -> np.ndarray:
         if target.between:
             return self.weights(target.between[0]) - self.weights(target.between[1])
         shares, cells = self._parts(target)
@@ -252,13 +411,13 @@ class GroupTime(CellSolution):
             weights[rows, self._bases[group]] -= shares[group, period] * contrast
         return weights
 
-    def clusters_behind(self, target: Target) -> np.ndarray:
+    def clusters_behind(self, target: Estimand) -> np.ndarray:
         if self._robust is not None or not target.is_plain or not self.panel.is_balanced:
             return super().clusters_behind(target)
         # In a balanced panel each cell is a difference of plain means, from a fixed base period.
         return np.unique(self.panel.cluster_codes[self.weights(target).any(axis=1)])
 
-    def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
+    def variance(self, target: Estimand, method: str, weights: np.ndarray) -> float:
         parts = [
             sign * self._scores(*self._parts(term), self.effect(term))
             for sign, term in target.terms()
@@ -284,7 +443,7 @@ class GroupTime(CellSolution):
         return scores
 
     def without_each(
-        self, target: Target, rows: np.ndarray
+        self, target: Estimand, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         panel = self.panel
         shares = np.sum([sign * self._parts(term)[0] for sign, term in target.terms()], axis=0)
@@ -299,7 +458,7 @@ class GroupTime(CellSolution):
         moves, squares = self._others.without_each(shares, rows, weights, of_treated)
         return -moves, squares
 
-    def differenced(self, target: Target) -> Cell | None:
+    def differenced(self, target: Estimand) -> Cell | None:
         (group, period), *more = np.argwhere(self._by_group(self.shares(target)) > 0)
         if more:
             return None
@@ -313,7 +472,6 @@ ESTIMATOR = Estimator(
     solver=GroupTime,
     function=group_time,
     has_downdates=True,
-    order=5,
     designs=frozenset({"weights", "clusters", "strata"}),
     splits=True,
     pseudo_effects=True,

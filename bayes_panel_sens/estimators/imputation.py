@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from .. import stubs
-from ..declaring import takes
-from ..fitting.estimator import Estimator
-from ..fitting.fit import Fit, estimate
-from ..fitting.prepare import Adjustment, complete_covariates, imputable
-from ..fitting.solution import CellSolution, clustered, cohort_means
-from ..fitting.targets import OVERALL, Target
-from ..numerics.downdates import without_each_unit
-from ..options import COMMON, Fitting
+from .._numerics.checks import Seed
+from .._numerics.downdates import without_each_unit
+from ..inference.estimands import OVERALL, Estimand
+from ..inference.solution import CellSolution, clustered, cohort_means
+from ..inference.solver import Estimator
+from ..options import EstimatorOptions, SeMethod
 from ..panel.core import Panel
+from ..panel.sample import Adjustment, complete_covariates, imputable
+from .fit import Fit, estimate
 
 
-@takes(Fitting, *COMMON, stub=stubs.imputation)
-def imputation(panel: Panel, *, options: Fitting) -> Fit:
+def imputation(
+    panel: Panel,
+    *,
+    adjust: str | Iterable[str] | None = None,
+    se: SeMethod = "auto",
+    replications: int = 200,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+) -> Fit:
     """Fit unit and period effects on untreated cells, and impute the treated ones.
 
     The panel may be staggered, unbalanced, weighted and clustered, and have further fixed effects
@@ -39,6 +45,7 @@ def imputation(panel: Panel, *, options: Fitting) -> Fit:
     >>> round(fit.effect, 4), round(fit.se, 4)
     (-0.0477, 0.0132)
     """
+    options = EstimatorOptions.of(locals())
     return estimate(ESTIMATOR, panel, options)
 
 
@@ -57,7 +64,7 @@ class Imputation(CellSolution):
         self.table, self.totals = cohort_means(panel, self._deviations)
         self.mass = self.totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
 
-    def weights(self, target: Target) -> np.ndarray:
+    def weights(self, target: Estimand) -> np.ndarray:
         return self.weights_of(self.cell_shares(target))
 
     @cached_property
@@ -77,7 +84,7 @@ class Imputation(CellSolution):
         return squares, cells - self._effects.rank - len(self.adjusted)
 
     def without_each(
-        self, target: Target, rows: np.ndarray
+        self, target: Estimand, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         panel, weights = self.panel, self._effects.weights
         covariates = complete_covariates(panel, self.adjusted).values()
@@ -89,7 +96,7 @@ class Imputation(CellSolution):
         changes = without_each_unit(weights, regressors, self._deviations, rows, -contrast)
         return changes.moves, changes.variances
 
-    def variance(self, target: Target, method: str, weights: np.ndarray) -> float:
+    def variance(self, target: Estimand, method: str, weights: np.ndarray) -> float:
         if not target.between:
             return clustered(self.panel, self._scores(weights, target))
         parts = [sign * self._scores(self.weights(term), term) for sign, term in target.terms()]
@@ -101,7 +108,7 @@ class Imputation(CellSolution):
     def raw_scores(self, shares: np.ndarray) -> np.ndarray:
         return np.einsum("it,it->i", self.weights_of(self.spread(shares)), self._deviations)
 
-    def _scores(self, weights: np.ndarray, term: Target = OVERALL) -> np.ndarray:
+    def _scores(self, weights: np.ndarray, term: Estimand = OVERALL) -> np.ndarray:
         """A subgroup is centred on its own effects."""
         panel = self.panel
         rows = np.flatnonzero(panel.ever_treated & term.members(panel))
@@ -141,7 +148,6 @@ ESTIMATOR = Estimator(
     solver=Imputation,
     function=imputation,
     has_downdates=True,
-    order=4,
     designs=frozenset(
         {"weights", "changing weights", "clusters", "reversals", "strata", "absorbed", "trends"}
     ),

@@ -2,25 +2,103 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from .. import stubs
-from ..declaring import takes
-from ..fitting.estimator import Estimator
-from ..fitting.fit import Fit, estimate
-from ..fitting.prepare import Adjustment, imputable, split_treated
-from ..fitting.resampling import Placebos
-from ..fitting.solution import CellSolution, cohort_means
-from ..fitting.targets import Target
-from ..numerics import low_rank
-from ..numerics.penalty import cross_validate
-from ..numerics.shrinkage import Spectrum, polished
-from ..options import COMMON, Fitting
-from ..panel import limits
+from .._numerics import low_rank
+from .._numerics.checks import Seed
+from .._numerics.fixed_effects import FixedEffects
+from .._numerics.low_rank import Spectrum, as_tall, improved, polished
+from ..inference.estimands import Estimand
+from ..inference.resampling import Placebos
+from ..inference.solution import CellSolution, cohort_means
+from ..inference.solver import Estimator
+from ..options import EstimatorOptions, SeMethod
 from ..panel.core import Panel
+from ..panel.grid import MAX_COMPLETION_CELLS, MAX_SYNTHETIC_PERIODS, check_size
+from ..panel.sample import Adjustment, imputable, split_treated
+from .fit import Fit, estimate
+
+# Matrix completion's penalty, by cross-validation.
+
+
+_FOLDS = 5
+#: Candidate penalties, as shares of the smallest one that leaves only the fixed effects.
+_GRID = 1.01 * 0.6 ** np.arange(15)
+#: The solver's tolerance. Errors this close are equal, and the larger penalty wins.
+_TOLERANCE = 1e-3
+#: A first pass has this tolerance. Two errors may each be off by as much, so it settles the
+#: choice only if one penalty wins by twice that.
+_ROUGH = 1e-2
+#: Up to this many cells, folds are solved together and roughly first. Beyond, neither gains.
+_SMALL = 50_000
+
+
+def _held_out(known: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, FixedEffects]]:
+    """Each fold's cells, and the fixed effects of the other known cells."""
+    fold = np.where(known, np.random.default_rng(seed).integers(_FOLDS, size=known.shape), -1)
+    for at in range(_FOLDS):
+        held = fold == at
+        while True:  # give back the cells that the rest could not predict at any penalty
+            effects = FixedEffects(known & ~held)
+            stranded = held & ~effects.connected()
+            if not stranded.any():
+                break
+            held &= ~stranded
+        yield held, effects
+
+
+class _Folds:
+    """Each fold's held-out cells and a first filling, as a stack of tall matrices."""
+
+    def __init__(self, outcome: np.ndarray, known: np.ndarray, seed: int) -> None:
+        held_out, fills = [], []
+        for held, effects in _held_out(known, seed):
+            held_out.append(as_tall(held))
+            fills.append(as_tall(outcome - effects.deviations(outcome) * ~effects.mask))
+        self._outcome, self._held_out = as_tall(outcome), np.array(held_out)
+        self._unknown, self._fills = self._held_out | as_tall(~known), np.array(fills)
+        # The squared error is a sum, so the penalty scales with the number of cells in it.
+        self._shares = 1 - self._held_out.sum(axis=(1, 2), keepdims=True) / known.sum()
+
+    def _path(self, folds: slice, penalties: np.ndarray, tolerance: float) -> Iterator[float]:
+        """Some folds' squared error at each penalty, starting from the last one's solution."""
+        spectrum = Spectrum.of_whole(self._fills[folds])
+        for penalty in penalties:
+            scaled = penalty * self._shares[folds]
+            spectrum = improved(spectrum, self._unknown[folds], scaled, tolerance)
+            yield float(np.square((spectrum.rows - self._outcome)[self._held_out[folds]]).sum())
+
+    def errors(self, penalties: np.ndarray, tolerance: float) -> np.ndarray:
+        """Squared errors in held-out cells, down the penalties until they have plainly risen."""
+        step = _FOLDS if self._outcome.size <= _SMALL else 1
+        stacks = [slice(at, at + step) for at in range(0, _FOLDS, step)]
+        errors = []
+        for parts in zip(*(self._path(each, penalties, tolerance) for each in stacks), strict=True):
+            errors.append(sum(parts))
+            if len(errors) - np.argmin(errors) > 2 and errors[-1] > min(errors) * (1 + _TOLERANCE):
+                break
+        return np.array(errors)
+
+
+def cross_validate(outcome: np.ndarray, known: np.ndarray, seed: int) -> float:
+    """The penalty that best predicts held-out cells, down a grid with warm starts."""
+    largest = float(np.linalg.norm(outcome * known, 2))
+    if largest == 0:
+        return 1.0
+    folds, penalties = _Folds(outcome, known, seed), largest * _GRID
+    if outcome.size <= _SMALL:
+        errors = folds.errors(penalties, _ROUGH)
+        if np.count_nonzero(errors <= errors.min() * (1 + 2 * _ROUGH)) == 1:
+            return float(penalties[errors.argmin()])
+    errors = folds.errors(penalties, _TOLERANCE)
+    return float(penalties[np.argmax(errors <= errors.min() * (1 + _TOLERANCE))])
+
+
+# Matrix completion with a nuclear-norm penalty.
+
 
 #: Placebos are solved together in stacks of about so many values, which stay in the cache.
 _STACK = 45_000
@@ -28,8 +106,17 @@ _STACK = 45_000
 _MOST_STACKED = 20_000_000
 
 
-@takes(Fitting, *COMMON, "penalty", "folds", stub=stubs.matrix_completion)
-def matrix_completion(panel: Panel, *, options: Fitting) -> Fit:
+def matrix_completion(
+    panel: Panel,
+    *,
+    adjust: str | Iterable[str] | None = None,
+    se: SeMethod = "auto",
+    replications: int = 200,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    penalty: float | None = None,
+    folds: int | None = None,
+) -> Fit:
     """Impute treated cells from unit effects, period effects and a low-rank matrix.
 
     Minimises half the squared error on untreated cells plus ``penalty`` times the matrix's
@@ -56,6 +143,7 @@ def matrix_completion(panel: Panel, *, options: Fitting) -> Fit:
     >>> round(bps.matrix_completion(bps.datasets.california(), penalty=30, se="none").effect, 2)
     -20.02
     """
+    options = EstimatorOptions.of(locals())
     penalty = None if options.penalty is None else float(options.penalty)
     return estimate(ESTIMATOR, panel, options, penalty=penalty, seed=options.seed)
 
@@ -73,8 +161,8 @@ class Completion(CellSolution):
         seed: int = 0,
     ) -> None:
         name = "matrix_completion"
-        limits.check_size(name, panel.outcome.size, limits.MAX_COMPLETION_CELLS)
-        limits.check_size(name, panel.shape[1], limits.MAX_SYNTHETIC_PERIODS, "periods")
+        check_size(name, panel.outcome.size, MAX_COMPLETION_CELLS)
+        check_size(name, panel.shape[1], MAX_SYNTHETIC_PERIODS, "periods")
         panel, effects, notes = imputable(panel, adjust)
         super().__init__(panel)
         self._adjustment = Adjustment(panel, adjust, effects)
@@ -130,7 +218,7 @@ class Completion(CellSolution):
                 deviations[row] = deviate @ path
         return deviations
 
-    def placebo_effects(self, scheme: Placebos, targets: Sequence[Target]) -> np.ndarray | None:
+    def placebo_effects(self, scheme: Placebos, targets: Sequence[Estimand]) -> np.ndarray | None:
         """Every placebo hides a few cells of one matrix, whose own values are a close start."""
         panel, periods = self.panel, self.panel.shape[1]
         is_plain = panel.is_balanced and not self.adjusted and not self._folds
@@ -153,14 +241,14 @@ class Completion(CellSolution):
             gaps.append(controls[stand_ins] - filled)
         return np.einsum("dit,kit->dk", np.concatenate(gaps), weights)
 
-    def weights(self, target: Target) -> np.ndarray:
+    def weights(self, target: Estimand) -> np.ndarray:
         return self.cell_shares(target)
 
     @cached_property
     def cell_effects(self) -> np.ndarray:
         return self._deviations()
 
-    def gradient(self, target: Target) -> tuple[np.ndarray, bool]:
+    def gradient(self, target: Estimand) -> tuple[np.ndarray, bool]:
         cells = self.weights(target)
         if self._folds:
             total = np.zeros(cells.shape)
@@ -185,7 +273,6 @@ ESTIMATOR = Estimator(
     title="Matrix completion",
     solver=Completion,
     function=matrix_completion,
-    order=3,
     splits=True,
     learns_weights=True,
     linear_representer="refit",

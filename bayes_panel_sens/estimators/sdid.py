@@ -2,30 +2,79 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .. import stubs
-from ..declaring import takes
+from .._numerics import simplex
+from .._numerics.checks import Seed
 from ..errors import PanelError
-from ..fitting.estimator import Estimator
-from ..fitting.fit import Fit, estimate
-from ..fitting.prepare import (
-    Adjustment,
-    split_treated,
-    with_comparison,
-)
-from ..fitting.resampling import Placebos
-from ..fitting.solution import CellSolution
-from ..fitting.targets import Target
-from ..numerics import simplex
-from ..numerics.donor_placebos import with_stand_ins
-from ..options import COMMON, Fitting
-from ..panel import limits
+from ..inference.estimands import Estimand
+from ..inference.resampling import Placebos
+from ..inference.solution import CellSolution
+from ..inference.solver import Estimator
+from ..options import EstimatorOptions, SeMethod, SimplexSolver
 from ..panel.core import ABSENT_HINT, Panel
+from ..panel.grid import MAX_SYNTHETIC_CELLS, MAX_SYNTHETIC_PERIODS, check_size
+from ..panel.sample import Adjustment, split_treated, with_comparison
+from .fit import Fit, estimate
+
+# SDID's placebos for one cohort, with the problems of many draws built and checked at once.
+#
+# A refit spends much of its time outside the solver. This gives the same numbers as refitting,
+# and the tests hold it to that.
+
+
+#: Draws are solved together in stacks of about so many cells, which stay in the cache.
+_STACK = 60_000
+
+
+def _noise_variances(before: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each draw, the variance of its donors' one-period changes."""
+    steps = np.diff(before)
+    means = steps.mean(axis=1)
+    within = np.square(steps - means[:, None]).sum(axis=1)[others].sum(axis=1)
+    size = others.shape[1] * steps.shape[1]
+    return (within + size * means[others].var(axis=1)) / (size - 1)
+
+
+def with_stand_ins(
+    controls: np.ndarray, stand_ins: np.ndarray, start: int, factors: tuple[float, float]
+) -> np.ndarray | None:
+    """Draws x periods: the effects when each row of ``stand_ins`` adopts. None if refits must tell.
+
+    The factors turn the noise variance into the ridges of the units and of the periods.
+    """
+    is_donor = np.ones((len(stand_ins), len(controls)), dtype=bool)
+    np.put_along_axis(is_donor, stand_ins, False, axis=1)
+    others = np.nonzero(is_donor)[1].reshape(len(stand_ins), -1)
+    if start < 2 or others.shape[1] < 2:
+        return None
+    before = controls[:, :start]
+    noise = _noise_variances(before, others)
+    if noise.min() ** 0.5 <= 1e-12 * np.abs(controls[:, 0]).max():
+        return None
+    paths = before - before.mean(axis=1, keepdims=True)
+    changes = before - controls[:, start:].mean(axis=1, keepdims=True)
+    mean = np.full((1, others.shape[1]), 1 / others.shape[1])
+    units, times = np.zeros(is_donor.shape), np.zeros((len(others), start))
+    step = max(1, _STACK // before.size)
+    for at in range(0, len(others), step):
+        draws = slice(at, at + step)
+        of_units, of_times = paths.take(others[draws], axis=0), changes.take(others[draws], axis=0)
+        of_units -= paths[stand_ins[draws]].mean(axis=1, keepdims=True)
+        of_times -= mean @ of_times
+        solved = simplex.solve_many(of_units.mT, factors[0] * noise[draws])
+        np.put_along_axis(units[draws], others[draws], solved, axis=1)
+        times[draws] = simplex.solve_many(of_times, factors[1] * noise[draws])
+    gaps = controls[stand_ins].mean(axis=1) - units @ controls
+    return gaps - np.einsum("kt,kt->k", times, gaps[:, :start])[:, None]
+
+
+# Synthetic difference-in-differences.
+
 
 #: A ridge, in units of the noise level, that only picks one among equally good weights.
 TIE_BREAK = 1e-6
@@ -33,8 +82,17 @@ TIE_BREAK = 1e-6
 _MOST_STACKED, _MOST_PERIODS = 50_000_000, 100
 
 
-@takes(Fitting, *COMMON, "solver", "folds", stub=stubs.sdid)
-def sdid(panel: Panel, *, options: Fitting) -> Fit:
+def sdid(
+    panel: Panel,
+    *,
+    adjust: str | Iterable[str] | None = None,
+    se: SeMethod = "auto",
+    replications: int = 200,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    solver: SimplexSolver = "fast",
+    folds: int | None = None,
+) -> Fit:
     """Synthetic difference-in-differences, with exact weights.
 
     With staggered adoption each cohort is fitted against the never-treated units, and cohorts
@@ -72,6 +130,7 @@ def sdid(panel: Panel, *, options: Fitting) -> Fit:
     >>> round(fit.effect, 2), round(fit.se, 2)
     (-15.61, 9.49)
     """
+    options = EstimatorOptions.of(locals())
     return estimate(ESTIMATOR, panel, options, solver=options.solver)
 
 
@@ -188,7 +247,7 @@ class Synthetic(CellSolution):
         factor = TIE_BREAK**2 * len(self._donors)
         return self._solved(_columns(self._controls, before) - later, factor, noise)
 
-    def placebo_effects(self, scheme: Placebos, targets: Sequence[Target]) -> np.ndarray | None:
+    def placebo_effects(self, scheme: Placebos, targets: Sequence[Estimand]) -> np.ndarray | None:
         panel, start = self.panel, int(self.starts[0])
         is_plain = panel.is_balanced and panel.clusters is None and len(self._blocks) == 1
         is_small = panel.outcome.size * scheme.size <= _MOST_STACKED and start <= _MOST_PERIODS
@@ -242,10 +301,10 @@ class Synthetic(CellSolution):
         total[self._donors] = -donors @ np.array(contrasts)
         return total
 
-    def weights(self, target: Target) -> np.ndarray:
+    def weights(self, target: Estimand) -> np.ndarray:
         return self._adjustment.pull_back(self._fixed(self.cell_shares(target)))
 
-    def gradient(self, target: Target) -> tuple[np.ndarray, bool]:
+    def gradient(self, target: Estimand) -> tuple[np.ndarray, bool]:
         cells, kink = self.cell_shares(target), False
         fixed = self._fixed(cells)
         total, controls = fixed.copy(), np.zeros(self._controls.shape)
@@ -282,7 +341,7 @@ class Synthetic(CellSolution):
     def gaps(self) -> np.ndarray:
         return self._gaps
 
-    def side_weights(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
+    def side_weights(self, target: Estimand) -> tuple[np.ndarray, np.ndarray]:
         shares = np.sum([self.cell_shares(term).sum(axis=1) for _, term in target.terms()], axis=0)
         units, times = np.zeros(self.panel.shape[0]), np.zeros(self.panel.shape[1])
         for block in self._blocks:
@@ -309,8 +368,8 @@ def _noise_variance(before: np.ndarray) -> float:
 
 
 def _check(panel: Panel, name: str) -> None:
-    limits.check_size(name, panel.outcome.size, limits.MAX_SYNTHETIC_CELLS)
-    limits.check_size(name, panel.shape[1], limits.MAX_SYNTHETIC_PERIODS, "periods")
+    check_size(name, panel.outcome.size, MAX_SYNTHETIC_CELLS)
+    check_size(name, panel.shape[1], MAX_SYNTHETIC_PERIODS, "periods")
     if panel.is_balanced:
         return
     missing = ~panel.observed
@@ -332,7 +391,6 @@ ESTIMATOR = Estimator(
     title="Synthetic difference-in-differences",
     solver=Synthetic,
     function=sdid,
-    order=1,
     designs=frozenset({"clusters"}),
     splits=True,
     learns_weights=True,

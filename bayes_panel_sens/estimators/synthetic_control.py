@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .. import stubs
-from ..declaring import takes
-from ..fitting.estimator import Estimator
-from ..fitting.fit import Fit, estimate
-from ..fitting.resampling import Placebos
-from ..fitting.targets import Target
-from ..options import COMMON, Fitting
+from .._numerics.checks import Seed
+from ..inference.estimands import Estimand
+from ..inference.resampling import Placebos
+from ..inference.solver import Estimator
+from ..options import EstimatorOptions, SeMethod, SimplexSolver
 from ..panel.core import Panel
+from .fit import Fit, estimate
 from .sdid import TIE_BREAK, Problem, Synthetic
 
 
-@takes(Fitting, *COMMON, "intercept", "solver", "folds", stub=stubs.synthetic_control)
-def synthetic_control(panel: Panel, *, options: Fitting) -> Fit:
+def synthetic_control(
+    panel: Panel,
+    *,
+    adjust: str | Iterable[str] | None = None,
+    se: SeMethod = "auto",
+    replications: int = 200,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    intercept: bool = True,
+    solver: SimplexSolver = "fast",
+    folds: int | None = None,
+) -> Fit:
     """Synthetic control on the pre-treatment outcomes, with no time weights and no ridge.
 
     With ``intercept`` the donors match the treated path up to a constant; without it they must
@@ -30,6 +39,7 @@ def synthetic_control(panel: Panel, *, options: Fitting) -> Fit:
     Abadie, Diamond and Hainmueller (2010), Journal of the American Statistical Association
     105(490); Doudchenko and Imbens (2016), NBER Working Paper 22791.
     """
+    options = EstimatorOptions.of(locals())
     intercept = bool(options.intercept)
     return estimate(ESTIMATOR, panel, options, intercept=intercept, solver=options.solver)
 
@@ -44,7 +54,7 @@ class SyntheticControl(Synthetic):
     def _time_weights(self, before: np.ndarray, after: np.ndarray, noise: float) -> Problem:
         return Problem(np.full(len(before), self._intercept / len(before)))
 
-    def placebo_effects(self, scheme: Placebos, targets: Sequence[Target]) -> None:
+    def placebo_effects(self, scheme: Placebos, targets: Sequence[Estimand]) -> None:
         return None
 
 
@@ -53,7 +63,6 @@ ESTIMATOR = Estimator(
     title="Synthetic control",
     solver=SyntheticControl,
     function=synthetic_control,
-    order=2,
     designs=frozenset({"clusters"}),
     splits=True,
     learns_weights=True,

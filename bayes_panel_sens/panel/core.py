@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import stubs
-from ..declaring import takes
-from ..display import Result
+from .._utils.display import Result
 from ..errors import PanelError, check_choice, counted, listing, nearest
-from ..options import Layout
+from ..options import Balance, Collapse, DecimalMark, Layout
 from .grid import Grid
 
 MISSING_LISTED = " panel.missing lists them."
@@ -51,8 +49,35 @@ class Panel(Grid, Result):
     """
 
     @classmethod
-    @takes(Layout, stub=stubs.from_frame)
-    def from_frame(cls, frame: Any, *, options: Layout) -> Panel:
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        unit: Hashable | None = None,
+        time: Hashable | Sequence[Hashable] | None = None,
+        outcome: Hashable = None,
+        treatment: Hashable | None = None,
+        cohort: Hashable | None = None,
+        treated_units: Iterable[Hashable] | Hashable | None = None,
+        start: Hashable | None = None,
+        covariates: Iterable[Hashable] | None = None,
+        weights: Hashable | None = None,
+        cluster: Hashable | None = None,
+        end: Hashable | None = None,
+        anticipation: int = 0,
+        window: Sequence[int] | None = None,
+        carryover: int = 0,
+        absorb: str | Iterable[str] | None = None,
+        unit_trends: bool = False,
+        collapse: Collapse | None = None,
+        never: Hashable | None = None,
+        time_format: str | None = None,
+        period_order: Sequence[Hashable] | None = None,
+        decimal: DecimalMark | None = None,
+        missing: Sequence[str] | str | None = None,
+        balance: Balance | None = None,
+        absent: float | None = None,
+    ) -> Panel:
         """Build a panel from a long table with one row per unit and period.
 
         Give the treatment in one way: ``treatment``, ``cohort``, or ``treated_units`` with
@@ -123,14 +148,40 @@ class Panel(Grid, Result):
         ...                      treatment="treated").shape
         (39, 31)
         """
+        options = Layout.of(locals())
         from .build import build
 
         return build(frame, options)
 
     @classmethod
-    @takes(Layout, stub=stubs.from_wide)
     def from_wide(
-        cls, frame: Any, *, unit: Hashable | None = None, outcome: str = "outcome", **options: Any
+        cls,
+        frame: Any,
+        *,
+        unit: Hashable | None = None,
+        outcome: str = "outcome",
+        time: Hashable | Sequence[Hashable] | None = None,
+        treatment: Hashable | None = None,
+        cohort: Hashable | None = None,
+        treated_units: Iterable[Hashable] | Hashable | None = None,
+        start: Hashable | None = None,
+        covariates: Iterable[Hashable] | None = None,
+        weights: Hashable | None = None,
+        cluster: Hashable | None = None,
+        end: Hashable | None = None,
+        anticipation: int = 0,
+        window: Sequence[int] | None = None,
+        carryover: int = 0,
+        absorb: str | Iterable[str] | None = None,
+        unit_trends: bool = False,
+        collapse: Collapse | None = None,
+        never: Hashable | None = None,
+        time_format: str | None = None,
+        period_order: Sequence[Hashable] | None = None,
+        decimal: DecimalMark | None = None,
+        missing: Sequence[str] | str | None = None,
+        balance: Balance | None = None,
+        absent: float | None = None,
     ) -> Panel:
         """Build a panel from a table with one row per unit and one column per period.
 
@@ -139,8 +190,9 @@ class Panel(Grid, Result):
         ``covariates`` and so on) describe the unit; every other column must be a period.
         With ``time`` in place of ``unit``, each row is a period and each other column a unit.
         """
+        options = Layout.given(locals(), but=("unit", "outcome"))
         from .build import build
-        from .wide import wide_to_long
+        from .reshape import wide_to_long
 
         long, arguments = wide_to_long(frame, unit, outcome, options)
         return build(long, Layout(**arguments), was_wide=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from typing import Any
@@ -11,9 +12,35 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
-from ..reading import numbers as number_text
-from ..reading.cells import tidy
-from ..reading.provenance import Provenance
+from . import numbers as number_text
+from .provenance import Provenance
+
+_TOTAL = re.compile(
+    r"(grand ?|sub-?)?totals?|totale|totaal|sum|summe|gesamt|insgesamt|合計|合计|総計|总计|итого"
+)
+
+
+def tidy(value: Any) -> Any:
+    """``1989.0`` as ``1989`` and text without padding; anything else as it is."""
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value.strip() if isinstance(value, str) else value
+
+
+def as_word(value: Any) -> str:
+    """A value as lower-case text, with ``1.0`` and ``1,00`` as ``1``."""
+    text = str(tidy(value)).lower()
+    whole, _, rest = text.replace(",", ".").partition(".")
+    return whole if whole.isdigit() and not rest.strip("0") else text
+
+
+def is_total(label: Any) -> bool:
+    """Whether a label is a word for a total."""
+    return isinstance(label, str) and bool(_TOTAL.fullmatch(label.strip(" :*").casefold()))
+
+
+# Columns of labels: their distinct values, their order, and whether they are categories.
+
 
 _TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "insgesamt")
 #: Rows that are looked at to see whether a column repeats itself.

@@ -11,24 +11,21 @@ import pandas as pd
 
 from ..errors import PanelError, counted, listing
 from ..options import Layout
-from ..reading.cells import is_total
-from ..reading.numbers import as_words, is_missing_word, missing_note, to_numbers
-from ..reading.provenance import recall
+from .cohorts import Coding, check_precision
 from .columns import get_column
-from .grid import name_cells
+from .grid import check_grid, name_cells
 from .labels import (
     block_width,
     distinct,
     distinct_ids,
     is_constant_in_blocks,
+    is_total,
     sort_labels,
     without_values,
 )
-from .limits import check_grid
-from .time.coding import Coding
-from .time.cohorts import check_precision
-from .time.periods import Timeline, order_periods
-from .time.split_periods import joined_period, period_columns
+from .numbers import as_words, is_missing_word, missing_note, to_numbers
+from .periods import Timeline, joined_period, order_periods, period_columns
+from .provenance import recall
 
 
 def _renumbered(codes: np.ndarray, positions: np.ndarray) -> np.ndarray:

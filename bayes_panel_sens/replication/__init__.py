@@ -6,17 +6,17 @@ import re
 from pathlib import Path
 
 from .. import datasets
-from ..display import PAPER, number
+from .._utils.display import PAPER, number
+from .._utils.parallel import announce, check_jobs
 from ..errors import check_count
+from ..estimators.fit import Fit
 from ..estimators.matrix_completion import matrix_completion
 from ..estimators.sdid import sdid
-from ..fitting.fit import Fit
-from ..parallel import announce, check_jobs
+from ..io.files import check_with_page, write_with_page
 from ..report import plots
 from ..report.html import Section, page
 from ..report.tables import to_csv
 from ..sensitivity.benchmarks import Benchmarks
-from ..storage.files import check_with_page, write_with_page
 from . import applications
 from .ledger import RATE, Ledger
 from .simulations import Simulations

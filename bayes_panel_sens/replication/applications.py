@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from .. import datasets
-from ..bayes import studies
-from ..bayes.route_b import route_b
+from ..checks import audits, studies
+from ..estimators.fit import Fit
 from ..estimators.group_time import group_time
 from ..estimators.imputation import imputation
 from ..estimators.matrix_completion import matrix_completion
 from ..estimators.synthetic_control import synthetic_control
 from ..estimators.twfe import twfe
-from ..fitting.fit import Fit
-from ..sensitivity import audits, formulas
+from ..sensitivity import formulas
 from ..sensitivity.benchmarks import Benchmarks, benchmark
 from ..sensitivity.robustness import robustness
+from ..sensitivity.route_b import route_b
 from .ledger import UNSTATED, Ledger
 
 _RANDOM = "This depends on the random directions, which the paper does not give."

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .. import datasets, simulation
-from ..bayes import studies
-from ..bayes.route_a import route_a
-from ..bayes.route_b import route_b
+from ..checks import audits, studies
 from ..estimators.sdid import sdid
-from ..sensitivity import audits
 from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.robustness import Robustness
+from ..sensitivity.route_a import route_a
+from ..sensitivity.route_b import route_b
 from .ledger import RATE, UNSTATED, Ledger
 
 _KAPPAS, _DELTAS = [1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6], [1, 1.5, 2, 2.5, 3, 4]

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..analysis import Analysis
-from ..bayes.effect import NEGATIVE_WEIGHTS
-from ..display import level_text, number
-from ..forecast.evidence import averaged_cells
-from ..forecast.targets import negative_weight
-from ..numerics.quantiles import critical
+from .._numerics.quantiles import critical
+from .._utils.display import level_text, number
+from ..effect.estimand import negative_weight
+from ..effect.result import NEGATIVE_WEIGHTS
+from ..effect.statistics import averaged_cells
+from ..results import Results
 from ..sensitivity.robustness import null_text
 
 #: A side of the null is "probable" from the first posterior probability, and "very" so from this.
@@ -44,7 +44,7 @@ def may_be_narrow(notes: Sequence[str]) -> bool:
 
 @dataclass(frozen=True)
 class Answer:
-    analysis: Analysis
+    analysis: Results
 
     @cached_property
     def usual(self) -> Span | None:

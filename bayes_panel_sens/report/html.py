@@ -49,7 +49,7 @@ class Section:
         self, caption: str, plot: Callable[..., Any], *args: Any, panels: int = 1, **options: Any
     ) -> None:
         """Add a plot."""
-        from .drawing import as_png
+        from .plots.style import as_png
 
         image = as_png(partial(plot, *args, **options), panels)
         self.figures.append({"caption": caption, "png": base64.b64encode(image).decode()})

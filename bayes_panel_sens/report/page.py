@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import pandas as pd
 
-from ..analysis import Analysis
-from ..display import PAPER, first_words
-from ..garbage import rare_collections
+from .._utils.display import PAPER, first_words
+from .._utils.garbage import rare_collections
+from ..results import Results
 from . import plots, text
 from .html import Section, filled, page
 from .telling import tellings
-from .verdict import Verdict
+from .text import Verdict
 
 _COVERED = "It bounds the bias from omitted variables that two partial R² summarise. It leaves out:"
 
@@ -23,14 +23,14 @@ def _notes(notes: tuple[str, ...]) -> list[Section]:
     return [Section("Notes", points=points, closed=False), Section("All notes", points=notes)]
 
 
-def _reporting_set(analysis: Analysis) -> Section:
+def _reporting_set(analysis: Results) -> Section:
     section = Section(text.REPORTING_SET)
-    section.table(analysis.to_frame(), fold=99)
+    section.table(text.reporting_set(analysis), fold=99)
     return section
 
 
 @rare_collections()
-def render(analysis: Analysis) -> str:
+def render(analysis: Results) -> str:
     """The template puts the open sections first, and keeps the order otherwise."""
     told, evidence = tellings(analysis), Section("The evidence", closed=False)
     for each in sorted(told, key=lambda each: each.figure_order or each.order):
@@ -40,8 +40,8 @@ def render(analysis: Analysis) -> str:
     sections = [evidence, _reporting_set(analysis), latex]
     for each in sorted(told, key=lambda each: each.section_order or each.order):
         sections += each.sections()
-    sections.append(Section("For the paper", [analysis.paragraph()], closed=False))
-    if notes := analysis.notes:
+    sections.append(Section("For the paper", [text.paragraph(analysis)], closed=False))
+    if notes := text.notes(analysis):
         sections += _notes(notes)
 
     gaps = [point for each in told for point in each.not_covered()]
@@ -52,7 +52,7 @@ def render(analysis: Analysis) -> str:
     return page(analysis.title, [], sections, Verdict.of(analysis))
 
 
-def for_notebook(analysis: Analysis) -> str:
+def for_notebook(analysis: Results) -> str:
     """The verdict, the posterior's plot, the notes and the reporting set."""
     plot = Section("")
     if post := analysis.effect_posterior:
@@ -61,6 +61,6 @@ def for_notebook(analysis: Analysis) -> str:
         "notebook.html",
         verdict=Verdict.of(analysis),
         figures=plot.figures,
-        notes=analysis.notes,
+        notes=text.notes(analysis),
         reporting=_reporting_set(analysis),
     )

@@ -6,10 +6,10 @@ import re
 
 import numpy as np
 
-from ..display import label_text, number
+from .._utils.display import label_text, number
+from ..effect.estimand import negative_weight
 from ..errors import counted
-from ..fitting.fit import Fit
-from ..forecast.targets import negative_weight
+from ..estimators.fit import Fit
 from ..panel.core import Panel
 
 #: Dropped units are named from this share of the whole on.

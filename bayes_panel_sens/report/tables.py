@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..display import as_text, printable
+from .._utils.display import as_text, printable
 from ..errors import listing, warn
 
 __all__ = ["to_csv", "to_latex", "to_markdown"]

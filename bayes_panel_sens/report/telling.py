@@ -7,11 +7,22 @@ from typing import Any
 
 import pandas as pd
 
-from .. import catalogue
-from ..analysis import Analysis
+from ..results import Results
 from .answer import Answer
 from .html import Section
 
+_RESULTS = [
+    "audits",
+    "backtest",
+    "benchmarks",
+    "effect_posterior",
+    "estimate",
+    "event_study",
+    "parts",
+    "robustness",
+    "route_a",
+    "route_b",
+]
 #: The verdict's paragraphs.
 TOPICS = ("effect", "tests", "confounding", "routes")
 
@@ -35,7 +46,7 @@ class Telling:
     #: The paragraph of the verdict that its ``headline`` joins.
     topic = "confounding"
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Results) -> None:
         self.analysis, self.fit, self.rv = analysis, analysis.fit, analysis.robustness
         self.answer = Answer(analysis)
 
@@ -83,8 +94,8 @@ class Telling:
         return {}
 
 
-def tellings(analysis: Analysis) -> list[Telling]:
+def tellings(analysis: Results) -> list[Telling]:
     """Every result's telling of this analysis, in order."""
     package = f"{__package__}.results"
-    found = [import_module(f"{package}.{name}").Told(analysis) for name in catalogue.names(package)]
+    found = [import_module(f"{package}.{name}").Told(analysis) for name in _RESULTS]
     return sorted(found, key=lambda each: each.order)

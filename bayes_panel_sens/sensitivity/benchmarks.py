@@ -2,30 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import stubs
-from ..declaring import takes
-from ..display import Result, number
-from ..errors import PanelError, check_choice, counted, is_between, listing, nearest, warn
-from ..fitting.fit import Fit, check_fit
-from ..numerics.checks import checked_array
-from ..options import Benchmarking
+from .._numerics.checks import checked_array, checked_count
+from .._utils.display import Result, number
+from .._utils.keywords import suggesting
+from ..errors import PanelError, check_choice, counted, listing, nearest, warn
+from ..estimators.fit import Fit, check_fit
+from ..options import (
+    AlphaSide,
+    BenchmarkLevel,
+    BenchmarkOptions,
+    OutcomeCells,
+    Population,
+    Profile,
+    Representer,
+)
 from . import formulas
-from .left_in import left_in_move
-from .measuring import Columns, OutcomeSide, Pairs
-from .partial_r2 import effective_counts
-from .refits import refit_row
+from .benchmark_checks import chance_levels, exclusive_indicators, left_in_move, refit_row
+from .partial_r2 import (
+    Columns,
+    OutcomeSide,
+    Pairs,
+    Variable,
+    cell_variables,
+    effective_counts,
+    latent_factors,
+    select,
+    unit_variables,
+)
 from .robustness import Robustness, as_robustness, robustness
 from .scale import MOST_DILUTION, dilution, population_of
-from .signal import chance_levels, exclusive_indicators
-from .variables import Variable, cell_variables, latent_factors, select, unit_variables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,14 +77,14 @@ class Benchmarks(Result):
     p_eff: float
     p_eff_spectral: float
     level: str = "cell"
-    representer: str = "fitted"
+    representer: Representer = "fitted"
     overlap: np.ndarray | None = None
-    outcome_cells: str = "all"
+    outcome_cells: OutcomeCells = "all"
     dilution: float = 1.0
-    population: str | None = None
+    population: Population | None = None
     left_in: float | None = None
     exclusive: tuple[tuple[str, ...], ...] = ()
-    alpha_side: str | None = None
+    alpha_side: AlphaSide | None = None
 
     @classmethod
     def from_pairs(
@@ -217,16 +229,20 @@ class Benchmarks(Result):
             raise PanelError(f"There is no benchmark {name!r}. {nearest(name, self.table.index)}")
 
 
-def checked_count(p_eff: Any, count: int) -> float:
-    if not is_between(p_eff, 0, count * (1 + 1e-9)):
-        raise ValueError(
-            f"p_eff={p_eff!r} must be above 0 and at most the number of pairs, {count}."
-        )
-    return min(float(p_eff), float(count))
-
-
-@takes(Benchmarking, positional="covariates", stub=stubs.benchmark)
-def benchmark(fit: Fit, *, options: Benchmarking) -> Benchmarks:
+@suggesting()
+def benchmark(
+    fit: Fit,
+    covariates: str | Iterable[str] | None = None,
+    *,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    profiles: Mapping[str, Profile] | None = None,
+    factors: int | None = None,
+    level: BenchmarkLevel = "cell",
+    representer: Representer = "fitted",
+    outcome_cells: OutcomeCells = "all",
+    population: Population | None = None,
+    alpha_side: AlphaSide = "riesz",
+) -> Benchmarks:
     """Each covariate's partial R² with the outcome and with the fit's representer.
 
     Both are given the fixed effects and the other benchmarks, and the first is given treatment
@@ -272,6 +288,7 @@ def benchmark(fit: Fit, *, options: Benchmarking) -> Benchmarks:
     >>> marks.pairs.round(3).to_numpy().tolist()
     [[0.103, 0.017]]
     """
+    options = BenchmarkOptions.of(locals())
     check_fit(fit)
     level, factors, profiles = options.level, options.factors, options.profiles
     population = population_of(fit, options.population)
@@ -317,7 +334,9 @@ def benchmark(fit: Fit, *, options: Benchmarking) -> Benchmarks:
     )
 
 
-def _outcome_cells(fit: Fit, options: Benchmarking, population: str) -> tuple[str, float]:
+def _outcome_cells(
+    fit: Fit, options: BenchmarkOptions, population: Population
+) -> tuple[OutcomeCells, float]:
     """Where the outcome side is measured, and how much varying effects dilute it there."""
     if options.outcome_cells == "untreated":
         if not fit.panel.untreated.any():
@@ -358,7 +377,7 @@ def _table(variables: list[Variable], columns: Columns) -> pd.DataFrame:
 
 
 def _on_cells(
-    fit: Fit, variables: list[Variable], pairs: Pairs, options: Benchmarking
+    fit: Fit, variables: list[Variable], pairs: Pairs, options: BenchmarkOptions
 ) -> pd.DataFrame:
     table = _table(variables, pairs.columns)
     for each, place in zip(variables, pairs.columns.places, strict=True):

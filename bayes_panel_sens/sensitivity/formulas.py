@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._numerics.checks import checked_array
+from .._numerics.quantiles import critical
 from ..errors import check_level
-from ..numerics.checks import checked_array
-from ..numerics.quantiles import critical
 
 __all__ = [
     "adjusted_estimate",

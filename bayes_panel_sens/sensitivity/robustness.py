@@ -7,12 +7,10 @@ from dataclasses import dataclass
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import stubs
-from ..declaring import takes
-from ..display import Result, level_text, number, percent
+from .._utils.display import Result, level_text, number, percent
 from ..errors import check_number, warn
-from ..fitting.fit import KINK, Fit, check_fit
-from ..options import Scale
+from ..estimators.fit import KINK, Fit, check_fit
+from ..options import Population, Representer, Residual, ScaleOptions, ScaleSample
 from . import formulas, scale
 
 
@@ -53,12 +51,12 @@ class Robustness(Result):
     scale: float
     se: float | None = None
     level: float = 0.95
-    representer: str | None = None
+    representer: Representer | None = None
     label: str | None = None
-    residual: str | None = None
+    residual: Residual | None = None
     second_moment: float | None = None
     sigma2: float | None = None
-    population: str | None = None
+    population: Population | None = None
     learned: bool = False
     df: float | None = None
     null: float = 0.0
@@ -196,8 +194,16 @@ def about_weights(rv: Robustness) -> str:
     return "the estimator's weights held fixed"
 
 
-@takes(Scale, stub=stubs.robustness)
-def robustness(fit: Fit, *, options: Scale) -> Robustness:
+def robustness(
+    fit: Fit,
+    *,
+    representer: Representer = "fitted",
+    residual: Residual | None = None,
+    level: float = 0.95,
+    sample: ScaleSample = "panel",
+    population: Population | None = None,
+    null: float = 0.0,
+) -> Robustness:
     """How strong a hidden confounder must be to overturn a fit.
 
     Parameters
@@ -233,10 +239,11 @@ def robustness(fit: Fit, *, options: Scale) -> Robustness:
     >>> round(rv.scale, 2), round(rv.nullification, 4)
     (281.98, 0.0538)
     """
+    options = ScaleOptions.of(locals())
     return on_scale(fit, options)
 
 
-def on_scale(fit: Fit, options: Scale) -> Robustness:
+def on_scale(fit: Fit, options: ScaleOptions) -> Robustness:
     """``robustness``, for options that are already a record."""
     check_fit(fit)
     population = scale.population_of(fit, options.population)
@@ -268,7 +275,7 @@ def on_scale(fit: Fit, options: Scale) -> Robustness:
     )
 
 
-def as_robustness(source: Fit | Robustness, representer: str | None = None) -> Robustness:
+def as_robustness(source: Fit | Robustness, representer: Representer | None = None) -> Robustness:
     """Later steps take a fit, or a ``Robustness`` with the user's own conventions."""
     if isinstance(source, Robustness):
         if representer not in (None, source.representer):

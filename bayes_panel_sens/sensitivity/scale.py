@@ -6,13 +6,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .._numerics.fixed_effects import Regression, squares_before
 from ..errors import PanelError
-from ..fitting.fit import Fit
-from ..fitting.prepare import complete_covariates
-from ..fitting.targets import OVERALL
-from ..numerics.fixed_effects import Regression, squares_before
+from ..estimators.fit import Fit, noise_of
+from ..inference.estimands import OVERALL
+from ..options import Population, Representer, Residual
 from ..panel.core import Panel
-from .noise import Noise
+from ..panel.sample import complete_covariates
 
 #: Past this ``dilution``, benchmarks on all cells understate a bound by a tenth or more.
 MOST_DILUTION = 1.2
@@ -21,7 +21,7 @@ _UNTREATED_SQUARES: WeakKeyDictionary[Panel, dict[tuple[str, ...], tuple[np.ndar
 _UNTREATED_SQUARES = WeakKeyDictionary()
 
 
-def population_of(fit: Fit, population: str | None) -> str:
+def population_of(fit: Fit, population: Population | None) -> Population:
     """Whose variance a partial R² is a share of. Without weights, both are equal cells."""
     return "cells" if fit.panel.weights is None else population or "weighted"
 
@@ -40,7 +40,7 @@ def _squares(regression: Regression, panel: Panel) -> np.ndarray:
     return np.einsum("it,it->i", weighted, residual)
 
 
-def _untreated_squares(fit: Fit, population: str) -> tuple[np.ndarray, int]:
+def _untreated_squares(fit: Fit, population: Population) -> tuple[np.ndarray, int]:
     """Those on untreated cells, and the total degrees of freedom."""
     panel = fit.panel.in_population(population)
     if (
@@ -61,7 +61,7 @@ def _untreated_squares(fit: Fit, population: str) -> tuple[np.ndarray, int]:
     return by_covariates[fit.adjusted]
 
 
-def dilution(fit: Fit, population: str) -> float:
+def dilution(fit: Fit, population: Population) -> float:
     """The residual variance of all cells, given one treatment dummy, over the untreated one."""
     panel = fit.panel.in_population(population)
     if not panel.untreated.any():
@@ -71,14 +71,6 @@ def dilution(fit: Fit, population: str) -> float:
     if min(df, regression.df) < 1 or not squares.any():
         return 1.0
     return float(_squares(regression, panel).sum() / regression.df / (squares.sum() / df))
-
-
-def noise_of(fit: Fit, panel: Panel) -> Noise:
-    """The noise of the fit's panel, or of a part of it, net of what the fit takes out."""
-    covariates = fit.adjusted if fit.kind.removes_covariates else ()
-    # Weights on units alone leave the contrast between periods as it was.
-    fits_periods = fit.kind.weighs_periods or (fit.kind.learns_weights and not fit.side_weights)
-    return Noise(panel, covariates, fits_periods)
 
 
 def _no_freedom(where: str) -> PanelError:
@@ -113,7 +105,9 @@ def _checked(fit: Fit, moment: float, variance: float) -> tuple[float, float]:
     return moment, variance
 
 
-def on_panel(fit: Fit, representer: str, residual: str, population: str) -> tuple[float, float]:
+def on_panel(
+    fit: Fit, representer: Representer, residual: Residual, population: Population
+) -> tuple[float, float]:
     """The population's means of ``alpha^2`` and of the squared residual."""
     panel, weights = fit.panel.in_population(population), fit.cell_weights(representer)
     alpha = panel.per_weight(weights)
@@ -142,7 +136,7 @@ def on_panel(fit: Fit, representer: str, residual: str, population: str) -> tupl
     return _checked(fit, panel.n_observed * float(mass.sum()), variance)
 
 
-def on_differences(fit: Fit, population: str) -> tuple[float, float]:
+def on_differences(fit: Fit, population: Population) -> tuple[float, float]:
     """The same for one ATT(g, t) on its two-period sample, with one row for each unit."""
     one_cell = fit.target.cohort is not None and fit.target.period is not None
     sample = fit.solution.differenced(fit.target) if one_cell else None

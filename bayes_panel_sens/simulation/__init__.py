@@ -6,6 +6,6 @@
 True
 """
 
-from ..exporting import export_lazily
+from .._utils.exports import export_lazily
 
 __getattr__, __dir__, __all__ = export_lazily(__name__, __file__)

@@ -1,4 +1,3 @@
-from .adopters import real_adopters as real_adopters
 from .designs import Design as Design
 from .designs import autoregressive as autoregressive
 from .designs import blocks as blocks
@@ -10,9 +9,10 @@ from .designs import measurement_error as measurement_error
 from .designs import population as population
 from .designs import selected_mixture as selected_mixture
 from .designs import seven_coarse as seven_coarse
-from .laws import placebo_laws as placebo_laws
 from .panels import whole_panels as whole_panels
+from .placebo_interventions import placebo_laws as placebo_laws
+from .placebo_interventions import real_adopters as real_adopters
 from .runner import gate_ablation as gate_ablation
 from .runner import run as run
 from .runner import smallest_kappa as smallest_kappa
-from .weights import weight_concentration as weight_concentration
+from .runner import weight_concentration as weight_concentration

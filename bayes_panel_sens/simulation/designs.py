@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..bayes.distributions import Prior, named, on_shares
-from ..bayes.links import CLIP
+from .._bayes.distributions import Prior, named, on_shares
+from .._numerics.checks import checked_array
 from ..errors import check_count
-from ..numerics.checks import checked_array
 from ..sensitivity import formulas
+from ..sensitivity.links import CLIP
 from ..sensitivity.partial_r2 import effective_counts
 
 #: Benchmarks as (replications, p, 2), hidden pairs as (replications, 2), and any further

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,15 +10,29 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .. import catalogue, stubs
+from .._numerics.checks import Seed, checked_seed
+from .._utils.parallel import run_tasks
+from ..analysis import analyze
 from ..datasets import simulate_panel
-from ..declaring import takes
 from ..errors import check_count, silenced
-from ..fitting.inference import checked_seed
-from ..options import Seed
+from ..estimators import find_estimator
+from ..options import (
+    Control,
+    CountRule,
+    Distribution,
+    Engine,
+    EstimatorName,
+    FamilyName,
+    Link,
+    Population,
+    Residual,
+    SeMethod,
+    SimplexSolver,
+    Thresholds,
+)
 from ..panel.columns import as_list
-from ..parallel import run_tasks
-from ..workflow.analyzing import analyze
+from ..sensitivity.benchmarks import Benchmarks
+from ..sensitivity.families import Family
 from .runner import rate
 
 _RATIONALE = "By construction, the hidden covariate comes from the benchmarks' population."
@@ -53,18 +67,45 @@ def _one_panel(
     return rows
 
 
-@takes(analyze, without=["audits"], stub=stubs.whole_panels)
 def whole_panels(
     replications: int = 100,
-    estimators: Sequence[str] = ("sdid", "matrix_completion", "imputation", "group_time"),
+    estimators: Sequence[EstimatorName] = ("sdid", "matrix_completion", "imputation", "group_time"),
     *,
     design: Mapping[str, Any] | None = None,
     adjust: str | Iterable[str] | None = "all",
-    dominance: str | None = _RATIONALE,
-    engine: str = "direct",
+    dominance: str
+    | None = "By construction, the hidden covariate comes from the benchmarks' population.",
+    engine: Engine = "direct",
     seed: Seed = 0,
     n_jobs: int | None = None,
-    **options: Any,
+    by: str | None = None,
+    difference: Sequence[Hashable] | None = None,
+    residual: Residual | None = None,
+    level: float = 0.95,
+    population: Population | None = None,
+    null: float = 0.0,
+    benchmarks: Benchmarks | Mapping[str, Any] | None = None,
+    prior: Distribution = None,
+    effect_posterior: bool | Mapping[str, Any] = True,
+    backtest: bool | Mapping[str, Any] = True,
+    exclude: Mapping[str, Sequence[Hashable]] | None = None,
+    title: str | None = None,
+    se: SeMethod | None = None,
+    control: Control | None = None,
+    penalty: float | None = None,
+    intercept: bool | None = None,
+    solver: SimplexSolver | None = None,
+    folds: int | None = None,
+    trim: float | None = None,
+    family: FamilyName | Family | None = None,
+    link: Link | None = None,
+    kappa: float | None = None,
+    priors: Mapping[str, Distribution] | None = None,
+    p_eff: CountRule | float | None = None,
+    m1_waiver: str | None = None,
+    thresholds: Thresholds | Mapping[str, float] | None = None,
+    draws: int | None = None,
+    sample: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Run ``analyze`` on panels from ``datasets.simulate_panel``, adjusting for what is observed.
 
@@ -73,12 +114,14 @@ def whole_panels(
     endpoint's median distance from the estimate. ``design`` goes to the generator and the
     other keywords to ``analyze``.
     """
+    # Every argument but these is passed on to ``analyze``.
+    own = ("replications", "estimators", "design", "seed", "n_jobs")
+    options = {name: value for name, value in locals().items() if name not in (*own, "own")}
     check_count("replications", replications, 2)
     names = as_list(estimators)
     for name in names:
-        catalogue.find(name)
+        find_estimator(name)
     seeds = np.random.default_rng(checked_seed(seed)).integers(2**31, size=replications).tolist()
-    options |= {"adjust": adjust, "dominance": dominance, "engine": engine}
     task = partial(_one_panel, names, dict(design or {}), options)
     found = run_tasks(task, seeds, label="panels", n_jobs=n_jobs)
     rows = []

@@ -11,19 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import stubs
-from ..bayes import direct, gates, links
-from ..bayes.families import Family, resolve
-from ..bayes.gates import Thresholds
-from ..bayes.posterior import clipped
-from ..declaring import takes
+from .._numerics.checks import Seed, checked_array, checked_seed
+from .._utils.parallel import run_tasks
 from ..errors import check_choice, check_count, check_level
-from ..fitting.inference import checked_seed
-from ..numerics.checks import checked_array
-from ..options import LINKS, Seed
+from ..options import LINKS, FamilyName, Link, Options, Thresholds, option
 from ..panel.columns import as_list
-from ..parallel import run_tasks
-from ..sensitivity import formulas
+from ..sensitivity import formulas, gates, links
+from ..sensitivity.families import Family, resolve
+from ..sensitivity.power_posterior import clipped, sample_directly
 from .designs import Design
 
 _BATCH = 100
@@ -32,14 +27,14 @@ _DRAWS, _FEW = 1000, 150
 
 
 @dataclass(frozen=True)
-class _Plan:
-    link: str = "predictive"
-    p_eff: str = "mean_score"
-    family: str | Family = "beta"
-    thresholds: Thresholds | Mapping[str, float] | None = None
-    level: float = 0.95
-    seed: Seed = 0
-    n_jobs: int | None = None
+class _Plan(Options):
+    link: Link = option("predictive")
+    p_eff: str = option("mean_score")
+    family: FamilyName | Family = option("beta")
+    thresholds: Thresholds | Mapping[str, float] | None = option(None)
+    level: float = option(0.95)
+    seed: Seed = option(0)
+    n_jobs: int | None = option(None)
 
 
 def _batch(
@@ -54,7 +49,7 @@ def _batch(
         raise ValueError(f"draw(rng, n) must return shapes (n, {design.p}, 2) and (n, 2).")
     pairs = clipped(checked_array("Each benchmark", raw, "a share from 0 to 1"))
     omega = p_eff / design.p
-    theta = direct.sample(family, pairs, omega, _DRAWS, rng).theta
+    theta = sample_directly(family, pairs, omega, _DRAWS, rng).theta
     few = theta[:, :_FEW]
     m1 = gates.m1_p_values(
         family.margins(few).cdf(pairs[:, None]), family.uniforms(few, design.p, rng), omega
@@ -108,14 +103,19 @@ def _covered(outcomes: dict[str, np.ndarray], at: int, delta: float) -> np.ndarr
     return formulas.bound(1.0, hidden[:, 0], hidden[:, 1]) <= outcomes["reported"][:, at]
 
 
-@takes(_Plan, stub=stubs.run)
 def run(
     design: Design,
     replications: int = 1000,
     *,
     kappa: float | Sequence[float] = 2.5,
     delta: float | Sequence[float] | None = None,
-    options: _Plan,
+    link: Link = "predictive",
+    p_eff: str = "mean_score",
+    family: FamilyName | Family = "beta",
+    thresholds: Thresholds | Mapping[str, float] | None = None,
+    level: float = 0.95,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """How often Route B's bound covers the hidden confounder's, and how often it is promoted.
 
@@ -124,6 +124,7 @@ def run(
     the posterior median under the others; ``width`` is its median in units of M. Promotion
     takes the count, alpha-support and M1 gates. ``p_eff="nominal"`` turns tempering off.
     """
+    options = _Plan.of(locals())
     outcomes = _simulate(design, replications, kappa, options)
     alpha = outcomes["alpha_max"] & outcomes["alpha_ratio"]
     promoted = outcomes["count"] & alpha & outcomes["m1"]
@@ -159,11 +160,21 @@ def smallest_kappa(table: pd.DataFrame, coverage: float = 0.95) -> pd.DataFrame:
     return enough.groupby(["design", "p", "delta"], as_index=False)[["kappa"]].min()
 
 
-@takes(_Plan, stub=stubs.gate_ablation)
 def gate_ablation(
-    design: Design, replications: int = 1000, *, kappa: float = 2.5, options: _Plan
+    design: Design,
+    replications: int = 1000,
+    *,
+    kappa: float = 2.5,
+    link: Link = "predictive",
+    p_eff: str = "mean_score",
+    family: FamilyName | Family = "beta",
+    thresholds: Thresholds | Mapping[str, float] | None = None,
+    level: float = 0.95,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Promotion and coverage as the gates are added one by one. The keywords are ``run``'s."""
+    options = _Plan.of(locals())
     links.check_kappa(kappa)
     outcomes = _simulate(design, replications, kappa, options)
     covered, promoted = _covered(outcomes, 0, design.delta), np.ones(replications, dtype=bool)
@@ -180,3 +191,31 @@ def gate_ablation(
         shares = rate("promotion", promoted) | rate("coverage_if_promoted", covered[promoted])
         rows.append({"gates": name, **shares})
     return pd.DataFrame(rows)
+
+
+# How concentrated weights inflate a representer.
+
+
+def weight_concentration(
+    concentrations: Sequence[float] = (0.1, 0.3, 1, 3, 10, 20),
+    replications: int = 10_000,
+    *,
+    donors: int = 38,
+    periods: int = 19,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """The effective share of donor x period cells under Dirichlet unit and time weights."""
+    for name, value in (("replications", replications), ("donors", donors), ("periods", periods)):
+        check_count(name, value, 2)
+    rng, rows = np.random.default_rng(checked_seed(seed)), []
+    for each in checked_array("concentrations", as_list(concentrations), "positive"):
+        share = np.ones(replications)
+        for size in (donors, periods):
+            share /= size * (rng.dirichlet(np.full(size, each), replications) ** 2).sum(axis=1)
+        spread = 0.5 / replications**0.5  # one binomial standard error in the median's rank
+        p10, below, median, above, p90 = np.quantile(
+            share, [0.1, 0.5 - spread, 0.5, 0.5 + spread, 0.9]
+        )
+        rows.append([each, median, (above - below) / 2, p10, p90, 1 / median])
+    columns = ["concentration", "support_share", "support_share_mcse", "p10", "p90", "inflation"]
+    return pd.DataFrame(rows, columns=columns)

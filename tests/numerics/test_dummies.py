@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from bayes_panel_sens.numerics.dummies import DummyRegression, WithDummies
-from bayes_panel_sens.numerics.fixed_effects import FixedEffects
+from bayes_panel_sens._numerics.fixed_effects import FixedEffects
+from bayes_panel_sens.estimators.twfe import DummyRegression, WithDummies
 
 
 def independent(columns):

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from bayes_panel_sens.numerics.fixed_effects import FixedEffects, squares_before
-from bayes_panel_sens.numerics.many_way import ManyWay
+from bayes_panel_sens._numerics.fixed_effects import FixedEffects, ManyWay, squares_before
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -5,8 +5,8 @@ import pytest
 from helpers import autoregressive
 from scipy import special
 
-from bayes_panel_sens.numerics import path_covariance as module
-from bayes_panel_sens.numerics.path_covariance import path_covariance
+from bayes_panel_sens._numerics import path_covariance as module
+from bayes_panel_sens._numerics.path_covariance import path_covariance
 
 
 def covariance(paths):

@@ -6,7 +6,7 @@ import pytest
 from helpers import random_panel
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.numerics import simplex
+from bayes_panel_sens._numerics import simplex
 
 
 def objective(matrix, ridge, weights):
@@ -124,7 +124,7 @@ def test_an_unfinished_cvxpy_solve_is_refused(monkeypatch):
 def test_the_rough_pass_chooses_the_penalty_of_the_careful_one(seed, monkeypatch):
     panel = random_panel(seed, controls=40, periods=12, missing=0.05 * (seed % 2))
     chosen = bps.matrix_completion(panel, se="none").options["penalty"]
-    monkeypatch.setattr("bayes_panel_sens.numerics.penalty._ROUGH", 1e-3)
+    monkeypatch.setattr("bayes_panel_sens.estimators.matrix_completion._ROUGH", 1e-3)
     assert bps.matrix_completion(panel, se="none").options["penalty"] == chosen
 
 
@@ -132,5 +132,5 @@ def test_the_rough_pass_chooses_the_penalty_of_the_careful_one(seed, monkeypatch
 def test_folds_solved_one_by_one_choose_the_same_penalty(seed, monkeypatch):
     panel = random_panel(seed, controls=40, periods=12, missing=0.05 * (seed % 2))
     chosen = bps.matrix_completion(panel, se="none").options["penalty"]
-    monkeypatch.setattr("bayes_panel_sens.numerics.penalty._SMALL", 0)
+    monkeypatch.setattr("bayes_panel_sens.estimators.matrix_completion._SMALL", 0)
     assert bps.matrix_completion(panel, se="none").options["penalty"] == chosen

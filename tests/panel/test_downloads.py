@@ -8,7 +8,7 @@ import pytest
 from helpers import COLUMNS, assert_same_panel, random_frame
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.workflow.loading import load_panel
+from bayes_panel_sens.cli.study import load_panel
 
 FRAME = random_frame(controls=4, starts=[4, 4])[["unit", "time", "y", "d", "g", "x"]]
 FRAME = FRAME.assign(y=(1000 * FRAME.y).round(2), g=FRAME.g.replace(np.inf, 0).astype(int))

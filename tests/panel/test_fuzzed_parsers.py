@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.panel.time.periods import order_periods
-from bayes_panel_sens.reading.numbers import to_numbers
+from bayes_panel_sens.panel.numbers import to_numbers
+from bayes_panel_sens.panel.periods import order_periods
 
 PIECES = [
     *"0129.,-+/: _qQmwhe$€%()[]'\"#;\t²٣",

@@ -8,14 +8,13 @@ import pytest
 from helpers import random_panel
 
 import bayes_panel_sens as bps
-from bayes_panel_sens import battery, options
-from bayes_panel_sens.cli import commands, main
-from bayes_panel_sens.cli.arguments import parse
-from bayes_panel_sens.declaring import Options, option
+from bayes_panel_sens import options
+from bayes_panel_sens.checks import battery
+from bayes_panel_sens.cli import commands, main, parse, study
+from bayes_panel_sens.options import Options, option
 from bayes_panel_sens.report import results
 from bayes_panel_sens.report.html import Section
 from bayes_panel_sens.report.telling import Telling, tellings
-from bayes_panel_sens.workflow import study
 
 TOY = """
     import pandas as pd

@@ -9,8 +9,8 @@ from helpers import COLUMNS, adopting, autoregressive, random_frame, random_pane
 from scipy import stats
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.bayes.mixture import Mixture
-from bayes_panel_sens.fitting.inference import Inference
+from bayes_panel_sens.effect.model import Mixture
+from bayes_panel_sens.inference.standard_errors import Inference
 from bayes_panel_sens.report.answer import Answer
 from bayes_panel_sens.report.plots.effect import past_gaps
 from bayes_panel_sens.report.text import latex_table

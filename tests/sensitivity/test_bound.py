@@ -17,7 +17,7 @@ from helpers import (
 )
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.bayes import compat
+from bayes_panel_sens._bayes import compat
 
 QUICK = {"engine": "direct", "audits": False, "draws": 200}
 

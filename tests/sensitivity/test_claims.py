@@ -157,7 +157,7 @@ def test_chance_against_shuffling_by_hand():
 def test_chance_on_a_sample_of_the_units(monkeypatch):
     result = fit("twfe", random_panel(controls=900, starts=[4] * 300))
     whole = bps.benchmark(result).table.chance
-    monkeypatch.setattr("bayes_panel_sens.sensitivity.signal._MOST_VALUES", 1)
+    monkeypatch.setattr("bayes_panel_sens.sensitivity.benchmark_checks._MOST_VALUES", 1)
     np.testing.assert_allclose(bps.benchmark(result).table.chance, whole, rtol=0.5)
 
 

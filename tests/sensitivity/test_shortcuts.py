@@ -5,7 +5,7 @@ import pytest
 from helpers import REGRESSIONS, fit, random_panel
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.sensitivity.leaving_out import without_each_donor
+from bayes_panel_sens.checks.audits import without_each_donor
 
 CASES = [
     *((name, {}, {}) for name in REGRESSIONS),

@@ -7,8 +7,7 @@ import pytest
 from helpers import build, random_frame, random_panel
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.simulation.adopters import moved_early
-from bayes_panel_sens.simulation.laws import untreated_part, with_law
+from bayes_panel_sens.simulation.placebo_interventions import moved_early, untreated_part, with_law
 
 QUICK = {"backtest": False, "se": "analytic"}
 

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ...bayes.distributions import Prior
-from ...bayes.effect import EffectPosterior
-from ...display import level_text, number
+from ..._bayes.distributions import Prior
+from ..._utils.display import level_text, number
+from ...effect.result import EffectPosterior
 from ...errors import PanelError, check_type
-from ...fitting.fit import Fit
-from ...fitting.solution import mean_by_event_time
+from ...estimators.fit import Fit
+from ...inference.solution import mean_by_event_time
 from . import style
 from .style import BLUE, GREY, ORANGE, PALE, SKY, ink
 

@@ -11,12 +11,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import SymLogNorm
 from matplotlib.ticker import MaxNLocator
 
-from ...display import number
+from ..._utils.display import number
+from ...checks import audits
 from ...errors import PanelError, check_type
-from ...fitting.fit import Fit, check_fit
-from ...fitting.solution import cohort_means
+from ...estimators.fit import Fit, check_fit
+from ...inference.solution import cohort_means
+from ...options import Representer
 from ...panel.core import Panel, locate
-from ...sensitivity import audits
 from . import style
 from .style import BLUE, GREY, ORANGE, PALE, SKY, ink, paper
 
@@ -126,7 +127,7 @@ def placebos(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return style.with_legend(ax)
 
 
-def representer(fit: Fit, representer: str = "fitted", *, ax: Axes | None = None) -> Axes:
+def representer(fit: Fit, representer: Representer = "fitted", *, ax: Axes | None = None) -> Axes:
     """The representer as a heat map, with treated units on top and the heaviest controls next."""
     check_fit(fit)
     panel = fit.panel

@@ -10,15 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from ...bayes.backtest import Backtest
-from ...display import level_text, number, percent
+from ..._numerics.quantiles import critical
+from ..._utils.display import level_text, number, percent
+from ...checks import audits
 from ...errors import check_level, check_type
-from ...fitting.aggregates import aggregate
-from ...fitting.fit import Fit, check_fit
-from ...numerics.quantiles import critical
+from ...estimators.aggregates import aggregate
+from ...estimators.fit import Fit, check_fit
 from ...panel.core import locate
-from ...sensitivity import audits
-from ...sensitivity import event_study as studying
+from ...pretrends import event_study as studying
+from ...pretrends.backtest import Backtest
 from . import style
 from .style import BLUE, GREY, ORANGE, PALE, SKY, ink, paper
 

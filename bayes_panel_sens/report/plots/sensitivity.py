@@ -9,18 +9,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ...bayes import compat, links, studies
-from ...bayes.backtest import Backtest
-from ...bayes.effect import EffectPosterior
-from ...bayes.gates import Thresholds, as_thresholds
-from ...bayes.route_a import RouteA, probability_below
-from ...bayes.route_b import RouteB
-from ...display import level_text, number, percent
+from ..._bayes import compat
+from ..._utils.display import level_text, number, percent
+from ...checks import studies
+from ...effect.result import EffectPosterior
 from ...errors import check_type, counted, listing
-from ...fitting.fit import Fit
-from ...sensitivity import formulas
+from ...estimators.fit import Fit
+from ...options import Thresholds
+from ...pretrends.backtest import Backtest
+from ...sensitivity import formulas, links
 from ...sensitivity.benchmarks import Benchmarks
+from ...sensitivity.gates import as_thresholds
 from ...sensitivity.robustness import Robustness, against, as_robustness, null_text, survival
+from ...sensitivity.route_a import RouteA, probability_below
+from ...sensitivity.route_b import RouteB
 from . import style
 from .style import BLUE, GREEN, GREY, ORANGE, PALE, SKY, ink, paper
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from ... import battery
-from ...analysis import Analysis
-from ...display import p_text
+from ..._utils.display import p_text
+from ...checks import battery
 from ...options import OPTIONAL
+from ...results import Results
 from .. import plots
 from ..html import Section
 from ..telling import Telling
@@ -23,7 +23,7 @@ def _title(name: str) -> str:
     return "any audit" if name == "all" else name.replace("_", " ")
 
 
-def rmspe_p(analysis: Analysis) -> float | None:
+def rmspe_p(analysis: Results) -> float | None:
     ratios = analysis.tables.get(battery.rmspe_ratios.name)
     if ratios is None or pd.isna(p := ratios["p"].iloc[0]):
         return None

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from ...analysis import Analysis
-from ...bayes import studies
-from ...bayes.backtest import BLIND_SPOT
-from ...display import label_text, number, span_text
+from ..._utils.display import label_text, number, span_text
+from ...checks import studies
+from ...pretrends.backtest import BLIND_SPOT
+from ...results import Results
 from .. import plots
 from ..html import Section
 from ..telling import Telling
@@ -25,7 +25,7 @@ def _records(table: pd.DataFrame | None) -> list[Any] | None:
 class Told(Telling):
     order = 50
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Results) -> None:
         super().__init__(analysis)
         self.test, self.errors_alone = analysis.backtest, analysis.tables.get("backtest_errors")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ...display import number, percent
+from ..._utils.display import number, percent
 from ...errors import listing
 from ...sensitivity import formulas
 from ...sensitivity.robustness import about_weights

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...analysis import Analysis
-from ...bayes import studies
-from ...bayes.effect import BLIND_SPOT, assumption, sign_text
-from ...bayes.effect_priors import kappa_text
-from ...display import level_text, number, span_text
-from ...fitting.fit import Fit
-from ...fitting.targets import OVERALL
-from ...forecast.targets import negative_weight
+from ..._utils.display import level_text, number, span_text
+from ...checks import studies
+from ...effect.estimand import negative_weight
+from ...effect.model import kappa_text
+from ...effect.result import BLIND_SPOT, assumption, sign_text
+from ...estimators.fit import Fit
+from ...inference.estimands import OVERALL
 from ...options import NOT_ASKED
+from ...results import Results
 from ...sensitivity.robustness import null_text
 from .. import plots
 from ..answer import may_be_narrow
@@ -49,7 +49,7 @@ class Told(Telling):
     order, figure_order, topic = 22, 5, "effect"
     section_order = 15
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Results) -> None:
         super().__init__(analysis)
         self.post = analysis.effect_posterior
         self.reason = analysis.skipped.get("effect_posterior", "")

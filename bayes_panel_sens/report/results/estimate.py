@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from ... import battery
-from ...display import level_text, number, p_text, p_value
+from ..._utils.display import level_text, number, p_text, p_value
+from ...checks import battery
+from ...effect.estimand import negative_weight
 from ...errors import counted
-from ...fitting.fit import Fit
-from ...forecast.targets import negative_weight
+from ...estimators.fit import Fit
 from ...options import PLACEBOS
 from .. import plots
 from ..answer import may_be_narrow

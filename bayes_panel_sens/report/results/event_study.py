@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...display import p_text, p_value
-from ...sensitivity.event_study import named_times, pretrend_sentence
+from ..._utils.display import p_text, p_value
+from ...pretrends.event_study import named_times, pretrend_sentence
 from .. import plots
 from ..html import Section
 from ..telling import Telling

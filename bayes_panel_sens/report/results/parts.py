@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...analysis import Analysis
-from ...display import level_text, number, span_text
+from ..._utils.display import level_text, number, span_text
 from ...errors import counted, listing
+from ...results import Results
 from ..html import Section
 from ..telling import Telling
 
@@ -17,7 +17,7 @@ _MOST_ROWS = 12
 class Told(Telling):
     order, section_order = 75, 54
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Results) -> None:
         super().__init__(analysis)
         self.table = analysis.tables.get("effects_by")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from ... import battery
-from ...display import PAPER, level_text, number, percent
+from ..._utils.display import PAPER, level_text, number, percent
+from ...checks import battery
 from ...sensitivity.robustness import Robustness, about_weights, against, null_text
 from .. import plots
 from ..html import Section

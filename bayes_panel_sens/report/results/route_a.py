@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from ...bayes import studies
-from ...display import percent
+from ..._utils.display import percent
+from ...checks import studies
 from ...sensitivity.robustness import room, survival
 from .. import plots
 from ..html import Section

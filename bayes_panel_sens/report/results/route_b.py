@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...analysis import Analysis
-from ...bayes import studies
-from ...bayes.route_b import RouteB
-from ...display import first_words, level_text, number, span_text
+from ..._utils.display import first_words, level_text, number, span_text
+from ...checks import studies
 from ...errors import listing
-from ...fitting.fit import Fit
+from ...estimators.fit import Fit
+from ...results import Results
 from ...sensitivity.robustness import survival
+from ...sensitivity.route_b import RouteB
 from .. import plots
 from ..html import Section
 from ..telling import Aside, LastAside, Telling
@@ -81,7 +81,7 @@ def _in_brief(route: RouteB) -> Section:
 class Told(Telling):
     order, topic = 60, "routes"
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Results) -> None:
         super().__init__(analysis)
         self.route = analysis.route_b
         self.calibrated = self.route if analysis.route == "B" else None

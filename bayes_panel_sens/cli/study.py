@@ -1,0 +1,196 @@
+"""A study: the settings of one analysis, from a TOML file or from the command line."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .. import datasets
+from ..analysis import Analysis, analyze
+from ..errors import PanelError, check_choice, listing, nearest
+from ..estimators.external.donors import from_donor_weights
+from ..estimators.fit import Fit
+from ..io.table import read_table
+from ..options import BY_TIME, OPTIONAL, SECTIONS, Source, declared
+from ..panel.columns import as_list, has_names, match_name
+from ..panel.core import Panel
+
+# From a study's ``[data]`` section to its panel, and to weights made elsewhere.
+
+
+_DATASETS = ("california", "minimum_wage", "castle", "calibrated")
+_READING = [*(key for key in declared(Source) if key not in ("dataset", "file", "wide")), "decimal"]
+
+
+def _named_columns(data: Mapping[str, Any], wide: bool) -> list[str]:
+    """The columns that the table must have. A wide one may spread the others over its header."""
+    keys = (
+        ["unit", "time", "cohort"] if wide else ["unit", "time", "outcome", "treatment", "cohort"]
+    )
+    return [name for key in keys for name in as_list(data.get(key))]
+
+
+def _as_spelled(name: str, frame: pd.DataFrame) -> Any:
+    known = has_names(frame.columns, [name])
+    return match_name(name, frame.columns, "covariates") if known else name
+
+
+def column_for_subgroups(study: Mapping[str, Any]) -> str | None:
+    """The column that ``by`` names, if the panel is to hold it for that alone."""
+    data, by = study["data"], study.get("effects", {}).get("by")
+    lists = data.get("covariates"), data.get("unit"), study["estimator"].get("adjust"), "unit"
+    names = [name for each in lists for name in as_list(each)]
+    return None if by in (None, *BY_TIME) or has_names(names, [by]) else by
+
+
+def load_panel(study: Mapping[str, Any]) -> Panel:
+    data = dict(study["data"])
+    if "dataset" in data:
+        check_choice("dataset", name := data.pop("dataset"), _DATASETS)
+        if data:
+            raise PanelError(
+                f"A bundled dataset is already laid out, so [data] cannot take {', '.join(data)}. "
+                "Give its file, from datasets.path, and its columns instead."
+            )
+        return getattr(datasets, name)()
+    wide = data.pop("wide", False)
+    needed = ["file"] if wide else ["file", "unit", "time", "outcome"]
+    if wide and "time" not in data:
+        needed.append("unit")
+    if absent := [key for key in needed if key not in data]:
+        raise PanelError(f"[data] needs {', '.join(absent)}; or name a bundled dataset.")
+    reading = {key: data.pop(key) for key in _READING if key in data}
+    frame = read_table(data.pop("file"), needs=_named_columns(data, wide), **reading)
+    adjust = study["estimator"].get("adjust", [])
+    if adjust != "all":  # a covariate to adjust for need not be named twice
+        names = [*data.get("covariates", []), *as_list(adjust)]
+        data["covariates"] = list(dict.fromkeys(_as_spelled(name, frame) for name in names))
+    if (by := column_for_subgroups(study)) is not None:
+        data["covariates"] = [*as_list(data.get("covariates")), match_name(by, frame.columns, "by")]
+    return (Panel.from_wide if wide else Panel.from_frame)(frame, **data)
+
+
+def users_options(study: Mapping[str, Any], *allowed: str) -> dict[str, Any]:
+    """The estimator's options that a user's own estimator can take, with ``se`` as a number."""
+    given = {key: value for key, value in study["estimator"].items() if key != "name"}
+    if extra := [key for key in given if key not in allowed]:
+        raise PanelError(f"Your own estimator cannot take {listing(extra)}. Leave it out.")
+    with suppress(KeyError, ValueError):
+        given["se"] = float(given["se"])
+    return given
+
+
+def donor_fit(study: Mapping[str, Any]) -> Fit:
+    """The fit that a study's files of donor and period weights describe."""
+    given = users_options(study, "donor_weights", "period_weights", "se")
+    if "name" in study["estimator"] or "donor_weights" not in given:
+        raise PanelError("Give an estimator or donor weights, and period weights only with those.")
+    tables = [
+        read_table(given.pop(key)) for key in ("donor_weights", "period_weights") if key in given
+    ]
+    return from_donor_weights(load_panel(study), *tables, **given)
+
+
+# A study: the settings of one analysis, from a TOML file or from the command line.
+
+
+Study = dict[str, Any]
+
+#: Every section, its keys and their types.
+KEYS = {
+    section: {
+        key: option.types
+        for record in records
+        for key, option in declared(record).items()
+        if option.types
+    }
+    for section, records in SECTIONS.items()
+}
+_FILES = (("data", "file"), ("estimator", "donor_weights"), ("estimator", "period_weights"))
+_KINDS = {
+    str: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    list: "a list in brackets",
+    dict: "a table",
+}
+
+
+def _check_section(section: str, values: Mapping[str, Any], path: Path) -> None:
+    where = f"[{section}] of {path.name}" if section else f"the top of {path.name}"
+    for key, value in values.items():
+        if key not in KEYS[section]:
+            homes = [name for name, keys in KEYS.items() if key in keys]
+            hint = nearest(key, [*KEYS[section], *(name for name in KEYS if name and not section)])
+            if homes:
+                places = (f"in [{home}]" if home else "at the top" for home in homes)
+                hint = f"It belongs {' or '.join(places)}."
+            raise PanelError(f"Unknown key {key!r} in {where}. {hint}")
+        kinds = KEYS[section][key]
+        is_number = type(value) is int and float in kinds
+        if not (object in kinds or type(value) in kinds or is_number):
+            wanted = " or ".join(_KINDS[kind] for kind in kinds)
+            raise PanelError(f"{key!r} in {where} must be {wanted}, not {value!r}.")
+
+
+def read_study(path: Path) -> Study:
+    """A checked study. A file's path is taken from the study file's folder."""
+    try:
+        content = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
+    except FileNotFoundError:
+        raise PanelError(f"There is no study file {str(path)!r}. Check the path.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise PanelError(f"{path.name} is not valid TOML in UTF-8: {error}.") from None
+    study: Study = {name: content.pop(name, {}) for name in KEYS if name}
+    study[""] = content
+    for section, values in study.items():
+        if not isinstance(values, dict):
+            raise PanelError(f"{section!r} in {path.name} must be a section: [{section}].")
+        _check_section(section, values, path)
+    for section, key in _FILES:
+        if key in study[section]:
+            study[section][key] = path.parent / Path(study[section][key]).expanduser()
+    return study
+
+
+def _switched(run: bool = True, **options: Any) -> Any:
+    return options if run else False
+
+
+def run_study(study: Study, source: Any = None, n_jobs: int | None = None) -> Analysis:
+    """Analyse the study's panel, or ``source``: a fit of the user's own estimator."""
+    if source is None and {"donor_weights", "period_weights"} & study["estimator"].keys():
+        source = donor_fit(study)
+    estimator = dict(study["estimator"]) if source is None else {}
+    source = load_panel(study) if source is None else source
+    panel, benchmarks = getattr(source, "panel", source), study["benchmarks"]
+    covariates = list(panel.variables)
+    if (by := column_for_subgroups(study)) is not None:  # which must not change the rest
+        covariates = [name for name in covariates if not has_names([name], [by])]
+        benchmarks = {"covariates": covariates, **benchmarks}
+    if estimator.get("adjust") == "all":
+        estimator["adjust"] = covariates
+        if not covariates:
+            raise PanelError("adjust is 'all', but no covariates are named. List them.")
+    return analyze(
+        source,
+        estimator.pop("name", None),
+        benchmarks=benchmarks,
+        thresholds=study["gates"],
+        audits=study["audits"].get("run", "auto"),
+        exclude=study["audits"].get("exclude"),
+        n_jobs=n_jobs,
+        **{name: _switched(**study[name]) for name in OPTIONAL},
+        **study[""],
+        **estimator,
+        **study["effects"],
+        **study["scale"],
+        **study["route_a"],
+        **study["route_b"],
+    )

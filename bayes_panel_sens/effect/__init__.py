@@ -1,0 +1,1 @@
+"""The effect's posterior, which allows for selection."""

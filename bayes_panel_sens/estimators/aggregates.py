@@ -1,0 +1,253 @@
+"""Effects by cohort, time, subgroup or unit, and their differences, each a ``Fit`` of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils.display import Result
+from ..errors import PanelError, counted, did_you_mean, listing, warn
+from ..inference.estimands import OVERALL, Estimand, subgroups
+from ..inference.solution import CellSolution
+from ..inference.standard_errors import Estimation, Request
+from ..options import BY_TIME
+from ..panel.columns import has_names, match_name
+from ..panel.core import Panel
+from .fit import Fit, check_fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Aggregates(Result, Mapping[Any, Fit]):
+    """A mapping from labels to fits. ``audits.compare`` adds their robustness values."""
+
+    by: str
+    _fits: dict[Any, Fit]
+    #: For units and subgroups: the number of treated units, and the share of the overall effect.
+    _sizes: dict[Any, tuple[int, float]] | None = None
+    notes: tuple[str, ...] = ()
+
+    def __getitem__(self, label: Any) -> Fit:
+        if label not in self._fits:
+            raise KeyError(f"No {self.by} {label!r}. There are: {listing(self._fits, most=12)}.")
+        return self._fits[label]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def describe(self) -> str:
+        """What the table holds."""
+        title = next(iter(self.values())).kind.title
+        lines = [f"{title}: {counted(len(self), 'effect')} by {self.by}."]
+        targets: dict[str, list[Estimand]] = {}
+        for fit in self.values():
+            targets.setdefault(fit.inference.note, []).append(fit.target)
+        lines += [f"{listing(each)}: {note}" for note, each in targets.items() if note]
+        return "\n".join([*lines, *self.notes])
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each effect."""
+        names = ["cohort", "period"] if self.by == "cell" else [self.by]
+        rows = pd.concat([fit.to_frame() for fit in self.values()], ignore_index=True)
+        rows = rows.drop(columns=["estimator", "target"])
+        if self._sizes is None:
+            return pd.DataFrame(list(self), columns=names).join(rows)
+        labels = pd.Series(list(self), name=self.by, dtype=object if None in self else None)
+        sizes = pd.DataFrame(list(self._sizes.values()), columns=["units", "share"])
+        return pd.concat([labels, rows, sizes], axis=1)
+
+    def _shown(self) -> pd.DataFrame:
+        return self.to_frame()
+
+
+def _splittable(fit: Fit, what: str) -> CellSolution:
+    if not isinstance(fit.solution, CellSolution):
+        raise PanelError(
+            f"{fit.estimator} gives one number, with no {what} inside it. Use "
+            "imputation, group_time, sdid or matrix_completion."
+        )
+    return fit.solution
+
+
+def _column(panel: Panel, by: Any) -> str | None:
+    """The covariate that ``by`` names, or None if it asks for each unit."""
+    if isinstance(by, str) and has_names(panel.variables, [by]):
+        return match_name(by, panel.variables, "by=")
+    if isinstance(by, str) and has_names(["unit", panel.units.name], [by]):
+        return None
+    choices = [*BY_TIME, "unit", *panel.variables]
+    hint = f"{did_you_mean(by, choices)} Choose from: {listing(choices, most=12)}.".strip()
+    raise PanelError(
+        f"by={by!r} is not known. {hint} For subgroups, give the panel that column in covariates=."
+    )
+
+
+def _by_time(solution: CellSolution, by: str, pre: bool) -> dict[Any, Estimand]:
+    labels = solution.panel.periods.tolist()
+    cohorts, periods = np.nonzero(solution.mass > 0)
+    starts = solution.starts[cohorts]
+    if not pre:
+        starts, periods = starts[periods >= starts], periods[periods >= starts]
+    if by == "event_time":
+        return {time: Estimand(event_time=time) for time in np.unique(periods - starts).tolist()}
+    if by == "cohort":
+        return {labels[at]: Estimand(cohort=labels[at]) for at in np.unique(starts)}
+    if by == "period":
+        return {labels[at]: Estimand(period=labels[at]) for at in np.unique(periods)}
+    cells = [(labels[start], labels[period]) for start, period in zip(starts, periods, strict=True)]
+    return {cell: Estimand(*cell) for cell in cells}
+
+
+def _cautions(solution: CellSolution, *targets: Estimand) -> list[str]:
+    """What to know if a target holds some units of a cohort and not the others."""
+    panel = solution.panel
+    for term in (term for target in targets for _, term in target.terms()):
+        members = term.members(panel)
+        if np.isin(panel.adoption[~members], panel.adoption[members]).any():
+            return list(filter(None, [solution.check_split()]))
+    return []
+
+
+def _fits(fit: Fit, solution: CellSolution, targets: list[Estimand], se: str | None) -> list[Fit]:
+    """These parts of a fit, whose standard errors share their refits."""
+    request = fit.request
+    if se is not None:
+        request = Request.checked(se, request.replications, request.seed, request.n_jobs)
+    estimation = Estimation(fit.solver, targets, request)
+    fits = []
+    for at, target in enumerate(targets):
+        notes = (*solution.notes, *_cautions(solution, target))
+        part = replace(fit, target=target, request=request, stored=None)
+        part = replace(part, effect=solution.effect(target), notes=notes)
+        fits.append(part.with_inference(estimation.infer(at, part.cell_weights, False)))
+    return fits
+
+
+def _by_units(fit: Fit, solution: CellSolution, column: str | None, se: str | None) -> Aggregates:
+    panel, shares = solution.panel, solution.cell_shares(OVERALL).sum(axis=1)
+    if column is None:
+        targets = {
+            each: Estimand(units=(each,)) for each in panel.units[panel.ever_treated].tolist()
+        }
+    else:
+        targets = subgroups(panel, column)
+    sizes = {}
+    for label, target in targets.items():
+        if (own := shares[target.members(panel)]).any():
+            sizes[label] = int(np.count_nonzero(own)), float(own.sum())
+    notes = []
+    if unused := [target for label, target in targets.items() if label not in sizes]:
+        notes.append(f"No treated cell with a comparison is left for {listing(unused)}.")
+    fits = _fits(fit, solution, [targets[label] for label in sizes], se)
+    if None in sizes:
+        notes.append(
+            f"{column} is missing for {counted(sizes[None][0], 'treated unit')}: key None."
+        )
+    notes += _cautions(solution, *(each.target for each in fits))
+    warn(notes)
+    return Aggregates(column or "unit", dict(zip(sizes, fits, strict=True)), sizes, tuple(notes))
+
+
+def aggregate(fit: Fit, by: str, *, pre: bool = False, se: str | None = None) -> Aggregates:
+    """Split a fit into effects that each have their own representer and standard error.
+
+    Parameters
+    ----------
+    fit : Fit
+        From any built-in estimator but ``twfe``.
+    by : {"cohort", "event_time", "period", "cell", "unit"} or a covariate
+        Event time counts the panel's periods from adoption, which is 0. A cell's label is
+        ``(cohort, period)``. A covariate must be constant within each treated unit, and gives a
+        subgroup for each of its values. Units and subgroups keep the fit's counterfactuals, so
+        they average back to its effect, with the table's ``share`` as weights.
+    pre : bool
+        Include ``group_time``'s pseudo-effects before adoption, by event time or cell.
+    se : str, optional
+        Default: as asked of the fit. ``"auto"`` chooses for each effect by its own units.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> cells = bps.aggregate(bps.group_time(bps.datasets.minimum_wage()), "cell")
+    >>> round(cells[2004, 2006].effect, 4)
+    -0.1373
+    """
+    check_fit(fit)
+    column = None if by in BY_TIME else _column(fit.panel, by)
+    if fit.target != OVERALL:
+        raise ValueError(
+            f"This fit is already an aggregate ({fit.target}). Split the overall fit, by 'cell' "
+            "for each cohort and period."
+        )
+    solution = _splittable(fit, f"effects by {by}")
+    if pre and (not fit.kind.pseudo_effects or by not in ("event_time", "cell")):
+        raise ValueError("pre=True needs a group_time fit, and by='event_time' or 'cell'.")
+    if by not in BY_TIME:
+        return _by_units(fit, solution, column, se)
+    targets = _by_time(solution, by, pre)
+    fits = _fits(fit, solution, list(targets.values()), se)
+    return Aggregates(by, dict(zip(targets, fits, strict=True)))
+
+
+def _is_one_fit(a: Fit, b: Fit) -> bool:
+    """Whether both come from one estimator with the same options, on the same panel."""
+    if a.solver is b.solver:
+        return True
+    if a.kind != b.kind or not a.panel.units.equals(b.panel.units):
+        return False
+    is_same = partial(np.array_equal, equal_nan=True)
+    return bool(
+        is_same(a.panel.outcome, b.panel.outcome)
+        and is_same(a.panel.cluster_codes, b.panel.cluster_codes)
+        and np.allclose(a.solver.overall_weights, b.solver.overall_weights, rtol=1e-9, atol=1e-14)
+        and np.isclose(a.solution.effect(b.target), b.effect, rtol=1e-9, atol=0)
+    )
+
+
+def difference(a: Fit, b: Fit, *, se: str | None = None) -> Fit:
+    """The effect ``a`` less the effect ``b``, as a fit of its own.
+
+    Its standard error allows for the controls and units that they share. It has a robustness value
+    and a posterior as any fit does.
+
+    Parameters
+    ----------
+    a, b : Fit
+        Two of one fit's ``aggregate`` effects, or one of them and the fit itself.
+    se : str, optional
+        Default: as asked of ``a``. ``"auto"`` chooses by the effect that has fewer units.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> cohorts = bps.aggregate(bps.group_time(bps.datasets.minimum_wage()), "cohort")
+    >>> gap = bps.difference(cohorts[2004], cohorts[2007])
+    >>> round(gap.effect, 4), round(gap.se, 4)
+    (-0.0537, 0.0312)
+    """
+    for each in (a, b):
+        if isinstance(each, Aggregates):
+            raise TypeError(f"Give two of the effects by {each.by}, by label: {listing(each)}.")
+        check_fit(each)
+        if each.target.is_pseudo(each.panel):
+            raise PanelError(f"{each.target} lies before adoption, so it is no effect to compare.")
+    solution = _splittable(a, "effects to compare")
+    if not _is_one_fit(a, b):
+        raise PanelError(
+            "These effects come from different fits, so how their errors move together is unknown. "
+            "Fit one panel with all the units, and take both from aggregate(fit, ...). "
+            "audits.compare sets different fits side by side."
+        )
+    target = Estimand(between=(a.target, b.target))
+    if np.abs(solution.cell_shares(target)).sum() < 1e-9:
+        raise PanelError(f"{a.target} and {b.target} are one effect. Give two different ones.")
+    (fit,) = _fits(a, solution, [target], se)
+    warn(fit.notes[len(solution.notes) :])
+    return fit

@@ -1,0 +1,264 @@
+"""A peer's numbers beside our fit, and that fit with the peer's standard error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._numerics.fixed_effects import is_nested
+from ..._utils.display import label_text, number
+from ...errors import PanelError, counted, listing
+from ...inference.estimands import OVERALL
+from ...inference.standard_errors import Inference
+from ...inference.support import Support
+from ...panel.columns import get_column
+from ...panel.core import Panel
+from ...panel.periods import joined_period, period_columns
+from ...sensitivity.scale import on_panel, population_of
+from ..fit import Fit
+
+# A peer's rows on the panel's grid: where they lie, and whether they are the panel's.
+
+
+OTHER_DATA = "it was made on other data"
+
+
+def _keys(data: pd.DataFrame, labels: pd.Index, level: int, name: Any) -> pd.Series:
+    """The column of units or of periods. A period may be in several."""
+    role = ("unit", "time")[level]
+    given = next(each for each in (name, labels.name, role) if each is not None)
+    try:
+        if level and len(names := period_columns(data, given)) > 1:
+            return joined_period(data, names)
+        return get_column(data, names[0] if level else given, role)
+    except PanelError as error:
+        if name is not None or data.index.nlevels != 2:
+            raise PanelError(
+                f"{error} Name that column of the fit's data with {role}=, or give a table that "
+                "has it as data=."
+            ) from None
+        return pd.Series(data.index.get_level_values(level))
+
+
+def _positions(column: pd.Series, labels: pd.Index) -> np.ndarray:
+    """Each row's position among the panel's units or periods; -1 if it is not there."""
+    known = {str(label): at for at, label in enumerate(labels)}
+    known.update((label, at) for at, label in enumerate(labels))
+    codes, values = pd.factorize(column)
+    if isinstance(labels, pd.PeriodIndex) and isinstance(values, pd.DatetimeIndex):
+        values = values.tz_localize(None).to_period(labels.freq)  # linearmodels needs dates
+    found = [known.get(each, known.get(str(each).strip(), -1)) for each in values]
+    return np.array([*found, -1])[codes]
+
+
+class Rows:
+    """``units``, ``periods`` and ``weights`` are those of the rows that are ``matched``."""
+
+    def __init__(
+        self,
+        panel: Panel,
+        data: pd.DataFrame,
+        unit: str | None,
+        time: Any,
+        weights: np.ndarray | None = None,
+    ) -> None:
+        self.source = panel
+        self._keys = _keys(data, panel.units, 0, unit), _keys(data, panel.periods, 1, time)
+        units, periods = map(_positions, self._keys, (panel.units, panel.periods))
+        self.matched = (units >= 0) & (periods >= 0) & panel.observed[units, periods]
+        self.units, self.periods = units[self.matched], periods[self.matched]
+        self.cells = self.units * panel.shape[1] + self.periods
+        self.weights = np.ones(len(self.units)) if weights is None else weights[self.matched]
+        self._totals = self.sums(self.weights)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.cells, values, self.source.outcome.size).reshape(self.source.shape)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        empty = np.full(self._totals.shape, np.nan)
+        return np.divide(
+            self.sums(self.weights * values), self._totals, out=empty, where=self._totals > 0
+        )
+
+    @property
+    def treatment(self) -> np.ndarray:
+        return self.source.treatment[self.units, self.periods]
+
+    def follows_event_time(self, values: np.ndarray) -> bool:
+        """Whether adopters' values depend on event time alone, counted in periods or by labels.
+
+        A unit with a gap before its first treated row may have adopted in it, and says nothing.
+        """
+        panel, adoption = self.source, self.source.adoption[self.units]
+        sure = panel.ever_treated[self.units] & panel.observed[self.units, adoption - 1]
+        clocks = [np.arange(panel.shape[1])]
+        if panel.periods.dtype.kind in "iuf":
+            clocks.append(panel.periods.to_numpy())
+        times = [clock[self.periods[sure]] - clock[adoption[sure]] for clock in clocks]
+        return not sure.any() or any(is_nested(pd.factorize(t)[0], values[sure]) for t in times)
+
+    def sample(self) -> Panel:
+        """The panel on these rows, with their weights."""
+        source, used = self.source, self._totals > 0
+        panel = replace(source.without_cells(~used), weights=None)
+        if unused := int((source.observed & ~used).sum()):
+            panel = panel.with_notes(f"The fit did not use {counted(unused, 'cell')} of the panel.")
+        if np.ptp(self._totals[used]):
+            largest = np.maximum(self._totals.max(axis=1), self._totals[used].min())
+            weights = np.where(used, self._totals, largest[:, None])
+            panel = replace(panel, weights=weights if np.ptp(weights, axis=1).any() else largest)
+        return panel
+
+    def clustered(self, panel: Panel, clusters: np.ndarray | None) -> Panel:
+        """The panel with the coarsest of these columns of clusters that holds whole units."""
+        if clusters is None:
+            return panel
+        ways = [pd.factorize(each[self.matched])[0] for each in clusters.T]
+        whole = [codes for codes in ways if is_nested(self.units, codes)]
+        if not whole:
+            return panel.with_notes(
+                "The fit's clusters split units, so its standard error ignores some of a unit's "
+                "correlation over time. The standard errors computed here keep units whole."
+            )
+        codes = min(whole, key=np.max)
+        by_unit = np.zeros(panel.shape[0], dtype=int)
+        by_unit[self.units] = codes
+        return replace(panel, clusters=None if is_nested(codes, self.units) else by_unit)
+
+    def strays(self) -> str:
+        """Why the fit has rows that the panel lacks; empty if it has none."""
+        if self.matched.all():
+            return ""
+        at = np.flatnonzero(~self.matched)
+        units, periods = (column.to_numpy(object)[at[:3]] for column in self._keys)
+        cells = [f"({label_text(a)}, {label_text(b)})" for a, b in zip(units, periods, strict=True)]
+        if not self.matched.any():
+            ours = f"({self.source.units[0]}, {label_text(self.source.periods[0])})"
+            return (
+                f"None of its rows is in the panel: it has {cells[0]}, and the panel {ours}. Name "
+                "the columns that hold the panel's labels with unit= and time=."
+            )
+        verb = "is" if len(at) == 1 else "are"
+        found = f"{counted(len(at), 'row')} of the fit {verb} not in the panel"
+        found += f": {listing(cells, len(at), most=3)}"
+        if self.source.anticipation or self.source.window:
+            return f"{found}. Build the panel without anticipation= and window=, which drop cells."
+        return f"{found}. So {OTHER_DATA}. Build the panel from the table that it used."
+
+    def other_outcome(self, outcome: np.ndarray) -> str:
+        """How the fit's outcome differs from the panel's; empty if it does not."""
+        panel, theirs = self.source, self.means(outcome[self.matched])
+        differs = np.abs(theirs - panel.outcome) > 1e-6 * np.nanstd(panel.outcome)
+        if not differs.any():
+            return ""
+        return (
+            f"Its outcome differs from the panel's {panel.outcome_name} in "
+            f"{counted(int(differs.sum()), 'cell')}, so {OTHER_DATA}. Build the panel from the "
+            "table, outcome and weights that it used."
+        )
+
+
+# A peer's numbers beside our fit, and that fit with the peer's standard error.
+
+
+#: For a fit that does not list its covariates, every choice among so many is tried.
+_MOST_GUESSED = 4
+
+
+@dataclass(frozen=True)
+class Match:
+    """A peer's numbers, and our fit that should be the same.
+
+    ``cause`` says why they differ, if they do. ``needs_clusters`` is whether the peer's standard
+    error relies on many clusters, as formulas and bootstraps do and placebos do not.
+    """
+
+    effect: float
+    se: float
+    fit: Fit
+    df: float | None = None
+    cause: str = ""
+    tolerance: float = 1e-6
+    needs_clusters: bool = True
+
+    @property
+    def agrees(self) -> bool:
+        rounding = 1e-9 * float(np.nanstd(self.fit.panel.outcome))
+        allowed = self.tolerance * (abs(self.effect) + np.nan_to_num(self.se)) + rounding
+        return bool(abs(self.fit.effect - self.effect) <= allowed)
+
+    def refusal(self, package: str) -> PanelError:
+        return PanelError(
+            f"The {package} estimate is {self.effect:.6g}, and the same fit on this panel gives "
+            f"{self.fit.effect:.6g}. {self.cause}"
+        )
+
+    def accepted(self, package: str) -> Fit:
+        """Our fit, with the peer's standard error and quantile."""
+        inference = Inference("none", note=f"No standard error: the {package} fit has none.")
+        if self.se > 0:
+            note = _caution(self.fit) if self.needs_clusters else ""
+            df = None if self.df is None else float(self.df)
+            inference = Inference("given", float(self.se), note=note, df=df)
+        fit = replace(self.fit, request=replace(self.fit.request, se="auto"))
+        return fit.with_inference(inference)
+
+
+def _caution(fit: Fit) -> str:
+    support = Support.of(fit.solution, OVERALL)
+    kind = "unit" if fit.panel.clusters is None else "cluster"
+    if not (caution := support.caution("given", fit.solution)):
+        return ""
+    fix = "Compare the effect's posterior."
+    if fit.solution.portable:
+        fix = "Compare fit.refit(fit.panel, se='auto')."
+    if support.treated.count == 1:
+        caution = (
+            f"Only one {kind} is treated. A clustered or robust standard error cannot measure its "
+            "noise, so the given interval may be far too narrow."
+        )
+    return f"{caution} {fix}"
+
+
+def nearest_fit(effect: float, attempts: Iterable[Callable[[], Fit]]) -> Fit:
+    """The fit that comes nearest to a peer's estimate. If none can be made, the first error."""
+    fits, errors = [], []
+    for attempt in attempts:
+        try:
+            fits.append(attempt())
+        except PanelError as error:
+            errors.append(error)
+        if fits and abs(fits[-1].effect - effect) <= 1e-9 * abs(effect):
+            break
+    if not fits:
+        raise errors[0]
+    return min(fits, key=lambda fit: abs(fit.effect - effect))
+
+
+def adjustments(panel: Panel, adjust: Any) -> list[Any]:
+    """The covariates that a fit may have had: those named, or else choices of the panel's."""
+    if adjust is not None:
+        return [adjust]
+    names = list(panel.variables)
+    sizes = range(len(names) + 1) if len(names) <= _MOST_GUESSED else (0, len(names))
+    return [list(each) for size in sizes for each in combinations(names, size)]
+
+
+def with_own_residual(fit: Fit, variance: float) -> Fit:
+    """A two-way fit, on the scale of a regression that has its weights and another residual."""
+    ratio = variance / on_panel(fit, "fitted", "regression", population_of(fit, None))[1]
+    if abs(ratio - 1) < 1e-6:
+        return fit
+    note = (
+        "The regression lacks unit or period effects, yet has the estimate of the one with them. "
+        f"Robustness values are shares of its own residual variance, {number(ratio, 3)} times that "
+        "one's. Audits keep this ratio, and benchmarks are net of both effects, so their bounds "
+        "are too large. twfe(panel) gives the values net of both."
+    )
+    fit = fit.quiet_refit(fit.panel, residual_ratio=ratio)
+    return replace(fit, notes=(*fit.notes, note))

@@ -1,0 +1,351 @@
+"""Our fit for a peer's regression: two-way, with leads and lags, two-stage, or any other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..._numerics.fixed_effects import is_nested, is_rounding
+from ..._numerics.groups import adding_by
+from ...errors import PanelError, counted, listing
+from ...inference.solver import Solver
+from ...inference.standard_errors import Request
+from ...panel.core import Panel
+from ...panel.sample import interaction_note
+from ..custom import Weighted, design_of, users_estimator
+from ..fit import Fit, solve
+from ..imputation import Imputation, imputation
+from ..twfe import twfe
+from .matching import Match, Rows, adjustments, nearest_fit, with_own_residual
+from .regressions import Effect, PeerRegression, as_factor, families, find_effect, interactions
+
+# A peer's regression as a specification of our own, on the user's panel.
+
+
+class Translation:
+    """The regressors beside the effect, as fixed effects, trends and covariates."""
+
+    def __init__(self, peer: PeerRegression, rows: Rows, effect: Effect) -> None:
+        self.peer, self.rows, self.effect = peer, rows, effect
+        self.design = peer.design[rows.matched]
+        self._others = self.design.drop(columns=effect.names)
+        estimated = self._others.filter(peer.slopes.index)
+        self.interactions = interactions(estimated, rows, effect.names[0])
+        self._families = families(self._others.drop(columns=self.interactions))
+
+    @cached_property
+    def _factors(self) -> dict[str, np.ndarray]:
+        """Each row's level of each effect, whether absorbed or spelled out as dummies."""
+        matched = self.rows.matched
+        factors = {name: pd.factorize(each[matched])[0] for name, each in self.peer.factors.items()}
+        for family, names in self._families.items():
+            if not self._are_leads(names) and (levels := as_factor(self.design[names])) is not None:
+                factors[family] = levels
+        return factors
+
+    def _are_leads(self, names: list[str]) -> bool:
+        """Whether the effect is a mean of lags, and these are dummies for earlier event times."""
+        if len(self.effect.names) == 1:
+            return False
+        block, rows = self.design[names].to_numpy(float), self.rows
+        never = ~rows.source.ever_treated[rows.units]
+        return not block[never].any() and all(map(rows.follows_event_time, block.T))
+
+    def _trend(self, names: list[str], spare: int) -> np.ndarray | None:
+        """Each period's time, if these regressors give all but ``spare`` units a slope in it."""
+        units, periods = self.rows.units, self.rows.periods
+        block = self.design[names].to_numpy()
+        rows, columns = np.nonzero(block)
+        if len(names) < max(len(np.unique(units)) - spare, 3) or not len(rows):
+            return None
+        if not is_nested(columns, units[rows]) or not is_nested(
+            periods[rows], block[rows, columns]
+        ):
+            return None
+        times = np.zeros(self.rows.source.shape[1])
+        times[periods[rows]] = block[rows, columns]
+        return times
+
+    def sample(self) -> Panel:
+        """The panel on the regression's rows, with its weights and clusters."""
+        panel = self.rows.sample().without_further_effects()
+        return self.rows.clustered(panel, self.peer.clusters)
+
+    def specification(self) -> tuple[Panel, list[str]]:
+        """The panel with the regression's fixed effects and regressors, and those to adjust for."""
+        panel, regressors = self.sample(), list(self.interactions)
+        units, periods = self.rows.units, self.rows.periods
+        absorbed, spare = {}, 1
+        for name, levels in self._factors.items():
+            if not is_nested(units, levels) and not is_nested(periods, levels):
+                absorbed[name] = np.zeros(panel.shape, dtype=int)
+                absorbed[name][units, periods] = levels
+                # Under region x period effects, one trend in each region is redundant.
+                spare = max(spare, *(len(np.unique(each)) for each in absorbed[name].T))
+        panel = replace(panel, absorbed=absorbed)
+        for family, names in self._families.items():
+            if family in self._factors or self._are_leads(names):
+                continue
+            if (times := self._trend(names, spare)) is not None:
+                panel = replace(panel, trend=times)
+            else:
+                regressors += names
+
+        effects = panel.fixed_effects(panel.observed)
+        covariates, adjust = dict(panel.covariates), []
+        for name in regressors:
+            values = self.rows.means(self.design[name].to_numpy(float))
+            left = effects.whitened(np.nan_to_num(values))
+            if is_rounding(float(np.linalg.norm(left)), values[panel.observed]):
+                continue
+            known = covariates.get(name)
+            if known is not None and not np.allclose(known[panel.observed], values[panel.observed]):
+                name, known = f"{name} (in the fit)", None
+            covariates[name] = values if known is None else known
+            adjust.append(name)
+        return replace(panel, covariates=covariates).usable(), adjust
+
+    def personal(self) -> list[str]:
+        """The regressors and effects that differ between the rows of a cell."""
+        cells = self.rows.cells
+        columns = {name: column.to_numpy(float) for name, column in self._others.items()}
+        columns |= {name: self._factors[name] for name in self.peer.factors}
+        return [str(name) for name, values in columns.items() if not is_nested(cells, values)]
+
+    def has_two_way_effects(self) -> bool:
+        """Whether its columns span them, however they were spelled out."""
+        rng = np.random.default_rng(0)
+        for index in (self.rows.units, self.rows.periods):
+            if any(is_nested(levels, index) for levels in self._factors.values()):
+                continue
+            surface = rng.normal(size=index.max() + 1)[index]
+            if np.linalg.norm(self._residual(surface)) > 1e-6 * np.linalg.norm(surface):
+                return False
+        return True
+
+    @cached_property
+    def _controls(self) -> Any:
+        """All columns but the effect's, weighted and of unit length."""
+        from scipy import sparse
+
+        # Beside the lags' sum and their differences, the sum's coefficient is their mean.
+        lags = self.design[self.effect.names].to_numpy(float)
+        columns = np.hstack([self._others.to_numpy(float), lags[:, 1:] - lags[:, :1]])
+        blocks = [sparse.csr_array(columns)]
+        blocks += [adding_by(self._factors[name]).T for name in self.peer.factors]
+        controls = sparse.diags_array(np.sqrt(self.rows.weights)) @ sparse.hstack(blocks)
+        lengths = np.sqrt(controls.multiply(controls).sum(axis=0))
+        return controls @ sparse.diags_array(1 / np.maximum(lengths, 1e-300))
+
+    def _residual(self, values: np.ndarray) -> np.ndarray:
+        """Times the root of each row's weight."""
+        from scipy.sparse.linalg import lsmr
+
+        controls, weighted = self._controls, np.sqrt(self.rows.weights) * values
+        if not controls.shape[1]:
+            return weighted
+        slopes = lsmr(controls, weighted, atol=1e-14, btol=1e-14, maxiter=10_000)[0]
+        return weighted - controls @ slopes
+
+    def by_own_design(self) -> tuple[np.ndarray, float]:
+        """The effect's cell weights on the whole panel's grid, and the residual variance."""
+        rows = self.rows
+        left = self._residual(rows.treatment)
+        errors = self._residual(rows.source.outcome[rows.units, rows.periods])
+        errors -= left * (left @ errors) / (left @ left)
+        weights = rows.sums(np.sqrt(rows.weights) * left / (left @ left))
+        return weights, float(errors @ errors / rows.weights.sum())
+
+
+# Our fit for a peer's regression: two-way, with leads and lags, two-stage, or any other.
+
+
+#: did2s recovers its fixed effects by an iteration that stops early.
+_TWO_STAGE_TOLERANCE = 1e-3
+
+
+class OtherRegression(Weighted):
+    """Fixed cell weights of a regression that is not two-way, with that regression's residual."""
+
+    traits: ClassVar[dict[str, Any]] = {"residual": "regression"}
+
+    def __init__(self, panel: Panel, *, residual_variance: float, **options: Any) -> None:
+        super().__init__(panel, **options)
+        self.notes = [
+            "This regression lacks unit or period effects, or is otherwise not one that can be "
+            "refitted here. Its robustness values are shares of its own residual variance, and it "
+            "has no covariate benchmarks."
+        ]
+
+
+class MeanOfLags(Weighted):
+    """Fixed cell weights of the mean of an event study's coefficients from adoption on."""
+
+    def __init__(self, panel: Panel, *, lags: int, adjusted: Sequence[str], **options: Any) -> None:
+        options.pop("residual_variance", None)
+        super().__init__(panel, **options)
+        self.adjusted, self.details = tuple(adjusted), {"lags": lags}
+        self.notes.append(
+            f"The effect is the plain mean of the {counted(lags, 'coefficient')} from adoption on. "
+            "Its cell weights are held fixed, so it has no backtests, and no audits that refit."
+        )
+
+
+class MeanOfRegressionLags(MeanOfLags):
+    traits: ClassVar[dict[str, Any]] = {"residual": "regression"}
+
+
+def _fixed(
+    name: str, kind: type[Weighted], whole: Panel, panel: Panel, weights: np.ndarray, **options: Any
+) -> Fit:
+    """A fit on ``panel``, from weights on the grid of the ``whole`` that it is a part of."""
+    weights = weights[np.ix_(whole.rows_of(panel), whole.columns_of(panel))]
+    options |= {"weights": weights, "design": design_of(panel)}
+    return solve(Solver(users_estimator(name, kind), options, panel), Request("none"))
+
+
+def _on_own_design(translation: Translation) -> Fit:
+    (weights, variance), lags = translation.by_own_design(), len(translation.effect.names)
+    make = partial(
+        _fixed, whole=translation.rows.source, weights=weights, residual_variance=variance
+    )
+    if lags > 1 and translation.has_two_way_effects():
+        panel, adjusted = translation.specification()
+        fit = make(
+            "Your event study", MeanOfRegressionLags, panel=panel, lags=lags, adjusted=adjusted
+        )
+        if panel.doses is None and len(panel.adoption_starts) > 1:
+            note = (
+                "Under staggered adoption, a lead or lag mixes in the effects at other event times "
+                "if cohorts' effects differ: compare imputation or group_time."
+            )
+            fit = replace(fit, notes=(*fit.notes, note))
+    else:
+        panel = replace(translation.sample().usable(), covariates={}, categories={})
+        fit = make("Your regression", OtherRegression, panel=panel)
+        fit = replace(fit, details={"lags": lags} if lags > 1 else {})
+    return fit
+
+
+def _with_interactions(fit: Fit, names: list[str]) -> Fit:
+    if not names or "interactions" in fit.details:
+        return fit
+    details = {**fit.details, "interactions": names}
+    return replace(fit, details=details, notes=(*fit.notes, *interaction_note(names)))
+
+
+def _one_stage(peer: PeerRegression, rows: Rows, effect: Effect) -> Match:
+    translation = Translation(peer, rows, effect)
+
+    def matched(fit: Fit) -> Match:
+        fit = _with_interactions(fit, translation.interactions)
+        return Match(effect.value, effect.se, fit, peer.df)
+
+    if len(effect.names) == 1:
+        with suppress(PanelError):
+            panel, adjust = translation.specification()
+            if (match := matched(twfe(panel, adjust=adjust, se="none"))).agrees:
+                if translation.has_two_way_effects():
+                    return match
+                return matched(with_own_residual(match.fit, translation.by_own_design()[1]))
+    match = matched(_on_own_design(translation))
+    if match.agrees:
+        return match
+    if personal := translation.personal():
+        cause = (
+            f"It adjusts for {listing(personal)}, which differs between the rows of a cell, as a "
+            "person's traits do. Then its estimate is no weighted sum of the cells' means. Fit it "
+            "without that, or on a table of cell means."
+        )
+    else:
+        cause = rows.other_outcome(peer.outcome) or (
+            "Its outcome and treatment are the panel's, yet least squares on its own columns gives "
+            "another number. Tighten its tolerance, or drop nearly collinear columns."
+        )
+    return replace(match, cause=cause)
+
+
+def _guessed_clusters(peer: PeerRegression, rows: Rows, panel: Panel) -> Panel:
+    """did2s keeps only their number, which is enough if one grouping of the units has it."""
+    units, count = rows.units, peer.cluster_count
+    if count == len(np.unique(units)):
+        return replace(panel, clusters=None)
+    if count == len(np.unique(panel.cluster_codes[units])):
+        return panel
+    found = []
+    for _, column in peer.data.items():
+        with suppress(TypeError):  # cells that hold lists
+            codes = pd.factorize(column, use_na_sentinel=False)[0]
+            if codes.max() + 1 == count and is_nested(units, codes[rows.matched]):
+                found.append(codes)
+    if found and all(np.array_equal(each, found[0]) for each in found):
+        return rows.clustered(panel, found[0][:, None])
+    return panel.with_notes(
+        f"The fit has {count} clusters, and does not say which. The standard errors computed here "
+        "do not use them: give the panel that column as cluster=."
+    )
+
+
+def _mean_of_imputed_lags(fit: Fit, rows: Rows, lags: np.ndarray) -> Fit:
+    """Each coefficient of a second stage is the mean of its rows' imputed effects."""
+    whole, panel, solution = rows.source, fit.panel, fit.solution
+    assert isinstance(solution, Imputation)
+    shares = lags * rows.weights[:, None]
+    cells = rows.sums((shares / shares.sum(axis=0)).mean(axis=1))
+    weights = solution.weights_of(cells[np.ix_(whole.rows_of(panel), whole.columns_of(panel))])
+    options = {"lags": lags.shape[1], "adjusted": fit.adjusted}
+    return _fixed("Your two-stage event study", MeanOfLags, panel, panel, weights, **options)
+
+
+def _two_stage(peer: PeerRegression, rows: Rows, effect: Effect, adjust: Any) -> Match:
+    """Gardner's estimator is imputation. The result does not keep its first stage."""
+    design, panel = peer.design[rows.matched], _guessed_clusters(peer, rows, rows.sample()).usable()
+
+    def attempt(panel: Panel, covariates: Any) -> Fit:
+        fit = imputation(panel, adjust=covariates, se="none")
+        if len(effect.names) == 1:
+            return fit
+        return _mean_of_imputed_lags(fit, rows, design[effect.names].to_numpy(float))
+
+    panels = [panel]
+    if panel.further_effects:
+        panels.append(panel.without_further_effects())
+    choices = adjustments(panel, adjust)
+    fit = nearest_fit(effect.value, (partial(attempt, p, c) for p in panels for c in choices))
+    match = Match(effect.value, effect.se, fit, peer.df, tolerance=_TWO_STAGE_TOLERANCE)
+    if match.agrees:
+        return match
+    others = design.filter(peer.slopes.index).drop(columns=effect.names)[rows.treatment != 0]
+    cause = rows.other_outcome(peer.outcome) or (
+        "It does not keep its first stage. Give the panel that stage's covariates, name them in "
+        "adjust=, and give any further fixed effects as absorb=."
+    )
+    if len(np.unique(rows.cells)) < len(rows.cells):
+        cause += (
+            " A covariate that differs between the rows of a cell, as a person's traits do, cannot "
+            "be taken over: fit it without that, or on a table of cell means."
+        )
+    if len(covariates := others.columns[others.any()]):
+        cause = f"Its second stage has {listing(covariates)} too. Keep covariates to the first."
+    return replace(match, cause=cause)
+
+
+def match_regression(peer: PeerRegression, rows: Rows, adjust: Any) -> Match:
+    effect, cause = Effect.of(peer, [peer.slopes.index[0]]), ""
+    if rows.matched.any():
+        effect, cause = find_effect(peer, rows)
+    if cause := rows.strays() or cause:
+        ours = twfe(rows.source, se="none").effect
+        raise PanelError(
+            f"This fit's estimate is {effect.value:.6g}, and twfe on the panel gives {ours:.6g}. "
+            f"{cause}"
+        )
+    if peer.is_two_stage:
+        return _two_stage(peer, rows, effect, adjust)
+    return _one_stage(peer, rows, effect)

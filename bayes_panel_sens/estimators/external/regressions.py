@@ -1,0 +1,393 @@
+"""What a regression from pyfixest, statsmodels or linearmodels holds, row by row."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._numerics.fixed_effects import is_nested
+from ..._numerics.quantiles import critical
+from ...errors import PanelError, counted, listing
+from ...panel.sample import shows_interactions
+from .matching import Rows
+
+#: The first pyfixest that keeps a formula which can be evaluated again.
+_OLDEST_PYFIXEST = "0.50"
+#: What it calls its fits by least squares.
+_PYFIXEST_METHODS = ("feols", "twfe", "saturated", "did2s")
+
+
+@dataclass(frozen=True, eq=False)
+class PeerRegression:
+    """Every table has the regression's rows, in its order.
+
+    ``data`` has at least their units and periods, and ``factors`` the absorbed effects.
+    ``covariance`` is that of ``slopes``, and ``df`` that of its intervals: None if they are normal.
+    ``clusters`` has a column for each way of clustering. In a two-stage fit the design is the
+    second stage's, and ``cluster_count`` is all that it says of its clusters.
+    """
+
+    data: pd.DataFrame
+    outcome: np.ndarray
+    design: pd.DataFrame
+    slopes: pd.Series
+    covariance: np.ndarray
+    df: float | None = None
+    factors: dict[str, np.ndarray] = field(default_factory=dict)
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    is_two_stage: bool = False
+    cluster_count: int | None = None
+
+
+def _not_least_squares(result: Any) -> PanelError:
+    return PanelError(
+        f"This {type(result).__name__} is not one fit by ordinary or weighted least squares, so it "
+        "is no weighted sum of the outcome that can be read off. Use from_function."
+    )
+
+
+def _names(labels: Iterable[Any]) -> list[str]:
+    """Text, and each once. Dummies of units and of periods may have the same numbers."""
+    seen: Counter[str] = Counter()
+    names = []
+    for name in map(str, labels):
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return names
+
+
+def _by_row(groups: Any, count: int) -> np.ndarray | None:
+    """Rows x ways of clustering."""
+    groups = np.asarray(groups if groups is not None else ())
+    return groups.reshape(count, -1) if groups.ndim and len(groups) == count else None
+
+
+def _pyfixest_design(kept: dict[str, Any]) -> pd.DataFrame:
+    """The design that it keeps is demeaned, so its formula is evaluated again."""
+    try:
+        formulas = import_module("pyfixest.estimation.formula.model_matrix")
+        context = {"log": formulas.log, "i": formulas.factor_interaction, **kept["_context"]}
+        formula = kept["_model_spec"].second_stage.rhs.formula
+        design = formula.get_model_matrix(kept["_data"], context=context)
+    except (ImportError, AttributeError, KeyError) as error:
+        raise PanelError(
+            f"This version of pyfixest keeps its design in another way ({error}). Versions "
+            f"{_OLDEST_PYFIXEST} to 0.60 are known to work. Fit it with one of those, or give the "
+            "same specification to Panel.from_frame and twfe."
+        ) from None
+    return pd.DataFrame(np.asarray(design, dtype=float), columns=_names(design.columns))
+
+
+def _pyfixest_freedom(result: Any) -> float | None:
+    """Its event studies have degrees of freedom too, yet their intervals may be normal."""
+    low, high = result.confint().to_numpy().T
+    is_t = (high - low > 2 * critical(0.95, 1e7) * result.se()).any()
+    return float(vars(result)["_df_t"]) if is_t else None
+
+
+def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
+    kept = vars(result)  # pyfixest has no public way to its rows and design
+    if models := kept.get("all_fitted_models"):
+        raise PanelError(
+            f"This {type(result).__name__} holds several estimations ({listing(models, most=3)}). "
+            "Give one of them, such as result.fetch_model(0)."
+        )
+    if kept.get("_method") not in _PYFIXEST_METHODS or kept.get("_is_iv"):
+        raise _not_least_squares(result)
+    if (rows := kept.get("_data")) is None:
+        raise PanelError(
+            "This pyfixest fit kept no data. Fit it without lean= or store_data=False."
+        )
+    design, is_two_stage = _pyfixest_design(kept), kept["_method"] == "did2s"
+    factors = {}
+    if kept["_has_fixef"]:
+        factors = dict(zip(kept["_fixef"].split("+"), np.asarray(kept["_fe"]).T, strict=True))
+    outcome = kept["_Y_untransformed"]
+    if is_two_stage:
+        outcome = rows[kept["_depvar"].removesuffix("_hat")]
+    return PeerRegression(
+        data=rows,
+        outcome=np.ravel(outcome).astype(float),
+        design=design,
+        slopes=result.coef().rename(str),
+        covariance=kept["_vcov"],
+        df=_pyfixest_freedom(result),
+        factors=factors,
+        weights=np.ravel(kept["_weights"]) if kept["_has_weights"] else None,
+        clusters=_by_row(kept["_cluster_df"], len(rows)) if kept.get("_is_clustered") else None,
+        is_two_stage=is_two_stage,
+        cluster_count=int(kept["_G"]) if is_two_stage else None,
+    )
+
+
+def _rows_by_index(labels: pd.Index | None, frame: pd.DataFrame | None) -> pd.DataFrame:
+    if frame is None and labels is not None and labels.nlevels == 2:
+        return pd.DataFrame(index=labels)
+    if frame is None or labels is None:
+        raise PanelError(
+            "This fit does not say which unit and period each row is. Fit it with a formula, or "
+            "on pandas objects, and give their data frame as data=."
+        )
+    if frame.index.equals(labels):
+        return frame
+    if not frame.index.is_unique or not labels.isin(frame.index).all():
+        raise PanelError("The fit's rows cannot be found by their index. Fit it on a unique one.")
+    return frame.loc[labels]
+
+
+def _statsmodels_rows(model: Any, data: pd.DataFrame | None) -> pd.DataFrame:
+    frame, labels = getattr(model.data, "frame", None), model.data.row_labels
+    if frame is None:
+        return _rows_by_index(labels, data)
+    kept = frame.iloc[np.delete(np.arange(len(frame)), getattr(model.data, "missing_row_idx", []))]
+    return kept if kept.index.equals(labels) else _rows_by_index(labels, frame)
+
+
+def _check_solved(model: Any, slopes: np.ndarray) -> None:
+    """statsmodels' pseudo-inverse can take rounding error for a column, and spoil every slope."""
+    design, outcome = model.wexog, model.wendog
+    if model.rank >= len(slopes):
+        return
+    gradient = design.T @ (outcome - design @ slopes)
+    if (np.abs(gradient) > 1e-8 * np.linalg.norm(design, axis=0) * np.linalg.norm(outcome)).any():
+        raise PanelError(
+            f"This statsmodels fit has collinear columns (rank {model.rank} of {len(slopes)}), and "
+            "its coefficients do not solve its own least-squares problem, so its estimate and "
+            "standard error may be wrong. Drop the redundant dummies and fit it again, or absorb "
+            "the effects with pyfixest or Panel.from_frame."
+        )
+
+
+def from_statsmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
+    model = getattr(result, "model", None)
+    is_whole_fit = hasattr(result, "cov_params")
+    if model is None or type(model).__name__ not in ("OLS", "WLS") or not is_whole_fit:
+        raise _not_least_squares(result)
+    if model.exog is None:
+        raise PanelError(
+            "This statsmodels fit has lost its rows to remove_data(). Fit it again, and neither "
+            "call that nor save it with remove_data=True."
+        )
+    _check_solved(model, np.asarray(result.params))
+    names, df = _names(model.exog_names), getattr(result, "df_resid_inference", result.df_resid)
+    return PeerRegression(
+        data=_statsmodels_rows(model, data),
+        outcome=model.endog,
+        design=pd.DataFrame(model.exog, columns=names),
+        slopes=pd.Series(np.asarray(result.params), names),
+        covariance=np.asarray(result.cov_params()),
+        df=df if result.use_t else None,
+        weights=np.asarray(model.weights, dtype=float) if np.ptp(model.weights) else None,
+        clusters=_by_row(getattr(result, "cov_kwds", {}).get("groups"), len(model.endog)),
+    )
+
+
+def _from_absorbing(result: Any, data: pd.DataFrame | None) -> PeerRegression:
+    model, kept = result.model, vars(result.model)  # its effects have no public way
+    design = model.exog.pandas.reset_index(drop=True)
+    used, index = ~kept["_drop_locs"], kept["_original_index"]
+    effects, weights = kept["_absorb_inter"], np.ravel(model.weights.ndarray)
+    parts = [design, effects.cont.reset_index(drop=True)]
+    for at, interaction in enumerate(kept["_interaction_list"], start=1):
+        columns = pd.DataFrame(interaction.sparse.toarray())
+        parts.append(columns.rename(columns=f"interaction {at}[{{}}]".format))
+    design = pd.concat(parts, axis=1)
+    rows = effects.cat  # the units and periods are usually among them
+    if data is not None or index.nlevels == 2:
+        rows = _rows_by_index(index, data)[used]
+    return PeerRegression(
+        data=rows,
+        outcome=np.ravel(model.dependent.ndarray),
+        design=design.set_axis(_names(design.columns), axis=1),
+        slopes=result.params.set_axis(_names(result.params.index)),
+        covariance=np.asarray(result.cov),
+        df=result.df_resid if result.debiased else None,
+        factors={str(name): np.asarray(column) for name, column in effects.cat.items()},
+        weights=weights if np.ptp(weights) else None,
+        clusters=_by_row(result.cov_config.get("clusters"), len(design)),
+    )
+
+
+def from_linearmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
+    model = getattr(result, "model", None)
+    if type(model).__name__ == "AbsorbingLS":
+        return _from_absorbing(result, data)
+    if model is None or type(model).__name__ not in ("PanelOLS", "PooledOLS"):
+        raise _not_least_squares(result)
+    design, weights = model.exog.dataframe, model.weights.values2d.ravel()
+    factors = {
+        name: design.index.codes[level]
+        for level, name in enumerate(("entity_effects", "time_effects"))
+        if getattr(model, name, False)
+    }
+    # Further effects and clusters have no public way either.
+    if (others := vars(model).get("_other_effect_cats")) is not None:
+        factors |= {str(name): column.to_numpy() for name, column in others.dataframe.items()}
+    covariance = getattr(vars(result).get("_deferred_cov"), "__self__", None)
+    return PeerRegression(
+        data=pd.DataFrame(index=design.index),
+        outcome=model.dependent.values2d.ravel(),
+        design=design.reset_index(drop=True).set_axis(_names(design.columns), axis=1),
+        slopes=result.params.set_axis(_names(result.params.index)),
+        covariance=np.asarray(result.cov),
+        df=result.df_resid if vars(result)["_debiased"] else None,
+        factors=factors,
+        weights=weights if np.ptp(weights) else None,
+        clusters=_by_row(getattr(covariance, "_clusters", None), len(design)),
+    )
+
+
+# What a regression's columns are: the effect, its leads and lags, or dummies of a factor.
+
+
+#: Fewer dummies than this stay covariates.
+_LEAST_DUMMIES = 3
+#: So many dummies in a row are a fixed effect, and not leads beside an interaction.
+_MANY_DUMMIES = 10
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The plain mean of these coefficients: the treatment's alone, or its lags'."""
+
+    names: list[str]
+    value: float
+    se: float
+
+    @classmethod
+    def of(cls, peer: PeerRegression, names: list[str]) -> Effect:
+        at = peer.slopes.index.get_indexer(names)
+        variance = max(float(peer.covariance[np.ix_(at, at)].mean()), 0.0)
+        return cls(names, float(peer.slopes.iloc[at].mean()), variance**0.5)
+
+
+def _term_of(name: str) -> str:
+    """A regressor's name without its levels."""
+    return re.sub(r"\[.*?\]|::[^:]*", "", name)
+
+
+def _only_when_treated(design: pd.DataFrame, rows: Rows) -> list[str]:
+    """The regressors that are zero in every untreated row, but no unit's or period's dummy."""
+    nonzero = design != 0
+    return [
+        name
+        for name in design.columns[nonzero.any() & ~nonzero[rows.treatment == 0].any()]
+        if not any(is_nested(at, design[name].to_numpy()) for at in (rows.units, rows.periods))
+    ]
+
+
+def interactions(design: pd.DataFrame, rows: Rows, term: str) -> list[str]:
+    """The regressors that let the effect vary. Its coefficient holds where they are zero."""
+    names = _only_when_treated(design, rows)
+    if not shows_interactions(rows.treatment):
+        return [name for name in names if term in re.split(r"[:*\s]+", name)]
+    # One level of a fixed effect or of trends may be treated throughout.
+    for family, members in families(design).items():
+        is_term = family == _term_of(members[0]) or len(members) >= _MANY_DUMMIES
+        if is_term and (design.loc[rows.treatment == 0, members] != 0).any(axis=None):
+            names = [name for name in names if name not in members]
+    return names
+
+
+def _lags(design: pd.DataFrame, rows: Rows) -> list[str]:
+    """Those that share out the treated rows by event time. Raises if they share them otherwise."""
+    treatment, panel = rows.treatment, rows.source
+    dummies = [
+        name
+        for name in _only_when_treated(design, rows)
+        if np.allclose(design[name], treatment * (design[name] != 0))
+    ]
+    by_term = [
+        [name for name in members if name in dummies] for members in families(design).values()
+    ]
+    disjoint = [
+        names
+        for names in (dummies, *by_term)
+        if len(names) > 1 and (design[names] != 0).sum(axis=1).max() == 1
+    ]
+    if not disjoint:
+        return []
+    names = max(disjoint, key=lambda each: np.count_nonzero(design[each]))
+    inside = design[names].to_numpy() != 0
+    if not rows.follows_event_time(inside @ np.arange(1, len(names) + 1)):
+        raise PanelError(
+            f"This fit splits the effect among {len(names)} coefficients "
+            f"({listing(names, most=2)}), and not by the panel's event time alone, so none of them "
+            "is the effect. For effects by cohort or subgroup, fit group_time or imputation and "
+            "use aggregate."
+        )
+    if (lacking := (treatment != 0) & ~inside.any(axis=1)).any():
+        times = np.unique((rows.periods - panel.adoption[rows.units])[lacking])
+        raise PanelError(
+            f"These leads and lags have no coefficient for event time {listing(times)}, so treated "
+            "periods serve as a reference. Take the reference before adoption, and give every "
+            "later period a coefficient or a bin."
+        )
+    return names
+
+
+def find_effect(peer: PeerRegression, rows: Rows) -> tuple[Effect, str]:
+    """The treatment's coefficient or its lags; or else the nearest, and why that will not do."""
+    design, treatment = peer.design[rows.matched].filter(list(peer.slopes.index)), rows.treatment
+    nearest = str(design.sub(treatment, axis=0).abs().sum().idxmin())
+    if np.allclose(design[nearest], treatment):
+        return Effect.of(peer, [nearest]), ""
+    if lags := _lags(design, rows):
+        return Effect.of(peer, lags), ""
+    centred = design - design.mean()
+    likeness = (treatment @ centred).abs() / np.maximum((centred**2).sum() ** 0.5, 1e-100)
+    nearest = str(likeness.idxmax())
+    count = counted(int((~np.isclose(design[nearest], treatment)).sum()), "row")
+    return Effect.of(peer, [nearest]), (
+        f"Its nearest regressor, {nearest!r}, is not the panel's treatment: they differ in "
+        f"{count}. Give both the same treatment, which is 0 in untreated rows."
+    )
+
+
+def as_factor(block: pd.DataFrame) -> np.ndarray | None:
+    """Level numbers, if these regressors are the dummies of one factor, in any coding."""
+    if block.shape[1] < _LEAST_DUMMIES:
+        return None
+    levels = pd.factorize(pd.util.hash_pandas_object(block + 0.0, index=False))[0]
+    if levels.max() > block.shape[1]:
+        return None
+    distinct = block.to_numpy(float)[np.unique(levels, return_index=True)[1]]
+    return levels if np.linalg.matrix_rank(distinct - distinct[0]) == levels.max() else None
+
+
+def _runs(design: pd.DataFrame) -> list[list[str]]:
+    """Neighbouring columns in sets, such that a set's dummies are never 1 in the same row."""
+    runs: list[list[str]] = []
+    taken = base = None
+    for name, column in design.items():
+        ones, negative = column.to_numpy() == 1, column.to_numpy() == -1
+        is_dummy = (ones | negative | (column == 0)).all()
+        if is_dummy and taken is not None and not (taken & ones).any() and (base == negative).all():
+            runs[-1].append(str(name))
+            taken |= ones
+        else:
+            runs.append([str(name)])
+            taken, base = (ones if is_dummy else None), negative
+    return runs
+
+
+def families(design: pd.DataFrame) -> dict[str, list[str]]:
+    """The regressors, with those of one formula term or of one run of dummies kept together."""
+    named: dict[str, list[str]] = {}
+    for name in design.columns:
+        named.setdefault(_term_of(name), []).append(name)
+    found = {family: names for family, names in named.items() if len(names) > 1}
+    for run in _runs(design[[names[0] for names in named.values() if len(names) == 1]]):
+        if len(run) >= _LEAST_DUMMIES:
+            found[f"{run[0]} to {run[-1]}"] = run
+        else:
+            found |= {name: [name] for name in run}
+    return dict(sorted(found.items(), key=lambda each: design.columns.get_loc(each[1][0])))

@@ -1,0 +1,103 @@
+"""``from_result``: a fit that another package made, checked against the user's panel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from ...errors import PanelError, silenced, warn
+from ...panel.core import Panel
+from ...panel.sample import check_panel
+from ..fit import Fit
+from . import regressions
+from .diff_diff import match_diff_diff
+from .donors import donor_fit
+from .matching import OTHER_DATA, Match, Rows
+from .regression_fits import match_regression
+
+_REGRESSIONS = {
+    "pyfixest": regressions.from_pyfixest,
+    "statsmodels": regressions.from_statsmodels,
+    "linearmodels": regressions.from_linearmodels,
+}
+
+
+def _pysyncon(panel: Panel, result: Any) -> Match:
+    if getattr(result, "W", None) is None or getattr(result, "dataprep", None) is None:
+        raise PanelError("Fit the pysyncon model with a Dataprep, or use from_donor_weights.")
+    prepared = result.dataprep
+    weights = pd.Series(result.W, list(prepared.controls_identifier))
+    fit = donor_fit(panel, weights, None, "pysyncon's synthetic control")
+    after = {str(label) for label in fit.panel.periods[fit.panel.adoption.min() :]}
+    periods = [
+        each
+        for each in prepared.foo[prepared.time_variable].unique()
+        if {str(each), str(each).removesuffix(".0")} & after
+    ]
+    theirs = result.att(time_period=sorted(periods))
+    note = (
+        "pysyncon's standard error is the spread of the gaps after adoption. It leaves out the "
+        "error in the weights and serial correlation, so it is usually far too small."
+    )
+    cause = (
+        f"Its weights are used as they are, so {OTHER_DATA}. Build the panel from the table and "
+        "outcome that it used."
+    )
+    fit = replace(fit, notes=(*fit.notes, note))
+    return Match(theirs["att"], theirs["se"], fit, cause=cause, needs_clusters=False)
+
+
+def from_result(
+    panel: Panel,
+    result: Any,
+    *,
+    adjust: Any = None,
+    unit: str | None = None,
+    time: str | Sequence[str] | None = None,
+    data: pd.DataFrame | None = None,
+) -> Fit:
+    """The fit that you have from pyfixest, statsmodels, linearmodels, diff-diff or pysyncon.
+
+    Its estimate must come out again from the panel's outcome, or it is refused with the cause. It
+    keeps its standard error and degrees of freedom. A regression's effect is the coefficient of
+    the panel's treatment, or with leads and lags the plain mean of those from adoption on. It also
+    keeps its rows, weights, clusters, covariates and fixed effects, and with unit and period
+    effects it can be refitted for audits and backtests. Donor weights, and leads and lags, cannot.
+
+    Parameters
+    ----------
+    adjust : list of str, optional
+        The covariates of a ``did2s`` or diff-diff fit that does not record them.
+    unit, time : str, optional
+        Those columns of the fit's data, if the panel calls them something else.
+    data : DataFrame, optional
+        The fit's table, if it kept none: for statsmodels without a formula and ``AbsorbingLS``,
+        with the same index, and for diff-diff's clusters.
+    """
+    check_panel(panel)
+    package = type(result).__module__.partition(".")[0]
+    locate = partial(Rows, unit=unit, time=time)
+    with silenced():
+        if package in _REGRESSIONS:
+            peer = _REGRESSIONS[package](result, data)
+            match = match_regression(peer, locate(panel, peer.data, weights=peer.weights), adjust)
+        elif package == "diff_diff":
+            match = match_diff_diff(panel, result, adjust, data, locate)
+        elif package == "pysyncon":
+            match = _pysyncon(panel, result)
+        elif isinstance(result, list | tuple | dict):
+            raise TypeError(f"Give one result at a time, not a {type(result).__name__} of them.")
+        else:
+            raise TypeError(
+                f"Expected a result of {', '.join(_REGRESSIONS)}, diff-diff or pysyncon, not "
+                f"{type(result).__name__}. For others, use from_donor_weights or from_function."
+            )
+    if not match.agrees:
+        raise match.refusal(package)
+    fit = match.accepted(package)
+    warn([*fit.panel.notes[len(panel.notes) :], *fit.notes])
+    return fit

@@ -1,0 +1,345 @@
+"""The ``Fit``: an effect with its Riesz representer, whichever estimator made it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._numerics.quantiles import critical
+from .._utils.display import Result, number, span_text
+from ..errors import PanelError, check_choice, check_level, check_type, listing, warn
+from ..inference.estimands import OVERALL, Estimand, regrouped
+from ..inference.noise import Noise
+from ..inference.resampling import Scheme
+from ..inference.sizes import size_caution
+from ..inference.solution import Solution, cohort_means
+from ..inference.solver import Estimator, Solver
+from ..inference.standard_errors import Estimation, Inference, Request
+from ..options import EstimatorOptions, Representer
+from ..panel.core import Panel
+from ..panel.sample import check_panel, covariate_names
+from . import every_estimator
+
+KINK = (
+    "The fit sits on a kink: a weight or a singular value is about to switch on or off. The "
+    "refit representer is the derivative on one side of it."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """What a saved fit had computed, so that showing it needs no solver."""
+
+    weights: np.ndarray
+    gradient: tuple[np.ndarray, bool]
+    gaps: np.ndarray | None
+    side_weights: tuple[np.ndarray, np.ndarray] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """An estimated effect. Estimators make these; every later step takes one.
+
+    Attributes
+    ----------
+    estimator : str
+    panel : Panel
+        The data that the estimator used.
+    effect : float
+    inference : Inference
+        The standard error's ``method``, its ``draws``, the interval's ``df``, and for placebos
+        ``p_left``, ``p_right`` and ``p_absolute``.
+    target
+        Which treated cells the effect averages: ``str(fit.target)``.
+    riesz_label : str
+        What ``riesz`` holds fixed.
+    adjusted : tuple of str
+        The covariates that the fit adjusted for.
+    details : mapping
+        Covariate slopes, the rank of a completed matrix, or the largest propensity score.
+    notes : tuple of str
+        What the estimator left out or warns of.
+    """
+
+    estimator: str
+    panel: Panel
+    effect: float
+    inference: Inference
+    target: Estimand
+    riesz_label: str
+    adjusted: tuple[str, ...]
+    details: Mapping[str, Any]
+    notes: tuple[str, ...]
+    solver: Solver
+    request: Request
+    stored: Stored | None = None
+
+    @property
+    def se(self) -> float | None:
+        """The standard error. If None, ``notes`` says why."""
+        return self.inference.se
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The estimator's options, which refits keep."""
+        return dict(self.solver.options)
+
+    @property
+    def riesz(self) -> pd.DataFrame:
+        """The fitted representer, units x periods: ``n`` times each cell's weight."""
+        return self.panel.labelled(self.panel.n_observed * self.cell_weights("fitted"))
+
+    @property
+    def refit_riesz(self) -> pd.DataFrame:
+        """``n`` times the exact gradient of the whole estimator in the outcome."""
+        if self.on_kink:
+            warn([KINK])
+        return self.panel.labelled(self.panel.n_observed * self.cell_weights("refit"))
+
+    @cached_property
+    def on_kink(self) -> bool:
+        """Whether the estimator has no single derivative here."""
+        gradient = self._gradient()
+        return gradient is not None and gradient[1]
+
+    @property
+    def path(self) -> pd.DataFrame | None:
+        """For each cohort and period: the mean outcome, its counterfactual and their gap.
+
+        SDID's counterfactual is level with the treated on average before adoption. Its effect
+        is the mean gap after adoption less the time-weighted gap before.
+        """
+        gaps = self.gaps
+        if gaps is None:
+            return None
+        panel, starts = self.panel, self.panel.cohort_starts
+        observed = cohort_means(panel, panel.outcome)[0]
+        cohort, period = np.indices(gaps.shape).reshape(2, -1)
+        return pd.DataFrame(
+            {
+                "cohort": panel.periods[starts[cohort]],
+                "period": panel.periods[period],
+                "event_time": period - starts[cohort],
+                "observed": observed.ravel(),
+                "counterfactual": (observed - gaps).ravel(),
+                "gap": gaps.ravel(),
+            }
+        )
+
+    @property
+    def pre_rmse(self) -> float | None:
+        """The root mean square of the gaps before adoption, without ``group_time``'s base."""
+        if (path := self.path) is None:
+            return None
+        gaps = path.gap[path.event_time < 0]
+        if self.kind.pseudo_effects:
+            gaps = gaps[gaps != 0]
+        return float((gaps**2).mean() ** 0.5) if gaps.notna().any() else None
+
+    @property
+    def unit_weights(self) -> pd.Series | None:
+        """Donor weights of SDID and synthetic control; with several cohorts, their average."""
+        return self._side(0, self.panel.units, ~self.panel.ever_treated)
+
+    @property
+    def time_weights(self) -> pd.Series | None:
+        """Weights of the periods before adoption; with several cohorts, their average."""
+        before = np.arange(self.panel.shape[1]) < self.panel.cohort_starts[-1]
+        return self._side(1, self.panel.periods, before)
+
+    def interval(self, level: float = 0.95) -> tuple[float, float] | None:
+        """The confidence interval, normal or with ``inference.df``; None if there is no ``se``."""
+        check_level(level)
+        if self.se is None:
+            return None
+        margin = critical(level, self.inference.df) * self.se
+        return self.effect - margin, self.effect + margin
+
+    def refit(self, panel: Panel, *, se: str = "none") -> Fit:
+        """The same estimator, options and target on another panel."""
+        request = self.request
+        request = Request.checked(se, request.replications, request.seed, request.n_jobs)
+        check_panel(panel)
+        return solve(Solver(self.kind, self.options, panel), request, regrouped(self.target, panel))
+
+    def describe(self) -> str:
+        """The fit in plain sentences."""
+        text = (
+            f"{self.kind.title}{self.scope}: the {self.target.noun} on "
+            f"{self.panel.outcome_name} is {number(self.effect)}"
+        )
+        if interval := self.interval():
+            text += (
+                f", with {self.inference.words} standard error {number(self.se)} and 95% "
+                f"interval {span_text(interval)}"
+            )
+            if self.inference.df is not None:
+                text += f" ({self.inference.quantile_words})"
+        text += "."
+        if self.inference.p_absolute is not None:
+            text += (
+                f" Among {len(self.inference.draws)} placebos its two-sided rank gives "
+                f"p = {number(self.inference.p_absolute, 2)}."
+            )
+        if self.adjusted:
+            text += f" Adjusted for {listing(self.adjusted)}."
+        return "\n".join([text, *self.notes])
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row: the effect, its standard error and its 95% interval."""
+        low, high = self.interval() or (np.nan, np.nan)
+        row = {
+            "estimator": self.estimator,
+            "target": str(self.target),
+            "effect": self.effect,
+            "se": np.nan if self.se is None else self.se,
+            "se_method": self.inference.method,
+            "low": low,
+            "high": high,
+        }
+        return pd.DataFrame([row])
+
+    # The contract with the rest of the package: see docs/architecture.md.
+
+    @property
+    def kind(self) -> Estimator:
+        """The estimator's record."""
+        return self.solver.kind
+
+    @property
+    def scope(self) -> str:
+        """Such as `` (cohort 2004)``, if the effect is not the mean of all treated cells."""
+        parts = [] if self.target == OVERALL else [str(self.target)]
+        if lags := self.details.get("lags"):
+            parts.append(f"the mean of {lags} coefficients from adoption on")
+        if names := self.details.get("interactions"):
+            parts.append(f"only where {listing(names, most=3)} {'are' if names[1:] else 'is'} 0")
+        return f" ({', '.join(parts)})" if parts else ""
+
+    @property
+    def solution(self) -> Solution:
+        """The solved estimator. A loaded fit solves again when this is first asked for."""
+        return self.solver.solution
+
+    @property
+    def gaps(self) -> np.ndarray | None:
+        """Cohorts x periods: the mean outcome less its counterfactual."""
+        return self.stored.gaps if self.stored else self.solution.gaps()
+
+    @property
+    def side_weights(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The weights of all units and of all periods, for estimators that have them."""
+        return self.stored.side_weights if self.stored else self.solution.side_weights(self.target)
+
+    def cell_weights(self, representer: Representer = "fitted") -> np.ndarray:
+        """The ``c`` of ``effect = sum(c * Y)``: ``"fitted"``, or the ``"refit"`` gradient."""
+        check_choice("representer", representer, ("fitted", "refit"))
+        if representer == "refit" and (gradient := self._gradient()):
+            return gradient[0]
+        if self.stored:
+            return self.stored.weights
+        if self.target == OVERALL:
+            return self.solver.overall_weights
+        return self.solution.weights(self.target)
+
+    def quiet_refit(self, panel: Panel, se: str = "none", **options: Any) -> Fit:
+        """``refit`` with some options changed, no warnings, and no error for an infeasible se."""
+        return self._quietly(Solver(self.kind, self.options | options, panel), se)
+
+    def on_draw(self, scheme: Scheme, draw: int) -> Fit:
+        """``quiet_refit`` on one resampled panel, which an analysis solves once for all steps."""
+        return self._quietly(self.solver.on_draw(scheme, draw), "none")
+
+    def _quietly(self, solver: Solver, se: str) -> Fit:
+        return _solved(solver, replace(self.request, se=se, n_jobs=1), self.target, False)
+
+    def with_inference(self, inference: Inference) -> Fit:
+        """This fit with a standard error, and what to know about it."""
+        fit = replace(self, inference=inference)
+        return replace(fit, notes=(*self.notes, *filter(None, [inference.note, fit.size_caution])))
+
+    @property
+    def size_caution(self) -> str:
+        """Why units of unequal size undermine the overall effect's interval, if they do."""
+        if self.target != OVERALL:
+            return ""
+        sloped = self.adjusted if self.kind.removes_covariates else ()
+        return size_caution(self.panel, sloped, self.cell_weights, self.inference)
+
+    def _gradient(self) -> tuple[np.ndarray, bool] | None:
+        return self.stored.gradient if self.stored else self.solver.gradient(self.target)
+
+    def _side(self, side: int, labels: pd.Index, shown: np.ndarray) -> pd.Series | None:
+        both = self.side_weights
+        return None if both is None else pd.Series(both[side], labels, name="weight")[shown]
+
+
+def _check_design(kind: Estimator, panel: Panel) -> None:
+    if refused := kind.cannot_take(panel):
+        able = [each.name for each in every_estimator() if not each.cannot_take(panel)]
+        instead = "build the panel without that"
+        if "reversals" in panel.design:
+            instead = "stop the panel before treatment does, with end= (--end)"
+        raise PanelError(
+            f"{kind.name} cannot honour {' or '.join(refused)}. Use {' or '.join(able)}, or "
+            f"{instead}."
+        )
+
+
+def _solved(solver: Solver, request: Request, target: Estimand, strict: bool) -> Fit:
+    check_panel(solver.panel)
+    _check_design(solver.kind, solver.panel)
+    solution = solver.solution
+    solver.options |= solution.chosen
+    fit = Fit(
+        estimator=solver.kind.name,
+        panel=solution.panel,
+        effect=solution.effect(target),
+        inference=Inference("none"),
+        target=target,
+        riesz_label=solution.label,
+        adjusted=solution.adjusted,
+        details=solution.details,
+        notes=tuple(solution.notes),
+        solver=solver,
+        request=request,
+    )
+    estimation = Estimation(solver, [target], request)
+    return fit.with_inference(estimation.infer(0, fit.cell_weights, strict))
+
+
+def solve(solver: Solver, request: Request, target: Estimand = OVERALL) -> Fit:
+    """Solve, add the standard error, and warn of what the notes say."""
+    fit = _solved(solver, request, target, strict=True)
+    warn(fit.notes)
+    return fit
+
+
+def estimate(kind: Estimator, panel: Panel, options: EstimatorOptions, **particular: Any) -> Fit:
+    """An estimator's public function. Its solver gets ``adjust`` and the ``particular`` options."""
+    request = Request.checked(options.se, options.replications, options.seed, options.n_jobs)
+    particular["adjust"] = covariate_names(panel, options.adjust)
+    if options.folds is not None:
+        particular["folds"] = int(options.folds)
+    if options.folds is not None or "seed" in particular:
+        particular["seed"] = request.seed
+    return solve(Solver(kind, particular, panel), request)
+
+
+def check_fit(fit: Any, *alternatives: type) -> None:
+    if isinstance(fit, Panel):
+        raise TypeError("Expected a Fit, such as sdid(panel) returns, not Panel.")
+    check_type(fit, Fit, *alternatives)
+
+
+def noise_of(fit: Fit, panel: Panel) -> Noise:
+    """The noise of the fit's panel, or of a part of it, net of what the fit takes out."""
+    covariates = fit.adjusted if fit.kind.removes_covariates else ()
+    # Weights on units alone leave the contrast between periods as it was.
+    fits_periods = fit.kind.weighs_periods or (fit.kind.learns_weights and not fit.side_weights)
+    return Noise(panel, covariates, fits_periods)

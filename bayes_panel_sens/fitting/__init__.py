@@ -1,1 +1,0 @@
-"""The ``Fit``, and what every estimator shares: targets, preparation and standard errors."""

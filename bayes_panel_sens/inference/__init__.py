@@ -1,0 +1,1 @@
+"""Standard errors and resampling, and what they need of an estimator."""

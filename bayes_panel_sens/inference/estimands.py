@@ -1,0 +1,176 @@
+"""Which treated cells an effect averages over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._utils.display import label_text
+from ..errors import PanelError, listing
+from ..panel.core import Panel
+from ..panel.labels import tidy
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """The treated cells that an effect averages over; all of them by default.
+
+    ``units`` are the labels of a subgroup's treated units: those whose ``column`` has this
+    ``value``, or with no column a single one. A difference has ``between`` and nothing else.
+    """
+
+    cohort: Any = None
+    period: Any = None
+    event_time: int | None = None
+    units: tuple[Any, ...] | None = None
+    column: str | None = None
+    value: Any = None
+    between: tuple[Estimand, Estimand] | None = None
+
+    def __str__(self) -> str:
+        if self.between:
+            return " less ".join(
+                f"({each})" if each.between else str(each) for each in self.between
+            )
+        if self.column is not None:
+            return f"{self.column} {'missing' if self.value is None else f'= {self.value}'}"
+        if self.units is not None:
+            return f"unit {label_text(self.units[0])}"
+        if self.cohort is not None and self.period is not None:
+            return f"ATT({label_text(self.cohort)}, {label_text(self.period)})"
+        parts = {"cohort": self.cohort, "period": self.period, "event time": self.event_time}
+        named = [f"{name} {label_text(at)}" for name, at in parts.items() if at is not None]
+        return ", ".join(named) or "overall"
+
+    @property
+    def noun(self) -> str:
+        return "difference in the effect" if self.between else "effect"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is an average of whole cohorts' effects."""
+        return self.units is None and self.between is None
+
+    def terms(self) -> Iterator[tuple[int, Estimand]]:
+        """The averages that make it up, each with its sign."""
+        if self.between is None:
+            yield 1, self
+            return
+        for side, part in zip((1, -1), self.between, strict=True):
+            yield from ((side * sign, term) for sign, term in part.terms())
+
+    def is_pseudo(self, panel: Panel) -> bool:
+        """Whether it lies before adoption, where there is no effect to explain away."""
+        starts = panel.cohort_starts
+        return bool(
+            (self.selects(panel, starts) & (np.arange(panel.shape[1]) < starts[:, None])).any()
+        )
+
+    def members(self, panel: Panel) -> np.ndarray:
+        """For each unit, false if a subgroup leaves it out. Stand-ins count as whom they play."""
+        if self.units is None:
+            return np.ones(panel.shape[0], dtype=bool)
+        return panel.roles.isin(self.units)
+
+    def selects(self, panel: Panel, starts: np.ndarray) -> np.ndarray:
+        """Cohorts x periods, true where the target looks."""
+        if self.between:
+            return self.between[0].selects(panel, starts) | self.between[1].selects(panel, starts)
+        elapsed = np.arange(panel.shape[1]) - starts[:, None]
+        if self.event_time is not None:
+            chosen = elapsed == self.event_time
+        else:
+            chosen = (elapsed >= 0) | (self.cohort is not None and self.period is not None)
+        if self.cohort is not None:
+            chosen &= np.asarray(panel.periods[starts] == self.cohort)[:, None]
+        if self.period is not None:
+            chosen &= np.asarray(panel.periods == self.period)
+        if self.units is not None:
+            chosen &= np.isin(starts, panel.adoption[self.members(panel)])[:, None]
+        return chosen
+
+    def cells(self, panel: Panel) -> np.ndarray:
+        """Units x periods, true in the observed cells where it looks."""
+        if self.between:
+            return self.between[0].cells(panel) | self.between[1].cells(panel)
+        nowhere = np.zeros(panel.shape[1], dtype=bool)
+        chosen = np.vstack([self.selects(panel, panel.cohort_starts), nowhere])
+        return chosen[panel.cohort_of_unit] & panel.observed & self.members(panel)[:, None]
+
+
+OVERALL = Estimand()
+
+
+# The treated units of a panel, grouped by a covariate that is constant within them.
+
+
+#: A covariate with more values than this, not all whole, is taken for a measurement.
+_MOST_FRACTIONS = 10
+
+
+def _per_unit(panel: Panel, values: np.ndarray, name: str) -> np.ndarray:
+    """Each treated unit's one value; NaN if it has none."""
+    rows = panel.ever_treated
+    low, high = np.fmin.reduce(values[rows], axis=1), np.fmax.reduce(values[rows], axis=1)
+    # The means that collapse= takes leave rounding error in a constant.
+    if (changes := high - low > 1e-12 * np.abs(high)).any():
+        raise PanelError(
+            f"{name!r} changes within unit {listing(panel.units[rows][changes])}, so it does not "
+            "sort units into subgroups. Give the panel a column with one value for each unit, "
+            "such as its value before treatment."
+        )
+    return high if panel.row_counts is None else np.array([float(f"{v:.12g}") for v in high])
+
+
+def _label(value: float) -> Any:
+    """A whole number as such, and one that was stored in single precision as it was written."""
+    is_single = not value.is_integer() and float(np.float32(value)) == value
+    return float(str(np.float32(value))) if is_single else tidy(value)
+
+
+def _coded(panel: Panel, name: str) -> tuple[np.ndarray, list[Any]]:
+    """Each treated unit's place among the labels, or NaN; and those labels."""
+    if name in panel.categories:
+        columns = panel.categories[name]
+        codes = sum(at * panel.covariates[each] for at, each in enumerate(columns, start=1))
+        labels = [each.removeprefix(f"{name}=") for each in columns]
+        first = panel.first_labels.get(name, "the first label")
+        return _per_unit(panel, np.asarray(codes), name), [first, *labels]
+    values = _per_unit(panel, panel.covariates[name], name)
+    known = np.unique(values[~np.isnan(values)])
+    if len(known) > _MOST_FRACTIONS and (known % 1).any():
+        raise PanelError(
+            f"{name!r} has {len(known):,} values among the treated units, so it is a measurement "
+            "and names no subgroups. Cut it into a few first, as pd.qcut does."
+        )
+    codes = np.where(np.isnan(values), np.nan, np.searchsorted(known, values))
+    return codes, [_label(each) for each in known.tolist()]
+
+
+def subgroups(panel: Panel, name: str) -> dict[Any, Estimand]:
+    """A target for each value that treated units have, and under None for those that have none."""
+    codes, labels = _coded(panel, name)
+    members = {label: codes == at for at, label in enumerate(labels)} | {None: np.isnan(codes)}
+    treated = panel.units[panel.ever_treated]
+    return {
+        label: Estimand(units=tuple(treated[rows].tolist()), column=name, value=label)
+        for label, rows in members.items()
+        if rows.any()
+    }
+
+
+def regrouped(target: Estimand, panel: Panel) -> Estimand:
+    """The same target on another panel, whose own column says who is in a subgroup."""
+    if target.between:
+        first, second = (regrouped(each, panel) for each in target.between)
+        return replace(target, between=(first, second))
+    if target.column is None:
+        return target
+    if target.column not in panel.variables:
+        raise PanelError(f"The effect is that for {target}. Give the panel that covariate.")
+    if target.value not in (groups := subgroups(panel, target.column)):
+        raise PanelError(f"No treated unit of this panel has {target}.")
+    return groups[target.value]

@@ -1,0 +1,183 @@
+"""Which standard error suits a design, judged by how many clusters really carry the estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._utils.display import number
+from ..errors import counted
+from ..options import PLACEBOS
+from .estimands import Estimand
+from .solution import Solution
+
+#: A clustered formula needs this many clusters on each side, and this many in effect.
+MANY, MANY_EFFECTIVE = 20, 15
+#: Above this many clusters, a bootstrap comes before a jackknife.
+MOST_JACKKNIFED = 500
+#: With fewer clusters in effect on a side, a formula or a bootstrap gets a warning.
+FEW_EFFECTIVE = 10
+_WARNED_BELOW = dict.fromkeys(["analytic", "bootstrap", "given"], FEW_EFFECTIVE) | {"jackknife": 5}
+#: Below so many degrees of freedom, a method's interval takes a t quantile.
+_T_BELOW = {"analytic": 30, "jackknife": 14, "bootstrap": 14, "placebo": 14}
+#: Scaled placebos are ratios of noisy numbers and share their donors, so they count for no more.
+_MOST_SCALED = 10.0
+
+
+def t_degrees_of_freedom(method: str, freedom: float) -> float | None:
+    """The degrees of freedom of this method's interval; None for the normal quantile."""
+    if method == "scaled_placebo":
+        return min(max(float(freedom), 1.0), _MOST_SCALED)
+    if freedom < _T_BELOW.get(method, 0):
+        return round(max(float(freedom), 1.0), 6)
+    return None
+
+
+@dataclass(frozen=True)
+class Side:
+    """The clusters with weight on one side of the comparison, and Kish's effective count."""
+
+    count: int
+    effective: float
+
+    @classmethod
+    def of(cls, mass: np.ndarray, clusters: np.ndarray | None) -> Side:
+        mass = mass if clusters is None else np.bincount(clusters, mass)
+        squares = float(mass @ mass)
+        return cls(int(np.count_nonzero(mass)), float(mass.sum()) ** 2 / squares if squares else 0)
+
+    def weaker(self, other: Side) -> Side:
+        return Side(min(self.count, other.count), min(self.effective, other.effective))
+
+
+@dataclass(frozen=True)
+class Support:
+    """What stands behind one target. ``adopters`` and ``donors`` are the whole panel's clusters."""
+
+    treated: Side
+    comparison: Side
+    cohorts: int
+    adopters: int
+    donors: int
+
+    @classmethod
+    def of(cls, solution: Solution, target: Estimand) -> Support:
+        if target.between:
+            return cls.of(solution, target.between[0])._weaker(cls.of(solution, target.between[1]))
+        panel, weights = solution.panel, solution.panel.weight_by_unit
+        own = weights * target.members(panel)
+        chosen = target.selects(panel, panel.cohort_starts)
+        by_cohort = np.vstack([chosen, np.zeros(panel.shape[1])])
+        # Each period's share of the target is spread over the units that it is compared with.
+        if panel.is_balanced and panel.doses is None:
+            treated = own * by_cohort.sum(axis=1)[panel.cohort_of_unit]
+            by_period = np.bincount(panel.cohort_of_unit, own, len(by_cohort)) @ by_cohort
+        else:
+            cells = by_cohort[panel.cohort_of_unit] * panel.followed
+            treated, by_period = own * cells.sum(axis=1), own @ cells
+        pool = ~panel.ever_treated | solution.compares_not_yet
+        if panel.is_balanced and (len(chosen) == 1 or not solution.compares_not_yet):
+            others = weights * ~panel.ever_treated
+        else:
+            untreated, pooled = panel.untreated.astype(float), weights * pool
+            others = pooled * (untreated @ (by_period / np.maximum(pooled @ untreated, 1e-100)))
+        if "doses" in panel.design or panel.always_treated.any():
+            # Counting treated cells says nothing here, so the cell weights say who matters.
+            sizes = np.linalg.norm(solution.weights(target), axis=1)
+            treated, others = sizes * panel.adopters, sizes * (pool | ~panel.adopters)
+        adopters = Side.of(panel.adopters.astype(float), panel.clusters).count
+        everyone = Side.of(weights, panel.clusters).count
+        sides = Side.of(treated, panel.clusters), Side.of(others, panel.clusters)
+        return cls(*sides, int(chosen.any(axis=1).sum()), adopters, everyone - adopters)
+
+    def _weaker(self, other: Support) -> Support:
+        """A difference is as well supported as the worse of its two effects, in each respect."""
+        treated = self.treated.weaker(other.treated)
+        thinness = max(each.cohorts / max(each.treated.count, 1) for each in (self, other))
+        return replace(
+            self,
+            treated=treated,
+            comparison=self.comparison.weaker(other.comparison),
+            cohorts=round(thinness * treated.count),
+        )
+
+    @property
+    def effective(self) -> float:
+        return min(self.treated.effective, self.comparison.effective)
+
+    def freedom(self, method: str, replications: int) -> float:
+        """The degrees of freedom of a variance: the donors' for placebos, and else Welch's."""
+        if method in PLACEBOS:
+            return (self.donors if self.adopters == 1 else min(self.donors, replications)) - 1
+        sizes = np.maximum([self.treated.effective, self.comparison.effective], 1 + 1e-9)
+        welch = np.sum(1 / sizes) ** 2 / np.sum(1 / (sizes**2 * (sizes - 1)))
+        # With doses or staggered adoption, one cluster can stand on both sides.
+        return float(min(welch, self.adopters + self.donors - 1))
+
+    def candidates(self, solution: Solution) -> list[str]:
+        """The methods that suit this design, best first."""
+        methods, count = [], self.treated.count
+        many = min(count, self.comparison.count) >= MANY and self.effective >= MANY_EFFECTIVE
+        small_cohorts = solution.centres_cohorts and self.cohorts > count / 4
+        if "analytic" in solution.formulas and many and not small_cohorts:
+            methods.append("analytic")
+        if not solution.portable:
+            return methods
+        # Placebos use up controls, which inflates their variance when few are spare.
+        spare, treated_part = self.donors - self.adopters, 1 / self.treated.effective
+        if spare >= 2 and (
+            count == 1 or treated_part + 1 / spare <= 1.15 * (treated_part + 1 / self.donors)
+        ):
+            methods.append("placebo")
+        if self.effective >= MANY_EFFECTIVE and self.adopters + self.donors > MOST_JACKKNIFED:
+            methods.append("bootstrap")
+        elif (
+            not solution.smooth
+            and self.comparison.effective >= MANY_EFFECTIVE
+            and self.treated.effective >= FEW_EFFECTIVE
+        ):
+            methods += ["bootstrap", "jackknife"]
+        elif self.effective > 1.5:
+            methods.append("jackknife")
+            if self.effective >= MANY_EFFECTIVE:
+                methods.append("bootstrap")
+        return methods
+
+    def shortage(self, kind: str) -> str:
+        if self.treated.count < self.adopters and self.donors < self.adopters + 2:
+            return (
+                f"It rests on {counted(self.treated.count, 'treated ' + kind)}, and too few carry "
+                f"the weight on one side to resample. Placebos need stand-ins for all "
+                f"{self.adopters:,} treated {kind}s and two to spare, and {self.donors:,} are "
+                "never treated. Try effect_posterior."
+            )
+        return (
+            f"With {counted(self.treated.count, 'treated ' + kind)} and "
+            f"{counted(self.donors, 'never-treated ' + kind)}, there are too few controls for "
+            "placebos, and too few carry the weight on one side to resample."
+        )
+
+    def caution(self, method: str, solution: Solution) -> str:
+        """What to know before trusting this method here; empty if nothing."""
+        if self.effective < _WARNED_BELOW.get(method, 0) - 1e-9:
+            return (
+                f"The effective number of clusters on one side of the comparison is only "
+                f"{number(self.effective, 2)}, so the {method} interval may be far too narrow."
+            )
+        if method == "jackknife" and not solution.smooth:
+            return (
+                "Without a ridge, leaving out one donor can reshuffle the weights, so the "
+                "jackknife standard error tends to be too large."
+            )
+        if (
+            method == "analytic"
+            and solution.centres_cohorts
+            and self.cohorts > self.treated.count / 5
+        ):
+            return (
+                f"The analytic formula centres each cohort on itself, and {self.cohorts} cohorts "
+                f"share {self.treated.count} treated clusters, so it is on the small side. "
+                "Compare se='jackknife'."
+            )
+        return ""

@@ -1,0 +1,1 @@
+"""Files in, and saved analyses in and out."""

@@ -1,0 +1,228 @@
+"""From rows of cells to a table: the header, and the rows and columns that hold no data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import PanelError, counted, listing
+from ..panel import numbers
+from ..panel.labels import is_total, tidy
+
+_SAMPLE_ROWS = 200
+
+
+def count_filled(row: Sequence[Any]) -> int:
+    return sum(bool(str(cell).strip()) for cell in row if cell is not None)
+
+
+def _is_figure(cell: Any) -> bool:
+    return bool(re.fullmatch(r"[\d\s.,+-]*\d", str(cell).strip()))
+
+
+def find_header(rows: Sequence[Sequence[Any]], header: int | None, notes: list[str]) -> int:
+    """The position of the header among the first rows; titles above it are noted."""
+    counts = [count_filled(row) for row in rows]
+    if not any(counts):
+        raise PanelError("The table is empty.")
+    if header is not None:
+        if not 1 <= header <= len(rows):
+            raise PanelError(f"header={header} must be a row from 1 to {len(rows)}.")
+        at = header - 1
+    else:
+        # A header is as full as a typical row, but for one unnamed index column.
+        body = sorted(count for count in counts if count > 1) or [1]
+        typical = body[len(body) // 2]
+        at = next(i for i, n in enumerate(counts) if n >= max(min(2, typical), typical - 1))
+        for later in range(at + 1, min(at + 4, len(rows))):
+            wordy = not any(map(_is_figure, rows[later]))
+            short = len(rows[at]) < len(rows[later])
+            if wordy and (counts[later] > counts[at] or (short and counts[later] == counts[at])):
+                at = later
+    above = [" ".join(str(c) for c in row if c not in (None, "")) for row in rows[:at]]
+    if titles := [repr(line.strip()) for line in above if line.strip()]:
+        notes.append(f"Skipped {counted(len(titles), 'line')} above the header: {listing(titles)}.")
+    return at
+
+
+def _is_word(cell: Any) -> bool:
+    """Text that is neither a number, with or without a sign, nor a spelling of 'missing'."""
+    if not isinstance(cell, str) or cell.lower() in numbers.MISSING:
+        return False
+    if re.fullmatch(r"[(\[](1?[',. ]?0[0',. ]*|0[/-]1)[)\]]", cell):  # (1000), ['000], (0-1)
+        return True
+    return not re.fullmatch(r"[^\w]*\d[\d\s.,'eE+-]*[^\w]*|-?inf", cell, re.IGNORECASE)
+
+
+def _is_units_row(row: np.ndarray, below: np.ndarray) -> bool:
+    """Whether a row only describes the columns: words over numbers, and no id or period."""
+    filled = np.flatnonzero(pd.notna(row))
+    if not all(_is_word(row[at]) for at in filled):
+        return False
+    over_numbers = False
+    for at in filled:
+        others = [cell for cell in below[:, at] if pd.notna(cell)]
+        if row[at] in others or row[at] == numbers.UNSAVED_FORMULA:
+            return False
+        if sum(map(_is_word, others)) < len(others) / 2:
+            over_numbers = True
+        elif len(set(others)) == len(others) and not row[at].startswith(("(", "[")):
+            return False  # one more id, among ids that each come once
+    return over_numbers
+
+
+def _is_total_row(frame: pd.DataFrame, at: int) -> bool:
+    """Whether it begins with a word for a total that no other row has, as a unit's would."""
+    row = frame.iloc[at].dropna()
+    label, position = row.iloc[0], row.index[0]
+    return is_total(label) and int((frame[position] == label).sum()) == 1
+
+
+def _shown(frame: pd.DataFrame, at: int) -> str:
+    return repr(" ".join(map(str, frame.iloc[at].dropna().iloc[:6])))
+
+
+def _skip_margins(frame: pd.DataFrame, keep: np.ndarray, notes: list[str]) -> None:
+    """Take rows of units under the header, and a total at either end, out of ``keep``."""
+    rows = np.flatnonzero(keep)
+    if len(rows) < 4:
+        return
+    sample = frame.iloc[rows[:_SAMPLE_ROWS]].to_numpy(dtype=object)
+    n_described = 0
+    while n_described < 2 and _is_units_row(sample[n_described], sample[n_described + 1 :]):
+        notes.append(
+            f"Skipped 1 row of units under the header: {_shown(frame, rows[n_described])}."
+        )
+        keep[rows[n_described]] = False
+        n_described += 1
+    for at in (rows[n_described], rows[-1]):
+        if _is_total_row(frame, at):
+            notes.append(f"Skipped 1 row of totals: {_shown(frame, at)}.")
+            keep[at] = False
+
+
+def trimmed(names: list[Any], cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Name the columns, trim the text, and drop what holds no data."""
+    columns = []
+    for _, column in cells.items():
+        if column.dtype == object:
+            column = pd.Series([tidy(cell) for cell in column.tolist()], dtype=object)
+        else:
+            column = column.str.strip()
+        columns.append(column.mask(column == ""))
+    frame = pd.concat(columns, axis=1, ignore_index=True)
+    names = [tidy(name) if name is not None else "" for name in names]
+    filled = frame.notna().to_numpy()
+    counts = filled.sum(axis=1)
+    if not (counts > 1).any():
+        raise PanelError("The table has a header and no rows.")
+    keep = counts > 0
+    if (counts[: np.flatnonzero(keep)[-1]] == 0).any():
+        notes.append(f"Skipped {counted(int((~keep).sum()), 'empty row')}.")
+    last = np.flatnonzero(counts > 1)[-1]
+    if len(footer := np.flatnonzero(keep[last + 1 :]) + last + 1):
+        lines = listing((_shown(frame, at) for at in footer), len(footer))
+        notes.append(f"Skipped {counted(len(footer), 'line')} below the table: {lines}.")
+        keep[last + 1 :] = False
+    repeats = np.ones(len(frame), dtype=bool)
+    for name, column in zip(names, columns, strict=True):
+        if name != "" and repeats.any():
+            repeats &= (column == name).to_numpy(dtype=bool, na_value=False)
+    if repeats.any():
+        notes.append(f"Skipped {counted(int(repeats.sum()), 'repeat')} of the header.")
+        keep &= ~repeats
+    _skip_margins(frame, keep, notes)
+    used = filled[keep].any(axis=0) | np.array([name != "" for name in names])
+    frame.columns = pd.Index(
+        [name if name != "" else f"column {at + 1}" for at, name in enumerate(names)]
+    )
+    return frame.loc[keep, used].reset_index(drop=True)
+
+
+def without_missing(frame: pd.DataFrame, words: Sequence[str], notes: list[str]) -> pd.DataFrame:
+    """The table with the user's words for a missing value emptied."""
+    if not words:
+        return frame
+    columns, count = [], 0
+    for _, column in frame.items():
+        listed = numbers.is_missing_word(column, words)
+        columns.append(column.mask(listed).infer_objects() if listed.any() else column)
+        count += int(listed.sum())
+    if count:
+        notes.append(numbers.missing_note(count, words, "of the table"))
+    return pd.concat(columns, axis=1)
+
+
+# Turning the columns of a text file that are surely numbers into numbers.
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A column's distinct entries, and the decimal marks under which they are numbers."""
+
+    codes: np.ndarray
+    n_distinct: int
+    text: pd.Series
+    sign: str | None
+    decimals: set[str]
+
+    @classmethod
+    def of(cls, column: pd.Series) -> _Candidate:
+        codes, uniques = pd.factorize(column)
+        text, sign = numbers.without_sign(numbers.present(pd.Series(uniques)))
+        return cls(codes, len(uniques), text, sign, numbers.fitting_decimals(text))
+
+    def loses_digits(self) -> bool:
+        """Whether these are codes that a number would change: 007, 1e5, or the month 2019.10."""
+        if self.sign:
+            return False
+        year = r"(?:19|20)\d\d[.,]"
+        months = numbers.all_match(self.text, rf"{year}(?:[1-9]|[1-4]\d|5[0-3])|-?\d+")
+        if months and self.text.str.fullmatch(rf"{year}[1-5]0").any():
+            return True
+        return bool(self.text.str.fullmatch(r"[+-]?0\d+|\d{16,}|\d+[eE]\d+").any())
+
+    def values(self, decimal: str) -> np.ndarray | None:
+        if self.loses_digits():
+            return None
+        converted = numbers.convert(self.text, decimal)
+        # 1.1 and 1.10 are one number, and may be two ids.
+        if not self.sign and (converted[converted.duplicated()] % 1).any():
+            return None
+        values = np.full(self.n_distinct + 1, np.nan)
+        values[self.text.index] = converted
+        values = values[self.codes]
+        fits = (np.abs(values) < 2.0**63).all()
+        whole = fits and not self.text.str.contains(f"[{decimal}eE]").any()
+        return values.astype(np.int64) if whole else values
+
+
+def typed(
+    frame: pd.DataFrame, decimal: str | None, delimiter: str, notes: list[str]
+) -> tuple[pd.DataFrame, str | None]:
+    """The table with its numbers converted, and the decimal mark of any that are still text."""
+    candidates = [_Candidate.of(column) for _, column in frame.items()]
+    shown = {mark for each in candidates if len(each.decimals) == 1 for mark in each.decimals}
+    mark = decimal or (shown.pop() if len(shown) == 1 else None)
+
+    columns = []
+    for (name, column), candidate in zip(frame.items(), candidates, strict=True):
+        decimals = candidate.decimals & set(decimal or ".,")
+        if len(decimals) == 2 and numbers.depends_on_mark(candidate.text):
+            if mark:
+                decimals = {mark}
+            elif delimiter == "," and not candidate.text.str.contains(",", regex=False).any():
+                decimals = {"."}
+            else:
+                decimals = set()
+        values = candidate.values(max(decimals)) if decimals else None
+        columns.append(column if values is None else values)
+        if values is not None and candidate.sign:
+            notes.append(numbers.sign_note(name, candidate.sign))
+    result = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(frame.columns, axis=1)
+    return result, mark if decimal or "," in (mark, delimiter) else None

@@ -1,0 +1,440 @@
+"""R's .rds and .rda files: the data frames in them. No R code is run."""
+
+from __future__ import annotations
+
+import calendar
+import datetime as dt
+from collections import Counter
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from ..errors import PanelError, counted, listing
+from ..panel.provenance import Provenance
+from .r_parser import NA_INTEGER, RObject, as_floats, as_strings, parse
+from .request import Request, Table, by_name, choose
+from .stata_spss_sas import as_moments, calendar_periods, labelled, month_starts, without_declared
+
+# The time zone of moments that were saved without one.
+#
+# R stores a date that is a POSIXct as the moment of its midnight, and shows it in the zone of
+# whichever machine reads it. In UTC, a midnight east of Greenwich falls on the day before.
+
+
+_DAY = 86_400
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+#: The years 1901 to 2037. Further out, a date is mostly a code for 'never', and no evidence.
+_EVIDENT = (-(2**31), 2**31)
+#: No zone has had midnight at more times of the day in UTC.
+_MOST_OFFSETS = 12
+#: Nobody lives in this zone, whose midnight is noon in UTC.
+_NOON = "Etc/GMT+12"
+#: Of the zones that fit, the first of these is taken.
+_COMMON = (
+    "Europe/London",
+    "Europe/Berlin",
+    "Europe/Athens",
+    "Europe/Moscow",
+    "America/New_York",
+    "America/Chicago",
+    "America/Denver",
+    "America/Los_Angeles",
+    "America/Sao_Paulo",
+    "Asia/Kolkata",
+    "Asia/Shanghai",
+    "Asia/Tokyo",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+    "Pacific/Honolulu",
+)
+
+#: For each zone in which some moments are midnights, their days from 1970.
+_Readings = dict[str, tuple[int, ...]]
+
+
+def is_zone(name: str) -> bool:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        return False
+    return True
+
+
+def _day_begun(moment: int, zone: ZoneInfo) -> int | None:
+    """The day that starts at this moment. Where clocks change at midnight, either time counts."""
+    for nearby in (0, -7200, 7200):
+        offset = (_EPOCH + dt.timedelta(seconds=moment + nearby)).astimezone(zone).utcoffset()
+        day, rest = divmod(moment + int((offset or dt.timedelta()).total_seconds()), _DAY)
+        if not rest:
+            return day
+    return None
+
+
+def _days(moments: list[int], zone: ZoneInfo) -> tuple[int, ...]:
+    """Empty unless each moment starts a day of its own."""
+    days: list[int] = []
+    for moment in moments:
+        day = _day_begun(moment, zone)
+        if day is None or day in days[-1:]:
+            return ()
+        days.append(day)
+    return tuple(days)
+
+
+def _readings(seconds: np.ndarray) -> _Readings:
+    evident = (seconds != 0) & (seconds > _EVIDENT[0]) & (seconds < _EVIDENT[1])
+    moments = np.unique(seconds[evident])
+    times = np.unique(moments % _DAY)
+    if not times.any() or (times % 1).any() or len(times) > _MOST_OFFSETS:
+        return {}
+    whole = moments.astype(int).tolist()
+    # The rest are aliases, and "localtime" would depend on this machine.
+    names = sorted(name for name in available_timezones() if "/" in name)
+    return {name: days for name in names if (days := _days(whole, ZoneInfo(name)))}
+
+
+def _edges(days: np.ndarray) -> tuple[bool, bool]:
+    """Whether all days are the first of a month, and whether all are the last."""
+
+    def all_first(days: np.ndarray) -> bool:
+        dates = days.astype(np.int64).astype("datetime64[D]")
+        return bool((dates.astype("datetime64[M]") == dates).all())
+
+    return all_first(days), all_first(days + 1)
+
+
+def _likeliest(readings: _Readings) -> str:
+    """Around the date line, the same moments are midnights of two different days."""
+
+    def merit(zone: str) -> tuple[bool, int, bool, int, bool]:
+        days = readings[zone]
+        firsts, lasts = _edges(np.array(days))
+        rank = _COMMON.index(zone) if zone in _COMMON else len(_COMMON)
+        return firsts or lasts, -rank, firsts, -sum(days), zone.startswith("Etc/")
+
+    return max(readings, key=merit)
+
+
+def _is_time_of_day(seconds: np.ndarray, days: tuple[int, ...]) -> bool:
+    """Whether the firsts of months in UTC would become seconds: 16:00 is midnight in Shanghai."""
+    known = seconds[np.isfinite(seconds) & (seconds != 0)]
+    return len(days) > 1 and _edges(known // _DAY)[0] and not _edges(np.array(days))[0]
+
+
+def midnight_zones(columns: Mapping[int, np.ndarray]) -> dict[int, tuple[str, bool]]:
+    """For those columns of seconds from 1970 that are midnights outside UTC, a zone that fits.
+
+    With it comes whether another zone fits too, and gives other days. The columns share a zone
+    if they can, so that a few dates of adoption are read as the many periods are.
+    """
+    fitting = {at: readings for at, each in columns.items() if (readings := _readings(each))}
+    shared = sorted(set.intersection(*map(set, fitting.values()))) if fitting else []
+    found = {}
+    for at, readings in fitting.items():
+        joint = {zone: sum((each[zone] for each in fitting.values()), ()) for zone in shared}
+        zone = _likeliest(joint or readings)
+        if zone != _NOON and not _is_time_of_day(columns[at], readings[zone]):
+            found[at] = zone, len(set((joint or readings).values())) > 1
+    return found
+
+
+# R's classes of dates and times.
+
+
+#: tsibble's three classes count the days to a period's start, as ``Date`` does.
+DATE_CLASSES = frozenset({"Date", "yearmonth", "yearquarter", "yearweek", "yearmon", "yearqtr"})
+#: Time zones work from about the year 100 to the year 9900; R also has infinite times.
+_ZONED_SECONDS = (-5.9e10, 2.5e11)
+
+
+def dates(name: str, column: RObject, counts: np.ndarray, source: Provenance) -> Any:
+    """Periods for the months and quarters of the calendar, and otherwise days."""
+    classes = column.classes
+    if "yearmon" in classes or "yearqtr" in classes:
+        per_year, frequency = (12, "M") if "yearmon" in classes else (4, "Q")
+        return calendar_periods(np.round((counts - 1970) * per_year), frequency)
+    source.date_units[name] = "day"
+    days = as_moments(counts, "day", "R")
+    months = np.where(np.isnat(days), np.nan, days.astype("datetime64[M]").astype(np.int64))
+    if "yearmonth" in classes:
+        return calendar_periods(months, "M")
+    if "yearquarter" in classes:
+        first = int(next(iter(column.words("fiscal_start")), 1))
+        if first == 1:
+            return calendar_periods(months / 3, "Q")
+        source.notes.append(
+            f"The quarters of {name!r} belong to years that start in {calendar.month_name[first]}, "
+            "so each was read as its first day. Name them by date: 2011Q1 means January to March."
+        )
+    return days
+
+
+def _zone_of(column: RObject) -> str | None:
+    zone = next(iter(column.words("tzone")), None)
+    return zone if zone and is_zone(zone) else None
+
+
+def _in_utc(seconds: np.ndarray) -> pd.DatetimeIndex:
+    moments = as_moments(np.clip(seconds, *_ZONED_SECONDS), "second", "R")
+    return pd.DatetimeIndex(moments).tz_localize("UTC")
+
+
+def _midnights(seconds: np.ndarray, zone: str) -> pd.DatetimeIndex:
+    """Where the clocks skip a midnight, R may have stored the hour before the day starts."""
+    stamps = _in_utc(seconds).tz_convert(zone)
+    is_early = (stamps.hour == 23) & (seconds != 0)
+    return _in_utc(seconds + 3600 * is_early).tz_convert(zone)
+
+
+def timestamps(
+    columns: Mapping[int, tuple[str, RObject, np.ndarray]], source: Provenance
+) -> dict[int, pd.DatetimeIndex]:
+    """All POSIXct columns of a table, each given as its name, itself and its seconds."""
+    zoneless = {at: seconds for at, (_, each, seconds) in columns.items() if not _zone_of(each)}
+    found = midnight_zones(zoneless)
+    stamps, in_utc = {}, []
+    fix = 'If that is wrong, name the zone in R: attr(x, "tzone") <- "Europe/Berlin".'
+    for at, (name, column, seconds) in columns.items():
+        source.date_units[name] = "second"
+        if at in found:
+            zone, is_unsure = found[at]
+            stamps[at] = _midnights(seconds, zone)
+            first = stamps[at][seconds != 0].min().date()
+            doubt = " A zone across the date line fits too, a day apart." if is_unsure else ""
+            source.notes.append(
+                f"The times in {name!r} have no known zone. They are midnights in {zone}, and "
+                f"were read as those days, from {first}.{doubt} {fix}"
+            )
+        else:
+            stamps[at] = _in_utc(seconds).tz_convert(_zone_of(column) or "UTC")
+            if at in zoneless:
+                in_utc.append(repr(name))
+    if in_utc:
+        source.notes.append(
+            f"The times in {listing(in_utc)} have no known zone, and were read as UTC. {fix}"
+        )
+    return stamps
+
+
+def clock_times(name: str, column: RObject, length: int, source: Provenance) -> pd.DatetimeIndex:
+    """A POSIXlt: a list of the fields of the clock on the wall, which R recycles and carries."""
+    fields = dict(column.items())
+    second, minute, hour, day, month, year, summer = (
+        np.resize(as_floats(fields[key]), length)
+        for key in ("sec", "min", "hour", "mday", "mon", "year", "isdst")
+    )
+    months = month_starts(12 * (year - 70) + month)
+    seconds = np.where(np.isnat(months), np.nan, months.astype(np.int64) / 1000)
+    seconds += 86_400 * (day - 1) + 3600 * hour + 60 * minute + second
+    source.date_units[name] = "second"
+    zone, is_summer = _zone_of(column), summer > 0
+    if not zone and np.isin(seconds[is_summer], seconds[summer == 0]).any():
+        seconds -= 3600 * is_summer
+        source.notes.append(
+            f"The times in {name!r} have no known zone, and repeat an hour when summer time ends. "
+            "To keep those apart, all were read in standard time."
+        )
+    wall = _in_utc(seconds).tz_localize(None)
+    return wall.tz_localize(zone, ambiguous=is_summer, nonexistent="shift_forward")
+
+
+# The columns of an R data frame. Each of a column's classes counts, in whatever order.
+
+
+_FACTORS = {"factor", "ordered"}
+_DECLARING = {"haven_labelled_spss", "labelled_spss"}
+_LABELLED = {"haven_labelled", "labelled", *_DECLARING}
+_SECONDS = {"hms", "ITime", "Duration"}
+#: Classes that leave the meaning of the stored values as it is.
+_NEUTRAL = {
+    *("logical", "integer", "double", "numeric", "complex", "character", "matrix", "array"),
+    *("AsIs", "avector", "glue", "noquote", "pseries", "table", "ts", "vctrs_vctr"),
+}
+_KNOWN = {*_FACTORS, *_LABELLED, *_SECONDS, *_NEUTRAL, "integer64", "difftime", "units"}
+_VECTORS = {"logical", "integer", "double", "complex", "character"}
+#: The bits of any whole number from 1 to 10^18, read as a double, are smaller than this.
+_TINY = 1e-200
+
+
+def is_readable(column: RObject, n_rows: int) -> bool:
+    """Whether there is one value for each row, as in the one-column matrix from ``scale()``."""
+    if "POSIXlt" in column.classes:
+        return column.kind == "list"
+    if "Period" in column.classes:  # lubridate's: the values are only its seconds
+        return False
+    return column.kind in _VECTORS and len(column.values) == n_rows
+
+
+def _is_integer64(vector: RObject) -> bool:
+    """Whole numbers in the bits of doubles. haven keeps the bits, and drops the class."""
+    if vector.kind != "double" or "integer64" in vector.classes:
+        return vector.kind == "double"
+    if _LABELLED.isdisjoint(vector.classes):
+        return False
+    return bool(0 < np.fmax.reduce(np.abs(as_floats(vector)), initial=0) < _TINY)
+
+
+def _stored(vector: RObject) -> Any:
+    """The values as they are stored, with NA as pandas knows it."""
+    if _is_integer64(vector):
+        whole = vector.values.astype(float).view(np.int64)
+        return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+    if vector.kind in ("logical", "integer") and not (vector.values == NA_INTEGER).any():
+        return vector.values.astype(bool if vector.kind == "logical" else np.int32)
+    if vector.kind in ("logical", "integer", "double"):
+        return as_floats(vector)
+    if vector.kind == "complex":
+        return np.where(np.isnan(vector.values), np.nan, vector.values)
+    return np.array(vector.values, dtype=object)
+
+
+def _without_declared(name: str, column: RObject, source: Provenance) -> pd.Series:
+    values = pd.Series(_stored(column), name=name)
+    if _DECLARING.isdisjoint(column.classes):
+        return values
+    ranges = [(code, code) for code in _stored(column.attribute("na_values")) if pd.notna(code)]
+    if ends := _stored(column.attribute("na_range")).tolist():
+        ranges.append((min(ends), max(ends)))
+    return without_declared(values, ranges, source)
+
+
+def _factor(codes: pd.Series, column: RObject, source: Provenance) -> pd.Categorical:
+    """A level that is NA is missing, and a repeated level is one level."""
+    positions, levels = pd.factorize(np.array(column.words("levels"), dtype=object))
+    positions = np.append(-1, positions)[codes.fillna(0).to_numpy(dtype=int)]
+    if n_emptied := int((codes.notna() & (positions < 0)).sum()):
+        count = counted(n_emptied, "cell")
+        source.notes.append(f"Read {count} of {codes.name!r} as missing: their level is NA.")
+    return pd.Categorical.from_codes(positions, levels.tolist(), "ordered" in column.classes)
+
+
+def _labelled(values: pd.Series, column: RObject, source: Provenance) -> Any:
+    """As in SPSS files, only numbers give way to their labels."""
+    labels = column.attribute("labels")
+    if values.dtype.kind not in "if" or not (words := labels.words("names")):
+        return values
+    codes = _stored(labels).tolist()
+    by_code = {code: word for code, word in zip(codes, words, strict=True) if word}
+    return labelled(values, by_code, source)
+
+
+def _unit_of(column: RObject) -> str:
+    if not _SECONDS.isdisjoint(column.classes):
+        return "secs"
+    if {"difftime", "units"}.isdisjoint(column.classes):
+        return ""
+    unit = column.attribute("units")
+    if unit.kind != "list":
+        return " ".join(as_strings(unit))
+    above, below = (
+        [word if power == 1 else f"{word}^{power}" for word, power in Counter(words).items()]
+        for words in map(as_strings, unit.values[:2])
+    )
+    return "/".join([" ".join(above) or "1", *below])
+
+
+def _converted(values: pd.Series, column: RObject, source: Provenance) -> Any:
+    name, classes = str(values.name), set(column.classes)
+    if classes & _FACTORS:
+        return _factor(values, column, source)
+    if classes & DATE_CLASSES:
+        return dates(name, column, values.to_numpy(float, na_value=np.nan), source)
+    if unknown := [each for each in column.classes if each not in _KNOWN]:
+        source.notes.append(
+            f"Column {name!r} has the unknown R class {listing(map(repr, unknown))}, and was read "
+            "as it is stored. If R shows other values, convert it to numbers, text or dates there."
+        )
+    if unit := _unit_of(column):
+        source.notes.append(f"Column {name!r} was read as plain numbers, whose unit is {unit}.")
+    return _labelled(values, column, source) if classes & _LABELLED else values
+
+
+def as_frame(columns: list[tuple[str, RObject]], n_rows: int, source: Provenance) -> pd.DataFrame:
+    """These readable columns, whose names may repeat."""
+    converted, timed = {}, {}
+    for at, (name, column) in enumerate(columns):
+        if "POSIXlt" in column.classes:
+            converted[at] = clock_times(name, column, n_rows, source)
+            continue
+        values = _without_declared(name, column, source)
+        if "POSIXct" in column.classes:
+            timed[at] = name, column, values.to_numpy(float, na_value=np.nan)
+        else:
+            converted[at] = _converted(values, column, source)
+    converted.update(timestamps(timed, source))
+    frame = pd.DataFrame(dict(sorted(converted.items())))
+    return frame.set_axis([name for name, _ in columns], axis=1)
+
+
+# R's .rds and .rda files: the data frames in them. No R code is run.
+
+
+def _is_frame(stored: RObject) -> bool:
+    return stored.kind == "list" and "data.frame" in stored.classes
+
+
+def _count_rows(stored: RObject) -> int:
+    """Rows that are only numbered are stored as NA and their count, of either sign."""
+    rows = stored.attribute("row.names")
+    if rows.kind == "integer" and len(rows.values) == 2 and rows.values[0] == NA_INTEGER:
+        return abs(int(rows.values[1]))
+    # A list that was only given the class has no row names.
+    return len(rows.values) or max((len(column.values) for column in stored.values), default=0)
+
+
+def _columns(stored: RObject) -> list[tuple[str, RObject]]:
+    columns = [(name or f"column {at + 1}", each) for at, (name, each) in enumerate(stored.items())]
+    if "pdata.frame" not in stored.classes:
+        return columns
+    # With drop.index = TRUE, plm keeps the unit and the period in an attribute alone.
+    names = {name for name, _ in columns}
+    index = stored.attribute("index").items()
+    return [(name, each) for name, each in index if name and name not in names] + columns
+
+
+def _table(stored: RObject, notes: list[str]) -> Table:
+    source = Provenance(notes=list(notes), program="R")
+    n_rows, columns = _count_rows(stored), _columns(stored)
+    if nested := [name for name, column in columns if not is_readable(column, n_rows)]:
+        count = counted(len(nested), "column")
+        source.notes.append(
+            f"Skipped {count} of lists, matrices or other objects: {listing(nested)}."
+        )
+    frame = as_frame([each for each in columns if is_readable(each[1], n_rows)], n_rows, source)
+    row_names = stored.attribute("row.names")
+    if row_names.kind == "character" and len(row_names.values) == len(frame):
+        frame.index = pd.Index(row_names.values, name="row names")
+    return Table(frame, source)
+
+
+def _objects(content: RObject) -> dict[str, RObject]:
+    """What a file holds, by name. Where names fail, R's notation for a position is added."""
+    if _is_frame(content):
+        return {"data": content}
+    items = content.items()
+    counts = Counter(name for name, _ in items)
+    return {
+        name if name and counts[name] == 1 else f"{name or ''}[[{at + 1}]]": stored
+        for at, (name, stored) in enumerate(items)
+    }
+
+
+def read_r(data: bytes, request: Request) -> Table:
+    """A data frame, or the one that is wanted among those of a workspace or a list."""
+    notes: list[str] = []
+    objects = _objects(parse(data, request, notes))
+    readers = {
+        name: partial(_table, each, notes) for name, each in objects.items() if _is_frame(each)
+    }
+    if not readers:
+        raise PanelError("The R file holds no data frame. Save as.data.frame() of your table.")
+    if request.sheet is not None:
+        return readers[by_name(list(readers), request.sheet, "R file", "data frame")]()
+    if others := [repr(name) for name in objects if name not in readers]:
+        count = counted(len(others), "R object")
+        notes.append(f"Skipped {count} other than data frames: {listing(others)}.")
+    return choose(readers, request, "R file", "data frame")

@@ -1,0 +1,227 @@
+"""Saving and loading an analysis: a folder with ``analysis.json`` and one netCDF file.
+
+The netCDF file is named after its content and written first. Renaming the JSON into place then
+switches from the old save to the new one in a single step.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+import io
+import json
+import math
+import os
+import re
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..errors import PanelError, warn
+from ..results import Results
+from . import schema
+from .files import check_folder, digest, refuse, write_whole
+from .migrations import migrate
+
+# Labels, tables and arrays as strict JSON. Anything JSON lacks is ``{"$": kind, ...}``.
+
+
+def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Arrays go into ``arrays``, for the netCDF file, and leave their names behind."""
+
+    def each(values: Any) -> list[Any]:
+        return [encode(item, arrays) for item in values]
+
+    if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$": "float", "value": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        name = f"array_{len(arrays)}"
+        arrays[name] = value
+        return {"$": "array", "name": name}
+    if isinstance(value, list):
+        return each(value)
+    if isinstance(value, tuple):
+        return {"$": "tuple", "values": each(value)}
+    if isinstance(value, Mapping):
+        if all(isinstance(key, str) and key != "$" for key in value):
+            return dict(zip(value, each(value.values()), strict=True))
+        return {"$": "mapping", "keys": each(value), "values": each(value.values())}
+    if isinstance(value, pd.Index):
+        return {"$": "index", "name": encode(value.name, arrays), "values": each(value)}
+    if isinstance(value, pd.DataFrame):
+        return {
+            "$": "table",
+            "index": None if value.index.name is None else encode(value.index, arrays),
+            "columns": {name: each(column) for name, column in value.items()},
+        }
+    if isinstance(value, pd.Period):
+        return {"$": "period", "ordinal": value.ordinal, "frequency": value.freqstr}
+    if isinstance(value, dt.datetime | np.datetime64):
+        stamp = pd.Timestamp(value)
+        zone = getattr(stamp.tzinfo, "key", None) or getattr(stamp.tzinfo, "zone", None)
+        return {"$": "timestamp", "value": stamp.isoformat(), "zone": zone}
+    if isinstance(value, dt.date):
+        return {"$": "date", "value": value.isoformat()}
+    if isinstance(value, dt.timedelta):
+        return {"$": "duration", "value": pd.Timedelta(value).isoformat()}
+    warn([f"Labels of type {type(value).__name__} are saved as text."])
+    return str(value)
+
+
+def decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if isinstance(value, list):
+        return [decode(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value.get("$") == "table":  # its columns may have any name, "$" too
+        columns = {name: decode(cells, arrays) for name, cells in value["columns"].items()}
+        return pd.DataFrame(columns, decode(value["index"], arrays))
+    item = {key: decode(each, arrays) for key, each in value.items()}
+    match item.get("$"):
+        case None:
+            return item
+        case "float":
+            return float(item["value"])
+        case "array":
+            return arrays[item["name"]]
+        case "tuple":
+            return tuple(item["values"])
+        case "mapping":
+            return dict(zip(item["keys"], item["values"], strict=True))
+        case "index":
+            return pd.Index(item["values"], name=item["name"], tupleize_cols=False)
+        case "period":
+            return pd.Period(ordinal=item["ordinal"], freq=item["frequency"])
+        case "timestamp":
+            stamp = pd.Timestamp(item["value"])
+            return stamp.tz_convert(item["zone"]) if item["zone"] else stamp
+        case "date":
+            return dt.date.fromisoformat(item["value"])
+        case "duration":
+            return pd.Timedelta(item["value"])
+    raise ValueError(f"unknown kind {item['$']!r}")
+
+
+# Saving and loading an analysis: a folder with ``analysis.json`` and one netCDF file.
+
+
+FORMAT, VERSION = "bayes_panel_sens.analysis", 6
+INDEX = "analysis.json"
+_ARRAYS = re.compile(r"analysis-[0-9a-f]{16}\.nc")
+
+
+def _checksum(content: Any) -> str:
+    return digest(json.dumps(content, allow_nan=False).encode())
+
+
+def check_target(folder: Path) -> str | None:
+    """Refuse a folder whose index is not ours. Returns the earlier save's netCDF file name."""
+    check_folder(folder)
+    index = folder / INDEX
+    if not os.path.lexists(index):
+        return None
+    head = ""
+    if index.is_file() and not index.is_symlink():
+        with index.open(errors="replace") as file:
+            head = file.read(1000)
+    if not re.match(rf'\s*\{{\s*"format":\s*"{FORMAT}"', head):
+        raise refuse(index)
+    return found[0] if (found := _ARRAYS.search(head)) else None
+
+
+def _netcdf(arrays: dict[str, Any], groups: dict[str, Any]) -> bytes:
+    import xarray as xr
+
+    own = {
+        name: ([f"{name}_axis_{axis}" for axis in range(array.ndim)], array)
+        for name, array in arrays.items()
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "arrays.nc")
+        xr.DataTree.from_dict({**groups, "arrays": xr.Dataset(own)}).to_netcdf(
+            path, engine="h5netcdf"
+        )
+        return path.read_bytes()
+
+
+def save(analysis: Results, path: str | os.PathLike[str]) -> Path:
+    folder = Path(path).expanduser()
+    earlier = check_target(folder)
+    arrays: dict[str, Any] = {}
+    parts, groups = schema.take_apart(analysis)
+    content = encode(parts, arrays)
+    data = _netcdf(arrays, groups)
+    name = f"analysis-{digest(data)[:16]}.nc"
+    index = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "written_by": __version__,
+        "netcdf": name,
+        "netcdf_sha256": digest(data),
+        "content_sha256": _checksum(content),
+        "content": content,
+    }
+    try:
+        write_whole(folder / name, data, like=folder / earlier if earlier else None)
+        write_whole(folder / INDEX, json.dumps(index, allow_nan=False, indent=1).encode())
+    finally:  # however far the save got, keep only the netCDF file that the index names
+        for unused in {earlier, name} - {check_target(folder), None}:
+            (folder / str(unused)).unlink(missing_ok=True)
+    return folder
+
+
+def _read(index: Path) -> Results:
+    import xarray as xr
+
+    saved = json.loads(index.read_bytes())
+    if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+        raise PanelError(f"{index} is not a saved analysis. Give the folder that save wrote.")
+    if saved["format_version"] > VERSION:
+        raise PanelError(
+            f"{index} has format version {saved['format_version']}, from a newer release "
+            f"({saved.get('written_by')}); this one reads up to {VERSION}. Upgrade "
+            "bayes_panel_sens."
+        )
+    if saved["format_version"] < 1 or _checksum(saved["content"]) != saved["content_sha256"]:
+        raise ValueError("its content has changed")
+    if (
+        not _ARRAYS.fullmatch(saved["netcdf"])
+        or not (file := index.with_name(saved["netcdf"])).is_file()
+    ):
+        raise ValueError(f"{saved['netcdf']} is missing from its folder")
+    if digest(data := file.read_bytes()) != saved["netcdf_sha256"]:
+        raise ValueError(f"{file.name} has changed")
+    with xr.open_datatree(io.BytesIO(data), engine="h5netcdf") as tree:
+        groups = {
+            name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()
+        }
+    arrays = {str(name): each.to_numpy() for name, each in groups.pop("arrays").items()}
+    content = migrate(decode(saved["content"], arrays), saved["format_version"])
+    return schema.put_together(content, groups)
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    index = Path(path).expanduser()
+    index = index / INDEX if index.is_dir() else index
+    if not index.is_file():
+        raise PanelError(f"There is no saved analysis at {index}. Check the path.")
+    if index.suffix != ".json":
+        raise PanelError(f"{index} is not a saved analysis. Give the folder that save wrote.")
+    try:
+        return _read(index)
+    except PanelError:
+        raise
+    except (ValueError, KeyError, TypeError, OSError) as error:
+        why = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise PanelError(
+            f"The saved analysis {index} is damaged ({why}). Restore both of its files from a "
+            "copy, or run the analysis again."
+        ) from None

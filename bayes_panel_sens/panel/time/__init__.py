@@ -1,1 +1,0 @@
-"""Periods and adoption dates: reading them, ordering them, and placing one among the others."""

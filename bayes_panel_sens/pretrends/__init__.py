@@ -1,0 +1,1 @@
+"""What the pre-treatment periods show: event studies and backtests."""

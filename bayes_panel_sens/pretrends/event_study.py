@@ -1,0 +1,272 @@
+"""Effects before and after adoption, a pre-trend test, and the relative-magnitudes breakdown."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._numerics.quantiles import critical
+from .._utils.display import Result, number, p_text
+from ..errors import PanelError, check_level, listing
+from ..estimators.fit import Fit, check_fit
+from ..inference.solution import CellSolution, Estimates, mean_by_event_time
+from ..inference.support import FEW_EFFECTIVE
+from ..panel.sample import with_comparison
+from .event_errors import EventErrors, are_thin
+from .event_times import references
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EventStudy(Result):
+    """Effects by periods since adoption, which is event time 0.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``event_time``, ``effect``, ``se``, the pointwise interval's ``low`` and ``high``, the
+        number of treated ``units`` behind the effect, and the ``df`` of the interval's t quantile,
+        which is empty for the normal one.
+    covariance : DataFrame
+        Of the effects, labelled by event time.
+    pretrend_p : float or None
+        The joint test that the effects before adoption are zero.
+    reference : int
+        The last observed event time before adoption.
+    rebased, rebased_covariance : Series, DataFrame
+        The effects measured from the reference, as ``breakdown`` and ``honest_did`` need them.
+        For ``twfe`` and ``group_time`` they are the table's.
+    weights : Series
+        The target of ``breakdown``: a weight for each event time from 0 on.
+    method : str
+        That of the standard errors.
+    tested : tuple of int or None
+        The event times in the joint test; None in an analysis that was saved without them.
+    in_sample : Series or None
+        Where the table's effects before adoption come from refits, the fit's own gaps there.
+    """
+
+    table: pd.DataFrame
+    covariance: pd.DataFrame
+    pretrend_p: float | None
+    reference: int
+    rebased: pd.Series
+    rebased_covariance: pd.DataFrame
+    weights: pd.Series
+    method: str
+    level: float
+    notes: tuple[str, ...]
+    tested: tuple[int, ...] | None = None
+    in_sample: pd.Series | None = None
+
+    @property
+    def thin_times(self) -> list[int]:
+        """The event times that have few treated units, where others have more."""
+        return _thin_times(self.table, self.method)
+
+    @property
+    def breakdown(self) -> float | None:
+        """Rambachan and Roth's relative magnitude at which the target's identified set has zero.
+
+        That is how many times the largest step before adoption each later step would have to be.
+        It ignores sampling error. None if there is no step before adoption.
+        """
+        before = self.rebased[self.rebased.index < self.reference]
+        if not before.any():
+            return None
+        steps = np.diff([*before, 0.0]) / np.diff([*before.index, self.reference])
+        distances = self.weights.index.to_numpy() - self.reference
+        # A step in one period stays in every later one.
+        reach = sum(abs(self.weights[distances > at].sum()) for at in range(distances.max()))
+        target = abs(float(self.weights @ self.rebased[self.weights.index]))
+        return float(target / (np.abs(steps).max() * reach))
+
+    def with_weights(self, weights: int | Sequence[float] | Mapping[int, float]) -> EventStudy:
+        """The same study with another target: one event time, or weights from time 0 on."""
+        after = self.rebased.index[self.rebased.index >= 0]
+        if isinstance(weights, int | np.integer):
+            weights = {int(weights): 1.0}
+        chosen = pd.Series(weights, dtype=float)
+        if not (chosen.index.isin(after).all() and np.isfinite(chosen).all() and chosen.any()):
+            raise ValueError(f"Give finite weights to some of the event times {listing(after)}.")
+        return replace(self, weights=chosen.reindex(after, fill_value=0.0))
+
+    def honest_did(self) -> dict[str, Any]:
+        """The arguments of R's HonestDiD, as plain lists that ``json.dump`` can write."""
+        if self.reference != -1:
+            raise PanelError(
+                "HonestDiD needs the reference at event time -1, and anticipation or a gap puts "
+                f"it at {self.reference}. Give the adoption as event time {self.reference + 1} "
+                "instead."
+            )
+        times = self.rebased.index[np.isfinite(np.diag(self.rebased_covariance))]
+        before, after = int((times < 0).sum()), int((times >= 0).sum())
+        needed = self.weights.index[self.weights != 0]
+        expected = [*range(-before - 1, -1), *range(after)]
+        if not before or list(times) != expected or not needed.isin(times).all():
+            raise PanelError(
+                "HonestDiD needs an effect and a standard error for consecutive event times on "
+                f"both sides of -1, the target's among them. This study has both for: "
+                f"{listing(times, most=40) or 'none'}. Choose another se=, or with_weights."
+            )
+        return {
+            "betahat": self.rebased[times].tolist(),
+            "sigma": self.rebased_covariance.loc[times, times].to_numpy().tolist(),
+            "numPrePeriods": before,
+            "numPostPeriods": after,
+            "l_vec": self.weights[times[times >= 0]].tolist(),
+        }
+
+    def describe(self) -> str:
+        """The test and the breakdown in plain sentences."""
+        lines = [pretrend_sentence(self)]
+        if self.breakdown is not None:
+            used = self.weights[self.weights != 0]
+            target = f"the effect at event time {used.index[0]}"
+            if len(used) > 1:
+                mean = "mean" if used.nunique() == 1 else "weighted"
+                target = f"the {mean} effect over event times {used.index[0]} to {used.index[-1]}"
+            lines.append(
+                f"Measured from the last period before adoption, {target} vanishes if trends then "
+                f"diverge in each period by {number(self.breakdown, 2)} times the largest earlier "
+                "step. That ratio ignores sampling error."
+            )
+        return "\n".join([" ".join(lines), *self.notes])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table."""
+        return self.table.copy()
+
+    def _shown(self) -> pd.DataFrame:
+        return self.table
+
+
+def _thin_times(table: pd.DataFrame, method: str) -> list[int]:
+    return table["event_time"][are_thin(table["units"].to_numpy(), method)].tolist()
+
+
+def named_times(times: Sequence[int]) -> str:
+    """Such as ``event times -9 to -5, -2``."""
+    runs = np.split(np.array(times), np.flatnonzero(np.diff(times) > 1) + 1)
+    words = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
+    return f"event time{'s' if len(times) > 1 else ''} {listing(words)}"
+
+
+def pretrend_sentence(study: EventStudy) -> str:
+    """The joint test, with the effects that it takes and those that it leaves out."""
+    before = study.table[study.table["event_time"] < 0]
+    if len(before) and not before["effect"].any():
+        return "The effects before adoption are all exactly zero, so they are no test of anything."
+    if study.pretrend_p is None:
+        return "There is no joint test of the effects before adoption."
+    if study.tested is None:
+        return f"The joint test of no effect before adoption gives {p_text(study.pretrend_p)}."
+    text = f"The joint test of no effect at {named_times(study.tested)} gives "
+    text += p_text(study.pretrend_p)
+    if rest := [time for time in before["event_time"] if time not in study.tested]:
+        text += f"; it leaves out {named_times(rest)}, whose errors cannot be estimated well enough"
+    return f"{text}."
+
+
+def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> EventStudy:
+    """Effects before and after adoption, from any built-in estimator.
+
+    From adoption on they are the estimator's own. Before it, ``group_time`` gives its
+    pseudo-effects and ``twfe`` its regression on leads and lags. The others would flatter
+    themselves in sample, so they are refitted with those periods held out. Those refits have a
+    baseline of their own: ``rebased`` puts both sides of adoption on one.
+
+    The breakdown's target is the mean effect from event time 0 on; see ``with_weights``.
+
+    Parameters
+    ----------
+    se : str, optional
+        One method for all effects. Default: the fit's.
+
+    References
+    ----------
+    Rambachan and Roth (2023), Review of Economic Studies 90(5).
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> study = bps.event_study(bps.group_time(bps.datasets.minimum_wage()))
+    >>> round(study.breakdown, 2), round(study.with_weights(0).breakdown, 2)
+    (1.26, 0.81)
+    """
+    check_fit(fit)
+    check_level(level)
+    if fit.target.cohort is not None or fit.target.period is not None or not fit.target.is_plain:
+        raise ValueError(f"This fit is one aggregate ({fit.target}). Give the overall fit.")
+    panel, notes = with_comparison(fit.panel)
+    errors = EventErrors(fit, panel, se)
+    own, rebased = errors.own, errors.rebased
+
+    def labelled(estimates: Estimates, rows: np.ndarray) -> tuple[pd.Series, pd.DataFrame]:
+        times = pd.Index(estimates.times, name="event_time")
+        effects = pd.Series(panel.without_dust(estimates.effects), times)
+        return effects, pd.DataFrame(rows @ rows.T, times, times)
+
+    effects, covariance = labelled(own, errors.factors[: len(own.times)])
+    from_reference, its_covariance = labelled(rebased, errors.factors[len(own.times) :])
+    table = _table(effects, covariance, errors, level)
+    notes += [*own.notes, *errors.notes, *filter(None, [fit.size_caution])]
+    if thin := _thin_times(table, errors.method):
+        notes.append(
+            f"Fewer than {FEW_EFFECTIVE} treated units stand behind {named_times(thin)}, so those "
+            "standard errors may be far too small."
+        )
+    pretrend_p, tested = errors.joint_test((own.times < 0) & ~np.isin(own.times, thin))
+    after = from_reference.index[from_reference.index >= 0]
+    if after.empty:
+        raise PanelError("No cohort is observed both just before adoption and after it.")
+    starts = panel.cohort_starts[panel.cohort_starts > 0]
+    last_seen = references(panel, starts) - starts
+    reference = int(last_seen.min(initial=-1))
+    if (last_seen != reference).any():
+        notes.append(
+            "Cohorts differ in their last period before adoption. The breakdown takes "
+            f"{reference}, the earliest."
+        )
+    study = EventStudy(
+        table=table,
+        covariance=covariance,
+        pretrend_p=pretrend_p,
+        reference=reference,
+        rebased=from_reference,
+        rebased_covariance=its_covariance,
+        weights=pd.Series(1 / len(after), after),
+        method=errors.method,
+        level=level,
+        notes=tuple(notes),
+        tested=tested,
+        in_sample=_in_sample(fit),
+    )
+    is_one_time = fit.target.event_time is not None and fit.target.event_time >= 0
+    return study.with_weights(fit.target.event_time or 0) if is_one_time else study
+
+
+def _in_sample(fit: Fit) -> pd.Series | None:
+    solution = fit.solution
+    if not isinstance(solution, CellSolution) or fit.kind.pseudo_effects:
+        return None
+    gaps = mean_by_event_time(solution.panel, solution.table).rename_axis("event_time")
+    return gaps[gaps.index < 0]
+
+
+def _table(
+    effects: pd.Series, covariance: pd.DataFrame, errors: EventErrors, level: float
+) -> pd.DataFrame:
+    se, freedom = np.sqrt(np.diag(covariance)), errors.freedom
+    margin = critical(level, freedom) * se
+    columns = {
+        "se": se,
+        "low": effects - margin,
+        "high": effects + margin,
+        "units": errors.units,
+        "df": freedom,
+    }
+    return effects.to_frame("effect").assign(**columns).reset_index()

@@ -1,0 +1,50 @@
+"""The results of one analysis, as data: all that the report and the saved format take.
+
+``Analysis`` adds the methods that call on those two, so neither needs to import it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from .effect.result import EffectPosterior
+from .estimators.fit import Fit
+from .pretrends.backtest import Backtest
+from .pretrends.event_study import EventStudy
+from .sensitivity.benchmarks import Benchmarks
+from .sensitivity.robustness import Robustness
+from .sensitivity.route_a import RouteA
+from .sensitivity.route_b import RouteB
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """The fields of an ``Analysis``, whose docstring explains them."""
+
+    fit: Fit
+    fitted: Robustness
+    refit: Robustness
+    benchmarks: Benchmarks
+    route_a: RouteA
+    route_b: RouteB | None
+    tables: Mapping[str, pd.DataFrame]
+    skipped: Mapping[str, str]
+    seed: int
+    versions: Mapping[str, str]
+    title: str
+    backtest: Backtest | None = None
+    event_study: EventStudy | None = None
+    effect_posterior: EffectPosterior | None = None
+
+    @property
+    def robustness(self) -> Robustness:
+        """The smaller of the fitted and the refit robustness value."""
+        return self.route_a.robustness
+
+    @property
+    def route(self) -> str:
+        """The route to report: ``"B"`` if Route B is calibrated, else ``"A"``."""
+        return "B" if self.route_b is not None and self.route_b.calibrated else "A"

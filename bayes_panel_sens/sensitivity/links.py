@@ -1,0 +1,88 @@
+"""From the benchmark population to the hidden confounder, and from there to the estimate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._numerics.quantiles import below, critical
+from ..errors import is_between
+from ..options import Link
+from . import formulas
+from .families import Family
+from .robustness import Robustness, null_text
+
+#: Benchmarks are kept this far from 0 and 1, and a hidden confounder's partial R² below the cap.
+CLIP, CAP = 1e-6, 0.99
+RULES = (0.7, 0.8, 0.9)
+QUANTITIES = ("bound", "adjusted_estimate", "remaining_rv", "rv_u")
+
+
+def worst_case(rv: Robustness) -> str:
+    return f"worst case: the estimate moved towards {null_text(rv)} by the whole bound"
+
+
+def check_kappa(kappa: Any) -> None:
+    if not is_between(kappa, 1, closed=True):
+        raise ValueError(
+            f"kappa={kappa!r} must be a number of at least 1: it makes the hidden confounder "
+            "stronger than the benchmarks, never weaker."
+        )
+
+
+def population_value(
+    link: Link, family: Family, theta: np.ndarray, new_pair: np.ndarray, largest: np.ndarray
+) -> np.ndarray:
+    """For each draw, the pair that a link takes from the population, before kappa."""
+    if link == "predictive":
+        return new_pair
+    margins = family.margins(theta)
+    if link == "quantile":
+        return margins.ppf(0.95)[..., 0, :]
+    if link == "max":
+        return np.maximum(margins.ppf(0.99)[..., 0, :], largest)
+    if hasattr(margins, "mean"):
+        return margins.mean()[..., 0, :]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    return weights @ margins.ppf(special.ndtr(nodes)[:, None]) / weights.sum()
+
+
+def hidden_pair(value: np.ndarray, kappa: float) -> np.ndarray:
+    return np.minimum(formulas.odds_multiplier(value, kappa), CAP)
+
+
+def consequences(rv: Robustness, pair: np.ndarray) -> dict[str, np.ndarray]:
+    """What confounders with these pairs, in the last axis, can do to the estimate."""
+    outcome, alpha = pair[..., 0], pair[..., 1]
+    adjusted = rv.adjusted_estimate(outcome, alpha)
+    return {
+        "bound": rv.bound(outcome, alpha),
+        "adjusted_estimate": adjusted,
+        "remaining_rv": formulas.nullification(adjusted - rv.null, rv.scale),
+        "rv_u": formulas.equal_strength(outcome, alpha),
+    }
+
+
+def summarise(draws: pd.DataFrame, rv: Robustness, **labels: str) -> pd.DataFrame:
+    """The mean, median and central interval of each column, then the labels and a note."""
+    low, median, high = np.quantile(draws, [(1 - rv.level) / 2, 0.5, (1 + rv.level) / 2], axis=0)
+    columns = {"mean": draws.mean().to_numpy(), "median": median, "low": low, "high": high}
+    table = pd.DataFrame(columns, pd.Index(draws.columns, name="quantity"))
+    note = np.where(table.index == "adjusted_estimate", worst_case(rv), "")
+    return table.assign(**labels, note=note)
+
+
+def worst_case_margin(
+    bounds: np.ndarray, se: float, probability: float, df: float | None = None
+) -> float:
+    """The quantile of the bound plus normal or t sampling error, from their mixture's CDF."""
+    from scipy.optimize import brentq
+
+    def excess(margin: float) -> float:
+        return float(below((margin - bounds) / se, df).mean() - probability)
+
+    far = se * (1 + critical(abs(2 * probability - 1), df))
+    return float(brentq(excess, bounds.min() - far, bounds.max() + far, xtol=1e-10 * se))

@@ -1,1 +1,0 @@
-"""The whole analysis in one call, from Python or from a study file."""

@@ -1,0 +1,271 @@
+"""From a fit to the evidence on its effect, against dense calculations."""
+
+import re
+from dataclasses import replace
+
+import naive_posterior as naive
+import numpy as np
+import pytest
+from helpers import ESTIMATORS, adopting, autoregressive, build, fit, random_frame, random_panel
+from scipy import linalg, stats
+
+import bayes_panel_sens as bps
+from bayes_panel_sens.effect.comparison import Specification
+from bayes_panel_sens.effect.estimand import Estimands
+from bayes_panel_sens.effect.innovations import Forecast
+from bayes_panel_sens.effect.statistics import sufficient_statistics
+
+
+def drawn(seed, sizes, gaps, weighted):
+    """Three cohorts with a faint trend. Units are alike, unequally noisy, or sell goods."""
+    rng, treatment = np.random.default_rng(seed), adopting(32, 14, [6] * 5 + [8] * 4 + [11] * 3)
+    noise = autoregressive(rng, treatment.shape) + 0.15 * treatment[:, -1:] * np.arange(14)
+    size = np.exp(rng.normal(size=(32, 1)))
+    outcome = {
+        "alike": noise,
+        "noisy": size * noise,
+        "sales": size * (20 + 6 * (np.arange(14) >= 11)) * np.exp(0.05 * noise),
+    }[sizes]
+    outcome[rng.random(outcome.shape) < gaps] = np.nan
+    weights = rng.uniform(0.3, 4, 32) if weighted else None
+    return bps.Panel.from_arrays(outcome + treatment, treatment, weights=weights)
+
+
+@pytest.mark.parametrize("sizes", ["alike", "noisy", "sales"])
+@pytest.mark.parametrize(("gaps", "weighted"), [(0, False), (0.12, False), (0.12, True)])
+def test_the_whole_model_is_the_naive_one(sizes, gaps, weighted, monkeypatch):
+    # The naive model lacks the joint test of the treated units' noise, which has its own test.
+    monkeypatch.setattr("bayes_panel_sens.effect.innovations.treated_excess", lambda *_: 1.0)
+    panel = drawn(3, sizes, gaps, weighted)
+    post = bps.effect_posterior(fit("imputation", panel))
+    target = panel.treated * panel.weight_by_cell
+    found = naive.forecast(
+        panel.outcome, panel.adoption, panel.weight_by_unit, target / target.sum()
+    )
+    evidence = post.evidence
+    assert any("Noise grows" in note for note in post.notes) == (sizes == "sales")
+    assert [evidence.centre[0], evidence.noise, evidence.covariance[0, 0]] == pytest.approx(
+        [found["centre"], found["noise"], found["variance"]], rel=1e-4
+    )
+    for number, (_, gap, sd, ahead) in enumerate(found["cohorts"]):
+        past = evidence.past[evidence.past.number == number]
+        np.testing.assert_allclose(past.z, gap / sd, atol=1e-4)
+        # The noise of a surprise and its loadings have one arbitrary factor between them.
+        both = np.outer(past.sd, evidence.ahead[0, number]), np.outer(sd, ahead)
+        np.testing.assert_allclose(*both, atol=1e-4 * evidence.noise)
+    expected = naive.posterior(found)
+    assert [post.median, *post.interval] == pytest.approx(expected, abs=1e-3 * np.ptp(expected))
+
+
+def conditioned(gap, sd, shift, persistence, ahead):
+    """An AR(1) seen through noise: the log-likelihood, and the mean and covariance to come."""
+    seen = len(gap)
+    prior = shift**2 * linalg.toeplitz(persistence ** np.arange(seen + ahead))
+    covariance = prior[:seen, :seen] + np.diag(sd**2)
+    gain = np.linalg.solve(covariance, prior[:seen, seen:]).T
+    log_p = -(np.linalg.slogdet(covariance)[1] + gap @ np.linalg.solve(covariance, gap)) / 2
+    return log_p, gain @ gap, prior[seen:, seen:] - gain @ prior[:seen, seen:]
+
+
+@pytest.mark.parametrize("slope", [0, 0.5])
+def test_contrasts_lose_little_against_the_exact_likelihood(slope):
+    panel = random_panel(1, controls=30, starts=[9] * 8, periods=14)
+    trend = slope * np.outer(panel.ever_treated, np.arange(14))
+    post = bps.effect_posterior(fit("imputation", panel.with_outcome(panel.outcome + trend)))
+    evidence, step = post.evidence, np.arange(1, 6)
+    total, (z, sd) = evidence.ahead[0, 0], evidence.past[["z", "sd"]].to_numpy().T
+    growing = total * (1 + np.minimum(2 * step / (step + 9), 1))
+    rows = []
+    for log_size in np.linspace(-7, 7, 57):
+        shift = np.exp(log_size) * evidence.noise / np.abs(growing).sum()
+        for persistence in 0.95 * (np.arange(20) + 0.5) / 20:
+            log_p, mean, left = conditioned(z * sd, sd, shift, persistence, 5)
+            spread = np.sqrt(growing @ left @ growing + (total @ mean) ** 2)
+            log_p += stats.norm.logpdf(log_size, -0.5, 1.25)
+            rows.append([log_p, evidence.centre[0] - total @ mean, spread])
+    exact = naive.quantiles(rows, evidence.covariance[0, 0])
+    assert [post.median, *post.interval] == pytest.approx(exact, abs=0.015 * np.ptp(exact))
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"cluster": "state"}])
+def test_each_event_time_has_the_evidence_of_its_own_aggregate(options, monkeypatch):
+    # All event times take this factor from the whole effect, so that their draws average to its.
+    monkeypatch.setattr(Forecast, "_later_noise", lambda _: 1.0)
+    whole = fit("imputation", random_panel(4, controls=20, **options), adjust="x")
+    joint = sufficient_statistics(whole)
+    for at, part in enumerate(bps.aggregate(whole, "event_time").values(), 1):
+        own = sufficient_statistics(part)
+        assert joint.centre[at] == pytest.approx(own.centre[0])
+        assert joint.covariance[at, at] == pytest.approx(own.covariance[0, 0], rel=1e-6)
+
+
+def regional(seed, **options):
+    frame = random_frame(seed, controls=25, starts=(4,) * 4 + (6,) * 4, missing=0.05)
+    return build(frame.assign(region=frame.unit.str[1:].astype(int) % 3), **options)
+
+
+def with_doses(pattern):
+    panel = random_panel(5, controls=20)
+    return bps.Panel.from_arrays(panel.outcome, pattern(panel.treatment, np.arange(25)[:, None]))
+
+
+DESIGNS = {
+    **{name: lambda name=name: (name, random_panel(1, controls=14), {}) for name in ESTIMATORS},
+    "gaps": lambda: ("imputation", regional(0), {}),
+    "weights": lambda: ("twfe", regional(1, weights="w"), {}),
+    "clusters": lambda: ("imputation", regional(2, cluster="state"), {}),
+    "covariates": lambda: ("imputation", regional(3), {"adjust": ["x", "z"]}),
+    "traits": lambda: ("group_time", random_panel(1, controls=40), {"adjust": "x"}),
+    "absorbed": lambda: ("twfe", regional(4, absorb="region^time"), {}),
+    "anticipation": lambda: ("imputation", regional(5, anticipation=1), {}),
+    "window": lambda: ("imputation", regional(6, window=(1, 2)), {}),
+    "doses": lambda: ("twfe", with_doses(lambda d, unit: d * (1 + unit)), {}),
+    "exits": lambda: ("imputation", with_doses(lambda d, _: d * (np.arange(8) != 6)), {}),
+    "always treated": lambda: ("twfe", random_panel(7, starts=(0, 0, 4, 4, 6)), {}),
+    "none never": lambda: ("twfe", random_panel(8, controls=0, starts=(3, 5, 7) * 4), {}),
+    "one control": lambda: ("twfe", random_panel(9, controls=1, starts=[12], periods=16), {}),
+}
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_planted_effect_and_changes_of_units_move_it_exactly(design):
+    name, panel, options = DESIGNS[design]()
+    rng = np.random.default_rng(0)
+
+    def numbers(outcome, **more):
+        post = bps.effect_posterior(fit(name, panel.with_outcome(outcome), **options, **more))
+        return np.array([post.interval[0], post.median, post.interval[1]])
+
+    plain = numbers(panel.outcome)
+    close = {"abs": 1e-5 * np.ptp(plain)}
+    assert numbers(panel.outcome + 7 * panel.treatment) == pytest.approx(plain + 7, **close)
+    constants = 1e3 * rng.normal(size=(panel.shape[0], 1)) + 1e3 * rng.normal(size=panel.shape[1])
+    assert numbers(panel.outcome + constants) == pytest.approx(plain, **close)
+    assert -numbers(-panel.outcome)[::-1] == pytest.approx(plain, **close)
+    for scale in (1e-9, 1e9):
+        assert numbers(scale * panel.outcome) / scale == pytest.approx(plain, **close)
+
+
+def test_what_the_fit_adjusts_for_or_leaves_out_changes_nothing():
+    def change(panel, added, estimator="imputation", **options):
+        both = [
+            bps.effect_posterior(fit(estimator, each, **options))
+            for each in (panel, panel.with_outcome(panel.outcome + added))
+        ]
+        return np.abs(np.subtract(*(each.interval for each in both))).max() / np.ptp(
+            both[0].interval
+        )
+
+    panel = regional(0, absorb="region^time")
+    shocks = 50 * np.random.default_rng(0).normal(size=30)[panel.absorbed["region^time"]]
+    assert change(panel, shocks) < 1e-6
+    assert change(panel, 50 * np.nan_to_num(panel.covariates["x"]), adjust="x") < 1e-6
+    panel = random_panel(1, controls=40)
+    trait = np.repeat(panel.covariates["x"][:, :1], 8, axis=1)
+    panel = replace(panel, covariates={"x": trait})
+    assert change(panel, 5 * trait * np.arange(8) ** 2, "group_time", adjust="x") < 1e-4
+
+
+def test_estimators_with_one_target_have_one_posterior(tobacco, california):
+    donors = bps.from_donor_weights(california, tobacco.unit_weights, tobacco.time_weights)
+    own = bps.from_weights(california, tobacco.cell_weights())
+    intervals = [
+        bps.effect_posterior(each).interval
+        for each in (donors, own, *(fit(name, california) for name in ESTIMATORS))
+    ]
+    np.testing.assert_allclose(intervals, [intervals[0]] * 8)
+
+
+def test_no_number_without_a_past_or_variation_in_it(wages):
+    rng, treatment = np.random.default_rng(0), np.zeros((12, 8))
+    treatment[:4, 5:] = 1
+    late = rng.normal(size=(12, 8)) * (np.arange(8) >= 5) + rng.normal(size=(12, 1))
+    dosed = bps.Panel.from_arrays(rng.normal(size=(12, 8)), rng.uniform(1, 2, (12, 8)))
+    always = random_panel(starts=(0, 4, 4))
+    for fitted, reason in (
+        (fit("twfe", random_panel(starts=(1, 1, 1))), "no past"),
+        (fit("twfe", dosed), "no past"),
+        (bps.aggregate(bps.group_time(wages), "cohort")[2004], "no past"),
+        (fit("twfe", bps.Panel.from_arrays(late, treatment)), "same path exactly"),
+        (fit("twfe", bps.Panel.from_arrays(3 * treatment, treatment)), "same path exactly"),
+        (bps.aggregate(bps.group_time(wages), "event_time", pre=True)[-2], "measures no effect"),
+        (bps.from_weights(always, always.treatment / 16), "level of units"),
+    ):
+        with pytest.raises(bps.PanelError, match=reason):
+            bps.effect_posterior(fitted)
+
+
+def test_notes_name_what_weakens_it(california):
+    doubled = bps.from_weights(california, 2 * fit("twfe", california).cell_weights())
+    for fitted, note in (
+        (doubled, "sum to 2"),
+        (fit(*DESIGNS["one control"]()[:2]), "very few untreated paths"),
+        (fit("imputation", random_panel(starts=(1, 1, 1, 5))), "under two periods"),
+    ):
+        with pytest.warns(bps.PanelWarning, match=note):
+            bps.effect_posterior(fitted)
+
+
+def test_regression_to_the_mean_is_named_with_its_size_and_remedy():
+    rng = np.random.default_rng(0)
+    outcome = rng.normal(size=(2000, 6))
+    past = outcome[:, :4].mean(axis=1)
+    treatment = np.outer(past + 0.4 * rng.normal(size=2000) > 0.4, np.arange(6) >= 4)
+    panel = bps.Panel.from_arrays(outcome, treatment, covariates={"past": past})
+    plain, adjusted = (
+        bps.effect_posterior(fit("group_time", panel, adjust=each)) for each in (None, "past")
+    )
+    moved = re.search(r"about ([\d.]+) higher", plain.notes[0])[1]
+    assert plain.median + float(moved) == pytest.approx(0, abs=0.15)
+    assert plain.interval[1] < adjusted.interval[0] < 0 < adjusted.interval[1]
+    assert adjusted.notes == ()
+
+
+def test_a_panel_too_large_for_event_times_keeps_its_effect(tobacco, monkeypatch):
+    whole = bps.effect_posterior(tobacco)
+    monkeypatch.setattr("bayes_panel_sens.effect.estimand._MOST_VALUES", 100)
+    with pytest.warns(bps.PanelWarning, match="too large"):
+        alone = bps.effect_posterior(tobacco)
+    assert (alone.by_event_time, alone.interval) == (None, pytest.approx(whole.interval))
+
+
+@pytest.mark.parametrize(("periods", "start", "count"), [(3, 2, 5), (12, 8, 1), (12, 8, 3)])
+def test_controls_that_never_vary_give_no_number(periods, start, count):
+    outcome, treatment = np.zeros((2, 10, periods))
+    outcome[:count] = np.random.default_rng(0).poisson(2, (count, periods))
+    treatment[:count, start:] = 1
+    panel = bps.Panel.from_arrays(outcome + np.arange(periods), treatment)
+    with pytest.raises(bps.PanelError, match="too few or too alike"):
+        bps.effect_posterior(fit("imputation", panel))
+    outcome[-1, -1] = 1
+    with pytest.warns(bps.PanelWarning, match="very few untreated paths"):
+        bps.effect_posterior(fit("imputation", panel.with_outcome(outcome)))
+
+
+def test_treated_cells_of_less_weight_are_noisier():
+    rng, treatment = np.random.default_rng(0), np.outer(np.arange(200) < 8, np.arange(12) >= 8)
+    counts = np.where(treatment, 2, rng.integers(10, 100, (200, 1)))
+    outcome = rng.normal(size=counts.shape) / np.sqrt(counts)
+    evidence = sufficient_statistics(
+        fit("imputation", bps.Panel.from_arrays(outcome, treatment, weights=counts))
+    )
+    assert evidence.noise == pytest.approx(np.sqrt(1 / 2 / 32), rel=0.3)
+
+
+def test_a_few_values_on_a_line_are_not_taken_for_certainty():
+    outcome = np.array([[0, 1, 2, 9], [0, 0, 0, 0.0]])
+    panel = bps.Panel.from_arrays(outcome, [[0, 0, 0, 1], [0, 0, 0, 0]])
+    with pytest.raises(bps.PanelError, match="too few or too alike"):
+        bps.effect_posterior(fit("twfe", panel))
+
+
+def test_strata_are_found_where_a_peers_fit_does_not_name_them():
+    panel = regional(0, absorb="region^time")
+    levels = panel.absorbed["region^time"].copy()
+    levels[:, 0] = 0  # as when those dummies were dropped
+    unnamed = replace(panel, absorbed={"cell": levels}, strata=None)
+    both = [bps.effect_posterior(fit("twfe", each)).interval for each in (panel, unnamed)]
+    assert both[0] == pytest.approx(both[1])
+    levels[-1, 5:] = levels[-2, 5:]  # one unit moves
+    moved = fit("twfe", replace(unnamed, absorbed={"cell": levels}))
+    assert Specification(moved, Estimands.of(moved)).strata is None
