@@ -20,7 +20,7 @@ from ._bayes.distributions import on_shares, on_the_line
 from ._numerics.checks import Seed, checked_seed
 from ._utils.display import Result, label_text
 from ._utils.keywords import suggesting
-from .checks import audits
+from .checks import audits, studies
 from .checks.battery import Battery, exclude_donors
 from .effect.model import checked_kappa, checked_priors, is_default_kappa
 from .effect.result import EffectPosterior
@@ -32,6 +32,7 @@ from .estimators.fit import Fit
 from .inference.solver import sharing
 from .io import saved
 from .io.files import write_whole
+from .notes import Code, Note
 from .options import (
     DEFAULT_ESTIMATOR,
     ELSEWHERE,
@@ -63,8 +64,8 @@ from .panel.core import Panel
 from .pretrends.backtest import Backtest, TooFewPrePeriods
 from .pretrends.backtest import backtest as run_backtest
 from .pretrends.backtest_errors import BacktestErrors
-from .report import page, text
-from .report.telling import tellings
+from .report import page
+from .report.text import Report
 from .results import Results
 from .sensitivity.benchmarks import Benchmarks, benchmark
 from .sensitivity.families import Family
@@ -96,32 +97,34 @@ class Analysis(Results, Result):
         representer in the others; the rest use the representer of ``robustness``.
     skipped : mapping
         Each audit that did not run, with the reason.
+    part_notes : tuple of str
+        Those of ``notes`` that are about the effects which ``by=`` asked for.
     """
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        """Everything that was dropped, assumed or warned of."""
-        return text.notes(self)
+    def notes(self) -> tuple[Note, ...]:
+        """Everything that was dropped, assumed or warned of. Each is text, with a ``code``."""
+        return Report(self).notes
 
     def describe(self) -> str:
         """The verdict, which is a small table and a few sentences, then the notes."""
-        return text.describe(self)
+        return Report(self).describe()
 
     def paragraph(self) -> str:
         """The estimate, its sensitivity, the assumptions and the citation, for a paper."""
-        return text.paragraph(self)
+        return Report(self).paragraph()
 
     def to_frame(self) -> pd.DataFrame:
         """The paper's reporting set and the other results, one item in each row."""
-        return text.reporting_set(self)
+        return Report(self).reporting_set()
 
     def to_dict(self) -> dict[str, Any]:
         """The main numbers as plain values that strict JSON can hold."""
-        return text.as_dict(self)
+        return Report(self).as_dict()
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """The self-contained report. With ``path``, it is written there too."""
-        html = page.render(self)
+        html = page.render(Report(self))
         if path is not None:
             write_whole(Path(path).expanduser(), html.encode())
         return html
@@ -134,10 +137,10 @@ class Analysis(Results, Result):
         return saved.save(self, path)
 
     def _repr_html_(self) -> str:
-        return page.for_notebook(self)
+        return page.for_notebook(Report(self))
 
     def __repr__(self) -> str:
-        return text.for_terminal(self)
+        return Report(self).for_terminal()
 
 
 def load(path: str | os.PathLike[str]) -> Analysis:
@@ -153,41 +156,76 @@ def load(path: str | os.PathLike[str]) -> Analysis:
     return Analysis(**vars(saved.load(path)))
 
 
-_FIRST = ["effect", "se", "low", "high"]
-
-
-def _part(parts: Aggregates, label: Any) -> Fit:
-    """A flag gives its labels as text."""
+def _part(parts: Aggregates, label: Hashable) -> Fit:
+    """The effect with this label, which a flag gives as text."""
     by_text = {label_text(each): fit for each, fit in parts.items()}
     if label in parts:
         return parts[label]
     if label_text(label) in by_text:
         return by_text[label_text(label)]
-    with suppress(TypeError, ValueError, KeyError):
-        return parts[float(label)]
+    with suppress(ValueError, KeyError):
+        return parts[float(str(label))]
     raise PanelError(f"There is no {parts.by} {label!r} to compare. {nearest(label, by_text)}")
 
 
-def compared(parts: Aggregates, labels: Sequence[Any]) -> Fit:
+def _difference(parts: Aggregates, labels: Sequence[Hashable]) -> Fit:
     return difference(*(_part(parts, each) for each in labels))
 
 
-def table_of(parts: Aggregates, scale: ScaleOptions) -> pd.DataFrame:
-    """Each part with its interval and robustness values."""
+def _effects_by(parts: Aggregates, scale: ScaleOptions) -> tuple[pd.DataFrame, tuple[Note, ...]]:
+    """Each part with its interval and robustness values, and the notes on single parts."""
     fits = list(parts.values())
-    options: dict[str, Any] = {"residual": scale.residual, "population": scale.population}
-    table = audits.compare(fits, level=scale.level, null=scale.null, **options).drop(columns="fit")
+    table = audits.compare(
+        fits,
+        residual=scale.residual,
+        level=scale.level,
+        population=scale.population,
+        null=scale.null,
+    ).drop(columns="fit")
     table[["low", "high"]] = [fit.interval(scale.level) or (np.nan, np.nan) for fit in fits]
-    # The whole fit's notes are told once, with the estimate.
-    own = [" ".join(fit.notes[len(fit.solution.notes) :]) for fit in fits]
-    table["note"] = table["note"].where(table["scale"].isna(), own)
-    table = table[[*_FIRST, *table.columns.drop(_FIRST)]]
+    # The whole fit's notes stand once, with the estimate.
+    own = [
+        [Note(Code.NO_ROBUSTNESS_VALUE, why_not)]
+        if pd.isna(riesz_scale)
+        else [note for note in fit.notes if note not in fit.solution.notes]
+        for fit, riesz_scale, why_not in zip(fits, table["scale"], table["note"], strict=True)
+    ]
+    table["note"] = [" ".join(notes) for notes in own]
+    first = ["effect", "se", "low", "high"]
+    table = table[[*first, *table.columns.drop(first)]]
     table.insert(0, "target", [str(fit.target) for fit in fits])
-    return table
+
+    estimands: dict[Note, list[str]] = {}
+    for estimand, notes in zip(table["target"], own, strict=True):
+        for note in notes:
+            estimands.setdefault(note, []).append(estimand)
+    return table, tuple(
+        note.reworded(f"For {listing(each)}: {note}") for note, each in estimands.items()
+    )
+
+
+def _prior_studies(results: Results) -> dict[str, pd.DataFrame]:
+    """How much each result depends on its priors and multipliers."""
+    rv, benchmarks, calibration = results.robustness, results.benchmarks, results.route_b
+    tables = {}
+    if results.effect_posterior:
+        tables["effect_posterior_priors"] = studies.effect_posterior(results.effect_posterior)
+    if len(benchmarks.table):
+        tables["multipliers"] = benchmarks.multipliers(rv)
+    if results.backtest:
+        tables["backtest_priors"] = studies.backtest(results.backtest)
+    if calibration is not None:
+        tables["kappa_profile"] = studies.kappa_profile(calibration)
+        tables["tipping_kappa"] = studies.tipping_kappa(calibration)
+    if calibration is not None and benchmarks.strongest()[1] > 0:
+        tables["priors"] = studies.route_a(rv, benchmarks=benchmarks, kappas=[calibration.kappa])
+    else:
+        tables["priors"] = studies.route_a(rv)
+    return tables
 
 
 def _fit(
-    source: Panel | Fit, estimator: str | None, options: dict[str, Any], **running: Any
+    source: Panel | Fit, estimator: str | None, options: dict[str, Any], **running: int | None
 ) -> Fit:
     if isinstance(source, Fit):
         if given := listing(options if estimator is None else [*options, "estimator"]):
@@ -209,7 +247,9 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def _benchmarks(fit: Fit, rv: Robustness, given: Any) -> Benchmarks:
+def _benchmarks(
+    fit: Fit, rv: Robustness, given: Benchmarks | Mapping[str, Any] | None
+) -> Benchmarks:
     """The user's own, or new ones on this scale."""
     if isinstance(given, Benchmarks):
         return given
@@ -219,7 +259,7 @@ def _benchmarks(fit: Fit, rv: Robustness, given: Any) -> Benchmarks:
     return benchmark(fit, **{**defaults, **(given or {})})
 
 
-def _settings(name: str, given: Any, shared: Mapping[str, Any]) -> dict[str, Any] | None:
+def _settings(name: str, given: object, shared: Mapping[str, Any]) -> dict[str, Any] | None:
     """The checked arguments of an ``OPTIONAL`` result, or None to leave it out."""
     if given is False:
         return None
@@ -261,17 +301,18 @@ def _posterior(fit: Fit, options: dict[str, Any] | None) -> tuple[EffectPosterio
         return None, reason(error)
 
 
-def where_kappa_went(analysis: Analysis) -> list[str]:
+def where_kappa_went(analysis: Analysis) -> list[Note]:
     """A reminder for a user who set ``kappa``, if no number to report depends on a kappa."""
     post, test = analysis.effect_posterior, analysis.backtest
     is_set = (post and not is_default_kappa(post.kappa)) or (test and test.kappa != 1)
     if analysis.route == "B" or is_set:
         return []
-    return [
+    text = (
         "kappa reaches Route B alone, which gives no probability to publish here. For the "
         "posterior's kappa, use effect_posterior={'kappa': ...} (--effect-posterior-kappa). For "
         "the backtests' kappa, use backtest={'kappa': ...} (--backtest-kappa)."
-    ]
+    )
+    return [Note(Code.OPTION_UNUSED, text, option="kappa")]
 
 
 @suggesting(ELSEWHERE)
@@ -369,11 +410,11 @@ def analyze(
             on_shares(each)
     engine = for_route_b.get("engine", "direct")
     shared = {"engine": engine, "level": level, "seed": seed, "n_jobs": n_jobs}
-    if (backtesting := _settings("backtest", backtest, shared)) is not None:
-        on_the_line("log_phi", BacktestOptions(**backtesting).prior)
-    if (inferring := _settings("effect_posterior", effect_posterior, shared)) is not None:
-        checked_kappa(PosteriorOptions(**inferring).kappa)
-        checked_priors(PosteriorOptions(**inferring).priors)
+    if (for_backtest := _settings("backtest", backtest, shared)) is not None:
+        on_the_line("log_phi", BacktestOptions(**for_backtest).prior)
+    if (for_posterior := _settings("effect_posterior", effect_posterior, shared)) is not None:
+        checked_kappa(PosteriorOptions(**for_posterior).kappa)
+        checked_priors(PosteriorOptions(**for_posterior).priors)
     auditing = AuditOptions(run=audits, exclude=exclude)
     SplitOptions(by, difference)
 
@@ -381,7 +422,7 @@ def analyze(
         fit = _fit(panel, estimator, options, seed=seed, n_jobs=n_jobs)
         parts = None if by is None else aggregate(fit, by)
         if parts is not None and difference is not None:
-            fit = compared(parts, difference)
+            fit = _difference(parts, difference)
         fitted, refit = on_scale(fit, scale), on_scale(fit, replace(scale, representer="refit"))
         cautious = refit if refit.scale > fitted.scale else fitted
         benchmarks = _benchmarks(fit, cautious, benchmarks)
@@ -390,23 +431,24 @@ def analyze(
         from_prior = route_a(benchmarks.scale_of(cautious), prior, seed=seed)
         battery = Battery(fit, cautious, auditing, seed, n_jobs)
         battery.insist(exclude_donors)
-        past, why_not = _backtest(fit, backtesting)
-        post, why_none = _posterior(fit, inferring)
+        tested, why_not = _backtest(fit, for_backtest)
+        post, why_none = _posterior(fit, for_posterior)
         calibration = None
         if len(benchmarks.pairs):
             calibration = route_b(
-                cautious, benchmarks, backtest=past or False, seed=seed, **for_route_b
+                cautious, benchmarks, backtest=tested or False, seed=seed, **for_route_b
             )
         battery.run(calibration)
     tables, skipped = battery.tables, battery.skipped
+    part_notes: tuple[Note, ...] = ()
     if parts is not None:
-        tables["effects_by"] = table_of(parts, scale)
+        tables["effects_by"], part_notes = _effects_by(parts, scale)
     if post is None:
         skipped["effect_posterior"] = why_none
-    if not isinstance(past, Backtest):
+    if not isinstance(tested, Backtest):
         skipped["backtest"] = why_not
-    if isinstance(past, BacktestErrors):
-        tables["backtest_errors"] = past.table
+    if isinstance(tested, BacktestErrors):
+        tables["backtest_errors"] = tested.table
     analysis = Analysis(
         fit=fit,
         fitted=fitted,
@@ -414,17 +456,17 @@ def analyze(
         benchmarks=benchmarks,
         route_a=from_prior,
         route_b=calibration,
-        backtest=past if isinstance(past, Backtest) else None,
+        backtest=tested if isinstance(tested, Backtest) else None,
         effect_posterior=post,
         event_study=battery.event_study,
+        part_notes=part_notes,
         tables=tables,
         skipped=skipped,
         seed=seed,
         versions=_versions(),
         title=title or f"Sensitivity of the effect on {fit.panel.outcome_name}",
     )
-    for each in tellings(analysis):
-        tables.update(each.tables())
+    tables.update(_prior_studies(analysis))
     if "kappa" in for_route_b:
         warn(where_kappa_went(analysis))
     return analysis

@@ -36,6 +36,7 @@ class Code(StrEnum):
     EQUAL_DONOR_WEIGHTS = auto()
     THIN_OVERLAP = auto()
     SUBGROUPS = auto()  #: a subgroup has no treated cell, or a unit has no subgroup
+    NO_ROBUSTNESS_VALUE = auto()  #: a part of the effect has none
     KINK = auto()  #: the estimate has no derivative in the outcome, or no reliable one
     PEER_FIT = auto()  #: how another package's fit was taken, and what that leaves out
 

@@ -7,11 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import pandas as pd
 
 from .effect.result import EffectPosterior
 from .estimators.fit import Fit
+from .notes import Note
 from .pretrends.backtest import Backtest
 from .pretrends.event_study import EventStudy
 from .sensitivity.benchmarks import Benchmarks
@@ -38,6 +40,7 @@ class Results:
     backtest: Backtest | None = None
     event_study: EventStudy | None = None
     effect_posterior: EffectPosterior | None = None
+    part_notes: tuple[Note, ...] = ()
 
     @property
     def robustness(self) -> Robustness:
@@ -45,6 +48,6 @@ class Results:
         return self.route_a.robustness
 
     @property
-    def route(self) -> str:
+    def route(self) -> Literal["A", "B"]:
         """The route to report: ``"B"`` if Route B is calibrated, else ``"A"``."""
         return "B" if self.route_b is not None and self.route_b.calibrated else "A"

@@ -1,15 +1,18 @@
 """Bringing the content of an earlier format up to the present one, one version at a time.
 
-A migration fills in what a later format added, and changes no saved number.
+A migration fills in what a later format added, and changes no saved number and no note's text.
 """
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 
+from ..errors import listing
 from ..estimators import find_estimator
+from ..notes import Code, Exclusion, Note, Reason
 from ..options import ESTIMATORS
 
 Content = dict[str, Any]
@@ -72,18 +75,72 @@ def _from_4_to_5(content: Content) -> None:
 
 
 def _from_5_to_6(content: Content) -> None:
-    # These saves hold no reported numbers. They follow from the evidence by ``bayes/shift.py``.
+    # These saves hold no reported numbers. They follow from the evidence by ``effect/model.py``.
     if (post := content["effect_posterior"]) is not None:
         post["reported"] = None
         post["evidence"].update(units=None, averaged=0, negative_weight=0.0)
 
 
-_STEPS = {1: _from_1_to_2, 2: _from_2_to_3, 3: _from_3_to_4, 4: _from_4_to_5, 5: _from_5_to_6}
+#: Up to format 6 a note was only text. This is the one place that reads a note's wording, and
+#: these are the words of those releases: never update them. The first pattern that is found counts.
+_EXCLUSIONS: tuple[tuple[str, Reason], ...] = (
+    (r"^To balance the panel, dropped COUNT", Reason.BALANCE),
+    (r"^Dropped COUNT that", Reason.ALWAYS_TREATED),
+    (r"^Dropped COUNT with no", Reason.NO_OUTCOME),
+    (r"^Dropped COUNT", Reason.REQUESTED),
+    (r"^Left out COUNT after the end", Reason.REQUESTED),
+    (r"^Left out COUNT in which .* is missing", Reason.NO_COVARIATE),
+    (r"^Weight .* is missing or zero in COUNT", Reason.NO_WEIGHT),
+    (r"Left out COUNT without a comparison", Reason.NO_COMPARISON),
+    (r" in COUNT.* These treated cells have no counterfactual", Reason.NO_COMPARISON),
+    (r"^In COUNT.*, the unit lacks its cohort's base period", Reason.NO_COMPARISON),
+    (r"^Trimmed COUNT", Reason.NO_OVERLAP),
+    (r"^The fit did not use COUNT", Reason.UNUSED_BY_PEER),
+)
+_COUNT = r"(?P<count>[\d,]+) (?:treated )?(?P<what>unit|period|cell|row)s?\b"
+_CODES: tuple[tuple[str, Code], ...] = (
+    (r"audits=True", Code.AUDIT_SHORTENED),
+    (r"too narrow|far too small|on the small side|clusters split units", Code.SE_UNDERSTATED),
+    (r"too wide|tends to be too large", Code.SE_OVERSTATED),
+)
+
+
+def _coded(text: str, of_posterior: bool = False) -> Note:
+    for pattern, reason in _EXCLUSIONS:
+        if found := re.search(pattern.replace("COUNT", _COUNT), text):
+            what: Any = f"{found['what']}s"
+            count = int(found["count"].replace(",", ""))
+            return Note(Code.EXCLUDED, text, Exclusion(what, count, reason))
+    code = next((code for pattern, code in _CODES if re.search(pattern, text)), Code.LEGACY)
+    if of_posterior and code is Code.SE_UNDERSTATED:
+        code = Code.POSTERIOR_TOO_NARROW
+    return Note(code, text)
+
+
+def _from_6_to_7(content: Content) -> None:
+    fit, test, post = content["fit"], content["backtest"], content["effect_posterior"]
+    fit["inference"]["notes"] = filter(None, [fit["inference"].pop("note")])
+    errors, study = test and test["errors"], content["event_study"]
+    for part in filter(None, [fit, fit["panel"], fit["inference"], test, errors, study]):
+        part["notes"] = tuple(map(_coded, part["notes"]))
+    if post is not None:
+        statistics = post["evidence"]
+        statistics.update(loadings=statistics.pop("ahead"), innovations=statistics.pop("past"))
+        for part in (post, statistics):
+            part["notes"] = tuple(_coded(text, of_posterior=True) for text in part["notes"])
+    content["part_notes"] = ()
+    if (table := content["tables"].get("effects_by")) is not None:
+        targets = table[table["note"] != ""].groupby("note", sort=False)["target"]
+        content["part_notes"] = tuple(
+            _coded(text).reworded(f"For {listing(each)}: {text}") for text, each in targets
+        )
+
+
+_STEPS = (_from_1_to_2, _from_2_to_3, _from_3_to_4, _from_4_to_5, _from_5_to_6, _from_6_to_7)
 
 
 def migrate(content: Content, version: int) -> Content:
     """Decoded content of this format version, in the present format."""
-    while version in _STEPS:
-        _STEPS[version](content)
-        version += 1
+    for step in _STEPS[version - 1 :]:
+        step(content)
     return content

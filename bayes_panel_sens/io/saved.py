@@ -13,29 +13,42 @@ import math
 import os
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .. import __version__
 from ..errors import PanelError, warn
+from ..notes import Code, Exclusion, Note, Reason
 from ..results import Results
 from . import schema
 from .files import check_folder, digest, refuse, write_whole
 from .migrations import migrate
 
-# Labels, tables and arrays as strict JSON. Anything JSON lacks is ``{"$": kind, ...}``.
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT, VERSION = "bayes_panel_sens.analysis", 7
+INDEX = "analysis.json"
+_ARRAYS = re.compile(r"analysis-[0-9a-f]{16}\.nc")
 
 
-def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """Arrays go into ``arrays``, for the netCDF file, and leave their names behind."""
+def encode(value: object, arrays: dict[str, np.ndarray]) -> object:
+    """As strict JSON, in which anything that JSON lacks is ``{"$": kind, ...}``.
 
-    def each(values: Any) -> list[Any]:
+    Arrays go into ``arrays``, for the netCDF file, and leave their names behind.
+    """
+
+    def each(values: Iterable[object]) -> list[object]:
         return [encode(item, arrays) for item in values]
 
+    if isinstance(value, Note):
+        left_out = value.exclusion and encode(vars(value.exclusion), arrays)
+        facts = {"code": value.code, "values": encode(value.values, arrays), "exclusion": left_out}
+        return {"$": "note", "text": str(value), **facts}
     if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -72,7 +85,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"$": "date", "value": value.isoformat()}
     if isinstance(value, dt.timedelta):
         return {"$": "duration", "value": pd.Timedelta(value).isoformat()}
-    warn([f"Labels of type {type(value).__name__} are saved as text."])
+    kind = type(value).__name__
+    warn([Note(Code.LABELS_CHANGED, f"Labels of type {kind} are saved as text.", type=kind)])
     return str(value)
 
 
@@ -88,6 +102,10 @@ def decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     match item.get("$"):
         case None:
             return item
+        case "note":
+            if left_out := item["exclusion"]:
+                left_out = Exclusion(**left_out | {"reason": Reason(left_out["reason"])})
+            return Note(Code(item["code"]), item["text"], left_out, **item["values"])
         case "float":
             return float(item["value"])
         case "array":
@@ -110,15 +128,7 @@ def decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     raise ValueError(f"unknown kind {item['$']!r}")
 
 
-# Saving and loading an analysis: a folder with ``analysis.json`` and one netCDF file.
-
-
-FORMAT, VERSION = "bayes_panel_sens.analysis", 6
-INDEX = "analysis.json"
-_ARRAYS = re.compile(r"analysis-[0-9a-f]{16}\.nc")
-
-
-def _checksum(content: Any) -> str:
+def _checksum(content: object) -> str:
     return digest(json.dumps(content, allow_nan=False).encode())
 
 
@@ -137,7 +147,7 @@ def check_target(folder: Path) -> str | None:
     return found[0] if (found := _ARRAYS.search(head)) else None
 
 
-def _netcdf(arrays: dict[str, Any], groups: dict[str, Any]) -> bytes:
+def _netcdf(arrays: dict[str, np.ndarray], groups: Mapping[str, xr.Dataset]) -> bytes:
     import xarray as xr
 
     own = {
@@ -155,7 +165,7 @@ def _netcdf(arrays: dict[str, Any], groups: dict[str, Any]) -> bytes:
 def save(analysis: Results, path: str | os.PathLike[str]) -> Path:
     folder = Path(path).expanduser()
     earlier = check_target(folder)
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, np.ndarray] = {}
     parts, groups = schema.take_apart(analysis)
     content = encode(parts, arrays)
     data = _netcdf(arrays, groups)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,10 @@ from ..sensitivity.robustness import Robustness
 from ..sensitivity.route_a import RouteA
 from ..sensitivity.route_b import RouteB, problem_of
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+T = TypeVar("T")
 _FIXED: dict[str, type[Weighted]] = {
     "weights": Weighted,
     "donor weights": DonorWeighted,
@@ -51,7 +55,7 @@ _FIXED: dict[str, type[Weighted]] = {
 _FIELDS: dict[type, str] = {
     Panel: "outcome adoption units periods covariates weights clusters outcome_name notes"
     " doses absorbed categories strata trend row_counts anticipation window first_labels",
-    Inference: "method se draws p_left p_right p_absolute note df",
+    Inference: "method se draws p_left p_right p_absolute notes df",
     Request: "se replications seed",
     Estimand: "cohort period event_time units column value",
     Fit: "estimator effect riesz_label adjusted details notes panel inference request",
@@ -64,12 +68,12 @@ _FIELDS: dict[type, str] = {
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",
     BacktestErrors: "table correlations span noise horizon real_horizon share notes",
     Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
-    SufficientStatistics: "centre covariance noise ahead past times treated_mean cells notes units"
+    SufficientStatistics: "centre covariance noise loadings innovations times treated_mean cells notes units"
     " averaged negative_weight",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
     " evidence is_difference",
     EventStudy: "table pretrend_p reference method level notes tested",
-    Results: "tables skipped seed versions title",
+    Results: "tables skipped seed versions title part_notes",
 }
 #: The numbers that a posterior reported, which are saved as they are.
 _REPORTED = "median interval prob_positive breakdown by_event_time"
@@ -113,13 +117,13 @@ def _take(thing: object, kind: type | None = None) -> dict[str, Any]:
     return values | {name: _take(value) for name, value in values.items() if name in _PARTS}
 
 
-def _make(kind: type, saved: Mapping[str, Any], **rest: Any) -> Any:
+def _make(kind: type[T], saved: Mapping[str, Any], **rest: object) -> T:
     values = {name: saved[name] for name in _FIELDS[kind].split() if name not in rest}
     parts = {name: _make(_PARTS[name], value) for name, value in values.items() if name in _PARTS}
     return kind(**values | parts, **rest)
 
 
-def _not_saved(what: str, *_: Any, **__: Any) -> NoReturn:
+def _not_saved(what: str, *_: object, **__: object) -> NoReturn:
     raise PanelError(
         f"This needs your own {what}, and code is never saved. The saved numbers and draws are "
         "all here; to go further, run the analysis again."
@@ -195,7 +199,7 @@ def _route_b_out(result: RouteB) -> dict[str, Any]:
 
 
 def _route_b_in(
-    saved: Mapping[str, Any], rv: Robustness, benchmarks: Benchmarks, groups: dict[str, Any]
+    saved: Mapping[str, Any], rv: Robustness, benchmarks: Benchmarks, groups: dict[str, xr.Dataset]
 ) -> RouteB:
     about = saved["family"]
     priors = {name: [Prior.from_json(each) for each in pair] for name, pair in about["priors"]}
@@ -222,7 +226,7 @@ def _route_b_in(
     return result
 
 
-def _backtest_in(saved: Mapping[str, Any], statistics: Any) -> Backtest:
+def _backtest_in(saved: Mapping[str, Any], statistics: xr.Dataset | None) -> Backtest:
     return _make(Backtest, saved, prior=Prior.from_json(saved["prior"]), sample_stats=statistics)
 
 
@@ -256,7 +260,7 @@ def _posterior_out(post: EffectPosterior) -> dict[str, Any]:
     }
 
 
-def _posterior_in(saved: Mapping[str, Any], statistics: Any) -> EffectPosterior:
+def _posterior_in(saved: Mapping[str, Any], statistics: xr.Dataset | None) -> EffectPosterior:
     kappa = saved["kappa"]
     post = _make(
         EffectPosterior,
@@ -298,7 +302,7 @@ def _event_study_in(saved: Mapping[str, Any]) -> EventStudy:
     )
 
 
-def take_apart(analysis: Results) -> tuple[dict[str, Any], dict[str, Any]]:
+def take_apart(analysis: Results) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """The analysis as plain containers, and Route B's ArviZ groups."""
     route_a, route_b, test = analysis.route_a, analysis.route_b, analysis.backtest
     post = analysis.effect_posterior
@@ -321,7 +325,7 @@ def take_apart(analysis: Results) -> tuple[dict[str, Any], dict[str, Any]]:
     return parts, groups
 
 
-def put_together(saved: Mapping[str, Any], groups: dict[str, Any]) -> Results:
+def put_together(saved: Mapping[str, Any], groups: dict[str, xr.Dataset]) -> Results:
     both = {kind: _make(Robustness, saved[kind]) for kind in ("fitted", "refit")}
     rv, route_a, route_b = both[saved["concluded_from"]], saved["route_a"], saved["route_b"]
     table = saved["benchmarks"]["table"].astype({"counted": bool})

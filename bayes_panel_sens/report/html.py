@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -24,7 +23,7 @@ class Section:
     #: Closed sections open on a click or for printing.
     closed: bool = True
     code: str = ""
-    tables: list[dict[str, Any]] = field(default_factory=list)
+    tables: list[dict[str, object]] = field(default_factory=list)
     figures: list[dict[str, str]] = field(default_factory=list)
 
     def table(
@@ -46,7 +45,12 @@ class Section:
         self.tables.append(table)
 
     def figure(
-        self, caption: str, plot: Callable[..., Any], *args: Any, panels: int = 1, **options: Any
+        self,
+        caption: str,
+        plot: Callable[..., object],
+        *args: object,
+        panels: int = 1,
+        **options: object,
     ) -> None:
         """Add a plot."""
         from .plots.style import as_png
@@ -55,7 +59,7 @@ class Section:
         self.figures.append({"caption": caption, "png": base64.b64encode(image).decode()})
 
 
-def filled(template: str, **values: Any) -> str:
+def filled(template: str, **values: object) -> str:
     import jinja2
 
     environment = jinja2.Environment(
@@ -68,6 +72,8 @@ def filled(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def page(title: str, lead: Sequence[str], sections: Sequence[Section], verdict: Any = None) -> str:
+def page(
+    title: str, lead: Sequence[str], sections: Sequence[Section], verdict: object = None
+) -> str:
     """Under its title stands an analysis's verdict, or plain paragraphs."""
     return filled("base.html", title=title, lead=lead, sections=sections, verdict=verdict)

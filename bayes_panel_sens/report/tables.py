@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from typing import Any
 
 import pandas as pd
 
-from .._utils.display import as_text, printable
+from .._utils.display import Result, as_text, printable
 from ..errors import listing, warn
+from ..notes import Code, Note
 
 __all__ = ["to_csv", "to_latex", "to_markdown"]
 
@@ -31,7 +31,7 @@ _ACCENTS = {
 _NUMBER = re.compile(r"-?[\d,]*\.?\d+(e[+-]\d+)?|n/a|-?inf")
 
 
-def _frame(result: Any) -> pd.DataFrame:
+def _frame(result: object) -> pd.DataFrame:
     if isinstance(result, pd.DataFrame):
         return result
     if not hasattr(result, "to_frame"):
@@ -39,7 +39,7 @@ def _frame(result: Any) -> pd.DataFrame:
     return result.to_frame()
 
 
-def text_grid(result: Any) -> tuple[list[list[str]], list[bool]]:
+def text_grid(result: Result | pd.DataFrame | pd.Series) -> tuple[list[list[str]], list[bool]]:
     """The header and rows as one-line text, and which columns are numbers."""
     table = as_text(_frame(result))
     rows = [list(map(str, table.columns)), *table.to_numpy().tolist()]
@@ -65,7 +65,9 @@ def _latex(text: str, unicode: bool, lost: set[str]) -> str:
     return "".join(parts)
 
 
-def to_latex(result: Any, *, standalone: bool = False, unicode: bool = False) -> str:
+def to_latex(
+    result: Result | pd.DataFrame | pd.Series, *, standalone: bool = False, unicode: bool = False
+) -> str:
     """A ``tabular`` for the booktabs package; with ``standalone``, a whole document.
 
     Characters that pdfLaTeX cannot set become their code points, with a warning. For XeLaTeX
@@ -81,7 +83,8 @@ def to_latex(result: Any, *, standalone: bool = False, unicode: bool = False) ->
     lost: set[str] = set()
     head, *body = (" & ".join(_latex(cell, unicode, lost) for cell in row) + r" \\" for row in rows)
     if lost:
-        warn([f"pdfLaTeX cannot set {listing(sorted(lost))}. For XeLaTeX, pass unicode=True."])
+        text = f"pdfLaTeX cannot set {listing(sorted(lost))}. For XeLaTeX, pass unicode=True."
+        warn([Note(Code.LABELS_CHANGED, text, characters=tuple(sorted(lost)))])
     lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", head, r"\midrule", *body]
     lines += [r"\bottomrule", r"\end{tabular}"]
     if standalone:
@@ -90,7 +93,7 @@ def to_latex(result: Any, *, standalone: bool = False, unicode: bool = False) ->
     return "\n".join(lines) + "\n"
 
 
-def to_markdown(result: Any) -> str:
+def to_markdown(result: Result | pd.DataFrame | pd.Series) -> str:
     """A pipe table."""
     rows, numeric = text_grid(result)
     rows = [[re.sub(r"([\\`*_\[\]<>|$&~#!@^])", r"\\\1", cell) for cell in row] for row in rows]
@@ -102,13 +105,13 @@ def to_markdown(result: Any) -> str:
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[ "]*[=+\-@])|^(?=[\t\r])""")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     if not isinstance(value, str) or _NUMBER.fullmatch(value):
         return value
     return _FORMULA.sub(r"\1'", value)
 
 
-def to_csv(result: Any) -> str:
+def to_csv(result: Result | pd.DataFrame | pd.Series) -> str:
     """CSV at full precision. Text that a spreadsheet would run gets a leading ``'``."""
     frame = _frame(result)
     if any(name is not None for name in frame.index.names):

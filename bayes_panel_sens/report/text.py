@@ -1,58 +1,82 @@
-"""An analysis as text, tables and JSON: each gathers the results' parts, in their order."""
+"""An analysis as text, tables and JSON. Each form gathers its parts from the ``SECTIONS``."""
 
 from __future__ import annotations
 
 import math
 import textwrap
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from .._utils.display import printable
 from ..estimators.fit import KINK
+from ..findings import Findings
+from ..notes import Code, Note
 from ..results import Results
 from ..sensitivity.robustness import about_weights
 from .answer import Answer
-from .sample import dropped
+from .sections import TOPICS, Aside, Reporter
+from .sections.audits import AuditsReporter
+from .sections.estimate import DROPPED_BECAUSE, EstimateReporter, PartsReporter
+from .sections.posterior import PosteriorReporter
+from .sections.pretrends import BacktestReporter, EventStudyReporter
+from .sections.robustness import BenchmarksReporter, RobustnessReporter
+from .sections.routes import RouteAReporter, RouteBReporter
 from .tables import to_latex
-from .telling import TOPICS, Aside, LastAside, tellings
 
-# The verdict: who was treated, the answer's table, and a few sentences on what it means.
-
-
+#: Every result, in the order of the paragraph, the notes, the tables and the JSON.
+SECTIONS: tuple[type[Reporter], ...] = (
+    EstimateReporter,
+    EventStudyReporter,
+    PosteriorReporter,
+    RobustnessReporter,
+    BenchmarksReporter,
+    BacktestReporter,
+    RouteBReporter,
+    RouteAReporter,
+    PartsReporter,
+    AuditsReporter,
+)
+REPORTING_SET = "The full reporting set"
 MOST_WORDS = 220
+_WIDTH = 100
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """Who was treated, the answer's table, and a few sentences on what it means."""
+
     opening: str
     table: list[list[str]]
     paragraphs: list[str]
     #: The asides for which there was no room. They lead the notes.
-    overflow: list[str]
+    overflow: list[Note]
 
     @classmethod
-    def of(cls, analysis: Results) -> Verdict:
-        told, table = tellings(analysis), Answer(analysis).table()
-        opening = " ".join(filter(None, (each.opening() for each in told)))
-        sentences = [
-            (each.topic, sentence)
-            for each in sorted(told, key=lambda each: TOPICS.index(each.topic))
-            for sentence in each.headline()
-            if sentence
-        ]
-        texts = [opening, *(cell for row in table for cell in row), *(s for _, s in sentences)]
-        excess = sum(len(text.split()) for text in texts) - MOST_WORDS
-        overflow: list[str] = []
-        asides = [each for each in sentences if isinstance(each[1], Aside)]
-        for aside in sorted(asides, key=lambda each: isinstance(each[1], LastAside)):
-            if excess > 0:
-                sentences.remove(aside)
-                overflow.append(str(aside[1]))
-                excess -= len(aside[1].split())
-        paragraphs = [" ".join(text for of, text in sentences if of == topic) for topic in TOPICS]
-        return cls(opening, table, list(filter(None, paragraphs)), overflow)
+    def of(cls, answer: Answer, reporters: list[Reporter]) -> Verdict:
+        table = answer.table()
+        opening = " ".join(filter(None, (each.opening() for each in reporters)))
+        in_order = sorted(reporters, key=lambda each: TOPICS.index(each.topic))
+        parts = [(each.topic, part) for each in in_order for part in each.headline()]
+        texts = [part.text if isinstance(part, Aside) else part for _, part in parts]
+        cells = [cell for row in table for cell in row]
+        excess = len(" ".join([opening, *cells, *texts]).split()) - MOST_WORDS
+
+        overflow = []
+        asides = {at: part for at, (_, part) in enumerate(parts) if isinstance(part, Aside)}
+        for at, aside in sorted(asides.items(), key=lambda each: each[1].moves_last):
+            if excess > 0 and aside.text:
+                overflow.append(Note(Code.VERDICT_ASIDE, aside.text))
+                texts[at] = aside.leaves
+                excess -= len(aside.text.split()) - len(aside.leaves.split())
+
+        by_topic: dict[str, list[str]] = {}
+        for (topic, _), text in zip(parts, texts, strict=True):
+            if text:
+                by_topic.setdefault(topic, []).append(text)
+        return cls(opening, table, [" ".join(each) for each in by_topic.values()], overflow)
 
     def table_text(self) -> str:
         """In columns, with the first to the left and the others to the right."""
@@ -67,85 +91,88 @@ class Verdict:
         return [self.opening, self.table_text(), *self.paragraphs]
 
 
-# An analysis as text, tables and JSON: each gathers the results' parts, in their order.
-
-
-REPORTING_SET = "The full reporting set"
-_WIDTH = 100
-
-
-def paragraph(analysis: Results) -> str:
-    level = "" if analysis.fit.panel.row_counts is None else " of whole cells"
-    assumptions = (
-        f"The bound, with {about_weights(analysis.robustness)}, assumes additive confounding"
-        f"{level}, no spillovers and correctly timed treatment."
-    )
-    findings = [each.paragraph() for each in tellings(analysis)]
-    return " ".join(" ".join([*findings, assumptions]).split())
-
-
-def latex_table(analysis: Results) -> str:
-    """The paragraph's numbers as a ``tabular`` for booktabs."""
-    rows = [row for each in tellings(analysis) for row in each.latex_rows().items()]
-    units, periods = analysis.fit.panel.shape
-    rows.append(("Units, periods", f"{units:,}, {periods:,}"))
-    rows += [
-        (f"Units dropped, {why}", f"{count:,}") for why, count in dropped(analysis.fit).items()
-    ]
-    return to_latex(pd.DataFrame(rows, columns=["Quantity", "Value"]))
-
-
-def reporting_set(analysis: Results) -> pd.DataFrame:
-    rows = [row for each in tellings(analysis) for row in each.summary_rows().items()]
-    return pd.DataFrame(rows, columns=["item", "value"])
-
-
-def notes(analysis: Results) -> tuple[str, ...]:
-    """Each once, though several results may carry it."""
-    told = (note for each in tellings(analysis) for note in each.notes())
-    kink = [KINK] if analysis.fit.on_kink else []
-    return (*dict.fromkeys([*Verdict.of(analysis).overflow, *told]), *kink)
-
-
-def describe(analysis: Results) -> str:
-    return "\n".join(
-        [*Verdict.of(analysis).texts(), *(f"Note: {each}" for each in notes(analysis))]
-    )
-
-
-def for_terminal(analysis: Results) -> str:
-    opening, table, *paragraphs = Verdict.of(analysis).texts()
-    blocks = [textwrap.fill(opening, _WIDTH), table]
-    blocks += [textwrap.fill(each, _WIDTH) for each in paragraphs]
-    listed = [
-        textwrap.fill(f"Note: {each}", _WIDTH, subsequent_indent="  ") for each in notes(analysis)
-    ]
-    rows = [
-        textwrap.fill(f"{item:<21} {value}", _WIDTH, subsequent_indent=" " * 22)
-        for item, value in reporting_set(analysis).to_numpy()
-    ]
-    blocks += ["\n".join(listed), "\n".join([f"{REPORTING_SET}:", *rows])]
-    return printable("\n\n".join(filter(None, blocks)))
-
-
 def _strict(value: Any) -> Any:
+    """As JSON's own types, with None for a number that is not finite."""
     if isinstance(value, dict):
         return {key: _strict(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_strict(each) for each in value]
+    if isinstance(value, Note):
+        return str(value)
     value = value.item() if hasattr(value, "item") else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_dict(analysis: Results) -> dict[str, Any]:
-    """Plain values that strict JSON can hold."""
-    values = {key: value for each in tellings(analysis) for key, value in each.json().items()}
-    values |= {
-        "skipped": dict(analysis.skipped),
-        "paragraph": paragraph(analysis),
-        "verdict": Verdict.of(analysis).texts(),
-        "notes": notes(analysis),
-        "seed": analysis.seed,
-        "versions": dict(analysis.versions),
-    }
-    return _strict(values)
+class Report:
+    """The words for one analysis. It only reads the results, and words the verdict once."""
+
+    def __init__(self, results: Results) -> None:
+        self.results, self._answer = results, Answer(Findings(results))
+        self.reporters = [reporter(self._answer) for reporter in SECTIONS]
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return Verdict.of(self._answer, self.reporters)
+
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        """Each once, though several results may carry it."""
+        own = [note for each in self.reporters for note in each.notes()]
+        kink = [KINK] if self.results.fit.on_kink else []
+        return tuple(dict.fromkeys([*self.verdict.overflow, *own, *kink]))
+
+    def describe(self) -> str:
+        return "\n".join([*self.verdict.texts(), *(f"Note: {each}" for each in self.notes)])
+
+    def paragraph(self) -> str:
+        level = "" if self.results.fit.panel.row_counts is None else " of whole cells"
+        assumptions = (
+            f"The bound, with {about_weights(self.results.robustness)}, assumes additive "
+            f"confounding{level}, no spillovers and correctly timed treatment."
+        )
+        sentences = [each.paragraph() for each in self.reporters]
+        return " ".join(" ".join([*sentences, assumptions]).split())
+
+    def latex_table(self) -> str:
+        """The paragraph's numbers as a ``tabular`` for booktabs."""
+        rows = [row for each in self.reporters for row in each.latex_rows().items()]
+        units, periods = self.results.fit.panel.shape
+        rows.append(("Units, periods", f"{units:,}, {periods:,}"))
+        for reason, count in self._answer.found.dropped_units.items():
+            rows.append((f"Units dropped, {DROPPED_BECAUSE[reason]}", f"{count:,}"))
+        return to_latex(pd.DataFrame(rows, columns=["Quantity", "Value"]))
+
+    def reporting_set(self) -> pd.DataFrame:
+        rows = [row for each in self.reporters for row in each.summary_rows().items()]
+        return pd.DataFrame(rows, columns=["item", "value"])
+
+    def for_terminal(self) -> str:
+        opening, table, *paragraphs = self.verdict.texts()
+        blocks = [textwrap.fill(opening, _WIDTH), table]
+        blocks += [textwrap.fill(each, _WIDTH) for each in paragraphs]
+        notes = [
+            textwrap.fill(f"Note: {each}", _WIDTH, subsequent_indent="  ") for each in self.notes
+        ]
+        rows = [
+            textwrap.fill(f"{item:<21} {value}", _WIDTH, subsequent_indent=" " * 22)
+            for item, value in self.reporting_set().to_numpy()
+        ]
+        blocks += ["\n".join(notes), "\n".join([f"{REPORTING_SET}:", *rows])]
+        return printable("\n\n".join(filter(None, blocks)))
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values that strict JSON can hold."""
+        values = {key: value for each in self.reporters for key, value in each.json().items()}
+        values |= {
+            "skipped": dict(self.results.skipped),
+            "paragraph": self.paragraph(),
+            "verdict": self.verdict.texts(),
+            "notes": self.notes,
+            "seed": self.results.seed,
+            "versions": dict(self.results.versions),
+        }
+        return _strict(values)
+
+
+def latex_table(results: Results) -> str:
+    return Report(results).latex_table()

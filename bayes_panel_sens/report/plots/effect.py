@@ -85,7 +85,7 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
 
 
 def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
-    """The interval at each fixed kappa, and where it reaches zero."""
+    """The interval at each fixed selection multiplier, kappa, and where it reaches zero."""
     check_type(result, EffectPosterior)
     kappa, breakdown, ax = result.kappa, result.breakdown, style.axes(ax)
     likely = kappa.ppf(np.array([0.05, 0.95])) if isinstance(kappa, Prior) else np.full(2, kappa)
@@ -97,20 +97,20 @@ def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     ax.fill_between(kappas, low, high, color=SKY, alpha=0.6, lw=0, label=label)
     ax.plot(kappas, [each.median for each in fixed], color=BLUE, label="Posterior median")
     if isinstance(kappa, Prior):
-        ax.axvspan(*likely, color=PALE, alpha=0.5, lw=0, zorder=0, label="90% of kappa's prior")
+        ax.axvspan(*likely, color=PALE, alpha=0.5, lw=0, zorder=0, label="90% of its prior")
     else:
-        ax.axvline(kappa, color=GREY, ls=":", label="Your kappa")
+        ax.axvline(kappa, color=GREY, ls=":", label="Your multiplier")
     if 0 < breakdown < np.inf:
         ax.axvline(
             breakdown, color=ORANGE, ls="--", label=f"Reaches zero at {number(breakdown, 2)}"
         )
     ax.axhline(0, color=ink(), lw=0.7)
-    ax.set(xlim=(0, reach), xlabel="Kappa: the selection that the past does not predict")
+    ax.set(xlim=(0, reach), xlabel="Selection multiplier, kappa")
     ax.set_ylabel(_axis_label(result))
     return style.with_legend(ax)
 
 
-def past_gaps(fit: Fit, result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
+def gaps_before_adoption(fit: Fit, result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     """For the report: the fit's gaps before adoption, and the bias that the posterior expects."""
     assert fit.gaps is not None
     gaps, ax = mean_by_event_time(fit.panel, fit.gaps), style.axes(ax)
@@ -131,7 +131,7 @@ def past_gaps(fit: Fit, result: EffectPosterior, *, ax: Axes | None = None) -> A
 
 
 def surprises(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
-    """Each cohort's mean surprise before adoption, against what noise explains."""
+    """Each cohort's mean innovation before adoption, against what noise explains."""
     check_type(result, EffectPosterior)
     table, ax = result.surprises, style.axes(ax)
     ax.axhspan(-1.96, 1.96, color=PALE, alpha=0.6, lw=0, label="Noise alone, 95%")
@@ -146,7 +146,7 @@ def surprises(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         look: dict = {"marker": marker, "color": style.colour(at), "ms": 4, "lw": 0.9}
         ax.plot(part["event_time"], part["z"], label=f"Cohort {style.plain(cohort)}", **look)
     ax.axhline(0, color=ink(), lw=0.7)
-    ax.set(xlabel="Periods since adoption", ylabel="Surprise, in standard deviations")
+    ax.set(xlabel="Periods since adoption", ylabel="Innovation, in standard deviations")
     ax.set_xlim(right=0)
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     return style.with_legend(ax, 3)

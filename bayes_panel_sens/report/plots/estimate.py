@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,8 +22,10 @@ from ...panel.core import Panel, locate
 from . import style
 from .style import BLUE, GREY, ORANGE, PALE, SKY, ink, paper
 
+T = TypeVar("T")
 
-def _needed(value: Any, fit: Fit, what: str) -> Any:
+
+def _needed(value: T | None, fit: Fit, what: str) -> T:
     if value is None:
         raise PanelError(f"A {fit.estimator} fit has no {what} to plot.")
     return value
@@ -53,13 +56,13 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
     return style.with_legend(ax, 3)
 
 
-def counterfactual(fit: Fit, cohort: Any = None, *, ax: Axes | None = None) -> Axes:
-    """A cohort's mean outcome and its counterfactual; by default the largest with a past."""
+def counterfactual(fit: Fit, cohort: Hashable | None = None, *, ax: Axes | None = None) -> Axes:
+    """A cohort's mean outcome and its counterfactual; by default the largest that adopts."""
     check_fit(fit)
     panel, starts = fit.panel, fit.panel.cohort_starts
     path = _needed(fit.path, fit, "counterfactual")
-    has_a_past = ~panel.always_treated & (panel.adoption > 0)
-    at = int(np.bincount(panel.adoption, has_a_past)[starts].argmax())
+    has_pre_periods = ~panel.always_treated & (panel.adoption > 0)
+    at = int(np.bincount(panel.adoption, has_pre_periods)[starts].argmax())
     if cohort is not None:
         at = int(locate(panel.periods[starts], cohort, "cohort")[0])
     rows, ax = path.iloc[at * panel.shape[1] : (at + 1) * panel.shape[1]], style.axes(ax)
@@ -155,11 +158,11 @@ def concentration(fit: Fit, *, ax: Axes | None = None) -> Axes:
     check_fit(fit)
     ax, n = style.axes(ax), fit.panel.n_observed
     ranks = np.unique(np.geomspace(1, n, 400).round().astype(int))
-    for kind, label, line, colour in (
-        ("fitted", fit.riesz_label, "-", BLUE),
-        ("refit", "refit", "--", ORANGE),
+    for weights, label, line, colour in (
+        (fit.cell_weights("fitted"), fit.riesz_label, "-", BLUE),
+        (fit.cell_weights("refit"), "refit", "--", ORANGE),
     ):
-        held = np.cumsum(np.sort(np.abs(fit.cell_weights(kind)[fit.panel.observed]))[::-1])
+        held = np.cumsum(np.sort(np.abs(weights[fit.panel.observed]))[::-1])
         shares = held[ranks - 1] / held[-1]
         ax.plot(ranks, shares, line, color=colour, lw=2, label=label.capitalize())
     ax.plot(ranks, ranks / n, ":", color=GREY, label="Even over all cells")

@@ -17,7 +17,7 @@ from ...errors import check_level, check_type
 from ...estimators.aggregates import aggregate
 from ...estimators.fit import Fit, check_fit
 from ...panel.core import locate
-from ...pretrends import event_study as studying
+from ...pretrends import event_study as events
 from ...pretrends.backtest import Backtest
 from . import style
 from .style import BLUE, GREY, ORANGE, PALE, SKY, ink, paper
@@ -59,7 +59,7 @@ def _with_robustness_values(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def event_study(
-    source: Fit | studying.EventStudy | pd.DataFrame,
+    source: Fit | events.EventStudy | pd.DataFrame,
     *,
     level: float | None = None,
     ax: Axes | None = None,
@@ -70,10 +70,10 @@ def event_study(
     smaller of its two robustness values. Where the effects before adoption come from refits, they
     are drawn apart, and a line gives the fit's own gaps.
     """
-    check_type(source, Fit, studying.EventStudy, pd.DataFrame)
+    check_type(source, Fit, events.EventStudy, pd.DataFrame)
     level = getattr(source, "level", 0.95) if level is None else level
-    study = studying.event_study(source, level=level) if isinstance(source, Fit) else source
-    if isinstance(study, studying.EventStudy):
+    study = events.event_study(source, level=level) if isinstance(source, Fit) else source
+    if isinstance(study, events.EventStudy):
         table, thin_times, in_sample = study.table, study.thin_times, study.in_sample
     else:
         table, thin_times, in_sample = study, [], None
@@ -166,13 +166,13 @@ def cells(
     starts, times = (locate(periods, table[name], "period") for name in ("cohort", "period"))
     cohorts = np.unique(starts)
     for at, start in enumerate(cohorts):
-        shift, colour = 0.5 * ((at + 0.5) / len(cohorts) - 0.5), style.colour(at)
+        offset, colour = 0.5 * ((at + 0.5) / len(cohorts) - 0.5), style.colour(at)
         look: dict = {"color": colour, "fmt": style.MARKERS[at % 10], "ms": 5, "elinewidth": 0.9}
         for after, fill in ((False, paper()), (True, colour)):
             rows = (starts == start) & ((times >= start) == after)
             label = f"Cohort {style.plain(periods[start])}" if after and len(cohorts) <= 10 else ""
             ax.errorbar(
-                times[rows] + shift, effects[rows], margin[rows], mfc=fill, label=label, **look
+                times[rows] + offset, effects[rows], margin[rows], mfc=fill, label=label, **look
             )
     ax.axhline(0, color=ink(), lw=0.7)
     ax.axhline(fit.effect, color=GREY, ls="--", label=f"Overall {number(fit.effect, 3)}")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from ..._bayes import compat
 from ..._utils.display import level_text, number, percent
@@ -31,7 +32,7 @@ _NAMED = (("o", BLUE), ("s", GREEN), ("P", SKY))
 _OUTCOME_SIDE = "Partial R² with the outcome"
 
 
-def _worst(rv: Robustness, r2_outcome: Any, r2_alpha: Any = None) -> Any:
+def _worst(rv: Robustness, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> np.ndarray:
     """The estimate moved towards the null and, unlike ``adjusted_estimate``, on through it."""
     return rv.effect - np.copysign(rv.bound(r2_outcome, r2_alpha), rv.excess)
 
@@ -229,9 +230,14 @@ def kappa_profile(
         significance = np.array([each.prob_significant for each in results])
         label = f"Significance{against(result.robustness)} survives"
         ax.plot(x, significance, "--", color=ORANGE, label=label)
-    label = f"Reported, kappa {result.kappa:g}"
+    label = f"Reported, at {result.kappa:g}"
     ax.plot(result.kappa, result.prob_robust, "o", color=ink(), label=label)
-    ax.set(xscale="log", ylim=(0, 1.02), xlabel="Kappa, the odds multiplier", ylabel="Probability")
+    ax.set(
+        xscale="log",
+        ylim=(0, 1.02),
+        xlabel="Route B's odds multiplier, kappa",
+        ylabel="Probability",
+    )
     ticks = [k for k in (1, 2, 3, 5, 10, 20, 50, 100, 1000) if k <= x.max()]
     ax.set_xticks(ticks, [*map(str, ticks)])
     ax.minorticks_off()

@@ -1,20 +1,22 @@
-"""What the plots share. Series differ in line or marker as well as in colour."""
+"""How plots look, on screen and in the report. Series differ in line or marker, and in colour."""
 
 from __future__ import annotations
 
 import io
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import rcParams, style
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Bbox
+from matplotlib.typing import ColorType
 
 from ..._utils.display import label_text, printable
 
@@ -28,16 +30,16 @@ _LEGEND_SIZE = 9
 _MOST_NAMES = 8
 
 
-def ink() -> Any:
+def ink() -> ColorType:
     """The colour of text, which shows on the background of the user's style."""
     return rcParams["text.color"]
 
 
-def paper() -> Any:
+def paper() -> ColorType:
     return rcParams["axes.facecolor"]
 
 
-def colour(at: int) -> Any:
+def colour(at: int) -> ColorType:
     """That of one among several series."""
     return (BLUE, ORANGE, GREEN, ink(), GREY)[at % 5]
 
@@ -52,13 +54,15 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def plain(label: Any, most: int = 32) -> str:
+def plain(label: object, most: int = 32) -> str:
     """A user's label, shortened, with nothing that matplotlib would read as mathematics."""
     text = printable(" ".join(label_text(label).split()))
     return (text if len(text) <= most else text[: most - 3] + "...").replace("$", r"\$")
 
 
-def label_ticks(ax: Axes, labels: Sequence[Any], side: str = "x", most: int = 8) -> None:
+def label_ticks(
+    ax: Axes, labels: Sequence[object] | pd.Index, side: str = "x", most: int = 8
+) -> None:
     """Label a few of the positions 0, 1, 2, ... Periods need not be numbers or evenly spaced."""
     if side == "x":
         most = min(most, max(2, 42 // max(len(plain(label)) + 1 for label in labels)))
@@ -67,7 +71,7 @@ def label_ticks(ax: Axes, labels: Sequence[Any], side: str = "x", most: int = 8)
     (ax.set_xticks if side == "x" else ax.set_yticks)(at, [plain(labels[k]) for k in at])
 
 
-def over_periods(ax: Axes, periods: Any, label: str) -> None:
+def over_periods(ax: Axes, periods: pd.Index, label: str) -> None:
     label_ticks(ax, periods)
     ax.set(xlabel=plain(periods.name or "period"), ylabel=label)
 
@@ -101,7 +105,7 @@ def with_legend(ax: Axes, columns: int = 2) -> Axes:
     return ax
 
 
-def as_percent(*axis: Any) -> None:
+def as_percent(*axis: Axis) -> None:
     for each in axis:
         each.set_major_formatter(lambda value, _: f"{100 * value:.3g}%" if value else "0")
 
@@ -148,9 +152,8 @@ def name_points(ax: Axes, points: Sequence[tuple[float, float, str]]) -> None:
             labels.append(box)
 
 
-# A plot as an image for a page, drawn apart from pyplot so that no window or notebook shows it.
-#
-# Margins come from counting characters. A layout engine measures every label twice over, which
+# A plot as an image for a page. It is drawn apart from pyplot, so no window or notebook shows it.
+# Margins come from counting characters: a layout engine measures every label twice over, which
 # takes longer than all the drawing.
 
 
@@ -194,7 +197,7 @@ def _place(figure: Figure, axes: list[Axes]) -> None:
 
 
 @style.context("default")
-def as_png(plot: Callable[..., Any], panels: int) -> bytes:
+def as_png(plot: Callable[..., object], panels: int) -> bytes:
     """In matplotlib's own style, whatever the user's is: the page is white and of fixed width."""
     figure, image = Figure(figsize=(_WIDTH, _BOTTOM + _PLOT + _TWO_ROWS), dpi=_DPI), io.BytesIO()
     canvas, ax = FigureCanvasAgg(figure), figure.subplots(1, panels)

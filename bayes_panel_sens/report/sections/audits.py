@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import pandas as pd
-
 from ..._utils.display import p_text
 from ...checks import battery
 from ...options import OPTIONAL
-from ...results import Results
 from .. import plots
 from ..html import Section
-from ..telling import Telling
+from . import Reporter
 
 _ON_A_SCALE = ("scale", "rv_nullification", "rv_significance")
 
@@ -23,32 +18,23 @@ def _title(name: str) -> str:
     return "any audit" if name == "all" else name.replace("_", " ")
 
 
-def rmspe_p(analysis: Results) -> float | None:
-    ratios = analysis.tables.get(battery.rmspe_ratios.name)
-    if ratios is None or pd.isna(p := ratios["p"].iloc[0]):
-        return None
-    return p
-
-
-class Told(Telling):
-    order = 80
-
-    def json(self) -> dict[str, Any]:
-        return {"rmspe_p": rmspe_p(self.analysis)}
+class AuditsReporter(Reporter):
+    def json(self) -> dict[str, object]:
+        return {"rmspe_p": self.found.rmspe_p}
 
     def figures(self, evidence: Section) -> None:
-        if (paths := self.analysis.tables.get(battery.placebo_paths.name)) is None:
+        if (paths := self.results.tables.get(battery.placebo_paths.name)) is None:
             return
         caption = battery.placebo_paths.caption
-        if (p := rmspe_p(self.analysis)) is not None:
+        if (p := self.found.rmspe_p) is not None:
             caption += (
                 f" Abadie's RMSPE ratio, of gaps after adoption to those before, gives {p_text(p)}."
             )
         evidence.figure(caption, plots.placebo_paths, paths)
 
     def sections(self) -> list[Section]:
-        analysis = self.analysis
-        skipped = {name: why for name, why in analysis.skipped.items() if name not in OPTIONAL}
+        results = self.results
+        skipped = {name: why for name, why in results.skipped.items() if name not in OPTIONAL}
         section = Section(
             "Audits", points=[f"Not run: {_title(name)}. {why}" for name, why in skipped.items()]
         )
@@ -56,11 +42,11 @@ class Told(Telling):
         if not self.fit.kind.splits:
             shown_elsewhere.append(battery.event_study)
         for name, audit in battery.AUDITS.items():
-            if name not in analysis.tables or audit in shown_elsewhere:
+            if name not in results.tables or audit in shown_elsewhere:
                 continue
-            table = analysis.tables[name]
+            table = results.tables[name]
             kind = "fitted" if "refit_scale" in table else self.rv.representer
-            if "refit_scale" in table or analysis.fitted.scale != analysis.refit.scale:
+            if "refit_scale" in table or results.fitted.scale != results.refit.scale:
                 table = table.rename(columns={each: f"{kind}_{each}" for each in _ON_A_SCALE})
             if audit is battery.leave_one_out:
                 table = table.sort_values("change", key=abs, ascending=False)

@@ -1,52 +1,72 @@
-"""Route B and its gates. Its probability is reported only where it is calibrated."""
+"""Routes A and B. The verdict has their probabilities only with a user's prior or passed gates."""
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-import pandas as pd
-
-from ..._utils.display import first_words, level_text, number, span_text
-from ...checks import studies
+from ..._utils.display import first_words, level_text, number, percent, span_text
 from ...errors import listing
-from ...estimators.fit import Fit
-from ...results import Results
-from ...sensitivity.robustness import survival
+from ...sensitivity.robustness import room, survival
 from ...sensitivity.route_b import RouteB
 from .. import plots
+from ..answer import Answer
 from ..html import Section
-from ..telling import Aside, LastAside, Telling
-from .benchmarks import AS_WORST_CASE
+from . import Aside, Reporter
+from .robustness import AS_WORST_CASE
 
 _WHY_NONE = "no covariate is available to count as a benchmark"
+
+
+class RouteAReporter(Reporter):
+    topic = "routes"
+
+    def _sentence(self, start: str) -> str:
+        if (route := self.results.route_a).illustrative:
+            return ""
+        return (
+            f"{start} {route.label} prior, the bias bound stays below "
+            f"{room(self.rv)} with probability {percent(route.prob_robust)}."
+        )
+
+    def headline(self) -> list[str | Aside]:
+        return [Aside(self._sentence("Route A: under your"), moves_last=True)]
+
+    def paragraph(self) -> str:
+        return self._sentence("Under our")
+
+    def latex_rows(self) -> dict[str, str]:
+        if (route := self.results.route_a).illustrative:
+            return {}
+        return {
+            f"Pr({survival(self.rv).removeprefix('the ')}), from the prior": percent(
+                route.prob_robust
+            )
+        }
+
+    def summary_rows(self) -> dict[str, str]:
+        route = self.results.route_a
+        text = f"{survival(self.rv)} with probability {percent(route.prob_robust)}"
+        if route.illustrative:
+            return {"Route A": f"illustrative only: under the default {route.label} prior, {text}"}
+        return {"Route A": f"under your {route.label} prior, {text}"}
+
+    def json(self) -> dict[str, object]:
+        return {"route_a": self.results.route_a.to_frame().to_dict("records")[0]}
+
+    def sections(self) -> list[Section]:
+        route = self.results.route_a
+        title = "Route A (illustrative)" if route.illustrative else "Route A"
+        section = Section(title, [route.describe()])
+        caption = (
+            "Rows with an odds multiplier, kappa, are calibrated from the strongest benchmark."
+        )
+        section.table(self.results.tables["priors"], "Other priors", caption)
+        if self.results.route_b is None:
+            section.figure("The prior against the robustness value.", plots.prior_posterior, route)
+        return [section]
 
 
 def _caption(route: RouteB) -> str:
     holds = survival(route.robustness)
     return f"Where a curve meets the dashed line is the probability that {holds}."
-
-
-def _left_in(fit: Fit) -> list[str]:
-    """Observed confounding that the fit leaves, and that a calibrated Route B does not cover."""
-    sentences = []
-    if not fit.kind.is_built_in:
-        return []
-    covariates, adjusted = fit.panel.covariates, fit.options["adjust"] or ()
-    if unused := [name for name in covariates if name not in adjusted]:
-        sentences.append(f"The fit does not adjust for {listing(unused)}.")
-    if not fit.kind.removes_covariates and (
-        moving := [name for name in adjusted if _varies(covariates[name])]
-    ):
-        sentences.append(
-            f"Group-time ATTs do not adjust for changes over time in {listing(moving)}."
-        )
-    warning = "Route B allows for one hidden confounder, so any bias from these comes on top."
-    return [" ".join([*sentences, warning])] if sentences else []
-
-
-def _varies(values: np.ndarray) -> bool:
-    return bool((np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)).any())
 
 
 def _gate(route_b: RouteB | None, name: str, labels: tuple[str, str]) -> str:
@@ -78,23 +98,28 @@ def _in_brief(route: RouteB) -> Section:
     return section
 
 
-class Told(Telling):
-    order, topic = 60, "routes"
+class RouteBReporter(Reporter):
+    topic = "routes"
 
-    def __init__(self, analysis: Results) -> None:
-        super().__init__(analysis)
-        self.route = analysis.route_b
-        self.calibrated = self.route if analysis.route == "B" else None
+    def __init__(self, answer: Answer) -> None:
+        super().__init__(answer)
+        self.route = self.results.route_b
+        self.calibrated = self.route if self.results.route == "B" else None
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        if self.route is None:
-            return {}
-        return {
-            "kappa_profile": studies.kappa_profile(self.route),
-            "tipping_kappa": studies.tipping_kappa(self.route),
-        }
+    def _left_in(self) -> str:
+        """Observed confounding that the fit leaves, and that Route B does not cover."""
+        unused, changing = self.found.unadjusted
+        sentences = []
+        if unused:
+            sentences.append(f"The fit does not adjust for {listing(unused)}.")
+        if changing:
+            sentences.append(
+                f"Group-time ATTs do not adjust for changes over time in {listing(changing)}."
+            )
+        on_top = "Route B allows for one hidden confounder, so any bias from these comes on top."
+        return " ".join([*sentences, on_top]) if sentences else ""
 
-    def headline(self) -> list[str]:
+    def headline(self) -> list[str | Aside]:
         if (route := self.calibrated) is None:
             return []
         text = (
@@ -103,12 +128,12 @@ class Told(Telling):
             f"{route.share_text(route.prob_robust)}."
         )
         waiver = f"Its model check is waived: {route.m1_waiver}" if route.m1_waiver else ""
-        return [LastAside(text), *map(Aside, [*_left_in(self.fit), waiver])]
+        return [Aside(text, moves_last=True), Aside(self._left_in()), Aside(waiver)]
 
     def paragraph(self) -> str:
         if (route := self.calibrated) is None:
             return ""
-        on_top = "; bias from observed covariates comes on top" if _left_in(self.fit) else ""
+        on_top = "; bias from observed covariates comes on top" if self._left_in() else ""
         return (
             f"For one hidden confounder like the {len(route.benchmarks.pairs)} covariates, at "
             f"{route.kappa:g} times their odds, {survival(self.rv)} with probability "
@@ -122,12 +147,12 @@ class Told(Telling):
         return {f"Pr({holds}), from covariates": route.share_text(route.prob_robust)}
 
     def summary_rows(self) -> dict[str, str]:
-        analysis, route, chosen = self.analysis, self.route, self.analysis.route
-        count = f"{len(analysis.benchmarks.pairs)} counted"
+        results, route, chosen = self.results, self.route, self.results.route
+        count = f"{len(results.benchmarks.pairs)} counted"
         if route is not None:
-            spectral = number(analysis.benchmarks.p_eff_spectral, 3)
+            spectral = number(results.benchmarks.p_eff_spectral, 3)
             count += f", effective {number(route.p_eff, 3)} (spectral {spectral})"
-        if chosen == "A" and analysis.route_a.illustrative:
+        if chosen == "A" and results.route_a.illustrative:
             chosen = "A, with an illustrative prior"
         return {
             "Benchmarks": count,
@@ -149,7 +174,7 @@ class Told(Telling):
         chance = route.share_text(route.prob_robust)
         return f"calibrated: {survival(self.rv)} with probability {chance}{waiver}"
 
-    def json(self) -> dict[str, Any]:
+    def json(self) -> dict[str, object]:
         route = self.route
         values = route and {
             **route.to_frame().to_dict("records")[0],
@@ -159,7 +184,7 @@ class Told(Telling):
             "m1_waiver": route.m1_waiver,
             "gates": route.gates.to_dict("records"),
         }
-        return {"route": self.analysis.route, "route_b": values}
+        return {"route": self.results.route, "route_b": values}
 
     def sections(self) -> list[Section]:
         if (route := self.route) is None:
@@ -168,10 +193,13 @@ class Told(Telling):
         section.table(route.gates, "Gates")
         summary = route.summary().drop(columns="note").rename(index=AS_WORST_CASE)
         section.table(summary, "The hidden confounder and what it does")
-        section.table(self.analysis.tables["tipping_kappa"], "The kappa at which each rule fails")
+        section.table(
+            self.results.tables["tipping_kappa"],
+            "The odds multiplier, kappa, at which each rule fails",
+        )
         if not route.calibrated:
-            section.figure(_caption(route), plots.prior_posterior, route, self.analysis.route_a)
-        section.figure("How the answer depends on kappa.", plots.kappa_profile, route)
+            section.figure(_caption(route), plots.prior_posterior, route, self.results.route_a)
+        section.figure("How the answer depends on the odds multiplier.", plots.kappa_profile, route)
         if "usable pairs" not in route.failed:
             caption = "The M1 check: benchmarks against replicates from the fitted family."
             section.figure(caption, plots.m1, route, panels=2)
@@ -179,7 +207,7 @@ class Told(Telling):
             section.figure(caption, plots.power_scaling, route)
         return [_in_brief(route), section] if route.calibrated else [section]
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         if (route := self.route) is None:
             return {}
         priors = {**route.family.priors, "atanh_correlation": [route.family.correlation]}

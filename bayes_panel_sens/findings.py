@@ -1,0 +1,231 @@
+"""What an analysis found: the facts that follow from its numbers, for ``report`` to put in words.
+
+docs/reading.md states these rules for users.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._numerics.quantiles import critical
+from .checks import battery
+from .effect.estimand import negative_weight
+from .estimators.fit import Fit
+from .inference.estimands import OVERALL
+from .notes import Code, Reason, exclusions, with_code
+from .results import Results
+from .sensitivity import formulas
+
+#: A side of the null is "probable" from the first posterior probability, and "very" so from this.
+PROBABLE, VERY_PROBABLE = 0.9, 0.975
+#: The posterior's median is far from the estimate at this many of the smaller standard deviation.
+_FAR = 0.75
+#: A drift before adoption explains that distance if it is this share of it, or more.
+_EXPLAINS = 1 / 3
+#: Dropped units matter from this share of all units on.
+_MANY_DROPPED = 0.05
+#: A refit matters if it moves the estimate by this many standard errors, and this share of it.
+_MOVE_IN_SES, _MOVE_AS_SHARE = 0.25, 0.1
+#: It exceeds its bound at this multiple, since the choice of residual leaves a little slack.
+_SLACK = 1.05
+
+Span = tuple[float, float]
+
+
+class Caution(NamedTuple):
+    """What a result's notes say of its interval."""
+
+    too_narrow: bool
+    too_wide: bool
+
+    @classmethod
+    def of(cls, notes: Iterable[str]) -> Caution:
+        notes = list(notes)
+        narrow = with_code(notes, Code.SE_UNDERSTATED, Code.POSTERIOR_TOO_NARROW)
+        return cls(bool(narrow), bool(with_code(notes, Code.SE_OVERSTATED)))
+
+
+class Yardstick(NamedTuple):
+    """The counted benchmark with the largest bias bound."""
+
+    name: Hashable
+    bound: float
+    #: The partial R² that, on both sides, has the same bound. It compares with a robustness value.
+    equal_strength: float
+
+
+def drift_before_adoption(fit: Fit) -> float:
+    """The last gap before adoption less the mean of the earlier ones; zero if that means nothing.
+
+    Cohorts count by their treated cells.
+    """
+    panel, gaps = fit.panel, fit.gaps
+    if gaps is None or fit.target != OVERALL or "doses" in panel.design:
+        return 0.0
+    drifts, sizes = [], []
+    for start, path in zip(panel.cohort_starts, gaps, strict=True):
+        if len(before := path[:start][np.isfinite(path[:start])]) > 1:
+            drifts.append(before[-1] - before[:-1].mean())
+            cells = panel.treated & (panel.adoption == start)[:, None]
+            sizes.append(panel.weight_by_cell[cells].sum())
+    return float(np.average(drifts, weights=sizes)) if any(sizes) else 0.0
+
+
+def _varies_over_time(values: np.ndarray) -> bool:
+    return bool((np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)).any())
+
+
+class Findings:
+    """Each fact is worked out when it is first asked for."""
+
+    def __init__(self, results: Results) -> None:
+        self.results, self.fit, self.rv = results, results.fit, results.robustness
+        self.post = results.effect_posterior
+        #: The estimator's interval, and the posterior's, which allows for selection.
+        self.usual: Span | None = self.fit.interval(self.rv.level)
+        self.allowing: Span | None = self.post.interval if self.post else None
+        self.spans = [each for each in (self.usual, self.allowing) if each]
+        #: Whether the posterior is for the average effect, which the estimate is not.
+        self.is_average = self.post is not None and self.post.evidence.is_average
+
+    # The sample and the estimate
+
+    @property
+    def caution(self) -> Caution:
+        """On the usual interval, and so on the standard error."""
+        return Caution.of([*self.fit.panel.notes, *self.fit.notes])
+
+    @cached_property
+    def dropped_units(self) -> dict[Reason, int]:
+        """Their number for each reason, if they are many or some were treated throughout."""
+        counts: Counter[Reason] = Counter()
+        for each in exclusions(dict.fromkeys([*self.fit.panel.notes, *self.fit.notes])):
+            # A trimmed unit may still count in other cells, and is named with the estimand.
+            if each.what == "units" and each.reason is not Reason.NO_OVERLAP:
+                counts[each.reason] += each.count
+        are_many = counts.total() >= _MANY_DROPPED * (counts.total() + self.fit.panel.shape[0])
+        return dict(counts) if are_many or Reason.ALWAYS_TREATED in counts else {}
+
+    @cached_property
+    def negative_weight(self) -> tuple[int, float] | None:
+        """The number of treated cells with negative weight, and their total, if that is large."""
+        return negative_weight(self.fit)
+
+    @property
+    def rmspe_p(self) -> float | None:
+        ratios = self.results.tables.get(battery.rmspe_ratios.name)
+        return None if ratios is None or pd.isna(p := ratios["p"].iloc[0]) else p
+
+    # The sign
+
+    def side_of(self, interval: Span | None) -> int:
+        """The side of the null on which an interval lies; zero if it holds it, or is none."""
+        if interval is None:
+            return 0
+        return int(interval[0] > self.rv.null) - int(interval[1] < self.rv.null)
+
+    @cached_property
+    def leaning(self) -> tuple[int, float]:
+        """The side of the null that the posterior favours, and that side's probability."""
+        if self.post is None:
+            return 0, 0.0
+        above = self.post.mixture.above(self.rv.null)
+        return (1, above) if above > 0.5 else (-1, 1 - above)
+
+    @cached_property
+    def has_a_finding(self) -> bool:
+        """Whether there is an effect to explain away, and so a robustness value worth quoting.
+
+        Short of significance, the estimate and the posterior must each make its sign probable.
+        """
+        rv, (side, probability) = self.rv, self.leaning
+        if self.side_of(self.usual) or not self.spans:
+            return True
+        is_near = rv.se is None or abs(rv.excess) >= rv.se * critical(2 * PROBABLE - 1, rv.df)
+        return is_near and probability >= PROBABLE and side * rv.excess > 0
+
+    @cached_property
+    def distance(self) -> float:
+        """The median less the estimate, if that is far and they share an estimand; else zero."""
+        if (post := self.post) is None or self.is_average:
+            return 0.0
+        sd = (post.interval[1] - post.interval[0]) / 2 / critical(post.level)
+        gap = post.median - post.estimate
+        return gap if abs(gap) >= _FAR * min(sd, self.fit.se or sd) else 0.0
+
+    @cached_property
+    def drift(self) -> float:
+        """The drift before adoption, if it explains a good part of the ``distance``; else zero."""
+        drift = drift_before_adoption(self.fit) if self.distance else 0.0
+        return drift if drift and -drift / self.distance >= _EXPLAINS else 0.0
+
+    # Confounding
+
+    @cached_property
+    def bounds(self) -> pd.Series:
+        """Each benchmark's bias bound."""
+        table = self.results.benchmarks.table
+        values = self.rv.bound(table["r2_outcome"], table["r2_alpha"])
+        return pd.Series(values, table.index, dtype=float)
+
+    @cached_property
+    def yardstick(self) -> Yardstick | None:
+        benchmarks = self.results.benchmarks
+        counted = self.bounds[benchmarks.table["counted"]]
+        if counted.empty or benchmarks.level != "cell":
+            return None
+        bound = float(counted.max())
+        return Yardstick(counted.idxmax(), bound, formulas.nullification(bound, self.rv.scale))
+
+    @cached_property
+    def large_refits(self) -> pd.DataFrame:
+        """The benchmarks whose refit exceeds its own bound and matters, the largest move first.
+
+        Where that bound is unknown, the benchmark's stands in, and no sentence compares the two.
+        """
+        table, rv = self.results.benchmarks.table, self.rv
+        se = rv.se or rv.scale / self.fit.panel.n_observed**0.5  # else that of independent noise
+        size, limit = table["moved"].abs(), table["moved_bound"].fillna(self.bounds)
+        matters = size >= max(_MOVE_IN_SES * se, _MOVE_AS_SHARE * abs(rv.excess))
+        return table[matters & (size > _SLACK * limit)].sort_values(
+            "moved", key=abs, ascending=False
+        )
+
+    @property
+    def refitted_estimate(self) -> float | None:
+        """That of the largest such refit, if it is one step away from this fit."""
+        if self.large_refits.empty:
+            return None
+        row = self.large_refits.iloc[0]
+        if row["adjusted"] == 1:
+            return self.fit.effect - row["moved"]
+        is_one_step = row["adjusted"] == 0 and row["observed"] == 1
+        return self.fit.effect + row["moved"] if is_one_step else None
+
+    @property
+    def weakest_planted(self) -> float | None:
+        """The strength of a planted confounder that crossed the null, if it is under the RV."""
+        if (table := self.results.tables.get(battery.planted.name)) is None:
+            return None
+        rv = self.rv
+        nearest = table["low"] - rv.null if rv.excess > 0 else rv.null - table["high"]
+        weakest = table["strength"][nearest <= 0].min()
+        return weakest if weakest < 0.99 * rv.nullification else None
+
+    @property
+    def unadjusted(self) -> tuple[list[str], list[str]]:
+        """The covariates that a built-in fit leaves out, and those whose changes it leaves out."""
+        if not self.fit.kind.is_built_in:
+            return [], []
+        covariates, adjusted = self.fit.panel.covariates, self.fit.options["adjust"] or ()
+        in_base_period_only = () if self.fit.kind.removes_covariates else adjusted
+        return (
+            [name for name in covariates if name not in adjusted],
+            [name for name in in_base_period_only if _varies_over_time(covariates[name])],
+        )

@@ -1,1 +1,0 @@
-"""A module for each result, whose class ``Told`` says how that result is told."""

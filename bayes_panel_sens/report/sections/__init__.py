@@ -1,0 +1,89 @@
+"""A ``Reporter`` for each result, which words it for every form of output."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..._utils.display import label_text
+from ...findings import Caution
+from ...notes import Note
+from ..answer import Answer
+from ..html import Section
+
+#: The verdict's paragraphs.
+TOPICS = ("effect", "tests", "confounding", "routes")
+#: A column's name is cut to this length in a sentence.
+_MOST_WORDS, _MOST_CHARACTERS = 8, 60
+
+
+@dataclass(frozen=True)
+class Aside:
+    """A sentence of the verdict that moves to the notes if the verdict would be too long."""
+
+    text: str
+    #: Whether it moves only after all the others have.
+    moves_last: bool = False
+    #: What the verdict must still say once it has moved.
+    leaves: str = ""
+
+
+def short(name: object) -> str:
+    """A column's name, cut if it would crowd a sentence."""
+    text = " ".join(label_text(name).split()[:_MOST_WORDS])[:_MOST_CHARACTERS]
+    return text if text.split() == label_text(name).split() else f"{text}..."
+
+
+def warning(caution: Caution, frame: str) -> str:
+    """Such as ``may be too narrow``, put into ``frame``; or nothing if the notes do not warn."""
+    ways = ["too narrow"] * caution.too_narrow + ["too wide"] * caution.too_wide
+    return frame.format(f"may be {' or '.join(ways)}") if ways else ""
+
+
+class Reporter:
+    """One result of an analysis, in every form. Override the parts in which it appears."""
+
+    #: The paragraph of the verdict that its ``headline`` joins.
+    topic = "confounding"
+
+    def __init__(self, answer: Answer) -> None:
+        self.answer, self.found, self.results = answer, answer.found, answer.found.results
+        self.fit, self.rv = self.results.fit, self.results.robustness
+
+    def opening(self) -> str:
+        """What stands above the verdict's table."""
+        return ""
+
+    def headline(self) -> list[str | Aside]:
+        """Its sentences in the verdict, where words are scarce."""
+        return []
+
+    def notes(self) -> tuple[Note, ...]:
+        return ()
+
+    def paragraph(self) -> str:
+        """Its sentences in the paragraph for a paper."""
+        return ""
+
+    def latex_rows(self) -> dict[str, str]:
+        return {}
+
+    def summary_rows(self) -> dict[str, str]:
+        """Its rows of ``Analysis.to_frame``."""
+        return {}
+
+    def json(self) -> dict[str, object]:
+        """Its keys of ``Analysis.to_dict``."""
+        return {}
+
+    def figures(self, evidence: Section) -> None:
+        """Add its figures to the report's first page."""
+
+    def sections(self) -> list[Section]:
+        return []
+
+    def not_covered(self) -> list[str]:
+        return []
+
+    def settings(self) -> dict[str, object]:
+        """Its rows of the report's last table."""
+        return {}

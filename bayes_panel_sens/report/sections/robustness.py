@@ -1,0 +1,250 @@
+"""The robustness values, and the observed covariates as yardsticks for them."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from ..._utils.display import PAPER, level_text, number, percent
+from ...errors import listing
+from ...sensitivity.robustness import Robustness, about_weights, against, null_text
+from .. import plots
+from ..html import Section
+from . import Aside, Reporter, short
+
+_NO_YARDSTICK = (
+    "That value depends on the panel's size, and no covariate offers a yardstick for it."
+)
+_PAPERS_SIDE = "Covariates are measured by the paper's alpha side, which can understate them."
+AS_WORST_CASE = {"adjusted_estimate": "worst_case_estimate"}
+
+
+def _values(rv: Robustness) -> dict[str, object]:
+    return {
+        "scale": rv.scale,
+        "rv_nullification": rv.nullification,
+        "rv_significance": rv.significance,
+    }
+
+
+class RobustnessReporter(Reporter):
+    @property
+    def _strength(self) -> str:
+        return f"{percent(self.rv.nullification)} of the residual variance of both the outcome and"
+
+    @property
+    def _reach(self) -> str:
+        if self.rv.null:
+            return f"move the estimate to {number(self.rv.null)}"
+        return "account for the whole estimate"
+
+    def headline(self) -> list[str | Aside]:
+        if not self.found.has_a_finding:
+            return []
+        whole = " of the cell means" if self.fit.panel.row_counts is not None else ""
+        weaker = "A weaker one might too, since it may change the weights."
+        return [
+            f"With {about_weights(self.rv)}, a hidden confounder{whole} that explains "
+            f"{self._strength} those weights could {self._reach}: that is its robustness value.",
+            weaker if self.rv.learned else "",
+            *map(Aside, self._planted()),
+        ]
+
+    def _planted(self) -> list[str]:
+        """Planted confounders, weaker than the robustness value, that crossed the null."""
+        if (weakest := self.found.weakest_planted) is None:
+            return []
+        null = self.rv.null
+        did = f"took the estimate past {number(null)}" if null else "changed the sign"
+        return [f"In refits, a planted confounder of {percent(weakest)} {did}."]
+
+    def paragraph(self) -> str:
+        if not self.found.has_a_finding:
+            text = f"The robustness value ({PAPER}) is {percent(self.rv.nullification)}"
+            if self.rv.se is None:
+                return f"{text}."
+            already = f"not significant{against(self.rv)} even without confounding"
+            return f"{text}, but the estimate is {already}."
+        caveat = "; as it may alter the weights, a weaker one might too" if self.rv.learned else ""
+        return (
+            f"An omitted variable explaining {self._strength} the estimator's weights could "
+            f"{self._reach} ({PAPER}){caveat}."
+        )
+
+    def latex_rows(self) -> dict[str, str]:
+        rows = {f"Robustness value, to {null_text(self.rv)}": percent(self.rv.nullification)}
+        if self.rv.significance:
+            size = level_text(1 - self.rv.level) + against(self.rv)
+            rows[f"Robustness value, to insignificance at {size}"] = percent(self.rv.significance)
+        return rows
+
+    def _both(self, name: str, digits: int) -> str:
+        fitted = number(getattr(self.results.fitted, name), digits)
+        refit = number(getattr(self.results.refit, name), digits)
+        return fitted if fitted == refit else f"{fitted} fitted, {refit} refit"
+
+    def summary_rows(self) -> dict[str, str]:
+        return {
+            "Riesz scale M": self._both("scale", 5),
+            **({"RVs are against": number(self.rv.null)} if self.rv.null else {}),
+            "Nullification RV": self._both("nullification", 3),
+            f"{level_text(1 - self.rv.level)} significance RV": self._both("significance", 3),
+        }
+
+    def json(self) -> dict[str, object]:
+        return {
+            **_values(self.results.fitted),
+            "refit": _values(self.results.refit),
+            "conclusion": {"representer": self.rv.representer, **_values(self.rv)},
+            "population": self.rv.population,
+            "null": self.rv.null,
+        }
+
+    def figures(self, evidence: Section) -> None:
+        caption = (
+            "Grey curves give the worst-case estimate for a confounder of each strength, with "
+            f"{about_weights(self.rv)}. A refit's figure is the estimate with that covariate "
+            "adjusted for, less the estimate without it. Open circles multiply a benchmark's odds."
+        )
+        evidence.figure(caption, plots.contour, self.rv, self.results.benchmarks)
+
+    def sections(self) -> list[Section]:
+        results, rv = self.results, self.rv
+        text = (
+            f"The fitted representer is {results.fitted.label}. The refit one differentiates the "
+            f"whole estimator. What is not labelled otherwise uses the {rv.representer} one, whose "
+            f"robustness value is no larger. Residual variance: {rv.residual}. Population: "
+            f"{rv.population}."
+        )
+        if rv.null:
+            text += (
+                f" Robustness values are against {number(rv.null)}, in the audits too, except "
+                "those of placebos, whose effect is zero."
+            )
+        section = Section(
+            "Robustness values", [" ".join([*rv.sentences(), *self._planted()]), text]
+        )
+        rows = {
+            "Mean squared representer": "second_moment",
+            "Residual variance": "sigma2",
+            "Riesz scale M": "scale",
+            f"K = |effect{' - null' if rv.null else ''}| / M": "k",
+            "Nullification RV": "nullification",
+            f"{level_text(1 - rv.level)} significance RV": "significance",
+        }
+        sides = {
+            kind: [getattr(getattr(results, kind), name) for name in rows.values()]
+            for kind in ("fitted", "refit")
+        }
+        section.table(pd.DataFrame({"quantity": list(rows), **sides}))
+        section.figure("The effects that each equal strength allows.", plots.adjusted_interval, rv)
+        return [section]
+
+    def not_covered(self) -> list[str]:
+        return [
+            "Spillovers from treated to control units.",
+            "Anticipation, or treatment that starts at another time than the data say.",
+            "Latent factors, except so far as two partial R² can summarise what they leave behind.",
+        ]
+
+
+def _refit_words(name: str, row: pd.Series) -> str:
+    """Such as ``adjusting for price moves the estimate by 13.3``."""
+    if row["adjusted"] == 1:
+        step, move = f"leaving out {name}, which the fit adjusts for,", -row["moved"]
+    elif row["adjusted"] > 0:
+        step, move = f"adjusting for all of {name} in place of none", row["moved"]
+    else:
+        rows = ", on the rows that have it," if row["observed"] < 1 else ""
+        step, move = f"adjusting for {name}{rows}", row["moved"]
+    return f"{step} moves the estimate by {number(move, 3)}"
+
+
+class BenchmarksReporter(Reporter):
+    def _yardstick(self) -> str:
+        """What a robustness value is to be compared with; or else what could widen the limits."""
+        if (yardstick := self.found.yardstick) is None:
+            return _NO_YARDSTICK
+        benchmarks = self.results.benchmarks
+        which = "the strongest benchmark"
+        if benchmarks.alpha_side is not None:  # not pairs that the user gave
+            rows = benchmarks.table[benchmarks.table["kind"] != "latent factor"]
+            usable = "" if rows["counted"].all() else " usable"
+            which = f"the {'strongest' if len(benchmarks.pairs) > 1 else 'only'}{usable} covariate"
+        which = f"{short(yardstick.name)}, {which}"
+        if not self.found.has_a_finding:
+            bound = number(yardstick.bound, 3)
+            return f"A hidden confounder like {which}, could shift the estimate by {bound}."
+        return (
+            f"For comparison, {which}, is as damaging as a confounder that explains "
+            f"{percent(yardstick.equal_strength)}."
+        )
+
+    def _refit(self) -> str:
+        name, row = short(self.found.large_refits.index[0]), self.found.large_refits.iloc[0]
+        text = _refit_words(name, row)
+        if pd.notna(row["moved_bound"]):
+            text += f", more than its bound of {number(row['moved_bound'], 3)}"
+        refitted = self.found.refitted_estimate
+        return text if refitted is None else f"{text}, and gives {self.answer.text(refitted)}"
+
+    @property
+    def _caveat(self) -> str:
+        is_papers = self.found.yardstick and self.results.benchmarks.alpha_side == "paper"
+        return _PAPERS_SIDE if is_papers else ""
+
+    def headline(self) -> list[str | Aside]:
+        is_needed = self.found.has_a_finding or self.found.yardstick
+        refit = "" if self.found.large_refits.empty else f"In a refit, {self._refit()}."
+        return [self._yardstick() if is_needed else "", Aside(self._caveat), Aside(refit)]
+
+    def paragraph(self) -> str:
+        text = f"{self._yardstick()} {self._caveat}"
+        if self.found.large_refits.empty:
+            return text
+        refit = self._refit()
+        return f"{text} {refit[0].upper()}{refit[1:]}."
+
+    def latex_rows(self) -> dict[str, str]:
+        rows, found = {}, self.found
+        if yardstick := found.yardstick:
+            name = short(yardstick.name)
+            if found.has_a_finding:
+                rows[f"Strength of {name} on that scale"] = percent(yardstick.equal_strength)
+            else:
+                rows[f"Bias bound of a confounder like {name}"] = number(yardstick.bound, 3)
+        if (refitted := found.refitted_estimate) is not None:
+            largest = found.large_refits.iloc[0]
+            step = "without" if largest["adjusted"] else "adjusted for"
+            rows[f"Estimate {step} {short(largest.name)}"] = self.answer.text(refitted)
+        return rows
+
+    def json(self) -> dict[str, object]:
+        return {"benchmarks": self.results.benchmarks.to_frame().to_dict("records")}
+
+    def sections(self) -> list[Section]:
+        benchmarks, route_b = self.results.benchmarks, self.results.route_b
+        section = Section("Benchmarks", [benchmarks.describe()])
+        if benchmarks.table.empty:
+            return [section]
+        if len(beyond := self.found.large_refits["moved_bound"].dropna().index):
+            warning = (
+                f"Refits exceed the bound for {listing(beyond)}, so the bound is no limit on what "
+                "adjustment can do here."
+            )
+            section.text = [*section.text, warning]
+        table = benchmarks.table.assign(bound=self.found.bounds)
+        first = ["r2_outcome", "r2_alpha", "bound", "moved", "moved_bound"]
+        section.table(
+            table[[*first, *table.columns.drop(first)]],
+            caption=f"The bound is given the other benchmarks, with {about_weights(self.rv)}. "
+            "Moved is the estimate with a covariate adjusted for, less that without. Its own bound "
+            "is given the fit's covariates alone.",
+        )
+        section.table(
+            self.results.tables["multipliers"].rename(columns=AS_WORST_CASE),
+            "Multiples of the strongest",
+            "A confounder with a multiple, kappa, of the odds of the largest value on each side.",
+        )
+        caption = "The benchmarks against the alpha-support gate."
+        section.figure(caption, plots.benchmark_support, benchmarks, route_b and route_b.thresholds)
+        return [section]
