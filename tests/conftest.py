@@ -1,6 +1,7 @@
 import os
 import sys
 import textwrap
+from pathlib import Path
 
 os.environ["BAYES_PANEL_SENS_QUIET"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
@@ -10,6 +11,25 @@ import numpy as np
 import pytest
 
 import bayes_panel_sens as bps
+
+
+def pytest_addoption(parser):
+    parser.addoption("--rewrite-snapshots", action="store_true", help="then review their diff")
+
+
+@pytest.fixture
+def snapshot(request):
+    """Compares a text with the reviewed one of that name, in ``tests/snapshots``."""
+
+    def compare(name, text):
+        file = Path(__file__).with_name("snapshots") / f"{name}.txt"
+        lines = [textwrap.fill(line, 100) if len(line) > 100 else line for line in text.split("\n")]
+        text = "\n".join(lines).rstrip() + "\n"
+        if request.config.getoption("--rewrite-snapshots"):
+            file.write_text(text, encoding="utf-8")
+        assert text == file.read_text(encoding="utf-8")
+
+    return compare
 
 
 @pytest.fixture(autouse=True)

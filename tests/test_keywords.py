@@ -10,11 +10,12 @@ import warnings
 from typing import get_args, get_type_hints
 
 import pytest
-from helpers import PAGES, ROOT, blocks
+from helpers import PAGES, ROOT, blocks, warns
 
 import bayes_panel_sens as bps
 from bayes_panel_sens import estimators, options
 from bayes_panel_sens.cli import main
+from bayes_panel_sens.notes import Code, with_code
 
 
 def public(owner=bps, path="bps"):
@@ -155,14 +156,15 @@ def test_public_functions_can_be_sent_to_workers():
 
 
 def test_kappa_says_where_it_went(tobacco, clean_pairs, capsys):
-    with pytest.warns(bps.PanelWarning, match="kappa reaches Route B alone"):
+    with warns(Code.OPTION_UNUSED):
         found = bps.analyze(tobacco, kappa=4, **QUICK)
     assert (found.route_b.kappa, found.backtest.kappa) == (4, 1)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "kappa reaches")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         assert bps.analyze(tobacco, kappa=4, backtest={"kappa": 2}, **QUICK).backtest.kappa == 2
         trusted = {"benchmarks": clean_pairs, "dominance": "So.", "backtest": False, "draws": 1000}
         assert bps.analyze(tobacco, kappa=4, **QUICK | trusted).route == "B"
+    assert not with_code([each.message.args[0] for each in caught], Code.OPTION_UNUSED)
 
     flags = "--unit state --time year --outcome cigsale --treatment treated --audits none --kappa 4"
     assert main(["analyze", str(bps.datasets.path("california")), *flags.split()]) == 0

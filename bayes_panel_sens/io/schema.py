@@ -68,8 +68,8 @@ _FIELDS: dict[type, str] = {
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",
     BacktestErrors: "table correlations span noise horizon real_horizon share notes",
     Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
-    SufficientStatistics: "centre covariance noise loadings innovations times treated_mean cells notes units"
-    " averaged negative_weight",
+    SufficientStatistics: "centre covariance noise loadings innovations times treated_mean cells"
+    " notes units averaged negative_weight",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
     " evidence is_difference",
     EventStudy: "table pretrend_p reference method level notes tested",
@@ -119,7 +119,9 @@ def _take(thing: object, kind: type | None = None) -> dict[str, Any]:
 
 def _make(kind: type[T], saved: Mapping[str, Any], **rest: object) -> T:
     values = {name: saved[name] for name in _FIELDS[kind].split() if name not in rest}
-    parts = {name: _make(_PARTS[name], value) for name, value in values.items() if name in _PARTS}
+    parts: dict[str, object] = {
+        name: _make(_PARTS[name], value) for name, value in values.items() if name in _PARTS
+    }
     return kind(**values | parts, **rest)
 
 
@@ -208,7 +210,7 @@ def _route_b_in(
     family = Family(about["name"], priors, missing, missing, correlation)
     if about["built_in"]:
         family = replace(FAMILIES[about["name"]], priors=priors, correlation=correlation)
-    draws = {name: each.to_numpy() for name, each in groups["posterior"].items()}
+    draws = {str(name): each.to_numpy() for name, each in groups["posterior"].items()}
     sample = Posterior(
         problem=problem_of(benchmarks, family, saved["p_eff"], saved["seed"]),
         theta=family.pack(draws),

@@ -7,10 +7,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, ESTIMATORS, random_frame, random_panel
+from helpers import COLUMNS, ESTIMATORS, random_frame, random_panel, warns
 
 import bayes_panel_sens as bps
 from bayes_panel_sens import plots, tables
+from bayes_panel_sens.findings import Findings
+from bayes_panel_sens.notes import Code
 
 NASTY = '=<b>$x^$</b> & 50% _a_ \\ {#} [1] | ~ "é" \x1b[31m'
 
@@ -76,7 +78,7 @@ def test_labels_stay_text(nasty):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(nasty, tmp_path):
     foreign = pd.DataFrame({"name": ["Łódź", "Đà Nẵng", "北京", "[x]", "*y", "a`b"], "value": -1.5})
-    with pytest.warns(bps.PanelWarning, match="unicode=True"):
+    with warns(Code.LABELS_CHANGED):
         sources = [
             tables.to_latex(each, standalone=True)
             for each in (nasty, nasty.benchmarks, nasty.route_b.gates, foreign)
@@ -186,9 +188,9 @@ def test_audit_columns_name_their_representer(analysis):
 @pytest.mark.parametrize(
     ("name", "skipped", "expected"),
     [
-        ("imputation", 0, None),
-        ("imputation", 1, "The fit does not adjust for x01."),
-        ("group_time", 0, "do not adjust for changes over time in x01"),
+        ("imputation", 0, (None, None)),
+        ("imputation", 1, ("x01", None)),
+        ("group_time", 0, (None, "x01")),
     ],
 )
 def test_a_calibrated_verdict_names_confounding_left_in(clean_pairs, name, skipped, expected):
@@ -203,5 +205,8 @@ def test_a_calibrated_verdict_names_confounding_left_in(clean_pairs, name, skipp
         audits=False,
     )
     assert found.route == "B"
-    assert ("comes on top" in found.describe()) == (expected is not None)
-    assert (expected or "") in found.describe()
+    assert tuple(next(iter(names), None) for names in Findings(found).unadjusted) == expected
+    for text in (found.describe(), found.paragraph()):
+        assert ("comes on top" in text) == any(expected)
+    for words, name in zip(("does not adjust for", "changes over time in"), expected, strict=True):
+        assert (f"{words} x01" in found.describe()) == bool(name)

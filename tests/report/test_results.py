@@ -12,51 +12,41 @@ from bayes_panel_sens import options
 from bayes_panel_sens.checks import battery
 from bayes_panel_sens.cli import commands, main, parse, study
 from bayes_panel_sens.options import Options, option
-from bayes_panel_sens.report import results
+from bayes_panel_sens.report import text
 from bayes_panel_sens.report.html import Section
-from bayes_panel_sens.report.telling import Telling, tellings
-
-TOY = """
-    import pandas as pd
-
-    from ..html import Section
-    from ..telling import Telling
+from bayes_panel_sens.report.sections import Reporter
 
 
-    class Told(Telling):
-        order = 45
-
-        def tables(self):
-            return {"doubled": pd.DataFrame({"twice": [2 * self.fit.effect]})}
-
-        @property
-        def _twice(self):
-            return self.analysis.tables["doubled"].twice[0]
-
-        def headline(self):
-            return [f"Twice the effect is {self._twice:.1f}."]
-
-        def paragraph(self):
-            return f"Doubled, it is {self._twice:.1f}."
-
-        def latex_rows(self):
-            return {"Doubled": f"{self._twice:.1f}"}
-
-        def summary_rows(self):
-            return self.latex_rows()
-
-        def json(self):
-            return {"doubled": self._twice}
-
-        def sections(self):
-            section = Section("Doubling")
-            section.table(self.analysis.tables["doubled"])
-            return [section]
-"""
+def reporters(analysis):
+    return text.Report(analysis).reporters
 
 
-def test_one_module_adds_a_result(add_module, tobacco, tmp_path, capsys):
-    add_module(results, "doubled", TOY)
+class DoubledReporter(Reporter):
+    @property
+    def _twice(self):
+        return 2 * self.fit.effect
+
+    def headline(self):
+        return [f"Twice the effect is {self._twice:.1f}."]
+
+    def paragraph(self):
+        return f"Doubled, it is {self._twice:.1f}."
+
+    def latex_rows(self):
+        return {"Doubled": f"{self._twice:.1f}"}
+
+    def summary_rows(self):
+        return self.latex_rows()
+
+    def json(self):
+        return {"doubled": self._twice}
+
+    def sections(self):
+        return [Section("Doubling")]
+
+
+def test_one_reporter_adds_a_result_to_every_form(tobacco, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(text, "SECTIONS", (*text.SECTIONS, DoubledReporter))
     flags = "--unit state --time year --outcome cigsale --treatment treated --audits none --json"
     file, folder = str(bps.datasets.path("california")), tmp_path / "out"
     assert main(["analyze", file, *flags.split(), "--out", str(folder)]) == 0
@@ -74,11 +64,11 @@ def test_one_module_adds_a_result(add_module, tobacco, tmp_path, capsys):
     assert loaded.to_frame().set_index("item").value["Doubled"] == "-31.2"
 
 
-def test_no_part_is_misspelt_and_no_key_is_told_twice(analysis):
-    told = tellings(analysis)
-    own = {name for each in told for name in vars(type(each)) if not name.startswith("_")}
-    assert own - {"order"} <= set(vars(Telling))
-    keys = [key for each in told for key in each.json()]
+def test_no_part_is_misspelt_and_no_key_stands_twice(analysis):
+    found = reporters(analysis)
+    own = {name for each in found for name in vars(type(each)) if not name.startswith("_")}
+    assert own <= set(vars(Reporter))
+    keys = [key for each in found for key in each.json()]
     assert len(keys) == len(set(keys))
 
 
@@ -96,7 +86,9 @@ def test_one_function_adds_an_audit(monkeypatch):
     found = bps.analyze(random_panel(), "twfe", benchmarks={"covariates": [], "factors": 0})
     assert found.tables["counted"].cells[0] == 14 * 8
     assert "Slow" in found.to_dict()["skipped"]["endless"]
-    sections = {each.title: each for telling in tellings(found)[-1:] for each in telling.sections()}
+    sections = {
+        each.title: each for reporter in reporters(found)[-1:] for each in reporter.sections()
+    }
     (table,) = sections["Audits"].tables
     assert (table["title"], table["caption"]) == ("Counted cells", "Every one of them.")
     assert sections["Audits"].points[0].startswith("Not run: endless refits. Slow")
@@ -104,7 +96,7 @@ def test_one_function_adds_an_audit(monkeypatch):
 
 def test_the_report_hides_no_table(analysis, monkeypatch):
     monkeypatch.setattr(Section, "figure", lambda *args, **options: None)
-    sections = [section for each in tellings(analysis) for section in each.sections()]
+    sections = [section for each in reporters(analysis) for section in each.sections()]
     shown = {tuple(table["body"][0]) for section in sections for table in section.tables}
     audits = {table["title"] for table in sections[-1].tables}
     for name, table in analysis.tables.items():

@@ -1,6 +1,8 @@
-"""The verdict's words follow from its numbers, and the paragraph's table follows the paragraph."""
+"""The findings follow from the numbers, and the words, kept as snapshots, from the findings."""
 
+import pickle
 import re
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +12,13 @@ from scipy import stats
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.effect.model import Mixture
+from bayes_panel_sens.findings import Findings
 from bayes_panel_sens.inference.standard_errors import Inference
+from bayes_panel_sens.notes import Code, Note, Reason, with_code
+from bayes_panel_sens.report import text as report_text
 from bayes_panel_sens.report.answer import Answer
-from bayes_panel_sens.report.plots.effect import past_gaps
+from bayes_panel_sens.report.html import Section
+from bayes_panel_sens.report.plots.effect import gaps_before_adoption
 from bayes_panel_sens.report.text import latex_table
 
 QUICK = {"engine": "direct", "draws": 100, "audits": False, "backtest": False}
@@ -20,6 +26,11 @@ QUICK = {"engine": "direct", "draws": 100, "audits": False, "backtest": False}
 
 def verdict(analysis):
     return analysis.describe().partition("\nNote: ")[0]
+
+
+def in_full(analysis):
+    """All that a user would publish."""
+    return "\n\n".join([analysis.describe(), analysis.paragraph(), latex_table(analysis)])
 
 
 def with_numbers(analysis, estimate, se, median, sd, null=0.0):
@@ -33,46 +44,47 @@ def with_numbers(analysis, estimate, se, median, sd, null=0.0):
     return replace(analysis, fit=fit, route_a=route_a, effect_posterior=post)
 
 
-def test_california_opens_with_the_table(analysis):
-    opening, table, *paragraphs = repr(analysis).split("\n\n")
-    assert opening.endswith("The panel has 38 untreated units. Outcome: cigsale.")
-    assert [re.split(r"\s{2,}", line.strip()) for line in table.splitlines()] == [
-        ["Effect", "95% interval", "Pr(below 0)"],
-        ["Synthetic difference-in-differences", "-15.6", "-34.2 to 3.0"],
-        ["Allowing for selection", "-17.1", "-32.3 to -1.6", "98%"],
-    ]
-    assert paragraphs[0].startswith("The effect is probably negative. The posterior's interval")
-    assert not re.search("Route|acktest", verdict(analysis) + analysis.paragraph())
-    rows = analysis.to_frame().set_index("item").value
-    assert rows["Route A"].startswith("illustrative only")
-    assert rows["Route B"].startswith("exploratory")
-    assert rows["Backtests"].startswith("interval -49.97 to 18.76")
+def test_california(analysis, snapshot):
+    snapshot(
+        "california", "\n\n".join([repr(analysis), analysis.paragraph(), latex_table(analysis)])
+    )
     notebook = analysis._repr_html_()
     places = [notebook.index(each) for each in ("Allowing for selection", "<img", "Riesz scale")]
     assert places == sorted(places)
 
 
-@pytest.mark.parametrize(
-    ("numbers", "words"),
-    [
-        ((5, 1, 5, 1), "very probably positive: both intervals exclude zero."),
-        (
-            (-3, 1, -3, 2),
-            "probably negative. The usual interval excludes zero, but the posterior's",
-        ),
-        ((3, 1, 0, 2), "do not settle whether the effect is positive or negative. The usual"),
-        ((1, 1, 3, 1), "probably positive. The posterior's interval excludes zero, but the usual"),
-        ((3, 1, -3, 1), "opposite sides of zero"),
-        ((3, 1, -3, 2), "opposite sides of zero"),
-        ((1, 1, 1.27, 1), "89.7%\nThe data do not settle"),
-        ((1e-3, 2e-9, 1e-3, 2e-9), "0.00099999608 to 0.00100000392"),
-        ((3, None, 3, 1), "probably positive: the posterior's interval excludes zero."),
-        ((0, 1, 0.1, 2), "treatment. Both intervals rule out effects below -3.82 or above 4.02."),
-        ((5, 1, 5, 1, 8), "very probably below 8: both intervals exclude 8."),
-    ],
-)
-def test_the_conclusion(analysis, numbers, words):
-    assert words in verdict(with_numbers(analysis, *numbers))
+#: The estimate and its standard error, the posterior's median and standard deviation, and the null.
+CONCLUSIONS = [
+    (5, 1, 5, 1),
+    (-3, 1, -3, 2),
+    (3, 1, 0, 2),
+    (1, 1, 3, 1),
+    (3, 1, -3, 1),
+    (3, 1, -3, 2),
+    (1, 1, 1.27, 1),
+    (1e-3, 2e-9, 1e-3, 2e-9),
+    (3, None, 3, 1),
+    (0, 1, 0.1, 2),
+    (5, 1, 5, 1, 8),
+]
+
+
+def test_each_conclusion(analysis, snapshot):
+    verdicts = [report_text.Report(with_numbers(analysis, *each)).verdict for each in CONCLUSIONS]
+    texts = [
+        f"{numbers}\n{each.table_text()}\n{each.paragraphs[0]}"
+        for numbers, each in zip(CONCLUSIONS, verdicts, strict=True)
+    ]
+    snapshot("conclusions", "\n\n".join(texts))
+
+
+def test_without_a_standard_error_nothing_is_called_insignificant(analysis, snapshot):
+    snapshot("no_standard_error", with_numbers(analysis, 1, None, 1, 2).paragraph())
+
+
+def test_a_lead_is_not_called_an_effect(wages, snapshot):
+    lead = bps.aggregate(bps.group_time(wages), "event_time", pre=True)[-2]
+    snapshot("lead", bps.analyze(lead, **QUICK).paragraph())
 
 
 def test_no_sentence_contradicts_its_numbers(analysis):
@@ -98,12 +110,6 @@ def test_no_sentence_contradicts_its_numbers(analysis):
         assert len(verdict(found).split()) <= 220
 
 
-def test_without_a_standard_error_nothing_is_called_insignificant(analysis):
-    text = with_numbers(analysis, 1, None, 1, 2).paragraph()
-    assert "The posterior's interval rules out effects below -2.92 or above 4.92" in text
-    assert "significant" not in text
-
-
 def test_a_long_name_is_cut_and_not_lost(analysis):
     name = "log_real_median_household_income_" * 3
     table = analysis.benchmarks.table.rename(index={"retprice": name})
@@ -111,17 +117,10 @@ def test_a_long_name_is_cut_and_not_lost(analysis):
     assert f"For comparison, {name[:60]}..., the" in verdict(found)
 
 
-def test_a_lead_is_not_called_an_effect(wages):
-    lead = bps.aggregate(bps.group_time(wages), "event_time", pre=True)[-2]
-    assert "the pseudo-effect before adoption on lemp" in bps.analyze(lead, **QUICK).paragraph()
-
-
 def test_an_end_near_zero_keeps_its_sign(analysis):
-    answer = Answer(with_numbers(analysis, 19.601, 10, 19.5, 10))
-    assert (answer.span(answer.usual), answer.text(answer.allowing[0])) == (
-        "0.001 to 39.201",
-        "-0.100",
-    )
+    found = Findings(with_numbers(analysis, 19.601, 10, 19.5, 10))
+    assert Answer(found).span(found.usual) == "0.001 to 39.201"
+    assert Answer(found).text(found.allowing[0]) == "-0.100"
 
 
 def simulated(seed, drift=0.0):
@@ -131,38 +130,35 @@ def simulated(seed, drift=0.0):
     return bps.Panel.from_arrays(outcome, treatment)
 
 
-def test_a_null_result_is_told_what_it_rules_out():
-    found = bps.analyze(simulated(1), "imputation", **QUICK)
-    low = min(found.fit.interval()[0], found.effect_posterior.interval[0])
-    for text in (verdict(found), found.paragraph()):
-        assert f"Both intervals rule out effects below {low:.3f}" in text
-        assert "could account for" not in text
-    assert "robustness value" not in verdict(found)
-    assert "no covariate offers a yardstick" in found.paragraph()
+def test_a_null_result_says_what_it_rules_out(snapshot):
+    analysis = bps.analyze(simulated(1), "imputation", **QUICK)
+    found = Findings(analysis)
+    assert (found.has_a_finding, found.yardstick) == (False, None)
+    low = min(analysis.fit.interval()[0], analysis.effect_posterior.interval[0])
+    assert f"below {low:.3f} " in Answer(found).ruled_out()
+    snapshot("null_result", in_full(analysis))
 
 
-def test_a_pre_trend_moves_the_posterior_and_is_shown():
-    found = bps.analyze(simulated(0, drift=0.3), "twfe", **QUICK | {"audits": "auto"})
-    outcome = found.fit.panel.outcome
+def test_a_pre_trend_moves_the_posterior_and_is_shown(snapshot):
+    analysis = bps.analyze(simulated(0, drift=0.3), "twfe", **QUICK | {"audits": "auto"})
+    found, post, outcome = Findings(analysis), analysis.effect_posterior, analysis.fit.panel.outcome
     gaps = outcome[:30, :10].mean(axis=0) - outcome[30:, :10].mean(axis=0)
-    drift = (gaps[-1] - gaps[:-1].mean()) * 50 / 80  # a period's effect takes the rest
-    text = verdict(found)
-    assert "The posterior lies far below the estimate" in text
-    assert f"already {Answer(found).text(drift)} above its earlier mean" in text
-    assert "The pre-trend test rejects parallel trends" in text
-    post, ax = found.effect_posterior, past_gaps(found.fit, found.effect_posterior)
-    np.testing.assert_allclose(np.diff(ax.lines[0].get_ydata()), np.diff(gaps) * 50 / 80)
+    gaps *= 50 / 80  # a period's effect takes the rest
+    assert found.distance == post.median - post.estimate < 0
+    assert found.drift == pytest.approx(gaps[-1] - gaps[:-1].mean())
+    assert analysis.event_study.pretrend_p < 0.05
+    snapshot("pre_trend", in_full(analysis))
+
+    ax = gaps_before_adoption(analysis.fit, post)
+    np.testing.assert_allclose(np.diff(ax.lines[0].get_ydata()), np.diff(gaps))
     (bar,) = ax.containers[0].lines[2][0].get_segments()
     assert bar[::-1, 1] == pytest.approx(post.estimate - np.array(post.interval))
 
 
-def test_synthetic_control_names_both_p_values(california):
-    found = bps.analyze(california, "synthetic_control", **QUICK | {"audits": "auto"})
-    rank, ratio = found.fit.inference.p_absolute, found.tables["rmspe_ratios"].p[0]
-    words = f"placebo rank gives p = {rank:.2g}, and Abadie's RMSPE ratio gives p = {ratio:.2g}"
-    assert words in verdict(found)
-    assert words in found.paragraph()
-    assert f"RMSPE ratio p-{{}}value & {ratio:.2g}" in latex_table(found)
+def test_synthetic_control_names_both_p_values(california, snapshot):
+    analysis = bps.analyze(california, "synthetic_control", **QUICK | {"audits": "auto"})
+    assert Findings(analysis).rmspe_p == analysis.tables["rmspe_ratios"].p[0]
+    snapshot("synthetic_control", in_full(analysis))
 
 
 def test_the_latex_table_has_the_paragraphs_numbers(analysis):
@@ -174,46 +170,89 @@ def test_the_latex_table_has_the_paragraphs_numbers(analysis):
     assert [each for each in numbers if each not in paragraph] == []
 
 
-def test_dropped_units_and_negative_weights_are_named_where_they_matter(tmp_path):
+def test_dropped_units_and_negative_weights_are_named_where_they_matter(tmp_path, snapshot):
     panel = random_panel(starts=[0, 0, 0, *[1] * 8, *[6] * 8], controls=2)
     dropping, keeping = (bps.analyze(panel, name, **QUICK) for name in ("imputation", "twfe"))
-    assert "We dropped 3 units treated throughout." in dropping.paragraph()
-    assert "negative weight" not in dropping.paragraph()
-    assert bps.load(dropping.save(tmp_path)).paragraph() == dropping.paragraph()
+    for each in (dropping, bps.load(dropping.save(tmp_path))):
+        assert Findings(each).dropped_units == {Reason.ALWAYS_TREATED: 3}
+        assert Findings(each).negative_weight is None
+        snapshot("dropped_units", in_full(each))
     weights = keeping.fit.cell_weights()[panel.treated]
-    assert f"{np.sum(weights < 0)} get negative weight" in keeping.paragraph()
-    assert "dropped" not in keeping.paragraph()
-
-    frame = random_frame(controls=35)
-    for gone, words in ((1, ""), (4, "We dropped 4 units to balance the panel.")):
-        holes = frame.drop(8 * np.arange(10, 10 + gone))
-        balanced = bps.Panel.from_frame(holes, **COLUMNS, cohort="g", balance="units")
-        found = re.search("We dropped.*?[.]|$", bps.analyze(balanced, "twfe", **QUICK).paragraph())
-        assert found[0] == words
+    assert Findings(keeping).negative_weight[0] == np.sum(weights < 0)
+    assert Findings(keeping).dropped_units == {}
+    snapshot("negative_weights", in_full(keeping))
 
 
-def test_a_warning_about_the_interval_reaches_the_paragraph():
-    found = bps.analyze(random_panel(), "twfe", se="analytic", **QUICK)
-    assert "which may be too narrow" in found.paragraph()
-    assert "may be too narrow (see the notes)" in verdict(found)
+@pytest.mark.parametrize(("gone", "named"), [(1, {}), (4, {Reason.BALANCE: 4})])
+def test_units_dropped_for_balance_are_named_if_they_are_many(gone, named):
+    holes = random_frame(controls=35).drop(8 * np.arange(10, 10 + gone))
+    balanced = bps.Panel.from_frame(holes, **COLUMNS, cohort="g", balance="units")
+    analysis = bps.analyze(balanced, "twfe", **QUICK)
+    assert Findings(analysis).dropped_units == named
+    assert ("4 units to balance the panel" in analysis.paragraph()) == bool(named)
+
+
+def crowded(analysis, calibrated):
+    """With more to say than the verdict has room for."""
+    route_a = bps.route_a(analysis.robustness, "beta(1, 9)")
+    return with_numbers(replace(analysis, route_a=route_a, route_b=calibrated), -30, 9, -10, 9)
+
+
+def test_what_does_not_fit_in_the_verdict_leads_the_notes(analysis, calibrated, snapshot):
+    full = crowded(analysis, calibrated)
+    assert len(verdict(full).split()) <= 220
+    asides = with_code(full.notes, Code.VERDICT_ASIDE)
+    assert asides
+    assert list(full.notes[: len(asides)]) == asides
+    snapshot("crowded", in_full(full))
+
+
+@pytest.mark.parametrize(
+    ("part", "code", "words"),
+    [
+        ("fit", Code.SE_UNDERSTATED, "may be too narrow"),
+        ("fit", Code.SE_OVERSTATED, "may be too wide"),
+        ("effect_posterior", Code.POSTERIOR_TOO_NARROW, "may be too narrow"),
+    ],
+)
+@pytest.mark.parametrize("is_crowded", [False, True])
+def test_a_caution_reaches_every_form_whatever_its_words(
+    analysis, calibrated, part, code, words, is_crowded
+):
+    def forms(each):
+        return verdict(each), each.paragraph(), latex_table(each), each.to_frame().to_csv()
+
+    def noted(note):
+        result = copy(getattr(plain, part))
+        vars(result)["notes"] = (note,)
+        return replace(plain, **{part: result})
+
+    plain = crowded(analysis, calibrated) if is_crowded else analysis
+    assert all(words in text for text in forms(noted(Note(code, "Beware."))))
+    assert len(verdict(noted(Note(code, "Beware."))).split()) <= 220
+    assert not any(words in text for text in forms(noted(Note(Code.PEER_FIT, f"It {words}."))))
+
+
+def test_a_formula_on_few_clusters_is_cautioned_against(snapshot):
+    analysis = bps.analyze(random_panel(), "twfe", se="analytic", **QUICK)
+    assert Findings(analysis).caution.too_narrow
+    snapshot("few_clusters", in_full(analysis))
 
 
 def test_a_refit_that_is_trivial_beside_the_estimate_is_left_out(analysis):
-    assert "Adjusting for retprice" in with_numbers(analysis, 120, 9, 120, 9).paragraph()
-    assert "Adjusting for retprice" not in with_numbers(analysis, 150, 9, 150, 9).paragraph()
+    for estimate, quoted in ((120, ["retprice"]), (150, [])):
+        found = with_numbers(analysis, estimate, 9, estimate, 9)
+        assert list(Findings(found).large_refits.index) == quoted
+        assert ("Adjusting for retprice" in found.paragraph()) == bool(quoted)
 
 
-def test_what_does_not_fit_in_the_verdict_leads_the_notes(analysis, calibrated):
-    route_a = bps.route_a(analysis.robustness, "beta(1, 9)")
-    crowded = replace(analysis, route_a=route_a, route_b=calibrated)
-    crowded = with_numbers(crowded, -30, 9, -10, 9)
-    text = verdict(crowded)
-    assert len(text.split()) <= 220
-    for kept in (
-        "Route A: under your",
-        "Route B is calibrated",
-        "lies far above",
-        "For comparison",
-    ):
-        assert kept in text
-    assert [note for note in crowded.notes if note.startswith("In a refit")]
+@pytest.mark.parametrize("form", ["describe", "to_dict", "to_html", "__repr__", "_repr_html_"])
+def test_each_form_words_the_verdict_once_and_changes_nothing(analysis, form, monkeypatch):
+    calls, build = [], report_text.Verdict.of
+    monkeypatch.setattr(report_text.Verdict, "of", lambda *args: calls.append(0) or build(*args))
+    monkeypatch.setattr(Section, "figure", lambda *args, **options: None)
+    fields, tables = dict(vars(analysis)), pickle.dumps(analysis.tables)
+    getattr(analysis, form)()
+    assert len(calls) == 1
+    assert vars(analysis) == fields
+    assert pickle.dumps(analysis.tables) == tables

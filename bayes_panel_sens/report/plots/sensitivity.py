@@ -72,7 +72,7 @@ def _show_benchmarks(
 
 def _show_levels(ax: Axes, rv: Robustness, x: np.ndarray, top: float) -> None:
     """Curves of equal worst-case estimate, each labelled in the margin where it ends."""
-    furthest, last = _worst(rv, top, x[-1]), -1.0
+    furthest, last = float(_worst(rv, top, x[-1])), -1.0
     levels = MaxNLocator(7).tick_values(*sorted([rv.effect, furthest]))
     for level in sorted(levels, key=lambda each: abs(each - rv.effect)):
         bias = (rv.effect - level) * np.copysign(1, rv.excess)

@@ -147,7 +147,7 @@ class RouteBReporter(Reporter):
         return {f"Pr({holds}), from covariates": route.share_text(route.prob_robust)}
 
     def summary_rows(self) -> dict[str, str]:
-        results, route, chosen = self.results, self.route, self.results.route
+        results, route, chosen = self.results, self.route, str(self.results.route)
         count = f"{len(results.benchmarks.pairs)} counted"
         if route is not None:
             spectral = number(results.benchmarks.p_eff_spectral, 3)
