@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,23 +13,26 @@ from ..errors import check_choice
 from ..panel.core import Panel
 from .generator import simulate_panel
 
+FileName = Literal["california", "minimum_wage", "castle"]
+CaliforniaCovariates = Literal["time_varying", "paper"]
+
 _FILES = {"california": "california_prop99", "minimum_wage": "mpdta", "castle": "castle"}
 
 
-def path(name: str) -> Path:
+def path(name: FileName) -> Path:
     """The bundled CSV file of ``"california"``, ``"minimum_wage"`` or ``"castle"``."""
     check_choice("name", name, _FILES)
     return Path(__file__).with_name(f"{_FILES[name]}.csv")
 
 
-def california(covariates: str = "time_varying") -> Panel:
+def california(covariates: CaliforniaCovariates = "time_varying") -> Panel:
     """Cigarette packs per capita in 39 states, 1970-2000; California is treated from 1989.
 
     Data of Abadie, Diamond and Hainmueller (2010). ``covariates="paper"`` replaces the four
     yearly covariates with the seven state summaries of Nakakita and Hoshino: means before
     1989, and sales in three single years.
     """
-    check_choice("covariates", covariates, ("time_varying", "paper"))
+    check_choice("covariates", covariates, get_args(CaliforniaCovariates))
     panel = Panel.from_frame(
         pd.read_csv(path("california")),
         unit="state",

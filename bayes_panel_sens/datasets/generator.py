@@ -20,6 +20,11 @@ class SimulatedPanel:
     hidden: np.ndarray
 
 
+def _partial_f2(r2: np.ndarray) -> np.ndarray:
+    """Cohen's f² of a partial R²: the variance that a term explains, over the variance left."""
+    return r2 / (1 - r2)
+
+
 def simulate_panel(
     *,
     seed: Seed = 0,
@@ -47,8 +52,9 @@ def simulate_panel(
     treatment = np.outer(group, after)
     r2_outcome, r2_treatment = rng.beta(2, 48, covariates), rng.beta(2, 98, covariates)
     signs = rng.choice([-1.0, 1.0], (2, covariates))
-    slopes = signs[0] * np.sqrt(r2_outcome / (1 - r2_outcome))
-    shifts = signs[1] * np.sqrt(r2_treatment / (1 - r2_treatment) / (group.var() * after.var()))
+    slopes = signs[0] * np.sqrt(_partial_f2(r2_outcome))
+    # The variance of a block treatment, net of unit and period effects, is this product.
+    shifts = signs[1] * np.sqrt(_partial_f2(r2_treatment) / (group.var() * after.var()))
     values = rng.normal(size=(covariates, units, periods)) + shifts[:, None, None] * treatment
     outcome = (
         rng.normal(size=(units, 1))

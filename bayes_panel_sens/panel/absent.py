@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from .._utils.display import label_text
 from ..errors import PanelError, counted, listing
+from ..notes import Code, Note
 from ..options import Layout
 from .dates import DAY
 from .grid import name_cells
-from .labels import distinct
+from .labels import distinct, first_few
 from .periods import Timeline
 from .table import Table
 
-# The periods that a regular calendar has and a table lacks.
-
-
+ABSENT_HINT = (
+    "If no row means that the outcome was zero, build the panel with absent=0 (--absent 0)."
+)
 #: A calendar with more holes than this, such as weekends, may be meant that way.
 _MOST_SKIPPED = 0.1
-#: Larger numbers are codes such as 201912, which jump.
+#: Larger numbers are codes such as 201912, which are not evenly spaced.
 _LARGEST_COUNT = 10_000
+#: In place of a row's position, where there is no such row.
+_UNKNOWN = -1
+
+
+# The periods that a regular calendar has and a table lacks
 
 
 def _holes(counts: np.ndarray) -> list[int]:
@@ -37,19 +42,20 @@ def _holes(counts: np.ndarray) -> list[int]:
     return np.setdiff1d(np.arange(counts[0], counts[-1], steps.min()), counts).astype(int).tolist()
 
 
-def _is_a_clock(timeline: Timeline) -> bool:
+def _measures_time(timeline: Timeline) -> bool:
+    """Whether the difference of two periods is the time between them."""
     if timeline.spans is None or timeline.is_packed:
         return False
     return timeline.dated or abs(timeline.spans[-1].first) < _LARGEST_COUNT
 
 
-def skipped_periods(timeline: Timeline) -> list[Any]:
-    """The few whole numbers, days or pandas Periods that it skips, of its own labels' type."""
+def _skipped_periods(timeline: Timeline) -> Sequence[object]:
+    """The whole numbers, days or pandas Periods that a timeline skips, in its labels' type."""
     labels = timeline.labels
     if isinstance(labels, pd.PeriodIndex):
         ordinals = np.array([each.ordinal for each in labels])
         return [pd.Period(ordinal=each, freq=labels.freq) for each in _holes(ordinals)]
-    if not _is_a_clock(timeline):
+    if not _measures_time(timeline):
         return []
     starts = np.array([span.first for span in timeline.spans or ()])
     if not timeline.dated:
@@ -64,28 +70,25 @@ def skipped_periods(timeline: Timeline) -> list[Any]:
     return days
 
 
-def before_gaps(timeline: Timeline) -> list[Any]:
+def _before_gaps(timeline: Timeline) -> Sequence[object]:
     """The periods after which the next comes unusually late."""
-    if not _is_a_clock(timeline) or len(timeline.labels) < 3:
+    if not _measures_time(timeline) or len(timeline.labels) < 3:
         return []
     steps = np.diff([span.first for span in timeline.spans or ()])
     return timeline.labels[:-1][steps > 1.5 * np.median(steps)].tolist()
 
 
-# ``absent=``: a table with a row for every cell, where the export left some out.
+# The rows that are added
 
 
-_UNKNOWN = -1
-
-
-def _one_for_each(groups: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray | None:
+def _row_of_group(groups: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray | None:
     """A row that has each group's value; None unless the value is constant within groups."""
     known, rows = np.flatnonzero(codes >= 0), np.full(count, _UNKNOWN)
     rows[groups[known]] = known
     return rows if (codes[rows[groups[known]]] == codes[known]).all() else None
 
 
-class Completed(Table):
+class FilledTable(Table):
     """An added row has the outcome ``absent``, and takes its other values from its unit or period.
 
     With ``blanks``, as in a wide table, rows with an empty outcome get that value too.
@@ -93,6 +96,7 @@ class Completed(Table):
 
     def __init__(self, frame: pd.DataFrame, layout: Layout, blanks: bool) -> None:
         self._added, self._blanks = np.empty(0, dtype=int), blanks
+        self._noted_covariates: set[Hashable] = set()
         super().__init__(frame, layout)
         self._cells = self.flat
         #: Units x periods: each cell's row in the table as it was given.
@@ -101,34 +105,38 @@ class Completed(Table):
         self._added = np.flatnonzero(self._row_of == _UNKNOWN)
         if not len(self._added):
             return
-        if self.cohorts is not None:  # a unit's last row knows best whether it ever adopts
+        if self.cohorts is not None:
+            # Take the cohort from a unit's last row: earlier ones may say 'never' until adoption.
             codes = self.for_rows(self.cohorts[0])
             latest = self._neighbours()[0][:, -1][self._added // self.shape[1]]
             self.cohorts = np.append(codes, codes[latest]), self.cohorts[1]
         self.flat = np.append(self._cells, self._added)
         self.unit_of_row, self.is_grid = self.flat // self.shape[1], False
 
-    def _timeline(self, time: pd.Series, values: list[Any]) -> tuple[Timeline, np.ndarray]:
+    def _timeline(self, time: pd.Series, values: list[object]) -> tuple[Timeline, np.ndarray]:
         """With the periods in which no unit has a row."""
         timeline, at = super()._timeline(time, values)
         if self._blanks:  # a wide table states its periods
             return timeline, at
         is_stated = self.layout.period_order is not None or time.dtype == "category"
-        if not is_stated and (skipped := skipped_periods(timeline)):
+        if not is_stated and (skipped := _skipped_periods(timeline)):
             timeline, at = super()._timeline(time, [*values, *skipped])
-            self.notes.append(
-                f"No unit has a row in {listing(map(label_text, skipped))}, which absent= fills "
-                "too. If that has no data, give it a row for each unit, with an empty outcome."
+            names = [label_text(each) for each in skipped]
+            text = (
+                f"No unit has a row in {listing(names)}, which absent= fills too. If that has no "
+                "data, give it a row for each unit, with an empty outcome."
             )
-        if gaps := before_gaps(timeline):
-            self.notes.append(
-                f"The periods jump after {listing(map(label_text, gaps))}, and absent= adds none "
-                "there. If those skipped had that outcome in every unit, give each one row."
+            self.notes.append(Note(Code.OUTCOME_FILLED, text, added_periods=first_few(names)))
+        if gaps := [label_text(each) for each in _before_gaps(timeline)]:
+            text = (
+                f"The periods jump after {listing(gaps)}, and absent= adds none there. If those "
+                "skipped had that outcome in every unit, give each one row."
             )
+            self.notes.append(Note(Code.OUTCOME_FILLED, text, gaps_after=first_few(gaps)))
         return timeline, at[: len(values)]
 
     def _neighbours(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell, its unit's nearest given row up to it, and from it on."""
+        """For each cell, its unit's last given row at or before it, and first at or after it."""
 
         def carried(rows: np.ndarray) -> np.ndarray:
             seen = np.where(rows == _UNKNOWN, 0, np.arange(rows.shape[1]))
@@ -155,7 +163,7 @@ class Completed(Table):
                 np.divmod(self._added, self.shape[1]),
             )
             for groups, wanted, count in zip(given, added, self.shape, strict=True):
-                if (found := _one_for_each(groups, codes, count)) is not None:
+                if (found := _row_of_group(groups, codes, count)) is not None:
                     rows = found[wanted]
                     break
             else:
@@ -169,11 +177,15 @@ class Completed(Table):
         )
         if role in ("weights", "absorb"):
             raise PanelError(f"{why}. Add those rows to the table with their {name!r}.")
-        note = f"{why}. Adjusting for it would leave them out again, and bias the estimate."
-        if role == "covariates" and note not in self.notes:
-            self.notes.append(note)
+        if role == "covariates" and name not in self._noted_covariates:
+            self._noted_covariates.add(name)
+            text = f"{why}. Adjusting for it would leave them out again, and bias the estimate."
+            self.notes.append(
+                Note(Code.OUTCOME_FILLED, text, covariate=str(name), count=len(self._added))
+            )
 
     def check_treatment(self, name: str, values: np.ndarray) -> None:
+        """Refuse a treatment that the given rows do not settle in the added cells."""
         if not len(self._added) or self.layout.start is not None:
             return
         before, after = (each.flat[self._added] for each in self._neighbours())
@@ -193,10 +205,15 @@ class Completed(Table):
             )
         if (open_ended := (after == _UNKNOWN)).any():
             units = self.units[np.unique(self._added[open_ended] // self.shape[1])]
-            self.notes.append(
+            note = Note(
+                Code.TREATMENT_TIMING,
                 f"Treatment {name!r} is taken to stay as it is after the last row of "
-                f"{counted(len(units), 'unit')} ({listing(units)}). Use cohort= if it changed."
+                f"{counted(len(units), 'unit')} ({listing(units)}). Use cohort= if it changed.",
+                column=name,
+                count=len(units),
+                carried_forward=first_few(units),
             )
+            self.notes.append(note)
 
     def numbers(self, name: Hashable, role: str) -> tuple[str, np.ndarray]:
         name, grid = super().numbers(name, role)
@@ -204,21 +221,21 @@ class Completed(Table):
             return name, grid
         filled = np.isnan(grid) if self._blanks else self._row_of == _UNKNOWN
         if filled.any():
-            self.notes.append(self._note(filled))
+            self.notes.append(self._filled_note(filled))
         grid = np.where(filled, self.layout.absent or 0.0, grid)
         grid.flags.writeable = False
         return name, grid
 
-    def _note(self, filled: np.ndarray) -> str:
-        note = (
-            f"Set the outcome to {self.layout.absent:g} in {counted(int(filled.sum()), 'cell')} "
-            f"with no {'value' if self._blanks else 'row'}"
+    def _filled_note(self, filled: np.ndarray) -> Note:
+        count, value = int(filled.sum()), self.layout.absent
+        text = (
+            f"Set the outcome to {value:g} in {counted(count, 'cell')} with no "
+            f"{'value' if self._blanks else 'row'}"
         )
         since, until = (
             np.logical_or.accumulate(each, axis=1) for each in (~filled, ~filled[:, ::-1])
         )
         if outside := int((~since | ~until[:, ::-1]).sum()):
-            note += f", {outside:,} of them before a unit's first one or after its last"
-        if self._blanks:
-            return f"{note}."
-        return f"{note}. A unit with no row at all is not in the panel."
+            text += f", {outside:,} of them before a unit's first one or after its last"
+        text += "." if self._blanks else ". A unit with no row at all is not in the panel."
+        return Note(Code.OUTCOME_FILLED, text, value=value, count=count, outside=outside)

@@ -1,28 +1,273 @@
-"""From a long table to a ``Panel``."""
+"""From a long table to a panel: read each field, then leave out what the user asked to."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, get_args
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from .._numerics.fixed_effects import is_nested
-from ..errors import PanelError, counted, listing, warn
-from ..options import Layout
-from .absent import Completed
+from ..errors import PanelError, check_choice, counted, listing, warn
+from ..notes import Code, Exclusion, Note, Reason, as_note, excluded
+from ..options import Balance, Layout
+from .absent import ABSENT_HINT, FilledTable
 from .columns import as_list, as_pandas, has_names
-from .core import ABSENT_HINT, MISSING_LISTED, Panel
 from .dates import DAY
-from .grid import name_cells
-from .labels import category_labels, distinct, sort_labels
+from .grid import Grid, GridT, exclusion_of, first_cells, irregular_treatment, name_cells
+from .labels import category_labels, distinct, first_few, sort_labels
 from .numbers import as_words, is_missing_word
 from .table import Table
-from .treatment import cells_left_out, checked_window, periods_until_end, read_treatment, without
+from .treatment import cells_left_out, checked_window, leave_out, periods_until_end, read_treatment
 
-# The further fixed effects that a user asks for: absorbed groups and unit trends.
+#: A categorical covariate may have this many labels.
+_MOST_LEVELS = 200
+
+
+def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = False) -> GridT:
+    """The table as a ``kind``. That is ``Panel``, which imports this module and passes itself."""
+    frame = as_pandas(frame)
+    table = Table(frame, layout) if layout.absent is None else FilledTable(frame, layout, was_wide)
+    whole = _with_plain_treatment(_read(kind, table))
+    panel = _with_plain_treatment(_until_end(whole, table)).usable()
+    if layout.balance is not None:
+        panel = balance_by(panel, layout.balance)
+    if left_out := cells_left_out(whole, table):
+        panel = _with_plain_treatment(leave_out(panel, whole, left_out))
+    if panel.doses is not None:
+        panel = panel.with_notes(_treatment_note(panel))
+    warn(panel.notes[len(table.source.notes) :])  # reading the file has warned of its own notes
+    return panel
+
+
+def _read(kind: type[GridT], table: Table) -> GridT:
+    """Every unit and period of the table. The readers add their notes to ``table.notes``."""
+    name, outcome = _outcome(table)
+    observed = ~np.isnan(outcome)
+    adoption, doses, notes = read_treatment(table, observed)
+    covariates = _covariates(table)
+    weights, unweighted = _weights(table, observed)
+    absorbed, strata = _absorbed(table, observed)
+    return kind(
+        outcome=outcome if unweighted is None else np.where(unweighted, np.nan, outcome),
+        adoption=adoption,
+        units=table.units,
+        periods=table.periods,
+        covariates=covariates.grids,
+        categories=covariates.categories,
+        first_labels=covariates.first_labels,
+        weights=weights,
+        clusters=_clusters(table),
+        outcome_name=name,
+        doses=doses,
+        absorbed=absorbed,
+        strata=strata,
+        trend=_trend(table),
+        row_counts=_row_counts(table),
+        anticipation=table.layout.anticipation,
+        window=checked_window(table.layout.window),
+        notes=(*table.notes, *notes, *_missing_notes(table, observed)),
+    )
+
+
+# The outcome
+
+
+def _outcome(table: Table) -> tuple[str, np.ndarray]:
+    name, outcome = table.numbers(table.layout.outcome, "outcome")
+    low, high = np.fmin.reduce(outcome, axis=None), np.fmax.reduce(outcome, axis=None)
+    if np.isnan(low):
+        raise PanelError(f"Outcome {name!r} is empty in every row.")
+    if low == high:
+        raise PanelError(f"Outcome {name!r} is constant, so there is nothing to explain.")
+    return name, outcome
+
+
+def _counts_without_zeros(table: Table) -> bool:
+    """Whether the outcome is always positive and comes near zero, as if zeros were left out."""
+    values = table.by_row(table.layout.outcome, "outcome")[1]
+    values = values[~np.isnan(values)]
+    # Fractions up to 100 are likely to be shares or percentages, whose zeros are rarely omitted.
+    near = 0.1 * values.mean() if values.max() > 100 else 0.0
+    return bool(0 < values.min() <= (near if (values % 1).any() else max(near, 1.0)))
+
+
+def _missing_text(facts: Mapping[str, Any]) -> str:
+    count = facts["count"]
+    text = (
+        f"The outcome is missing in {counted(count, 'cell')}: {listing(facts['cells'], count)} "
+        f"({counted(facts['empty'], 'row')} with an empty outcome, {facts['absent']:,} absent)."
+    )
+    return f"{text} {ABSENT_HINT}" if facts["may_be_zeros"] else text
+
+
+def _missing_notes(table: Table, observed: np.ndarray) -> list[Note]:
+    if observed.all():
+        return []
+    present = len(table.flat) if table.row_weights is None else len(np.unique(table.flat))
+    n_observed = int(observed.sum())
+    facts = {
+        "count": observed.size - n_observed,
+        "cells": first_cells(table.units, table.periods, ~observed),
+        "empty": present - n_observed,
+        "absent": observed.size - present,
+        "may_be_zeros": present < observed.size and _counts_without_zeros(table),
+    }
+    text = f"{_missing_text(facts)} panel.missing lists them."
+    return [Note(Code.OUTCOME_MISSING, text, None, **facts)]
+
+
+def _after_balancing(note: Note) -> Note:
+    """The note on missing cells without its pointer to ``panel.missing``, which is then empty."""
+    has_facts = note.code is Code.OUTCOME_MISSING and "may_be_zeros" in note.values
+    return note.reworded(_missing_text(note.values)) if has_facts else note
+
+
+# Covariates
+
+
+class _Covariates(NamedTuple):
+    grids: dict[str, np.ndarray]
+    categories: dict[str, tuple[str, ...]]
+    first_labels: dict[str, str]
+
+
+def _covariate(table: Table, given: Hashable) -> tuple[str, dict[str, np.ndarray], str | None]:
+    """A covariate's name, its columns by row, and its first label if it is a category.
+
+    A category has an indicator column for each label but the first.
+    """
+    column = table.column(given, "covariates")
+    labels = category_labels(column, table.source)
+    if labels is None:
+        name, values = table.by_row(given, "covariates")
+        return name, {name: values}, None
+    if words := as_words(table.layout.missing):
+        column = column.mask(is_missing_word(column, words))
+    text = column.astype("string").str.strip().str.normalize("NFC")  # an accent has two spellings
+    used = set(text.dropna().unique())
+    labels = [each for each in dict.fromkeys(normalize("NFC", k) for k in labels) if each in used]
+    if column.name == table.units.name or not 2 <= len(labels) <= _MOST_LEVELS:
+        raise PanelError(
+            f"Covariate {column.name!r} must hold numbers, or be a category with 2 to "
+            f"{_MOST_LEVELS} labels other than the unit's own; it has {len(labels):,}. Use absorb= "
+            "(--absorb) for many groups."
+        )
+    codes = text.map({label: at for at, label in enumerate(labels)}).to_numpy(
+        float, na_value=np.nan
+    )
+    indicators = {
+        f"{column.name}={label}": np.where(np.isnan(codes), np.nan, codes == at)
+        for at, label in enumerate(labels[1:], start=1)
+    }
+    return str(column.name), indicators, labels[0]
+
+
+def _covariates(table: Table) -> _Covariates:
+    layout, covariates, categories, first_labels, averaged = table.layout, {}, {}, {}, []
+    taken = {
+        str(table.column(given, role).name): role
+        for role, given in (("outcome", layout.outcome), ("treatment", layout.treatment))
+        if given is not None
+    }
+    for given in as_list(layout.covariates):
+        name, columns, first = _covariate(table, given)
+        if name in taken:
+            raise PanelError(f"{name!r} is the {taken[name]}, so it cannot be a covariate too.")
+        if first is not None:
+            categories[name], first_labels[name] = tuple(columns), first
+        if any(table.varies_in_cells(values).any() for values in columns.values()):
+            averaged.append(name)
+        for column, values in columns.items():
+            covariates[column] = table.means(values)
+            covariates[column].flags.writeable = False
+    if averaged:
+        text = (
+            f"{listing(averaged)} differs between the rows of a cell, and is averaged. Adjusting "
+            "for those means is not the regression on the rows."
+        )
+        table.notes.append(Note(Code.ROWS_AVERAGED, text, covariates=first_few(averaged)))
+    return _Covariates(covariates, categories, first_labels)
+
+
+# Weights and clusters
+
+
+def _compact_weights(weights: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """One weight for each unit, or units x periods if some unit's weight changes.
+
+    A cell that has no weight gets its unit's largest.
+    """
+    known = np.where(observed & (weights > 0), weights, np.nan)
+    low, high = np.fmin.reduce(known, axis=1), np.fmax.reduce(known, axis=1)
+    high = np.nan_to_num(high, nan=1.0)
+    return np.where(np.isnan(known), high[:, None], known) if (low < high).any() else high
+
+
+def _weights(table: Table, observed: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The weights, and the observed cells that have none."""
+    if table.row_weights is not None:
+        weights = _compact_weights(table.totals(table.row_weights), observed)
+        return (weights if np.ptp(weights) else None), None
+    if table.layout.weights is None:
+        return None, None
+    name, grid = table.numbers(table.layout.weights, "weights")
+    unusable = (grid < 0).any(axis=1) | ~(grid > 0).any(axis=1)
+    if unusable.any():
+        raise PanelError(
+            f"Weight {name!r} is missing, zero or negative for unit "
+            f"{listing(table.units[unusable])}. Give them a weight, or drop them."
+        )
+    weights = _compact_weights(grid, observed)
+    # A unit's one weight need not be repeated in every row.
+    unweighted = observed & (grid == 0 if weights.ndim == 1 else ~(grid > 0))
+    if not unweighted.any():
+        return weights, None
+    cells = name_cells(table.units, table.periods, unweighted)
+    text = f"Weight {name!r} is missing or zero in {cells}. They are left out."
+    exclusion = Exclusion("cells", int(unweighted.sum()), Reason.NO_WEIGHT)
+    table.notes.append(excluded(text, exclusion, column=name))
+    return weights, unweighted
+
+
+def _row_counts(table: Table) -> np.ndarray | None:
+    if table.row_weights is None:
+        return None
+    counts = table.totals(table.row_weights > 0)
+    rows, cells = int(counts.sum()), int((counts > 0).sum())
+    text = (
+        f"Averaged {counted(rows, 'row')} in {counted(cells, 'cell')}, each weighted by its rows. "
+        "Robustness values are about confounders of whole cells."
+    )
+    table.notes.append(Note(Code.ROWS_AVERAGED, text, rows=rows, cells=cells))
+    no_outcome = np.isnan(table.by_row(table.layout.outcome, "outcome")[1])
+    for unused, lacking, reason in (
+        (no_outcome, "outcome", Reason.NO_OUTCOME),
+        (~no_outcome & (table.row_weights == 0), "weight", Reason.NO_WEIGHT),
+    ):
+        if count := int(unused.sum()):
+            text = f"Left out {counted(count, 'row')} with no {lacking}."
+            table.notes.append(excluded(text, Exclusion("rows", count, reason)))
+    return counts
+
+
+def _clusters(table: Table) -> np.ndarray | None:
+    if table.layout.cluster is None:
+        return None
+    column = table.column(table.layout.cluster, "cluster")
+    codes, values = distinct(column)
+    if (codes < 0).any():
+        units = table.units[np.unique(table.unit_of_row[codes < 0])]
+        raise PanelError(f"Cluster {column.name!r} is empty for {listing(units)}. Fill it in.")
+    _, at, notes = sort_labels(values, column.name)
+    table.notes += notes
+    return table.per_unit(at[codes], column.name, "A cluster must hold whole units.")
+
+
+# Further fixed effects
 
 
 def _combined(parts: list[np.ndarray]) -> np.ndarray:
@@ -51,10 +296,13 @@ def _levels(table: Table, name: str, observed: np.ndarray) -> np.ndarray:
     return np.maximum(codes, 0)
 
 
-def read_absorbed(
+def _absorbed(
     table: Table, observed: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-    """Each absorbed effect's levels on the grid, and units' strata if those describe them all."""
+    """Each absorbed effect's levels on the grid, and each unit's stratum.
+
+    There are strata only if every effect is a group of units by period, such as region^year.
+    """
     absorbed, groups = {}, []
     if not as_list(table.layout.absorb):
         return {}, None
@@ -65,7 +313,8 @@ def read_absorbed(
         parts = [_levels(table, name.strip(), observed)[used] for name in names]
         levels = _combined(parts)
         if is_nested(units, levels) or is_nested(periods, levels):
-            table.notes.append(f"The unit and period effects already hold absorb={term!r}.")
+            text = f"The unit and period effects already hold absorb={term!r}."
+            table.notes.append(Note(Code.FIXED_EFFECTS, text, redundant=term))
             continue
         grid = np.zeros(table.shape, dtype=np.int64)
         grid[units, periods] = levels
@@ -83,7 +332,7 @@ def read_absorbed(
     return absorbed, _combined(groups) if is_stratified else None
 
 
-def read_trend(table: Table) -> np.ndarray | None:
+def _trend(table: Table) -> np.ndarray | None:
     """Each period's time: its number, its month or its moment, or else its position."""
     timeline = table.timeline
     if not table.layout.unit_trends:
@@ -95,162 +344,34 @@ def read_trend(table: Table) -> np.ndarray | None:
             return months if np.diff(months).all() else times
         if timeline.dated or np.abs(times).max() < 10_000:  # larger ones are codes, like 201901
             return times
-    table.notes.append("Unit trends count the periods, and take them as evenly spaced.")
+    text = "Unit trends count the periods, and take them as evenly spaced."
+    table.notes.append(Note(Code.FIXED_EFFECTS, text))
     return np.arange(table.shape[1], dtype=float)
 
 
-# From a long table to a ``Panel``.
+# Treatment, and the parts that the user leaves out
 
 
-MOST_LEVELS = 200
+def _with_plain_treatment(panel: GridT) -> GridT:
+    """Without its doses, if they only say that units are treated from adoption on."""
+    if panel.doses is None or ((panel.doses != panel.since_adoption) & panel.observed).any():
+        return panel
+    return replace(panel, doses=None)
 
 
-def _outcome(table: Table) -> tuple[str, np.ndarray]:
-    name, outcome = table.numbers(table.layout.outcome, "outcome")
-    low, high = np.fmin.reduce(outcome, axis=None), np.fmax.reduce(outcome, axis=None)
-    if np.isnan(low):
-        raise PanelError(f"Outcome {name!r} is empty in every row.")
-    if low == high:
-        raise PanelError(f"Outcome {name!r} is constant, so there is nothing to explain.")
-    return name, outcome
-
-
-def _counts_without_zeros(table: Table) -> bool:
-    """Whether the outcome is always positive and comes near zero, as sales or events do."""
-    values = table.by_row(table.layout.outcome, "outcome")[1]
-    values = values[~np.isnan(values)]
-    near = 0.1 * values.mean() if values.max() > 100 else 0.0  # so not for shares and percents
-    return bool(0 < values.min() <= (near if (values % 1).any() else max(near, 1.0)))
-
-
-def _missing_note(table: Table, observed: np.ndarray) -> list[str]:
-    if observed.all():
-        return []
-    present = len(table.flat) if table.row_weights is None else len(np.unique(table.flat))
-    empty = counted(present - int(observed.sum()), "row")
-    hint = f" {ABSENT_HINT}" if present < observed.size and _counts_without_zeros(table) else ""
-    return [
-        f"The outcome is missing in {name_cells(table.units, table.periods, ~observed)} ({empty} "
-        f"with an empty outcome, {observed.size - present:,} absent).{hint}{MISSING_LISTED}"
-    ]
-
-
-def _covariate(table: Table, given: Any) -> tuple[str, dict[str, np.ndarray], str | None]:
-    """A covariate's name and columns by row: itself, or an indicator for each label but the first,
-    which comes last.
-    """
-    column = table.column(given, "covariates")
-    labels = category_labels(column, table.source)
-    if labels is None:
-        name, values = table.by_row(given, "covariates")
-        return name, {name: values}, None
-    if words := as_words(table.layout.missing):
-        column = column.mask(is_missing_word(column, words))
-    text = column.astype("string").str.strip().str.normalize("NFC")  # an accent has two spellings
-    used = set(text.dropna().unique())
-    labels = [each for each in dict.fromkeys(normalize("NFC", k) for k in labels) if each in used]
-    if column.name == table.units.name or not 2 <= len(labels) <= MOST_LEVELS:
-        raise PanelError(
-            f"Covariate {column.name!r} must hold numbers, or be a category with 2 to "
-            f"{MOST_LEVELS} labels other than the unit's own; it has {len(labels):,}. Use absorb= "
-            "(--absorb) for many groups."
-        )
-    codes = text.map({label: at for at, label in enumerate(labels)}).to_numpy(
-        float, na_value=np.nan
+def _treatment_note(panel: Grid) -> Note:
+    """Names the cells with doses or reversals, since a stray value may be a mistake."""
+    kind, cells = irregular_treatment(panel)
+    return Note(
+        Code.TREATMENT_TIMING,
+        f"The panel has {panel.design[kind]}.",
+        design=kind,
+        count=cells.sum(),
+        cells=first_cells(panel.units, panel.periods, cells),
     )
-    indicators = {
-        f"{column.name}={label}": np.where(np.isnan(codes), np.nan, codes == at)
-        for at, label in enumerate(labels[1:], start=1)
-    }
-    return str(column.name), indicators, labels[0]
 
 
-def _covariates(table: Table) -> dict[str, Any]:
-    """The panel's fields that hold them."""
-    layout, covariates, categories, first_labels, personal = table.layout, {}, {}, {}, []
-    taken = {
-        str(table.column(given, role).name): role
-        for role, given in (("outcome", layout.outcome), ("treatment", layout.treatment))
-        if given is not None
-    }
-    for given in as_list(layout.covariates):
-        name, columns, first = _covariate(table, given)
-        if name in taken:
-            raise PanelError(f"{name!r} is the {taken[name]}, so it cannot be a covariate too.")
-        if first is not None:
-            categories[name], first_labels[name] = tuple(columns), first
-        if any(table.varies_in_cells(values).any() for values in columns.values()):
-            personal.append(name)
-        for column, values in columns.items():
-            covariates[column] = table.means(values)
-            covariates[column].flags.writeable = False
-    if personal:
-        table.notes.append(
-            f"{listing(personal)} differs between the rows of a cell, and is averaged. Adjusting "
-            "for those means is not the regression on the rows."
-        )
-    return {"covariates": covariates, "categories": categories, "first_labels": first_labels}
-
-
-def _simplest(weights: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """One weight for each unit, if that says it all. Other gaps get the unit's largest."""
-    known = np.where(observed & (weights > 0), weights, np.nan)
-    low, high = np.fmin.reduce(known, axis=1), np.fmax.reduce(known, axis=1)
-    high = np.nan_to_num(high, nan=1.0)
-    return np.where(np.isnan(known), high[:, None], known) if (low < high).any() else high
-
-
-def _weights(table: Table, observed: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The weights, and the observed cells that have none."""
-    if table.row_weights is not None:
-        weights = _simplest(table.totals(table.row_weights), observed)
-        return (weights if np.ptp(weights) else None), None
-    if table.layout.weights is None:
-        return None, None
-    name, grid = table.numbers(table.layout.weights, "weights")
-    unusable = (grid < 0).any(axis=1) | ~(grid > 0).any(axis=1)
-    if unusable.any():
-        raise PanelError(
-            f"Weight {name!r} is missing, zero or negative for unit "
-            f"{listing(table.units[unusable])}. Give them a weight, or drop them."
-        )
-    weights = _simplest(grid, observed)
-    # A unit's one weight need not be repeated in every row.
-    unweighted = observed & (grid == 0 if weights.ndim == 1 else ~(grid > 0))
-    if not unweighted.any():
-        return weights, None
-    cells = name_cells(table.units, table.periods, unweighted)
-    table.notes.append(f"Weight {name!r} is missing or zero in {cells}. They are left out.")
-    return weights, unweighted
-
-
-def _row_counts(table: Table) -> np.ndarray | None:
-    if table.row_weights is None:
-        return None
-    counts = table.totals(table.row_weights > 0)
-    used, unused = int(counts.sum()), int((table.row_weights == 0).sum())
-    note = f"Averaged {counted(used, 'row')} in {counted(int((counts > 0).sum()), 'cell')}"
-    note += ", each weighted by its rows. Robustness values are about confounders of whole cells."
-    if unused:
-        note += f" Left out {counted(unused, 'row')} with no outcome or no weight."
-    table.notes.append(note)
-    return counts
-
-
-def _clusters(table: Table) -> np.ndarray | None:
-    if table.layout.cluster is None:
-        return None
-    column = table.column(table.layout.cluster, "cluster")
-    codes, values = distinct(column)
-    if (codes < 0).any():
-        units = table.units[np.unique(table.unit_of_row[codes < 0])]
-        raise PanelError(f"Cluster {column.name!r} is empty for {listing(units)}. Fill it in.")
-    _, at, notes = sort_labels(values, column.name)
-    table.notes += notes
-    return table.per_unit(at[codes], column.name, "A cluster must hold whole units.")
-
-
-def _until_end(panel: Panel, table: Table) -> Panel:
+def _until_end(panel: GridT, table: Table) -> GridT:
     if table.layout.end is None:
         return panel
     keep = np.arange(panel.shape[1]) < periods_until_end(table)
@@ -258,54 +379,37 @@ def _until_end(panel: Panel, table: Table) -> Panel:
         raise PanelError(f"end={table.layout.end!r} leaves no treated period. Give a later one.")
     if keep.all():
         return panel
-    return panel.take_periods(keep).with_notes(
-        f"Left out {counted(int((~keep).sum()), 'period')} after the end "
-        f"({counted(int(panel.observed[:, ~keep].sum()), 'row')}): {listing(panel.periods[~keep])}."
+    gone, rows = panel.periods[~keep], int(panel.observed[:, ~keep].sum())
+    text = (
+        f"Left out {counted(len(gone), 'period')} after the end ({counted(rows, 'row')}): "
+        f"{listing(gone)}."
     )
+    note = excluded(text, exclusion_of("periods", gone, Reason.REQUESTED), rows=rows)
+    return panel.take_periods(keep).with_notes(note)
 
 
-def _with_plain_treatment(panel: Panel) -> Panel:
-    """Without its doses, if they only say that units are treated from adoption on."""
-    if panel.doses is None or ((panel.doses != panel.since_adoption) & panel.observed).any():
+def balance_by(panel: GridT, drop: Balance) -> GridT:
+    """The panel without the units, or the periods, that have a missing cell."""
+    check_choice("balance", drop, get_args(Balance))
+    if panel.is_balanced:
         return panel
-    return replace(panel, doses=None)
-
-
-def build(frame: Any, layout: Layout, was_wide: bool = False) -> Panel:
-    frame = as_pandas(frame)
-    table = Table(frame, layout) if layout.absent is None else Completed(frame, layout, was_wide)
-    name, outcome = _outcome(table)
-    observed = ~np.isnan(outcome)
-    adoption, doses, notes = read_treatment(table, observed)
-    covariates = _covariates(table)
-    weights, unweighted = _weights(table, observed)
-    absorbed, strata = read_absorbed(table, observed)
-    whole = Panel(
-        outcome=outcome if unweighted is None else np.where(unweighted, np.nan, outcome),
-        adoption=adoption,
-        units=table.units,
-        periods=table.periods,
-        weights=weights,
-        clusters=_clusters(table),
-        outcome_name=name,
-        doses=doses,
-        absorbed=absorbed,
-        strata=strata,
-        trend=read_trend(table),
-        row_counts=_row_counts(table),
-        anticipation=layout.anticipation,
-        window=checked_window(layout.window),
-        notes=(*table.notes, *notes, *_missing_note(table, observed)),
-        **covariates,
+    keep = np.asarray(panel.observed.all(axis=1 if drop == "units" else 0))
+    if not keep.any():
+        raise PanelError(
+            f"All {drop} have a missing outcome, so dropping them leaves none. {ABSENT_HINT}"
+        )
+    if drop == "units":
+        part, gone = panel.take_units(np.flatnonzero(keep)), panel.units[~keep]
+    else:
+        part, gone = panel.take_periods(keep), panel.periods[~keep]
+    rows, treated = panel.n_observed - part.n_observed, int(panel.treated.sum())
+    text = (
+        f"To balance the panel, dropped {counted(len(gone), drop[:-1])} with "
+        f"{counted(rows, 'observed row')}: {listing(gone)}."
     )
-    whole = _with_plain_treatment(whole)
-    panel = _with_plain_treatment(_until_end(whole, table)).usable()
-    if layout.balance is not None:
-        panel = panel.balanced(layout.balance)
-    if reasons := cells_left_out(whole, table):
-        panel = _with_plain_treatment(without(panel, whole, reasons))
-    if panel.doses is not None:
-        design = panel.design.get("doses") or panel.design["reversals"]
-        panel = panel.with_notes(f"The panel has {design}.")
-    warn(panel.notes[len(table.source.notes) :])
-    return panel
+    if lost := treated - int(part.treated.sum()):
+        text += f" That takes {lost:,} of the {treated:,} treated cells."
+    exclusion = exclusion_of(drop, gone, Reason.BALANCE)
+    note = excluded(text, exclusion, rows=rows, treated_lost=lost, treated_cells=treated)
+    earlier = (_after_balancing(as_note(each)) for each in panel.notes)
+    return replace(part, notes=(*earlier, note)).usable()

@@ -4,31 +4,35 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, listing
-from .dates import DAY, OTHER_ZEROS, Clock, Span, as_number, clocks_of, months, point
-from .labels import as_word, tidy
+from ..notes import Code, Note
+from .dates import DAY, OTHER_CLOCKS, Clock, Span, as_number, clocks_of, months, point
+from .labels import as_word, first_few, tidy
 from .numbers import MISSING
 from .periods import Timeline
 from .provenance import Provenance
 
-# Writing cohorts and periods the same way, where only one of them is a date or has labels.
-
-
 _UNITS = {"M": "month", "Q-DEC": "quarter", "Y-DEC": "year"}
+_NEVER = MISSING | {"inf", "+inf", "infinity", "never", "never treated", "never-treated"}
+#: Zero as spreadsheets and databases print it in a date format; no calendar has these days.
+_ZERO_DATE = re.compile(r"(0000-00-00|1900-01-00|0?[01][/.]0?0[/.]1900|0?0[/.]0?1[/.]1900)[ 0:]*")
+#: Numbers that data sets often use for 'never treated'.
+_USUAL_CODES = {0, -1, -9, -99, -999, -9999, 9999, 99999}
+#: A zero date at least this long before the panel is not taken for an adoption.
+_LONG_BEFORE = 10 * 365 * DAY
 
 
 @dataclass(frozen=True)
 class Coding:
     """How a column's values were stored: the code of each label, or the clock of its dates."""
 
-    codes: Mapping[Any, float]
+    codes: Mapping[Hashable, float]
     program: str | None = None
     unit: str | None = None
 
@@ -44,7 +48,10 @@ class Coding:
         return clocks_of(self.program, self.unit) or clocks_of(None, self.unit)
 
 
-def _inside(values: Sequence[Any], timeline: Timeline) -> list[int]:
+# Writing cohorts and periods the same way, where only one of them is a date or has labels
+
+
+def _inside(values: Sequence[object], timeline: Timeline) -> list[int]:
     """The positions of those values that fall after the first period and within the panel."""
     positions = []
     for value in values:
@@ -58,21 +65,23 @@ def _inside(values: Sequence[Any], timeline: Timeline) -> list[int]:
 
 
 def _by_label_codes(
-    values: list[Any], timeline: Timeline, codes: Mapping[Any, float]
-) -> tuple[list[Any], Timeline]:
+    values: list[object], timeline: Timeline, codes: Mapping[Hashable, float]
+) -> tuple[list[object], Timeline]:
     """Cohorts that are the codes behind labelled periods."""
     by_text = {str(label).strip(): code for label, code in codes.items()}
     ordered = [by_text.get(str(label), np.nan) for label in timeline.labels]
     if (np.diff(ordered) > 0).all():
         return values, Timeline(timeline.labels, [point(code) for code in ordered])
-    labels = {code: label for label, code in codes.items()}
+    labels: dict[object, object] = {code: label for label, code in codes.items()}
     return [labels.get(value, value) for value in values], timeline
 
 
 def _by_clock(
-    values: list[Any], timeline: Timeline, clocks: list[Clock]
-) -> dict[Clock, tuple[list[Any], Timeline]]:
-    """The readings under which a date's lost format brings some cohort inside the panel."""
+    values: list[object], timeline: Timeline, clocks: list[Clock]
+) -> dict[Clock, tuple[list[object], Timeline]]:
+    """One of cohorts and periods is plain numbers, and the other dates. Try each clock on the
+    numbers, and keep the readings under which some cohort falls inside the panel.
+    """
     readings = {}
     spans = [timeline.read(value) for value in values]
     numbers = [number for value in values if (number := as_number(value)) is not None]
@@ -92,7 +101,7 @@ def _by_clock(
     return readings
 
 
-def _spelled_out(value: Any, timeline: Timeline) -> Any:
+def _spelled_out(value: object, timeline: Timeline) -> object:
     """20190615 as a day, and 201906 or 20192 as the month or quarter that the periods are."""
     match = re.fullmatch(r"((?:19|20)\d\d)(\d\d?)(\d\d)?", str(tidy(value)))
     if match is None or timeline.spans is None:
@@ -105,9 +114,12 @@ def _spelled_out(value: Any, timeline: Timeline) -> Any:
 
 
 def in_common_terms(
-    values: list[Any], cohort: Coding, timeline: Timeline, time: Coding
-) -> tuple[list[Any], Timeline, list[str]]:
-    """The cohorts and periods in the first form under which they meet, and a note if it is news."""
+    values: list[object], cohort: Coding, timeline: Timeline, time: Coding
+) -> tuple[list[object], Timeline, list[Note]]:
+    """The cohorts and periods, in the first form under which some cohort falls inside the panel.
+
+    There is a note if numbers had to be read as dates.
+    """
     if _inside(values, timeline):
         return values, timeline, []
     values = [cohort.codes.get(value, value) for value in values]
@@ -134,11 +146,11 @@ def in_common_terms(
             f"could be {counts}. Write them the way the periods are written."
         )
     for clock, reading in readings.items():
-        note = (
+        text = (
             "Only one of the adoption and the periods has a date format; the numbers of the other "
             f"were read as {clock.program}'s count of {clock.unit}s."
         )
-        return *reading, [note]
+        return *reading, [Note(Code.READ_AS, text, program=clock.program, unit=clock.unit)]
     return values, timeline, []
 
 
@@ -150,48 +162,44 @@ def _unpacked(timeline: Timeline) -> Timeline:
     return Timeline(timeline.labels, [point(number) for number in numbers])
 
 
-# From a column of first treated periods to positions, and which value means 'never'.
-
-
-_NEVER = MISSING | {"inf", "+inf", "infinity", "never", "never treated", "never-treated"}
-#: Zero as spreadsheets and databases print it in a date format; no calendar has these days.
-_ZERO_DATE = re.compile(r"(0000-00-00|1900-01-00|0?[01][/.]0?0[/.]1900|0?0[/.]0?1[/.]1900)[ 0:]*")
-_USUAL_CODES = {0, -1, -9, -99, -999, -9999, 9999, 99999}
-#: A zero date at least this long before the panel is not taken for an adoption.
-_LONG_BEFORE = 10 * 365 * DAY
+# Telling 'never treated' from a period
 
 
 @dataclass(frozen=True)
 class _Cohort:
     """A value that is not plainly 'never', and where it falls if it is a period."""
 
-    value: Any
+    value: object
     at: int
     exact: bool
     span: Span | None
-    behind: set[float]  # what may have been stored, before a label or a date format was applied
+    stored: set[float]  # the numbers that it may have been, before a label or a date format
 
 
-def _numbers_behind(value: Any, span: Span | None, coding: Coding) -> set[float]:
+def _stored_numbers(value: object, span: Span | None, coding: Coding) -> set[float]:
     if span is None or not span.dated:
         return {each for each in (as_number(value), coding.codes.get(value)) if each is not None}
-    clocks = [*coding.clocks(), *OTHER_ZEROS]
+    clocks = [*coding.clocks(), *OTHER_CLOCKS]
     moments = {span.first, span.in_utc().first}
     codes = {clock.exact_code(moment) for clock in clocks for moment in moments}
     return {code for code in codes if code is not None}
 
 
-class _Cohorts:
+class _CohortReader:
     """The distinct values of a cohort column, sorted into 'never' and periods."""
 
-    def __init__(self, timeline: Timeline, coding: Coding, never: Any, name: Any) -> None:
+    def __init__(self, timeline: Timeline, coding: Coding, never: Hashable, name: Hashable) -> None:
         self.timeline, self.coding, self.never, self.name = timeline, coding, never, name
         self.n_periods = len(timeline.labels)
+        #: With never=inf or the like, the user says that no number is a code for 'never'.
         self.all_real = never is not None and as_word(never) in _NEVER
         self.never_seen = False
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
-    def is_given_never(self, value: Any) -> bool:
+    def note(self, text: str, **values: object) -> None:
+        self.notes.append(Note(Code.TREATMENT_TIMING, text, None, column=str(self.name), **values))
+
+    def is_given_never(self, value: object) -> bool:
         if self.never is None or self.all_real:
             return False
         if as_word(self.never) in (as_word(value), as_word(self.coding.codes.get(value))):
@@ -201,13 +209,14 @@ class _Cohorts:
         given, span = self.timeline.read(self.never), self.timeline.read(value)
         return bool(given and span and (given.first, given.dated) == (span.first, span.dated))
 
-    def is_plainly_never(self, value: Any) -> bool:
+    def is_plainly_never(self, value: object) -> bool:
         word = as_word(value)
         if self.is_given_never(value):
             self.never_seen = True
             return True
         if word == "#n/a":
-            self.notes.append(f"The error #N/A in column {self.name!r} counts as never treated.")
+            text = f"The error #N/A in column {self.name!r} counts as never treated."
+            self.note(text, as_never=("#N/A",))
         if word in _NEVER or _ZERO_DATE.fullmatch(word):
             return True
         if self.timeline.has_label(value) and word != "0":
@@ -218,33 +227,33 @@ class _Cohorts:
         if self.never is not None or "0" not in (word, as_word(self.coding.codes.get(value))):
             return False
         if self.timeline.could_be_zero():
-            raise self.in_doubt(0, 0, "period 0")
+            raise self.ambiguity(0, 0, "period 0")
         return True
 
-    def placed(self, value: Any) -> _Cohort:
+    def placed(self, value: object) -> _Cohort:
         is_label = isinstance(value, str) and self.timeline.has_label(value)
         span = None if is_label else self.timeline.read(value)
-        behind = _numbers_behind(value, span, self.coding)
+        stored = _stored_numbers(value, span, self.coding)
         if not self.timeline.has_label(value) and span and not span.dated:
             nines = span.first in (9999, 99999, 999999, 99999999)
             if nines and (self.timeline.dated or self._below(span.first)):
-                return _Cohort(value, self.n_periods, False, span, behind)
+                return _Cohort(value, self.n_periods, False, span, stored)
             if self.timeline.dated and span.first <= 0:
-                return _Cohort(value, 0, False, span, behind)
+                return _Cohort(value, 0, False, span, stored)
         at, exact = self.timeline.place(value, f"cohort (column {self.name!r})")
-        return _Cohort(value, at, exact, span, behind)
+        return _Cohort(value, at, exact, span, stored)
 
     def _below(self, number: float) -> bool:
         """Whether a number is so far below the periods that it cannot be written as they are."""
         spans = self.timeline.spans
         return spans is not None and number < spans[0].first / 1.5
 
-    def in_doubt(self, value: Any, code: float, otherwise: str) -> PanelError:
-        code = tidy(code)
-        shown = value if as_number(value) is not None else f"{value} ({code} in a date format)"
+    def ambiguity(self, value: object, code: float, otherwise: str) -> PanelError:
+        never = tidy(code)
+        shown = value if as_number(value) is not None else f"{value} ({never} in a date format)"
         return PanelError(
             f"Cohort {shown} in column {self.name!r} could mean 'never treated' or {otherwise}. "
-            f"Say which: never={code} (--never={code}) if it means never, never=float('inf') "
+            f"Say which: never={never} (--never={never}) if it means never, never=float('inf') "
             "(--never inf) if it is a real period."
         )
 
@@ -259,16 +268,16 @@ class _Cohorts:
             below_zero = span.first < 0 and not self.timeline.could_be_zero()
             unmet = span.first <= 0 and self.never is not None and not self.never_seen
             return span.first if before and (no_year or below_zero or unmet) else None
-        codes = cohort.behind & _USUAL_CODES
+        codes = cohort.stored & _USUAL_CODES
         if codes and (before or (self.coding.unit is not None and not has_never)):
             return min(codes, key=abs)
         return None
 
-    def disguised(self, cohorts: list[_Cohort], has_never: bool) -> list[_Cohort]:
+    def formatted_nevers(self, cohorts: list[_Cohort], has_never: bool) -> list[_Cohort]:
         """The dates that are surely the code for 'never' in a date format."""
         dates = [each for each in cohorts if each.span and each.span.dated]
         if self.never is not None:
-            matches = [each for each in dates if as_number(self.never) in each.behind]
+            matches = [each for each in dates if as_number(self.never) in each.stored]
             outside = [each for each in matches if each.at in (0, self.n_periods)]
             trusted = self.coding.unit is not None or not has_never
             return outside or (matches if trusted else [])
@@ -276,7 +285,7 @@ class _Cohorts:
         start = self._start()
         zeros = []
         for cohort in early:
-            if cohort.span is None or 0 not in cohort.behind:
+            if cohort.span is None or 0 not in cohort.stored:
                 continue
             ancient = cohort.span.first < months(1900, 1, 1).first
             stored_zero = self.coding.unit is not None and not has_never
@@ -304,9 +313,10 @@ class _Cohorts:
                     "the column uses (--never), or never=float('inf') if all are real periods."
                 )
             if code is not None and not has_never:
-                raise self.in_doubt(cohort.value, code, "a real adoption")
+                raise self.ambiguity(cohort.value, code, "a real adoption")
         if self.never is not None:
-            self.notes.append(f"never={self.never} is not a value of column {self.name!r}.")
+            text = f"never={self.never} is not a value of column {self.name!r}."
+            self.note(text, unused_never=str(self.never))
 
 
 def check_precision(column: pd.Series, periods: pd.Index) -> None:
@@ -321,40 +331,47 @@ def check_precision(column: pd.Series, periods: pd.Index) -> None:
 
 
 def from_cohorts(
-    values: list[Any], timeline: Timeline, coding: Coding, *, never: Any, name: Any, has_empty: bool
-) -> tuple[np.ndarray, list[str]]:
+    values: list[object],
+    timeline: Timeline,
+    coding: Coding,
+    *,
+    never: Hashable,
+    name: Hashable,
+    has_empty: bool,
+) -> tuple[np.ndarray, list[Note]]:
     """The adoption position of each distinct cohort value. ``has_empty``: some cell is empty."""
-    reader = _Cohorts(timeline, coding, never, name)
+    reader = _CohortReader(timeline, coding, never, name)
     cohorts = {
         at: reader.placed(tidy(value))
         for at, value in enumerate(values)
         if not reader.is_plainly_never(tidy(value))
     }
     has_never = len(cohorts) < len(values)
-    if disguised := reader.disguised(list(cohorts.values()), has_never or has_empty):
-        cohorts = {at: each for at, each in cohorts.items() if each not in disguised}
+    if nevers := reader.formatted_nevers(list(cohorts.values()), has_never or has_empty):
+        cohorts = {at: each for at, each in cohorts.items() if each not in nevers}
         reader.never_seen = True
-        reader.notes.append(
-            f"Cohort {listing(each.value for each in disguised)} in column {name!r} is "
-            f"{0 if never is None else never} in a date format, and counts as never treated."
+        dates = [each.value for each in nevers]
+        reader.note(
+            f"Cohort {listing(dates)} in column {name!r} is {0 if never is None else never} in a "
+            "date format, and counts as never treated.",
+            as_never=first_few(dates),
         )
     reader.check(list(cohorts.values()), has_never, has_empty)
 
     n_periods = len(timeline.labels)
     positions = np.full(len(values), n_periods)
     positions[list(cohorts)] = [each.at for each in cohorts.values()]
-    between = [
-        f"{each.value} from {timeline.labels[each.at]}"
-        for each in cohorts.values()
-        if not each.exact and 0 < each.at < n_periods
-    ]
-    if between:
-        reader.notes.append(
+    if between := [each for each in cohorts.values() if not each.exact and 0 < each.at < n_periods]:
+        moves = listing(f"{each.value} from {timeline.labels[each.at]}" for each in between)
+        reader.note(
             "Adoption does not fall on the start of an observed period, so these cohorts count "
-            f"as treated from the period shown: {listing(between)}."
+            f"as treated from the period shown: {moves}.",
+            cohorts=first_few(each.value for each in between),
+            periods=first_few(timeline.labels[each.at] for each in between),
         )
     if late := [each.value for each in cohorts.values() if each.at == n_periods]:
-        reader.notes.append(
-            f"Units that adopt after the last period ({listing(late)}) count as never treated."
+        reader.note(
+            f"Units that adopt after the last period ({listing(late)}) count as never treated.",
+            as_never=first_few(late),
         )
     return positions, reader.notes

@@ -1,18 +1,18 @@
-"""Finding the column that the user means."""
+"""Finding the column that the user means, in any kind of data frame."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from ..errors import PanelError, listing, name_key, nearest
 
-# Matching the name that the user typed to those in a file.
+_Name = TypeVar("_Name")
 
 
-def has_names(names: Iterable[Any], wanted: Iterable[Hashable]) -> bool:
+def has_names(names: Iterable[object], wanted: Iterable[Hashable]) -> bool:
     """Whether each wanted name is there. ``"year,month"`` is there if both of its parts are."""
     keys = {name_key(name) for name in names if name is not None}
     return all(
@@ -21,7 +21,7 @@ def has_names(names: Iterable[Any], wanted: Iterable[Hashable]) -> bool:
     )
 
 
-def match_name(name: Hashable, names: Iterable[Any], role: str) -> Any:
+def match_name(name: Hashable, names: Iterable[_Name], role: str) -> _Name:
     """The one of ``names`` that is ``name``, exactly or but for case, spaces and dots."""
     names = list(names)
     matches = [each for each in names if each == name] or [
@@ -37,29 +37,22 @@ def match_name(name: Hashable, names: Iterable[Any], role: str) -> Any:
     return matches[0]
 
 
-# Finding the column that the user means.
-
-
-def as_list(names: Any) -> list[Any]:
+def as_list(names: object) -> list[Any]:
     """None, one name or several, as a list."""
     if names is None:
         return []
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
-def _converted(frame: Any) -> Any:
-    import narwhals
-
-    table = narwhals.from_native(frame, pass_through=True, allow_series=True)
-    if isinstance(table, narwhals.LazyFrame):
-        table = table.collect()
-    return table.to_pandas() if hasattr(table, "to_pandas") else table
-
-
-def as_pandas(frame: Any) -> pd.DataFrame:
+def as_pandas(frame: object) -> pd.DataFrame:
     """A pandas view of any data frame that narwhals knows: Polars, Arrow, DuckDB and others."""
     if not isinstance(frame, pd.DataFrame | pd.Series):
-        frame = _converted(frame)
+        import narwhals  # on use, since a pandas frame does not need it
+
+        table = narwhals.from_native(frame, pass_through=True, allow_series=True)
+        if isinstance(table, narwhals.LazyFrame):
+            table = table.collect()
+        frame = table.to_pandas() if hasattr(table, "to_pandas") else table
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     if not isinstance(frame, pd.DataFrame):

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._utils.display import Result
-from ..errors import PanelError, check_choice, counted, listing, nearest
+from ..errors import PanelError, counted, listing
+from ..notes import Reason, excluded
 from ..options import Balance, Collapse, DecimalMark, Layout
-from .grid import Grid
-
-MISSING_LISTED = " panel.missing lists them."
-ABSENT_HINT = (
-    "If no row means that the outcome was zero, build the panel with absent=0 (--absent 0)."
-)
+from .absent import ABSENT_HINT as ABSENT_HINT
+from .build import balance_by, build
+from .grid import Grid, exclusion_of
+from .labels import locate
+from .reshape import arrays_to_long, wide_to_long
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,13 +45,13 @@ class Panel(Grid, Result):
     categories : mapping
         Each categorical covariate's name, and those of its indicators in ``covariates``.
     notes : tuple of str
-        Everything that was dropped or assumed on the way in, with counts.
+        Everything that was dropped or assumed on the way in, with counts. Each has a ``code``.
     """
 
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: object,
         *,
         unit: Hashable | None = None,
         time: Hashable | Sequence[Hashable] | None = None,
@@ -149,14 +149,12 @@ class Panel(Grid, Result):
         (39, 31)
         """
         options = Layout.of(locals())
-        from .build import build
-
-        return build(frame, options)
+        return build(Panel, frame, options)
 
     @classmethod
     def from_wide(
         cls,
-        frame: Any,
+        frame: object,
         *,
         unit: Hashable | None = None,
         outcome: str = "outcome",
@@ -190,32 +188,26 @@ class Panel(Grid, Result):
         ``covariates`` and so on) describe the unit; every other column must be a period.
         With ``time`` in place of ``unit``, each row is a period and each other column a unit.
         """
-        options = Layout.given(locals(), but=("unit", "outcome"))
-        from .build import build
-        from .reshape import wide_to_long
-
-        long, arguments = wide_to_long(frame, unit, outcome, options)
-        return build(long, Layout(**arguments), was_wide=True)
+        options = Layout.of(locals())
+        return build(Panel, *wide_to_long(frame, options), was_wide=True)
 
     @classmethod
     def from_arrays(
         cls,
-        outcome: Any,
-        treatment: Any,
+        outcome: ArrayLike,
+        treatment: ArrayLike,
         *,
-        units: Sequence[Any] | None = None,
-        periods: Sequence[Any] | None = None,
-        covariates: Mapping[str, Any] | None = None,
-        weights: Any = None,
-        cluster: Any = None,
+        units: Sequence[Hashable] | None = None,
+        periods: Sequence[Hashable] | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        weights: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
     ) -> Panel:
         """Build a panel from units x periods arrays whose columns are in time order.
 
         ``treatment`` is 0/1, or a dose, with the shape of ``outcome``. A covariate and ``weights``
         have that shape too, or one value per unit, as ``cluster`` does.
         """
-        from .reshape import arrays_to_long
-
         long, options = arrays_to_long(
             outcome, treatment, units, periods, covariates or {}, weights, cluster
         )
@@ -227,7 +219,7 @@ class Panel(Grid, Result):
         rows, columns = np.nonzero(~self.observed)
         return pd.DataFrame({"unit": self.units[rows], "period": self.periods[columns]})
 
-    def with_outcome(self, outcome: Any) -> Panel:
+    def with_outcome(self, outcome: ArrayLike) -> Panel:
         """The same panel with another units x periods outcome. Missing cells stay missing."""
         values = np.asarray(outcome, dtype=float)
         if values.shape != self.shape:
@@ -237,42 +229,24 @@ class Panel(Grid, Result):
             raise PanelError(f"The new outcome is not finite in {self.name_cells(bad)}.")
         return replace(self, outcome=np.where(self.observed, values, np.nan))
 
-    def drop_units(self, units: Any) -> Panel:
+    def drop_units(self, units: Iterable[Hashable] | Hashable) -> Panel:
         """The panel without these units."""
         keep = np.ones(self.shape[0], dtype=bool)
         keep[locate(self.units, units, "unit")] = False
-        note = f"Dropped {counted(int((~keep).sum()), 'unit')}: {listing(self.units[~keep])}."
+        gone = self.units[~keep]
+        text = f"Dropped {counted(len(gone), 'unit')}: {listing(gone)}."
+        note = excluded(text, exclusion_of("units", gone, Reason.REQUESTED))
         return self.take_units(np.flatnonzero(keep)).with_notes(note).checked()
 
-    def balanced(self, drop: str = "units") -> Panel:
+    def balanced(self, drop: Balance = "units") -> Panel:
         """The panel without the ``"units"``, or the ``"periods"``, that have a missing cell."""
-        check_choice("balance", drop, ("units", "periods"))
-        if self.is_balanced:
-            return self
-        keep = np.asarray(self.observed.all(axis=1 if drop == "units" else 0))
-        if not keep.any():
-            raise PanelError(
-                f"All {drop} have a missing outcome, so dropping them leaves none. {ABSENT_HINT}"
-            )
-        labels = self.units if drop == "units" else self.periods
-        panel = (
-            self.take_units(np.flatnonzero(keep)) if drop == "units" else self.take_periods(keep)
-        )
-        note = (
-            f"To balance the panel, dropped {counted(int((~keep).sum()), drop[:-1])} with "
-            f"{counted(self.n_observed - panel.n_observed, 'observed row')}: "
-            f"{listing(labels[~keep])}."
-        )
-        if lost := int(self.treated.sum() - panel.treated.sum()):
-            note += f" That takes {lost:,} of the {int(self.treated.sum()):,} treated cells."
-        earlier = (each.removesuffix(MISSING_LISTED) for each in self.notes)
-        return replace(panel, notes=(*earlier, note)).usable()
+        return balance_by(self, drop)
 
     def to_frame(self) -> pd.DataFrame:
         """The long table, one row per observed cell."""
         rows, columns = np.nonzero(self.observed)
         treatment = self.treated.astype(int) if self.doses is None else self.doses
-        parts: list[tuple[Hashable, Any]] = [
+        parts: list[tuple[Hashable, ArrayLike]] = [
             (self.units.name or "unit", self.units[rows]),
             (self.periods.name or "period", self.periods[columns]),
             (self.outcome_name, self.outcome[rows, columns]),
@@ -303,18 +277,3 @@ class Panel(Grid, Result):
         if self.further_effects:
             text += f" Further fixed effects: {listing(self.further_effects)}."
         return "\n".join([text, *self.notes])
-
-
-def locate(labels: pd.Index, wanted: Any, what: str) -> np.ndarray:
-    """The positions of one label or several. A label's text form is accepted too."""
-    many = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-    positions: dict[Any, int] = {str(label): at for at, label in enumerate(labels)}
-    positions.update((label, at) for at, label in enumerate(labels))
-    found = []
-    for label in wanted if many else [wanted]:
-        at = positions.get(label) if isinstance(label, Hashable) else None
-        at = positions.get(str(label).strip()) if at is None else at
-        if at is None:
-            raise PanelError(f"There is no {what} {label!r}. {nearest(label, labels)}")
-        found.append(at)
-    return np.array(found, dtype=int)

@@ -1,23 +1,24 @@
-"""A panel's arrays, and the contract through which the rest of the package uses them."""
+"""The units x periods grid: a panel's arrays, their parts, and the limits on their size."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._numerics.fixed_effects import FixedEffects
 from ..errors import PanelError, counted, listing
+from ..notes import Code, Exclusion, Note, Reason, as_note, excluded, with_code
 from ..options import Population
+from .labels import first_few
 
 # Sizes past which work is refused, before anything large is allocated.
-
-
-MAX_CELLS = 100_000_000
+_MAX_CELLS = 100_000_000
 MAX_SYNTHETIC_CELLS = 20_000_000
 MAX_SYNTHETIC_PERIODS = 2_000
 MAX_COMPLETION_CELLS = 2_000_000
@@ -25,44 +26,21 @@ MAX_FUNCTION_CELLS = 20_000
 #: For the backtests, and an analysis's event study. Each needs a periods x periods covariance.
 MAX_COVARIANCE_PERIODS = 1_500
 
-#: A grid above this size must be at least ``MIN_FILL`` full, with two rows in a typical period.
-SPARSE_CELLS = 5_000_000
-MIN_FILL = 0.05
+#: A grid above this size must be at least ``_MIN_FILL`` full, with two rows in a typical period.
+_SPARSE_CELLS = 5_000_000
+_MIN_FILL = 0.05
+#: A value below this share of the outcome's range is taken for rounding error.
+_ROUNDING_ERROR = 1e-11
 
-
-def check_grid(n_units: int, n_periods: int, n_rows: int, unit: object, time: object) -> None:
-    """Refuse a units x periods grid that is too large, or large and nearly empty."""
-    cells = n_units * n_periods
-    sparse = cells > SPARSE_CELLS and n_rows < MIN_FILL * cells
-    unshared = n_periods > 10_000 and n_rows < 2 * n_periods
-    if not (cells > MAX_CELLS or sparse or unshared):
-        return
-    why = f"the limit is {MAX_CELLS:,}" if cells > MAX_CELLS else "too few of them hold data"
-    raise PanelError(
-        f"{n_units:,} units ({unit!r}) x {n_periods:,} periods ({time!r}) make {cells:,} cells "
-        f"for {n_rows:,} rows; {why}. If {time!r} is a raw timestamp, round it to the period "
-        "that you analyse (a day, a month, a year) and keep one row per unit and period. "
-        "Otherwise aggregate or sample the units."
-    )
-
-
-def check_size(estimator: str, size: int, limit: int, of: str = "cells") -> None:
-    if size > limit:
-        raise PanelError(
-            f"{estimator} takes at most {limit:,} {of} and this panel has {size:,}. Aggregate "
-            "or sample the panel, or use imputation or group_time."
-        )
-
-
-# A panel's arrays, and the contract through which the rest of the package uses them.
-
-
-_ALWAYS_TREATED = "A regression (twfe) keeps such units, and the other estimators drop them."
+_Selection = np.ndarray | tuple[slice, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """``Panel`` explains the fields that users see."""
+    """The base of ``Panel``: what estimators and the readers of tables need of a panel.
+
+    ``Panel`` explains the fields that users see.
+    """
 
     outcome: np.ndarray
     adoption: np.ndarray
@@ -72,7 +50,7 @@ class Grid:
     weights: np.ndarray | None = None
     clusters: np.ndarray | None = None
     outcome_name: str = "outcome"
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     doses: np.ndarray | None = None
     absorbed: Mapping[str, np.ndarray] = field(default_factory=dict)
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -87,7 +65,8 @@ class Grid:
     window: tuple[int, int] | None = None
     #: Each category's first label, which has no indicator.
     first_labels: Mapping[str, str] = field(default_factory=dict)
-    #: In a placebo, the labels with each stand-in's replaced by that of the unit that it plays.
+    #: In a placebo panel, ``units`` with each placebo unit's label replaced by that of the treated
+    #: unit whose treatment it was given.
     stands_for: pd.Index | None = None
 
     # Cells
@@ -121,9 +100,9 @@ class Grid:
     def _outcome_range(self) -> float:
         return np.fmax.reduce(self.outcome, axis=None) - np.fmin.reduce(self.outcome, axis=None)
 
-    def without_dust(self, values: Any) -> Any:
-        """Numbers in the outcome's units, with zero for what is only its rounding error."""
-        return np.where(np.abs(values) < 1e-11 * self._outcome_range, 0.0, values)[()]
+    def without_dust(self, values: ArrayLike) -> np.ndarray:
+        """Numbers in the outcome's units, with zero for rounding error. A scalar stays a scalar."""
+        return np.where(np.abs(values) < _ROUNDING_ERROR * self._outcome_range, 0.0, values)[()]
 
     # Treatment
 
@@ -186,7 +165,7 @@ class Grid:
 
     @property
     def adoption_starts(self) -> np.ndarray:
-        """Those at which a unit adopts that is not always treated."""
+        """``cohort_starts``, not counting the units that are always treated."""
         return np.unique(self.adoption[self.ever_treated & ~self.always_treated])
 
     @cached_property
@@ -205,13 +184,10 @@ class Grid:
         if self.clusters is not None:
             parts["clusters"] = "cluster="
         if self.doses is not None:
-            dosed, off = self.treated & (self.doses != 1), self.observed & ~self.followed
-            if dosed.any():
-                parts["doses"] = (
-                    f"a treatment that is a dose, not binary, in {self.name_cells(dosed)}"
-                )
-            elif off.any():
-                parts["reversals"] = f"a treatment that reverses, off in {self.name_cells(off)}"
+            kind, cells = irregular_treatment(self)
+            if cells.any():
+                words = "is a dose, not binary," if kind == "doses" else "reverses, off"
+                parts[kind] = f"a treatment that {words} in {self.name_cells(cells)}"
         if self.absorbed and self.strata is not None:
             parts["strata"] = "absorb="
         elif self.absorbed:
@@ -275,7 +251,7 @@ class Grid:
 
     @property
     def roles(self) -> pd.Index:
-        """Each unit's label, or for a placebo's stand-in that of the unit that it plays."""
+        """Each unit's label, or for a placebo unit that of the treated unit that it replaces."""
         return self.units if self.stands_for is None else self.stands_for
 
     @property
@@ -302,7 +278,7 @@ class Grid:
     # Parts
 
     def with_notes(self, *notes: str) -> Self:
-        return replace(self, notes=self.notes + notes)
+        return replace(self, notes=(*self.notes, *map(as_note, notes)))
 
     def without_cells(self, cells: np.ndarray) -> Self:
         """The panel with these cells missing. Nothing is checked."""
@@ -311,7 +287,7 @@ class Grid:
     def without_further_effects(self) -> Self:
         return replace(self, absorbed={}, strata=None, trend=None)
 
-    def _grids_at(self, index: Any) -> dict[str, Any]:
+    def _grids_at(self, index: _Selection) -> dict[str, Any]:
         """Every field that is units x periods, indexed."""
         return {
             "outcome": self.outcome[index],
@@ -360,18 +336,23 @@ class Grid:
         return self.periods.get_indexer(part.periods)
 
     def usable(self) -> Self:
-        """The checked panel without the units and periods that have no outcome, which it counts."""
+        """The checked panel without the units and periods that have no outcome, with notes."""
         panel = self
         if not panel.is_balanced and not (seen := np.asarray(panel.observed.any(axis=0))).all():
-            panel = panel.take_periods(seen).with_notes(
-                f"Dropped {counted(int((~seen).sum()), 'period')} with no outcome at all: "
-                f"{listing(self.periods[~seen])}."
+            gone = panel.periods[~seen]
+            text = (
+                f"Dropped {counted(len(gone), 'period')} with no outcome at all: {listing(gone)}."
             )
+            note = excluded(text, exclusion_of("periods", gone, Reason.NO_OUTCOME))
+            panel = panel.take_periods(seen).with_notes(note)
         if not panel.is_balanced and (empty := ~panel.observed.any(axis=1)).any():
-            panel = panel.take_units(np.flatnonzero(~empty)).with_notes(
-                f"Dropped {counted(int(empty.sum()), 'unit')} with no outcome at all (0 observed "
-                f"rows): {listing(panel.units[empty])}."
+            gone = panel.units[empty]
+            text = (
+                f"Dropped {counted(len(gone), 'unit')} with no outcome at all (0 observed rows): "
+                f"{listing(gone)}."
             )
+            note = excluded(text, exclusion_of("units", gone, Reason.NO_OUTCOME))
+            panel = panel.take_units(np.flatnonzero(~empty)).with_notes(note)
         always = panel.always_treated
         if always.any() and panel.doses is None:
             if not (panel.ever_treated & ~always).any():
@@ -381,9 +362,8 @@ class Grid:
                     "rather than treated cells, keep it as treatment= and give the first treated "
                     "period too: start=PERIOD (--start PERIOD)."
                 )
-            if not any(_ALWAYS_TREATED in note for note in panel.notes):
-                note = f"The panel has {panel.name_always_treated()}. {_ALWAYS_TREATED}"
-                panel = panel.with_notes(note)
+            if not with_code(panel.notes, Code.ALWAYS_TREATED):
+                panel = panel.with_notes(_always_treated_note(panel))
         try:
             return panel.checked()
         except PanelError as error:
@@ -405,12 +385,70 @@ class Grid:
         return self
 
 
-def _at(values: np.ndarray | pd.Index | None, index: Any) -> Any:
+#: For a function that returns the class that it is given, which is ``Panel`` in practice.
+GridT = TypeVar("GridT", bound=Grid)
+
+
+def _at(values: np.ndarray | pd.Index | None, index: _Selection) -> np.ndarray | pd.Index | None:
     return None if values is None else values[index]
+
+
+def irregular_treatment(panel: Grid) -> tuple[Literal["doses", "reversals"], np.ndarray]:
+    """The cells with a dose other than 1, or if there are none, those where treatment has ended."""
+    if panel.doses is not None and (dosed := panel.treated & (panel.doses != 1)).any():
+        return "doses", dosed
+    return "reversals", panel.observed & ~panel.followed
+
+
+def _always_treated_note(panel: Grid) -> Note:
+    always = panel.always_treated
+    return Note(
+        Code.ALWAYS_TREATED,
+        f"The panel has {panel.name_always_treated()}. A regression (twfe) keeps such units, and "
+        "the other estimators drop them.",
+        count=always.sum(),
+        rows=panel.observed[always].sum(),
+        units=first_few(panel.units[always]),
+    )
+
+
+def exclusion_of(what: Literal["units", "periods"], labels: pd.Index, reason: Reason) -> Exclusion:
+    return Exclusion(what, len(labels), reason, tuple(labels.tolist()))
+
+
+def first_cells(units: pd.Index, periods: pd.Index, mask: np.ndarray) -> tuple[str, ...]:
+    """``("(Ohio, 1990)", "(Utah, 1991)")``: the first few cells of a units x periods mask."""
+    width = len(periods)
+    return first_few(
+        f"({units[at // width]}, {periods[at % width]})" for at in np.flatnonzero(mask)
+    )
 
 
 def name_cells(units: pd.Index, periods: pd.Index, mask: np.ndarray) -> str:
     """``"2 cells: (Ohio, 1990), (Utah, 1991)"`` for a units x periods mask."""
-    flat = np.flatnonzero(mask)
-    names = (f"({units[at // len(periods)]}, {periods[at % len(periods)]})" for at in flat)
-    return f"{counted(len(flat), 'cell')}: {listing(names, len(flat))}"
+    count = int(np.count_nonzero(mask))
+    return f"{counted(count, 'cell')}: {listing(first_cells(units, periods, mask), count)}"
+
+
+def check_grid(n_units: int, n_periods: int, n_rows: int, unit: object, time: object) -> None:
+    """Refuse a units x periods grid that is too large, or large and nearly empty."""
+    cells = n_units * n_periods
+    sparse = cells > _SPARSE_CELLS and n_rows < _MIN_FILL * cells
+    unshared = n_periods > 10_000 and n_rows < 2 * n_periods
+    if not (cells > _MAX_CELLS or sparse or unshared):
+        return
+    why = f"the limit is {_MAX_CELLS:,}" if cells > _MAX_CELLS else "too few of them hold data"
+    raise PanelError(
+        f"{n_units:,} units ({unit!r}) x {n_periods:,} periods ({time!r}) make {cells:,} cells "
+        f"for {n_rows:,} rows; {why}. If {time!r} is a raw timestamp, round it to the period "
+        "that you analyse (a day, a month, a year) and keep one row per unit and period. "
+        "Otherwise aggregate or sample the units."
+    )
+
+
+def check_size(estimator: str, size: int, limit: int, of: str = "cells") -> None:
+    if size > limit:
+        raise PanelError(
+            f"{estimator} takes at most {limit:,} {of} and this panel has {size:,}. Aggregate "
+            "or sample the panel, or use imputation or group_time."
+        )

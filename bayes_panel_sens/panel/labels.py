@@ -1,4 +1,4 @@
-"""Columns of labels: their distinct values, their order, and whether they are categories."""
+"""Labels of units, periods and categories: their distinct values, their order, their look-up."""
 
 from __future__ import annotations
 
@@ -6,48 +6,79 @@ import numbers
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import islice
+from typing import TypeAlias, overload
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
-from ..errors import listing
+from ..errors import PanelError, listing, nearest
+from ..notes import Code, Note
 from . import numbers as number_text
+from .columns import as_list
 from .provenance import Provenance
 
 _TOTAL = re.compile(
     r"(grand ?|sub-?)?totals?|totale|totaal|sum|summe|gesamt|insgesamt|合計|合计|総計|总计|итого"
 )
+#: The words for a total that get a note if they are a unit's label.
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "insgesamt")
+#: So many leading rows are checked for runs of equal values.
+_PREVIEW = 4096
+#: A note names this many labels, and counts the rest.
+_NAMED = 6
+
+_Values: TypeAlias = np.ndarray | ExtensionArray
 
 
-def tidy(value: Any) -> Any:
+@overload
+def tidy(value: float) -> float: ...
+@overload
+def tidy(value: object) -> object: ...
+def tidy(value: object) -> object:
     """``1989.0`` as ``1989`` and text without padding; anything else as it is."""
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return value.strip() if isinstance(value, str) else value
 
 
-def as_word(value: Any) -> str:
+def as_word(value: object) -> str:
     """A value as lower-case text, with ``1.0`` and ``1,00`` as ``1``."""
     text = str(tidy(value)).lower()
     whole, _, rest = text.replace(",", ".").partition(".")
     return whole if whole.isdigit() and not rest.strip("0") else text
 
 
-def is_total(label: Any) -> bool:
+def is_total(label: object) -> bool:
     """Whether a label is a word for a total."""
     return isinstance(label, str) and bool(_TOTAL.fullmatch(label.strip(" :*").casefold()))
 
 
-# Columns of labels: their distinct values, their order, and whether they are categories.
+def first_few(labels: Iterable[object]) -> tuple[str, ...]:
+    """The labels that a note names, as text for its values."""
+    return tuple(map(str, islice(labels, _NAMED)))
 
 
-_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "insgesamt")
-#: Rows that are looked at to see whether a column repeats itself.
-_PREVIEW = 4096
+def locate(labels: pd.Index, wanted: object, what: str) -> np.ndarray:
+    """The positions of one label or several. A label's text form is accepted too."""
+    positions: dict[object, int] = {str(label): at for at, label in enumerate(labels)}
+    positions.update((label, at) for at, label in enumerate(labels))
+    found = []
+    for label in [None] if wanted is None else as_list(wanted):
+        at = positions.get(label) if isinstance(label, Hashable) else None
+        at = positions.get(str(label).strip()) if at is None else at
+        if at is None:
+            raise PanelError(f"There is no {what} {label!r}. {nearest(label, labels)}")
+        found.append(at)
+    return np.array(found, dtype=int)
 
 
-def _comparable(column: pd.Series) -> Any:
+# The distinct values of a column, with shortcuts for long tables whose rows are sorted
+
+
+def _comparable(column: pd.Series) -> _Values | None:
     """A long column's values, if comparing neighbours is quicker than hashing them; else None."""
     if len(column) < 2 * _PREVIEW:
         return None
@@ -58,8 +89,8 @@ def _comparable(column: pd.Series) -> Any:
     return column.to_numpy().view(f"i{column.dtype.itemsize}")  # as bits, NaN equals NaN
 
 
-def _differs(left: Any, right: Any) -> np.ndarray:
-    """Cell by cell. Two empty cells count as different, which costs time only."""
+def _differs(left: _Values, right: _Values) -> np.ndarray:
+    """Cell by cell. Two empty cells may count as different, which only forgoes a shortcut."""
     if isinstance(left, np.ndarray):
         return left != right
     unequal = left != right
@@ -86,7 +117,7 @@ def block_width(unit: pd.Series, time: pd.Series) -> int | None:
     return width if is_constant_in_blocks(unit, width) else None
 
 
-def _factorize(column: pd.Series) -> tuple[np.ndarray, Any]:
+def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """``pd.factorize``, but quick where rows are sorted: values then come in runs."""
     values = _comparable(column)
     if values is None:
@@ -99,8 +130,8 @@ def _factorize(column: pd.Series) -> tuple[np.ndarray, Any]:
     return pd.factorize(column)
 
 
-def distinct_ids(column: pd.Series) -> tuple[np.ndarray, Any]:
-    """As ``distinct``, but whole numbers that only rise stay an array, which is far quicker."""
+def distinct_ids(column: pd.Series) -> tuple[np.ndarray, np.ndarray | list[object]]:
+    """As ``distinct``, but increasing integers stay an array, which is far quicker than a list."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
         values = column.to_numpy()
         if (values[1:] > values[:-1]).all():
@@ -108,7 +139,7 @@ def distinct_ids(column: pd.Series) -> tuple[np.ndarray, Any]:
     return distinct(column)
 
 
-def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[object]]:
     """Codes and distinct values of a column, with -1 for empty cells."""
     codes, uniques = _factorize(column)
     uniques = pd.Index(uniques, dtype=uniques.dtype, tupleize_cols=False)
@@ -116,15 +147,16 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     if column.dtype.kind in "biufM":
         return codes, values
     if isinstance(column.dtype, pd.StringDtype) and uniques.str.match("[0-9A-DF-Za-z]").all():
-        return codes, values  # none is blank, or begins as #REF! and Err:502 do
+        # No value is blank or starts like a spreadsheet error (#REF!, Err:502).
+        return codes, values
     number_text.check_readable(values, column.name)
     blank = [at for at, value in enumerate(values) if isinstance(value, str) and not value.strip()]
     return without_values(codes, values, blank)
 
 
 def without_values(
-    codes: np.ndarray, values: list[Any], dropped: list[int]
-) -> tuple[np.ndarray, list[Any]]:
+    codes: np.ndarray, values: list[object], dropped: list[int]
+) -> tuple[np.ndarray, list[object]]:
     """The codes and values once the values at these positions count as empty."""
     if not dropped:
         return codes, values
@@ -134,8 +166,11 @@ def without_values(
     return renumber[codes], [values[at] for at in kept]
 
 
-def _look_alike_notes(labels: list[Any], name: Any) -> list[str]:
-    # As one text, since a call for each of many labels would take longer than all else.
+# Order and kind
+
+
+def _look_alike_notes(labels: Sequence[object], name: Hashable) -> list[Note]:
+    # The labels are normalised as one string: a call for each would be the slowest step of all.
     joined = "\0".join(map(str, labels))
     squeezed = "".join(unicodedata.normalize("NFKC", joined).split()).casefold()
     keys = [key.lstrip("0") for key in squeezed.split("\0")]
@@ -146,21 +181,27 @@ def _look_alike_notes(labels: list[Any], name: Any) -> list[str]:
     counts, alike = Counter(keys), defaultdict(list)
     for key, label in zip(keys, labels, strict=True):
         if counts[key] > 1 or key in _TOTALS:
-            alike[key].append(repr(label))
+            alike[key].append(label)
     notes = []
-    if twins := [" and ".join(group) for group in alike.values() if len(group) > 1]:
-        notes.append(
+    if twins := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
+        text = (
             f"Ids in {name!r} that differ only in case or padding are kept apart: "
             f"{listing(twins)}. If they are the same, spell them alike."
         )
+        named = first_few(label for group in alike.values() if len(group) > 1 for label in group)
+        notes.append(Note(Code.UNIT_LABELS, text, column=str(name), alike=named))
     if totals := [label for key in _TOTALS for label in alike.get(key, ())]:
-        notes.append(
-            f"{listing(totals)} in {name!r} is kept as a unit. If it sums others, drop it."
+        text = (
+            f"{listing(map(repr, totals))} in {name!r} is kept as a unit. If it sums others, "
+            "drop it."
         )
+        notes.append(Note(Code.UNIT_LABELS, text, column=str(name), totals=first_few(totals)))
     return notes
 
 
-def sort_labels(values: Any, name: Any) -> tuple[pd.Index, np.ndarray, list[str]]:
+def sort_labels(
+    values: np.ndarray | list[object], name: Hashable
+) -> tuple[pd.Index, np.ndarray, list[Note]]:
     """Sorted labels, each value's position among them, and notes on look-alike labels."""
     kinds = {int} if isinstance(values, np.ndarray) else set(map(type, values))
     if all(issubclass(kind, numbers.Real) for kind in kinds):
@@ -172,16 +213,21 @@ def sort_labels(values: Any, name: Any) -> tuple[pd.Index, np.ndarray, list[str]
         labels, positions = np.unique(array, return_inverse=True)
         return pd.Index(labels, name=name), positions, []
 
-    if kinds == {str}:
-        tidied = [value.strip() for value in values]
-        ordered = sorted(dict.fromkeys(tidied))
+    tidied: Sequence[object]
+    ordered: Sequence[object]
+    if kinds == {str}:  # the order of the other branch, found more quickly
+        tidied = texts = [str(value).strip() for value in values]
+        ordered = sorted(dict.fromkeys(texts))
     else:
         tidied = [tidy(value) for value in values]
         ordered = sorted(set(tidied), key=lambda label: (str(label), type(label).__name__))
     notes = []
     if len(ordered) < len(values):
-        padded = [repr(a) for a, b in zip(values, tidied, strict=True) if a != b]
-        notes.append(f"Ids in {name!r} that differ only in spaces were joined: {listing(padded)}.")
+        padded = [a for a, b in zip(values, tidied, strict=True) if a != b]
+        text = (
+            f"Ids in {name!r} that differ only in spaces were joined: {listing(map(repr, padded))}."
+        )
+        notes.append(Note(Code.UNIT_LABELS, text, column=str(name), joined=first_few(padded)))
     notes += _look_alike_notes(ordered, name)
     index = pd.Index(ordered, name=name, tupleize_cols=False)
     if ordered == tidied:
@@ -203,11 +249,12 @@ def category_labels(column: pd.Series, source: Provenance) -> list[str] | None:
     if isinstance(levels := getattr(column.dtype, "categories", None), pd.IntervalIndex):
         return [str(each) for each in levels]  # from pd.cut
     values = distinct(column)[1]
-    if not values or not all(isinstance(value, str) for value in values):
+    words = [value for value in values if isinstance(value, str)]
+    if not words or len(words) < len(values):
         return None
     has_levels = isinstance(column.dtype, pd.CategoricalDtype)
-    used = set(values)
-    ordered = [each for each in column.cat.categories if each in used] if has_levels else values
+    used = set(words)
+    ordered = [each for each in column.cat.categories if each in used] if has_levels else words
     labels = list(dict.fromkeys(label.strip() for label in ordered))
     if column.name in source.value_labels or (has_levels and source.program == "R"):
         return labels

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, counted, listing
+from ..notes import Code, Note
+from .columns import as_list
 
 MISSING = frozenset(
     ["", ".", "..", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "n.a.", "-", ":"]
@@ -26,7 +27,7 @@ _SIGN = re.compile(
 )
 
 
-def check_readable(values: Iterable[Any], name: Any) -> None:
+def check_readable(values: Iterable[object], name: Hashable) -> None:
     """Refuse a column's values if a spreadsheet left an error or an unsaved formula among them."""
     odd = [value for value in values if isinstance(value, str) and value.startswith(("#", "Err:"))]
     if UNSAVED_FORMULA in odd:
@@ -58,7 +59,7 @@ def present(text: pd.Series) -> pd.Series:
 
 
 def all_match(text: pd.Series, pattern: str) -> bool:
-    """Whether every entry matches. Most columns that do not show it at once."""
+    """Whether every entry matches. The first few are tried first, since most misfits fail there."""
     if not all(re.fullmatch(pattern, each) for each in text.iloc[:5].tolist()):
         return False
     return bool(text.str.fullmatch(pattern).all())
@@ -97,20 +98,18 @@ def without_sign(text: pd.Series) -> tuple[pd.Series, str | None]:
     if (~signed & text.str.contains("[0-9]")).any():
         return text, None
     bare = text.str.replace(f"{_GAP}{mark}{_GAP}", "", regex=True)
-    bare = bare.str.replace(r"^\((.*)\)$", r"-\1", regex=True)  # an accountant's minus
+    bare = bare.str.replace(r"^\((.*)\)$", r"-\1", regex=True)  # accountants write -5 as (5)
     return bare.where(signed, text), sign
 
 
-def sign_note(name: Any, sign: str) -> str:
-    return f"The sign {sign} was taken off the numbers in {name!r}; they are otherwise as written."
+def sign_note(name: Hashable, sign: str) -> Note:
+    text = f"The sign {sign} was taken off the numbers in {name!r}; they are otherwise as written."
+    return Note(Code.READ_AS, text, column=str(name), sign=sign)
 
 
-def as_words(missing: Sequence[Any] | Any) -> tuple[str, ...]:
+def as_words(missing: object) -> tuple[str, ...]:
     """The option ``missing`` as a tuple of text."""
-    if missing is None:
-        return ()
-    several = isinstance(missing, Iterable) and not isinstance(missing, str)
-    return tuple(str(word).strip() for word in (missing if several else [missing]))
+    return tuple(str(word).strip() for word in as_list(missing))
 
 
 def is_missing_word(column: pd.Series, words: Sequence[str]) -> np.ndarray:
@@ -124,11 +123,14 @@ def is_missing_word(column: pd.Series, words: Sequence[str]) -> np.ndarray:
     return np.append(listed, False)[codes]
 
 
-def missing_note(count: int, words: Sequence[str], place: str) -> str:
-    return f"Read {counted(count, 'cell')} {place} as missing: {listing(map(repr, words))}."
+def missing_note(count: int, words: Sequence[str], place: str, **values: object) -> Note:
+    text = f"Read {counted(count, 'cell')} {place} as missing: {listing(map(repr, words))}."
+    return Note(Code.READ_AS_MISSING, text, None, count=count, words=tuple(words), **values)
 
 
-def _not_numbers(text: pd.Series, decimal: str | None, codes: np.ndarray, name: Any) -> PanelError:
+def _not_numbers(
+    text: pd.Series, decimal: str | None, codes: np.ndarray, name: Hashable
+) -> PanelError:
     mark = decimal or max(".,", key=lambda each: text.str.fullmatch(_pattern(each)).sum())
     bad = text[~text.str.fullmatch(_pattern(mark))]
     fix = (
@@ -145,7 +147,7 @@ def _not_numbers(text: pd.Series, decimal: str | None, codes: np.ndarray, name: 
 
 
 def to_numbers(
-    column: pd.Series, decimal: str | None, notes: list[str] | None = None
+    column: pd.Series, decimal: str | None, notes: list[Note] | None = None
 ) -> np.ndarray:
     """A column as floats, NaN where missing. Text is parsed, or refused with the reason."""
     if isinstance(column.dtype, pd.CategoricalDtype):

@@ -1,7 +1,7 @@
 """Putting periods in time order, and placing adoption dates among them.
 
 Text is never sorted alphabetically. Each label is read as a number or as a span of calendar
-time, or the user states the order.
+time, or the user states the order. A period may also be spread over several columns.
 """
 
 from __future__ import annotations
@@ -11,13 +11,11 @@ import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, listing, name_key
-from . import dates
 from .columns import get_column, has_names
 from .dates import (
     DAY,
@@ -30,6 +28,7 @@ from .dates import (
     check_year_first,
     day_comes_first,
     months,
+    packed_rank,
     point,
     rank_of,
     read_span,
@@ -40,7 +39,20 @@ from .labels import distinct, is_total, tidy
 
 #: No time zone is further from UTC than this, in seconds.
 _WIDEST_OFFSET = 14 * 3600.0
-_STATA_ZERO = Clock("Stata", "day", EPOCHS["Stata"]).span(0).first
+_STATA_EPOCH = Clock("Stata", "day", EPOCHS["Stata"]).span(0).first
+
+#: How the names of columns, and the letter before or after a value, tell what they count.
+_NAMES = {
+    "day of year": r"doy|yday|dayofyear",
+    "quarter": r".*(quart|qtr|trim).*|q",
+    "month": r".*(month|monat|mois|maand).*|m|mm|mo|mon|mth|mes|mês|mese|月",
+    "half": r".*(half|semest).*|h",
+    "week": r".*(week|woche|semaine|semana).*|w|wk|kw",
+    "day": r".*day.*|d|dd|tag|jour|dia|día|日",
+    "hour": r".*hour.*|hr|hh",
+}
+_LETTERS = {"q": "quarter", "m": "month", "h": "half", "s": "half", "w": "week"}
+_PART = re.compile(r"(?:(?P<before>[qmhsw])[a-z]*\s*)?(?P<number>[0-9]{1,4})(?:\.0+)?(?P<after>q?)")
 
 
 @dataclass(frozen=True)
@@ -61,10 +73,11 @@ class Timeline:
     def _positions(self) -> dict[str, int]:
         return {str(label): at for at, label in enumerate(self.labels)}
 
-    def has_label(self, value: Any) -> bool:
+    def has_label(self, value: object) -> bool:
         return str(tidy(value)) in self._positions
 
     def could_be_zero(self) -> bool:
+        """Whether 0 could be a period, and so need not mean 'never treated'."""
         if self.spans is None:
             return self.has_label(0)
         return not self.dated and self.spans[0].first <= 0 <= self.spans[-1].last
@@ -81,7 +94,7 @@ class Timeline:
         coded = [Span(clock.code(span.first), clock.code(span.last), False) for span in spans]
         return Timeline(self.labels, coded)
 
-    def read(self, value: Any) -> Span | None:
+    def read(self, value: object) -> Span | None:
         """A value's span, if it is spelled like the periods or in any known way."""
         span = read_span(value, self.time_format, self.day_first)
         span = span or read_span(value, None, self.day_first)
@@ -89,13 +102,13 @@ class Timeline:
             return point(number)
         return span
 
-    def place(self, value: Any, what: str, *, wall_time: bool = False) -> tuple[int, bool]:
+    def place(self, value: object, what: str, *, local_time: bool = False) -> tuple[int, bool]:
         """The position of the first period treated from ``value``, and whether it is that one.
 
-        With ``wall_time``, a time without a zone is in the zone of the periods.
+        With ``local_time``, a time without a zone is in the zone of the periods.
         """
         value, labels = tidy(value), self.labels.tolist()
-        # First, since a number may match one packed label and mean another.
+        # Before the look-up, since it refuses a number such as 2019.1 that could mean two labels.
         rank = rank_of(value, labels) if self.is_packed else None
         if self.has_label(value):
             return self._positions[str(value)], True
@@ -110,7 +123,7 @@ class Timeline:
         if not all(each.first % DAY == 0 for each in (span, *spans)):  # days need no zone
             if not one_has_zone:
                 span, spans = span.in_utc(), [each.in_utc() for each in spans]
-            elif not (wall_time and span.offset is None) and _zone_matters(span, spans):
+            elif not (local_time and span.offset is None) and _zone_matters(span, spans):
                 raise PanelError(
                     f"Of the {what} {value} and the periods ({self.labels[0]}), only one has a "
                     "time zone, and the first treated period depends on it. Give both a zone, "
@@ -124,7 +137,7 @@ class Timeline:
         at = _first_reached(span.first, spans)
         return at, at < len(spans) and span.first <= spans[at].first <= span.last
 
-    def _unplaced(self, value: Any, what: str) -> PanelError:
+    def _unplaced(self, value: object, what: str) -> PanelError:
         return PanelError(
             f"The {what} {value!r} cannot be placed among the periods "
             f"({listing(self.labels, most=3)}). Write it the way the periods are written."
@@ -132,6 +145,7 @@ class Timeline:
 
 
 def _first_reached(moment: float, spans: list[Span]) -> int:
+    """The position of the first period that has not ended before this moment."""
     return int(np.searchsorted([each.last for each in spans], moment))
 
 
@@ -150,7 +164,7 @@ def _same_but_for_precision(span: Span, spans: list[Span]) -> int | None:
     if start == moment:
         return at
     if span.dated:  # Stata's clock times, which are often stored in single precision
-        start, moment = (round(1e3 * (each - _STATA_ZERO)) for each in (start, moment))
+        start, moment = (round(1e3 * (each - _STATA_EPOCH)) for each in (start, moment))
     if float(np.float32(start)) == moment or float(np.float32(moment)) == start:
         return at
     if span.dated:
@@ -176,13 +190,16 @@ def _comparable(span: Span, spans: list[Span]) -> tuple[Span, list[Span]] | None
     return (year, spans) if year and annual and span.first < 10_000 else None
 
 
+# Ordering the periods
+
+
 def _read_all(
-    labels: list[Any], name: Any, time_format: str | None, day_first: bool | None
+    labels: Sequence[object], name: Hashable, time_format: str | None, day_first: bool | None
 ) -> tuple[list[Span], bool]:
     """Each label's span, and whether the labels are packed codes."""
     pairs = None if time_format else year_and_part(labels, name)
     if pairs is not None:
-        return [point(dates.rank(*pair)) for pair in pairs], True
+        return [point(packed_rank(*pair)) for pair in pairs], True
     spans = [read_span(label, time_format, day_first) for label in labels]
     if not time_format and all(re.fullmatch(r"\d{4}([.,]\d+)?", str(each)) for each in labels):
         spans = [point(float(str(label).replace(",", "."))) for label in labels]
@@ -204,7 +221,7 @@ def _read_all(
     return known, False
 
 
-def _stated_ranks(labels: list[Any], stated: Sequence[Any]) -> np.ndarray:
+def _stated_ranks(labels: Sequence[object], stated: Sequence[object]) -> np.ndarray:
     rank = {str(tidy(label)): at for at, label in enumerate(stated)}
     if len(rank) < len(stated):
         raise PanelError("period_order lists a period twice. List each once, earliest first.")
@@ -213,24 +230,24 @@ def _stated_ranks(labels: list[Any], stated: Sequence[Any]) -> np.ndarray:
     return np.array([rank[str(label)] for label in labels])
 
 
-def _plain(labels: list[Any]) -> list[Any]:
+def _as_integers(labels: list[object]) -> list[object]:
     """Whole numbers written as text, as numbers; but leading zeros stay."""
     if not all(isinstance(label, str) for label in labels):
         return labels
-    if any(label.startswith("0") and label != "0" for label in labels):
+    if any(str(label).startswith("0") and label != "0" for label in labels):
         return labels
     values = [tidy(as_number(label)) for label in labels]
     return values if all(isinstance(value, int) for value in values) else labels
 
 
 def order_periods(
-    values: list[Any],
-    name: Any,
+    values: Sequence[object],
+    name: Hashable,
     *,
-    stated: Sequence[Any] | None = None,
+    stated: Sequence[object] | None = None,
     check_stated: bool = False,
     time_format: str | None = None,
-    others: Sequence[Any] = (),
+    others: Sequence[object] = (),
 ) -> tuple[Timeline, np.ndarray]:
     """Order distinct period labels. Returns the timeline and each value's position on it.
 
@@ -260,29 +277,15 @@ def order_periods(
         spans = []
     if not spans:
         return Timeline(pd.Index(kept, name=name), None, time_format, day_first), positions
-    index = pd.Index(kept if spans[0].dated else _plain(kept), name=name)
+    index = pd.Index(kept if spans[0].dated else _as_integers(kept), name=name)
     ordered = [spans[at] for at in first]
     return Timeline(index, ordered, time_format, day_first, is_packed), positions
 
 
-# A period that is spread over several columns, such as a year and a month.
+# A period that is spread over several columns, such as a year and a month
 
 
-#: How the names of columns, and the letter before or after a value, tell what they count.
-_NAMES = {
-    "day of year": r"doy|yday|dayofyear",
-    "quarter": r".*(quart|qtr|trim).*|q",
-    "month": r".*(month|monat|mois|maand).*|m|mm|mo|mon|mth|mes|mês|mese|月",
-    "half": r".*(half|semest).*|h",
-    "week": r".*(week|woche|semaine|semana).*|w|wk|kw",
-    "day": r".*day.*|d|dd|tag|jour|dia|día|日",
-    "hour": r".*hour.*|hr|hh",
-}
-_LETTERS = {"q": "quarter", "m": "month", "h": "half", "s": "half", "w": "week"}
-_PART = re.compile(r"(?:(?P<before>[qmhsw])[a-z]*\s*)?(?P<number>[0-9]{1,4})(?:\.0+)?(?P<after>q?)")
-
-
-def period_columns(frame: pd.DataFrame, time: Any) -> list[Hashable]:
+def period_columns(frame: pd.DataFrame, time: object) -> list[Hashable]:
     """The columns that ``time`` names. ``"year,month"`` is two, unless one has that name."""
     names = [*frame.columns, *frame.index.names]
     if isinstance(time, str):
@@ -290,11 +293,12 @@ def period_columns(frame: pd.DataFrame, time: Any) -> list[Hashable]:
         return [time] if whole else [part.strip() for part in time.split(",")]
     if isinstance(time, tuple) and time in names:
         return [time]
-    several = isinstance(time, Sequence | pd.Index) and not has_names(names, [str(time)])
-    return list(time) if several else [time]
+    if isinstance(time, Sequence | pd.Index) and not has_names(names, [str(time)]):
+        return list(time)
+    return [time]
 
 
-def _read_part(value: Any, name: Any) -> tuple[int, str | None]:
+def _read_part(value: object, name: Hashable) -> tuple[int, str | None]:
     """A part's number, and what it counts if its spelling shows that."""
     text = str(tidy(value)).lower().rstrip(".")
     months = [at for at, month in enumerate(MONTHS, start=1) if month.startswith(text)]
@@ -308,7 +312,8 @@ def _read_part(value: Any, name: Any) -> tuple[int, str | None]:
     )
 
 
-def _meaning(name: Any, parts: list[tuple[int, str | None]]) -> str | None:
+def _counted_unit(name: Hashable, parts: list[tuple[int, str | None]]) -> str | None:
+    """What a column counts, such as months, as far as its values or its name show."""
     if all(number >= 1000 for number, _ in parts):
         return "year"
     if len(spelled := {kind for _, kind in parts}) == 1 and None not in spelled:
@@ -316,7 +321,7 @@ def _meaning(name: Any, parts: list[tuple[int, str | None]]) -> str | None:
     return next((kind for kind, form in _NAMES.items() if re.fullmatch(form, name_key(name))), None)
 
 
-def _period(parts: dict[str | None, int]) -> Any:
+def _period(parts: dict[str | None, int]) -> pd.Timestamp | pd.Period | str | int:
     """The label of a period from its parts; ``ValueError`` if there is no such period."""
     year, kinds = parts["year"], set(parts) - {"year"}
     if {"month", "day"} <= kinds <= {"quarter", "month", "day", "hour"}:
@@ -347,7 +352,7 @@ def joined_period(frame: pd.DataFrame, names: list[Hashable]) -> pd.Series:
     for column, (codes, values) in zip(columns, factors, strict=True):
         combination, _ = pd.factorize(combination * (len(values) + 1) + codes + 1)
         parts = {each: _read_part(each, column.name) for each in values if not is_total(each)}
-        meanings.append(_meaning(column.name, list(parts.values())))
+        meanings.append(_counted_unit(column.name, list(parts.values())))
         numbers.append({value: number for value, (number, _) in parts.items()})
     if "year" not in meanings or len(set(meanings)) < len(meanings):
         raise PanelError(
@@ -355,7 +360,7 @@ def joined_period(frame: pd.DataFrame, names: list[Hashable]) -> pd.Series:
             "and the others be named for what they count: month, quarter, half, week or day."
         )
 
-    periods: list[Any] = []
+    periods: list[object] = []
     for row in np.unique(combination, return_index=True)[1]:
         cells = [values[codes[row]] if codes[row] >= 0 else None for codes, values in factors]
         if None in cells or any(map(is_total, cells)):

@@ -1,16 +1,18 @@
 """What ``read_table`` knows beyond the cells, and whether it still holds after edits.
 
 pandas carries ``frame.attrs`` through almost every operation, so each fact is stored with a way
-to check it. All of it is plain data, which pandas can compare and write to Parquet.
+to check it. All of it is plain data, which pandas can compare and write to Parquet. Notes come
+back from a Parquet file as text, without their codes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
+
+from ..notes import Note, as_note
 
 _CHECKS = "read_table"
 
@@ -19,17 +21,17 @@ _CHECKS = "read_table"
 class Provenance:
     """Facts about a table that its cells do not show."""
 
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     #: The decimal mark of numbers that are still text, and the columns that it is known for.
     decimal: str | None = None
     decimal_columns: frozenset[str] = frozenset()
     #: For each labelled column, the code of each label, in the order of the codes.
-    value_labels: dict[Any, dict[Any, float]] = field(default_factory=dict)
+    value_labels: dict[Hashable, dict[Hashable, float]] = field(default_factory=dict)
     #: The program whose dates these are, and what the dates of each column count.
     program: str | None = None
-    date_units: dict[Any, str] = field(default_factory=dict)
+    date_units: dict[Hashable, str] = field(default_factory=dict)
 
-    def decimal_of(self, name: Any) -> str | None:
+    def decimal_of(self, name: Hashable) -> str | None:
         return self.decimal if str(name) in self.decimal_columns else None
 
     def decoded(self, column: pd.Series) -> pd.Series:
@@ -58,9 +60,9 @@ def has_marks(column: pd.Series) -> bool:
 
 def remember(frame: pd.DataFrame, source: Provenance) -> None:
     """Write the facts to ``frame.attrs``, with what ``recall`` checks them by."""
-    frame.attrs = {}
-    attrs: dict[str, Any] = {}
-    checks: dict[str, Any] = {}
+    frame.attrs = {}  # or pandas copies the old ones for each column
+    attrs: dict[str, object] = {}
+    checks: dict[str, object] = {}
     if source.notes:
         attrs["notes"] = list(source.notes)
         checks.update(columns=[str(name) for name in frame.columns], cells=_fingerprint(frame))
@@ -76,7 +78,7 @@ def remember(frame: pd.DataFrame, source: Provenance) -> None:
     frame.attrs = {**attrs, _CHECKS: checks} if attrs or checks else {}
 
 
-def _still_labelled(column: pd.Series, codes: Mapping[Any, float]) -> bool:
+def _still_labelled(column: pd.Series, codes: Mapping[Hashable, float]) -> bool:
     """Whether the categories are still the labels that were read, in the order of their codes."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return False
@@ -98,7 +100,7 @@ def recall(frame: pd.DataFrame) -> Provenance:
         names = set(checks["columns"])
         as_read = bare.loc[:, [str(name) in names for name in bare.columns]]
         if as_read.shape[1] and _fingerprint(as_read) == checks["cells"]:
-            source.notes = list(attrs.get("notes", ()))
+            source.notes = [as_note(each) for each in attrs.get("notes", ())]
     text, units = checks.get("text", {}), checks.get("date_units", {})
     labels = attrs.get("value_labels", {})
     levels = [(name, bare.index.get_level_values(name)) for name in bare.index.names if name]

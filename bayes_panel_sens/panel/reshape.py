@@ -1,33 +1,41 @@
-"""Wide tables as long ones: one column for each period, or one for each unit."""
+"""Wide tables and plain arrays as long tables, so that one set of checks serves them all.
+
+A wide table has one column for each period, or one for each unit.
+"""
 
 from __future__ import annotations
 
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..errors import PanelError, counted, listing, name_key, warn
+from ..notes import Code, Note
+from ..options import Layout
 from . import numbers
 from .columns import as_list, as_pandas, get_column, has_names, match_name
 from .dates import as_number, read_span
-from .labels import is_total, tidy
+from .labels import first_few, is_total, tidy
 from .periods import period_columns
 from .provenance import Provenance, has_marks, recall, remember
 
 _ROLES = ("treatment", "cohort", "weights", "cluster", "covariates")
 _CODED = re.compile(r"(.*?)\s*\[[^\]]*\]")  # 2001 [YR2001]
 _PREFIXED = re.compile(r"(\D*?[^\W\d_]\)?)(?:[\s._]*|-(?=\d{4}))(\d.*)")  # gdp_2001, X2001
+#: Headers of columns that describe a row, though they may hold numbers.
 _DESCRIBING = re.compile(r"(.*(code|fips)|id|index|mean|average|(column|unnamed:)\d+)")
 
-#: For each period, the position of its column.
-Series = dict[Any, int]
+#: One variable's columns: the position of each period's.
+_Columns = dict[object, int]
 
 
-def _is_period(label: Any, time_format: str | None) -> bool:
+def _is_period(label: object, time_format: str | None) -> bool:
     try:
         span = read_span(label, time_format)
     except PanelError:  # a date, though an unclear one
@@ -36,7 +44,9 @@ def _is_period(label: Any, time_format: str | None) -> bool:
     return span is not None or (not time_format and (digits or as_number(label) is not None))
 
 
-def _split_header(header: Any, stated: set[str], time_format: str | None) -> tuple[str, Any] | None:
+def _split_header(
+    header: object, stated: set[str], time_format: str | None
+) -> tuple[str, object] | None:
     """The variable and the period that a header names, if it names a period."""
     if str(tidy(header)) in stated or _is_period(header, time_format):
         return "", header
@@ -49,45 +59,46 @@ def _split_header(header: Any, stated: set[str], time_format: str | None) -> tup
     return None
 
 
-def _holds_numbers(column: pd.Series, options: Mapping[str, Any]) -> bool:
+def _holds_numbers(column: pd.Series, layout: Layout) -> bool:
     if column.dtype.kind in "iuf":
         return bool(column.notna().any())
     text, _ = numbers.without_sign(numbers.present(column.astype(object)))
-    words = numbers.as_words(options.get("missing"))
+    words = numbers.as_words(layout.missing)
     return numbers.any_number(text) or bool(words and numbers.is_missing_word(column, words).any())
 
 
-def _is_no_period(column: pd.Series, options: Mapping[str, Any]) -> bool:
+def _describes_rows(column: pd.Series, layout: Layout) -> bool:
     """Whether a column whose header is no period surely describes the rows instead."""
     if is_total(column.name) or _DESCRIBING.fullmatch(name_key(column.name)):
         return True
-    stated = options.get("period_order") is not None and not re.search(r"\d", str(column.name))
-    return stated or not _holds_numbers(column, options) or column.nunique() == 1
+    stated = layout.period_order is not None and not re.search(r"\d", str(column.name))
+    return stated or not _holds_numbers(column, layout) or column.nunique() == 1
 
 
 def _series_of(
-    frame: pd.DataFrame, positions: list[int], options: Mapping[str, Any]
-) -> tuple[dict[str, Series], list[int]]:
+    frame: pd.DataFrame, positions: list[int], layout: Layout
+) -> tuple[dict[str, _Columns], list[int]]:
     """The columns of each variable that the headers name, and the columns of no period."""
-    series: dict[str, Series] = defaultdict(dict)
+    series: dict[str, _Columns] = defaultdict(dict)
     others = []
     is_ordered = getattr(frame.columns.dtype, "ordered", False)
-    order = frame.columns if is_ordered else as_list(options.get("period_order"))
+    order = frame.columns if is_ordered else as_list(layout.period_order)
     stated = {str(tidy(label)) for label in order}
     for at in positions:
         header = frame.columns[at]
-        split = _split_header(header, stated, options.get("time_format"))
+        split = _split_header(header, stated, layout.time_format)
         if split is None:
             others.append(at)
         elif split[1] in series[split[0]]:
             raise PanelError(f"Duplicate columns for the period {header!r}. Keep one of them.")
         else:
             series[split[0]][split[1]] = at
-    if sum(map(len, series.values())) < 2:  # periods in words, whose order is asked for later
-        periods = [at for at in positions if _holds_numbers(frame.iloc[:, at], options)]
+    if sum(map(len, series.values())) < 2:
+        # The periods may be words. Take each column of numbers, and ask for their order later.
+        periods = [at for at in positions if _holds_numbers(frame.iloc[:, at], layout)]
         others = sorted(set(positions) - set(periods))
         return {"": {frame.columns[at]: at for at in periods}}, others
-    unclear = [at for at in others if not _is_no_period(frame.iloc[:, at], options)]
+    unclear = [at for at in others if not _describes_rows(frame.iloc[:, at], layout)]
     if unclear:
         raise PanelError(
             f"Column {listing(repr(frame.columns[at]) for at in unclear)} holds numbers, but its "
@@ -97,14 +108,16 @@ def _series_of(
     return dict(series), others
 
 
-def _outcome_series(series: Mapping[str, Series], outcome: str, claimed: list[str]) -> str:
+def _outcome_series(series: Mapping[str, _Columns], outcome: Hashable, claimed: list[str]) -> str:
     if has_names(series, [outcome]):
         return str(match_name(outcome, series, "outcome"))
     free = {name: len(columns) for name, columns in series.items() if name not in claimed}
     over_time = [name for name in free if free[name] > 1]
     if "" in over_time or len(over_time) == 1:
         chosen = "" if "" in over_time else over_time[0]
-        if 2 * free[chosen] >= sum(free.values()):  # Jan 19 ... Jan 20 is no variable 'Jan'
+        # Monthly headers such as 'Jan 19' and 'Jan 20' also look like a variable 'Jan', so the
+        # outcome must have at least half of the columns.
+        if 2 * free[chosen] >= sum(free.values()):
             return chosen
     raise PanelError(
         f"The headers name no single variable over time ({listing(map(repr, series))}). Say which "
@@ -113,7 +126,7 @@ def _outcome_series(series: Mapping[str, Series], outcome: str, claimed: list[st
 
 
 def _one_series(
-    frame: pd.DataFrame, ids: pd.Series, others: list[int], outcome: str, notes: list[str]
+    frame: pd.DataFrame, ids: pd.Series, others: list[int], outcome: Hashable, notes: list[Note]
 ) -> np.ndarray:
     """The rows to keep of a databank export, which has a row for each unit and series."""
     everything = np.arange(len(frame))
@@ -128,10 +141,12 @@ def _one_series(
         splitting.append(column)
         rows = np.flatnonzero(column.map(name_key) == name_key(outcome))
         if len(rows):
-            notes.append(
+            count = len(frame) - len(rows)
+            text = (
                 f"Kept the rows whose {column.name!r} is {outcome!r}, and skipped "
-                f"{counted(len(frame) - len(rows), 'other')}."
+                f"{counted(count, 'other')}."
             )
+            notes.append(Note(Code.SKIPPED, text, what="other series", count=count))
             return rows
     if splitting:
         raise PanelError(
@@ -150,35 +165,32 @@ def _cells(frame: pd.DataFrame, positions: list[int], source: Provenance) -> np.
     return block.to_numpy().ravel()
 
 
-def _note_skipped(frame: pd.DataFrame, positions: list[int], kind: str, notes: list[str]) -> None:
+def _note_skipped(frame: pd.DataFrame, positions: list[int], kind: str, notes: list[Note]) -> None:
     if positions:
-        names = listing(repr(frame.columns[at]) for at in sorted(positions))
-        notes.append(f"Skipped {counted(len(positions), 'column')} of no {kind}: {names}.")
-
-
-def _free_name(name: str, taken: list[Any]) -> str:
-    return name if not has_names(taken, [name]) else f"{name} label"
+        names = [frame.columns[at] for at in sorted(positions)]
+        text = f"Skipped {counted(len(names), 'column')} of no {kind}: {listing(map(repr, names))}."
+        notes.append(
+            Note(Code.SKIPPED, text, what="columns", count=len(names), names=first_few(names))
+        )
 
 
 def _by_period(
-    frame: pd.DataFrame,
-    unit: Hashable | None,
-    outcome: str,
-    options: Mapping[str, Any],
-    source: Provenance,
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    if unit is None:
+    frame: pd.DataFrame, layout: Layout, source: Provenance
+) -> tuple[pd.DataFrame, Layout]:
+    """From a table with a row for each unit and a column for each period."""
+    outcome = layout.outcome
+    if layout.unit is None:
         ids = pd.Series(frame.index, name=frame.index.name or "unit")
     else:
-        ids = get_column(frame, unit, "unit")
-    named = [(name, role) for role in _ROLES for name in as_list(options.get(role))]
-    for term in as_list(options.get("absorb")):
+        ids = get_column(frame, layout.unit, "unit")
+    named = [(name, role) for role in _ROLES for name in as_list(getattr(layout, role))]
+    for term in as_list(layout.absorb):
         parts = [part.strip() for part in str(term).split("^")]
         named += [(part, "absorb") for part in parts if has_names(frame.columns, [part])]
     as_columns = [(name, role) for name, role in named if has_names(frame.columns, [name])]
     fixed = list(dict.fromkeys(match_name(name, frame.columns, role) for name, role in as_columns))
     positions = [at for at, name in enumerate(frame.columns) if name not in (ids.name, *fixed)]
-    series, others = _series_of(frame, positions, options)
+    series, others = _series_of(frame, positions, layout)
     varying = [
         match_name(name, [*frame.columns, *filter(None, series)], role)
         for name, role in named
@@ -203,44 +215,43 @@ def _by_period(
         if absent := [period for period in periods if period not in series[name]]:
             raise PanelError(f"{name!r} has no column for {listing(absent)}. Add one for each.")
         long[title] = _cells(frame, [series[name][period] for period in periods], source)
-    return long, {**options, "unit": ids.name, "time": time, "outcome": outcome}
+    return long, replace(layout, unit=ids.name, time=time)
 
 
 def _by_unit(
-    frame: pd.DataFrame, outcome: str, options: Mapping[str, Any], source: Provenance
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    if given := [role for role in _ROLES if as_list(options.get(role))]:
+    frame: pd.DataFrame, layout: Layout, source: Provenance
+) -> tuple[pd.DataFrame, Layout]:
+    """From a table with a row for each period and a column for each unit."""
+    if given := [role for role in _ROLES if as_list(getattr(layout, role))]:
         raise PanelError(
             f"A table with one column for each unit has no place for {given[0]}=. Give "
             "treated_units= and start= (--treated-units, --start), or use a long table."
         )
-    times = [get_column(frame, name, "time") for name in period_columns(frame, options["time"])]
+    times = [get_column(frame, name, "time") for name in period_columns(frame, layout.time)]
     names = [column.name for column in times]
     candidates = [at for at, name in enumerate(frame.columns) if name not in names]
     for _, column in frame.iloc[:, candidates].select_dtypes(exclude="number").items():
-        if not is_total(column.name) and not _holds_numbers(column, options):
+        if not is_total(column.name) and not _holds_numbers(column, layout):
             numbers.check_readable(column.unique(), column.name)  # or it would pass for remarks
     units = [
         at
         for at in candidates
         if not is_total(frame.columns[at])
         and not re.fullmatch(r"(column|unnamed:)\d+", name_key(frame.columns[at]))
-        and _holds_numbers(frame.iloc[:, at], options)
+        and _holds_numbers(frame.iloc[:, at], layout)
     ]
     _note_skipped(frame, list(set(candidates) - set(units)), "unit", source.notes)
     rows = np.repeat(np.arange(len(frame)), len(units))
     long = pd.concat([column.iloc[rows].reset_index(drop=True) for column in times], axis=1)
-    unit = _free_name("unit", [*names, outcome])
+    unit = "unit label" if has_names([*names, layout.outcome], ["unit"]) else "unit"
     long[unit] = frame.columns[units][np.tile(np.arange(len(units)), len(frame))]
-    long[outcome] = _cells(frame, units, source)
-    return long, {**options, "unit": unit, "time": names, "outcome": outcome}
+    long[layout.outcome] = _cells(frame, units, source)
+    return long, replace(layout, unit=unit, time=names)
 
 
-def wide_to_long(
-    frame: Any, unit: Hashable | None, outcome: str, options: Mapping[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The long table, and the arguments of ``Panel.from_frame`` that read it."""
-    frame = as_pandas(frame)
+def wide_to_long(wide: object, layout: Layout) -> tuple[pd.DataFrame, Layout]:
+    """The long table, and the layout with the names of its unit and period columns."""
+    frame = as_pandas(wide)
     source = recall(frame)
     n_read = len(source.notes)
     text_columns = [name for name, column in frame.items() if has_marks(column)]
@@ -248,10 +259,10 @@ def wide_to_long(
         source.decimal = None
     frame = frame.copy(deep=False)
     frame.attrs = {}
-    if options.get("time") is None:
-        long, arguments = _by_period(frame, unit, outcome, options, source)
-    elif unit is None:
-        long, arguments = _by_unit(frame, outcome, options, source)
+    if layout.time is None:
+        long, layout = _by_period(frame, layout, source)
+    elif layout.unit is None:
+        long, layout = _by_unit(frame, layout, source)
     else:
         raise PanelError(
             "A wide table has either its periods or its units in the header. Give unit= (--unit) "
@@ -259,28 +270,25 @@ def wide_to_long(
         )
     remember(long, source)
     warn(source.notes[n_read:])
-    return long, arguments
-
-
-# Plain arrays as a long table, so that one set of checks serves all.
+    return long, layout
 
 
 def arrays_to_long(
-    outcome: Any,
-    treatment: Any,
-    units: Sequence[Any] | None,
-    periods: Sequence[Any] | None,
-    covariates: Mapping[str, Any],
-    weights: Any,
-    cluster: Any,
+    outcome: ArrayLike,
+    treatment: ArrayLike,
+    units: Sequence[Hashable] | None,
+    periods: Sequence[Hashable] | None,
+    covariates: Mapping[str, ArrayLike],
+    weights: ArrayLike | None,
+    cluster: ArrayLike | None,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The long table, and the arguments of ``Panel.from_frame`` that read it."""
     shape = np.shape(outcome)
     if len(shape) != 2:
         raise PanelError(f"The outcome must be a units x periods array; its shape is {shape}.")
 
-    def cells(name: str, values: Any, *allowed: tuple[int, ...]) -> np.ndarray:
-        if np.ma.isMaskedArray(values):
+    def cells(name: str, values: object, *allowed: tuple[int, ...]) -> np.ndarray:
+        if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.shape not in allowed:

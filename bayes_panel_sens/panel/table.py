@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, counted, listing
+from ..notes import Code, Exclusion, Note, Reason, excluded
 from ..options import Layout
 from .cohorts import Coding, check_precision
 from .columns import get_column
@@ -29,11 +29,11 @@ from .provenance import recall
 
 
 def _renumbered(codes: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """``positions[codes]``. Sorted rows need no new numbers."""
+    """``positions[codes]``, without the copy if the codes are in order already."""
     return codes if (positions == np.arange(len(positions))).all() else positions[codes]
 
 
-def _names_a_total(label: Any) -> bool:
+def _names_a_total(label: object) -> bool:
     """``Total``, or ``Ohio Total`` as a spreadsheet's subtotals are called."""
     return isinstance(label, str) and any(map(is_total, label.split()))
 
@@ -48,7 +48,8 @@ class Table:
         self._read: dict[tuple[Hashable, str], tuple[str, np.ndarray]] = {}
         self.rows: np.ndarray | slice = slice(None)
         unit, time = self._keys()
-        # Where each unit has a block with the same periods, one row and one column say it all.
+        # If each unit has a block of rows with the same periods, only each block's first unit id
+        # and the first block's periods are read. Their codes then broadcast to the grid.
         self._width = block_width(unit, time)
         unit_codes, unit_values, time_codes, time_values = self._coded(unit, time)
         if not len(unit_values) or not time_values:
@@ -57,7 +58,8 @@ class Table:
 
         self.units, unit_at, notes = sort_labels(unit_values, unit.name)
         self.notes += notes
-        self.cohorts: tuple[np.ndarray, list[Any]] | None = None
+        #: The cohort column's codes and distinct values.
+        self.cohorts: tuple[np.ndarray, list[object]] | None = None
         if layout.cohort is not None:
             column = self.column(layout.cohort, "cohort")
             self.cohort_name = column.name
@@ -91,18 +93,18 @@ class Table:
         return (self._places[0] * self.shape[1] + self._places[1]).ravel()
 
     def for_rows(self, codes: np.ndarray) -> np.ndarray:
-        """A code for each row, from those or from a column with one for each block."""
+        """A code for each row. Codes of shape (blocks, 1) are repeated for each block's rows."""
         return codes if codes.ndim == 1 else np.repeat(codes, self._width or 1)
 
     def _coded(
         self, unit: pd.Series, time: pd.Series
-    ) -> tuple[np.ndarray, Any, np.ndarray, list[Any]]:
+    ) -> tuple[np.ndarray, np.ndarray | list[object], np.ndarray, list[object]]:
         """Codes and values of units and of periods, without the rows that lack one."""
         if self._width is not None:
-            unit_codes, unit_values = distinct_ids(unit.iloc[:: self._width])
+            unit_codes, ids = distinct_ids(unit.iloc[:: self._width])
             time_codes, time_values = distinct(time.iloc[: self._width])
             if min(unit_codes.min(), time_codes.min()) >= 0 and not any(map(is_total, time_values)):
-                return unit_codes[:, None], unit_values, time_codes, time_values
+                return unit_codes[:, None], ids, time_codes, time_values
             self._width = None
         unit_codes, unit_values = distinct(unit)
         time_codes, time_values = distinct(time)
@@ -120,7 +122,7 @@ class Table:
             unit_codes, unit_values = without_values(unit_codes, unit_values, unused.tolist())
         return unit_codes, unit_values, time_codes, time_values
 
-    def _cohort_codes(self, column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    def _cohort_codes(self, column: pd.Series) -> tuple[np.ndarray, list[object]]:
         if self._width is None or not is_constant_in_blocks(column, self._width):
             return distinct(column)
         codes, values = distinct(column.iloc[:: self._width])
@@ -141,7 +143,13 @@ class Table:
             return unit, time
         raise PanelError("Name both unit= and time=, or index the frame by unit and time.")
 
-    def _skip_rows(self, keyless: np.ndarray, is_subtotal: Any, unit: Any, time: Any) -> None:
+    def _skip_rows(
+        self,
+        keyless: np.ndarray,
+        is_subtotal: np.ndarray | np.bool_,
+        unit: Hashable,
+        time: Hashable,
+    ) -> None:
         """Leave out the rows with no unit or period, if they are totals or hold no outcome."""
         at = np.flatnonzero(keyless & ~is_subtotal)
         outcome = get_column(self.frame, self.layout.outcome, "outcome").iloc[at]
@@ -154,13 +162,13 @@ class Table:
             )
         self.rows = np.flatnonzero(~keyless)
         if n_totals := int(is_subtotal.sum()):
-            self.notes.append(f"Skipped {counted(n_totals, 'row')} of totals.")
+            text = f"Skipped {counted(n_totals, 'row')} of totals."
+            self.notes.append(Note(Code.SKIPPED, text, what="totals", count=n_totals))
         if len(at):
-            self.notes.append(
-                f"Dropped {counted(len(at), 'row')} with no outcome and no unit or period."
-            )
+            text = f"Dropped {counted(len(at), 'row')} with no outcome and no unit or period."
+            self.notes.append(excluded(text, Exclusion("rows", len(at), Reason.NO_OUTCOME)))
 
-    def _timeline(self, time: pd.Series, values: list[Any]) -> tuple[Timeline, np.ndarray]:
+    def _timeline(self, time: pd.Series, values: list[object]) -> tuple[Timeline, np.ndarray]:
         layout, coding = self.layout, self.time_coding
         order = partial(
             order_periods,
@@ -170,7 +178,8 @@ class Table:
             others=self.cohorts[1] if self.cohorts else [layout.start],
         )
         if layout.period_order is None and coding.codes:
-            try:  # labels that are dates know better than their codes, which may be alphabetical
+            # Labels that read as dates come before their codes, which may be alphabetical.
+            try:
                 return order()
             except PanelError:
                 if layout.time_format is not None:
@@ -213,7 +222,7 @@ class Table:
         column = get_column(self.frame, name, role)
         return column if isinstance(self.rows, slice) else column.iloc[self.rows]
 
-    def measured(self, name: Hashable, role: str) -> pd.Series:
+    def _measured(self, name: Hashable, role: str) -> pd.Series:
         """A column that should hold numbers, with no value labels or words for missing."""
         column = self.column(name, role)
         words = as_words(self.layout.missing)
@@ -222,11 +231,12 @@ class Table:
             return values
         listed = is_missing_word(column, words) | is_missing_word(values, words)
         if listed.any():
-            self.notes.append(missing_note(int(listed.sum()), words, f"of {column.name!r}"))
+            count, place = int(listed.sum()), f"of {column.name!r}"
+            self.notes.append(missing_note(count, words, place, column=str(column.name)))
         return values.mask(listed)
 
     def check_treatment(self, name: str, values: np.ndarray) -> None:
-        """Refuse a treatment by row that is in doubt. Here every row gives its own."""
+        """A hook for ``FilledTable``, whose added rows have no treatment of their own."""
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A new units x periods array from one value per row, NaN where there is no row."""
@@ -259,7 +269,7 @@ class Table:
     def by_row(self, name: Hashable, role: str) -> tuple[str, np.ndarray]:
         """A column's name and its numbers."""
         if (name, role) not in self._read:  # reading it twice would note its signs twice
-            column = self.measured(name, role)
+            column = self._measured(name, role)
             decimal = self.layout.decimal or self.source.decimal_of(column.name)
             values = to_numbers(column, decimal, self.notes)
             if np.isinf(values).any():
@@ -278,7 +288,7 @@ class Table:
         grid.flags.writeable = False
         return name, grid
 
-    def per_unit(self, values: np.ndarray, name: Any, fix: str) -> np.ndarray:
+    def per_unit(self, values: np.ndarray, name: Hashable, fix: str) -> np.ndarray:
         """One integer per unit from one per row, or per block."""
         if self.is_grid and values.ndim == 2:
             return values[:, 0]

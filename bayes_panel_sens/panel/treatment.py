@@ -1,25 +1,25 @@
-"""A table's treatment, however it was given, as adoption periods and doses."""
+"""A table's treatment, however it was given, as adoption periods and doses.
+
+Also the cells that ``anticipation``, ``carryover`` and ``window`` leave out around treatment.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, counted, listing
+from ..notes import Code, Exclusion, Note, Reason, excluded
 from .cohorts import Coding, from_cohorts, in_common_terms
 from .columns import as_list
-from .core import Panel, locate
-from .grid import name_cells
-from .labels import as_word
+from .grid import Grid, GridT, name_cells
+from .labels import as_word, first_few, locate
 from .numbers import MISSING, check_readable
 from .periods import Timeline
 from .table import Table
-
-# From a treatment indicator or a start date to each unit's adoption.
-
 
 _WORDS = {
     **dict.fromkeys(["1", "true", "t", "yes", "y", "treated", "treatment", "wahr", "vrai"], 1.0),
@@ -28,7 +28,7 @@ _WORDS = {
 }
 
 
-def from_words(column: pd.Series) -> np.ndarray | None:
+def _from_words(column: pd.Series) -> np.ndarray | None:
     """A treatment in words as 0, 1 and NaN; None if it has any other value."""
     codes, uniques = pd.factorize(column)
     check_readable(uniques.tolist(), column.name)
@@ -36,7 +36,7 @@ def from_words(column: pd.Series) -> np.ndarray | None:
     return None if None in meanings else np.array([*meanings, np.nan])[codes]
 
 
-def labels_decide(codes: Mapping[Any, float], name: Any) -> bool:
+def _labels_override_codes(codes: Mapping[Hashable, float], name: Hashable) -> bool:
     """Whether a treatment's value labels say yes and no, for codes such as 1 and 2 that do not."""
     meanings = {code: _WORDS.get(as_word(label)) for label, code in codes.items()}
     if set(meanings.values()) != {0.0, 1.0}:
@@ -49,9 +49,9 @@ def labels_decide(codes: Mapping[Any, float], name: Any) -> bool:
     return not set(meanings) <= {0, 1}
 
 
-def from_indicator(
-    indicator: np.ndarray, observed: np.ndarray, units: pd.Index, periods: pd.Index, name: Any
-) -> tuple[np.ndarray, list[str]]:
+def _from_indicator(
+    indicator: np.ndarray, observed: np.ndarray, units: pd.Index, periods: pd.Index, name: Hashable
+) -> tuple[np.ndarray, list[Note]]:
     """Adoption positions from a units x periods treatment that is NaN where unknown."""
     off = indicator == 0
     on = ~off & ~np.isnan(indicator)
@@ -68,32 +68,20 @@ def from_indicator(
     unsure = after_gap[off[after_gap].any(axis=1)]
     if not len(unsure):
         return adoption, []
-    return adoption, [
+    note = Note(
+        Code.TREATMENT_TIMING,
         f"No row shows the period just before treatment for {counted(len(unsure), 'unit')} "
         f"({listing(units[unsure])}); the first treated row is taken as the adoption. Use "
-        "cohort= if it came earlier."
-    ]
-
-
-def from_start(group: np.ndarray, start: Any, timeline: Timeline) -> tuple[np.ndarray, list[str]]:
-    """Adoption positions when one group of units shares a start."""
-    labels = timeline.labels
-    at, exact = timeline.place(start, "start", wall_time=True)
-    if not 0 < at < len(labels):
-        raise PanelError(
-            f"start={start!r} leaves no period {'before' if at == 0 else 'under'} treatment: "
-            f"the panel runs from {labels[0]} to {labels[-1]}."
-        )
-    notes = [] if exact else [f"Treatment from {start} counts from period {labels[at]}."]
-    return np.where(group, at, len(labels)), notes
-
-
-# A table's treatment, however it was given, as adoption periods and doses.
+        "cohort= if it came earlier.",
+        count=len(unsure),
+        after_gap=first_few(units[unsure]),
+    )
+    return adoption, [note]
 
 
 def _from_cohorts(
-    table: Table, codes: np.ndarray, cohorts: list[Any]
-) -> tuple[np.ndarray, list[str]]:
+    table: Table, codes: np.ndarray, cohorts: list[object]
+) -> tuple[np.ndarray, list[Note]]:
     coding, name, n_periods = table.cohort_coding, table.cohort_name, table.shape[1]
     cohorts, timeline, notes = in_common_terms(cohorts, coding, table.timeline, table.time_coding)
     at, placing_notes = from_cohorts(
@@ -104,7 +92,7 @@ def _from_cohorts(
     fix = "Give every row of a unit its first treated period, or use treatment=."
     try:
         return table.per_unit(by_row, name, fix).astype(int), notes
-    except PanelError:  # it may be 'never' until the unit adopts
+    except PanelError:  # a unit's rows may say 'never' until it adopts
         by_row = table.for_rows(by_row)
         earliest = np.full(table.shape[0], n_periods, dtype=np.int32)
         np.minimum.at(earliest, table.unit_of_row, by_row)
@@ -112,36 +100,15 @@ def _from_cohorts(
         waiting = (by_row == n_periods) & (table.flat % n_periods < adoption)
         filled = table.per_unit(np.where(waiting, adoption, by_row), name, fix)
     n_units = len(np.unique(table.unit_of_row[waiting & (adoption < n_periods)]))
-    notes.append(
+    text = (
         f"Column {name!r} says 'never' until adoption for {counted(n_units, 'unit')}; their "
         "later rows give the cohort."
     )
+    notes.append(Note(Code.TREATMENT_TIMING, text, column=str(name), count=n_units))
     return filled.astype(int), notes
 
 
-def coming_adoptions(table: Table) -> np.ndarray:
-    """For a unit that adopts after the last period, where that would be if periods went on alike.
-
-    It is infinite for every other unit.
-    """
-    coming, spans = np.full(table.shape[0], np.inf), table.timeline.spans
-    if table.cohorts is None or spans is None or len(spans) < 2:
-        return coming
-    codes, values = table.cohorts
-    values, timeline, _ = in_common_terms(
-        values, table.cohort_coding, table.timeline, table.time_coding
-    )
-    firsts = [span.first for span in timeline.spans or spans]
-    step, positions = np.median(np.diff(firsts)), []
-    for span in map(timeline.read, values):
-        is_later = span is not None and span.dated == timeline.dated and span.first > firsts[-1]
-        steps = np.ceil((span.first - firsts[-1]) / step - 0.1) if span and is_later else np.inf
-        positions.append(len(firsts) - 1 + max(steps, 1))
-    np.minimum.at(coming, table.unit_of_row, np.array([*positions, np.inf])[table.for_rows(codes)])
-    return coming
-
-
-def _on_timeline(table: Table, period: Any) -> tuple[Any, Any]:
+def _on_timeline(table: Table, period: object) -> tuple[object, Timeline]:
     """A period that the user wrote, and the timeline on which it can be placed."""
     if not table.time_coding.codes:
         return period, table.timeline
@@ -151,14 +118,27 @@ def _on_timeline(table: Table, period: Any) -> tuple[Any, Any]:
     return period, timeline
 
 
-def _from_start(table: Table, group: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    return from_start(group, *_on_timeline(table, table.layout.start))
+def _from_start(table: Table, group: np.ndarray) -> tuple[np.ndarray, list[Note]]:
+    """Adoption positions when one group of units shares a start."""
+    start, timeline = _on_timeline(table, table.layout.start)
+    labels = timeline.labels
+    at, exact = timeline.place(start, "start", local_time=True)
+    if not 0 < at < len(labels):
+        raise PanelError(
+            f"start={start!r} leaves no period {'before' if at == 0 else 'under'} treatment: "
+            f"the panel runs from {labels[0]} to {labels[-1]}."
+        )
+    adoption = np.where(group, at, len(labels))
+    if exact:
+        return adoption, []
+    text = f"Treatment from {start} counts from period {labels[at]}."
+    return adoption, [Note(Code.TREATMENT_TIMING, text, start=str(start), period=str(labels[at]))]
 
 
 def periods_until_end(table: Table) -> int:
     """How many periods begin by ``end``."""
     end, timeline = _on_timeline(table, table.layout.end)
-    at, exact = timeline.place(end, "end", wall_time=True)
+    at, exact = timeline.place(end, "end", local_time=True)
     span = timeline.read(end)
     if timeline.has_label(end) or timeline.is_packed or span is None or timeline.spans is None:
         return at + exact
@@ -169,9 +149,9 @@ def periods_until_end(table: Table) -> int:
 
 def _treatment_by_row(table: Table) -> tuple[str, np.ndarray]:
     column = table.column(table.layout.treatment, "treatment")
-    if not labels_decide(table.source.value_labels.get(column.name, {}), column.name):
+    if not _labels_override_codes(table.source.value_labels.get(column.name, {}), column.name):
         column = table.source.decoded(column)
-    if column.dtype.kind not in "biuf" and (values := from_words(column)) is not None:
+    if column.dtype.kind not in "biuf" and (values := _from_words(column)) is not None:
         return str(column.name), values
     try:
         return table.by_row(table.layout.treatment, "treatment")
@@ -200,7 +180,7 @@ def _check_doses(table: Table, name: str, grid: np.ndarray) -> None:
 
 def read_treatment(
     table: Table, observed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+) -> tuple[np.ndarray, np.ndarray | None, list[Note]]:
     """Each unit's adoption, each cell's treatment if a column gave it, and notes."""
     layout = table.layout
     if table.cohorts is not None:
@@ -222,7 +202,7 @@ def read_treatment(
     table.check_treatment(name, values)
     grid = table.spread(values)
     _check_doses(table, name, grid)
-    adoption, notes = from_indicator(grid, observed, table.units, table.periods, name)
+    adoption, notes = _from_indicator(grid, observed, table.units, table.periods, name)
     if layout.start is None:
         return adoption, np.nan_to_num(grid), notes
     fix = "With start=, it must mark the treated group in every period. Leave start= out."
@@ -231,10 +211,18 @@ def read_treatment(
     return adoption, None, notes
 
 
-# Treated units' cells that are left out on purpose: anticipation, a window and carryover.
+# Treated units' cells that are left out on purpose
 
 
-def checked_window(window: Any) -> tuple[int, int] | None:
+class LeftOut(NamedTuple):
+    """A units x periods mask of cells to leave out, with the reason as a code and in words."""
+
+    reason: Reason
+    words: str
+    cells: np.ndarray
+
+
+def checked_window(window: object) -> tuple[int, int] | None:
     if window is None:
         return None
     try:
@@ -257,34 +245,61 @@ def _within(on: np.ndarray, periods: int) -> np.ndarray:
     return near & ~on
 
 
-def cells_left_out(panel: Panel, table: Table) -> dict[str, np.ndarray]:
-    """Each reason in words, and its cells."""
+def _adoptions_after_end(table: Table) -> np.ndarray:
+    """The position at which each unit would adopt, if the periods went on at their usual spacing.
+
+    It is infinite unless the unit's cohort comes after the last period.
+    """
+    coming, spans = np.full(table.shape[0], np.inf), table.timeline.spans
+    if table.cohorts is None or spans is None or len(spans) < 2:
+        return coming
+    codes, values = table.cohorts
+    values, timeline, _ = in_common_terms(
+        values, table.cohort_coding, table.timeline, table.time_coding
+    )
+    firsts = [span.first for span in timeline.spans or spans]
+    step, positions = np.median(np.diff(firsts)), []
+    for span in map(timeline.read, values):
+        is_later = span is not None and span.dated == timeline.dated and span.first > firsts[-1]
+        # A tenth of a step is allowed for months and years of unequal length.
+        steps = np.ceil((span.first - firsts[-1]) / step - 0.1) if span and is_later else np.inf
+        positions.append(len(firsts) - 1 + max(steps, 1))
+    np.minimum.at(coming, table.unit_of_row, np.array([*positions, np.inf])[table.for_rows(codes)])
+    return coming
+
+
+def cells_left_out(panel: Grid, table: Table) -> list[LeftOut]:
     layout = table.layout
-    window, reasons = checked_window(layout.window), {}
-    if not (layout.anticipation or layout.carryover or window):
-        return {}
+    if not (layout.anticipation or layout.carryover or panel.window):
+        return []
+    parts = []
     on = panel.since_adoption if panel.doses is None else panel.doses != 0
     if layout.anticipation:
         words = f"in the {counted(layout.anticipation, 'period')} before treatment (anticipation)"
-        reasons[words] = _within(on[:, ::-1], layout.anticipation)[:, ::-1]
-        waiting = np.where(panel.ever_treated, np.inf, coming_adoptions(table))
-        reasons[words] |= np.arange(panel.shape[1]) >= waiting[:, None] - layout.anticipation
+        cells = _within(on[:, ::-1], layout.anticipation)[:, ::-1]
+        # A unit that adopts just after the last period anticipates it within the panel.
+        later = np.where(panel.ever_treated, np.inf, _adoptions_after_end(table))
+        cells |= np.arange(panel.shape[1]) >= later[:, None] - layout.anticipation
+        parts.append(LeftOut(Reason.ANTICIPATION, words, cells))
     if layout.carryover:
         words = f"in the {counted(layout.carryover, 'period')} after treatment ends (carryover)"
-        reasons[words] = _within(on, layout.carryover)
-    if window:
-        first, last = window
+        parts.append(LeftOut(Reason.CARRYOVER, words, _within(on, layout.carryover)))
+    if panel.window:
+        first, last = panel.window
         elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None]
         outside = (elapsed > last) | ((elapsed < first) & ((elapsed >= 0) | (first < 0)))
-        reasons[f"outside event times {first} to {last}"] = outside & panel.ever_treated[:, None]
-    return reasons
+        words = f"outside event times {first} to {last}"
+        parts.append(LeftOut(Reason.WINDOW, words, outside & panel.ever_treated[:, None]))
+    return parts
 
 
-def without(panel: Panel, whole: Panel, reasons: dict[str, np.ndarray]) -> Panel:
-    """A part of the ``whole`` panel without those of its cells, which are counted."""
+def leave_out(panel: GridT, whole: Grid, parts: list[LeftOut]) -> GridT:
+    """The panel without these cells. Their masks fit ``whole``, from which the panel was cut."""
     at = np.ix_(whole.rows_of(panel), whole.columns_of(panel))
-    for words, cells in reasons.items():
-        cells = cells[at] & panel.observed
-        panel = panel.without_cells(cells)
-        panel = panel.with_notes(f"Left out {counted(int(cells.sum()), 'cell')} {words}.")
+    for reason, words, mask in parts:
+        cells = mask[at] & panel.observed
+        count = int(cells.sum())
+        text = f"Left out {counted(count, 'cell')} {words}."
+        note = excluded(text, Exclusion("cells", count, reason))
+        panel = panel.without_cells(cells).with_notes(note)
     return panel.usable()
