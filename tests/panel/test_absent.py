@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, random_frame
+from helpers import COLUMNS, note_with, random_frame
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
+from bayes_panel_sens.panel.absent import ABSENT_HINT
 
 
 def sales(seed=0):
@@ -23,6 +25,11 @@ def sales(seed=0):
 
 def built(frame, **layout):
     return bps.Panel.from_frame(frame, **{**COLUMNS, **layout})
+
+
+def filling(panel):
+    """The values of each note on what absent= did."""
+    return [note.values for note in with_code(panel.notes, Code.OUTCOME_FILLED)]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -50,7 +57,9 @@ def test_the_panel_is_that_of_the_whole_table(seed, layout):
     assert bps.imputation(ours, se="none").effect == pytest.approx(
         bps.imputation(whole, se="none").effect
     )
-    assert f"Set the outcome to 0 in {len(frame) - len(sold)} cells with no row" in ours.describe()
+    filled = note_with(ours.notes, Code.OUTCOME_FILLED)
+    assert (filled.values["value"], filled.values["count"]) == (0, len(frame) - len(sold))
+    assert filled in ours.describe()
 
 
 def test_an_empty_outcome_stays_missing():
@@ -67,7 +76,8 @@ def test_a_treatment_column_must_show_when_it_changes():
     shown = frame[(frame.y > 0) | frame.time.isin([2006, 2007])]
     panel = built(shown, treatment="d", absent=0)
     pd.testing.assert_frame_equal(panel.to_frame(), built(frame, treatment="d").to_frame())
-    assert "is taken to stay as it is" in panel.describe()
+    ending_early = (shown.groupby("unit").time.max() < 2013).sum()
+    assert note_with(panel.notes, Code.TREATMENT_TIMING).values["count"] == ending_early > 0
 
 
 def test_a_unit_whose_rows_stop_may_have_adopted():
@@ -93,23 +103,21 @@ def test_a_period_in_which_nobody_sold(labels):
     panel, whole = built(frame[frame.y > 0], absent=0, **layout), built(frame, **layout)
     np.testing.assert_array_equal(panel.outcome, whole.outcome)
     assert panel.periods.tolist() == whole.periods.tolist()
-    assert "No unit has a row in" in panel.describe()
+    assert filling(panel)[0] == {"added_periods": (str(labels[9]),)}
 
 
 def test_many_skipped_periods_are_named_and_not_filled():
     frame = sales()
     panel = built(frame[~frame.time.isin([2002, 2003, 2010])], cohort="g", absent=0)
     assert panel.shape[1] == 11
-    assert "The periods jump after 2001, 2009" in panel.describe()
+    assert filling(panel)[0] == {"gaps_after": ("2001", "2009")}
 
 
 def test_columns_that_cannot_be_filled():
     frame = sales()
     sold = frame[frame.y > 0]
-    assert (
-        "would leave them out again"
-        in built(sold, cohort="g", covariates=["x"], absent=0).describe()
-    )
+    _, unknown = filling(built(sold, cohort="g", covariates=["x"], absent=0))
+    assert unknown == {"covariate": "x", "count": len(frame) - len(sold)}
     with pytest.raises(bps.PanelError, match="Add those rows to the table with their 'y'"):
         built(sold.assign(n=sold.y), outcome="n", cohort="g", weights="y", absent=0)
     with pytest.raises(bps.PanelError, match="Add up each cell's rows"):
@@ -132,8 +140,12 @@ def test_the_blanks_of_a_wide_table():
 def test_notes_and_refusals_name_it():
     frame = sales()
     panel = built(frame[frame.y > 0], cohort="g")
-    assert "absent=0" in panel.describe()
+    missing = note_with(panel.notes, Code.OUTCOME_MISSING)
+    assert missing.values["may_be_zeros"]
+    assert ABSENT_HINT in missing
     for call in (bps.sdid, bps.Panel.balanced):
         with pytest.raises(bps.PanelError, match="absent=0"):
             call(panel)
-    assert "absent=0" not in built(random_frame(missing=0.1), cohort="g").describe()
+    missing = note_with(built(random_frame(missing=0.1), cohort="g").notes, Code.OUTCOME_MISSING)
+    assert not missing.values["may_be_zeros"]
+    assert ABSENT_HINT not in missing

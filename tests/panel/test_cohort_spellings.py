@@ -8,9 +8,10 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import COLUMNS, assert_same_panel, random_frame
+from helpers import COLUMNS, assert_same_panel, note_with, random_frame
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code
 
 FRAME = random_frame(controls=3, starts=[3, 3, 5], periods=8)[["unit", "time", "y", "g"]]
 CLEAN = bps.Panel.from_frame(FRAME, **COLUMNS, cohort="g")
@@ -208,7 +209,7 @@ def test_a_law_counts_from_its_own_period(tmp_path, form, days):
 )
 def test_zero_dates(zero):
     panel = check(spelled(DAYS, never=pd.Timestamp(zero)))
-    assert "counts as never treated" in panel.notes[0]
+    assert note_with(panel.notes, Code.TREATMENT_TIMING).values["as_never"] == (f"{zero} 00:00:00",)
     check(spelled(DAYS.strftime("%Y-%m-%d"), never=zero), never=0)
     check(spelled(DAYS, never=pd.Timestamp(zero)), never=zero)
 
@@ -232,16 +233,16 @@ def test_a_code_in_an_excel_date_format(tmp_path, never):
 
 def test_excel_serial_numbers_among_dates(tmp_path):
     serials = [(each - dt.date(1899, 12, 30)).days for each in DAYS.date]
-    assert (
-        "Excel's count of days" in check(through(tmp_path, spelled(DAYS, serials), "xlsx")).notes[0]
-    )
+    panel = check(through(tmp_path, spelled(DAYS, serials), "xlsx"))
+    assert note_with(panel.notes, Code.READ_AS).values == {"program": "Excel", "unit": "day"}
 
 
 @pytest.mark.parametrize(("code", "given"), [(-1, -9), (0, -1), (999, 9999), (1900, 0)])
 def test_a_never_code_that_is_not_there(code, given):
     with pytest.raises(bps.PanelError, match=f"never={given} is not a value.*{code}"):
         check(spelled(range(2000, 2008), never=code), never=given)
-    assert "is not a value" in check(spelled(range(2000, 2008)), never=given).notes[0]
+    panel = check(spelled(range(2000, 2008)), never=given)
+    assert note_with(panel.notes, Code.TREATMENT_TIMING).values["unused_never"] == str(given)
 
 
 def test_labels_that_were_numbered_alphabetically(tmp_path):

@@ -5,10 +5,11 @@ import calendar
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, assert_same_panel, random_frame
+from helpers import COLUMNS, assert_same_panel, codes, note_with, random_frame
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.cli.study import load_panel
+from bayes_panel_sens.notes import Code
 
 FRAME = random_frame(controls=4, starts=[4, 4])[["unit", "time", "y", "d", "g", "x"]]
 FRAME = FRAME.assign(y=(1000 * FRAME.y).round(2), g=FRAME.g.replace(np.inf, 0).astype(int))
@@ -69,7 +70,7 @@ def test_a_databank_export(load, header):
     frame = frame.assign(Code=frame.unit.str.upper(), Series="Sales", Total=WIDE.sum(axis=1).values)
     panel = load(frame, wide=True, unit="unit", **TREATED)
     assert_same_panel(panel, CLEAN)
-    assert "Skipped 3 columns" in " ".join(panel.notes)
+    assert note_with(panel.notes, Code.SKIPPED).values["names"] == ("Code", "Series", "Total")
     both = pd.concat([frame.assign(Series="Costs", **{frame.columns[1]: 0}), frame])
     assert_same_panel(load(both, wide=True, unit="unit", outcome="sales", **TREATED), CLEAN)
     with pytest.raises(bps.PanelError, match="'Costs', 'Sales'.*--outcome"):
@@ -110,7 +111,7 @@ def test_one_column_for_each_unit(load):
     frame = WIDE.T.assign(Total=WIDE.sum(), Remark="provisional").reset_index()
     panel = load(frame, wide=True, time="time", outcome="y", **TREATED)
     assert_same_panel(panel, CLEAN)
-    assert "Skipped 2 columns of no unit" in " ".join(panel.notes)
+    assert note_with(panel.notes, Code.SKIPPED).values["names"] == ("Total", "Remark")
     with pytest.raises(bps.PanelError, match="not both"):
         load(frame, wide=True, time="time", unit="Remark", **TREATED)
 
@@ -129,7 +130,9 @@ def test_one_column_for_each_unit(load):
 def test_one_sign_throughout(load, spell):
     panel = load(FRAME.assign(y=FRAME.y.map(spell)), **LONG)
     assert_same_panel(panel, CLEAN)
-    assert "was taken off the numbers in 'y'" in panel.notes[0]
+    signed = note_with(panel.notes, Code.READ_AS).values
+    assert signed["column"] == "y"
+    assert signed["sign"] in spell(1.0)
 
 
 @pytest.mark.parametrize("stray", ["€12.50", "0.125", 0.125])
@@ -145,8 +148,9 @@ def test_rows_of_units_and_totals(load):
     total = pd.DataFrame([{"unit": "Grand total", "y": FRAME.y.sum()}])
     panel = load(pd.concat([units, FRAME[:16], subtotals, FRAME[16:], total]), **LONG)
     assert_same_panel(panel, CLEAN)
-    for skipped in ("1 row of units", "1 row of totals", "2 rows of totals"):
-        assert skipped in " ".join(panel.notes)
+    # The row of units, the grand total, and the two subtotals.
+    assert codes(panel.notes) == [Code.SKIPPED] * 3
+    assert [note.values["count"] for note in panel.notes] == [1, 1, 2]
     wide = pd.concat([WIDE, WIDE.sum().to_frame("Total").T]).reset_index(names="unit")
     assert_same_panel(load(wide, wide=True, unit="unit", **TREATED), CLEAN)
 
@@ -157,7 +161,8 @@ def test_units_in_figures_and_a_short_total(tmp_path):
     (tmp_path / "panel.csv").write_text("\n".join(lines))
     panel = bps.Panel.from_frame(bps.read_table(tmp_path / "panel.csv"), **LONG)
     assert_same_panel(panel, CLEAN)
-    assert "Total,,12.5" in panel.notes[0]
+    assert codes(panel.notes) == [Code.SKIPPED] * 2
+    assert "Total,,12.5" in panel.notes[0]  # the note quotes the file's own line
 
 
 def test_a_unit_whose_column_is_all_errors():
@@ -175,7 +180,8 @@ def test_words_for_missing_values(load, tmp_path):
     words = ["Suppressed", "Unreliable", "-999"]
     panel = load(frame, **LONG, missing=words)
     assert_same_panel(panel, clean)
-    assert "Read 3 cells of 'y' as missing" in panel.notes[0]
+    emptied = note_with(panel.notes, Code.READ_AS_MISSING).values
+    assert (emptied["count"], emptied["column"]) == (3, "y")
     read = bps.read_table(next(tmp_path.iterdir()), missing=words)
     assert read.y.dtype == float
     assert_same_panel(bps.Panel.from_frame(read, **LONG), clean)

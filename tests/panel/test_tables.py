@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import COLUMNS, assert_same_panel, random_frame
+from helpers import COLUMNS, assert_same_panel, note_with, random_frame, warns
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, Exclusion, Reason
 
 FRAME = random_frame(starts=[4, 4])
 CLEAN = bps.Panel.from_frame(FRAME, **COLUMNS, treatment="d")
@@ -149,10 +150,10 @@ def test_column_names():
 
 def test_look_alike_ids_are_pointed_out():
     frame = FRAME.replace({"unit": {"u005": "01", "u006": "1", "u007": "U008", "u009": "Total"}})
-    with pytest.warns(bps.PanelWarning):
+    with warns(Code.UNIT_LABELS):
         panel = bps.Panel.from_frame(frame, **COLUMNS, treatment="d")
-    assert "'01' and '1', 'U008' and 'u008'" in panel.notes[0]
-    assert "If it sums others" in panel.notes[1]
+    assert panel.notes[0].values["alike"] == ("01", "1", "U008", "u008")
+    assert panel.notes[1].values["totals"] == ("Total",)
     assert panel.shape == CLEAN.shape
 
 
@@ -188,12 +189,16 @@ def test_bad_tables(frame, options, message):
 def test_missing_cells_are_listed_and_the_frame_is_untouched():
     frame = changed(20, y=None).drop(index=30)
     before = frame.copy(deep=True)
-    with pytest.warns(bps.PanelWarning, match="1 row with an empty outcome, 1 absent"):
+    with warns(Code.OUTCOME_MISSING) as found:
         panel = bps.Panel.from_frame(frame, **COLUMNS, treatment="d", covariates="x")
+    assert (found[0].values["empty"], found[0].values["absent"]) == (1, 1)
     assert panel.missing.to_numpy().tolist() == [["u002", 2004], ["u003", 2006]]
     assert list(panel.balanced("periods").periods) == [2000, 2001, 2002, 2003, 2005, 2007]
     analysis = bps.analyze(panel.balanced(), engine="direct", audits=False, draws=200)
-    assert "dropped 2 units with 14 observed rows" in analysis.describe()
+    dropped = note_with(analysis.fit.panel.notes, Code.EXCLUDED)
+    assert dropped.exclusion == Exclusion("units", 2, Reason.BALANCE, ("u002", "u003"))
+    assert dropped.values["rows"] == 14
+    assert dropped in " ".join(analysis.describe().split())
     pd.testing.assert_frame_equal(frame, before)
     assert frame.attrs == {}
 
@@ -213,9 +218,16 @@ def test_a_negative_cohort_must_be_explained():
 
 
 def test_balancing_says_what_it_takes_from_the_treated():
-    notes = " ".join(bps.Panel.from_frame(FRAME[1:], **COLUMNS, cohort="g", balance="units").notes)
-    assert "takes 4 of the 8 treated cells" in notes
-    assert "panel.missing" not in notes
+    notes = bps.Panel.from_frame(FRAME[1:], **COLUMNS, cohort="g", balance="units").notes
+    dropped = note_with(notes, Code.EXCLUDED).values
+    assert (dropped["treated_lost"], dropped["treated_cells"]) == (4, 8)
+
+
+def test_a_balanced_panel_does_not_point_to_its_missing_cells():
+    panel = bps.Panel.from_frame(FRAME[1:], **COLUMNS, cohort="g")
+    before, after = (note_with(p.notes, Code.OUTCOME_MISSING) for p in (panel, panel.balanced()))
+    assert after.values == before.values
+    assert before == f"{after} panel.missing lists them."
 
 
 def test_options_of_the_panel_are_sent_there():
@@ -226,14 +238,15 @@ def test_options_of_the_panel_are_sent_there():
 
 
 @pytest.mark.parametrize(
-    ("frame", "message"),
+    ("frame", "design", "cell", "message"),
     [
-        (changed(30, d=2), r"not binary.*\(u003, 2006\)"),
-        (changed(7, d=0), r"reverses.*\(u000, 2007\)"),
+        (changed(30, d=2), "doses", "(u003, 2006)", r"not binary.*\(u003, 2006\)"),
+        (changed(7, d=0), "reversals", "(u000, 2007)", r"reverses.*\(u000, 2007\)"),
     ],
 )
-def test_a_stray_treatment_value_is_named(frame, message):
-    with pytest.warns(bps.PanelWarning, match=message):
+def test_a_stray_treatment_value_is_named(frame, design, cell, message):
+    with warns(Code.TREATMENT_TIMING) as found:
         panel = bps.Panel.from_frame(frame, **COLUMNS, treatment="d")
+    assert found[0].values == {"design": design, "count": 1, "cells": (cell,)}
     with pytest.raises(bps.PanelError, match=message):
         bps.sdid(panel)
