@@ -1,4 +1,7 @@
-"""Compressed files and archives. They are unpacked in memory only, and within the limits."""
+"""Telling a file's format, and unpacking compressed files and archives.
+
+They are unpacked in memory only, and within the limits.
+"""
 
 from __future__ import annotations
 
@@ -12,17 +15,13 @@ import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import PurePosixPath
-from typing import IO, Any
 
 from ..errors import PanelError
-from .limits import Allowance
-
-# Telling a file's format from its first bytes.
-
+from .limits import Allowance, Stream
 
 #: Enough of a file to tell its format by.
-HEAD_BYTES = 1024
-
+_HEAD_BYTES = 1024
+#: How a file of each format begins.
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
@@ -40,39 +39,36 @@ _SIGNATURES = {
     "R workspace": rb"RD[XAB][23]\r?\n",
     "R": rb"X\n\x00\x00\x00[\x02\x03]|B\n[\x02\x03]\x00\x00\x00|A\r?\n[23]\r?\n\d+\r?\n",
 }
-
-
-def format_of(head: bytes, name: str) -> str:
-    """One of the keys above, or ``"text"``."""
-    for kind, signature in _SIGNATURES.items():
-        if re.match(signature, head[:HEAD_BYTES], re.DOTALL):
-            return kind
-    return "Stata" if re.search(r"\.dta(\.(gz|bz2|xz))?$", name.lower()) else "text"
-
-
-# Compressed files and archives. They are unpacked in memory only, and within the limits.
-
-
-COMPRESSIONS: dict[str, Callable[..., Any]] = {
+COMPRESSIONS: dict[str, Callable[..., io.BufferedIOBase]] = {
     "gzip": gzip.open,
     "bzip2": bz2.open,
     "xz": lzma.open,
 }
-#: Beyond this many bytes, a stream is measured to its end before any more of it is kept.
+#: A longer stream is read twice, first only to measure it, so that one that is over the limit
+#: is refused without filling the memory.
 _KEPT_UNMEASURED = 128 << 20
 _NOT_TABLES = {".pdf", ".doc", ".docx", ".htm", ".html", ".md", ".json", ".xml", ".png", ".jpg"}
 
+#: For each member of an archive, a function that unpacks it.
 Members = dict[str, Callable[[], bytes]]
 
 
-def peek(stream: IO[bytes], name: str) -> str:
+def format_of(head: bytes, name: str) -> str:
+    """A key of ``_SIGNATURES``, or ``"text"``."""
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, head[:_HEAD_BYTES], re.DOTALL):
+            return kind
+    return "Stata" if re.search(r"\.dta(\.(gz|bz2|xz))?$", name.lower()) else "text"
+
+
+def peek(stream: Stream, name: str) -> str:
     """The format of a stream, which is left at its start."""
-    kind = format_of(stream.read(HEAD_BYTES), name)
+    kind = format_of(stream.read(_HEAD_BYTES), name)
     stream.seek(0)
     return kind
 
 
-def unpack(stream: IO[bytes], name: str, allowance: Allowance) -> bytes:
+def unpack(stream: Stream, name: str, allowance: Allowance) -> bytes:
     line_ends = b"\n\r" if peek(stream, name) == "text" else b""
     kept, size = [], 0
     for piece in allowance.pieces(stream, line_ends):
@@ -124,8 +120,6 @@ def _refuse_document() -> bytes:
 
 
 def zip_members(archive: zipfile.ZipFile, allowance: Allowance) -> Members:
-    """For each member, a function that unpacks it."""
-
     def read(member: zipfile.ZipInfo) -> bytes:
         allowance.check_room(member.file_size)
         with archive.open(member) as stream:
@@ -141,6 +135,7 @@ def zip_members(archive: zipfile.ZipFile, allowance: Allowance) -> Members:
 class _BoundedReads(io.BufferedReader):
     """tarfile reads a member's extended header in one piece, of whatever size it declares."""
 
+    #: Whether the members are still being listed, when every read is of a header.
     listing = True
 
     def read(self, size: int | None = -1, /) -> bytes:
@@ -149,8 +144,8 @@ class _BoundedReads(io.BufferedReader):
         return super().read(size)
 
 
-def tar_members(stream: Any, allowance: Allowance) -> Members:
-    """The same for a tar archive. Links and devices are not followed."""
+def tar_members(stream: io.BufferedIOBase, allowance: Allowance) -> Members:
+    """Only regular files count: links and devices are not followed."""
     bounded = _BoundedReads(stream)
     archive = tarfile.TarFile(fileobj=bounded)
 

@@ -1,31 +1,33 @@
-"""From rows of cells to a table: the header, and the rows and columns that hold no data."""
+"""From rows of cells to a table: its header, the rows that hold no data, and its numbers."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, counted, listing
+from ..errors import PanelError
+from ..notes import Note
 from ..panel import numbers
 from ..panel.labels import is_total, tidy
+from .request import skipped_note
 
-_SAMPLE_ROWS = 200
+#: The layout of a table is judged from so many of its first rows.
+SAMPLE_ROWS = 200
 
 
-def count_filled(row: Sequence[Any]) -> int:
+def count_filled(row: Sequence[object]) -> int:
     return sum(bool(str(cell).strip()) for cell in row if cell is not None)
 
 
-def _is_figure(cell: Any) -> bool:
+def _is_numeral(cell: object) -> bool:
     return bool(re.fullmatch(r"[\d\s.,+-]*\d", str(cell).strip()))
 
 
-def find_header(rows: Sequence[Sequence[Any]], header: int | None, notes: list[str]) -> int:
+def find_header(rows: Sequence[Sequence[object]], header: int | None, notes: list[Note]) -> int:
     """The position of the header among the first rows; titles above it are noted."""
     counts = [count_filled(row) for row in rows]
     if not any(counts):
@@ -39,18 +41,19 @@ def find_header(rows: Sequence[Sequence[Any]], header: int | None, notes: list[s
         body = sorted(count for count in counts if count > 1) or [1]
         typical = body[len(body) // 2]
         at = next(i for i, n in enumerate(counts) if n >= max(min(2, typical), typical - 1))
+        # A title can fill as many cells, so prefer a fuller or longer row of words just below.
         for later in range(at + 1, min(at + 4, len(rows))):
-            wordy = not any(map(_is_figure, rows[later]))
+            wordy = not any(map(_is_numeral, rows[later]))
             short = len(rows[at]) < len(rows[later])
             if wordy and (counts[later] > counts[at] or (short and counts[later] == counts[at])):
                 at = later
     above = [" ".join(str(c) for c in row if c not in (None, "")) for row in rows[:at]]
-    if titles := [repr(line.strip()) for line in above if line.strip()]:
-        notes.append(f"Skipped {counted(len(titles), 'line')} above the header: {listing(titles)}.")
+    if titles := [line.strip() for line in above if line.strip()]:
+        notes.append(skipped_note("titles", len(titles), "line", "above the header", titles))
     return at
 
 
-def _is_word(cell: Any) -> bool:
+def _is_word(cell: object) -> bool:
     """Text that is neither a number, with or without a sign, nor a spelling of 'missing'."""
     if not isinstance(cell, str) or cell.lower() in numbers.MISSING:
         return False
@@ -60,7 +63,7 @@ def _is_word(cell: Any) -> bool:
 
 
 def _is_units_row(row: np.ndarray, below: np.ndarray) -> bool:
-    """Whether a row only describes the columns: words over numbers, and no id or period."""
+    """Whether a row gives units of measurement: words over numbers, and no id or period."""
     filled = np.flatnonzero(pd.notna(row))
     if not all(_is_word(row[at]) for at in filled):
         return False
@@ -72,41 +75,42 @@ def _is_units_row(row: np.ndarray, below: np.ndarray) -> bool:
         if sum(map(_is_word, others)) < len(others) / 2:
             over_numbers = True
         elif len(set(others)) == len(others) and not row[at].startswith(("(", "[")):
-            return False  # one more id, among ids that each come once
+            return False  # the column's words are all distinct, so this one is an id too
     return over_numbers
 
 
 def _is_total_row(frame: pd.DataFrame, at: int) -> bool:
-    """Whether it begins with a word for a total that no other row has, as a unit's would."""
+    """Whether a row begins with a word for a total. One that recurs is taken for a unit's id."""
     row = frame.iloc[at].dropna()
     label, position = row.iloc[0], row.index[0]
     return is_total(label) and int((frame[position] == label).sum()) == 1
 
 
-def _shown(frame: pd.DataFrame, at: int) -> str:
-    return repr(" ".join(map(str, frame.iloc[at].dropna().iloc[:6])))
+def _row_text(frame: pd.DataFrame, at: int) -> str:
+    return " ".join(map(str, frame.iloc[at].dropna().iloc[:6]))
 
 
-def _skip_margins(frame: pd.DataFrame, keep: np.ndarray, notes: list[str]) -> None:
-    """Take rows of units under the header, and a total at either end, out of ``keep``."""
+def _skip_margins(frame: pd.DataFrame, keep: np.ndarray, notes: list[Note]) -> None:
+    """Take units of measurement under the header, and a total at either end, out of ``keep``."""
     rows = np.flatnonzero(keep)
     if len(rows) < 4:
         return
-    sample = frame.iloc[rows[:_SAMPLE_ROWS]].to_numpy(dtype=object)
-    n_described = 0
-    while n_described < 2 and _is_units_row(sample[n_described], sample[n_described + 1 :]):
+    sample = frame.iloc[rows[:SAMPLE_ROWS]].to_numpy(dtype=object)
+    n_unit_rows = 0
+    while n_unit_rows < 2 and _is_units_row(sample[n_unit_rows], sample[n_unit_rows + 1 :]):
+        text = _row_text(frame, rows[n_unit_rows])
         notes.append(
-            f"Skipped 1 row of units under the header: {_shown(frame, rows[n_described])}."
+            skipped_note("measurement units", 1, "row", "of units under the header", [text])
         )
-        keep[rows[n_described]] = False
-        n_described += 1
-    for at in (rows[n_described], rows[-1]):
+        keep[rows[n_unit_rows]] = False
+        n_unit_rows += 1
+    for at in (rows[n_unit_rows], rows[-1]):
         if _is_total_row(frame, at):
-            notes.append(f"Skipped 1 row of totals: {_shown(frame, at)}.")
+            notes.append(skipped_note("totals", 1, "row", "of totals", [_row_text(frame, at)]))
             keep[at] = False
 
 
-def trimmed(names: list[Any], cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def trimmed(names: Sequence[Hashable], cells: pd.DataFrame, notes: list[Note]) -> pd.DataFrame:
     """Name the columns, trim the text, and drop what holds no data."""
     columns = []
     for _, column in cells.items():
@@ -123,18 +127,18 @@ def trimmed(names: list[Any], cells: pd.DataFrame, notes: list[str]) -> pd.DataF
         raise PanelError("The table has a header and no rows.")
     keep = counts > 0
     if (counts[: np.flatnonzero(keep)[-1]] == 0).any():
-        notes.append(f"Skipped {counted(int((~keep).sum()), 'empty row')}.")
+        notes.append(skipped_note("empty rows", int((~keep).sum()), "empty row"))
     last = np.flatnonzero(counts > 1)[-1]
     if len(footer := np.flatnonzero(keep[last + 1 :]) + last + 1):
-        lines = listing((_shown(frame, at) for at in footer), len(footer))
-        notes.append(f"Skipped {counted(len(footer), 'line')} below the table: {lines}.")
+        lines = (_row_text(frame, at) for at in footer)
+        notes.append(skipped_note("footer", len(footer), "line", "below the table", lines))
         keep[last + 1 :] = False
     repeats = np.ones(len(frame), dtype=bool)
     for name, column in zip(names, columns, strict=True):
         if name != "" and repeats.any():
             repeats &= (column == name).to_numpy(dtype=bool, na_value=False)
     if repeats.any():
-        notes.append(f"Skipped {counted(int(repeats.sum()), 'repeat')} of the header.")
+        notes.append(skipped_note("headers", int(repeats.sum()), "repeat", "of the header"))
         keep &= ~repeats
     _skip_margins(frame, keep, notes)
     used = filled[keep].any(axis=0) | np.array([name != "" for name in names])
@@ -144,7 +148,7 @@ def trimmed(names: list[Any], cells: pd.DataFrame, notes: list[str]) -> pd.DataF
     return frame.loc[keep, used].reset_index(drop=True)
 
 
-def without_missing(frame: pd.DataFrame, words: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def without_missing(frame: pd.DataFrame, words: Sequence[str], notes: list[Note]) -> pd.DataFrame:
     """The table with the user's words for a missing value emptied."""
     if not words:
         return frame
@@ -158,13 +162,11 @@ def without_missing(frame: pd.DataFrame, words: Sequence[str], notes: list[str])
     return pd.concat(columns, axis=1)
 
 
-# Turning the columns of a text file that are surely numbers into numbers.
-
-
 @dataclass(frozen=True)
-class _Candidate:
+class _TextColumn:
     """A column's distinct entries, and the decimal marks under which they are numbers."""
 
+    #: For each row, its entry's position among the distinct ones, or -1 if it is empty.
     codes: np.ndarray
     n_distinct: int
     text: pd.Series
@@ -172,7 +174,7 @@ class _Candidate:
     decimals: set[str]
 
     @classmethod
-    def of(cls, column: pd.Series) -> _Candidate:
+    def of(cls, column: pd.Series) -> _TextColumn:
         codes, uniques = pd.factorize(column)
         text, sign = numbers.without_sign(numbers.present(pd.Series(uniques)))
         return cls(codes, len(uniques), text, sign, numbers.fitting_decimals(text))
@@ -188,6 +190,7 @@ class _Candidate:
         return bool(self.text.str.fullmatch(r"[+-]?0\d+|\d{16,}|\d+[eE]\d+").any())
 
     def values(self, decimal: str) -> np.ndarray | None:
+        """The column as numbers, or None if that would lose anything."""
         if self.loses_digits():
             return None
         converted = numbers.convert(self.text, decimal)
@@ -203,26 +206,27 @@ class _Candidate:
 
 
 def typed(
-    frame: pd.DataFrame, decimal: str | None, delimiter: str, notes: list[str]
+    frame: pd.DataFrame, decimal: str | None, delimiter: str, notes: list[Note]
 ) -> tuple[pd.DataFrame, str | None]:
     """The table with its numbers converted, and the decimal mark of any that are still text."""
-    candidates = [_Candidate.of(column) for _, column in frame.items()]
-    shown = {mark for each in candidates if len(each.decimals) == 1 for mark in each.decimals}
+    texts = [_TextColumn.of(column) for _, column in frame.items()]
+    # A column that fits one decimal mark alone settles it for those that fit both.
+    shown = {mark for each in texts if len(each.decimals) == 1 for mark in each.decimals}
     mark = decimal or (shown.pop() if len(shown) == 1 else None)
 
     columns = []
-    for (name, column), candidate in zip(frame.items(), candidates, strict=True):
-        decimals = candidate.decimals & set(decimal or ".,")
-        if len(decimals) == 2 and numbers.depends_on_mark(candidate.text):
+    for (name, column), distinct in zip(frame.items(), texts, strict=True):
+        decimals = distinct.decimals & set(decimal or ".,")
+        if len(decimals) == 2 and numbers.depends_on_mark(distinct.text):
             if mark:
                 decimals = {mark}
-            elif delimiter == "," and not candidate.text.str.contains(",", regex=False).any():
+            elif delimiter == "," and not distinct.text.str.contains(",", regex=False).any():
                 decimals = {"."}
             else:
                 decimals = set()
-        values = candidate.values(max(decimals)) if decimals else None
+        values = distinct.values(max(decimals)) if decimals else None
         columns.append(column if values is None else values)
-        if values is not None and candidate.sign:
-            notes.append(numbers.sign_note(name, candidate.sign))
+        if values is not None and distinct.sign:
+            notes.append(numbers.sign_note(name, distinct.sign))
     result = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(frame.columns, axis=1)
     return result, mark if decimal or "," in (mark, delimiter) else None

@@ -7,18 +7,20 @@ import io
 import re
 from collections import Counter
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..errors import PanelError, counted, listing
+from ..errors import PanelError
+from ..notes import Note
 from ..panel.labels import is_total
 from ..panel.provenance import Provenance
-from .cells import count_filled, find_header, trimmed, typed, without_missing
+from .cells import SAMPLE_ROWS, count_filled, find_header, trimmed, typed, without_missing
 from .encodings import decode
-from .request import Request, Table
+from .request import Request, Table, skipped_note
 
-_SAMPLE_ROWS = 200
+if TYPE_CHECKING:
+    from pyarrow.csv import InvalidRow
 
 
 def _sample(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -26,7 +28,7 @@ def _sample(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
     reader = csv.reader(io.StringIO(text[:2_000_000]), delimiter=delimiter, skipinitialspace=True)
     rows, ends = [], []
     try:
-        for row in islice(reader, _SAMPLE_ROWS):
+        for row in islice(reader, SAMPLE_ROWS):
             rows.append(row)
             ends.append(reader.line_num)
     except csv.Error as error:
@@ -53,7 +55,7 @@ def _delimiter(text: str) -> str:
 
 
 def _split(
-    text: str, delimiter: str | None, header: int | None, notes: list[str]
+    text: str, delimiter: str | None, header: int | None, notes: list[Note]
 ) -> tuple[list[str], pd.DataFrame, str]:
     """The header, the cells below it as text, and the delimiter."""
     import pyarrow as pa
@@ -61,7 +63,8 @@ def _split(
 
     if not text.strip():
         raise PanelError("The file is empty.")
-    if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint; the line count stays
+    # Excel names the delimiter in a first line. It is left empty, so that line numbers stay right.
+    if hint := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = delimiter or hint[1], text[hint.end() - 1 :]
     delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _delimiter(text)
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
@@ -79,12 +82,12 @@ def _split(
         names = names[:width]
 
     remarks: list[str] = []
-    ragged: list[Any] = []
+    ragged: list[InvalidRow] = []
 
-    def on_ragged(row: Any) -> str:
+    def on_ragged(row: InvalidRow) -> str:
         cells = next(csv.reader([row.text.replace("\n", " ")], delimiter=delimiter), [])
         if count_filled(cells) == 1 or row.text.startswith("#") or any(map(is_total, cells[:1])):
-            remarks.append(repr(row.text.strip()))
+            remarks.append(row.text.strip())
         elif count_filled(cells):
             ragged.append(row)
             return "error"
@@ -119,18 +122,19 @@ def _split(
             f"{row.text[:80]!r}. Mend the line and quote cells that contain {delimiter!r}, or "
             "give the header's row with header= (--header)."
         ) from None
-    if swallowed := [remark for remark in remarks if "\\n" in remark]:
-        raise PanelError(f"A quote is never closed, from {swallowed[0][:80]}. Close or remove it.")
+    if swallowed := [remark for remark in remarks if "\n" in remark]:
+        start = repr(swallowed[0])[:80]
+        raise PanelError(f"A quote is never closed, from {start}. Close or remove it.")
     if remarks:
-        notes.append(f"Skipped {counted(len(remarks), 'line')} of remarks: {listing(remarks)}.")
+        notes.append(skipped_note("remarks", len(remarks), "line", "of remarks", remarks))
     return names, table.to_pandas(use_threads=False), delimiter
 
 
 def read_text(data: bytes, request: Request) -> Table:
-    notes: list[str] = []
+    notes: list[Note] = []
     text = decode(data, request.encoding, request.needs, notes)
     names, cells, delimiter = _split(text, request.delimiter, request.header, notes)
-    del text
+    del text  # frees as much memory as the table takes
     frame = without_missing(trimmed(names, cells, notes), request.missing, notes)
     frame, decimal = typed(frame, request.decimal, delimiter, notes)
     return Table(frame, Provenance(notes=notes, decimal=decimal))

@@ -1,4 +1,4 @@
-"""From bytes to text, where the file may not say how."""
+"""From a file's bytes to its text. Where the file does not name its encoding, it is guessed."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Hashable, Sequence
 
 from ..errors import PanelError, name_key
+from ..notes import Code, Note
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,14 +18,15 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LATIN = ["cp1252", "cp1250", "cp1254", "cp1257"]
-#: The bytes of each East Asian code page's everyday characters. Korean's lie within Chinese's.
-_EVERYDAY = {
+#: The bytes of the common characters of each East Asian code page. Korean's range lies within
+#: Chinese's, so it comes first and wins a tie.
+_COMMON_CHARACTERS = {
     "cp932": rb"[\x81-\x83\x88-\x98].",
     "cp949": rb"[\xa1\xb0-\xc8][\xa1-\xfe]",
     "cp936": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
     "cp950": rb"[\xa1\xa4-\xc6].",
 }
-_GUESSED = [*_LATIN, "cp1251", "cp1253", *_EVERYDAY]
+_GUESSED = [*_LATIN, "cp1251", "cp1253", *_COMMON_CHARACTERS]
 #: Chosen only if a column name shows them to be right.
 _RARER = ["cp1255", "cp1256", "cp874", "euc_jp", "mac_roman", "cp850", "cp866", "koi8_r"]
 _WESTERN_SIGNS = "\u00a0\u2018\u2019\u201c\u201d\u2013\u2014€£°²³§©«»º±…"
@@ -34,6 +36,7 @@ _ALPHABETS = {
     "cp1254": ("âçğ\u0131îöşûüİ",),
     "cp1257": ("āčēģīķļņšūž", "ąčęėįšųūž"),
 }
+#: A word with at least one byte outside ASCII.
 _WORD = re.compile(rb"(?<![\x40-\x7e])[\x40-\x7e]*[\x80-\xff][\x40-\x7e\x80-\xff]*")
 
 
@@ -62,15 +65,17 @@ def _fits_an_alphabet(words: bytes, page: str) -> bool:
     return any(special <= {*letters, *letters.upper()} for letters in _ALPHABETS.get(page, ()))
 
 
-def _everyday_share(words: bytes, page: str) -> float:
+def _common_share(words: bytes, page: str) -> float:
     characters = {each for each in _decoded(words, page) or "" if not each.isascii()}
     stored = [each.encode(page, errors="replace") for each in characters]
-    n_everyday = sum(bool(re.fullmatch(_EVERYDAY[page], each, re.DOTALL)) for each in stored)
-    return n_everyday / max(len(stored), 1)
+    n_common = sum(bool(re.fullmatch(_COMMON_CHARACTERS[page], each, re.DOTALL)) for each in stored)
+    return n_common / max(len(stored), 1)
 
 
 def _likeliest(words: list[bytes], pages: list[str]) -> str:
-    """Statistics need more text than a table's labels give, so the shape of words comes first."""
+    """The best code page. charset_normalizer needs more text than a table's labels give, so
+    the spelling of the words narrows the choice first.
+    """
     from charset_normalizer import from_bytes
 
     sample = b" ".join(words)
@@ -79,7 +84,7 @@ def _likeliest(words: list[bytes], pages: list[str]) -> str:
     elif fitting := [page for page in pages if _fits_an_alphabet(sample, page)]:
         mostly_plain = len(sample.decode("ascii", "ignore").replace(" ", "")) > len(sample) / 2
         pages = fitting if mostly_plain else pages
-    shares = {page: _everyday_share(sample, page) for page in pages if page in _EVERYDAY}
+    shares = {page: _common_share(sample, page) for page in pages if page in _COMMON_CHARACTERS}
     if shares and max(shares.values()) >= 0.85:
         return max(shares, key=shares.__getitem__)
     pages = [page for page in pages if shares.get(page, 1) >= 0.5] or pages
@@ -102,15 +107,16 @@ def _refuse_mixed(data: bytes) -> None:
         )
 
 
-def guess_encoding(data: bytes, needs: Sequence[Hashable], notes: list[str]) -> str:
-    """UTF-8 if it is; or else a code page, for which the ``needs`` of the header are evidence."""
+def guess_encoding(data: bytes, needs: Sequence[Hashable], notes: list[Note]) -> str:
+    """UTF-8 if it fits, or else a code page: if possible, one that spells the needed columns."""
     names = [name_key(name) for name in needs if not str(name).isascii()]
 
     def shows_names(encoding: str) -> bool:
         head = name_key(data[:200_000].decode(encoding, "ignore")) if names else ""
         return bool(names) and all(name in head for name in names)
 
-    is_utf8 = _decoded(data, "utf-8") is not None  # a few characters can be, by chance
+    # A few characters of another code page can be valid UTF-8 by chance, so the names are checked.
+    is_utf8 = _decoded(data, "utf-8") is not None
     if is_utf8 and (not names or shows_names("utf-8")):
         return "utf-8"
     words = list(dict.fromkeys(_WORD.findall(data)))[:5000]
@@ -124,10 +130,11 @@ def guess_encoding(data: bytes, needs: Sequence[Hashable], notes: list[str]) -> 
     pages = [page for page in shown or possible if page in _GUESSED] or shown[:1] or ["cp1252"]
     encoding = pages[0] if len(pages) == 1 else _likeliest(words, pages)
     basis = "which fits the column names" if shown else "which is a guess"
-    notes.append(
+    text = (
         f"The file is not UTF-8 and was read as {encoding}, {basis}. Numbers are not affected; "
         "if labels look wrong, name the code page with encoding= (--encoding)."
     )
+    notes.append(Note(Code.READ_AS, text, encoding=encoding, fits_names=bool(shown)))
     return encoding
 
 
@@ -142,6 +149,7 @@ def decode_as(data: bytes, encoding: str) -> str:
 
 
 def _marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte order mark names, or that UTF-16's many zero bytes show."""
     for mark, name in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return name
@@ -150,7 +158,7 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes, encoding: str | None, needs: Sequence[Hashable], notes: list[str]) -> str:
+def decode(data: bytes, encoding: str | None, needs: Sequence[Hashable], notes: list[Note]) -> str:
     """The text of a file, with Unix line ends."""
     encoding = encoding or _marked_encoding(data)
     if encoding is None:

@@ -1,7 +1,8 @@
-"""How much a small file may unpack to. Each limit is met before the memory is taken."""
+"""How much a small file may unpack to. Each limit is checked before the memory is taken."""
 
 from __future__ import annotations
 
+import io
 from collections.abc import Iterator
 from typing import IO
 
@@ -18,7 +19,11 @@ MIN_SHEET_FILL = 0.02
 #: Parquet, SPSS and SAS files may pass ``MAX_UNPACKED_BYTES`` if they grow no more than this.
 MAX_GROWTH = 100
 
+#: Streams are read so many bytes at a time.
 _PIECE = 1 << 20
+
+#: The standard library's unpackers return one or the other.
+Stream = IO[bytes] | io.BufferedIOBase
 
 
 class TooLargeError(PanelError):
@@ -46,12 +51,15 @@ class Allowance:
                 "trust it, unpack it yourself or save it as CSV, and give that file."
             )
 
-    def pieces(self, stream: IO[bytes], line_ends: bytes) -> Iterator[bytes]:
+    def take_bytes(self, count: int) -> None:
+        self.check_room(count)
+        self.n_bytes += count
+
+    def pieces(self, stream: Stream, line_ends: bytes) -> Iterator[bytes]:
         """The stream's content. If it has ``line_ends``, the length of its lines is limited too."""
-        line = 0
+        line = 0  # the length of the line that the last piece left unfinished
         while piece := stream.read(_PIECE):
-            self.check_room(len(piece))
-            self.n_bytes += len(piece)
+            self.take_bytes(len(piece))
             ends = [at for end in line_ends if (at := piece.find(end)) >= 0]
             if line_ends and line + min(ends, default=len(piece)) > MAX_LINE_BYTES:
                 raise TooLargeError(

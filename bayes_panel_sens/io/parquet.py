@@ -6,25 +6,29 @@ import io
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePath
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, counted, listing
+from ..notes import Code, Note
 from ..panel.provenance import Provenance, recall
 from .cells import typed
 from .limits import check_growth
-from .request import Table
+from .request import Table, first_few
 
-# The columns that the subfolders of a Parquet folder stand for, such as ``year=2001``.
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from pyarrow.parquet import FileMetaData
 
-
+#: How the name of a subfolder spells a missing value.
 _EMPTY = ("", "__HIVE_DEFAULT_PARTITION__")
 
 
-def _values_of(file: PurePath) -> dict[str, str | None]:
+def _partition_values(file: PurePath) -> dict[str, str | None]:
+    """The columns that a file's folders stand for, such as ``year=2001``."""
     values: dict[str, str | None] = {}
     for folder in file.parent.parts:
         name, equals, text = folder.partition("=")
@@ -36,15 +40,16 @@ def _values_of(file: PurePath) -> dict[str, str | None]:
     return values
 
 
-def _check_stored(name: str, stored: Any, text: pd.Series, notes: list[str]) -> None:
-    """A column of the files has a type, so it is kept. The folders must not contradict it."""
+def _check_stored(name: str, stored: pa.ChunkedArray, text: pd.Series, notes: list[Note]) -> None:
+    """For a column that both files and folders give. The files' is kept, and they must agree."""
     import pyarrow as pa
 
     kind = stored.type.value_type if pa.types.is_dictionary(stored.type) else stored.type
     try:
         named = pa.array(text, pa.string(), from_pandas=True).cast(kind).to_pandas()
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        notes.append(f"Read {name!r} from the files. The folders give it in another form.")
+        message = f"Read {name!r} from the files. The folders give it in another form."
+        notes.append(Note(Code.READ_AS, message, column=name))
         return
     inside = stored.cast(kind).to_pandas()
     differs = named.notna() & (named != inside)
@@ -56,13 +61,21 @@ def _check_stored(name: str, stored: Any, text: pd.Series, notes: list[str]) -> 
         )
 
 
-def with_partitions(
-    table: Any, files: Sequence[PurePath], n_rows: Sequence[int], notes: list[str]
+def _with_partitions(
+    table: pa.Table, files: Sequence[PurePath], n_rows: Sequence[int], notes: list[Note]
 ) -> pd.DataFrame:
     """The Arrow table of these files, with the folders' columns typed as those of a CSV file."""
-    values = [_values_of(file) for file in files]
+    values = [_partition_values(file) for file in files]
     if plain := sorted({part for file in files for part in file.parent.parts if "=" not in part}):
-        notes.append(f"Subfolders not named like year=2001 give no column: {listing(plain)}.")
+        notes.append(
+            Note(
+                Code.SKIPPED,
+                f"Subfolders not named like year=2001 give no column: {listing(plain)}.",
+                what="folder names",
+                count=len(plain),
+                items=first_few(plain),
+            )
+        )
     frame, rows = table.to_pandas(), np.repeat(np.arange(len(files)), n_rows)
     for name in dict.fromkeys(name for each in values for name in each):
         text = pd.Series([each.get(name) for each in values], name=name)
@@ -71,16 +84,14 @@ def with_partitions(
             continue
         if n_outside := sum(name not in each for each in values):
             count = counted(n_outside, "file")
-            notes.append(f"{name!r} is missing for {count} outside the folders {name}=.")
+            message = f"{name!r} is missing for {count} outside the folders {name}=."
+            notes.append(Note(Code.READ_AS_MISSING, message, column=name, n_files=n_outside))
         column, _ = typed(text.to_frame(), None, ",", notes)
         frame[name] = column[name].array[rows]
     return frame
 
 
-# Parquet files, and the folders of them that Spark, Arrow and DuckDB write.
-
-
-def _check_size(footers: Iterable[Any], n_stored: int) -> None:
+def _check_size(footers: Iterable[FileMetaData], n_stored: int) -> None:
     n_unpacked = 0
     for footer in footers:
         groups = (footer.row_group(at) for at in range(footer.num_row_groups))
@@ -94,7 +105,8 @@ def read_parquet(data: bytes) -> Table:
 
     _check_size([parquet.read_metadata(io.BytesIO(data))], len(data))
     frame = pd.read_parquet(io.BytesIO(data))
-    return Table(frame, recall(frame))  # pandas may have saved what read_table once knew
+    # If the frame once came from read_table, pandas saved its provenance in the file's attrs.
+    return Table(frame, recall(frame))
 
 
 def read_parquet_folder(folder: Path) -> Table:
@@ -115,4 +127,4 @@ def read_parquet_folder(folder: Path) -> Table:
     _check_size((each.metadata for each in fragments), sum(file.stat().st_size for file in known))
     files = [Path(os.path.relpath(each.path, folder)) for each in fragments]
     n_rows, source = [each.metadata.num_rows for each in fragments], Provenance()
-    return Table(with_partitions(parts.to_table(), files, n_rows, source.notes), source)
+    return Table(_with_partitions(parts.to_table(), files, n_rows, source.notes), source)

@@ -1,4 +1,7 @@
-"""R's .rds and .rda files: the data frames in them. No R code is run."""
+"""The data frames in R's .rds and .rda files, with each column read as its classes say.
+
+``r_parser`` reads the objects from the bytes. No R code is run.
+"""
 
 from __future__ import annotations
 
@@ -7,34 +10,50 @@ import datetime as dt
 from collections import Counter
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeAlias
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, counted, listing
+from ..notes import Code, Note
 from ..panel.provenance import Provenance
 from .r_parser import NA_INTEGER, RObject, as_floats, as_strings, parse
-from .request import Request, Table, by_name, choose
+from .request import Request, Table, by_name, choose, first_few, skipped_note
 from .stata_spss_sas import as_moments, calendar_periods, labelled, month_starts, without_declared
 
-# The time zone of moments that were saved without one.
-#
-# R stores a date that is a POSIXct as the moment of its midnight, and shows it in the zone of
-# whichever machine reads it. In UTC, a midnight east of Greenwich falls on the day before.
+# R's classes
+_FACTORS = {"factor", "ordered"}
+#: Those that can declare missing values.
+_DECLARING = {"haven_labelled_spss", "labelled_spss"}
+_LABELLED = {"haven_labelled", "labelled", *_DECLARING}
+_DURATIONS = {"hms", "ITime", "Duration"}
+#: tsibble's three classes count the days to a period's start, as ``Date`` does.
+_DATES = {"Date", "yearmonth", "yearquarter", "yearweek", "yearmon", "yearqtr"}
+#: Classes that leave the meaning of the stored values as it is.
+_NEUTRAL = {
+    *("logical", "integer", "double", "numeric", "complex", "character", "matrix", "array"),
+    *("AsIs", "avector", "glue", "noquote", "pseries", "table", "ts", "vctrs_vctr"),
+}
+_KNOWN = {*_FACTORS, *_LABELLED, *_DURATIONS, *_NEUTRAL, "integer64", "difftime", "units"}
+_VECTORS = {"logical", "integer", "double", "complex", "character"}
+#: The bits of any whole number from 1 to 10^18, read as a double, are smaller than this.
+_TINY = 1e-200
 
-
+# Time zones
+#: Time zones work from about the year 100 to the year 9900; R also has infinite times.
+_ZONED_SECONDS = (-5.9e10, 2.5e11)
 _DAY = 86_400
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
-#: The years 1901 to 2037. Further out, a date is mostly a code for 'never', and no evidence.
-_EVIDENT = (-(2**31), 2**31)
+#: The years 1901 to 2037. Further out, a date mostly codes 'never', so it cannot show a zone.
+_PLAUSIBLE_SECONDS = (-(2**31), 2**31)
 #: No zone has had midnight at more times of the day in UTC.
 _MOST_OFFSETS = 12
-#: Nobody lives in this zone, whose midnight is noon in UTC.
-_NOON = "Etc/GMT+12"
+#: Midnight in this zone is noon in UTC. Nobody lives there, so such times are taken as noons.
+_NOON_ZONE = "Etc/GMT+12"
 #: Of the zones that fit, the first of these is taken.
-_COMMON = (
+_COMMON_ZONES = (
     "Europe/London",
     "Europe/Berlin",
     "Europe/Athens",
@@ -51,17 +70,25 @@ _COMMON = (
     "Pacific/Auckland",
     "Pacific/Honolulu",
 )
+_ZONE_ADVICE = 'If that is wrong, name the zone in R: attr(x, "tzone") <- "Europe/Berlin".'
 
 #: For each zone in which some moments are midnights, their days from 1970.
 _Readings = dict[str, tuple[int, ...]]
+_Values: TypeAlias = np.ndarray | pd.Series | pd.api.extensions.ExtensionArray
 
 
-def is_zone(name: str) -> bool:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        return False
-    return True
+class _Posixct(NamedTuple):
+    """A column of moments, stored as seconds from 1970."""
+
+    name: str
+    zone: str | None
+    seconds: np.ndarray
+
+
+# Finding the time zone of moments that were saved without one.
+#
+# R stores a date that is a POSIXct as the moment of its midnight, and shows it in the zone of
+# whichever machine reads it. In UTC, a midnight east of Greenwich falls on the day before.
 
 
 def _day_begun(moment: int, zone: ZoneInfo) -> int | None:
@@ -75,7 +102,7 @@ def _day_begun(moment: int, zone: ZoneInfo) -> int | None:
 
 
 def _days(moments: list[int], zone: ZoneInfo) -> tuple[int, ...]:
-    """Empty unless each moment starts a day of its own."""
+    """The days that the moments start, or none unless each starts a day of its own."""
     days: list[int] = []
     for moment in moments:
         day = _day_begun(moment, zone)
@@ -86,18 +113,20 @@ def _days(moments: list[int], zone: ZoneInfo) -> tuple[int, ...]:
 
 
 def _readings(seconds: np.ndarray) -> _Readings:
-    evident = (seconds != 0) & (seconds > _EVIDENT[0]) & (seconds < _EVIDENT[1])
-    moments = np.unique(seconds[evident])
+    plausible = (
+        (seconds != 0) & (seconds > _PLAUSIBLE_SECONDS[0]) & (seconds < _PLAUSIBLE_SECONDS[1])
+    )
+    moments = np.unique(seconds[plausible])
     times = np.unique(moments % _DAY)
     if not times.any() or (times % 1).any() or len(times) > _MOST_OFFSETS:
         return {}
     whole = moments.astype(int).tolist()
-    # The rest are aliases, and "localtime" would depend on this machine.
+    # Names without a slash are aliases, or "localtime", which would depend on this machine.
     names = sorted(name for name in available_timezones() if "/" in name)
     return {name: days for name in names if (days := _days(whole, ZoneInfo(name)))}
 
 
-def _edges(days: np.ndarray) -> tuple[bool, bool]:
+def _month_edges(days: np.ndarray) -> tuple[bool, bool]:
     """Whether all days are the first of a month, and whether all are the last."""
 
     def all_first(days: np.ndarray) -> bool:
@@ -108,24 +137,30 @@ def _edges(days: np.ndarray) -> tuple[bool, bool]:
 
 
 def _likeliest(readings: _Readings) -> str:
-    """Around the date line, the same moments are midnights of two different days."""
+    """The best zone. Around the date line, the same moments are midnights of different days.
+
+    Days that all begin or all end a month are preferred, and then the more common zones.
+    """
 
     def merit(zone: str) -> tuple[bool, int, bool, int, bool]:
         days = readings[zone]
-        firsts, lasts = _edges(np.array(days))
-        rank = _COMMON.index(zone) if zone in _COMMON else len(_COMMON)
+        firsts, lasts = _month_edges(np.array(days))
+        rank = _COMMON_ZONES.index(zone) if zone in _COMMON_ZONES else len(_COMMON_ZONES)
         return firsts or lasts, -rank, firsts, -sum(days), zone.startswith("Etc/")
 
     return max(readings, key=merit)
 
 
 def _is_time_of_day(seconds: np.ndarray, days: tuple[int, ...]) -> bool:
-    """Whether the firsts of months in UTC would become seconds: 16:00 is midnight in Shanghai."""
+    """Whether days that are firsts of months in UTC would not be so in the zone.
+
+    Then they are a time of day: 16:00 on the 1st in UTC is also midnight on the 2nd in Shanghai.
+    """
     known = seconds[np.isfinite(seconds) & (seconds != 0)]
-    return len(days) > 1 and _edges(known // _DAY)[0] and not _edges(np.array(days))[0]
+    return len(days) > 1 and _month_edges(known // _DAY)[0] and not _month_edges(np.array(days))[0]
 
 
-def midnight_zones(columns: Mapping[int, np.ndarray]) -> dict[int, tuple[str, bool]]:
+def _midnight_zones(columns: Mapping[int, np.ndarray]) -> dict[int, tuple[str, bool]]:
     """For those columns of seconds from 1970 that are midnights outside UTC, a zone that fits.
 
     With it comes whether another zone fits too, and gives other days. The columns share a zone
@@ -137,21 +172,15 @@ def midnight_zones(columns: Mapping[int, np.ndarray]) -> dict[int, tuple[str, bo
     for at, readings in fitting.items():
         joint = {zone: sum((each[zone] for each in fitting.values()), ()) for zone in shared}
         zone = _likeliest(joint or readings)
-        if zone != _NOON and not _is_time_of_day(columns[at], readings[zone]):
+        if zone != _NOON_ZONE and not _is_time_of_day(columns[at], readings[zone]):
             found[at] = zone, len(set((joint or readings).values())) > 1
     return found
 
 
-# R's classes of dates and times.
+# Dates and times
 
 
-#: tsibble's three classes count the days to a period's start, as ``Date`` does.
-DATE_CLASSES = frozenset({"Date", "yearmonth", "yearquarter", "yearweek", "yearmon", "yearqtr"})
-#: Time zones work from about the year 100 to the year 9900; R also has infinite times.
-_ZONED_SECONDS = (-5.9e10, 2.5e11)
-
-
-def dates(name: str, column: RObject, counts: np.ndarray, source: Provenance) -> Any:
+def _dates(name: str, column: RObject, counts: np.ndarray, source: Provenance) -> _Values:
     """Periods for the months and quarters of the calendar, and otherwise days."""
     classes = column.classes
     if "yearmon" in classes or "yearqtr" in classes:
@@ -163,19 +192,24 @@ def dates(name: str, column: RObject, counts: np.ndarray, source: Provenance) ->
     if "yearmonth" in classes:
         return calendar_periods(months, "M")
     if "yearquarter" in classes:
-        first = int(next(iter(column.words("fiscal_start")), 1))
+        first = int(next(iter(column.words("fiscal_start")), None) or 1)
         if first == 1:
             return calendar_periods(months / 3, "Q")
-        source.notes.append(
+        text = (
             f"The quarters of {name!r} belong to years that start in {calendar.month_name[first]}, "
             "so each was read as its first day. Name them by date: 2011Q1 means January to March."
         )
+        source.notes.append(Note(Code.READ_AS, text, column=name, first_month=first))
     return days
 
 
 def _zone_of(column: RObject) -> str | None:
+    """The column's time zone, if it names one that is known."""
     zone = next(iter(column.words("tzone")), None)
-    return zone if zone and is_zone(zone) else None
+    try:
+        return ZoneInfo(zone).key if zone else None
+    except (KeyError, ValueError, OSError):
+        return None
 
 
 def _in_utc(seconds: np.ndarray) -> pd.DatetimeIndex:
@@ -190,38 +224,42 @@ def _midnights(seconds: np.ndarray, zone: str) -> pd.DatetimeIndex:
     return _in_utc(seconds + 3600 * is_early).tz_convert(zone)
 
 
-def timestamps(
-    columns: Mapping[int, tuple[str, RObject, np.ndarray]], source: Provenance
-) -> dict[int, pd.DatetimeIndex]:
-    """All POSIXct columns of a table, each given as its name, itself and its seconds."""
-    zoneless = {at: seconds for at, (_, each, seconds) in columns.items() if not _zone_of(each)}
-    found = midnight_zones(zoneless)
+def _timestamps(columns: Mapping[int, _Posixct], source: Provenance) -> dict[int, pd.DatetimeIndex]:
+    """All POSIXct columns of a table, by their positions."""
+    found = _midnight_zones({at: each.seconds for at, each in columns.items() if not each.zone})
     stamps, in_utc = {}, []
-    fix = 'If that is wrong, name the zone in R: attr(x, "tzone") <- "Europe/Berlin".'
-    for at, (name, column, seconds) in columns.items():
+    for at, (name, stored_zone, seconds) in columns.items():
         source.date_units[name] = "second"
         if at in found:
-            zone, is_unsure = found[at]
+            zone, is_ambiguous = found[at]
             stamps[at] = _midnights(seconds, zone)
-            first = stamps[at][seconds != 0].min().date()
-            doubt = " A zone across the date line fits too, a day apart." if is_unsure else ""
-            source.notes.append(
+            first = str(stamps[at][seconds != 0].min().date())
+            other = " A zone across the date line fits too, a day apart." if is_ambiguous else ""
+            text = (
                 f"The times in {name!r} have no known zone. They are midnights in {zone}, and "
-                f"were read as those days, from {first}.{doubt} {fix}"
+                f"were read as those days, from {first}.{other} {_ZONE_ADVICE}"
+            )
+            source.notes.append(
+                Note(
+                    Code.READ_AS, text, column=name, zone=zone, first=first, ambiguous=is_ambiguous
+                )
             )
         else:
-            stamps[at] = _in_utc(seconds).tz_convert(_zone_of(column) or "UTC")
-            if at in zoneless:
-                in_utc.append(repr(name))
+            stamps[at] = _in_utc(seconds).tz_convert(stored_zone or "UTC")
+            if not stored_zone:
+                in_utc.append(name)
     if in_utc:
-        source.notes.append(
-            f"The times in {listing(in_utc)} have no known zone, and were read as UTC. {fix}"
-        )
+        names = listing(map(repr, in_utc))
+        text = f"The times in {names} have no known zone, and were read as UTC. {_ZONE_ADVICE}"
+        source.notes.append(Note(Code.READ_AS, text, columns=first_few(in_utc), zone="UTC"))
     return stamps
 
 
-def clock_times(name: str, column: RObject, length: int, source: Provenance) -> pd.DatetimeIndex:
-    """A POSIXlt: a list of the fields of the clock on the wall, which R recycles and carries."""
+def _clock_times(name: str, column: RObject, length: int, source: Provenance) -> pd.DatetimeIndex:
+    """A POSIXlt, which is a list of the fields of the local time.
+
+    As in R, a short field is recycled, and one out of range carries over: hour 24 is the next day.
+    """
     fields = dict(column.items())
     second, minute, hour, day, month, year, summer = (
         np.resize(as_floats(fields[key]), length)
@@ -229,38 +267,24 @@ def clock_times(name: str, column: RObject, length: int, source: Provenance) -> 
     )
     months = month_starts(12 * (year - 70) + month)
     seconds = np.where(np.isnat(months), np.nan, months.astype(np.int64) / 1000)
-    seconds += 86_400 * (day - 1) + 3600 * hour + 60 * minute + second
+    seconds += _DAY * (day - 1) + 3600 * hour + 60 * minute + second
     source.date_units[name] = "second"
     zone, is_summer = _zone_of(column), summer > 0
     if not zone and np.isin(seconds[is_summer], seconds[summer == 0]).any():
         seconds -= 3600 * is_summer
-        source.notes.append(
+        text = (
             f"The times in {name!r} have no known zone, and repeat an hour when summer time ends. "
             "To keep those apart, all were read in standard time."
         )
+        source.notes.append(Note(Code.READ_AS, text, column=name, standard_time=True))
     wall = _in_utc(seconds).tz_localize(None)
     return wall.tz_localize(zone, ambiguous=is_summer, nonexistent="shift_forward")
 
 
-# The columns of an R data frame. Each of a column's classes counts, in whatever order.
+# Columns. Each of a column's classes counts, in whatever order.
 
 
-_FACTORS = {"factor", "ordered"}
-_DECLARING = {"haven_labelled_spss", "labelled_spss"}
-_LABELLED = {"haven_labelled", "labelled", *_DECLARING}
-_SECONDS = {"hms", "ITime", "Duration"}
-#: Classes that leave the meaning of the stored values as it is.
-_NEUTRAL = {
-    *("logical", "integer", "double", "numeric", "complex", "character", "matrix", "array"),
-    *("AsIs", "avector", "glue", "noquote", "pseries", "table", "ts", "vctrs_vctr"),
-}
-_KNOWN = {*_FACTORS, *_LABELLED, *_SECONDS, *_NEUTRAL, "integer64", "difftime", "units"}
-_VECTORS = {"logical", "integer", "double", "complex", "character"}
-#: The bits of any whole number from 1 to 10^18, read as a double, are smaller than this.
-_TINY = 1e-200
-
-
-def is_readable(column: RObject, n_rows: int) -> bool:
+def _is_readable(column: RObject, n_rows: int) -> bool:
     """Whether there is one value for each row, as in the one-column matrix from ``scale()``."""
     if "POSIXlt" in column.classes:
         return column.kind == "list"
@@ -278,7 +302,7 @@ def _is_integer64(vector: RObject) -> bool:
     return bool(0 < np.fmax.reduce(np.abs(as_floats(vector)), initial=0) < _TINY)
 
 
-def _stored(vector: RObject) -> Any:
+def _stored(vector: RObject) -> _Values:
     """The values as they are stored, with NA as pandas knows it."""
     if _is_integer64(vector):
         whole = vector.values.astype(float).view(np.int64)
@@ -307,13 +331,13 @@ def _factor(codes: pd.Series, column: RObject, source: Provenance) -> pd.Categor
     positions, levels = pd.factorize(np.array(column.words("levels"), dtype=object))
     positions = np.append(-1, positions)[codes.fillna(0).to_numpy(dtype=int)]
     if n_emptied := int((codes.notna() & (positions < 0)).sum()):
-        count = counted(n_emptied, "cell")
-        source.notes.append(f"Read {count} of {codes.name!r} as missing: their level is NA.")
+        text = f"Read {counted(n_emptied, 'cell')} of {codes.name!r} as missing: their level is NA."
+        source.notes.append(Note(Code.READ_AS_MISSING, text, column=codes.name, count=n_emptied))
     return pd.Categorical.from_codes(positions, levels.tolist(), "ordered" in column.classes)
 
 
-def _labelled(values: pd.Series, column: RObject, source: Provenance) -> Any:
-    """As in SPSS files, only numbers give way to their labels."""
+def _labelled(values: pd.Series, column: RObject, source: Provenance) -> _Values:
+    """As in SPSS files, labels replace numbers, and never text."""
     labels = column.attribute("labels")
     if values.dtype.kind not in "if" or not (words := labels.words("names")):
         return values
@@ -323,54 +347,57 @@ def _labelled(values: pd.Series, column: RObject, source: Provenance) -> Any:
 
 
 def _unit_of(column: RObject) -> str:
-    if not _SECONDS.isdisjoint(column.classes):
+    """The column's unit of measurement, if it has one."""
+    if not _DURATIONS.isdisjoint(column.classes):
         return "secs"
     if {"difftime", "units"}.isdisjoint(column.classes):
         return ""
     unit = column.attribute("units")
     if unit.kind != "list":
-        return " ".join(as_strings(unit))
+        return " ".join(filter(None, as_strings(unit)))
     above, below = (
-        [word if power == 1 else f"{word}^{power}" for word, power in Counter(words).items()]
+        [f"{word}" if power == 1 else f"{word}^{power}" for word, power in Counter(words).items()]
         for words in map(as_strings, unit.values[:2])
     )
     return "/".join([" ".join(above) or "1", *below])
 
 
-def _converted(values: pd.Series, column: RObject, source: Provenance) -> Any:
+def _converted(values: pd.Series, column: RObject, source: Provenance) -> _Values:
     name, classes = str(values.name), set(column.classes)
     if classes & _FACTORS:
         return _factor(values, column, source)
-    if classes & DATE_CLASSES:
-        return dates(name, column, values.to_numpy(float, na_value=np.nan), source)
+    if classes & _DATES:
+        return _dates(name, column, values.to_numpy(float, na_value=np.nan), source)
     if unknown := [each for each in column.classes if each not in _KNOWN]:
-        source.notes.append(
+        text = (
             f"Column {name!r} has the unknown R class {listing(map(repr, unknown))}, and was read "
             "as it is stored. If R shows other values, convert it to numbers, text or dates there."
         )
+        source.notes.append(Note(Code.READ_AS, text, column=name, classes=tuple(unknown)))
     if unit := _unit_of(column):
-        source.notes.append(f"Column {name!r} was read as plain numbers, whose unit is {unit}.")
+        text = f"Column {name!r} was read as plain numbers, whose unit is {unit}."
+        source.notes.append(Note(Code.READ_AS, text, column=name, unit=unit))
     return _labelled(values, column, source) if classes & _LABELLED else values
 
 
-def as_frame(columns: list[tuple[str, RObject]], n_rows: int, source: Provenance) -> pd.DataFrame:
+def _as_frame(columns: list[tuple[str, RObject]], n_rows: int, source: Provenance) -> pd.DataFrame:
     """These readable columns, whose names may repeat."""
     converted, timed = {}, {}
     for at, (name, column) in enumerate(columns):
         if "POSIXlt" in column.classes:
-            converted[at] = clock_times(name, column, n_rows, source)
+            converted[at] = _clock_times(name, column, n_rows, source)
             continue
         values = _without_declared(name, column, source)
         if "POSIXct" in column.classes:
-            timed[at] = name, column, values.to_numpy(float, na_value=np.nan)
+            timed[at] = _Posixct(name, _zone_of(column), values.to_numpy(float, na_value=np.nan))
         else:
             converted[at] = _converted(values, column, source)
-    converted.update(timestamps(timed, source))
+    converted.update(_timestamps(timed, source))
     frame = pd.DataFrame(dict(sorted(converted.items())))
     return frame.set_axis([name for name, _ in columns], axis=1)
 
 
-# R's .rds and .rda files: the data frames in them. No R code is run.
+# Data frames
 
 
 def _is_frame(stored: RObject) -> bool:
@@ -396,15 +423,13 @@ def _columns(stored: RObject) -> list[tuple[str, RObject]]:
     return [(name, each) for name, each in index if name and name not in names] + columns
 
 
-def _table(stored: RObject, notes: list[str]) -> Table:
+def _table(stored: RObject, notes: list[Note]) -> Table:
     source = Provenance(notes=list(notes), program="R")
     n_rows, columns = _count_rows(stored), _columns(stored)
-    if nested := [name for name, column in columns if not is_readable(column, n_rows)]:
-        count = counted(len(nested), "column")
-        source.notes.append(
-            f"Skipped {count} of lists, matrices or other objects: {listing(nested)}."
-        )
-    frame = as_frame([each for each in columns if is_readable(each[1], n_rows)], n_rows, source)
+    if nested := [name for name, column in columns if not _is_readable(column, n_rows)]:
+        detail = "of lists, matrices or other objects"
+        source.notes.append(skipped_note("nested columns", len(nested), "column", detail, nested))
+    frame = _as_frame([each for each in columns if _is_readable(each[1], n_rows)], n_rows, source)
     row_names = stored.attribute("row.names")
     if row_names.kind == "character" and len(row_names.values) == len(frame):
         frame.index = pd.Index(row_names.values, name="row names")
@@ -412,7 +437,7 @@ def _table(stored: RObject, notes: list[str]) -> Table:
 
 
 def _objects(content: RObject) -> dict[str, RObject]:
-    """What a file holds, by name. Where names fail, R's notation for a position is added."""
+    """What a file holds, by name. A missing or repeated name gets its position, as ``[[2]]``."""
     if _is_frame(content):
         return {"data": content}
     items = content.items()
@@ -425,7 +450,7 @@ def _objects(content: RObject) -> dict[str, RObject]:
 
 def read_r(data: bytes, request: Request) -> Table:
     """A data frame, or the one that is wanted among those of a workspace or a list."""
-    notes: list[str] = []
+    notes: list[Note] = []
     objects = _objects(parse(data, request, notes))
     readers = {
         name: partial(_table, each, notes) for name, each in objects.items() if _is_frame(each)
@@ -434,7 +459,7 @@ def read_r(data: bytes, request: Request) -> Table:
         raise PanelError("The R file holds no data frame. Save as.data.frame() of your table.")
     if request.sheet is not None:
         return readers[by_name(list(readers), request.sheet, "R file", "data frame")]()
-    if others := [repr(name) for name in objects if name not in readers]:
-        count = counted(len(others), "R object")
-        notes.append(f"Skipped {count} other than data frames: {listing(others)}.")
+    if others := [name for name in objects if name not in readers]:
+        detail = "other than data frames"
+        notes.append(skipped_note("R objects", len(others), "R object", detail, others))
     return choose(readers, request, "R file", "data frame")

@@ -11,24 +11,88 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..notes import Note
 from .encodings import guess_encoding
 from .limits import Allowance, TooLargeError
 from .request import Request
 
-# The numbers and strings of an R file, in the three ways in which R writes them.
-
-
 #: R's NA among integers and logicals.
 NA_INTEGER = -(2**31)
 _CUT_SHORT = "it is cut short or damaged"
+_MAX_DEPTH = 100_000
+
+#: A step of parsing. It yields each step that it depends on, and is sent that step's result.
+#: Plain calls would pass Python's limit on recursion in a formula with a few hundred terms.
+_Step: TypeAlias = Generator["_Step", Any, Any]
 
 
-class BinaryStream:
-    """R's default, whose byte order is ``">"``, or that of ``xdr = FALSE``."""
+class _Type(IntEnum):
+    """The codes by which the format tells what kind of item follows."""
+
+    SYMBOL = 1
+    PAIRLIST = 2
+    CLOSURE = 3
+    ENVIRONMENT = 4
+    PROMISE = 5
+    CALL = 6
+    SPECIAL = 7
+    BUILTIN = 8
+    STRING = 9
+    LOGICAL = 10
+    INTEGER = 13
+    DOUBLE = 14
+    COMPLEX = 15
+    CHARACTER = 16
+    DOTS = 17
+    LIST = 19
+    EXPRESSION = 20
+    BYTECODE = 21
+    POINTER = 22
+    WEAK_REFERENCE = 23
+    RAW = 24
+    S4 = 25
+    ALTREP = 238
+    PAIRLIST_WITH_ATTRIBUTES = 239
+    CALL_WITH_ATTRIBUTES = 240
+    BASE_ENVIRONMENT = 241
+    EMPTY_ENVIRONMENT = 242
+    SHARED_CALL_AGAIN = 243
+    SHARED_CALL = 244
+    PERSISTENT = 247
+    PACKAGE = 248
+    NAMESPACE = 249
+    BASE_NAMESPACE = 250
+    MISSING_ARGUMENT = 251
+    UNBOUND = 252
+    GLOBAL_ENVIRONMENT = 253
+    NULL = 254
+    REFERENCE = 255
+
+
+_PAIRS = {_Type.PAIRLIST, _Type.CLOSURE, _Type.PROMISE, _Type.CALL, _Type.DOTS}
+_WITH_ATTRIBUTES = {_Type.PAIRLIST_WITH_ATTRIBUTES, _Type.CALL_WITH_ATTRIBUTES}
+_NAMED_ENVIRONMENTS = {_Type.PERSISTENT, _Type.PACKAGE, _Type.NAMESPACE}
+_CONSTANTS = {
+    _Type.BASE_ENVIRONMENT,
+    _Type.EMPTY_ENVIRONMENT,
+    _Type.GLOBAL_ENVIRONMENT,
+    _Type.BASE_NAMESPACE,
+    _Type.MISSING_ARGUMENT,
+    _Type.UNBOUND,
+}
+# The bits of an item's flags.
+_TYPE, _HAS_ATTRIBUTES, _HAS_TAG, _LATIN1, _UTF8 = 0xFF, 1 << 9, 1 << 10, 1 << 14, 1 << 15
+
+
+# Numbers and strings, in the three ways in which R writes them
+
+
+class _BinaryStream:
+    """R's default format, whose byte order is ``">"``, or that of ``xdr = FALSE``."""
 
     def __init__(self, data: bytes, at: int, order: str) -> None:
         self.data, self.at, self.order = data, at, order
@@ -58,8 +122,8 @@ class BinaryStream:
         return self.at == len(self.data)
 
 
-class TextStream:
-    """That of ``ascii = TRUE``: an item to a line."""
+class _TextStream:
+    """The format of ``ascii = TRUE``: an item to a line."""
 
     def __init__(self, data: bytes, at: int) -> None:
         self.data, self.at = data, at
@@ -100,17 +164,17 @@ class TextStream:
         return not self.data[self.at :].strip()
 
 
-def open_stream(data: bytes) -> BinaryStream | TextStream:
+def _open_stream(data: bytes) -> _BinaryStream | _TextStream:
     """The stream that follows the line or two that name the format."""
     head = re.match(rb"(?:RD[XAB][23]\r?\n)?([XAB])\r?\n", data)
     if head is None:
         raise ValueError(_CUT_SHORT)
     if head[1] == b"A":
-        return TextStream(data, head.end())
-    return BinaryStream(data, head.end(), ">" if head[1] == b"X" else "<")
+        return _TextStream(data, head.end())
+    return _BinaryStream(data, head.end(), ">" if head[1] == b"X" else "<")
 
 
-# R's vectors and their attributes, as they are stored and before any class is applied.
+# Vectors and their attributes as they are stored, before any class is applied
 
 
 @dataclass(eq=False)
@@ -132,14 +196,15 @@ class RObject:
     def attribute(self, name: str) -> RObject:
         return self.attributes.get(name, NULL)
 
-    def words(self, name: str) -> list[Any]:
+    def words(self, name: str) -> list[str | None]:
         """The values of an attribute, as text."""
         return as_strings(self.attribute(name))
 
     @property
     def classes(self) -> list[str]:
         """An S4 object names the plain classes that it extends in an attribute of their own."""
-        return [*self.words("class"), *self.words(".S3Class")]
+        names = [*self.words("class"), *self.words(".S3Class")]
+        return [name for name in names if name is not None]
 
     def items(self) -> list[tuple[str | None, RObject]]:
         """The names and elements of a list. A name may be repeated, or absent."""
@@ -153,14 +218,14 @@ NULL = RObject("NULL")
 
 
 def as_floats(vector: RObject) -> np.ndarray:
-    """With a quiet NaN for R's NA, which is a signalling one."""
+    """R's NA is a signalling NaN, on which NumPy would warn. It becomes an ordinary NaN."""
     values = vector.values
     return np.where(
         np.isnan(values) if vector.kind == "double" else values == NA_INTEGER, np.nan, values
     )
 
 
-def _number_text(number: float, penalty: int) -> str | None:
+def _number_text(number: float, scipen: int) -> str | None:
     """As R writes a double: to 15 digits, in the shorter notation."""
     if not np.isfinite(number):
         return None if np.isnan(number) else "Inf" if number > 0 else "-Inf"
@@ -169,109 +234,47 @@ def _number_text(number: float, penalty: int) -> str | None:
         f"{number:.0f}" if abs(number) >= 1e15 else np.format_float_positional(rounded, trim="-")
     )
     scientific = np.format_float_scientific(rounded, trim="-")
-    return fixed if len(fixed) <= len(scientific) + penalty else scientific
+    return fixed if len(fixed) <= len(scientific) + scipen else scientific
 
 
-def as_strings(vector: RObject, penalty: int = 0) -> list[Any]:
-    """R's ``as.character``, with ``penalty`` for its option ``scipen``."""
+def as_strings(vector: RObject, scipen: int = 0) -> list[str | None]:
+    """R's ``as.character``. ``scipen`` is R's option that penalises scientific notation."""
     if vector.kind == "integer":
         return [None if each == NA_INTEGER else str(each) for each in vector.values.tolist()]
     if vector.kind == "double":
-        return [_number_text(each, penalty) for each in vector.values.tolist()]
+        return [_number_text(each, scipen) for each in vector.values.tolist()]
     return vector.values if vector.kind == "character" else []
 
 
 def _sequence(state: RObject, dtype: type, allowance: Allowance) -> np.ndarray:
     length, start, step = state.values.tolist()
-    allowance.check_room(8 * int(length))
-    allowance.n_bytes += 8 * int(length)
+    allowance.take_bytes(8 * int(length))
     return (start + step * np.arange(int(length))).astype(dtype)
 
 
-def expanded(form: str, package: str, state: RObject, allowance: Allowance) -> RObject:
-    """The vector that one of R's short forms (ALTREP) stands for, such as ``1:1000``."""
-    make: Callable[[], Any]
+def _from_altrep(form: str, package: str, state: RObject, allowance: Allowance) -> RObject:
+    """The vector that one of R's compact forms (ALTREP) stands for, such as ``1:1000``."""
+    make: Callable[[], object]
     if form in ("compact_intseq", "compact_realseq"):
         kind, dtype = ("integer", np.int32) if form == "compact_intseq" else ("double", float)
         make = partial(_sequence, state, dtype, allowance)
     elif form == "deferred_string":
-        numbers, penalty = state.values
-        kind, make = "character", partial(as_strings, numbers, int(penalty.values[0]))
+        numbers, scipen = state.values
+        kind, make = "character", partial(as_strings, numbers, int(scipen.values[0]))
     elif form.startswith("wrap_"):
         return RObject(state.values[0].kind, state.values[0].content)
-    elif package == "arrow":  # it saves the ordinary vector
+    elif package == "arrow":  # its state is the ordinary vector
         return RObject(state.kind, state.content)
     else:
         return RObject("other")
     return RObject(kind, make)
 
 
-# R's serialization format ("R Internals", 1.8). Code and environments are passed over.
-
-
-#: A step of parsing. It yields each step that it depends on, and is sent that step's result.
-#: Plain calls would pass Python's limit on recursion in a formula with a few hundred terms.
-_Step = Generator[Any, Any, Any]
-_MAX_DEPTH = 100_000
-
-
-class _Type(IntEnum):
-    SYMBOL = 1
-    PAIRLIST = 2
-    CLOSURE = 3
-    ENVIRONMENT = 4
-    PROMISE = 5
-    CALL = 6
-    SPECIAL = 7
-    BUILTIN = 8
-    STRING = 9
-    LOGICAL = 10
-    INTEGER = 13
-    DOUBLE = 14
-    COMPLEX = 15
-    CHARACTER = 16
-    DOTS = 17
-    LIST = 19
-    EXPRESSION = 20
-    BYTECODE = 21
-    POINTER = 22
-    WEAK_REFERENCE = 23
-    RAW = 24
-    S4 = 25
-    SHORT_FORM = 238
-    PAIRLIST_WITH_ATTRIBUTES = 239
-    CALL_WITH_ATTRIBUTES = 240
-    BASE_ENVIRONMENT = 241
-    EMPTY_ENVIRONMENT = 242
-    SHARED_CALL_AGAIN = 243
-    SHARED_CALL = 244
-    PERSISTENT = 247
-    PACKAGE = 248
-    NAMESPACE = 249
-    BASE_NAMESPACE = 250
-    MISSING_ARGUMENT = 251
-    UNBOUND = 252
-    GLOBAL_ENVIRONMENT = 253
-    NULL = 254
-    REFERENCE = 255
-
-
-_PAIRS = {_Type.PAIRLIST, _Type.CLOSURE, _Type.PROMISE, _Type.CALL, _Type.DOTS}
-_WITH_ATTRIBUTES = {_Type.PAIRLIST_WITH_ATTRIBUTES, _Type.CALL_WITH_ATTRIBUTES}
-_NAMED_ENVIRONMENTS = {_Type.PERSISTENT, _Type.PACKAGE, _Type.NAMESPACE}
-_CONSTANTS = {
-    _Type.BASE_ENVIRONMENT,
-    _Type.EMPTY_ENVIRONMENT,
-    _Type.GLOBAL_ENVIRONMENT,
-    _Type.BASE_NAMESPACE,
-    _Type.MISSING_ARGUMENT,
-    _Type.UNBOUND,
-}
-# The bits of an item's flags.
-_TYPE, _HAS_ATTRIBUTES, _HAS_TAG, _LATIN1, _UTF8 = 0xFF, 1 << 9, 1 << 10, 1 << 14, 1 << 15
+# The parser
 
 
 def _run(first: _Step) -> Any:
+    """The result of a step, with a list of steps in the place of Python's stack."""
     steps, result = [first], None
     while steps:
         try:
@@ -289,14 +292,14 @@ def _run(first: _Step) -> Any:
 
 class _Parser:
     def __init__(self, data: bytes, encoding: str | None) -> None:
-        self.stream = open_stream(data)
+        self.stream = _open_stream(data)
         version, _, _ = (self.stream.integer() for _ in range(3))
         native = self.stream.string(self.stream.integer()).decode() if version == 3 else "utf-8"
         self.encoding = encoding or native
         self.references: list[RObject] = []
         self.allowance = Allowance()
-        #: Strings that are not in the encoding they claim: their list, and their position in it.
-        self.undecoded: list[tuple[list[Any], int]] = []
+        #: The lists of strings in which some are still bytes, not being in the encoding they claim.
+        self.undecoded: list[list[str | bytes | None]] = []
 
     def _length(self) -> int:
         length = self.stream.integer()
@@ -317,12 +320,14 @@ class _Parser:
         except (UnicodeError, LookupError):
             return stored
 
-    def _strings(self, count: int) -> list[Any]:
+    def _strings(self, count: int) -> list[str | bytes | None]:
         strings = [self._string(self.stream.integer()) for _ in range(count)]
-        self.undecoded += [(strings, at) for at, each in enumerate(strings) if type(each) is bytes]
+        if bytes in map(type, strings):
+            self.undecoded.append(strings)
         return strings
 
     def _remembered(self, stored: RObject) -> RObject:
+        """Later items may refer to this one by its position."""
         self.references.append(stored)
         return stored
 
@@ -348,10 +353,10 @@ class _Parser:
             return self._remembered(RObject("symbol", self._strings(1)))
         if kind in _PAIRS:
             return (yield self._pairs(flags))
-        if kind == _Type.SHORT_FORM:
+        if kind == _Type.ALTREP:
             about, state = yield self._items(2)
             form, package = (symbol.values[0] for symbol in about.values[:2])
-            vector = expanded(form, package, state, self.allowance)
+            vector = _from_altrep(form, package, state, self.allowance)
             vector.attributes = yield self._attributes()
             return vector
         if kind in _NAMED_ENVIRONMENTS:
@@ -442,15 +447,18 @@ class _Parser:
             yield self._constant(self.stream.integer())
 
 
-def parse(data: bytes, request: Request, notes: list[str]) -> RObject:
+def parse(data: bytes, request: Request, notes: list[Note]) -> RObject:
     """The object of an .rds file, or the objects of a workspace as a named list."""
     parser = _Parser(data, request.encoding)
     content = _run(parser.item())
     if not parser.stream.is_finished():
         raise ValueError("something follows its last object")
     if parser.undecoded:
-        sample = b"\n".join(dict.fromkeys(strings[at] for strings, at in parser.undecoded))
+        stored = (each for strings in parser.undecoded for each in strings if type(each) is bytes)
+        sample = b"\n".join(dict.fromkeys(stored))
         encoding = request.encoding or guess_encoding(sample, request.needs, notes)
-        for strings, at in parser.undecoded:
-            strings[at] = strings[at].decode(encoding, "backslashreplace")
+        for strings in parser.undecoded:
+            for at, each in enumerate(strings):
+                if isinstance(each, bytes):
+                    strings[at] = each.decode(encoding, "backslashreplace")
     return content

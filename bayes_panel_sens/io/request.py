@@ -1,17 +1,22 @@
-"""What the user asked of a file, and the choice among several tables in it."""
+"""What all readers share: the user's request, the table read, and the choice among several."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import islice
+from typing import NamedTuple, TypeVar
 
 import pandas as pd
 
 from ..errors import PanelError, counted, listing, nearest
+from ..notes import Code, Note
+from ..options import DecimalMark
 from ..panel.columns import has_names
 from ..panel.provenance import Provenance
 from .limits import TooLargeError
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,7 @@ class Request:
 
     sheet: str | int | None = None
     delimiter: str | None = None
-    decimal: str | None = None
+    decimal: DecimalMark | None = None
     encoding: str | None = None
     header: int | None = None
     missing: tuple[str, ...] = ()
@@ -32,6 +37,22 @@ class Table(NamedTuple):
     source: Provenance
 
 
+def first_few(items: Iterable[T]) -> tuple[T, ...]:
+    """As many items as a note lists."""
+    return tuple(islice(items, 6))
+
+
+def skipped_note(
+    what: str, count: int, noun: str, detail: str = "", items: Iterable[str] = ()
+) -> Note:
+    """A note on parts of a file that hold no data. ``what`` tells code which kind they are."""
+    shown = first_few(items)
+    text = f"Skipped {counted(count, noun)} {detail}".rstrip()
+    if shown:
+        text += f": {listing(map(repr, shown), count)}"
+    return Note(Code.SKIPPED, f"{text}.", what=what, count=count, items=shown)
+
+
 def by_name(names: list[str], wanted: str | int, holder: str, noun: str) -> str:
     """The name that ``sheet=`` gives, or the one at that position."""
     if isinstance(wanted, int) and 0 <= wanted < len(names):
@@ -41,7 +62,7 @@ def by_name(names: list[str], wanted: str | int, holder: str, noun: str) -> str:
     return str(wanted)
 
 
-def several(names: Iterable[str], holder: str, noun: str) -> PanelError:
+def several_error(names: Iterable[str], holder: str, noun: str) -> PanelError:
     return PanelError(
         f"The {holder} has several {noun}s ({listing(map(repr, names))}). Choose one with "
         "sheet= (--sheet)."
@@ -75,12 +96,17 @@ def choose(
         problem = f"No {noun} of the {holder} ({listing(map(repr, readers))}) {lack}."
         raise PanelError(" ".join([problem, "Choose one with sheet= (--sheet).", *reasons[:3]]))
     if len(fitting) > 1:
-        raise several(fitting, holder, noun)
-    others = [repr(name) for name in readers if name != fitting[0]]
+        raise several_error(fitting, holder, noun)
+    others = [name for name in readers if name != fitting[0]]
     why = f"with the columns {needed}" if request.needs else "that is a table"
-    chosen.source.notes.insert(
-        0,
+    note = Note(
+        Code.SKIPPED,
         f"Read {fitting[0]!r}, the only readable {noun} {why}, and skipped "
-        f"{counted(len(others), 'other')}: {listing(others)}.",
+        f"{counted(len(others), 'other')}: {listing(map(repr, others))}.",
+        what=f"other {noun}s",
+        count=len(others),
+        items=first_few(others),
+        chosen=fitting[0],
     )
+    chosen.source.notes.insert(0, note)
     return chosen

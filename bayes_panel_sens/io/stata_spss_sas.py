@@ -1,4 +1,7 @@
-"""Stata files. pandas reads the cells, fastest; pyreadstat shows their formats and labels."""
+"""Stata, SPSS and SAS files, which store labels, missing values and dates as numbers.
+
+R does the same, so its reader shares the conversions.
+"""
 
 from __future__ import annotations
 
@@ -7,90 +10,30 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, counted, listing
+from ..notes import Code, Note
 from ..panel.dates import EPOCHS
 from ..panel.labels import tidy
 from ..panel.provenance import Provenance
 from .encodings import decode_as, guess_encoding
 from .limits import check_growth
-from .request import Request, Table
+from .request import Request, Table, first_few
 
-# Columns that statistics programs store as numbers: labels, missing values and dates.
-
+if TYPE_CHECKING:
+    from pyreadstat import metadata_container
 
 _MILLISECONDS = {"day": 86_400_000, "second": 1000, "millisecond": 1}
 _NOT_A_TIME = np.iinfo(np.int64).min
 #: Beyond this many milliseconds from 1970, a moment does not fit in microseconds.
 _FURTHEST = 9e15
 
-
-def labelled(column: pd.Series, labels: Mapping[Any, str], source: Provenance) -> Any:
-    """An ordered categorical of the labels, whose codes go to ``source``. Other codes stay numbers.
-
-    If two codes share a label, only the codes tell them apart, and the column stays as it is.
-    """
-    positions, codes = pd.factorize(column, sort=True)
-    by_label = {labels.get(code, tidy(code)): tidy(code) for code in codes.tolist()}
-    if len(by_label) < len(codes) or not any(code in labels for code in codes.tolist()):
-        return column
-    source.value_labels[column.name] = by_label
-    return pd.Categorical.from_codes(positions, list(by_label), ordered=True)
-
-
-def without_declared(
-    column: pd.Series, ranges: Iterable[tuple[Any, Any]], source: Provenance
-) -> pd.Series:
-    """The column without the values that its file declares missing. A range includes its ends."""
-    declared = np.zeros(len(column), dtype=bool)
-    for low, high in ranges:
-        inside = column == low if low == high else column.between(low, high)
-        declared |= inside.to_numpy(dtype=bool, na_value=False)
-    if not declared.any():
-        return column
-    codes = [repr(tidy(code)) for code in sorted(column[declared].unique().tolist())]
-    source.notes.append(
-        f"Read {counted(int(declared.sum()), 'cell')} of {column.name!r} as missing, as the file "
-        f"declares: {listing(codes)}."
-    )
-    return column.mask(declared)
-
-
-def _whole(counts: np.ndarray, furthest: float) -> np.ndarray:
-    """Counts as integers, with pandas' mark for missing. Absurd ones are clipped."""
-    known = ~np.isnan(counts)
-    whole = np.full(len(counts), _NOT_A_TIME)
-    whole[known] = np.clip(counts[known], -furthest, furthest)
-    return whole
-
-
-def as_moments(counts: np.ndarray, unit: str, program: str) -> np.ndarray:
-    """Timestamps from a program's counts of days, seconds or milliseconds."""
-    origin = np.datetime64(date(*EPOCHS[program]), "ms").astype(np.int64)
-    milliseconds = np.round(counts * _MILLISECONDS[unit]) + origin
-    return _whole(milliseconds, _FURTHEST).view("datetime64[ms]")
-
-
-def calendar_periods(counts: np.ndarray, frequency: str) -> Any:
-    """pandas Periods from counts of months, quarters or years since the start of 1970."""
-    ordinals = _whole(np.floor(counts), furthest=200_000)
-    return pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(frequency))
-
-
-def month_starts(counts: np.ndarray) -> np.ndarray:
-    """Timestamps from counts of months since the start of 1970."""
-    return _whole(counts, furthest=2_000_000).view("datetime64[M]").astype("datetime64[ms]")
-
-
-# Stata files. pandas reads the cells, fastest; pyreadstat shows their formats and labels.
-
-
-_DATE_FORMAT = re.compile(r"%-?(?:t([cCdwmqhy])|d)")
-_UNITS = {
+_STATA_DATE_FORMAT = re.compile(r"%-?(?:t([cCdwmqhy])|d)")
+_STATA_UNITS = {
     "c": "millisecond",
     "d": "day",
     "w": "week",
@@ -100,79 +43,7 @@ _UNITS = {
     "y": "year",
 }
 
-
-def _dates(counts: np.ndarray, unit: str) -> Any:
-    """Stata stores a year as itself, and counts every other unit from its epoch."""
-    early = 1970 - EPOCHS["Stata"][0]  # years from that epoch to pandas'
-    if unit == "year":
-        return calendar_periods(counts - 1970, "Y")
-    if unit == "quarter":
-        return calendar_periods(counts - 4 * early, "Q")
-    if unit == "month":
-        return calendar_periods(counts - 12 * early, "M")
-    if unit == "half":
-        return month_starts(6 * np.floor(counts) - 12 * early)
-    if unit == "week":
-        years, weeks = np.divmod(np.floor(counts), 52)
-        days = (7 * np.nan_to_num(weeks)).astype("timedelta64[D]")
-        return month_starts(12 * (years - early)) + days
-    return as_moments(np.floor(counts) if unit == "day" else counts, unit, "Stata")
-
-
-def _respelled(texts: set[str], request: Request, notes: list[str]) -> dict[str, str]:
-    """The right spelling of text that was read as Latin-1. Before Stata 14, no file says which."""
-    stored = {text: text.encode("latin-1") for text in sorted(texts) if not text.isascii()}
-    encoding = request.encoding or guess_encoding(b"\n".join(stored.values()), request.needs, notes)
-    return {text: decode_as(each, encoding) for text, each in stored.items()}
-
-
-def _formats_and_labels(data: bytes, is_unicode: bool) -> list[tuple[str, dict[Any, str]]]:
-    import pyreadstat
-
-    read = partial(pyreadstat.read_dta, metadataonly=True)
-    try:
-        _, about = read(io.BytesIO(data), encoding=None if is_unicode else "latin1")
-    except (pyreadstat.ReadstatError, UnicodeDecodeError):  # an old file, saved again as it was
-        _, about = read(io.BytesIO(data), encoding="latin1")
-    return [
-        (about.original_variable_types.get(name) or "", about.variable_value_labels.get(name, {}))
-        for name in about.column_names
-    ]
-
-
-def read_stata(data: bytes, request: Request) -> Table:
-    """Labelled columns become ordered categoricals; months, quarters and years become Periods."""
-    frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False, convert_dates=False)
-    is_unicode = data.startswith(b"<stata_dta>") and b"<release>117<" not in data[:50]
-    described = _formats_and_labels(data, is_unicode)
-    source = Provenance(program="Stata")
-    spelling: dict[str, str] = {}
-    if not is_unicode:
-        texts = {*frame.columns, *(word for _, labels in described for word in labels.values())}
-        for _, column in frame.items():
-            if column.dtype.kind == "O":
-                texts.update(column.dropna().unique())
-        spelling = _respelled(texts, request, source.notes)
-
-    columns = {}
-    for (stored, column), (display, labels) in zip(frame.items(), described, strict=True):
-        name = spelling.get(stored, stored)
-        columns[name] = column
-        if column.dtype.kind not in "iuf":
-            if spelling:
-                columns[name] = column.map(lambda text: spelling.get(text, text))
-        elif date := _DATE_FORMAT.match(display):
-            source.date_units[name] = unit = _UNITS[(date[1] or "d").lower()]
-            columns[name] = _dates(column.to_numpy(dtype=float), unit)
-        elif labels:
-            words = {code: spelling.get(word, word) for code, word in labels.items()}
-            columns[name] = labelled(column.rename(name), words, source)
-    return Table(pd.DataFrame(columns), source)
-
-
-# SPSS and SAS files, through pyreadstat.
-
-
+#: pyreadstat's function for each format.
 _READERS = {
     "SPSS": "read_sav",
     "SPSS portable": "read_por",
@@ -201,6 +72,150 @@ _DATE_FORMATS = {
 }
 
 
+# Labels, missing values and dates
+
+
+def labelled(
+    column: pd.Series, labels: Mapping[float, str], source: Provenance
+) -> pd.Series | pd.Categorical:
+    """An ordered categorical of the labels, whose codes go to ``source``. Other codes stay numbers.
+
+    If two codes share a label, only the codes tell them apart, and the column stays as it is.
+    """
+    positions, codes = pd.factorize(column, sort=True)
+    by_label = {labels.get(code, tidy(code)): tidy(code) for code in codes.tolist()}
+    if len(by_label) < len(codes) or not any(code in labels for code in codes.tolist()):
+        return column
+    source.value_labels[column.name] = by_label
+    return pd.Categorical.from_codes(positions, list(by_label), ordered=True)
+
+
+def without_declared(
+    column: pd.Series, ranges: Iterable[tuple[object, object]], source: Provenance
+) -> pd.Series:
+    """The column without the values that its file declares missing. A range includes its ends."""
+    declared = np.zeros(len(column), dtype=bool)
+    for low, high in ranges:
+        inside = column == low if low == high else column.between(low, high)
+        declared |= inside.to_numpy(dtype=bool, na_value=False)
+    if not declared.any():
+        return column
+    count = int(declared.sum())
+    codes = [tidy(code) for code in sorted(column[declared].unique().tolist())]
+    text = (
+        f"Read {counted(count, 'cell')} of {column.name!r} as missing, as the file declares: "
+        f"{listing(map(repr, codes))}."
+    )
+    source.notes.append(
+        Note(Code.READ_AS_MISSING, text, column=column.name, count=count, codes=first_few(codes))
+    )
+    return column.mask(declared)
+
+
+def _as_ordinals(counts: np.ndarray, furthest: float) -> np.ndarray:
+    """Counts as integers, with NaT's value for missing. Those that would overflow are clipped."""
+    known = ~np.isnan(counts)
+    whole = np.full(len(counts), _NOT_A_TIME)
+    whole[known] = np.clip(counts[known], -furthest, furthest)
+    return whole
+
+
+def as_moments(counts: np.ndarray, unit: str, program: str) -> np.ndarray:
+    """Timestamps from a program's counts of days, seconds or milliseconds."""
+    origin = np.datetime64(date(*EPOCHS[program]), "ms").astype(np.int64)
+    milliseconds = np.round(counts * _MILLISECONDS[unit]) + origin
+    return _as_ordinals(milliseconds, _FURTHEST).view("datetime64[ms]")
+
+
+def calendar_periods(counts: np.ndarray, frequency: str) -> pd.arrays.PeriodArray:
+    """pandas Periods from counts of months, quarters or years since the start of 1970."""
+    ordinals = _as_ordinals(np.floor(counts), furthest=200_000)
+    return pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(frequency))
+
+
+def month_starts(counts: np.ndarray) -> np.ndarray:
+    """Timestamps from counts of months since the start of 1970."""
+    return _as_ordinals(counts, furthest=2_000_000).view("datetime64[M]").astype("datetime64[ms]")
+
+
+# Stata. pandas reads the cells faster than pyreadstat, which gives their formats and labels.
+
+
+def _stata_dates(counts: np.ndarray, unit: str) -> np.ndarray | pd.arrays.PeriodArray:
+    """Stata stores a year as itself, and counts every other unit from its epoch."""
+    epoch_gap = 1970 - EPOCHS["Stata"][0]  # in years, from Stata's epoch to pandas'
+    if unit == "year":
+        return calendar_periods(counts - 1970, "Y")
+    if unit == "quarter":
+        return calendar_periods(counts - 4 * epoch_gap, "Q")
+    if unit == "month":
+        return calendar_periods(counts - 12 * epoch_gap, "M")
+    if unit == "half":
+        return month_starts(6 * np.floor(counts) - 12 * epoch_gap)
+    if unit == "week":
+        years, weeks = np.divmod(np.floor(counts), 52)
+        days = (7 * np.nan_to_num(weeks)).astype("timedelta64[D]")
+        return month_starts(12 * (years - epoch_gap)) + days
+    return as_moments(np.floor(counts) if unit == "day" else counts, unit, "Stata")
+
+
+def _respelled(texts: set[str], request: Request, notes: list[Note]) -> dict[str, str]:
+    """The right spelling of text that was read as Latin-1. Before Stata 14, no file says which."""
+    stored = {text: text.encode("latin-1") for text in sorted(texts) if not text.isascii()}
+    encoding = request.encoding or guess_encoding(b"\n".join(stored.values()), request.needs, notes)
+    return {text: decode_as(each, encoding) for text, each in stored.items()}
+
+
+def _formats_and_labels(data: bytes, is_unicode: bool) -> list[tuple[str, dict[float, str]]]:
+    import pyreadstat
+
+    read = partial(pyreadstat.read_dta, metadataonly=True)
+    try:
+        _, metadata = read(io.BytesIO(data), encoding=None if is_unicode else "latin1")
+    except (pyreadstat.ReadstatError, UnicodeDecodeError):  # old text, saved again unconverted
+        _, metadata = read(io.BytesIO(data), encoding="latin1")
+    return [
+        (
+            metadata.original_variable_types.get(name) or "",
+            metadata.variable_value_labels.get(name, {}),
+        )
+        for name in metadata.column_names
+    ]
+
+
+def read_stata(data: bytes, request: Request) -> Table:
+    """Labelled columns become ordered categoricals; months, quarters and years become Periods."""
+    frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False, convert_dates=False)
+    is_unicode = data.startswith(b"<stata_dta>") and b"<release>117<" not in data[:50]
+    described = _formats_and_labels(data, is_unicode)
+    source = Provenance(program="Stata")
+    spelling: dict[str, str] = {}
+    if not is_unicode:
+        texts = {*frame.columns, *(word for _, labels in described for word in labels.values())}
+        for _, column in frame.items():
+            if column.dtype.kind == "O":
+                texts.update(column.dropna().unique())
+        spelling = _respelled(texts, request, source.notes)
+
+    columns = {}
+    for (stored, column), (display, labels) in zip(frame.items(), described, strict=True):
+        name = spelling.get(stored, stored)
+        columns[name] = column
+        if column.dtype.kind not in "iuf":
+            if spelling:
+                columns[name] = column.map(lambda text: spelling.get(text, text))
+        elif date := _STATA_DATE_FORMAT.match(display):
+            source.date_units[name] = unit = _STATA_UNITS[(date[1] or "d").lower()]
+            columns[name] = _stata_dates(column.to_numpy(dtype=float), unit)
+        elif labels:
+            words = {code: spelling.get(word, word) for code, word in labels.items()}
+            columns[name] = labelled(column.rename(name), words, source)
+    return Table(pd.DataFrame(columns), source)
+
+
+# SPSS and SAS, through pyreadstat
+
+
 def _date_format(program: str, stored: str) -> tuple[str, str | None] | None:
     for pattern, unit, frequency in _DATE_FORMATS[program]:
         if re.fullmatch(rf"({pattern})[\d.]*", stored.upper()):
@@ -208,7 +223,7 @@ def _date_format(program: str, stored: str) -> tuple[str, str | None] | None:
     return None
 
 
-def _as_periods(moments: np.ndarray, frequency: str) -> Any:
+def _as_periods(moments: np.ndarray, frequency: str) -> np.ndarray | pd.arrays.PeriodArray:
     """Periods, if each moment is the start of one, so that nothing is lost."""
     months = moments.astype("datetime64[M]")
     counts = np.where(np.isnat(months), np.nan, months.astype(np.int64))
@@ -217,9 +232,12 @@ def _as_periods(moments: np.ndarray, frequency: str) -> Any:
     return calendar_periods(counts, frequency) if at_starts.all() else moments
 
 
-def _read_uncounted(read: Callable[..., Any], names: list[str], n_bytes: int) -> pd.DataFrame:
-    """Some columns at a time, so that a short, wide file does not reserve gigabytes."""
-    n_repeated = sum("_duplicated" in name for name in names)  # these come with their namesake
+def _read_uncounted(
+    read: Callable[..., tuple[pd.DataFrame, metadata_container]], names: list[str], n_bytes: int
+) -> pd.DataFrame:
+    """A file with no count of its rows, some columns at a time so as not to reserve gigabytes."""
+    # pyreadstat reads all columns of one name together, so repeats cannot be split into batches.
+    n_repeated = sum("_duplicated" in name for name in names)
     check_growth(_RESERVED_BYTES * n_repeated, n_bytes)
     step = max(_COLUMNS_AT_ONCE, n_bytes // _RESERVED_BYTES)
     parts = [read(usecols=names[at : at + step])[0] for at in range(0, len(names), step)]
@@ -232,7 +250,7 @@ def read_spss_or_sas(data: bytes, kind: str, request: Request) -> Table:
     if kind == "SAS transport" and len(data) % _TRANSPORT_RECORD:  # it has no count of its rows
         raise PanelError("The SAS transport file is cut short. Download or export it again.")
 
-    def read(**options: Any) -> Any:
+    def read(**options: object) -> tuple[pd.DataFrame, metadata_container]:
         reader = getattr(pyreadstat, _READERS[kind])
         if request.encoding:
             options["encoding"] = request.encoding
@@ -240,24 +258,26 @@ def read_spss_or_sas(data: bytes, kind: str, request: Request) -> Table:
             options["user_missing"] = True
         return reader(io.BytesIO(data), disable_datetime_conversion=True, **options)
 
-    _, about = read(metadataonly=True)
-    check_growth(8 * (about.number_rows or 0) * about.number_columns, len(data))
-    if about.number_rows is None and about.number_columns > _COLUMNS_AT_ONCE:
-        frame = _read_uncounted(read, about.column_names, len(data))
+    _, metadata = read(metadataonly=True)
+    n_rows, n_columns = metadata.number_rows, metadata.number_columns or 0
+    check_growth(8 * (n_rows or 0) * n_columns, len(data))
+    if n_rows is None and n_columns > _COLUMNS_AT_ONCE:
+        frame = _read_uncounted(read, metadata.column_names, len(data))
     else:
-        frame, about = read()
+        frame, metadata = read()
     program = kind.split()[0]
     source = Provenance(program=program)
     columns = {}
     for name, stored in frame.items():
-        ranges = [(each["lo"], each["hi"]) for each in about.missing_ranges.get(name, ())]
+        declared = metadata.missing_ranges.get(name, ())
+        ranges = [(each["lo"], each["hi"]) for each in declared if isinstance(each, dict)]
         columns[name] = column = without_declared(stored, ranges, source)
         if column.dtype.kind not in "iuf":
             continue
-        if date := _date_format(program, about.original_variable_types.get(name) or ""):
+        if date := _date_format(program, metadata.original_variable_types.get(name) or ""):
             source.date_units[name], frequency = date
             moments = as_moments(column.to_numpy(dtype=float), date[0], program)
             columns[name] = _as_periods(moments, frequency) if frequency else moments
-        elif labels := about.variable_value_labels.get(name):
+        elif labels := metadata.variable_value_labels.get(name):
             columns[name] = labelled(column, labels, source)
     return Table(pd.DataFrame(columns), source)

@@ -9,14 +9,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import get_args
 
 import pandas as pd
 
 from ..errors import PanelError, check_choice, warn
+from ..options import DecimalMark
 from ..panel.numbers import as_words
 from ..panel.provenance import remember
 from . import archives, workbook
-from .archives import format_of
 from .cells import without_missing
 from .delimited import read_text
 from .limits import MAX_NESTING, Allowance, TooLargeError
@@ -32,6 +33,8 @@ _APPLIES = {
     "header": {"text", "Excel", "old Excel"},
     "encoding": {"text", "Stata", "SPSS", "SAS", "SAS transport", "R", "R workspace"},
 }
+#: The suffixes of files that can hold several tables.
+_HAS_PARTS = (".xlsx", ".xlsm", ".xls", ".ods", ".rda", ".rdata", ".zip")
 
 
 def read_table(
@@ -39,7 +42,7 @@ def read_table(
     *,
     sheet: str | int | None = None,
     delimiter: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     encoding: str | None = None,
     header: int | None = None,
     missing: Sequence[str] | str | None = None,
@@ -74,7 +77,7 @@ def read_table(
         unless you have edited the table.
     """
     if decimal is not None:
-        check_choice("decimal", decimal, (".", ","))
+        check_choice("decimal", decimal, get_args(DecimalMark))
     request = Request(
         sheet=sheet,
         delimiter=delimiter,
@@ -98,7 +101,7 @@ def read_table(
 
 @contextmanager
 def _reading(name: str, kind: str) -> Iterator[None]:
-    """Each library has errors of its own for a damaged file."""
+    """Turn whatever a library raises for a damaged file into a ``PanelError``."""
     try:
         yield
     except (PanelError, MemoryError, KeyboardInterrupt, SystemExit):
@@ -115,7 +118,7 @@ def _check_options(request: Request, name: str, kind: str) -> None:
             raise PanelError(f"{option}= does not apply to {name}, a {kind} file.")
 
 
-def _emptied(table: Table, request: Request) -> Table:
+def _without_missing_words(table: Table, request: Request) -> Table:
     return Table(without_missing(table.frame, request.missing, table.source.notes), table.source)
 
 
@@ -123,7 +126,7 @@ def _read_path(file: Path, request: Request) -> Table:
     if file.is_dir():
         _check_options(request, file.name, "Parquet")
         with _reading(file.name, "Parquet"):
-            return _emptied(read_parquet_folder(file), request)
+            return _without_missing_words(read_parquet_folder(file), request)
     try:
         data = file.read_bytes()
     except FileNotFoundError:
@@ -149,7 +152,7 @@ def _read_plain(data: bytes, name: str, kind: str, request: Request) -> Table:
             table = read_r(data, request)
         else:
             table = read_spss_or_sas(data, kind, request)
-        return _emptied(table, request)
+        return _without_missing_words(table, request)
 
 
 class _Unpacker:
@@ -161,7 +164,7 @@ class _Unpacker:
     def read(self, data: bytes, name: str, request: Request, depth: int) -> Table:
         if depth > MAX_NESTING:
             raise TooLargeError(f"{name} is packed over {MAX_NESTING} times, the limit. Unpack it.")
-        kind = format_of(data, name)
+        kind = archives.format_of(data, name)
         if kind == "unsupported archive":
             raise PanelError(f"{name} is a 7z, RAR or Zstandard archive. Unpack it first.")
         if kind == "zip":
@@ -169,7 +172,7 @@ class _Unpacker:
         if kind != "tar" and kind not in archives.COMPRESSIONS:
             return _read_plain(data, name, kind, request)
         with _reading(name, kind):
-            stream = io.BytesIO(data)
+            stream: io.BufferedIOBase = io.BytesIO(data)
             if kind != "tar":
                 stream = archives.COMPRESSIONS[kind](stream)
             if archives.peek(stream, name) == "tar":
@@ -187,7 +190,7 @@ class _Unpacker:
                 return self._read_member(members, request, depth)
             _check_options(request, name, "Excel")
             archives.check_parts(archive, self.allowance)
-            return _emptied(workbook.read_workbook(data, archive, request), request)
+            return _without_missing_words(workbook.read_workbook(data, archive, request), request)
 
     def _read_member(self, members: archives.Members, request: Request, depth: int) -> Table:
         def read(name: str, request: Request) -> Table:
@@ -197,9 +200,8 @@ class _Unpacker:
         named = [name for name in members if wanted in (name, PurePosixPath(name).name)]
         if len(named) == 1:
             return read(named[0], replace(request, sheet=None))
-        # Otherwise sheet= is meant for a member, if one can have sheets.
-        has_parts = (".xlsx", ".xlsm", ".xls", ".ods", ".rda", ".rdata", ".zip")
-        if wanted is not None and not any(name.lower().endswith(has_parts) for name in members):
+        # If a member can hold several tables, sheet= is passed on to choose among those.
+        if wanted is not None and not any(name.lower().endswith(_HAS_PARTS) for name in members):
             name = by_name(list(members), wanted, "archive", "file")
             return read(name, replace(request, sheet=None))
         readers = {name: partial(read, name, request) for name in members}

@@ -1,4 +1,12 @@
-"""Workbooks (.xlsx, .xls and .ods): a sheet's cells as they look on the screen."""
+"""Workbooks (.xlsx, .xls and .ods): a sheet's cells as they look on the screen.
+
+calamine reads the values of .xlsx and .ods files, after two steps that it needs:
+
+- It looks for a workbook's parts under Excel's names, so it would miss styles kept elsewhere, and
+  read dates as numbers. Such parts are first moved to the usual places.
+- It reads errors and unsaved formulas as empty cells, and allocates the whole rectangle around the
+  values. So the XML is first scanned for those cells, for merged cells and for the sheet's extent.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +15,11 @@ import io
 import posixpath
 import shutil
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 from itertools import product
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 from urllib.parse import unquote
 from xml.etree import ElementTree
 from xml.parsers import expat
@@ -19,28 +27,37 @@ from xml.parsers import expat
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, counted, listing
+from ..errors import PanelError, counted
+from ..notes import Code, Note
 from ..panel.numbers import UNSAVED_FORMULA
 from ..panel.provenance import Provenance
-from .cells import find_header, trimmed
+from .cells import SAMPLE_ROWS, find_header, trimmed
 from .limits import check_sheet
-from .request import Request, Table, by_name, choose, several
+from .request import Request, Table, by_name, choose, several_error, skipped_note
 
-# Finding the parts of an .xlsx workbook, which may be anywhere that its relationships lead.
-#
-# calamine looks for them under Excel's names. It would miss styles kept elsewhere, and read dates
-# as numbers.
-
-
-BOOK, BOOK_LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+_BOOK, _BOOK_LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
 _PACKAGE_LINKS = "_rels/.rels"
 _SHARED = {"sharedStrings": "xl/sharedStrings.xml", "styles": "xl/styles.xml"}
 _SHEETS = ("worksheet", "chartsheet", "dialogsheet", "xlMacrosheet", "xlIntlMacrosheet")
 _LINKS = "http://schemas.openxmlformats.org/package/2006/relationships"
 _MAIN = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/officeDocument"
+#: xlrd's code for a sheet that only a macro can show.
+_VERY_HIDDEN = 2
+#: Excel's number for the first day of the year 10000, which no ``datetime`` can hold.
+_YEAR_10000 = 2_958_466
+
+#: A row and a column, counted from 0.
+_Cell = tuple[int, int]
+#: The top left and bottom right corners of each merged cell.
+_Merges = list[tuple[_Cell, _Cell]]
+
+
+# Moving the parts of an .xlsx workbook to the usual places
 
 
 class _Link(NamedTuple):
+    """A relationship, by which one part of a workbook names another."""
+
     id: str
     type: str
     target: str
@@ -77,15 +94,15 @@ class _Package:
         return links
 
 
-def lacking(what: str) -> PanelError:
+def _lacking(what: str) -> PanelError:
     return PanelError(f"The workbook lacks {what}. Save it again as .xlsx, or as CSV.")
 
 
 def _main_part(package: _Package) -> str:
     named = [link for link in package.links("") if link.kind == "officeDocument"]
-    book = (named[0].part if named else None) or package.find(BOOK, "xl/workbook.bin")
+    book = (named[0].part if named else None) or package.find(_BOOK, "xl/workbook.bin")
     if book is None:
-        raise lacking("its list of sheets")
+        raise _lacking("its list of sheets")
     if book.lower().endswith(".bin"):
         raise PanelError("A binary workbook (.xlsb) cannot be read. Save it as .xlsx.")
     if not ElementTree.fromstring(package.archive.read(book)).tag.endswith("workbook"):
@@ -103,28 +120,28 @@ def _links_xml(links: list[_Link]) -> bytes:
 def _rewritten(archive: zipfile.ZipFile, sources: dict[str, str], sheets: list[_Link]) -> bytes:
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as new:
-        new.writestr(_PACKAGE_LINKS, _links_xml([_Link("book", _MAIN, BOOK, None)]))
-        new.writestr(BOOK_LINKS, _links_xml(sheets))
+        new.writestr(_PACKAGE_LINKS, _links_xml([_Link("book", _MAIN, _BOOK, None)]))
+        new.writestr(_BOOK_LINKS, _links_xml(sheets))
         for name, source in sources.items():
             with archive.open(source) as old, new.open(name, "w") as copy:
                 shutil.copyfileobj(old, copy)
     return packed.getvalue()
 
 
-def in_usual_places(data: bytes, archive: zipfile.ZipFile) -> bytes:
+def _in_usual_places(data: bytes, archive: zipfile.ZipFile) -> bytes:
     """The workbook itself if its parts have Excel's names, or else a copy in which they do."""
     package = _Package(archive)
     book = _main_part(package)
     links = package.links(book)
-    sources = {BOOK: book}
+    sources = {_BOOK: book}
     for kind, usual in _SHARED.items():
         linked = next((link.part for link in links if link.kind == kind), None)
         if part := linked or package.find(usual):
             sources[usual] = part
     sheets = [link for link in links if link.kind in _SHEETS]
     if not sheets:
-        raise lacking("the links to its sheets")
-    is_usual = BOOK_LINKS in archive.namelist() and all(a == b for a, b in sources.items())
+        raise _lacking("the links to its sheets")
+    is_usual = _BOOK_LINKS in archive.namelist() and all(a == b for a, b in sources.items())
     if is_usual and all(
         link.part == f"xl/{link.kind}s/{posixpath.basename(link.target)}"
         and link.target in (f"/{link.part}", str(link.part).removeprefix("xl/"))
@@ -141,27 +158,23 @@ def in_usual_places(data: bytes, archive: zipfile.ZipFile) -> bytes:
     return _rewritten(archive, sources, sheets)
 
 
-# What a sheet's XML shows and its values do not: errors, unsaved formulas, merges and extent.
-#
-# calamine reads the first two as empty cells, and allocates the whole rectangle around the values.
-
-
-Cell = tuple[int, int]
+# Scanning a sheet's XML
 
 
 @dataclass
-class Survey:
-    """Positions are rows and columns from 0."""
+class _Scan:
+    """What a sheet's XML shows and its values do not."""
 
     height: int = 0
     width: int = 0
     n_filled: int = 0
-    unreadable: dict[Cell, str] = field(default_factory=dict)
-    merges: list[tuple[Cell, Cell]] = field(default_factory=list)
+    #: The text that stands for each error or unsaved formula.
+    unreadable: dict[_Cell, str] = field(default_factory=dict)
+    merges: _Merges = field(default_factory=list)
 
 
 @lru_cache(maxsize=20_000)
-def _local(name: str) -> str:
+def _local_name(name: str) -> str:
     return name.rpartition(":")[2].rpartition("}")[2]
 
 
@@ -173,12 +186,12 @@ def _column_number(letters: str) -> int:
     return number - 1
 
 
-def _position(reference: str) -> Cell:
+def _position(reference: str) -> _Cell:
     letters = reference.rstrip("0123456789")
     return int(reference[len(letters) :]) - 1, _column_number(letters)
 
 
-def _parse(stream: IO[bytes], handler: Any) -> None:
+def _parse(stream: IO[bytes], handler: _ExcelSheet | _OpenDocument) -> None:
     """Stream XML through a handler's ``start``, ``text`` and ``end``."""
     parser = expat.ParserCreate()
     parser.buffer_text = True
@@ -192,15 +205,15 @@ def _parse(stream: IO[bytes], handler: Any) -> None:
 
 class _ExcelSheet:
     def __init__(self) -> None:
-        self.survey = Survey()
+        self.scan = _Scan()
         self.row = self.column = -1
         self.kind = self.value = ""
         self.has_formula = self.has_value = self.in_value = False
-        self.zero_formulas: list[Cell] = []
+        self.zero_formulas: list[_Cell] = []
         self.any_computed = False
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
-        name = _local(name)
+        name = _local_name(name)
         if name == "c":
             self.column += 1
             if "r" in attributes:
@@ -215,32 +228,32 @@ class _ExcelSheet:
             self.row, self.column = int(attributes.get("r", self.row + 2)) - 1, -1
         elif name == "mergeCell":
             corners = attributes["ref"].split(":")
-            self.survey.merges.append((_position(corners[0]), _position(corners[-1])))
+            self.scan.merges.append((_position(corners[0]), _position(corners[-1])))
 
     def text(self, content: str) -> None:
         if self.in_value:
             self.value = content
 
     def end(self, name: str) -> None:
-        name = _local(name)
+        name = _local_name(name)
         if name in ("v", "is"):
             self.in_value = False
         elif name == "c" and (self.has_value or self.has_formula):
             self._close_cell()
 
     def _close_cell(self) -> None:
-        survey, cell = self.survey, (self.row, self.column)
-        survey.n_filled += 1
-        if self.row >= survey.height:
-            survey.height = self.row + 1
-        if self.column >= survey.width:
-            survey.width = self.column + 1
+        scan, cell = self.scan, (self.row, self.column)
+        scan.n_filled += 1
+        if self.row >= scan.height:
+            scan.height = self.row + 1
+        if self.column >= scan.width:
+            scan.width = self.column + 1
         if self.kind == "e":
-            survey.unreadable[cell] = self.value or "#VALUE!"
+            scan.unreadable[cell] = self.value or "#VALUE!"
         elif not self.has_formula:
             return
         elif not self.value and not (self.has_value and self.kind == "str"):
-            survey.unreadable[cell] = UNSAVED_FORMULA
+            scan.unreadable[cell] = UNSAVED_FORMULA
         elif self.value == "0":
             self.zero_formulas.append(cell)
         else:
@@ -249,37 +262,37 @@ class _ExcelSheet:
 
 def _attributes(archive: zipfile.ZipFile, part: str, tag: str) -> list[dict[str, str]]:
     return [
-        {_local(key): value for key, value in element.attrib.items()}
+        {_local_name(key): value for key, value in element.attrib.items()}
         for element in ElementTree.fromstring(archive.read(part)).iter()
-        if _local(element.tag) == tag
+        if _local_name(element.tag) == tag
     ]
 
 
-def survey_excel(archive: zipfile.ZipFile, sheet: str) -> Survey:
-    """The survey of one sheet of an .xlsx workbook whose parts are in the usual places."""
-    ids = {each["name"]: each["id"] for each in _attributes(archive, BOOK, "sheet")}
+def _scan_excel(archive: zipfile.ZipFile, sheet: str) -> _Scan:
+    """The scan of one sheet of an .xlsx workbook whose parts are in the usual places."""
+    ids = {each["name"]: each["id"] for each in _attributes(archive, _BOOK, "sheet")}
     targets = {
-        each["Id"]: each["Target"] for each in _attributes(archive, BOOK_LINKS, "Relationship")
+        each["Id"]: each["Target"] for each in _attributes(archive, _BOOK_LINKS, "Relationship")
     }
     path = posixpath.join("/xl", targets[ids[sheet]]).lstrip("/")
     if path not in archive.namelist():
-        raise lacking(f"the cells of sheet {sheet!r}")
+        raise _lacking(f"the cells of sheet {sheet!r}")
     handler = _ExcelSheet()
     with archive.open(path) as stream:
         _parse(stream, handler)
     # Libraries that cannot calculate save 0 for every formula, and ask Excel to do it on opening.
-    asks = [each.get("fullCalcOnLoad") for each in _attributes(archive, BOOK, "calcPr")]
+    asks = [each.get("fullCalcOnLoad") for each in _attributes(archive, _BOOK, "calcPr")]
     if not handler.any_computed and {"1", "true"} & set(asks):
-        handler.survey.unreadable.update(dict.fromkeys(handler.zero_formulas, UNSAVED_FORMULA))
-    return handler.survey
+        handler.scan.unreadable.update(dict.fromkeys(handler.zero_formulas, UNSAVED_FORMULA))
+    return handler.scan
 
 
 class _OpenDocument:
     """Rows and cells say how often they repeat, so a small file can describe a vast sheet."""
 
     def __init__(self) -> None:
-        self.surveys: dict[str, Survey] = {}
-        self.name, self.survey = "", Survey()
+        self.scans: dict[str, _Scan] = {}
+        self.name, self.scan = "", _Scan()
         self.row = self.column = 0
         self.n_rows = 1
         self.last_merge: dict[int, int] = {}  # for each column, a position among the merges
@@ -287,7 +300,7 @@ class _OpenDocument:
         self.shown, self.has_paragraph = "", False
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
-        name = _local(name)
+        name = _local_name(name)
         if name in ("table-cell", "covered-table-cell"):
             self.cell, self.shown, self.has_paragraph = attributes, "", False
         elif name == "p":
@@ -296,27 +309,27 @@ class _OpenDocument:
             self.column, self.n_rows = 0, int(attributes.get("table:number-rows-repeated", 1))
         elif name == "table":
             self.name, self.row = attributes.get("table:name", ""), 0
-            self.survey = self.surveys[self.name] = Survey()
+            self.scan = self.scans[self.name] = _Scan()
             self.last_merge = {}
 
     def text(self, content: str) -> None:
         self.shown = content.strip() or self.shown
 
     def end(self, name: str) -> None:
-        name = _local(name)
+        name = _local_name(name)
         if name in ("table-cell", "covered-table-cell"):
             n_columns = int(self.cell.get("table:number-columns-repeated", 1))
             if "table:formula" in self.cell or "office:value-type" in self.cell or self.shown:
                 self._close_cell(n_columns)
             if name == "table-cell":
-                self._note_merge()
+                self._record_merge()
             self.column += n_columns
         elif name == "table-row":
             self.row += self.n_rows
 
-    def _note_merge(self) -> None:
+    def _record_merge(self) -> None:
         """pandas writes spans that are too long, so a cell of its own ends the merge above it."""
-        merges = self.survey.merges
+        merges = self.scan.merges
         down = max(int(self.cell.get("table:number-rows-spanned", 1)), 1)
         across = max(int(self.cell.get("table:number-columns-spanned", 1)), 1)
         if self.column in self.last_merge and (down > 1 or "office:value-type" in self.cell):
@@ -330,10 +343,10 @@ class _OpenDocument:
             )
 
     def _close_cell(self, n_columns: int) -> None:
-        survey, cell = self.survey, self.cell
-        survey.height = max(survey.height, self.row + self.n_rows)
-        survey.width = max(survey.width, self.column + n_columns)
-        survey.n_filled += 1
+        scan, cell = self.scan, self.cell
+        scan.height = max(scan.height, self.row + self.n_rows)
+        scan.width = max(scan.width, self.column + n_columns)
+        scan.n_filled += 1
         if "table:formula" not in cell and cell.get("calcext:value-type") != "error":
             return
         if self.shown.startswith(("#", "Err:")):
@@ -342,44 +355,40 @@ class _OpenDocument:
             text = UNSAVED_FORMULA
         else:
             return
-        check_sheet(self.name, survey.height, survey.width, survey.n_filled)
+        check_sheet(self.name, scan.height, scan.width, scan.n_filled)
         rows = range(self.row, self.row + self.n_rows)
         covered = product(rows, range(self.column, self.column + n_columns))
-        survey.unreadable.update(dict.fromkeys(covered, text))
+        scan.unreadable.update(dict.fromkeys(covered, text))
 
 
-def survey_open_document(archive: zipfile.ZipFile) -> dict[str, Survey]:
-    """The survey of each sheet of an .ods workbook, all within the limits."""
+def _scan_open_document(archive: zipfile.ZipFile) -> dict[str, _Scan]:
+    """The scan of each sheet of an .ods workbook, all within the limits."""
     handler = _OpenDocument()
     with archive.open("content.xml") as stream:
         _parse(stream, handler)
-    for name, survey in handler.surveys.items():
-        check_sheet(name, survey.height, survey.width, survey.n_filled)
-    return handler.surveys
+    for name, scan in handler.scans.items():
+        check_sheet(name, scan.height, scan.width, scan.n_filled)
+    return handler.scans
 
 
-# Workbooks (.xlsx, .xls and .ods): a sheet's cells as they look on the screen.
+# From sheets to tables
 
 
-Merges = list[tuple[Cell, Cell]]
-_VERY_HIDDEN = 2  # in xlrd
-
-
-def _grid(rows: list[list[Any]], survey: Survey) -> np.ndarray:
+def _grid(rows: Sequence[Sequence[object]], scan: _Scan) -> np.ndarray:
     """The cells from A1 on, None where empty, with the text of those that cannot be read."""
     width = max(map(len, rows), default=0)
-    grid = np.full((max(len(rows), survey.height), max(width, survey.width)), None, dtype=object)
+    grid = np.full((max(len(rows), scan.height), max(width, scan.width)), None, dtype=object)
     for at, row in enumerate(rows):
         grid[at, : len(row)] = [
             dt.datetime.combine(cell, dt.time()) if type(cell) is dt.date else cell for cell in row
         ]
     grid[grid == ""] = None
-    for cell, text in survey.unreadable.items():
+    for cell, text in scan.unreadable.items():
         grid[cell] = text
     return grid
 
 
-def _sheet_table(grid: np.ndarray, merges: Merges, header: int | None) -> Table:
+def _sheet_table(grid: np.ndarray, merges: _Merges, header: int | None) -> Table:
     """The table on a sheet. A merged cell's value holds for every cell that it covers."""
     source = Provenance(program="Excel")
     height, width = grid.shape
@@ -387,15 +396,15 @@ def _sheet_table(grid: np.ndarray, merges: Merges, header: int | None) -> Table:
     merges = [each for each in merges if grid[each[0]] is not None]
     for (top, left), (bottom, _) in merges:
         grid[top : bottom + 1, left] = grid[top, left]
-    at = find_header(grid[:200].tolist(), header, source.notes)
+    at = find_header(grid[:SAMPLE_ROWS].tolist(), header, source.notes)
     n_filled = pd.notna(grid).sum(axis=1)
     # A merged cell that is alone in its row is a title or a footnote.
     inside = [each for each in merges if each[0][0] > at and n_filled[each[0][0]] > 1]
     for (top, left), (bottom, right) in inside:
         grid[top : bottom + 1, left : right + 1] = grid[top, left]
     if inside:
-        count = counted(len(inside), "merged cell")
-        source.notes.append(f"Repeated the value of {count} in the cells covered.")
+        text = f"Repeated the value of {counted(len(inside), 'merged cell')} in the cells covered."
+        source.notes.append(Note(Code.READ_AS, text, n_merged=len(inside)))
     cells = pd.DataFrame(grid[at + 1 :], dtype=object)
     return Table(trimmed(grid[at].tolist(), cells, source.notes).infer_objects(), source)
 
@@ -413,11 +422,11 @@ def _chosen_sheet(
     if not readers:
         raise PanelError("The workbook is empty, but for any sheets that only macros can show.")
     if len(readers) > 1 and not request.needs:
-        raise several(readers, "workbook", "sheet")
+        raise several_error(readers, "workbook", "sheet")
     table = choose(readers, request, "workbook", "sheet")
-    if skipped := [repr(name) for name in hidden if hidden[name]]:
-        count = counted(len(skipped), "very hidden sheet")
-        table.source.notes.append(f"Skipped {count}: {listing(skipped)}.")
+    if names := [name for name in hidden if hidden[name]]:
+        note = skipped_note("hidden sheets", len(names), "very hidden sheet", items=names)
+        table.source.notes.append(note)
     return table
 
 
@@ -430,12 +439,12 @@ def read_workbook(data: bytes, archive: zipfile.ZipFile, request: Request) -> Ta
     """An .xlsx or .ods workbook, given as its bytes and as the archive that they are."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    survey_of: Callable[[str], Survey]
+    scan_of: Callable[[str], _Scan]
     if "content.xml" in archive.namelist():  # calamine reads all of its sheets on opening it
-        survey_of = survey_open_document(archive).__getitem__
+        scan_of = _scan_open_document(archive).__getitem__
     else:
-        data = in_usual_places(data, archive)
-        survey_of = cache(partial(survey_excel, zipfile.ZipFile(io.BytesIO(data))))
+        data = _in_usual_places(data, archive)
+        scan_of = cache(partial(_scan_excel, zipfile.ZipFile(io.BytesIO(data))))
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     hidden = {
         each.name: each.visible == SheetVisibleEnum.VeryHidden
@@ -444,12 +453,12 @@ def read_workbook(data: bytes, archive: zipfile.ZipFile, request: Request) -> Ta
     }
 
     def read(name: str) -> Table:
-        survey = survey_of(name)
-        check_sheet(name, survey.height, survey.width, survey.n_filled)
+        scan = scan_of(name)
+        check_sheet(name, scan.height, scan.width, scan.n_filled)
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        return _sheet_table(_grid(rows, survey), survey.merges, request.header)
+        return _sheet_table(_grid(rows, scan), scan.merges, request.header)
 
-    return _chosen_sheet(hidden, lambda name: survey_of(name).height > 0, read, request)
+    return _chosen_sheet(hidden, lambda name: scan_of(name).height > 0, read, request)
 
 
 def read_old_workbook(data: bytes, request: Request) -> Table:
@@ -463,15 +472,15 @@ def read_old_workbook(data: bytes, request: Request) -> Table:
     )
     hidden = {each.name: each.visibility == _VERY_HIDDEN for each in book.sheets()}
 
-    def value_of(cell: Any) -> Any:
+    def value_of(cell: xlrd.sheet.Cell) -> object:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
-        if cell.ctype == xlrd.XL_CELL_DATE and 1 <= cell.value < 2_958_466:
+        if cell.ctype == xlrd.XL_CELL_DATE and 1 <= cell.value < _YEAR_10000:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     @cache
-    def rows_of(name: str) -> list[list[Any]]:
+    def rows_of(name: str) -> list[list[object]]:
         rows = [[value_of(cell) for cell in row] for row in book.sheet_by_name(name).get_rows()]
         for row in rows:
             while row and row[-1] == "":
@@ -485,6 +494,6 @@ def read_old_workbook(data: bytes, request: Request) -> Table:
             ((top, left), (below - 1, beyond - 1))
             for top, below, left, beyond in book.sheet_by_name(name).merged_cells
         ]
-        return _sheet_table(_grid(rows_of(name), Survey()), merges, request.header)
+        return _sheet_table(_grid(rows_of(name), _Scan()), merges, request.header)
 
     return _chosen_sheet(hidden, lambda name: bool(rows_of(name)), read, request)

@@ -7,9 +7,10 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, assert_same_panel, random_frame
+from helpers import COLUMNS, assert_same_panel, note_with, random_frame
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, exclusions, with_code
 
 NAMES = {"u000": "Zürich", "u001": "São Tomé", "u002": "NA", "u003": "Washington, D.C."}
 
@@ -91,16 +92,42 @@ def test_random_panels_in_random_dialects(tmp_path, seed):
 def test_other_code_pages(tmp_path):
     frame = table().replace({"unit": {"Zürich": "Москва", "São Tomé": "Нижний Новгород"}})
     path = write(tmp_path / "panel.csv", frame, encoding="cp1251")
-    assert "cp1251" in check(path, frame).notes[0]
+    assert note_with(check(path, frame).notes, Code.READ_AS).values["encoding"] == "cp1251"
     check(path, frame, encoding="cp1251")
 
 
 def test_skipped_lines_are_counted(tmp_path):
     path = write(tmp_path / "panel.csv", table(), title="Sales")
     path.write_text(path.read_text() + "Source: our survey\n")
-    notes = " ".join(check(path).notes)
-    assert "1 line above the header: 'Sales'" in notes
-    assert "Source: our survey" in notes
+    assert [note.values for note in with_code(check(path).notes, Code.SKIPPED)] == [
+        {"what": "titles", "count": 1, "items": ("Sales",)},
+        {"what": "remarks", "count": 1, "items": ("Source: our survey",)},
+    ]
+
+
+def test_rows_without_data_are_skipped_and_are_no_exclusions(tmp_path):
+    rows = ["id,y", ",(kg)", "a,1", ",", "b,2", "id,y", "c,3", "d,4", "Total,10"]
+    footer = [f"Remark {at}," for at in range(8)]
+    (tmp_path / "a.csv").write_text("\n".join([*rows, *footer]))
+    frame = bps.read_table(tmp_path / "a.csv")
+    notes = frame.attrs["notes"]
+    assert frame.y.tolist() == [1, 2, 3, 4]
+    assert {
+        each.values["what"]: each.values["count"] for each in with_code(notes, Code.SKIPPED)
+    } == {
+        "empty rows": 1,
+        "footer": 8,
+        "headers": 1,
+        "measurement units": 1,
+        "totals": 1,
+    }
+    assert exclusions(notes) == []
+
+
+def test_a_backslash_in_a_remark_is_no_open_quote(tmp_path):
+    (tmp_path / "a.csv").write_text("a,b\n1,2\n3,4\nSource: C:\\new\n")
+    note = note_with(bps.read_table(tmp_path / "a.csv").attrs["notes"], Code.SKIPPED)
+    assert note.values["items"] == ("Source: C:\\new",)
 
 
 def test_ids_stay_text(tmp_path):
@@ -164,6 +191,7 @@ def test_stata_dates_and_labelled_waves(tmp_path):
         (b"", "empty"),
         (b"a,b,c\n", "header and no rows"),
         (b"a,b,c\n1,2,3\n4,5,6\n7,8\n", "Line 4 has 2 cells"),
+        (b'a,b\n1,2\n3,4\n"5,6\n7,8\n', "quote is never closed"),
         (b"one two\nthree four\n", "--delimiter"),
         (b"a,b\n1,\x002\n", "Line 2 has a null byte"),
         ("a,b\nü,1\né,2\nö,3\n".encode() + b"\xfc,4\n", "first on line 5"),

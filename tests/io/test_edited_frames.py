@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, assert_same_panel, random_frame
+from helpers import COLUMNS, assert_same_panel, note_with, random_frame
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code
 
 FRAME = random_frame()[["unit", "time", "y", "d"]]
 WAVES = dict(zip(range(2000, 2008), "hgfedcba", strict=True))
@@ -50,7 +51,7 @@ def test_notes_lapse_with_an_edit(tmp_path):
     (tmp_path / "panel.csv").write_text("Sales\n" + FRAME.to_csv(index=False))
     frame = bps.read_table(tmp_path / "panel.csv")
     for same in (frame, frame.assign(z=1), frame.sort_values("y")):
-        assert "above the header" in panel_of(same).notes[0]
+        assert note_with(panel_of(same).notes, Code.SKIPPED).values["what"] == "titles"
     for edited in (frame[frame.time > 2000], frame.assign(y=2 * frame.y)):
         assert panel_of(edited).notes == ()
 

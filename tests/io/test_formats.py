@@ -15,11 +15,12 @@ import pyreadstat
 import pytest
 import rdata
 import xlwt
-from helpers import COLUMNS, ROOT, assert_same_panel, random_frame
+from helpers import COLUMNS, ROOT, assert_same_panel, note_with, random_frame
 from rdata.conversion import ConverterFromPythonToR, convert_python_to_r_data
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.cli.study import load_panel
+from bayes_panel_sens.notes import Code, with_code
 from bayes_panel_sens.panel.labels import category_labels
 from bayes_panel_sens.panel.provenance import recall
 
@@ -132,7 +133,8 @@ def test_a_file_cut_short_is_refused(tmp_path, suffix):
 def test_choosing_in_an_archive(tmp_path):
     path, text = tmp_path / "download.zip", table().to_csv(index=False)
     path.write_bytes(zipped({**EXTRAS, "../../panel.csv": text}))
-    assert "skipped 3 others" in loaded(path).notes[0]
+    skipped = note_with(loaded(path).notes, Code.SKIPPED).values
+    assert (skipped["count"], skipped["items"]) == (3, tuple(EXTRAS))
     assert list(tmp_path.iterdir()) == [path]
     with pytest.raises(bps.PanelError, match="No file.*has the columns.*'sales'"):
         loaded(path, outcome="sales")
@@ -151,7 +153,8 @@ def test_choosing_a_sheet_or_an_r_object(tmp_path):
         table().to_excel(book, sheet_name="Data")
         book.sheets["Cache"].sheet_state = "veryHidden"
     assert_same_panel(loaded(path), CLEAN)
-    assert "1 very hidden sheet" in " ".join(loaded(path).notes)
+    skipped = [note.values for note in with_code(loaded(path).notes, Code.SKIPPED)]
+    assert {"what": "hidden sheets", "count": 1, "items": ("Cache",)} in skipped
     rdata.write_rda(path, {"old": for_r(table(1)), "new": for_r(table())})
     with pytest.raises(bps.PanelError, match="several data frames.*--sheet"):
         loaded(path)
@@ -356,7 +359,7 @@ def test_code_pages_with_few_special_characters(tmp_path, page, names):
     (tmp_path / "panel.csv").write_bytes(frame.to_csv(index=False).encode(page))
     panel = loaded(tmp_path / "panel.csv")
     assert_same_panel(panel, panel_of(frame))
-    assert f"read as {page}" in panel.notes[0]
+    assert note_with(panel.notes, Code.READ_AS).values == {"encoding": page, "fits_names": False}
     stored = frame.assign(unit=[each.encode(page).decode("latin-1") for each in frame.unit])
     stored.to_stata(tmp_path / "panel.dta", write_index=False, version=117)
     for encoding in (None, page):
@@ -373,7 +376,7 @@ def test_column_names_are_evidence_of_the_code_page(tmp_path, page, name):
     (tmp_path / "panel.csv").write_bytes(text.encode(page))
     panel = loaded(tmp_path / "panel.csv", unit=name)
     assert_same_panel(panel, panel_of(frame))
-    assert "fits the column names" in panel.notes[0]
+    assert note_with(panel.notes, Code.READ_AS).values["fits_names"]
 
 
 @pytest.mark.parametrize("suffix", ["sas7bdat", "xpt", "sav", "dta", "rds", "RData"])

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code
 
 
 def read(tmp_path, folders, **columns):
@@ -55,5 +56,5 @@ def test_a_partition_that_the_files_hold_too(tmp_path, inside):
 
 def test_folders_that_give_no_value_are_noted(tmp_path):
     first, second = read(tmp_path, ["year=2001", "old"]).attrs["notes"]
-    assert "give no column: old" in first
-    assert "'year' is missing for 1 file" in second
+    assert (first.code, first.values["items"]) == (Code.SKIPPED, ("old",))
+    assert (second.code, second.values) == (Code.READ_AS_MISSING, {"column": "year", "n_files": 1})

@@ -10,6 +10,7 @@ from helpers import ROOT
 from rdata.conversion import ConverterFromPythonToR, convert_python_to_r_data
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 
 FROM_R = ROOT / "tests/io/from_r"
 DAYS = [pd.Timestamp("2010-01-01"), pd.Timestamp("2010-07-01"), None]
@@ -53,8 +54,9 @@ def cells(frame):
     }
 
 
-def notes(frame):
-    return " ".join(frame.attrs["notes"])
+def facts(frame, code):
+    """The values of each of the table's notes with this code."""
+    return [note.values for note in with_code(frame.attrs["notes"], code)]
 
 
 @pytest.mark.parametrize("form", ["", "_ascii", "_version2", "_native"])
@@ -63,24 +65,24 @@ def test_every_class_of_a_column_counts(form):
     assert cells(frame) == COLUMNS
     assert frame.ordered.cat.categories.tolist() == ["low", "high"]
     assert (frame.ordered.cat.ordered, frame.factor.cat.ordered) == (True, False)
-    for words in (
-        "2 columns of lists, matrices or other objects: matrix, list",
-        "1 cell of 'na_level' as missing",
-        "start in February",
-        "unit is weeks",
-        "unit is kg/m^2",
-        "unknown R class 'score'",
-    ):
-        assert words in notes(frame)
-    assert notes(frame).count("unknown R class") == 1
+    assert facts(frame, Code.SKIPPED) == [
+        {"what": "nested columns", "count": 2, "items": ("matrix", "list")}
+    ]
+    assert {"column": "na_level", "count": 1} in facts(frame, Code.READ_AS_MISSING)
+    read_as = facts(frame, Code.READ_AS)
+    assert {"column": "fiscal", "first_month": 2} in read_as
+    assert {"column": "difftime", "unit": "weeks"} in read_as
+    assert {"column": "units", "unit": "kg/m^2"} in read_as
+    assert [each["classes"] for each in read_as if "classes" in each] == [("score",)]
 
 
 @pytest.mark.parametrize("name", ["classes.rds", "missing.sav"])
 def test_declared_missing_values_are_counted(name):
     frame = bps.read_table(FROM_R / name)
     assert cells(frame[["answer", "code"]]) == {key: COLUMNS[key] for key in ("answer", "code")}
-    assert "2 cells of 'answer' as missing, as the file declares: -99, 98." in notes(frame)
-    assert "1 cell of 'code' as missing, as the file declares: 'X'." in notes(frame)
+    missing = facts(frame, Code.READ_AS_MISSING)
+    assert {"column": "answer", "count": 2, "codes": (-99, 98)} in missing
+    assert {"column": "code", "count": 1, "codes": ("X",)} in missing
 
 
 def test_plms_index_gives_columns():
@@ -96,7 +98,8 @@ def test_a_repeated_name_keeps_both_columns():
     frame = bps.read_table(FROM_R / "workspace.RData", needs="column 3")
     assert list(frame) == ["x", "x", "column 3"]
     assert frame.to_numpy().T.tolist() == list(PANEL.values())
-    assert "Skipped 6 R objects other than data frames: 'compiled'" in notes(frame)
+    (objects,) = (each for each in facts(frame, Code.SKIPPED) if each["what"] == "R objects")
+    assert (objects["count"], objects["items"][0]) == (6, "compiled")
     with pytest.raises(bps.PanelError, match="matches 2 columns"):
         bps.Panel.from_frame(frame, unit="x", time="x", outcome="column 3", treatment="x")
 
@@ -116,7 +119,7 @@ def test_text_that_is_not_in_the_encoding_that_it_claims(tmp_path):
     (tmp_path / "a.rds").write_bytes(data.replace("Zürich".encode(), b"Z\xfcrichs"))
     frame = bps.read_table(tmp_path / "a.rds")
     assert frame.text[0] == "Zürichs \\?"
-    assert "read as cp1252" in notes(frame)
+    assert {"encoding": "cp1252", "fits_names": False} in facts(frame, Code.READ_AS)
 
 
 def seconds(days, zone):
@@ -160,7 +163,7 @@ DAILY = pd.date_range("2017-09-20", periods=60)
 def test_local_midnights_keep_their_days(tmp_path, zone, days):
     frame = read_times(tmp_path, pd.DataFrame({"t": seconds(days, zone)}), "t", tzone="")
     assert frame.t.dt.date.tolist() == days.date.tolist()
-    assert f"read as those days, from {days[0].date()}" in notes(frame)
+    assert [each["first"] for each in facts(frame, Code.READ_AS)] == [str(days[0].date())]
 
 
 @pytest.mark.parametrize(
@@ -176,7 +179,7 @@ def test_local_midnights_keep_their_days(tmp_path, zone, days):
 def test_other_times_stay_in_utc(tmp_path, moments):
     frame = read_times(tmp_path, pd.DataFrame({"t": seconds(moments, "UTC")}), "t")
     assert frame.t.dt.tz_localize(None).tolist() == moments.tolist()
-    assert "read as UTC" in notes(frame)
+    assert facts(frame, Code.READ_AS) == [{"columns": ("t",), "zone": "UTC"}]
 
 
 @pytest.mark.parametrize("timed", [["t", "g"], ["t"]], ids=str)

@@ -9,9 +9,10 @@ from urllib.parse import quote
 
 import openpyxl
 import pytest
-from helpers import COLUMNS, assert_same_panel, random_frame
+from helpers import COLUMNS, assert_same_panel, note_with, random_frame
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code
 
 FRAME = random_frame()[["unit", "time", "y", "g", "x"]].replace({"g": {float("inf"): 0}})
 CLEAN = bps.Panel.from_frame(FRAME, **COLUMNS, cohort="g")
@@ -52,7 +53,7 @@ def test_merged_cells_in_a_long_sheet(tmp_path):
         sheet.merge_cells(cells)
     panel = panel_of(saved(book, tmp_path))
     assert_same_panel(panel, CLEAN)
-    assert "15 merged cells" in " ".join(panel.notes)
+    assert note_with(panel.notes, Code.READ_AS).values == {"n_merged": 15}
 
 
 def test_merged_cells_in_a_wide_sheet(tmp_path):
