@@ -149,11 +149,14 @@ def test_hostile_sizes_within_two_gigabytes(tmp_path):
     (tmp_path / "line.gz").write_bytes(gzip.compress(b"x" * (1 << 20)) * 3072)
     (tmp_path / "lines.gz").write_bytes(gzip.compress(b"1,2\n" * (1 << 18)) * 3072)
     pyreadstat.write_xport(short_and_wide(3000), tmp_path / "wide.xpt")
-    one_name = re.sub(rb"V\d{4}", b"V0000", (tmp_path / "wide.xpt").read_bytes())
-    (tmp_path / "one_name.xpt").write_bytes(one_name)
+    # 250 names, all in the first batch, 12 times each. With a single name, pyreadstat would
+    # take a minute to number the repeats.
+    wide = (tmp_path / "wide.xpt").read_bytes()
+    few_names = re.sub(rb"V(\d{4})", lambda name: b"V%04d" % (int(name[1]) % 250), wide)
+    (tmp_path / "few_names.xpt").write_bytes(few_names)
     expected = {
         "wide.xpt": "(5, 3000)",
-        "one_name.xpt": "unpacks to over 2,048 MiB",
+        "few_names.xpt": "unpacks to over 2,048 MiB",
         "styled.xlsx": "(3, 2)",
         "stray.xlsx": "1,048,576 rows and 16,384 columns",
         "repeated.ods": "past the limit",
