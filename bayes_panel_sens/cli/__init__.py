@@ -15,11 +15,9 @@ from functools import partial
 from .. import __version__
 from .._utils.garbage import rare_collections
 
-# The command line's commands.
-
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    """The command and its options. Those load only for a command that takes them."""
+    """The command and its options. ``flags`` is imported only for a command that needs it."""
     parser = argparse.ArgumentParser(
         prog="bayes-panel-sens",
         description="How strong would a hidden confounder have to be to overturn a panel estimate?",
@@ -54,9 +52,6 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-# The ``bayes-panel-sens`` command. Nothing heavy is imported before the arguments are read.
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, or 2 after printing what was wrong with the input."""
     words = sys.argv[1:] if arguments is None else arguments
@@ -67,7 +62,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with rare_collections():
             from .._utils.display import printable
             from . import commands
-        if arguments is None:  # the process is ours, so what lasts until its end needs no scanning
+        # Run as a program, the modules live until it ends, so the collector need not scan them.
+        if arguments is None:
             gc.freeze()
             atexit.register(gc.freeze)
 
@@ -76,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             with contextlib.redirect_stdout(sys.stderr):
                 result = getattr(commands, options.command)(options)
             print(result, flush=True)
-        except BrokenPipeError:
+        except BrokenPipeError:  # as after `| head`; Python's last flush would fail again
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (ValueError, OSError, MemoryError) as error:
             text = str(error)

@@ -29,6 +29,7 @@ from .study import KEYS, Study, load_panel, read_study, run_study, users_options
 
 
 def _with_flags(study: Study, options: Namespace) -> Study:
+    """The study, with each flag that was given in the place of its key."""
     for name, value in vars(options).items():
         section, dot, key = name.partition(".")
         if dot and value is not None:
@@ -38,12 +39,14 @@ def _with_flags(study: Study, options: Namespace) -> Study:
     return study
 
 
-def _finish(study: Study, options: Namespace, own_fit: Callable[[Study], Fit] | None = None) -> str:
+def _run_and_report(
+    study: Study, options: Namespace, own_fit: Callable[[Study], Fit] | None = None
+) -> str:
     folder = None if options.out is None else Path(options.out).expanduser()
-    if folder is not None:
+    if folder is not None:  # a folder that cannot be used is refused before the long work
         check_target(folder)
         check_with_page(folder / "report.html", folder / "paragraph.txt", folder / "table.tex")
-    with silenced():  # the result carries every note
+    with silenced():  # the analysis prints its notes, so warnings would repeat them
         analysis = run_study(study, own_fit(study) if own_fit else None, options.jobs)
         if folder is not None:
             announce("Drawing the report.")
@@ -67,13 +70,14 @@ def _finish(study: Study, options: Namespace, own_fit: Callable[[Study], Fit] | 
 
 
 def _guarded(function: Callable[[Panel], float], panel: Panel) -> float:
+    """A fault in the user's function ends the command with a message, not a traceback."""
     try:
         return function(panel)
     except Exception as error:
         raise PanelError(f"Your function raised {type(error).__name__}: {error}") from None
 
 
-def _from_file(study: Study) -> Fit:
+def _fit_from_function(study: Study) -> Fit:
     file, _, name = study["estimator"]["name"].rpartition(":")
     try:
         function = runpy.run_path(file).get(name)
@@ -88,7 +92,7 @@ def _from_file(study: Study) -> Fit:
     )
 
 
-def _from_table(file: str, study: Study) -> Fit:
+def _fit_from_weights(file: str, study: Study) -> Fit:
     if "name" in study["estimator"]:
         raise PanelError("Give --estimator or --cell-weights, not both.")
     given, table = users_options(study, "se"), read_table(file)
@@ -110,14 +114,16 @@ def analyze(options: Namespace) -> str:
             "Give exactly one of --treatment, --cohort, or --treated-units with --start."
         )
     if options.cell_weights is not None:
-        return _finish(study, options, partial(_from_table, options.cell_weights))
+        return _run_and_report(study, options, partial(_fit_from_weights, options.cell_weights))
     if ":" in study["estimator"].get("name", ""):
-        return _finish(study, options, _from_file)
-    return _finish(study, options)
+        return _run_and_report(study, options, _fit_from_function)
+    return _run_and_report(study, options)
 
 
 def run(options: Namespace) -> str:
-    return _finish(_with_flags(read_study(Path(options.study).expanduser()), options), options)
+    return _run_and_report(
+        _with_flags(read_study(Path(options.study).expanduser()), options), options
+    )
 
 
 def replicate(options: Namespace) -> str:

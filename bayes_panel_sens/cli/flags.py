@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import argparse
 import csv
-from typing import Any
+from collections.abc import Callable
 
 from ..options import DEFAULT_ESTIMATOR, ESTIMATORS, OPTIONAL, SECTIONS, Option, declared
 
 #: The keys that ``run`` takes as flags too, to override its file.
 _RUNNING = ("route_b.engine", ".seed")
 _METAVARS = {str: "VALUE", int: "N", float: "X", list: "A,B"}
+
+#: The ``add_argument`` of a group of flags. argparse keeps the group's own class private.
+_AddFlag = Callable[..., argparse.Action]
 
 
 def _names(text: str) -> list[str]:
@@ -23,9 +26,9 @@ def _names_or_all(text: str) -> list[str] | str:
     return text if text == "all" else _names(text)
 
 
-def _add_option(group: Any, destination: str, option: Option, default: Any) -> None:
+def _add_option(add: _AddFlag, destination: str, option: Option, default: object) -> None:
     (section, key), kind = destination.split("."), option.types[0]
-    details: dict[str, Any] = {"metavar": option.metavar or _METAVARS.get(kind), "type": kind}
+    details: dict[str, object] = {"metavar": option.metavar or _METAVARS.get(kind), "type": kind}
     if kind is bool:
         details = {"action": "store_const", "const": not default}
     elif option.choices:
@@ -37,21 +40,21 @@ def _add_option(group: Any, destination: str, option: Option, default: Any) -> N
     name = f"{section}_{key}".removesuffix("_run") if section in OPTIONAL else key
     name = f"no_{name}" if default is True else name
     flag = option.flag or f"--{name.replace('_', '-')}"
-    group.add_argument(flag, dest=destination, help=option.help, **details)
+    add(flag, dest=destination, help=option.help, **details)
 
 
-def _add_sections(group: Any, *sections: str, running: bool = False) -> None:
-    """A flag for each of these sections' options that has help: the running ones, or the rest."""
+def _add_sections(add: _AddFlag, *sections: str, running: bool = False) -> None:
+    """A flag for each option that has help: those in ``_RUNNING``, or else all the others."""
     for section in sections:
         for record in SECTIONS[section]:
             for key, option in declared(record).items():
                 if option.help and (f"{section}.{key}" in _RUNNING) == running:
-                    _add_option(group, f"{section}.{key}", option, getattr(record, key))
+                    _add_option(add, f"{section}.{key}", option, getattr(record, key))
 
 
 def add_running(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
-    _add_sections(group, "route_b", "", running=True)
+    _add_sections(group.add_argument, "route_b", "", running=True)
     group.add_argument("--audits", choices=("auto", "all", "none"), help="auto runs the quick ones")
     group.add_argument("--jobs", type=int, metavar="N", help="worker processes; -1 for all cores")
     group.add_argument("--json", action="store_true", help="print one JSON object")
@@ -63,7 +66,7 @@ def add_analyze(parser: argparse.ArgumentParser) -> None:
         "%(prog)s FILE --unit U --time T --outcome Y (--treatment D | --cohort G) [options]"
     )
     parser.add_argument("data.file", metavar="FILE", help="a table: text, workbook, Stata, R, ...")
-    _add_sections(parser.add_argument_group("the table"), "data")
+    _add_sections(parser.add_argument_group("the table").add_argument, "data")
     group = parser.add_argument_group("estimator")
     group.add_argument(
         "--estimator",
@@ -73,7 +76,7 @@ def add_analyze(parser: argparse.ArgumentParser) -> None:
         "function as FILE.py:NAME",
     )
     group.add_argument("--cell-weights", metavar="FILE", help="or your weights, as a wide table")
-    _add_sections(group, "estimator")
+    _add_sections(group.add_argument, "estimator")
     rest = [section for section in SECTIONS if section not in ("data", "estimator")]
-    _add_sections(parser.add_argument_group("sensitivity"), *rest)
+    _add_sections(parser.add_argument_group("sensitivity").add_argument, *rest)
     add_running(parser)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -20,86 +20,8 @@ from ..options import BY_TIME, OPTIONAL, SECTIONS, Source, declared
 from ..panel.columns import as_list, has_names, match_name
 from ..panel.core import Panel
 
-# From a study's ``[data]`` section to its panel, and to weights made elsewhere.
-
-
-_DATASETS = ("california", "minimum_wage", "castle", "calibrated")
-_READING = [*(key for key in declared(Source) if key not in ("dataset", "file", "wide")), "decimal"]
-
-
-def _named_columns(data: Mapping[str, Any], wide: bool) -> list[str]:
-    """The columns that the table must have. A wide one may spread the others over its header."""
-    keys = (
-        ["unit", "time", "cohort"] if wide else ["unit", "time", "outcome", "treatment", "cohort"]
-    )
-    return [name for key in keys for name in as_list(data.get(key))]
-
-
-def _as_spelled(name: str, frame: pd.DataFrame) -> Any:
-    known = has_names(frame.columns, [name])
-    return match_name(name, frame.columns, "covariates") if known else name
-
-
-def column_for_subgroups(study: Mapping[str, Any]) -> str | None:
-    """The column that ``by`` names, if the panel is to hold it for that alone."""
-    data, by = study["data"], study.get("effects", {}).get("by")
-    lists = data.get("covariates"), data.get("unit"), study["estimator"].get("adjust"), "unit"
-    names = [name for each in lists for name in as_list(each)]
-    return None if by in (None, *BY_TIME) or has_names(names, [by]) else by
-
-
-def load_panel(study: Mapping[str, Any]) -> Panel:
-    data = dict(study["data"])
-    if "dataset" in data:
-        check_choice("dataset", name := data.pop("dataset"), _DATASETS)
-        if data:
-            raise PanelError(
-                f"A bundled dataset is already laid out, so [data] cannot take {', '.join(data)}. "
-                "Give its file, from datasets.path, and its columns instead."
-            )
-        return getattr(datasets, name)()
-    wide = data.pop("wide", False)
-    needed = ["file"] if wide else ["file", "unit", "time", "outcome"]
-    if wide and "time" not in data:
-        needed.append("unit")
-    if absent := [key for key in needed if key not in data]:
-        raise PanelError(f"[data] needs {', '.join(absent)}; or name a bundled dataset.")
-    reading = {key: data.pop(key) for key in _READING if key in data}
-    frame = read_table(data.pop("file"), needs=_named_columns(data, wide), **reading)
-    adjust = study["estimator"].get("adjust", [])
-    if adjust != "all":  # a covariate to adjust for need not be named twice
-        names = [*data.get("covariates", []), *as_list(adjust)]
-        data["covariates"] = list(dict.fromkeys(_as_spelled(name, frame) for name in names))
-    if (by := column_for_subgroups(study)) is not None:
-        data["covariates"] = [*as_list(data.get("covariates")), match_name(by, frame.columns, "by")]
-    return (Panel.from_wide if wide else Panel.from_frame)(frame, **data)
-
-
-def users_options(study: Mapping[str, Any], *allowed: str) -> dict[str, Any]:
-    """The estimator's options that a user's own estimator can take, with ``se`` as a number."""
-    given = {key: value for key, value in study["estimator"].items() if key != "name"}
-    if extra := [key for key in given if key not in allowed]:
-        raise PanelError(f"Your own estimator cannot take {listing(extra)}. Leave it out.")
-    with suppress(KeyError, ValueError):
-        given["se"] = float(given["se"])
-    return given
-
-
-def donor_fit(study: Mapping[str, Any]) -> Fit:
-    """The fit that a study's files of donor and period weights describe."""
-    given = users_options(study, "donor_weights", "period_weights", "se")
-    if "name" in study["estimator"] or "donor_weights" not in given:
-        raise PanelError("Give an estimator or donor weights, and period weights only with those.")
-    tables = [
-        read_table(given.pop(key)) for key in ("donor_weights", "period_weights") if key in given
-    ]
-    return from_donor_weights(load_panel(study), *tables, **given)
-
-
-# A study: the settings of one analysis, from a TOML file or from the command line.
-
-
-Study = dict[str, Any]
+#: For each section, the keywords that it passes on. The section ``""`` is the top of the file.
+Study = dict[str, dict[str, Any]]
 
 #: Every section, its keys and their types.
 KEYS = {
@@ -111,6 +33,7 @@ KEYS = {
     }
     for section, records in SECTIONS.items()
 }
+#: The keys whose values are paths.
 _FILES = (("data", "file"), ("estimator", "donor_weights"), ("estimator", "period_weights"))
 _KINDS = {
     str: "text in quotes",
@@ -120,9 +43,12 @@ _KINDS = {
     list: "a list in brackets",
     dict: "a table",
 }
+_DATASETS = ("california", "minimum_wage", "castle", "calibrated")
+#: The keys of ``[data]`` that go to ``read_table``.
+_READING = [*(key for key in declared(Source) if key not in ("dataset", "file", "wide")), "decimal"]
 
 
-def _check_section(section: str, values: Mapping[str, Any], path: Path) -> None:
+def _check_section(section: str, values: Mapping[str, object], path: Path) -> None:
     where = f"[{section}] of {path.name}" if section else f"the top of {path.name}"
     for key, value in values.items():
         if key not in KEYS[section]:
@@ -159,25 +85,101 @@ def read_study(path: Path) -> Study:
     return study
 
 
-def _switched(run: bool = True, **options: Any) -> Any:
+def _named_columns(data: Mapping[str, object], wide: bool) -> list[str]:
+    """The columns that the table must have. A wide one may spread the others over its header."""
+    keys = (
+        ["unit", "time", "cohort"] if wide else ["unit", "time", "outcome", "treatment", "cohort"]
+    )
+    return [name for key in keys for name in as_list(data.get(key))]
+
+
+def _as_spelled(name: str, frame: pd.DataFrame) -> Hashable:
+    """The table's spelling of a name. An unknown one is left for the panel to refuse."""
+    known = has_names(frame.columns, [name])
+    return match_name(name, frame.columns, "covariates") if known else name
+
+
+def _subgroup_column(study: Study) -> str | None:
+    """The column that ``by`` names, unless the panel holds it anyway."""
+    data, by = study["data"], study.get("effects", {}).get("by")
+    lists = data.get("covariates"), data.get("unit"), study["estimator"].get("adjust"), "unit"
+    names = [name for each in lists for name in as_list(each)]
+    return None if by in (None, *BY_TIME) or has_names(names, [by]) else by
+
+
+def load_panel(study: Study) -> Panel:
+    data = dict(study["data"])
+    if "dataset" in data:
+        check_choice("dataset", name := data.pop("dataset"), _DATASETS)
+        if data:
+            raise PanelError(
+                f"A bundled dataset is already laid out, so [data] cannot take {', '.join(data)}. "
+                "Give its file, from datasets.path, and its columns instead."
+            )
+        return getattr(datasets, name)()
+    wide = data.pop("wide", False)
+    needed = ["file"] if wide else ["file", "unit", "time", "outcome"]
+    if wide and "time" not in data:
+        needed.append("unit")
+    if absent := [key for key in needed if key not in data]:
+        raise PanelError(f"[data] needs {', '.join(absent)}; or name a bundled dataset.")
+    reading = {key: data.pop(key) for key in _READING if key in data}
+    frame = read_table(data.pop("file"), needs=_named_columns(data, wide), **reading)
+    adjust = study["estimator"].get("adjust", [])
+    if adjust != "all":  # a covariate to adjust for need not be named twice
+        names = [*data.get("covariates", []), *as_list(adjust)]
+        data["covariates"] = list(dict.fromkeys(_as_spelled(name, frame) for name in names))
+    if (by := _subgroup_column(study)) is not None:
+        data["covariates"] = [*as_list(data.get("covariates")), match_name(by, frame.columns, "by")]
+    return (Panel.from_wide if wide else Panel.from_frame)(frame, **data)
+
+
+def users_options(study: Study, *allowed: str) -> dict[str, Any]:
+    """The estimator's options that a user's own estimator can take, with ``se`` as a number."""
+    given = {key: value for key, value in study["estimator"].items() if key != "name"}
+    if extra := [key for key in given if key not in allowed]:
+        raise PanelError(f"Your own estimator cannot take {listing(extra)}. Leave it out.")
+    with suppress(KeyError, ValueError):
+        given["se"] = float(given["se"])
+    return given
+
+
+def _donor_fit(study: Study) -> Fit:
+    """The fit that a study's files of donor and period weights describe."""
+    given = users_options(study, "donor_weights", "period_weights", "se")
+    if "name" in study["estimator"] or "donor_weights" not in given:
+        raise PanelError("Give an estimator or donor weights, and period weights only with those.")
+    tables = [
+        read_table(given.pop(key)) for key in ("donor_weights", "period_weights") if key in given
+    ]
+    return from_donor_weights(load_panel(study), *tables, **given)
+
+
+def _switched(run: bool = True, **options: object) -> dict[str, object] | Literal[False]:
+    """An optional result's section, as the keyword of ``analyze`` takes it."""
     return options if run else False
 
 
-def run_study(study: Study, source: Any = None, n_jobs: int | None = None) -> Analysis:
+def run_study(
+    study: Study, source: Panel | Fit | None = None, n_jobs: int | None = None
+) -> Analysis:
     """Analyse the study's panel, or ``source``: a fit of the user's own estimator."""
     if source is None and {"donor_weights", "period_weights"} & study["estimator"].keys():
-        source = donor_fit(study)
+        source = _donor_fit(study)
     estimator = dict(study["estimator"]) if source is None else {}
     source = load_panel(study) if source is None else source
-    panel, benchmarks = getattr(source, "panel", source), study["benchmarks"]
+    panel = source.panel if isinstance(source, Fit) else source
+    benchmarks = study["benchmarks"]
     covariates = list(panel.variables)
-    if (by := column_for_subgroups(study)) is not None:  # which must not change the rest
+    # A column that only names subgroups is neither a benchmark nor adjusted for.
+    if (by := _subgroup_column(study)) is not None:
         covariates = [name for name in covariates if not has_names([name], [by])]
         benchmarks = {"covariates": covariates, **benchmarks}
     if estimator.get("adjust") == "all":
         estimator["adjust"] = covariates
         if not covariates:
             raise PanelError("adjust is 'all', but no covariates are named. List them.")
+    optional: dict[str, Any] = {name: _switched(**study[name]) for name in OPTIONAL}
     return analyze(
         source,
         estimator.pop("name", None),
@@ -186,7 +188,7 @@ def run_study(study: Study, source: Any = None, n_jobs: int | None = None) -> An
         audits=study["audits"].get("run", "auto"),
         exclude=study["audits"].get("exclude"),
         n_jobs=n_jobs,
-        **{name: _switched(**study[name]) for name in OPTIONAL},
+        **optional,
         **study[""],
         **estimator,
         **study["effects"],

@@ -1,4 +1,5 @@
 import json
+import runpy
 import subprocess
 import sys
 
@@ -8,6 +9,8 @@ from helpers import ROOT, random_frame
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.cli import main
+from bayes_panel_sens.options import NOT_ASKED
+from bayes_panel_sens.report.text import latex_table
 
 COLUMNS = ["--unit", "unit", "--time", "time", "--outcome", "y"]
 QUICK = ["--engine", "direct", "--audits", "none"]
@@ -54,8 +57,22 @@ def test_california_as_a_process(tmp_path):
     assert found == pytest.approx([-15.6054, 9.494, 281.98, 0.0538, 0], rel=1e-3)
     assert (result["route"], result["route_b"]["engine"]) == ("A", "pymc")
     assert "Warning" not in done.stderr
-    assert bps.load(tmp_path).to_dict() == result
-    assert "Route A" in (tmp_path / "report.html").read_text()
+    saved = bps.load(tmp_path)
+    assert saved.to_dict() == result
+    assert (tmp_path / "report.html").read_text().startswith(saved.to_html())
+    assert (tmp_path / "paragraph.txt").read_text() == f"{saved.paragraph()}\n"
+    assert (tmp_path / "table.tex").read_text() == latex_table(saved)
+
+
+def test_the_command_prints_what_python_prints(file, capsys):
+    command = ["analyze", file, *COLUMNS, "--cohort", "g", "--estimator", "imputation", *QUICK]
+    panel = bps.Panel.from_frame(
+        bps.read_table(file), unit="unit", time="time", outcome="y", cohort="g"
+    )
+    analysis = bps.analyze(panel, "imputation", engine="direct", audits=False)
+    assert main(command) == 0
+    assert capsys.readouterr().out == f"{analysis}\n"
+    assert as_json(capsys, *command) == analysis.to_dict()
 
 
 @pytest.mark.parametrize(
@@ -163,10 +180,15 @@ def test_bundled_studies(study, capsys):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("models/*.py")), ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_model_scripts(script):
-    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
-    assert "sign survives" in " ".join(done.stdout.split())
-    assert "exploratory" not in done.stdout
+def test_model_scripts(script, capsys):
+    names = runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    if result := names.get("result"):
+        assert result.calibrated
+        assert printed.endswith(f"{result}\n")
+    else:
+        survives = (names["bounds"] < abs(names["rv"].effect)).mean()
+        assert printed.split()[-1] == f"{survives:.2f}"
 
 
 STUDY = '[data]\nfile = "../panel.csv"\nunit = "unit"\ntime = "time"\noutcome = "y"\ncohort = "g"\n'
@@ -223,7 +245,7 @@ def test_the_posterior_has_flags_and_a_section(file, capsys, tmp_path):
     assert (found["kappa"], found["interval"]) == (2, pytest.approx(expected.interval))
     without = as_json(capsys, *flags, "--no-effect-posterior")
     assert without["effect_posterior"] is None
-    assert without["skipped"]["effect_posterior"] == "Not asked for."
+    assert without["skipped"]["effect_posterior"] == NOT_ASKED
 
     (tmp_path / "study.toml").write_text(
         '[data]\ndataset = "california"\n'
