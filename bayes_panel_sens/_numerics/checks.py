@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ..errors import check_count, is_between, listing
 
 Seed: TypeAlias = int | np.random.Generator | None
+Rule = Literal["a finite number", "positive", "zero or more", "at least 1", "a share from 0 to 1"]
 
-
-_RULES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+_RULES: dict[Rule, Callable[[np.ndarray], np.ndarray]] = {
     "a finite number": np.isfinite,
     "positive": lambda x: (x > 0) & np.isfinite(x),
     "zero or more": lambda x: (x >= 0) & np.isfinite(x),
@@ -21,7 +21,8 @@ _RULES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def checked_array(name: str, value: Any, rule: str) -> np.ndarray:
+def checked_array(name: str, value: object, rule: Rule) -> np.ndarray:
+    """The value as an array of floats, each of which must obey the rule."""
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -40,7 +41,8 @@ def checked_seed(seed: Seed) -> int:
     return int(seed)
 
 
-def checked_count(p_eff: Any, count: int) -> float:
+def checked_count(p_eff: float, count: int) -> float:
+    """An effective count, which cannot exceed the real one."""
     if not is_between(p_eff, 0, count * (1 + 1e-9)):
         raise ValueError(
             f"p_eff={p_eff!r} must be above 0 and at most the number of pairs, {count}."

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_PIECE = 1_000_000  # entries of normal matrices at a time
+#: To bound the memory, so many entries of the units' normal matrices are held at a time.
+_PIECE = 1_000_000
 
 
 class Downdates(NamedTuple):
@@ -41,8 +42,9 @@ def without_each_unit(
     rows: np.ndarray,
     contrast: np.ndarray | None = None,
 ) -> Downdates:
-    """``weights`` are zero outside the regression's cells, and ``residual`` is that of all units.
+    """The regression without each of ``rows``, by subtracting that unit's normal equations.
 
+    ``weights`` are zero outside the regression's cells, and ``residual`` is that of all units.
     ``contrast`` has an entry for each period but the first, and then for each regressor.
     """
     variables = np.stack([*regressors, residual], axis=-1)
@@ -62,7 +64,8 @@ def without_each_unit(
         part = rows[at : at + step]
         left_out = _normal_matrices(weights[part], variables[part])
         rest = whole - left_out
-        # A unit's leverages sum to this trace, so below one, none of them can reach one.
+        # The rest is singular only if one of the unit's leverages is one. They sum to this trace,
+        # so a trace below one rules that out.
         safe = np.flatnonzero(np.einsum("jk,ijk->i", inverse, left_out[:, :-1, :-1]) < 0.999)
         rest = rest[safe]
         sides = np.stack([rest[:, :-1, -1], np.broadcast_to(contrast, (len(safe), size - 1))], -1)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -17,13 +15,14 @@ def rows_by_group(groups: np.ndarray) -> list[np.ndarray]:
 def rows_by_pattern(known: np.ndarray) -> list[np.ndarray]:
     """The sets of equal rows of a mask, in the order in which they first appear."""
     codes = np.zeros(len(known), dtype=np.int64)
-    for first in range(0, known.shape[1], 24):  # so many periods at a time are one whole number
+    # Each 24 columns are read as the bits of a number, and joined to the code of those before.
+    for first in range(0, known.shape[1], 24):
         part = known[:, first : first + 24]
         codes = pd.factorize(codes * 2**24 + part @ 2 ** np.arange(part.shape[1]))[0]
     return rows_by_group(codes)
 
 
-def adding_by(codes: np.ndarray, factors: np.ndarray | None = None) -> Any:
+def adding_by(codes: np.ndarray, factors: np.ndarray | None = None) -> sparse.csc_array:
     """The sparse matrix that adds up the units of each code, each times its factor."""
     factors = np.ones(len(codes)) if factors is None else factors
     return sparse.csc_array((factors, codes, np.arange(len(codes) + 1)))

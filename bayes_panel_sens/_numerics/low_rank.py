@@ -1,4 +1,14 @@
-"""Nuclear-norm completion of one matrix, with unpenalised two-way effects, and its gradients."""
+"""Nuclear-norm matrix completion with unpenalised two-way effects, and its gradients.
+
+For a full matrix the fit is closed-form: centre rows and columns, and shrink the singular values.
+What remains of the objective is a Huber function of those singular values, convex and smooth in
+the unknown cells. Its gradient is the residual, so Newton's method looks for the filling whose
+residual vanishes in every unknown cell.
+
+``complete`` solves one matrix. The Newton solver under it takes a stack of problems of one shape,
+as arrays of problems x rows x columns. It carries only the rows that have unknown cells; the rest
+enter through their Gram matrix.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +20,11 @@ import numpy as np
 
 from ..errors import PanelError
 
-# Newton's method for a stack of completion problems of one shape.
-#
-# For a full matrix the fit is closed-form: centre rows and columns, and shrink the singular
-# values. What remains of the objective is a Huber function of those singular values, convex and
-# smooth in the unknown cells. Its gradient is the residual, so the solution is the filling whose
-# residual vanishes in every unknown cell.
-#
-# Arrays are problems x rows x columns. Only the rows with unknown cells are carried; the rest
-# enter through their Gram matrix.
-
-
 #: A Newton step this long, beside the residual's typical singular value, is the last one needed.
 _LAST_STEP = 1e-4
 
 
-def centred_rows(values: np.ndarray) -> np.ndarray:
+def _centred_rows(values: np.ndarray) -> np.ndarray:
     return values - values @ np.full((values.shape[-1], 1), 1 / values.shape[-1])
 
 
@@ -34,7 +33,7 @@ def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left.reshape(len(left), 1, -1) @ right.reshape(len(right), -1, 1)
 
 
-def divided_differences(points: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _divided_differences(points: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """The matrix that differentiates a function of a symmetric matrix in its eigenbasis.
 
     The arguments are rows, of shape (..., 1, n).
@@ -68,7 +67,7 @@ class Spectrum:
     def of(
         cls, rows: np.ndarray, other_gram: np.ndarray, other_sum: np.ndarray, height: int
     ) -> Spectrum:
-        centred = centred_rows(rows)
+        centred = _centred_rows(rows)
         mean = (np.ones((1, rows.shape[1])) @ centred + other_sum) / height
         gram = centred.mT @ centred
         gram += other_gram
@@ -86,7 +85,7 @@ class Spectrum:
 
     def carrying(self, chosen: np.ndarray) -> Spectrum:
         """One whole matrix as several problems, each carrying the rows in a row of ``chosen``."""
-        centred = centred_rows(self.rows[0])
+        centred = _centred_rows(self.rows[0])
         carried = centred[chosen]
         return Spectrum(
             self.rows[0, chosen],
@@ -110,7 +109,7 @@ class Spectrum:
         return Spectrum(rows, gram, total, squares, vectors, part(self.rotated), self.height)
 
 
-class Shrinkage:
+class _Shrinkage:
     """The closed-form fit at one penalty for each problem, and its derivative."""
 
     def __init__(self, spectrum: Spectrum, penalties: np.ndarray) -> None:
@@ -127,7 +126,7 @@ class Shrinkage:
     def residual(self) -> np.ndarray:
         return (self.spectrum.rotated * self._kept) @ self.spectrum.vectors.mT
 
-    def derivative(self, dtype: type = np.float64) -> Derivative:
+    def derivative(self, dtype: type = np.float64) -> _Derivative:
         spectrum = self.spectrum
         slopes = np.where(self._kept < 1, -(self._kept**3) / 2, 0.0)
         squares = spectrum.squares / self.penalties**2
@@ -135,21 +134,21 @@ class Shrinkage:
             spectrum.vectors - spectrum.vectors.mean(axis=1, keepdims=True),
             spectrum.rotated / self.penalties,
             self._kept,
-            divided_differences(squares, self._kept, slopes),
+            _divided_differences(squares, self._kept, slopes),
             np.full((1, spectrum.rows.shape[1]), 1 / spectrum.height),
         )
-        return Derivative(*(each.astype(dtype, copy=False) for each in parts))
+        return _Derivative(*(each.astype(dtype, copy=False) for each in parts))
 
     def newton_step(
         self, unknown: np.ndarray, slope: np.ndarray, tolerance: np.ndarray
     ) -> np.ndarray:
         """A rough step needs only single precision, which takes half the time."""
         dtype = np.float32 if tolerance.min() >= 1e-4 else np.float64
-        target = (slope / -self.size).astype(dtype)
-        return self.derivative(dtype).invert(unknown, target, tolerance) * self.size
+        wanted = (slope / -self.size).astype(dtype)
+        return self.derivative(dtype).invert(unknown, wanted, tolerance) * self.size
 
 
-class Derivative(NamedTuple):
+class _Derivative(NamedTuple):
     """How the residual of the carried rows responds to a change in them. It has no units."""
 
     vectors: np.ndarray
@@ -166,12 +165,13 @@ class Derivative(NamedTuple):
         turned += self.rotated @ (self.differences * (cross + cross.mT))
         return turned @ self.vectors.mT
 
-    def invert(self, unknown: np.ndarray, target: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-        """The change of unknown cells that moves their residual by ``target``.
+    def invert(self, unknown: np.ndarray, wanted: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+        """The change of unknown cells that moves their residual by ``wanted``.
 
-        Conjugate gradients, stopped at a flat direction: the objective may have some.
+        Conjugate gradients on all problems at once. Unlike SciPy's ``cg``, each stops at a
+        direction without curvature, which this objective can have.
         """
-        solution, left = np.zeros_like(target), target * unknown
+        solution, left = np.zeros_like(wanted), wanted * unknown
         direction, size = left.copy(), _inner(left, left)
         goal = tolerance**2 * size
         active = size > goal
@@ -195,10 +195,11 @@ class Derivative(NamedTuple):
         return solution
 
 
-def _line_search(fit: Shrinkage, slope: np.ndarray, step: np.ndarray) -> Shrinkage:
+def _line_search(fit: _Shrinkage, slope: np.ndarray, step: np.ndarray) -> _Shrinkage:
+    """Shorten each problem's step until it meets Armijo's condition."""
     descent, lengths = _inner(slope, step), np.ones((len(step), 1, 1))
     while True:
-        trial = Shrinkage(fit.spectrum.moved(lengths * step), fit.penalties)
+        trial = _Shrinkage(fit.spectrum.moved(lengths * step), fit.penalties)
         allowed = 1e-4 * lengths * descent + 1e-11 * fit.objective
         too_long = (trial.objective > fit.objective + allowed) & (lengths >= 1e-8)
         if not too_long.any():
@@ -206,18 +207,16 @@ def _line_search(fit: Shrinkage, slope: np.ndarray, step: np.ndarray) -> Shrinka
         lengths[too_long] /= 3
 
 
-def improve(
+def improved(
     spectrum: Spectrum, unknown: np.ndarray, penalties: np.ndarray, tolerance: float
-) -> Spectrum | None:
-    """Iterate until every problem's residual in its unknown cells is within the tolerance.
-
-    None if that takes too long.
-    """
-    fit, previous = Shrinkage(spectrum, penalties), np.array(np.inf)
+) -> Spectrum:
+    """Iterate until every problem's residual in its unknown cells is within the tolerance."""
+    fit, previous = _Shrinkage(spectrum, penalties), np.array(np.inf)
     for _ in range(200):
         slope = fit.residual * unknown
         errors = np.sqrt(_inner(slope, slope)) / fit.size
-        at_floor = (previous < 1e-7) & (errors > previous / 2)  # the one that rounding sets
+        # A tiny error that no longer halves is as small as rounding allows.
+        at_floor = (previous < 1e-7) & (errors > previous / 2)
         is_solved = (errors <= tolerance) | at_floor
         if is_solved.all():
             return fit.spectrum
@@ -226,7 +225,10 @@ def improve(
         wanted = np.maximum(errors / 10, tolerance / np.maximum(errors, tolerance) / 2)
         step = fit.newton_step(unknown, slope, np.minimum(wanted, 0.1))
         fit = _line_search(fit, slope, step)
-    return None
+    raise PanelError(
+        f"Matrix completion does not converge at penalty={penalties.max():g}, which is tiny "
+        "for this outcome. Raise it, or leave it out to cross-validate."
+    )
 
 
 def polished(spectrum: Spectrum, unknown: np.ndarray, penalty: float) -> np.ndarray | None:
@@ -236,7 +238,7 @@ def polished(spectrum: Spectrum, unknown: np.ndarray, penalty: float) -> np.ndar
     unchecked, which spares a third of the eigendecompositions.
     """
     solved, left = np.empty(spectrum.rows.shape), np.arange(len(spectrum.rows))
-    fit = Shrinkage(spectrum, np.array(penalty))
+    fit = _Shrinkage(spectrum, np.array(penalty))
     for _ in range(30):
         slope = fit.residual * unknown
         scales = fit.size / spectrum.squares.shape[-1] ** 0.5
@@ -247,17 +249,17 @@ def polished(spectrum: Spectrum, unknown: np.ndarray, penalty: float) -> np.ndar
             solved[left[is_last]] = fit.spectrum.rows[is_last] + step[is_last]
             if is_last.all():
                 return solved
-            fit = Shrinkage(fit.spectrum.take(~is_last), fit.penalties)
+            fit = _Shrinkage(fit.spectrum.take(~is_last), fit.penalties)
             left, slope, step = left[~is_last], slope[~is_last], step[~is_last]
         fit = _line_search(fit, slope, step)
     return None
 
 
-# Nuclear-norm completion of one matrix, with unpenalised two-way effects, and its gradients.
+# One matrix
 
 
 def _centred(matrix: np.ndarray) -> np.ndarray:
-    return centred_rows(matrix - matrix.mean(axis=0))
+    return _centred_rows(matrix - matrix.mean(axis=0))
 
 
 def as_tall(values: np.ndarray) -> np.ndarray:
@@ -268,7 +270,7 @@ def as_tall(values: np.ndarray) -> np.ndarray:
 def _carrying(tall: np.ndarray, unknown: np.ndarray) -> tuple[Spectrum, np.ndarray]:
     """A stack of one problem that carries the rows with unknown cells, and those rows."""
     is_carried = np.asarray(unknown.any(axis=1))
-    others = centred_rows(tall[~is_carried])[None]
+    others = _centred_rows(tall[~is_carried])[None]
     sums = others.sum(axis=1, keepdims=True)
     return Spectrum.of(tall[None, is_carried], others.mT @ others, sums, len(tall)), is_carried
 
@@ -280,7 +282,7 @@ class Surface:
         self.filled, self.penalty = filled, penalty
         self._flipped = filled.shape[1] > filled.shape[0]
         self._tall = _centred(self._turned(filled))
-        self._whole = Shrinkage(Spectrum.of_whole(self._tall[None]), np.array(penalty))
+        self._whole = _Shrinkage(Spectrum.of_whole(self._tall[None]), np.array(penalty))
         self.singular_values = np.sqrt(self._whole.spectrum.squares.ravel())
         self.residual = self._turned(self._whole.residual[0])
 
@@ -299,7 +301,7 @@ class Surface:
         spectrum, rows = _carrying(self._tall, self._turned(unknown))
         adjoint = np.zeros((1, *self._tall.shape))
         adjoint[:, rows] = (
-            Shrinkage(spectrum, np.array(self.penalty))
+            _Shrinkage(spectrum, np.array(self.penalty))
             .derivative()
             .invert(self._turned(unknown)[rows], self._turned(slope)[None, rows], np.array(1e-9))
         )
@@ -321,22 +323,9 @@ class Surface:
         centred, values, vectors = self._period_spectrum
         slopes = (values > self.penalty) / (2 * np.maximum(values, self.penalty))
         shrunk = np.maximum(values - self.penalty, 0.0)
-        inner = divided_differences(values[None] ** 2, shrunk[None], slopes[None])
+        inner = _divided_differences(values[None] ** 2, shrunk[None], slopes[None])
         inner *= vectors.T @ (slope + slope.T) @ vectors
         return _centred(centred @ (vectors @ inner @ vectors.T))
-
-
-def improved(
-    spectrum: Spectrum, unknown: np.ndarray, penalties: np.ndarray, tolerance: float
-) -> Spectrum:
-    """The solved stack, or an error that says what to do."""
-    solved = improve(spectrum, unknown, penalties, tolerance)
-    if solved is None:
-        raise PanelError(
-            f"Matrix completion does not converge at penalty={penalties.max():g}, which is tiny "
-            "for this outcome. Raise it, or leave it out to cross-validate."
-        )
-    return solved
 
 
 def complete(start: np.ndarray, unknown: np.ndarray, penalty: float) -> Surface:

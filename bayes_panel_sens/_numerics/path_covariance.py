@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -18,21 +18,28 @@ from .groups import rows_by_pattern
 
 #: The weights that the prior may have, in paths.
 _PRIOR_WEIGHTS = (2, 4, 8, 16, 32, 64, 128, 256, 1024)
+#: The iterations of the smooth fit.
 _ROUNDS = 40
-#: The smooth fit takes the largest groups of equal gaps: so many at most, and fewer if long.
+#: The smooth fit uses the largest groups of paths with the same missing periods. Each costs
+#: ``periods**3``, so it takes as many as ``_WORK`` pays for, within these limits.
 _MOST_GROUPS, _LEAST_GROUPS, _WORK = 200, 6, 3e7
-#: Levels that vary by more than so many times the rest would only cost digits.
+#: Levels are scaled down to so many times the spread within paths. Larger ones only lose precision.
 _LARGEST_LEVELS = 1e3
-#: Free levels are given this many times the spread of the rest.
+#: Free levels are given this many times the spread within paths, which acts as a flat prior.
 _FREE_LEVELS = 1e2
 #: However long, one path says little of slow movements. It counts for this many steps at most.
 MOST_STEPS = 4
 
+#: For each length: the number of paths that are at least so long, and their cross-products.
+_Totals = dict[int, tuple[float, np.ndarray]]
+
 
 @dataclass(frozen=True, eq=False)
 class PathCovariance:
-    """``whitening`` is lower triangular, and turns a path into independent surprises of variance
-    one. ``freedom`` is the number of paths, the prior's included, behind each of its rows.
+    """A covariance over periods, held as the inverse of its Cholesky factor.
+
+    ``whitening`` is that inverse, and turns a path into independent innovations of variance one.
+    ``freedom`` has each row's degrees of freedom: the paths behind it, the prior's included.
     ``steps`` counts the paths' changes from period to period, but only a few for each path.
     """
 
@@ -50,7 +57,7 @@ class _Group(NamedTuple):
     """Paths that are known in the same periods. Their cross-products are ``rows.T @ rows``."""
 
     periods: np.ndarray
-    freedom: float
+    df: float
     rows: np.ndarray
 
 
@@ -59,27 +66,27 @@ def path_covariance(
 ) -> PathCovariance:
     """From paths of mean zero, with NaN where unknown. Each counts as ``counts`` independent ones.
 
-    Some path must vary over time. With ``free_levels`` the paths' levels are set aside, and vast
-    ones that are unrelated to the rest take their place. Only changes then predict changes.
+    Some path must vary over time. With ``free_levels`` the paths' levels are removed, and given a
+    very large variance that is independent of the rest. Only changes then predict changes.
     With ``smooth_only`` the prior gets its largest weight.
     """
     levels = np.nanmean(paths, axis=1, keepdims=True)
     spread = np.sqrt(np.nanmean((paths - levels) ** 2))
     if free_levels:
-        groups = [_with_vast_levels(each) for each in _grouped((paths - levels) / spread, counts)]
+        groups = [_with_free_levels(each) for each in _grouped((paths - levels) / spread, counts)]
     else:
         excess = max(np.sqrt(np.mean(levels**2)) / (_LARGEST_LEVELS * spread), 1.0)
         groups = _grouped((paths - levels + levels / excess) / spread, counts)
     smooth = _smooth(groups, paths.shape[1])
     totals = _totals_by_end(groups, smooth)
     weights = _PRIOR_WEIGHTS[-1:] if smooth_only else _PRIOR_WEIGHTS
-    weight = max(weights, key=lambda each: _evidence(totals, smooth, each))
-    whitening, freedom = np.zeros(smooth.shape), np.zeros(len(smooth))
-    for rows, count, root in _updates(totals, smooth, weight):
-        freedom[rows] = weight + count
-        whitening[rows, : rows.stop] = _inverse(root)[rows] * np.sqrt(weight + count)
-    steps = sum(each.freedom * min(len(each.periods) - 1, MOST_STEPS) for each in groups)
-    return PathCovariance(whitening / spread, freedom, steps)
+    weight = max(weights, key=lambda each: _log_marginal_likelihood(totals, smooth, each))
+    whitening, df = np.zeros(smooth.shape), np.zeros(len(smooth))
+    for rows, count, cholesky in _updates(totals, smooth, weight):
+        df[rows] = weight + count
+        whitening[rows, : rows.stop] = _inverse(cholesky)[rows] * np.sqrt(weight + count)
+    steps = sum(each.df * min(len(each.periods) - 1, MOST_STEPS) for each in groups)
+    return PathCovariance(whitening / spread, df, steps)
 
 
 def _inverse(lower: np.ndarray) -> np.ndarray:
@@ -89,8 +96,8 @@ def _inverse(lower: np.ndarray) -> np.ndarray:
 def _whitening(covariance: np.ndarray) -> np.ndarray:
     """The inverse of its Cholesky factor."""
     # The transpose is the same matrix, in the order that LAPACK takes without a copy.
-    root = linalg.cholesky(covariance.T, lower=True, check_finite=False)
-    return linalg.lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+    cholesky = linalg.cholesky(covariance.T, lower=True, check_finite=False)
+    return linalg.lapack.dtrtri(cholesky, lower=True, overwrite_c=True)[0]
 
 
 def _squared(lower: np.ndarray) -> np.ndarray:
@@ -101,7 +108,7 @@ def _squared(lower: np.ndarray) -> np.ndarray:
     return full
 
 
-def _block(periods: np.ndarray) -> Any:
+def _block(periods: np.ndarray) -> tuple[slice | np.ndarray, ...]:
     """The index of these rows and columns; slices, which copy nothing, if they have no gap."""
     if periods[-1] - periods[0] < len(periods):
         return (slice(periods[0], periods[-1] + 1),) * 2
@@ -120,8 +127,8 @@ def _grouped(paths: np.ndarray, counts: np.ndarray) -> list[_Group]:
     return groups
 
 
-def _with_vast_levels(group: _Group) -> _Group:
-    level = np.full(len(group.periods), _FREE_LEVELS * np.sqrt(group.freedom))
+def _with_free_levels(group: _Group) -> _Group:
+    level = np.full(len(group.periods), _FREE_LEVELS * np.sqrt(group.df))
     return group._replace(rows=np.vstack([group.rows, level]))
 
 
@@ -144,20 +151,20 @@ def _stacked(groups: list[_Group], periods: int) -> tuple[np.ndarray, np.ndarray
     rows, counts = np.zeros(reached.shape), np.zeros(periods)
     rows[reached] = np.concatenate([[], *(each.rows.ravel() for each in groups)])
     for each in groups:
-        counts[each.periods] += each.freedom
+        counts[each.periods] += each.df
     return rows, reached, counts
 
 
 def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
     """The mixture of kernels, by multiplicative steps that each raise its likelihood."""
     most = int(np.clip(_WORK / periods**3, _LEAST_GROUPS, _MOST_GROUPS))
-    varying = sorted(groups, key=lambda each: -each.freedom * (len(each.periods) - 1))
+    varying = sorted(groups, key=lambda each: -each.df * (len(each.periods) - 1))
     groups, kernels = varying[:most], _kernels(periods)
     within = sum(each.rows.var(axis=1).sum() * len(each.periods) for each in varying)
-    within /= sum(each.freedom * (len(each.periods) - 1) for each in varying)
+    within /= sum(each.df * (len(each.periods) - 1) for each in varying)
     between = sum(np.sum(each.rows.mean(axis=1) ** 2) for each in groups)
     mix = np.full(len(kernels), within / 5)
-    mix[0] = between / sum(each.freedom for each in groups) + 1e-9 * within
+    mix[0] = between / sum(each.df for each in groups) + 1e-9 * within
     floor = 1e-9 * within * np.eye(periods)
     flat = kernels.reshape(len(mix), -1)
     # Paths that run without a gap from the first period share one factor, whatever their lengths.
@@ -175,13 +182,9 @@ def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
             precision = _squared(_whitening(covariance[block]))
             scores = group.rows @ precision
             found[block] += scores.T @ scores
-            expected[block] += group.freedom * precision
+            expected[block] += group.df * precision
         mix *= np.sqrt(np.maximum(flat @ found.ravel(), 0.0) / (flat @ expected.ravel()))
     return (mix @ flat).reshape(floor.shape) + floor
-
-
-#: For each length: the number of paths that are at least so long, and their cross-products.
-_Totals = dict[int, tuple[float, np.ndarray]]
 
 
 def _totals_by_end(groups: list[_Group], smooth: np.ndarray) -> _Totals:
@@ -193,7 +196,7 @@ def _totals_by_end(groups: list[_Group], smooth: np.ndarray) -> _Totals:
         products = products[:end, :end].copy()
         precision = None
         for group in by_end[end]:
-            count += group.freedom
+            count += group.df
             if len(group.periods) == end:
                 products += group.rows.T @ group.rows
                 continue
@@ -211,14 +214,14 @@ def _expected_products(group: _Group, precision: np.ndarray) -> np.ndarray:
     rows[:, group.periods] = group.rows
     rows[:, gaps] = -rows @ precision[:, gaps] @ unknown
     products = rows.T @ rows
-    products[np.ix_(gaps, gaps)] += group.freedom * unknown
+    products[np.ix_(gaps, gaps)] += group.df * unknown
     return products
 
 
 def _updates(
     totals: _Totals, smooth: np.ndarray, weight: float
 ) -> Iterator[tuple[slice, float, np.ndarray]]:
-    """Periods that the same paths reach, their number, and the root of their posterior scale."""
+    """Periods that the same paths reach, their count, and the posterior scale's Cholesky factor."""
     first = 0
     for end in sorted(totals):
         count, products = totals[end]
@@ -226,12 +229,12 @@ def _updates(
         first = end
 
 
-def _evidence(totals: _Totals, smooth: np.ndarray, weight: float) -> float:
-    """The log marginal likelihood, up to a constant: a regression of each period on the earlier."""
+def _log_marginal_likelihood(totals: _Totals, smooth: np.ndarray, weight: float) -> float:
+    """Up to a constant. It is a sum over the regressions of each period on the earlier ones."""
     before = np.log(weight * np.linalg.cholesky(smooth).diagonal() ** 2)
     total = 0.0
-    for rows, count, root in _updates(totals, smooth, weight):
-        after = 2 * np.log(root.diagonal())
+    for rows, count, cholesky in _updates(totals, smooth, weight):
+        after = 2 * np.log(cholesky.diagonal())
         growth = after - before[: rows.stop]
         shape = (weight + 2 + np.arange(rows.stop)) / 2
         terms = special.gammaln(shape + count / 2) - special.gammaln(shape)

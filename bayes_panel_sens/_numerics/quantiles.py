@@ -1,15 +1,22 @@
-"""The normal or t distribution of an estimate's error. ``df=None`` is the normal one."""
+"""The normal or t distribution of an estimate's error. ``df=None`` is the normal one.
+
+``scipy.stats`` wraps these same functions of ``scipy.special``, and is slow to import and to call.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import overload
 
 import numpy as np
 from scipy import special
 
 
-def critical(level: float, df: Any = None) -> Any:
-    """The half-width of a central interval, in standard errors. A NaN in ``df`` is None."""
+@overload
+def critical(level: float, df: float | None = None) -> float: ...
+@overload
+def critical(level: float, df: np.ndarray) -> np.ndarray: ...
+def critical(level: float, df: float | np.ndarray | None = None) -> float | np.ndarray:
+    """The half-width of a central interval, in standard errors. NaN in ``df`` means normal."""
     normal = float(special.ndtri((1 + level) / 2))
     if df is None:
         return normal
@@ -17,7 +24,7 @@ def critical(level: float, df: Any = None) -> Any:
     return student if student.ndim else float(student)
 
 
-def below(value: Any, df: float | None = None) -> Any:
+def below(value: np.ndarray, df: float | None = None) -> np.ndarray:
     """The probability of an error below so many standard errors."""
     return special.ndtr(value) if df is None else special.stdtr(df, value)
 

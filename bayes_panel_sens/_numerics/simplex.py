@@ -1,6 +1,6 @@
 """Minimise ``|B w|^2 + ridge * |w|^2`` over the simplex, exactly, and differentiate the result.
 
-A target ``b`` is folded in beforehand: weights sum to one, so ``A w - b = (A - b 1') w``.
+To fit ``A w`` to ``b``, take ``B = A - b 1'``: weights sum to one, so ``A w - b = B w``.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 import warnings
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +16,10 @@ from scipy.optimize import nnls
 
 from ..errors import PanelError
 
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+#: The relative tolerance of the KKT check.
 _TOLERANCE = 1e-8
 
 
@@ -56,16 +60,19 @@ def _is_optimal(
 
 
 def _by_nnls(matrix: np.ndarray, ridge: float) -> np.ndarray:
-    """The objective is homogeneous, so a soft sum-to-one row changes only the solution's size."""
+    """Non-negative least squares, with one more row that asks the weights to sum to one.
+
+    The objective is homogeneous, so missing that row only rescales the solution.
+    """
     rows, columns = matrix.shape
     if rows > 3 * columns:
         matrix, rows = _triangle(matrix), columns
     system = np.zeros((rows + columns + 1, columns))
     system[:rows], system[-1] = matrix, 1.0
     system[rows:-1].flat[:: columns + 1] = ridge**0.5
-    target = np.zeros(len(system))
-    target[-1] = 1.0
-    weights = nnls(system, target, maxiter=30 * columns)[0]
+    response = np.zeros(len(system))
+    response[-1] = 1.0
+    weights = nnls(system, response, maxiter=30 * columns)[0]
     return weights / weights.sum()
 
 
@@ -80,8 +87,8 @@ def _triangle(matrix: np.ndarray) -> np.ndarray:
 def _project(point: np.ndarray) -> np.ndarray:
     """The nearest point of the simplex."""
     ordered = np.sort(point)[::-1]
-    shift = (((ordered - ordered[0]).cumsum() - 1.0) / np.arange(1, len(point) + 1)).max()
-    return np.maximum(point - ordered[0] - shift, 0.0)
+    threshold = (((ordered - ordered[0]).cumsum() - 1.0) / np.arange(1, len(point) + 1)).max()
+    return np.maximum(point - ordered[0] - threshold, 0.0)
 
 
 def _newton(matrix: np.ndarray, ridge: float, dual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +155,7 @@ def _by_cvxpy(matrix: np.ndarray, ridge: float) -> np.ndarray:
 
     weights = cp.Variable(matrix.shape[1], nonneg=True)
 
-    def minimise(loss: Any, *constraints: Any) -> np.ndarray | None:
+    def minimise(loss: cp.Expression, *constraints: cp.Constraint) -> np.ndarray | None:
         problem = cp.Problem(cp.Minimize(loss), [cp.sum(weights) == 1, *constraints])
         for tolerance in (1e-11, 1e-8):
             with suppress(cp.SolverError), warnings.catch_warnings():
@@ -167,12 +174,12 @@ def _by_cvxpy(matrix: np.ndarray, ridge: float) -> np.ndarray:
             "The weights could not be computed, even by CVXPY. Look for donors on a very "
             "different scale from the rest."
         )
-    if ridge < 1e-8:  # too small for the solver to feel, so break ties in a second step
+    if ridge < 1e-8:  # below the solver's tolerance, so a second step breaks the ties
         evenest = minimise(
             cp.sum_squares(weights), matrix @ weights == matrix @ found / found.sum()
         )
         found = found if evenest is None else evenest
-    # An interior-point solver leaves dust where the exact weight is zero.
+    # An interior-point solver leaves tiny values where the exact weight is zero.
     found = np.where(found > 1e-6 * found.max(), found, 0.0)
     return found / found.sum()
 
@@ -189,7 +196,9 @@ class Face:
         self.support = weights > 0
         active = matrix[:, self.support]
         centre = active.mean(axis=1)
-        self.left, self.values, self.right = _svd(active - centre[:, None], np.linalg.norm(active))
+        self.left, self.values, self.right = _svd(
+            active - centre[:, None], float(np.linalg.norm(active))
+        )
         self.inverse = 1 / (self.values**2 + ridge)
         inside = centre @ self.left
         outside = _beyond_rounding(centre - self.left @ inside, float(np.abs(active).max()))
@@ -223,7 +232,7 @@ class Face:
         return by_matrix, -float(along @ self.weights[self.support])
 
 
-def _svd(matrix: np.ndarray, size: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _svd(matrix: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The SVD without singular values that are rounding of a matrix of this size.
 
     A wide matrix goes through its Gram matrix if every value is plainly large or plainly zero.

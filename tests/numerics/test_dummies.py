@@ -36,8 +36,8 @@ def test_against_a_dense_design(seed):
         effects.append(effects[0] * periods[mask][:, None])
     own = [(values * (codes == code))[mask] for code in (0, 1, 2, 4)]
     design = np.column_stack([*own, x[mask], *effects])
-    design, root = design[:, independent(design)], np.sqrt(weights[mask])
-    cell_weights = np.linalg.pinv(design * root[:, None]) * root
+    design, sqrt_weights = design[:, independent(design)], np.sqrt(weights[mask])
+    cell_weights = np.linalg.pinv(design * sqrt_weights[:, None]) * sqrt_weights
 
     assert (list(dummies.kept), found.controls.redundant) == ([0, 1, 2, 4], ["repeat"])
     assert found.controls.df == len(design) - design.shape[1]

@@ -23,11 +23,14 @@ def test_projection_against_dummies(seed):
     if trend is not None:
         blocks.append(blocks[0] * (trend - 2000)[period].reshape(-1, 1))
     design, cells = np.hstack(blocks), mask.ravel()
-    root = np.sqrt(effects.weights.ravel()[cells])
+    sqrt_weights = np.sqrt(effects.weights.ravel()[cells])
     values = rng.normal(size=unit.shape)
-    inverse = np.linalg.pinv(design[cells] * root[:, None], rcond=1e-11)
-    expected = values.ravel() - design @ inverse @ (root * values.ravel()[cells])
-    settled = np.abs(design @ inverse @ (design[cells] * root[:, None]) - design).max(axis=1) < 1e-7
+    inverse = np.linalg.pinv(design[cells] * sqrt_weights[:, None], rcond=1e-11)
+    expected = values.ravel() - design @ inverse @ (sqrt_weights * values.ravel()[cells])
+    settled = (
+        np.abs(design @ inverse @ (design[cells] * sqrt_weights[:, None]) - design).max(axis=1)
+        < 1e-7
+    )
 
     assert effects.rank == np.linalg.matrix_rank(design[cells])
     np.testing.assert_array_equal(effects.connected().ravel(), settled)
@@ -35,7 +38,7 @@ def test_projection_against_dummies(seed):
         effects.deviations(values).ravel()[settled], expected[settled], atol=1e-7
     )
     leverage = ManyWay(effects.weights, absorbed, trend).leverage()
-    hat = design[cells] * root[:, None] @ inverse
+    hat = design[cells] * sqrt_weights[:, None] @ inverse
     np.testing.assert_allclose(leverage[mask], np.diag(hat), atol=1e-6)
     assert not leverage[~mask].any()
 

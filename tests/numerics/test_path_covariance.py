@@ -10,8 +10,8 @@ from bayes_panel_sens._numerics.path_covariance import path_covariance
 
 
 def covariance(paths):
-    root = path_covariance(paths, np.ones(len(paths))).root
-    return root @ root.T
+    cholesky = path_covariance(paths, np.ones(len(paths))).root
+    return cholesky @ cholesky.T
 
 
 def test_complete_paths_get_the_inverse_wishart_posterior():
@@ -20,7 +20,7 @@ def test_complete_paths_get_the_inverse_wishart_posterior():
     groups = module._grouped(paths, np.ones(15))
     smooth, products = module._smooth(groups, 6), paths.T @ paths
 
-    def evidence(weight):
+    def log_likelihood(weight):
         before, after = weight + 7, weight + 22
         return (
             special.multigammaln(after / 2, 6)
@@ -31,8 +31,10 @@ def test_complete_paths_get_the_inverse_wishart_posterior():
 
     totals = module._totals_by_end(groups, smooth)
     for weight in (2, 16, 256):
-        assert module._evidence(totals, smooth, weight) == pytest.approx(evidence(weight))
-    weight = max(module._PRIOR_WEIGHTS, key=evidence)
+        assert module._log_marginal_likelihood(totals, smooth, weight) == pytest.approx(
+            log_likelihood(weight)
+        )
+    weight = max(module._PRIOR_WEIGHTS, key=log_likelihood)
     np.testing.assert_allclose(covariance(paths), (weight * smooth + products) / (weight + 15))
 
 
