@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,28 +14,29 @@ from ..errors import PanelError, counted, did_you_mean, listing, warn
 from ..inference.estimands import OVERALL, Estimand, subgroups
 from ..inference.solution import CellSolution
 from ..inference.standard_errors import Estimation, Request
-from ..options import BY_TIME
+from ..notes import Code, Note
+from ..options import BY_TIME, SeMethod
 from ..panel.columns import has_names, match_name
 from ..panel.core import Panel
 from .fit import Fit, check_fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Aggregates(Result, Mapping[Any, Fit]):
+class Aggregates(Result, Mapping[Hashable, Fit]):
     """A mapping from labels to fits. ``audits.compare`` adds their robustness values."""
 
     by: str
-    _fits: dict[Any, Fit]
+    _fits: dict[Hashable, Fit]
     #: For units and subgroups: the number of treated units, and the share of the overall effect.
-    _sizes: dict[Any, tuple[int, float]] | None = None
-    notes: tuple[str, ...] = ()
+    _sizes: dict[Hashable, tuple[int, float]] | None = None
+    notes: tuple[Note, ...] = ()
 
-    def __getitem__(self, label: Any) -> Fit:
+    def __getitem__(self, label: Hashable) -> Fit:
         if label not in self._fits:
             raise KeyError(f"No {self.by} {label!r}. There are: {listing(self._fits, most=12)}.")
         return self._fits[label]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self._fits)
 
     def __len__(self) -> int:
@@ -46,10 +46,10 @@ class Aggregates(Result, Mapping[Any, Fit]):
         """What the table holds."""
         title = next(iter(self.values())).kind.title
         lines = [f"{title}: {counted(len(self), 'effect')} by {self.by}."]
-        targets: dict[str, list[Estimand]] = {}
+        sharing: dict[tuple[Note, ...], list[Estimand]] = {}
         for fit in self.values():
-            targets.setdefault(fit.inference.note, []).append(fit.target)
-        lines += [f"{listing(each)}: {note}" for note, each in targets.items() if note]
+            sharing.setdefault(fit.inference.notes, []).append(fit.target)
+        lines += [f"{listing(each)}: {' '.join(notes)}" for notes, each in sharing.items() if notes]
         return "\n".join([*lines, *self.notes])
 
     def to_frame(self) -> pd.DataFrame:
@@ -67,95 +67,7 @@ class Aggregates(Result, Mapping[Any, Fit]):
         return self.to_frame()
 
 
-def _splittable(fit: Fit, what: str) -> CellSolution:
-    if not isinstance(fit.solution, CellSolution):
-        raise PanelError(
-            f"{fit.estimator} gives one number, with no {what} inside it. Use "
-            "imputation, group_time, sdid or matrix_completion."
-        )
-    return fit.solution
-
-
-def _column(panel: Panel, by: Any) -> str | None:
-    """The covariate that ``by`` names, or None if it asks for each unit."""
-    if isinstance(by, str) and has_names(panel.variables, [by]):
-        return match_name(by, panel.variables, "by=")
-    if isinstance(by, str) and has_names(["unit", panel.units.name], [by]):
-        return None
-    choices = [*BY_TIME, "unit", *panel.variables]
-    hint = f"{did_you_mean(by, choices)} Choose from: {listing(choices, most=12)}.".strip()
-    raise PanelError(
-        f"by={by!r} is not known. {hint} For subgroups, give the panel that column in covariates=."
-    )
-
-
-def _by_time(solution: CellSolution, by: str, pre: bool) -> dict[Any, Estimand]:
-    labels = solution.panel.periods.tolist()
-    cohorts, periods = np.nonzero(solution.mass > 0)
-    starts = solution.starts[cohorts]
-    if not pre:
-        starts, periods = starts[periods >= starts], periods[periods >= starts]
-    if by == "event_time":
-        return {time: Estimand(event_time=time) for time in np.unique(periods - starts).tolist()}
-    if by == "cohort":
-        return {labels[at]: Estimand(cohort=labels[at]) for at in np.unique(starts)}
-    if by == "period":
-        return {labels[at]: Estimand(period=labels[at]) for at in np.unique(periods)}
-    cells = [(labels[start], labels[period]) for start, period in zip(starts, periods, strict=True)]
-    return {cell: Estimand(*cell) for cell in cells}
-
-
-def _cautions(solution: CellSolution, *targets: Estimand) -> list[str]:
-    """What to know if a target holds some units of a cohort and not the others."""
-    panel = solution.panel
-    for term in (term for target in targets for _, term in target.terms()):
-        members = term.members(panel)
-        if np.isin(panel.adoption[~members], panel.adoption[members]).any():
-            return list(filter(None, [solution.check_split()]))
-    return []
-
-
-def _fits(fit: Fit, solution: CellSolution, targets: list[Estimand], se: str | None) -> list[Fit]:
-    """These parts of a fit, whose standard errors share their refits."""
-    request = fit.request
-    if se is not None:
-        request = Request.checked(se, request.replications, request.seed, request.n_jobs)
-    estimation = Estimation(fit.solver, targets, request)
-    fits = []
-    for at, target in enumerate(targets):
-        notes = (*solution.notes, *_cautions(solution, target))
-        part = replace(fit, target=target, request=request, stored=None)
-        part = replace(part, effect=solution.effect(target), notes=notes)
-        fits.append(part.with_inference(estimation.infer(at, part.cell_weights, False)))
-    return fits
-
-
-def _by_units(fit: Fit, solution: CellSolution, column: str | None, se: str | None) -> Aggregates:
-    panel, shares = solution.panel, solution.cell_shares(OVERALL).sum(axis=1)
-    if column is None:
-        targets = {
-            each: Estimand(units=(each,)) for each in panel.units[panel.ever_treated].tolist()
-        }
-    else:
-        targets = subgroups(panel, column)
-    sizes = {}
-    for label, target in targets.items():
-        if (own := shares[target.members(panel)]).any():
-            sizes[label] = int(np.count_nonzero(own)), float(own.sum())
-    notes = []
-    if unused := [target for label, target in targets.items() if label not in sizes]:
-        notes.append(f"No treated cell with a comparison is left for {listing(unused)}.")
-    fits = _fits(fit, solution, [targets[label] for label in sizes], se)
-    if None in sizes:
-        notes.append(
-            f"{column} is missing for {counted(sizes[None][0], 'treated unit')}: key None."
-        )
-    notes += _cautions(solution, *(each.target for each in fits))
-    warn(notes)
-    return Aggregates(column or "unit", dict(zip(sizes, fits, strict=True)), sizes, tuple(notes))
-
-
-def aggregate(fit: Fit, by: str, *, pre: bool = False, se: str | None = None) -> Aggregates:
+def aggregate(fit: Fit, by: str, *, pre: bool = False, se: SeMethod | None = None) -> Aggregates:
     """Split a fit into effects that each have their own representer and standard error.
 
     Parameters
@@ -191,27 +103,12 @@ def aggregate(fit: Fit, by: str, *, pre: bool = False, se: str | None = None) ->
         raise ValueError("pre=True needs a group_time fit, and by='event_time' or 'cell'.")
     if by not in BY_TIME:
         return _by_units(fit, solution, column, se)
-    targets = _by_time(solution, by, pre)
-    fits = _fits(fit, solution, list(targets.values()), se)
-    return Aggregates(by, dict(zip(targets, fits, strict=True)))
+    estimands = _by_time(solution, by, pre)
+    fits = _fits(fit, solution, list(estimands.values()), se)
+    return Aggregates(by, dict(zip(estimands, fits, strict=True)))
 
 
-def _is_one_fit(a: Fit, b: Fit) -> bool:
-    """Whether both come from one estimator with the same options, on the same panel."""
-    if a.solver is b.solver:
-        return True
-    if a.kind != b.kind or not a.panel.units.equals(b.panel.units):
-        return False
-    is_same = partial(np.array_equal, equal_nan=True)
-    return bool(
-        is_same(a.panel.outcome, b.panel.outcome)
-        and is_same(a.panel.cluster_codes, b.panel.cluster_codes)
-        and np.allclose(a.solver.overall_weights, b.solver.overall_weights, rtol=1e-9, atol=1e-14)
-        and np.isclose(a.solution.effect(b.target), b.effect, rtol=1e-9, atol=0)
-    )
-
-
-def difference(a: Fit, b: Fit, *, se: str | None = None) -> Fit:
+def difference(a: Fit, b: Fit, *, se: SeMethod | None = None) -> Fit:
     """The effect ``a`` less the effect ``b``, as a fit of its own.
 
     Its standard error allows for the controls and units that they share. It has a robustness value
@@ -245,9 +142,119 @@ def difference(a: Fit, b: Fit, *, se: str | None = None) -> Fit:
             "Fit one panel with all the units, and take both from aggregate(fit, ...). "
             "audits.compare sets different fits side by side."
         )
-    target = Estimand(between=(a.target, b.target))
-    if np.abs(solution.cell_shares(target)).sum() < 1e-9:
+    estimand = Estimand(between=(a.target, b.target))
+    if np.abs(solution.cell_shares(estimand)).sum() < 1e-9:
         raise PanelError(f"{a.target} and {b.target} are one effect. Give two different ones.")
-    (fit,) = _fits(a, solution, [target], se)
-    warn(fit.notes[len(solution.notes) :])
+    (fit,) = _fits(a, solution, [estimand], se)
+    # The solution's own notes were issued when the fit was made.
+    warn([*_split_notes(solution, estimand), *fit.inference.notes])
     return fit
+
+
+def _splittable(fit: Fit, what: str) -> CellSolution:
+    if not isinstance(fit.solution, CellSolution):
+        raise PanelError(
+            f"{fit.estimator} gives one number, with no {what} inside it. Use "
+            "imputation, group_time, sdid or matrix_completion."
+        )
+    return fit.solution
+
+
+def _column(panel: Panel, by: object) -> str | None:
+    """The covariate that ``by`` names, or None if it asks for each unit."""
+    if isinstance(by, str) and has_names(panel.variables, [by]):
+        return match_name(by, panel.variables, "by=")
+    if isinstance(by, str) and has_names(["unit", panel.units.name], [by]):
+        return None
+    choices = [*BY_TIME, "unit", *panel.variables]
+    hint = f"{did_you_mean(by, choices)} Choose from: {listing(choices, most=12)}.".strip()
+    raise PanelError(
+        f"by={by!r} is not known. {hint} For subgroups, give the panel that column in covariates=."
+    )
+
+
+def _by_time(solution: CellSolution, by: str, pre: bool) -> dict[Hashable, Estimand]:
+    labels = solution.panel.periods.tolist()
+    cohorts, periods = np.nonzero(solution.mass > 0)
+    starts = solution.starts[cohorts]
+    if not pre:
+        starts, periods = starts[periods >= starts], periods[periods >= starts]
+    if by == "event_time":
+        return {time: Estimand(event_time=time) for time in np.unique(periods - starts).tolist()}
+    if by == "cohort":
+        return {labels[at]: Estimand(cohort=labels[at]) for at in np.unique(starts)}
+    if by == "period":
+        return {labels[at]: Estimand(period=labels[at]) for at in np.unique(periods)}
+    cells = [(labels[start], labels[period]) for start, period in zip(starts, periods, strict=True)]
+    return {cell: Estimand(*cell) for cell in cells}
+
+
+def _split_notes(solution: CellSolution, *estimands: Estimand) -> list[Note]:
+    """What to know if an estimand holds some units of a cohort and not the others."""
+    panel = solution.panel
+    for term in (term for estimand in estimands for _, term in estimand.terms()):
+        members = term.members(panel)
+        if np.isin(panel.adoption[~members], panel.adoption[members]).any():
+            note = solution.check_split()
+            return [note] if note else []
+    return []
+
+
+def _fits(
+    fit: Fit, solution: CellSolution, estimands: list[Estimand], se: SeMethod | None
+) -> list[Fit]:
+    """These parts of a fit, whose standard errors share their refits."""
+    request = fit.request
+    if se is not None:
+        request = Request.checked(se, request.replications, request.seed, request.n_jobs)
+    estimation = Estimation(fit.solver, estimands, request)
+    fits = []
+    for at, estimand in enumerate(estimands):
+        notes = (*solution.notes, *_split_notes(solution, estimand))
+        part = replace(fit, target=estimand, request=request, stored=None)
+        part = replace(part, effect=solution.effect(estimand), notes=notes)
+        fits.append(part.with_inference(estimation.infer(at, part.cell_weights, strict=False)))
+    return fits
+
+
+def _by_units(
+    fit: Fit, solution: CellSolution, column: str | None, se: SeMethod | None
+) -> Aggregates:
+    panel, shares = solution.panel, solution.cell_shares(OVERALL).sum(axis=1)
+    if column is None:
+        estimands = {
+            each: Estimand(units=(each,)) for each in panel.units[panel.ever_treated].tolist()
+        }
+    else:
+        estimands = subgroups(panel, column)
+    sizes = {}
+    for label, estimand in estimands.items():
+        if (own := shares[estimand.members(panel)]).any():
+            sizes[label] = int(np.count_nonzero(own)), float(own.sum())
+    notes = []
+    if unused := [estimand for label, estimand in estimands.items() if label not in sizes]:
+        text = f"No treated cell with a comparison is left for {listing(unused)}."
+        notes.append(Note(Code.SUBGROUPS, text, empty=tuple(map(str, unused))))
+    fits = _fits(fit, solution, [estimands[label] for label in sizes], se)
+    if None in sizes:
+        count = sizes[None][0]
+        text = f"{column} is missing for {counted(count, 'treated unit')}: key None."
+        notes.append(Note(Code.SUBGROUPS, text, column=column, units=count))
+    notes += _split_notes(solution, *(each.target for each in fits))
+    warn(notes)
+    return Aggregates(column or "unit", dict(zip(sizes, fits, strict=True)), sizes, tuple(notes))
+
+
+def _is_one_fit(a: Fit, b: Fit) -> bool:
+    """Whether both come from one estimator with the same options, on the same panel."""
+    if a.solver is b.solver:
+        return True
+    if a.kind != b.kind or not a.panel.units.equals(b.panel.units):
+        return False
+    is_same = partial(np.array_equal, equal_nan=True)
+    return bool(
+        is_same(a.panel.outcome, b.panel.outcome)
+        and is_same(a.panel.cluster_codes, b.panel.cluster_codes)
+        and np.allclose(a.solver.overall_weights, b.solver.overall_weights, rtol=1e-9, atol=1e-14)
+        and np.isclose(a.solution.effect(b.target), b.effect, rtol=1e-9, atol=0)
+    )

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._numerics.checks import Seed
 from .._numerics.fixed_effects import FixedEffects
@@ -19,15 +20,26 @@ from ..inference.estimands import Estimand
 from ..inference.solution import Solution
 from ..inference.solver import Estimator, Solver
 from ..inference.standard_errors import Inference, Request
-from ..options import ESTIMATORS
+from ..notes import Code, Note
+from ..options import ESTIMATORS, SeMethod
 from ..panel.core import Panel, locate
 from ..panel.grid import MAX_FUNCTION_CELLS, check_size
 from ..panel.sample import check_panel, with_a_before
 from .fit import Fit, solve
 
+#: The function is taken to have a kink if its second differences exceed this share of its first.
+_MOST_BEND = 0.01
+
+#: The units, periods and adoption for which fixed weights were given, as lists that can be saved.
+Design = list[list[str] | list[int]]
+
 
 def from_weights(
-    panel: Panel, weights: Any, *, se: float | None = None, name: str = "Your cell weights"
+    panel: Panel,
+    weights: pd.DataFrame | ArrayLike,
+    *,
+    se: float | None = None,
+    name: str = "Your cell weights",
 ) -> Fit:
     """A fit whose effect is ``sum(weights * outcome)``.
 
@@ -42,8 +54,9 @@ def from_weights(
         What reports call the estimator.
     """
     check_panel(panel)
-    dropped: list[str] = []
-    if np.shape(weights)[:1] != panel.shape[:1]:  # as from an estimator that needs a 'before'
+    dropped: list[Note] = []
+    # Weights from an estimator that drops always-treated units have no rows for them.
+    if np.shape(weights)[:1] != panel.shape[:1]:
         panel, dropped = with_a_before(panel)
     options = {"weights": _aligned(panel, weights), "design": design_of(panel)}
     panel = panel.with_notes(*dropped)
@@ -55,7 +68,7 @@ def from_function(
     panel: Panel,
     function: Callable[[Panel], float],
     *,
-    se: str | float = "auto",
+    se: SeMethod | float = "auto",
     step: float = 1e-4,
     name: str | None = None,
     replications: int = 200,
@@ -100,7 +113,7 @@ def from_function(
         )
     options = {"function": function, "step": float(step), "n_jobs": n_jobs}
     name = name or getattr(function, "__name__", "<lambda>").replace("<lambda>", "Your function")
-    fit = solve(Solver(users_estimator(name, Differenced), options, panel), request)
+    fit = solve(Solver(users_estimator(name, _Differenced), options, panel), request)
     return fit if isinstance(se, str) else with_users_se(fit, se)
 
 
@@ -111,19 +124,20 @@ def users_estimator(name: str, solver: Callable[..., Solution]) -> Estimator:
     return Estimator(name, name, solver, designs=None, **traits)
 
 
-def with_users_se(fit: Fit, se: Any) -> Fit:
+def with_users_se(fit: Fit, se: float | None) -> Fit:
     if se is None:
-        return fit.with_inference(Inference("none", note="No standard error: give yours as se=."))
+        note = Note(Code.NO_SE, "No standard error: give yours as se=.")
+        return fit.with_inference(Inference("none", notes=(note,)))
     if not is_between(se, 0):
         raise ValueError(f"se={se!r} must be a positive number.")
     return fit.with_inference(Inference("given", float(se)))
 
 
-def design_of(panel: Panel) -> list[list[Any]]:
+def design_of(panel: Panel) -> Design:
     return [[*map(str, panel.units)], [*map(str, panel.periods)], panel.adoption.tolist()]
 
 
-def _aligned(panel: Panel, weights: Any) -> np.ndarray:
+def _aligned(panel: Panel, weights: pd.DataFrame | ArrayLike) -> np.ndarray:
     try:
         values = np.array(weights, dtype=float)
     except (TypeError, ValueError):
@@ -149,11 +163,13 @@ def _aligned(panel: Panel, weights: Any) -> np.ndarray:
 
 
 class Weighted(Solution):
+    """Fixed cell weights, which hold for one ``design`` and any outcome."""
+
     portable = False
     #: What its ``Estimator`` record should say.
     traits: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, panel: Panel, *, weights: np.ndarray, design: list[list[Any]]) -> None:
+    def __init__(self, panel: Panel, *, weights: np.ndarray, design: Design) -> None:
         super().__init__(panel)
         if design_of(panel) != design:
             raise PanelError(
@@ -165,37 +181,22 @@ class Weighted(Solution):
         self._weights = weights
         drift = max(np.abs(weights.sum(axis=side)).max() for side in (0, 1))
         if drift > 1e-6 * np.abs(weights).sum():
-            self.notes.append(
+            text = (
                 "The weights do not sum to zero within every unit and period, so unit or period "
                 "effects move this estimate. Robustness values do not cover that."
             )
+            self.notes.append(Note(Code.WEIGHTS_NOT_CENTRED, text))
 
-    def effect(self, target: Estimand) -> float:
+    def effect(self, estimand: Estimand) -> float:
         return float(np.vdot(self._weights, self.panel.filled_outcome))
 
-    def weights(self, target: Estimand) -> np.ndarray:
+    def weights(self, estimand: Estimand) -> np.ndarray:
         return self._weights
 
 
-def _call(function: Callable[[Panel], float], panel: Panel) -> float:
-    result = function(replace(panel, outcome=panel.outcome.copy()))
-    value = getattr(result, "effect", result)
-    if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-        raise PanelError(f"The function must return one finite number, not {value!r:.80}.")
-    return float(value)
+class _Differenced(Solution):
+    """A function of the panel, whose cell weights are its central differences."""
 
-
-def _both_sides(
-    function: Callable[[Panel], float], panel: Panel, step: float, cell: int
-) -> list[float]:
-    moved, effects = panel.outcome.copy(), []
-    for sign in (1, -1):
-        moved.flat[cell] = panel.outcome.flat[cell] + sign * step
-        effects.append(_call(function, replace(panel, outcome=moved)))
-    return effects
-
-
-class Differenced(Solution):
     label = "finite-difference"
 
     def __init__(
@@ -224,15 +225,35 @@ class Differenced(Solution):
         gradient = np.zeros(panel.shape)
         gradient.flat[cells] = (up - down) / (2 * step)
         bend = np.linalg.norm(up + down - 2 * self._effect) / np.linalg.norm(up - down)
-        if bend > 0.01:
-            warn(["Forward and backward differences disagree. Try another step=."])
-        return gradient, bool(bend > 0.01)
+        if on_kink := bool(bend > _MOST_BEND):
+            warn([Note(Code.KINK, "Forward and backward differences disagree. Try another step=.")])
+        return gradient, on_kink
 
-    def effect(self, target: Estimand) -> float:
+    def effect(self, estimand: Estimand) -> float:
         return self._effect
 
-    def weights(self, target: Estimand) -> np.ndarray:
+    def weights(self, estimand: Estimand) -> np.ndarray:
         return self._derivative[0]
 
-    def gradient(self, target: Estimand) -> tuple[np.ndarray, bool]:
+    def gradient(self, estimand: Estimand) -> tuple[np.ndarray, bool]:
         return self._derivative
+
+
+def _call(function: Callable[[Panel], float], panel: Panel) -> float:
+    """The function's effect. It gets a copy of the outcome, in case it writes to it."""
+    result = function(replace(panel, outcome=panel.outcome.copy()))
+    value = getattr(result, "effect", result)
+    if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+        raise PanelError(f"The function must return one finite number, not {value!r:.80}.")
+    return float(value)
+
+
+def _both_sides(
+    function: Callable[[Panel], float], panel: Panel, step: float, cell: int
+) -> list[float]:
+    """The effect with one cell moved up by ``step``, and with it moved down."""
+    moved, effects = panel.outcome.copy(), []
+    for sign in (1, -1):
+        moved.flat[cell] = panel.outcome.flat[cell] + sign * step
+        effects.append(_call(function, replace(panel, outcome=moved)))
+    return effects

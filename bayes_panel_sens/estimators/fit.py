@@ -1,15 +1,19 @@
-"""The ``Fit``: an effect with its Riesz representer, whichever estimator made it."""
+"""The ``Fit``: an effect with its Riesz representer, whichever estimator made it.
+
+The functions below it make a fit, and measure the noise that it leaves.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from .._numerics.fixed_effects import Regression
 from .._numerics.quantiles import critical
 from .._utils.display import Result, number, span_text
 from ..errors import PanelError, check_choice, check_level, check_type, listing, warn
@@ -18,16 +22,18 @@ from ..inference.noise import Noise
 from ..inference.resampling import Scheme
 from ..inference.sizes import size_caution
 from ..inference.solution import Solution, cohort_means
-from ..inference.solver import Estimator, Solver
+from ..inference.solver import Estimator, Gradient, Solver
 from ..inference.standard_errors import Estimation, Inference, Request
-from ..options import EstimatorOptions, Representer
+from ..notes import Code, Note
+from ..options import EstimatorOptions, Representer, SeMethod
 from ..panel.core import Panel
-from ..panel.sample import check_panel, covariate_names
+from ..panel.sample import check_panel, complete_covariates, covariate_names
 from . import every_estimator
 
-KINK = (
+KINK = Note(
+    Code.KINK,
     "The fit sits on a kink: a weight or a singular value is about to switch on or off. The "
-    "refit representer is the derivative on one side of it."
+    "refit representer is the derivative on one side of it.",
 )
 
 
@@ -62,7 +68,7 @@ class Fit(Result):
         The covariates that the fit adjusted for.
     details : mapping
         Covariate slopes, the rank of a completed matrix, or the largest propensity score.
-    notes : tuple of str
+    notes : tuple of Note
         What the estimator left out or warns of.
     """
 
@@ -74,7 +80,7 @@ class Fit(Result):
     riesz_label: str
     adjusted: tuple[str, ...]
     details: Mapping[str, Any]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     solver: Solver
     request: Request
     stored: Stored | None = None
@@ -160,8 +166,8 @@ class Fit(Result):
         margin = critical(level, self.inference.df) * self.se
         return self.effect - margin, self.effect + margin
 
-    def refit(self, panel: Panel, *, se: str = "none") -> Fit:
-        """The same estimator, options and target on another panel."""
+    def refit(self, panel: Panel, *, se: SeMethod = "none") -> Fit:
+        """The same estimator, options and estimand on another panel."""
         request = self.request
         request = Request.checked(se, request.replications, request.seed, request.n_jobs)
         check_panel(panel)
@@ -247,7 +253,7 @@ class Fit(Result):
             return self.solver.overall_weights
         return self.solution.weights(self.target)
 
-    def quiet_refit(self, panel: Panel, se: str = "none", **options: Any) -> Fit:
+    def quiet_refit(self, panel: Panel, se: str = "none", **options: object) -> Fit:
         """``refit`` with some options changed, no warnings, and no error for an infeasible se."""
         return self._quietly(Solver(self.kind, self.options | options, panel), se)
 
@@ -255,28 +261,73 @@ class Fit(Result):
         """``quiet_refit`` on one resampled panel, which an analysis solves once for all steps."""
         return self._quietly(self.solver.on_draw(scheme, draw), "none")
 
-    def _quietly(self, solver: Solver, se: str) -> Fit:
-        return _solved(solver, replace(self.request, se=se, n_jobs=1), self.target, False)
-
     def with_inference(self, inference: Inference) -> Fit:
         """This fit with a standard error, and what to know about it."""
         fit = replace(self, inference=inference)
-        return replace(fit, notes=(*self.notes, *filter(None, [inference.note, fit.size_caution])))
+        notes, caution = (*self.notes, *inference.notes), fit.size_caution
+        return replace(fit, notes=(*notes, caution) if caution else notes)
 
     @property
-    def size_caution(self) -> str:
+    def size_caution(self) -> Note | Literal[""]:
         """Why units of unequal size undermine the overall effect's interval, if they do."""
         if self.target != OVERALL:
             return ""
-        sloped = self.adjusted if self.kind.removes_covariates else ()
-        return size_caution(self.panel, sloped, self.cell_weights, self.inference)
+        return size_caution(
+            self.panel, _removed_covariates(self), self.cell_weights, self.inference
+        )
 
-    def _gradient(self) -> tuple[np.ndarray, bool] | None:
+    def _quietly(self, solver: Solver, se: str) -> Fit:
+        return _solved(solver, replace(self.request, se=se, n_jobs=1), self.target, strict=False)
+
+    def _gradient(self) -> Gradient:
         return self.stored.gradient if self.stored else self.solver.gradient(self.target)
 
     def _side(self, side: int, labels: pd.Index, shown: np.ndarray) -> pd.Series | None:
         both = self.side_weights
         return None if both is None else pd.Series(both[side], labels, name="weight")[shown]
+
+
+# Making a fit
+
+
+def estimate(kind: Estimator, panel: Panel, options: EstimatorOptions, **particular: object) -> Fit:
+    """An estimator's public function. Its solver gets ``adjust`` and the ``particular`` options."""
+    request = Request.checked(options.se, options.replications, options.seed, options.n_jobs)
+    particular["adjust"] = covariate_names(panel, options.adjust)
+    if options.folds is not None:
+        particular["folds"] = int(options.folds)
+    if options.folds is not None or "seed" in particular:
+        particular["seed"] = request.seed
+    return solve(Solver(kind, particular, panel), request)
+
+
+def solve(solver: Solver, request: Request, estimand: Estimand = OVERALL) -> Fit:
+    """Solve, add the standard error, and warn of what the notes say."""
+    fit = _solved(solver, request, estimand, strict=True)
+    warn(fit.notes)
+    return fit
+
+
+def _solved(solver: Solver, request: Request, estimand: Estimand, strict: bool) -> Fit:
+    check_panel(solver.panel)
+    _check_design(solver.kind, solver.panel)
+    solution = solver.solution
+    solver.options |= solution.chosen
+    fit = Fit(
+        estimator=solver.kind.name,
+        panel=solution.panel,
+        effect=solution.effect(estimand),
+        inference=Inference("none"),
+        target=estimand,
+        riesz_label=solution.label,
+        adjusted=solution.adjusted,
+        details=solution.details,
+        notes=tuple(solution.notes),
+        solver=solver,
+        request=request,
+    )
+    estimation = Estimation(solver, [estimand], request)
+    return fit.with_inference(estimation.infer(0, fit.cell_weights, strict))
 
 
 def _check_design(kind: Estimator, panel: Panel) -> None:
@@ -291,55 +342,73 @@ def _check_design(kind: Estimator, panel: Panel) -> None:
         )
 
 
-def _solved(solver: Solver, request: Request, target: Estimand, strict: bool) -> Fit:
-    check_panel(solver.panel)
-    _check_design(solver.kind, solver.panel)
-    solution = solver.solution
-    solver.options |= solution.chosen
-    fit = Fit(
-        estimator=solver.kind.name,
-        panel=solution.panel,
-        effect=solution.effect(target),
-        inference=Inference("none"),
-        target=target,
-        riesz_label=solution.label,
-        adjusted=solution.adjusted,
-        details=solution.details,
-        notes=tuple(solution.notes),
-        solver=solver,
-        request=request,
-    )
-    estimation = Estimation(solver, [target], request)
-    return fit.with_inference(estimation.infer(0, fit.cell_weights, strict))
-
-
-def solve(solver: Solver, request: Request, target: Estimand = OVERALL) -> Fit:
-    """Solve, add the standard error, and warn of what the notes say."""
-    fit = _solved(solver, request, target, strict=True)
-    warn(fit.notes)
-    return fit
-
-
-def estimate(kind: Estimator, panel: Panel, options: EstimatorOptions, **particular: Any) -> Fit:
-    """An estimator's public function. Its solver gets ``adjust`` and the ``particular`` options."""
-    request = Request.checked(options.se, options.replications, options.seed, options.n_jobs)
-    particular["adjust"] = covariate_names(panel, options.adjust)
-    if options.folds is not None:
-        particular["folds"] = int(options.folds)
-    if options.folds is not None or "seed" in particular:
-        particular["seed"] = request.seed
-    return solve(Solver(kind, particular, panel), request)
-
-
-def check_fit(fit: Any, *alternatives: type) -> None:
+def check_fit(fit: object, *alternatives: type) -> None:
     if isinstance(fit, Panel):
         raise TypeError("Expected a Fit, such as sdid(panel) returns, not Panel.")
     check_type(fit, Fit, *alternatives)
 
 
+# The noise that a fit leaves
+
+
+def _removed_covariates(fit: Fit) -> tuple[str, ...]:
+    """The covariates that the fit takes out of every period."""
+    return fit.adjusted if fit.kind.removes_covariates else ()
+
+
 def noise_of(fit: Fit, panel: Panel) -> Noise:
     """The noise of the fit's panel, or of a part of it, net of what the fit takes out."""
-    covariates = fit.adjusted if fit.kind.removes_covariates else ()
-    # Weights on units alone leave the contrast between periods as it was.
+    # An estimator that learns only unit weights, as synthetic control does, fits no periods.
     fits_periods = fit.kind.weighs_periods or (fit.kind.learns_weights and not fit.side_weights)
-    return Noise(panel, covariates, fits_periods)
+    return Noise(panel, _removed_covariates(fit), fits_periods)
+
+
+def regression_on(panel: Panel, cells: np.ndarray, fit: Fit, *further: np.ndarray) -> Regression:
+    """Fixed effects, the fit's covariates and any further variables, on these cells."""
+    variables = complete_covariates(panel, fit.adjusted)
+    # The null character keeps these names apart from any covariate's.
+    variables |= {f"\0{at}": values for at, values in enumerate(further)}
+    return Regression(panel.fixed_effects(cells), variables)
+
+
+def squares_by_unit(regression: Regression, panel: Panel) -> np.ndarray:
+    """Each unit's weighted sum of the outcome's squared residuals."""
+    residual = regression.residual(panel.filled_outcome)
+    weighted = residual if panel.weights is None else regression.effects.weights * residual
+    return np.einsum("it,it->i", weighted, residual)
+
+
+def regression_variance(fit: Fit, panel: Panel, alpha: np.ndarray) -> float:
+    """The mean squared residual on the fixed effects, covariates and the representer ``alpha``.
+
+    ``panel`` is the fit's, with or without its weights. Another package's regression may have other
+    fixed effects than the panel. The fit's options then hold that regression's variance, or its
+    ratio to this one.
+    """
+    if "residual_variance" in fit.options and panel is fit.panel:
+        return fit.options["residual_variance"]
+    regression = regression_on(panel, panel.observed, fit, alpha)
+    if regression.df < 1:
+        raise no_degrees_of_freedom("the fixed effects, covariates and representer")
+    variance = float(squares_by_unit(regression, panel).sum()) / panel.n_observed
+    return variance * fit.options.get("residual_ratio", 1.0)
+
+
+def no_degrees_of_freedom(regressors: str) -> PanelError:
+    return PanelError(
+        f"The Riesz scale needs a residual variance, but {regressors} leave no degrees of freedom. "
+        "Add units or periods, or adjust for fewer covariates."
+    )
+
+
+def checked_variance(fit: Fit, variance: float) -> float:
+    """A residual variance, refused if it is only the outcome's rounding error."""
+    outcome = fit.panel.outcome
+    size = max(np.fmax.reduce(outcome, axis=None), -np.fmin.reduce(outcome, axis=None))
+    if variance**0.5 <= 1e-14 * size:
+        raise PanelError(
+            "The fixed effects and covariates explain the outcome exactly. With no residual "
+            "variance, a confounder's share of it is undefined, and so are robustness values. "
+            "Check that the outcome is the right column."
+        )
+    return variance

@@ -1,10 +1,9 @@
-"""Which treated cells an effect averages over."""
+"""Estimands: which treated cells an effect averages over, by time or by subgroup."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,9 @@ from .._utils.display import label_text
 from ..errors import PanelError, listing
 from ..panel.core import Panel
 from ..panel.labels import tidy
+
+#: A covariate with more values than this, not all whole, is taken for a measurement.
+_MOST_FRACTIONS = 10
 
 
 @dataclass(frozen=True)
@@ -22,12 +24,12 @@ class Estimand:
     ``value``, or with no column a single one. A difference has ``between`` and nothing else.
     """
 
-    cohort: Any = None
-    period: Any = None
+    cohort: Hashable = None
+    period: Hashable = None
     event_time: int | None = None
-    units: tuple[Any, ...] | None = None
+    units: tuple[Hashable, ...] | None = None
     column: str | None = None
-    value: Any = None
+    value: Hashable = None
     between: tuple[Estimand, Estimand] | None = None
 
     def __str__(self) -> str:
@@ -70,13 +72,13 @@ class Estimand:
         )
 
     def members(self, panel: Panel) -> np.ndarray:
-        """For each unit, false if a subgroup leaves it out. Stand-ins count as whom they play."""
+        """For each unit, whether it is in the subgroup. A placebo counts as the unit it plays."""
         if self.units is None:
             return np.ones(panel.shape[0], dtype=bool)
         return panel.roles.isin(self.units)
 
     def selects(self, panel: Panel, starts: np.ndarray) -> np.ndarray:
-        """Cohorts x periods, true where the target looks."""
+        """Cohorts x periods, true in the cells that it averages."""
         if self.between:
             return self.between[0].selects(panel, starts) | self.between[1].selects(panel, starts)
         elapsed = np.arange(panel.shape[1]) - starts[:, None]
@@ -93,7 +95,7 @@ class Estimand:
         return chosen
 
     def cells(self, panel: Panel) -> np.ndarray:
-        """Units x periods, true in the observed cells where it looks."""
+        """Units x periods, true in the observed cells that it averages."""
         if self.between:
             return self.between[0].cells(panel) | self.between[1].cells(panel)
         nowhere = np.zeros(panel.shape[1], dtype=bool)
@@ -104,11 +106,30 @@ class Estimand:
 OVERALL = Estimand()
 
 
-# The treated units of a panel, grouped by a covariate that is constant within them.
+def subgroups(panel: Panel, name: str) -> dict[Hashable, Estimand]:
+    """An estimand for each value that treated units have, and under None for those without."""
+    codes, labels = _coded(panel, name)
+    members = {label: codes == at for at, label in enumerate(labels)} | {None: np.isnan(codes)}
+    treated = panel.units[panel.ever_treated]
+    return {
+        label: Estimand(units=tuple(treated[rows].tolist()), column=name, value=label)
+        for label, rows in members.items()
+        if rows.any()
+    }
 
 
-#: A covariate with more values than this, not all whole, is taken for a measurement.
-_MOST_FRACTIONS = 10
+def regrouped(estimand: Estimand, panel: Panel) -> Estimand:
+    """The same estimand on another panel, whose own column says who is in a subgroup."""
+    if estimand.between:
+        first, second = (regrouped(each, panel) for each in estimand.between)
+        return replace(estimand, between=(first, second))
+    if estimand.column is None:
+        return estimand
+    if estimand.column not in panel.variables:
+        raise PanelError(f"The effect is that for {estimand}. Give the panel that covariate.")
+    if estimand.value not in (groups := subgroups(panel, estimand.column)):
+        raise PanelError(f"No treated unit of this panel has {estimand}.")
+    return groups[estimand.value]
 
 
 def _per_unit(panel: Panel, values: np.ndarray, name: str) -> np.ndarray:
@@ -125,13 +146,13 @@ def _per_unit(panel: Panel, values: np.ndarray, name: str) -> np.ndarray:
     return high if panel.row_counts is None else np.array([float(f"{v:.12g}") for v in high])
 
 
-def _label(value: float) -> Any:
+def _label(value: float) -> Hashable:
     """A whole number as such, and one that was stored in single precision as it was written."""
     is_single = not value.is_integer() and float(np.float32(value)) == value
     return float(str(np.float32(value))) if is_single else tidy(value)
 
 
-def _coded(panel: Panel, name: str) -> tuple[np.ndarray, list[Any]]:
+def _coded(panel: Panel, name: str) -> tuple[np.ndarray, list[Hashable]]:
     """Each treated unit's place among the labels, or NaN; and those labels."""
     if name in panel.categories:
         columns = panel.categories[name]
@@ -148,29 +169,3 @@ def _coded(panel: Panel, name: str) -> tuple[np.ndarray, list[Any]]:
         )
     codes = np.where(np.isnan(values), np.nan, np.searchsorted(known, values))
     return codes, [_label(each) for each in known.tolist()]
-
-
-def subgroups(panel: Panel, name: str) -> dict[Any, Estimand]:
-    """A target for each value that treated units have, and under None for those that have none."""
-    codes, labels = _coded(panel, name)
-    members = {label: codes == at for at, label in enumerate(labels)} | {None: np.isnan(codes)}
-    treated = panel.units[panel.ever_treated]
-    return {
-        label: Estimand(units=tuple(treated[rows].tolist()), column=name, value=label)
-        for label, rows in members.items()
-        if rows.any()
-    }
-
-
-def regrouped(target: Estimand, panel: Panel) -> Estimand:
-    """The same target on another panel, whose own column says who is in a subgroup."""
-    if target.between:
-        first, second = (regrouped(each, panel) for each in target.between)
-        return replace(target, between=(first, second))
-    if target.column is None:
-        return target
-    if target.column not in panel.variables:
-        raise PanelError(f"The effect is that for {target}. Give the panel that covariate.")
-    if target.value not in (groups := subgroups(panel, target.column)):
-        raise PanelError(f"No treated unit of this panel has {target}.")
-    return groups[target.value]

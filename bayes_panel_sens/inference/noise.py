@@ -1,4 +1,7 @@
-"""The noise of a unit's path over time, and the variance that it gives any cell weights."""
+"""The noise of a unit's path over time, and the variance that it gives any cell weights.
+
+``Paths`` holds the untreated residual paths, and ``Noise`` estimates their covariance.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +18,26 @@ from ..panel.core import Panel
 from ..panel.sample import complete_covariates
 from .own_noise import excess_noise, step_noise
 
-# Every unit's untreated path, made ready to show how paths vary.
-
-
-#: With fewer degrees of freedom within groups than this, the gaps between groups join in.
-_LEAST_FREEDOM = 4
+#: With fewer degrees of freedom within cohorts than this, the gaps between cohorts are used too.
+_LEAST_DF = 4
 #: A smaller share of a variance is rounding error.
-_NOTHING = 1e-8
+_ROUNDING = 1e-8
+#: The sample covariance needs so many never-treated clusters in every period, net of what absorbed
+#: effects use up. If periods are weighted to fit their paths, it needs so many for each period too.
+_LEAST_SAMPLE, _LEAST_PER_PERIOD = 20, 2
+#: The treated get a noise level of their own if their variance is this many times that of the
+#: never-treated units, and there are at least so many of those.
+_NOISIER, _LEAST_TO_COMPARE = 1.5, 5
+#: A donor gets a noise level of its own only from so many degrees of freedom.
+_LEAST_OWN_DF = 10
 _TOO_FEW = "There are too few untreated units to measure how their paths vary."
-NO_NOISE = "The untreated units' paths have no noise to measure."
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """``shapes`` are residuals from the fixed effects, NaN where unknown, and ``levels`` the unit
+    """Units' paths over time, in the form from which their covariance is estimated.
+
+    ``shapes`` are residuals from the fixed effects, NaN where unknown, and ``levels`` the unit
     effects. ``spreads`` are the cells' relative standard deviations.
     """
 
@@ -43,7 +52,7 @@ class Paths:
         """The untreated cells, net of covariates and absorbed effects. Unit trends stay in.
 
         If those cells leave no residual, as where every dose is positive, all cells are used, net
-        of the dose. With the units' ``variances``, the noisy ones have less say in the effects.
+        of the dose. With the units' ``variances``, the effects are weighted by their inverse.
         """
         cells, spreads = panel.untreated, np.ones(panel.shape)
         if variances is None:
@@ -65,15 +74,15 @@ class Paths:
         two_way = effects = FixedEffects(cells, panel.relative_weights)
         if panel.absorbed:
             effects = FixedEffects(cells, panel.relative_weights, list(panel.absorbed.values()))
-        freedom = cells.sum() - effects.rank - slopes
-        if freedom < 1:
+        df = cells.sum() - effects.rank - slopes
+        if df < 1:
             raise PanelError(_TOO_FEW)
         shapes = two_way.deviations(outcome)
         levels = outcome.mean(axis=1) - shapes.mean(axis=1)
         if panel.absorbed:
             relative = np.where(cells, kept / kept[cells].mean(), 1.0)
             shapes = effects.deviations(outcome) / np.sqrt(relative)
-        shapes *= np.sqrt((cells.sum() - two_way.rank) / freedom)
+        shapes *= np.sqrt((cells.sum() - two_way.rank) / df)
         shapes = np.where(cells, panel.without_dust(shapes), np.nan)
         return cls(shapes, levels, spreads)
 
@@ -99,7 +108,8 @@ class Paths:
         if not rows.any():
             return np.empty((0, known.shape[1])), np.empty(0)
         if (known == known[0]).all() and (self.spreads == self.spreads[:, :1]).all():
-            spreads = self.spreads[:, :1]  # each row has one, so a weighted mean will do
+            # All rows have the same periods and one spread each, so a weighted mean centres them.
+            spreads = self.spreads[:, :1]
             shares = spreads[:, 0] ** -2 / np.sum(spreads**-2)
             paths, kept = self.shapes - shares @ self.shapes, np.maximum(1 - shares, 1e-12)
             paths += (self.levels - shares @ self.levels)[:, None]
@@ -128,12 +138,13 @@ class Paths:
         Each path is ``worth`` so many independent ones.
         """
         parts = [(paths, worth * counts) for paths, counts in self.within(adoption)]
-        if is_few := df_of_paths(parts) < _LEAST_FREEDOM:
+        if is_few := _df_of_paths(parts) < _LEAST_DF:
             for start in np.unique(adoption)[:-1]:
                 sides = np.flatnonzero(adoption == start), np.flatnonzero(adoption > start)
                 parts.append(self.means(sides).centred())
-        # Free levels are for predicting, and a covariance that learned a gap would predict it.
-        return covariance_of(parts, free_levels, smooth_only=free_levels and is_few)
+        # With free levels the covariance is used to forecast. One that had learned the gaps between
+        # cohorts would forecast those very gaps, so it is kept near the smooth prior.
+        return _covariance_of(parts, free_levels, smooth_only=free_levels and is_few)
 
 
 def _left_by_absorbed(panel: Panel, cells: np.ndarray) -> np.ndarray:
@@ -145,39 +156,27 @@ def _left_by_absorbed(panel: Panel, cells: np.ndarray) -> np.ndarray:
         1 - ManyWay(weights, absorbed, None).leverage()
         for absorbed in ([], list(panel.absorbed.values()))
     )
-    full[full < _NOTHING] = 0.0
-    return cells * np.divide(full, two_way, out=np.ones(cells.shape), where=two_way > _NOTHING)
+    full[full < _ROUNDING] = 0.0
+    return cells * np.divide(full, two_way, out=np.ones(cells.shape), where=two_way > _ROUNDING)
 
 
-def df_of_paths(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
+def _df_of_paths(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
     """The degrees of freedom in centred paths of two periods or more."""
     return round(sum(counts @ (np.isfinite(paths).sum(axis=1) > 1) for paths, counts in parts), 9)
 
 
-def covariance_of(
+def _covariance_of(
     parts: Sequence[tuple[np.ndarray, np.ndarray]],
     free_levels: bool = False,
     smooth_only: bool = False,
 ) -> PathCovariance:
-    if not df_of_paths(parts):
+    if not _df_of_paths(parts):
         raise PanelError(_TOO_FEW)
     paths, counts = (np.concatenate(each) for each in zip(*parts, strict=True))
     ranges = np.nanmax(paths, axis=1) - np.nanmin(paths, axis=1)
     if ranges.max() <= 1e-12 * np.nanmax(np.abs(paths)):
-        raise PanelError(NO_NOISE)
+        raise PanelError("The untreated units' paths have no noise to measure.")
     return path_covariance(paths, counts, free_levels, smooth_only)
-
-
-# The noise of a unit's path over time, and the variance that it gives any cell weights.
-
-
-#: The sample covariance needs so many never-treated clusters in every period, net of what absorbed
-#: effects use up. If periods are weighted to fit their paths, it needs so many a period too.
-_LEAST_SAMPLE, _FOR_EACH_PERIOD = 20, 2
-#: The treated get a noise level of their own if their variance is this many times the others'.
-_NOISIER, _LEAST_TO_COMPARE = 1.5, 5
-#: A unit's own noise level needs so many steps.
-_LEAST_STEPS = 10
 
 
 class Noise:
@@ -198,11 +197,12 @@ class Noise:
         self, panel: Panel, covariates: Sequence[str] = (), fits_periods: bool = False
     ) -> None:
         self._panel = panel
+        # ``_separate`` and ``_shared`` are square roots of the two parts of ``S``.
         self._shared: np.ndarray | None = None
         paths = Paths.untreated(panel, covariates)
         by_weight = spread_by_weight(panel, slice(None), paths.shapes)
         excess = treated_excess(panel, paths.shapes / by_weight)
-        least = max(_LEAST_SAMPLE, fits_periods * _FOR_EACH_PERIOD * panel.cohort_starts[-1])
+        least = max(_LEAST_SAMPLE, fits_periods * _LEAST_PER_PERIOD * panel.cohort_starts[-1])
         self.is_shrunk = (fits_periods and excess > 1) or not self._from_sample(covariates, least)
         if self.is_shrunk:
             self._spread = by_weight * (_donors_spread(panel, paths) if fits_periods else 1.0)
@@ -234,27 +234,28 @@ class Noise:
         if source.clusters is not None:
             sums = adding_by(source.cluster_codes) @ paths
             between = (sums.T @ sums - products) / np.maximum(sizes.T @ sizes - pairs, 1)
-            self._shared = _root(between * len(sums) / (len(sums) - 1))
+            self._shared = _matrix_sqrt(between * len(sums) / (len(sums) - 1))
             total -= self._shared @ self._shared.T
-        self._separate = _root(total)
+        self._separate = _matrix_sqrt(total)
         return True
 
     def _from_every_cell(self, paths: Paths) -> None:
+        """Take the covariance of all untreated cells, shrunk towards a smooth one."""
         panel = self._panel
         parts = panel.cluster_codes * (panel.shape[1] + 1) + panel.adoption
         within = [] if panel.clusters is None else paths.within(parts)
-        if not df_of_paths(within):
+        if not _df_of_paths(within):
             self._separate = _without_level(paths.covariance(panel.adoption))
             return
-        # The mean path of a cluster has what its units share, and some of the rest.
-        self._separate = _without_level(covariance_of(within))
+        # A cluster's mean path varies by the shared part, plus the separate part over its size.
+        self._separate = _without_level(_covariance_of(within))
         groups = rows_by_group(parts)
         means, adoption = paths.means(groups), panel.adoption[[rows[0] for rows in groups]]
         typical = np.array([np.sqrt(np.mean(paths.spreads[rows] ** 2)) for rows in groups])
         equal = replace(means, spreads=np.broadcast_to(typical[:, None], means.shapes.shape))
         between = _without_level(equal.covariance(adoption))
         rest = np.mean([1 / len(rows) for rows in groups]) * self._separate @ self._separate.T
-        self._shared = _root(between @ between.T - rest)
+        self._shared = _matrix_sqrt(between @ between.T - rest)
 
     def loadings(self, weights: np.ndarray) -> np.ndarray:
         """A vector whose inner products are the covariances of ``sum(weights * noise)``."""
@@ -269,21 +270,22 @@ class Noise:
         return float(np.linalg.norm(self.loadings(weights)))
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
+def _matrix_sqrt(covariance: np.ndarray) -> np.ndarray:
     """A square root of the nearest positive semi-definite matrix."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
 def _without_level(covariance: PathCovariance) -> np.ndarray:
-    """A root of the covariance of a path less its mean, which the unit's effect takes."""
+    """A square root of the covariance of a path less its mean, which the unit's effect takes."""
     return covariance.root - covariance.root.mean(axis=0)
 
 
 def treated_excess(panel: Panel, paths: np.ndarray) -> float:
     """The treated units' variance over the others' if it is clearly larger, and else one.
 
-    What a cohort of several clusters shares is no noise, since backtests are to find just that.
+    A cohort of several clusters is first centred on its mean path, in place. What its units share
+    may be bias, which backtests are meant to find, so it must not count as noise.
     """
     if np.count_nonzero(~panel.ever_treated) < _LEAST_TO_COMPARE:
         return 1.0
@@ -302,8 +304,8 @@ def treated_excess(panel: Panel, paths: np.ndarray) -> float:
 def _donors_spread(panel: Panel, paths: Paths) -> np.ndarray:
     """A column: each never-treated unit's noise over their mean, if their paths can tell it."""
     spread, rows = np.ones((panel.shape[0], 1)), ~panel.ever_treated
-    variances, freedom = step_noise(paths.shapes[rows])
-    if rows.any() and freedom.min() >= _LEAST_STEPS and variances.any():
+    variances, df = step_noise(paths.shapes[rows])
+    if rows.any() and df.min() >= _LEAST_OWN_DF and variances.any():
         spread[rows, 0] = np.sqrt(np.maximum(variances / variances.mean(), 1e-3))
     return spread
 
@@ -319,7 +321,7 @@ def spread_by_weight(panel: Panel, rows: np.ndarray | slice, paths: np.ndarray) 
 
 def variance_line(inverse: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """The non-negative ``a`` and ``b`` of the cells' relative variance ``a + b * inverse``."""
-    from scipy.optimize import nnls
+    from scipy.optimize import nnls  # slow to import, and only some panels need it
 
     seen = ~np.isnan(paths)
     design = np.column_stack([np.ones(int(seen.sum())), inverse[seen]])

@@ -12,9 +12,7 @@ from ..panel.core import Panel
 
 
 class Scheme:
-    """Numbered variants of a panel, made from whole clusters."""
-
-    size: int
+    """``size`` numbered variants of a panel, made from whole clusters."""
 
     def __init__(self, panel: Panel, replications: int, seed: int) -> None:
         self.source, self.seed, self.size = panel, seed, replications
@@ -59,6 +57,7 @@ class Placebos(Scheme):
                 f"placebos need more never-treated than treated units (or clusters), and there "
                 f"are {len(self.controls)} and {len(self.treated)}"
             )
+        #: With one treated cluster, every control is the placebo once and nothing is random.
         self.exhaustive = len(self.treated) == 1
         self.size = len(self.controls) if self.exhaustive else replications
 
@@ -67,6 +66,7 @@ class Placebos(Scheme):
         return self.source.take_units(self._kept)
 
     def chosen(self, draw: int) -> np.ndarray:
+        """The control clusters that stand in for the treated ones in this draw."""
         if self.exhaustive:
             return self.controls[draw : draw + 1]
         return self.rng(draw).choice(self.controls, len(self.treated), replace=False)
@@ -83,6 +83,7 @@ class Placebos(Scheme):
             for first, second in zip(real[:, None], stand_ins[:, None], strict=True):
                 treated, other = self.rows(first), self.rows(second)
                 treated = treated[np.argsort(source.adoption[treated])]
+                # Evenly spaced treated units keep the cluster's mix of adoption periods.
                 size = min(len(treated), len(other))
                 pairs.append([treated[np.arange(size) * len(treated) // size], other[:size]])
                 spare += np.searchsorted(self._kept, other[size:]).tolist()

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import PanelError
+from ..notes import Note
 from ..panel.core import Panel
 from .estimands import Estimand
 from .resampling import Placebos
@@ -22,8 +23,8 @@ class Estimates:
     """Effects by event time. The other arrays are times x units, and there only if asked for.
 
     ``shares`` are those of the treated units behind each effect, and ``scores`` each unit's part
-    in its error. ``loads`` are its part in the variance of independent noise, where the shares
-    would not tell.
+    in its error. ``loads`` are each unit's part in the variance under independent noise, for
+    estimators whose shares do not determine it.
     """
 
     times: np.ndarray
@@ -31,7 +32,7 @@ class Estimates:
     shares: np.ndarray | None = None
     scores: np.ndarray | None = None
     loads: np.ndarray | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 class Solution:
@@ -54,33 +55,33 @@ class Solution:
 
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.adjusted: tuple[str, ...] = ()
         self.details: dict[str, Any] = {}
         #: Options that this solution chose and that refits keep, such as a tuned penalty.
         self.chosen: dict[str, Any] = {}
 
-    def effect(self, target: Estimand) -> float:
+    def effect(self, estimand: Estimand) -> float:
         raise NotImplementedError
 
-    def weights(self, target: Estimand) -> np.ndarray:
+    def weights(self, estimand: Estimand) -> np.ndarray:
         """The fitted cell weights ``c``, zero in missing cells."""
         raise NotImplementedError
 
-    def gradient(self, target: Estimand) -> tuple[np.ndarray, bool] | None:
+    def gradient(self, estimand: Estimand) -> tuple[np.ndarray, bool] | None:
         """The effect's gradient in the outcome and whether it has a kink; None if it is ``c``."""
         return None
 
-    def variance(self, target: Estimand, method: str, weights: np.ndarray) -> float:
-        """The variance by one of ``formulas``; ``weights`` are the target's cell weights."""
+    def variance(self, estimand: Estimand, method: str, weights: np.ndarray) -> float:
+        """The variance by one of ``formulas``; ``weights`` are the estimand's cell weights."""
         raise NotImplementedError
 
-    def placebo_effects(self, scheme: Placebos, targets: Sequence[Estimand]) -> np.ndarray | None:
-        """Placebos x targets, if the estimator has a quicker way to them than refitting."""
+    def placebo_effects(self, scheme: Placebos, estimands: Sequence[Estimand]) -> np.ndarray | None:
+        """Placebos x estimands, if the estimator has a quicker way to them than refitting."""
         return None
 
-    def clusters_behind(self, target: Estimand) -> np.ndarray:
-        """The numbers of the clusters without which the target's effect may be another."""
+    def clusters_behind(self, estimand: Estimand) -> np.ndarray:
+        """The numbers of the clusters whose removal can change the estimand's effect."""
         return np.unique(self.panel.cluster_codes)
 
     def untreated_squares(self) -> tuple[np.ndarray, int] | None:
@@ -90,14 +91,14 @@ class Solution:
         return None
 
     def without_each(
-        self, target: Estimand, rows: np.ndarray
+        self, estimand: Estimand, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Without each of these never-treated units, in closed form if there is one: the changes in
         the effect and in ``sum(c^2 / w)``, for relative weights. NaN where a refit must tell.
         """
         return None
 
-    def differenced(self, target: Estimand) -> tuple[np.ndarray, np.ndarray, int, int] | None:
+    def differenced(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray, int, int] | None:
         """Treated rows, comparison rows, base and period, if one cell is a two-period contrast."""
         return None
 
@@ -109,7 +110,7 @@ class Solution:
         """Cohorts x periods: the mean outcome less its counterfactual."""
         return None
 
-    def side_weights(self, target: Estimand) -> tuple[np.ndarray, np.ndarray] | None:
+    def side_weights(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray] | None:
         """Weights of units and of periods, for estimators that have them."""
         return None
 
@@ -130,31 +131,32 @@ class CellSolution(Solution):
         self.starts = panel.cohort_starts
         self._latest: tuple[Estimand, np.ndarray] | None = None
 
-    def shares(self, target: Estimand) -> np.ndarray:
-        """Each cohort and period's share of the target. Its effect, weights and variance ask for
-        these in turn, so the latest are kept, and cannot be written to.
+    def shares(self, estimand: Estimand) -> np.ndarray:
+        """Each cohort and period's share of the estimand.
+
+        Its effect, weights and variance ask for these in turn, so the latest are kept, read-only.
         """
-        if (latest := self._latest) is None or latest[0] is not target:
-            shares = _as_shares(self.mass * target.selects(self.panel, self.starts), target)
+        if (latest := self._latest) is None or latest[0] is not estimand:
+            shares = _as_shares(self.mass * estimand.selects(self.panel, self.starts), estimand)
             shares.flags.writeable = False
-            latest = self._latest = target, shares
+            latest = self._latest = estimand, shares
         return latest[1]
 
-    def effect(self, target: Estimand) -> float:
-        if target.is_plain:
-            return self.combined(self.shares(target))
-        parts = [(sign, *self._behind(term)) for sign, term in target.terms()]
+    def effect(self, estimand: Estimand) -> float:
+        if estimand.is_plain:
+            return self.combined(self.shares(estimand))
+        parts = [(sign, *self._behind(term)) for sign, term in estimand.terms()]
         effects = self.cell_effects
         return float(sum(sign * np.vdot(shares, effects[rows]) for sign, rows, shares in parts))
 
     @cached_property
     def cell_effects(self) -> np.ndarray:
-        """Units x periods: the effects that ``table`` averages. Any number will do elsewhere."""
+        """Units x periods: the effects that ``table`` averages. Other cells are ignored."""
         raise PanelError("This estimator has no effects of single units to average or compare.")
 
-    def check_split(self) -> str:
-        """What to know if a subgroup holds only a part of a cohort. Raises if that cannot be."""
-        return ""
+    def check_split(self) -> Note | None:
+        """What to know if a subgroup holds only a part of a cohort. Raises if none may."""
+        return None
 
     @cached_property
     def cell_mass(self) -> np.ndarray:
@@ -168,12 +170,12 @@ class CellSolution(Solution):
         chosen = replace(term, units=None).selects(panel, self.starts) & (self.mass > 0)
         return rows, _as_shares(self.cell_mass[rows] * chosen[panel.cohort_of_unit[rows]], term)
 
-    def cell_shares(self, target: Estimand) -> np.ndarray:
-        """Each treated cell's share of the target. Those of a difference sum to zero."""
-        if target.is_plain and self.totals is not None:
-            return self.spread(self.shares(target))
+    def cell_shares(self, estimand: Estimand) -> np.ndarray:
+        """Each treated cell's share of the estimand. Those of a difference sum to zero."""
+        if estimand.is_plain and self.totals is not None:
+            return self.spread(self.shares(estimand))
         cells = np.zeros(self.panel.shape)
-        for sign, term in target.terms():
+        for sign, term in estimand.terms():
             rows, shares = self._behind(term)
             cells[rows] += sign * shares
         return cells
@@ -188,7 +190,7 @@ class CellSolution(Solution):
         raise NotImplementedError
 
     def raw_scores(self, shares: np.ndarray) -> np.ndarray:
-        """The same with the effects left in, for estimators whose formula centres cohorts."""
+        """``scores`` before cohorts are centred, for estimators whose formula centres them."""
         raise NotImplementedError
 
     def cells_used(self) -> np.ndarray:
@@ -210,9 +212,49 @@ class CellSolution(Solution):
         return cells if panel.weights is None else cells * panel.weight_by_cell
 
 
-def _as_shares(mass: np.ndarray, target: Estimand) -> np.ndarray:
+class Averages:
+    """The effects of many estimands on one refit after another, with their cells found once."""
+
+    def __init__(self, estimands: Sequence[Estimand]) -> None:
+        self.targets = estimands
+        self._at_once = len(estimands) > 1 and all(each.is_plain for each in estimands)
+        times = [each.event_time for each in estimands]
+        are_times = None not in times and list(estimands) == [Estimand(event_time=e) for e in times]
+        self._event_times = np.array(times) if are_times else None
+        self._places: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
+
+    def of(self, solution: Solution) -> np.ndarray:
+        """Each estimand's effect; NaN where the solution has none."""
+        effects = np.full(len(self.targets), np.nan)
+        if self._at_once and isinstance(solution, CellSolution):
+            owners, cells = self._cells(solution)
+            mass = solution.mass.flat[cells]
+            parts = mass * np.where(mass > 0, solution.table.flat[cells], 0.0)
+            totals, sums = (np.bincount(owners, each, len(effects)) for each in (mass, parts))
+            return np.divide(sums, totals, out=effects, where=totals > 0)
+        for at, estimand in enumerate(self.targets):
+            with suppress(PanelError):
+                effects[at] = solution.effect(estimand)
+        return effects
+
+    def _cells(self, solution: CellSolution) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of an estimand's number and a place in the table, kept for each table layout."""
+        panel, starts = solution.panel, solution.starts
+        if self._event_times is not None:  # an event time is at most one period of a cohort
+            periods = self._event_times[:, None] + starts
+            owners, cohorts = np.nonzero((periods >= 0) & (periods < panel.shape[1]))
+            return owners, cohorts * panel.shape[1] + periods[owners, cohorts]
+        layout = tuple(panel.periods.tolist()), starts.tobytes()
+        if layout not in self._places:
+            cells = [np.flatnonzero(each.selects(panel, starts)) for each in self.targets]
+            owners = np.repeat(np.arange(len(cells)), [len(each) for each in cells])
+            self._places[layout] = owners, np.concatenate(cells)
+        return self._places[layout]
+
+
+def _as_shares(mass: np.ndarray, estimand: Estimand) -> np.ndarray:
     if not mass.any():
-        raise PanelError(f"No treated cell with a comparison is left for the {target} effect.")
+        raise PanelError(f"No treated cell with a comparison is left for the {estimand} effect.")
     return mass / mass.sum()
 
 
@@ -243,44 +285,3 @@ def clustered(panel: Panel, scores: np.ndarray) -> float:
     if panel.clusters is not None:
         scores = np.bincount(panel.clusters, scores)
     return float(scores @ scores)
-
-
-# The effects of many targets on one refit after another, with each target's cells found once.
-
-
-class Averages:
-    def __init__(self, targets: Sequence[Estimand]) -> None:
-        self.targets = targets
-        self._at_once = len(targets) > 1 and all(each.is_plain for each in targets)
-        times = [each.event_time for each in targets]
-        are_times = None not in times and list(targets) == [Estimand(event_time=e) for e in times]
-        self._event_times = np.array(times) if are_times else None
-        self._places: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
-
-    def of(self, solution: Solution) -> np.ndarray:
-        """Each target's effect; NaN where the solution has none."""
-        effects = np.full(len(self.targets), np.nan)
-        if self._at_once and isinstance(solution, CellSolution):
-            owners, cells = self._cells(solution)
-            mass = solution.mass.flat[cells]
-            parts = mass * np.where(mass > 0, solution.table.flat[cells], 0.0)
-            totals, sums = (np.bincount(owners, each, len(effects)) for each in (mass, parts))
-            return np.divide(sums, totals, out=effects, where=totals > 0)
-        for at, target in enumerate(self.targets):
-            with suppress(PanelError):
-                effects[at] = solution.effect(target)
-        return effects
-
-    def _cells(self, solution: CellSolution) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a target's number and a place in the table. Most refits have one layout."""
-        panel, starts = solution.panel, solution.starts
-        if self._event_times is not None:  # each has one period in a cohort, or none
-            periods = self._event_times[:, None] + starts
-            owners, cohorts = np.nonzero((periods >= 0) & (periods < panel.shape[1]))
-            return owners, cohorts * panel.shape[1] + periods[owners, cohorts]
-        layout = tuple(panel.periods.tolist()), starts.tobytes()
-        if layout not in self._places:
-            cells = [np.flatnonzero(each.selects(panel, starts)) for each in self.targets]
-            owners = np.repeat(np.arange(len(cells)), [len(each) for each in cells])
-            self._places[layout] = owners, np.concatenate(cells)
-        return self._places[layout]

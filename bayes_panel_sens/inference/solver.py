@@ -1,4 +1,7 @@
-"""The ``Solver``: an estimator with its options on one panel."""
+"""How the package runs an estimator: its ``Estimator`` record, and a ``Solver`` for one panel.
+
+Inside ``sharing()``, a refit that several steps of an analysis need is made once.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,16 @@ from .estimands import OVERALL, Estimand
 from .resampling import Scheme
 from .solution import Solution
 
-# The ``Estimator`` record: all that the rest of the package knows of an estimator.
+T = TypeVar("T")
+#: An effect's gradient in the outcome and whether it has a kink; None if it is the cell weights.
+Gradient = tuple[np.ndarray, bool] | None
+
+#: Refits are shared up to this many cells in all, at most about 400 MB. A refit's cell counts once
+#: for each cohort's arrays, and five times for those of the panel and the solution.
+_MOST_SHARED = 60_000_000
+#: What ``once`` has computed for each solver; None outside ``sharing()``.
+_KEPT: ContextVar[WeakKeyDictionary[Solver, dict[Hashable, Any]] | None]
+_KEPT = ContextVar("kept", default=None)
 
 
 def _no_function(*_: object, **__: object) -> NoReturn:
@@ -54,7 +66,7 @@ class Estimator:
     has_downdates : bool
         Whether its solution has ``without_each``, a closed form for leaving a donor out.
     refit_cost, refit_overhead : int
-        The cost of a refit for each cell, and whatever the size, in the units of ``costs``.
+        A refit's cost for each cell, and its fixed cost, in the audit budget's units.
     fits_each_cohort : bool
         Whether it pays both for each cohort.
     residual : str
@@ -91,55 +103,15 @@ class Estimator:
         return [words for part, words in panel.design.items() if part not in self.designs]
 
 
-# Refits that several steps of one analysis need are made once.
-#
-# They are kept only inside ``sharing()``, since each is as large as the panel.
-
-
-T = TypeVar("T")
-
-_KEPT: ContextVar[WeakKeyDictionary[Any, dict[Hashable, Any]] | None]
-_KEPT = ContextVar("kept", default=None)
-
-
-@contextmanager
-def sharing() -> Iterator[None]:
-    token = _KEPT.set(WeakKeyDictionary())
-    try:
-        yield
-    finally:
-        _KEPT.reset(token)
-
-
-def once(owner: Any, key: Hashable, compute: Callable[[], T]) -> T:
-    """What ``compute`` returns, kept under this key while its owner lives and sharing lasts."""
-    if (kept := _KEPT.get()) is None:
-        return compute()
-    known = kept.setdefault(owner, {})
-    if key not in known:
-        known[key] = compute()
-    return known[key]
-
-
-# The ``Solver``: an estimator with its options on one panel.
-
-
-#: An effect's gradient in the outcome and whether it has a kink; None if it is the cell weights.
-Gradient = tuple[np.ndarray, bool] | None
-
-#: Refits are shared up to this many cells in all, each counted once for every cohort and five
-#: times more. That is at most about 400 MB.
-_MOST_SHARED = 60_000_000
-
-
 class Solver:
-    """Solved on first use. A fit's aggregates share it."""
+    """An estimator with its options on one panel, solved on first use. Aggregates share it."""
 
     def __init__(self, kind: Estimator, options: Mapping[str, Any], panel: Panel) -> None:
         self.kind, self.options, self.panel = kind, dict(options), panel
         self._latest: tuple[Estimand, Gradient] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:  # workers solve again, and are sent no results
+    def __reduce__(self) -> tuple[object, ...]:
+        # Worker processes solve again, so the solution is not pickled.
         return Solver, (self.kind, self.options, self.panel)
 
     @property
@@ -166,7 +138,7 @@ class Solver:
             return make()
         return once(self, (type(scheme).__name__, scheme.seed, draw), make)
 
-    # Only the overall effect's weights are kept, and one more: there may be thousands of targets.
+    # There may be thousands of estimands, so arrays are kept only for the overall and the latest.
 
     @cached_property
     def overall_weights(self) -> np.ndarray:
@@ -176,10 +148,30 @@ class Solver:
     def _overall_gradient(self) -> Gradient:
         return self.solution.gradient(OVERALL)
 
-    def gradient(self, target: Estimand) -> Gradient:
-        if target == OVERALL:
+    def gradient(self, estimand: Estimand) -> Gradient:
+        if estimand == OVERALL:
             return self._overall_gradient
         latest = self._latest
-        if latest is None or latest[0] is not target:
-            latest = self._latest = target, self.solution.gradient(target)
+        if latest is None or latest[0] is not estimand:
+            latest = self._latest = estimand, self.solution.gradient(estimand)
         return latest[1]
+
+
+@contextmanager
+def sharing() -> Iterator[None]:
+    """Keep what ``once`` computes until the block ends. Each refit is as large as the panel."""
+    token = _KEPT.set(WeakKeyDictionary())
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
+
+
+def once(owner: Solver, key: Hashable, compute: Callable[[], T]) -> T:
+    """What ``compute`` returns, kept under this key while its owner lives and sharing lasts."""
+    if (kept := _KEPT.get()) is None:
+        return compute()
+    known = kept.setdefault(owner, {})
+    if key not in known:
+        known[key] = compute()
+    return known[key]

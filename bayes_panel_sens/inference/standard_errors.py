@@ -12,6 +12,7 @@ from .._numerics.checks import Seed, checked_seed
 from .._utils.display import number
 from .._utils.parallel import check_jobs, run_tasks
 from ..errors import PanelError, check_choice, check_count
+from ..notes import Code, Note
 from ..options import PLACEBOS, SE_METHODS
 from .estimands import Estimand
 from .own_noise import OwnNoise
@@ -19,6 +20,19 @@ from .resampling import SCHEMES, Jackknife, Placebos, Scheme
 from .solution import Averages
 from .solver import Solver
 from .support import Support, t_degrees_of_freedom
+
+_NOISE_UNCHECKED = Note(
+    Code.SE_UNDERSTATED,
+    "Placebos assume that the treated are no noisier than the donors, and there are too few "
+    "periods before adoption to check. If they are, the interval is too narrow.",
+    cause="few_pre_periods",
+)
+_RESCALING_HALVES = Note(
+    Code.SE_UNDERSTATED,
+    "Rescaling more than halves the standard error. A unit that is smooth before adoption may "
+    "drift as far as the others, so the interval may be far too narrow.",
+    cause="rescaling",
+)
 
 
 @dataclass(frozen=True)
@@ -55,8 +69,8 @@ class Inference:
         The refitted effects, for the methods that refit. Scaled placebos are rescaled.
     p_left, p_right, p_absolute : float or None
         Placebo ranks, counting the real assignment as one more draw.
-    note : str
-        Why there is no standard error, or what to know about it.
+    notes : tuple of Note
+        Why there is no standard error, or what to know about it. ``note`` joins their texts.
     df : float or None
         The degrees of freedom of the interval's t quantile; None for the normal one.
     """
@@ -67,8 +81,13 @@ class Inference:
     p_left: float | None = None
     p_right: float | None = None
     p_absolute: float | None = None
-    note: str = ""
+    notes: tuple[Note, ...] = ()
     df: float | None = None
+
+    @property
+    def note(self) -> str:
+        """All of ``notes`` as one text; empty if there are none."""
+        return " ".join(self.notes)
 
     @property
     def words(self) -> str:
@@ -79,23 +98,15 @@ class Inference:
         return f"t with {number(self.df, 2)} degree{'' if self.df == 1 else 's'} of freedom"
 
 
-def _refit(solver: Solver, scheme: Scheme, averages: Averages, draw: int) -> np.ndarray:
-    """The targets' effects on one resampled panel; NaN where one cannot be computed."""
-    try:
-        return averages.of(solver.on_draw(scheme, draw).solution)
-    except PanelError:
-        return np.full(len(averages.targets), np.nan)
-
-
 class Estimation:
-    """Standard errors for several targets of one solution, which share their refits."""
+    """Standard errors for several estimands of one solution, which share their refits."""
 
-    def __init__(self, solver: Solver, targets: Sequence[Estimand], request: Request) -> None:
+    def __init__(self, solver: Solver, estimands: Sequence[Estimand], request: Request) -> None:
         self.solver, self.solution = solver, solver.solution
-        self.targets, self.request = targets, request
+        self.estimands, self.request = estimands, request
         self._draws: dict[str, np.ndarray] = {}
-        self._averages = Averages(targets)
-        #: For each cluster that has been left out, the targets' effects without it.
+        self._averages = Averages(estimands)
+        #: For each cluster that has been left out, the estimands' effects without it.
         self._without: dict[int, np.ndarray] = {}
 
     @cached_property
@@ -103,13 +114,14 @@ class Estimation:
         return OwnNoise(self.solver)
 
     def infer(self, at: int, weights: Callable[[], np.ndarray], strict: bool) -> Inference:
-        """Inference for one target. With ``strict``, an infeasible explicit method is an error."""
+        """Inference for one estimand. With ``strict``, an infeasible explicit method raises."""
         asked = self.request.se
         if asked == "none":
             return Inference("none")
-        support = Support.of(self.solution, self.targets[at])
+        support = Support.of(self.solution, self.estimands[at])
+        methods = support.candidates(self.solution) if asked == "auto" else [asked]
         reasons = []
-        for name in support.candidates(self.solution) if asked == "auto" else [asked]:
+        for name in methods:
             try:
                 if name == "placebo":
                     return self._by_placebos(at, support, weights)
@@ -119,47 +131,56 @@ class Estimation:
         if asked != "auto" and strict:
             raise PanelError(f"{reasons[0]} Choose another method, or se='auto' or 'none'.")
         kind = "unit" if self.solution.panel.clusters is None else "cluster"
-        why = " ".join(reasons) or support.shortage(kind)
-        return Inference("none", note=f"No standard error. {why}")
+        note = Note(
+            Code.NO_SE,
+            f"No standard error. {' '.join(reasons) or support.shortage(kind)}",
+            tried=tuple(methods),
+            treated=support.treated.count,
+            never_treated=support.donors,
+        )
+        return Inference("none", notes=(note,))
 
     def _by_placebos(
         self, at: int, support: Support, weights: Callable[[], np.ndarray]
     ) -> Inference:
         """The paper's placebos. The default rescales them, or takes a t quantile, if it must."""
         plain, is_default = self._by("placebo", at, support, weights), self.request.se == "auto"
-        cautions = [plain.note]
-        unlike, is_clear = self._own_noise.why_unlike(self.targets[at])
-        if unlike:
-            warning = f"{unlike}, so the placebos' interval may be far too narrow."
-            if not (is_default and is_clear):
-                cautions.append(f"{warning} Compare se='scaled_placebo'.")
+        notes, estimand = list(plain.notes), self.estimands[at]
+        mismatch = self._own_noise.why_unlike(estimand)
+        too_narrow = "the placebos' interval may be far too narrow."
+        if mismatch.cause is None:
+            if not self._own_noise.is_measurable(estimand):
+                notes.append(_NOISE_UNCHECKED)
+        elif is_default and mismatch.is_clear:
+            try:
+                scaled = self._by("scaled_placebo", at, support, weights)
+            except PanelError as error:
+                text = f"{too_narrow} They cannot be rescaled: {error}."
+                notes.append(mismatch.note(Code.SE_UNDERSTATED, text, rescaling_failed=True))
             else:
-                try:
-                    scaled = self._by("scaled_placebo", at, support, weights)
-                except PanelError as error:
-                    cautions.append(f"{warning} They cannot be rescaled: {error}.")
-                else:
-                    # If it is smaller, the closer measure of their noise did not bear that out.
-                    if (scaled.se or 0.0) > (plain.se or 0.0):
-                        note = f"{unlike}, so each placebo is rescaled to their noise."
-                        return replace(scaled, note=f"{note} {scaled.note}".strip())
-        elif not self._own_noise.is_measurable(self.targets[at]):
-            cautions.append(
-                "Placebos assume that the treated are no noisier than the donors, and there are "
-                "too few periods before adoption to check. If they are, the interval is too narrow."
-            )
+                # Rescaling measures the treated units' noise more closely than the test did. If
+                # it gives no larger a standard error, they were not noisier after all.
+                if (scaled.se or 0.0) > (plain.se or 0.0):
+                    note = mismatch.note(Code.SE_METHOD, "each placebo is rescaled to their noise.")
+                    return replace(scaled, notes=(note, *scaled.notes))
+        else:
+            text = f"{too_narrow} Compare se='scaled_placebo'."
+            notes.append(mismatch.note(Code.SE_UNDERSTATED, text, rescaling_failed=False))
         if plain.df is not None and not is_default:
-            cautions.append(
-                f"With {plain.df + 1:.0f} placebo donors the normal interval is too narrow. "
+            donors = round(plain.df + 1)
+            text = (
+                f"With {donors} placebo donors the normal interval is too narrow. "
                 "se='auto' takes a t quantile."
             )
+            notes.append(Note(Code.SE_UNDERSTATED, text, cause="few_donors", donors=donors))
             plain = replace(plain, df=None)
-        return replace(plain, note=" ".join(filter(None, cautions)))
+        return replace(plain, notes=tuple(notes))
 
     def _by(
         self, name: str, at: int, support: Support, weights: Callable[[], np.ndarray]
     ) -> Inference:
-        target = self.targets[at]
+        """Inference by one method. A ``PanelError`` says why the method is not possible."""
+        estimand = self.estimands[at]
         if name in SCHEMES:
             if name == "jackknife" and support.treated.count == 1:
                 raise PanelError("leaving out the one treated unit or cluster leaves no effect")
@@ -167,26 +188,26 @@ class Estimation:
         elif name in self.solution.formulas:
             if support.adopters + support.donors < 2:
                 raise PanelError("there is only one cluster")
-            result = Inference(name, self.solution.variance(target, name, weights()) ** 0.5)
+            result = Inference(name, self.solution.variance(estimand, name, weights()) ** 0.5)
         else:
             raise PanelError("this estimator has no such formula")
         outcome = self.solution.panel.outcome
         size = abs(outcome.flat[self.solution.panel.observed.argmax()])
-        if not (result.se or 0.0) > 1e-14 * (size + abs(self.solution.effect(target))):
+        if not (result.se or 0.0) > 1e-14 * (size + abs(self.solution.effect(estimand))):
             raise PanelError("the outcome has no noise that it can measure")
         caution = support.caution(name, self.solution)
         df = t_degrees_of_freedom(name, support.freedom(name, self.request.replications))
-        return replace(result, note=f"{result.note} {caution}".strip(), df=df)
+        return replace(result, notes=(*result.notes, caution) if caution else result.notes, df=df)
 
     def _refitted(self, name: str) -> np.ndarray:
-        """Draws x targets."""
+        """Draws x estimands."""
         request = self.request
         scheme = SCHEMES[name](self.solution.panel, request.replications, request.seed)
         if isinstance(scheme, Placebos):
             if name == "scaled_placebo":
-                factors = self._own_noise.factors(scheme, self.targets, request.n_jobs)
+                factors = self._own_noise.factors(scheme, self.estimands, request.n_jobs)
                 return factors * self._drawn("placebo")
-            quick = self.solution.placebo_effects(scheme, self.targets)
+            quick = self.solution.placebo_effects(scheme, self.estimands)
             if quick is not None:
                 return quick
         return np.array(self._refits(name, scheme, range(scheme.size)))
@@ -200,13 +221,13 @@ class Estimation:
         return run_tasks(task, draws, label=name, n_jobs=self.request.n_jobs)
 
     def _jackknifed(self, at: int) -> np.ndarray:
-        """One target's effect without each cluster. Those that cannot move it need no refit."""
-        target, request = self.targets[at], self.request
+        """One estimand's effect without each cluster. Those that cannot move it need no refit."""
+        estimand, request = self.estimands[at], self.request
         scheme = Jackknife(self.solution.panel, request.replications, request.seed)
-        moving = self.solution.clusters_behind(target).tolist()
+        moving = self.solution.clusters_behind(estimand).tolist()
         new = [each for each in moving if each not in self._without]
         self._without.update(zip(new, self._refits("jackknife", scheme, new), strict=True))
-        effects = np.full(scheme.size, self.solution.effect(target))
+        effects = np.full(scheme.size, self.solution.effect(estimand))
         effects[moving] = [self._without[each][at] for each in moving]
         return effects
 
@@ -219,31 +240,43 @@ class Estimation:
         every = self._jackknifed(at) if name == "jackknife" else self._drawn(name)[:, at]
         draws = every[~np.isnan(every)]
         failed = len(every) - len(draws)
-        note = f"{failed} of {len(every)} {name} refits failed" if failed else ""
+        failure = f"{failed} of {len(every)} {name} refits failed"
         if len(draws) < 2 or failed > (0 if name == "jackknife" else len(every) / 5):
-            raise PanelError(note or "it has fewer than two draws")
-        note = note and f"{note} and are left out."
+            raise PanelError(failure if failed else "it has fewer than two draws")
         if name == "jackknife":
-            return Inference(name, float(draws.std() * (len(draws) - 1) ** 0.5), draws)
-        result = Inference(name, float(draws.std(ddof=1)), draws, note=note)
+            return Inference(name, _jackknife_se(draws), draws)
+        notes = []
+        if failed:
+            text = f"{failure} and are left out."
+            notes.append(Note(Code.REFITS_FAILED, text, failed=failed, refits=len(every)))
+        if name == "scaled_placebo" and draws.std() < np.nanstd(self._drawn("placebo")[:, at]) / 2:
+            notes.append(_RESCALING_HALVES)
+        result = Inference(name, float(draws.std(ddof=1)), draws, notes=tuple(notes))
         if name not in PLACEBOS:
             return result
-        is_scaled = name == "scaled_placebo"
-        if is_scaled and draws.std() < np.nanstd(self._drawn("placebo")[:, at]) / 2:
-            caution = (
-                "Rescaling more than halves the standard error. A unit with a smooth past may "
-                "drift as far as the others, so the interval may be far too narrow."
-            )
-            result = replace(result, note=f"{note} {caution}".strip())
-        effect = self.solution.effect(self.targets[at])
+        effect = self.solution.effect(self.estimands[at])
         tie = 1e-12 * float(np.abs(draws).max())
-
-        def rank(beyond: np.ndarray) -> float:
-            return (1 + int(beyond.sum())) / (1 + len(draws))
-
         return replace(
             result,
-            p_left=rank(draws <= effect + tie),
-            p_right=rank(draws >= effect - tie),
-            p_absolute=rank(np.abs(draws) >= abs(effect) - tie),
+            p_left=_rank_p_value(draws <= effect + tie),
+            p_right=_rank_p_value(draws >= effect - tie),
+            p_absolute=_rank_p_value(np.abs(draws) >= abs(effect) - tie),
         )
+
+
+def _refit(solver: Solver, scheme: Scheme, averages: Averages, draw: int) -> np.ndarray:
+    """The estimands' effects on one resampled panel; NaN where one cannot be computed."""
+    try:
+        return averages.of(solver.on_draw(scheme, draw).solution)
+    except PanelError:
+        return np.full(len(averages.targets), np.nan)
+
+
+def _jackknife_se(effects: np.ndarray) -> float:
+    """Tukey's ``sqrt((n - 1) / n * sum((effects - mean)^2))``, for ``n`` leave-one-out effects."""
+    return float(effects.std() * (len(effects) - 1) ** 0.5)
+
+
+def _rank_p_value(is_as_extreme: np.ndarray) -> float:
+    """A permutation test's p-value, in which the real assignment counts as one more draw."""
+    return (1 + int(is_as_extreme.sum())) / (1 + len(is_as_extreme))

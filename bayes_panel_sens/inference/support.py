@@ -8,30 +8,39 @@ import numpy as np
 
 from .._utils.display import number
 from ..errors import counted
+from ..notes import Code, Note
 from ..options import PLACEBOS
 from .estimands import Estimand
 from .solution import Solution
 
 #: A clustered formula needs this many clusters on each side, and this many in effect.
-MANY, MANY_EFFECTIVE = 20, 15
+MANY, _MANY_EFFECTIVE = 20, 15
 #: Above this many clusters, a bootstrap comes before a jackknife.
-MOST_JACKKNIFED = 500
+_MOST_JACKKNIFED = 500
 #: With fewer clusters in effect on a side, a formula or a bootstrap gets a warning.
 FEW_EFFECTIVE = 10
 _WARNED_BELOW = dict.fromkeys(["analytic", "bootstrap", "given"], FEW_EFFECTIVE) | {"jackknife": 5}
 #: Below so many degrees of freedom, a method's interval takes a t quantile.
 _T_BELOW = {"analytic": 30, "jackknife": 14, "bootstrap": 14, "placebo": 14}
-#: Scaled placebos are ratios of noisy numbers and share their donors, so they count for no more.
-_MOST_SCALED = 10.0
+#: Scaled placebos are ratios of noisy numbers and share their donors, so their t quantile has at
+#: most so many degrees of freedom.
+_MOST_SCALED_DF = 10.0
+#: Placebos are passed over if using up controls multiplies their variance by more than this.
+_MOST_PLACEBO_INFLATION = 1.15
 
 
-def t_degrees_of_freedom(method: str, freedom: float) -> float | None:
-    """The degrees of freedom of this method's interval; None for the normal quantile."""
+def t_degrees_of_freedom(method: str, df: float) -> float | None:
+    """Those of this method's interval, given its variance's; None for the normal quantile."""
     if method == "scaled_placebo":
-        return min(max(float(freedom), 1.0), _MOST_SCALED)
-    if freedom < _T_BELOW.get(method, 0):
-        return round(max(float(freedom), 1.0), 6)
+        return min(max(float(df), 1.0), _MOST_SCALED_DF)
+    if df < _T_BELOW.get(method, 0):
+        return round(max(float(df), 1.0), 6)
     return None
+
+
+def _welch_df(sizes: np.ndarray) -> float:
+    """Welch's (1947) degrees of freedom for a difference of means, with equal unit variances."""
+    return np.sum(1 / sizes) ** 2 / np.sum(1 / (sizes**2 * (sizes - 1)))
 
 
 @dataclass(frozen=True)
@@ -53,7 +62,10 @@ class Side:
 
 @dataclass(frozen=True)
 class Support:
-    """What stands behind one target. ``adopters`` and ``donors`` are the whole panel's clusters."""
+    """The clusters on each side of one estimand's comparison, and the cohorts that it averages.
+
+    ``adopters`` and ``donors`` count the treated and the other clusters of the whole panel.
+    """
 
     treated: Side
     comparison: Side
@@ -62,30 +74,32 @@ class Support:
     donors: int
 
     @classmethod
-    def of(cls, solution: Solution, target: Estimand) -> Support:
-        if target.between:
-            return cls.of(solution, target.between[0])._weaker(cls.of(solution, target.between[1]))
+    def of(cls, solution: Solution, estimand: Estimand) -> Support:
+        if estimand.between:
+            return cls.of(solution, estimand.between[0])._weaker(
+                cls.of(solution, estimand.between[1])
+            )
         panel, weights = solution.panel, solution.panel.weight_by_unit
-        own = weights * target.members(panel)
-        chosen = target.selects(panel, panel.cohort_starts)
+        own = weights * estimand.members(panel)
+        chosen = estimand.selects(panel, panel.cohort_starts)
         by_cohort = np.vstack([chosen, np.zeros(panel.shape[1])])
-        # Each period's share of the target is spread over the units that it is compared with.
+        # Each period's share of the estimand is spread over the units that it is compared with.
         if panel.is_balanced and panel.doses is None:
             treated = own * by_cohort.sum(axis=1)[panel.cohort_of_unit]
             by_period = np.bincount(panel.cohort_of_unit, own, len(by_cohort)) @ by_cohort
         else:
             cells = by_cohort[panel.cohort_of_unit] * panel.followed
             treated, by_period = own * cells.sum(axis=1), own @ cells
-        pool = ~panel.ever_treated | solution.compares_not_yet
+        can_compare = ~panel.ever_treated | solution.compares_not_yet
         if panel.is_balanced and (len(chosen) == 1 or not solution.compares_not_yet):
             others = weights * ~panel.ever_treated
         else:
-            untreated, pooled = panel.untreated.astype(float), weights * pool
-            others = pooled * (untreated @ (by_period / np.maximum(pooled @ untreated, 1e-100)))
+            untreated, eligible = panel.untreated.astype(float), weights * can_compare
+            others = eligible * (untreated @ (by_period / np.maximum(eligible @ untreated, 1e-100)))
         if "doses" in panel.design or panel.always_treated.any():
-            # Counting treated cells says nothing here, so the cell weights say who matters.
-            sizes = np.linalg.norm(solution.weights(target), axis=1)
-            treated, others = sizes * panel.adopters, sizes * (pool | ~panel.adopters)
+            # Units are compared by dose, so cell weights show who matters and cell counts do not.
+            sizes = np.linalg.norm(solution.weights(estimand), axis=1)
+            treated, others = sizes * panel.adopters, sizes * (can_compare | ~panel.adopters)
         adopters = Side.of(panel.adopters.astype(float), panel.clusters).count
         everyone = Side.of(weights, panel.clusters).count
         sides = Side.of(treated, panel.clusters), Side.of(others, panel.clusters)
@@ -94,16 +108,19 @@ class Support:
     def _weaker(self, other: Support) -> Support:
         """A difference is as well supported as the worse of its two effects, in each respect."""
         treated = self.treated.weaker(other.treated)
-        thinness = max(each.cohorts / max(each.treated.count, 1) for each in (self, other))
+        cohorts_per_cluster = max(
+            each.cohorts / max(each.treated.count, 1) for each in (self, other)
+        )
         return replace(
             self,
             treated=treated,
             comparison=self.comparison.weaker(other.comparison),
-            cohorts=round(thinness * treated.count),
+            cohorts=round(cohorts_per_cluster * treated.count),
         )
 
     @property
     def effective(self) -> float:
+        """The effective number of clusters on the weaker side."""
         return min(self.treated.effective, self.comparison.effective)
 
     def freedom(self, method: str, replications: int) -> float:
@@ -111,40 +128,41 @@ class Support:
         if method in PLACEBOS:
             return (self.donors if self.adopters == 1 else min(self.donors, replications)) - 1
         sizes = np.maximum([self.treated.effective, self.comparison.effective], 1 + 1e-9)
-        welch = np.sum(1 / sizes) ** 2 / np.sum(1 / (sizes**2 * (sizes - 1)))
         # With doses or staggered adoption, one cluster can stand on both sides.
-        return float(min(welch, self.adopters + self.donors - 1))
+        return float(min(_welch_df(sizes), self.adopters + self.donors - 1))
 
     def candidates(self, solution: Solution) -> list[str]:
         """The methods that suit this design, best first."""
         methods, count = [], self.treated.count
-        many = min(count, self.comparison.count) >= MANY and self.effective >= MANY_EFFECTIVE
+        many = min(count, self.comparison.count) >= MANY and self.effective >= _MANY_EFFECTIVE
         small_cohorts = solution.centres_cohorts and self.cohorts > count / 4
         if "analytic" in solution.formulas and many and not small_cohorts:
             methods.append("analytic")
         if not solution.portable:
             return methods
         # Placebos use up controls, which inflates their variance when few are spare.
-        spare, treated_part = self.donors - self.adopters, 1 / self.treated.effective
+        spare, of_treated = self.donors - self.adopters, 1 / self.treated.effective
         if spare >= 2 and (
-            count == 1 or treated_part + 1 / spare <= 1.15 * (treated_part + 1 / self.donors)
+            count == 1
+            or of_treated + 1 / spare <= _MOST_PLACEBO_INFLATION * (of_treated + 1 / self.donors)
         ):
             methods.append("placebo")
-        if self.effective >= MANY_EFFECTIVE and self.adopters + self.donors > MOST_JACKKNIFED:
+        if self.effective >= _MANY_EFFECTIVE and self.adopters + self.donors > _MOST_JACKKNIFED:
             methods.append("bootstrap")
         elif (
             not solution.smooth
-            and self.comparison.effective >= MANY_EFFECTIVE
+            and self.comparison.effective >= _MANY_EFFECTIVE
             and self.treated.effective >= FEW_EFFECTIVE
         ):
             methods += ["bootstrap", "jackknife"]
         elif self.effective > 1.5:
             methods.append("jackknife")
-            if self.effective >= MANY_EFFECTIVE:
+            if self.effective >= _MANY_EFFECTIVE:
                 methods.append("bootstrap")
         return methods
 
     def shortage(self, kind: str) -> str:
+        """Why no method suits this design. ``kind`` is "unit" or "cluster"."""
         if self.treated.count < self.adopters and self.donors < self.adopters + 2:
             return (
                 f"It rests on {counted(self.treated.count, 'treated ' + kind)}, and too few carry "
@@ -158,26 +176,36 @@ class Support:
             "placebos, and too few carry the weight on one side to resample."
         )
 
-    def caution(self, method: str, solution: Solution) -> str:
-        """What to know before trusting this method here; empty if nothing."""
+    def caution(self, method: str, solution: Solution) -> Note | None:
+        """What to know before trusting this method here, if anything."""
         if self.effective < _WARNED_BELOW.get(method, 0) - 1e-9:
-            return (
+            return Note(
+                Code.SE_UNDERSTATED,
                 f"The effective number of clusters on one side of the comparison is only "
-                f"{number(self.effective, 2)}, so the {method} interval may be far too narrow."
+                f"{number(self.effective, 2)}, so the {method} interval may be far too narrow.",
+                cause="few_clusters",
+                effective_clusters=self.effective,
+                method=method,
             )
         if method == "jackknife" and not solution.smooth:
-            return (
+            return Note(
+                Code.SE_OVERSTATED,
                 "Without a ridge, leaving out one donor can reshuffle the weights, so the "
-                "jackknife standard error tends to be too large."
+                "jackknife standard error tends to be too large.",
+                cause="unstable_weights",
             )
         if (
             method == "analytic"
             and solution.centres_cohorts
             and self.cohorts > self.treated.count / 5
         ):
-            return (
+            return Note(
+                Code.SE_UNDERSTATED,
                 f"The analytic formula centres each cohort on itself, and {self.cohorts} cohorts "
                 f"share {self.treated.count} treated clusters, so it is on the small side. "
-                "Compare se='jackknife'."
+                "Compare se='jackknife'.",
+                cause="small_cohorts",
+                cohorts=self.cohorts,
+                treated=self.treated.count,
             )
-        return ""
+        return None

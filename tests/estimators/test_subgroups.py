@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, ROOT, fit, random_frame
+from helpers import COLUMNS, ROOT, fit, random_frame, warns
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 
 SPLITTING = ["imputation", "group_time", "sdid", "synthetic_control", "matrix_completion"]
 CASES = [
@@ -143,7 +144,7 @@ def test_leaving_out_each_donor_of_a_difference(name):
     assert (row.effect, row.scale) == pytest.approx((without.effect, bps.robustness(without).scale))
 
 
-def test_a_subgroups_backtest_sees_its_own_past():
+def test_a_subgroups_backtest_sees_its_own_pre_treatment_periods():
     frame = frame_with_groups(starts=(12,) * 12, periods=15)
     frame["y"] += 3.0 * frame.time * (frame.odd == 1) * (frame.g < np.inf)
     groups = bps.aggregate(bps.group_time(panel_of(frame)), "odd")
@@ -157,11 +158,14 @@ def test_a_difference_is_analysed_and_saved(tmp_path):
     analysis = bps.analyze(
         panel_of(frame), "imputation", by="kind", difference=["east", "north"], **options
     )
+    assert str(analysis.fit.target) == "kind = east less kind = north"
+    assert analysis.effect_posterior.is_difference
+    assert not with_code([*analysis.notes, *analysis.effect_posterior.notes], Code.NOT_AN_AVERAGE)
+    # Only the prose can show that the report calls it a difference, and not an effect.
     text = analysis.describe()
-    assert "difference in the effect on y (kind = east less kind = north)" in text
+    assert f"difference in the effect on y ({analysis.fit.target})" in text
     assert "the difference is" in text.lower()
     assert "the difference has a posterior median" in analysis.paragraph()
-    assert "weighted sum" not in text
     assert analysis.effect_posterior.by_event_time is None
     rows = analysis.to_dict()["effects_by"]
     assert analysis.fit.effect == pytest.approx(rows[0]["effect"] - rows[1]["effect"])
@@ -188,8 +192,9 @@ def test_units_without_a_value_are_a_subgroup():
     frame = frame_with_groups()
     frame["odd"] = frame.odd.mask((frame.unit == "u002") | (frame.time == 2001))
     whole = bps.imputation(panel_of(frame), se="none")
-    with pytest.warns(bps.PanelWarning, match="odd is missing for 1 treated unit"):
+    with warns(Code.SUBGROUPS) as notes:
         groups = bps.aggregate(whole, "odd")
+    assert [note.values for note in notes] == [{"column": "odd", "units": 1}]
     assert list(groups) == [0, 1, None]
     assert groups[None].effect == pytest.approx(bps.aggregate(whole, "unit")["u002"].effect)
 

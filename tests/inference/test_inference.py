@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from helpers import ESTIMATORS, fit, random_panel
+from helpers import ESTIMATORS, codes, fit, random_panel, warns
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.inference.estimands import Estimand
 from bayes_panel_sens.inference.resampling import Placebos
+from bayes_panel_sens.notes import Code
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -55,8 +56,9 @@ def test_resampling_agrees_with_the_formula(name):
 
 def test_no_feasible_method_says_why():
     panel = random_panel(controls=2, starts=[5])
-    with pytest.warns(bps.PanelWarning, match="1 treated unit and 2 never-treated units"):
+    with warns(Code.NO_SE) as notes:
         result = bps.sdid(panel)
+    assert notes[0].values == {"tried": (), "treated": 1, "never_treated": 2}
     rv = bps.robustness(result)
     assert (result.se, rv.significance) == (None, None)
     assert rv.nullification > 0
@@ -68,11 +70,14 @@ def test_explicit_methods_are_refused_or_warned_of(california):
             bps.sdid(california, se=se)
     with pytest.raises(bps.PanelError, match="more never-treated than treated"):
         bps.sdid(random_panel(controls=3), se="placebo")
-    with pytest.warns(bps.PanelWarning, match="far too narrow"):
+    with warns(Code.SE_UNDERSTATED) as notes:
         bps.twfe(california, se="analytic")
+    assert {"cause": "few_clusters", "effective_clusters": 1, "method": "analytic"} in [
+        note.values for note in notes
+    ]
 
 
-def on_noise(name, adoption, missing=None, target=None, **options):
+def on_noise(name, adoption, missing=None, event_time=None, **options):
     """Default methods, and their standard errors over the exact one, for unit-variance noise."""
     treatment, ratios, methods = np.arange(10) >= np.array(adoption)[:, None], [], set()
     for seed in range(12):
@@ -82,8 +87,8 @@ def on_noise(name, adoption, missing=None, target=None, **options):
         result = getattr(bps, name)(
             bps.Panel.from_arrays(outcome, treatment, **options), replications=40
         )
-        if target is not None:
-            result = bps.aggregate(result, "event_time")[target]
+        if event_time is not None:
+            result = bps.aggregate(result, "event_time")[event_time]
         exact = np.sqrt(np.nansum(result.riesz**2)) / result.panel.n_observed
         ratios.append((result.se or np.nan) / exact)
         methods.add(result.inference.method)
@@ -95,7 +100,7 @@ def on_noise(name, adoption, missing=None, target=None, **options):
     ("adoption", "options"),
     [
         ([5] * 25 + [10] * 60, {"weights": [50] + [1] * 84}),
-        ([5] * 25 + [10] * 60, {"missing": np.s_[1:25, 9], "target": 4}),
+        ([5] * 25 + [10] * 60, {"missing": np.s_[1:25, 9], "event_time": 4}),
         ([5] + [10] * 30, {"missing": np.s_[0, [0, 1, 2, 6, 7, 8, 9]]}),
         ([5] + [10] * 200, {"cluster": [-1, *np.arange(200) // 10]}),
     ],
@@ -118,7 +123,7 @@ def test_synthetic_control_takes_the_jackknife_last_and_says_why():
         for count in (12, 15)
     )
     assert (few.inference.method, many.inference.method) == ("jackknife", "bootstrap")
-    assert "too large" in few.inference.note
+    assert codes(few.inference.notes) == [Code.SE_OVERSTATED]
 
 
 def coverage(name, controls, starts, replications):
@@ -188,8 +193,8 @@ def test_placebos_solved_together_equal_plain_refits(name, starts, options, seed
     panel = random_panel(seed, controls=(20, 40, 120)[seed] + len(starts), starts=starts)
     result = fit(name, panel, **options)
     scheme = Placebos(panel, 8, seed)
-    targets = [Estimand(), Estimand(event_time=1)]
-    together = result.solution.placebo_effects(scheme, targets)
+    estimands = [Estimand(), Estimand(event_time=1)]
+    together = result.solution.placebo_effects(scheme, estimands)
     for draw in range(8):
         refit = fit(name, scheme.panel(draw), **options).solution
-        np.testing.assert_allclose(together[draw], [refit.effect(t) for t in targets], atol=1e-7)
+        np.testing.assert_allclose(together[draw], [refit.effect(t) for t in estimands], atol=1e-7)

@@ -2,16 +2,31 @@
 
 import numpy as np
 import pytest
-from helpers import ESTIMATORS, REGRESSIONS, adopting, autoregressive, fit, random_panel, rates
+from helpers import (
+    ESTIMATORS,
+    REGRESSIONS,
+    adopting,
+    autoregressive,
+    fit,
+    random_panel,
+    rates,
+    warns,
+)
 from scipy import stats
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 
 
 def unlike(rng, sd, start=10, periods=14, **options):
     """The first unit is treated, to no effect."""
     outcome = autoregressive(rng, (len(sd), periods)) * np.array(sd)[:, None]
     return bps.Panel.from_arrays(outcome, adopting(len(sd), periods, [start]), **options)
+
+
+def understated(notes):
+    """The values of each note that the standard error may be too small, by its cause."""
+    return {note.values["cause"]: note.values for note in with_code(notes, Code.SE_UNDERSTATED)}
 
 
 def covers(result):
@@ -52,11 +67,14 @@ def test_learned_weights_are_measured_out_of_sample():
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_the_default_rescales_a_noisy_unit_and_says_why(name):
     panel = unlike(np.random.default_rng(2), [5] + [1] * 20)
-    with pytest.warns(bps.PanelWarning, match="times as noisy as the donors, so each placebo"):
+    with warns(Code.SE_METHOD) as notes:
         result = fit(name, panel, se="auto")
+    assert notes[0].values["cause"] == "noisier_treated"
+    assert notes[0].values["noise_ratio"] == pytest.approx(5, rel=0.5)
     assert result.inference.method == bps.event_study(result).method == "scaled_placebo"
-    with pytest.warns(bps.PanelWarning, match="far too narrow. Compare se='scaled_placebo'"):
+    with warns(Code.SE_UNDERSTATED) as notes:
         plain = fit(name, panel, se="placebo")
+    assert not understated(notes)["noisier_treated"]["rescaling_failed"]
     assert result.se > 2 * plain.se
     assert plain.inference.df is None
 
@@ -64,17 +82,19 @@ def test_the_default_rescales_a_noisy_unit_and_says_why(name):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_california_keeps_the_papers_placebos(california, name):
     inference = fit(name, california, se="auto").inference
-    assert (inference.method, inference.df, inference.note) == ("placebo", None, "")
+    assert (inference.method, inference.df, inference.notes) == ("placebo", None, ())
+    assert inference.note == ""
 
 
 def test_a_much_smaller_standard_error_is_warned_of(california):
-    with pytest.warns(bps.PanelWarning, match="more than halves the standard error"):
+    with warns(Code.SE_UNDERSTATED) as notes:
         bps.sdid(california, se="scaled_placebo")
+    assert "rescaling" in understated(notes)
 
 
 def test_small_weights_are_a_reason():
     panel = unlike(np.random.default_rng(3), [0.5] + [1] * 19, weights=[1] + [10] * 19)
-    assert "smaller weights than the donors" in bps.twfe(panel, se="placebo").inference.note
+    assert "smaller_weights" in understated(bps.twfe(panel, se="placebo").inference.notes)
 
 
 def test_a_pretrend_is_not_taken_for_noise():
@@ -85,26 +105,36 @@ def test_a_pretrend_is_not_taken_for_noise():
     assert bps.event_study(steep).pretrend_p < 0.001
 
 
-def test_too_short_a_past_is_refused_or_warned_of():
+def test_too_few_pre_treatment_periods_are_refused_or_warned_of():
     panel = unlike(np.random.default_rng(5), [30] + [1] * 20, start=3, periods=5)
     with pytest.raises(bps.PanelError, match="four periods before adoption"):
         bps.twfe(panel, se="scaled_placebo")
-    with pytest.warns(bps.PanelWarning, match="far too narrow. They cannot be rescaled"):
+    with warns(Code.SE_UNDERSTATED) as notes:
         assert bps.twfe(panel).inference.method == "placebo"
+    assert understated(notes)["noisier_treated"]["rescaling_failed"]
 
 
 @pytest.mark.parametrize("start", [3, 4, 5, 6])
-def test_one_units_short_past_cannot_vouch_for_the_placebos(start):
+def test_few_pre_treatment_periods_cannot_check_the_placebos(start):
     quiet = unlike(np.random.default_rng(5), [0.1] + [1] * 20, start=start, periods=8)
-    is_warned = "too few periods before adoption to check" in bps.twfe(quiet).inference.note
+    is_warned = "few_pre_periods" in understated(bps.twfe(quiet).inference.notes)
     assert is_warned == (start < 6)
 
 
 def test_few_placebos_get_a_t_quantile_by_default_only():
     panel = unlike(np.random.default_rng(6), [0.5] + [1] * 6)
     assert bps.sdid(panel).inference.df == 5
-    with pytest.warns(bps.PanelWarning, match="normal interval is too narrow"):
+    with warns(Code.SE_UNDERSTATED) as notes:
         assert bps.sdid(panel, se="placebo").inference.df is None
+    assert understated(notes)["few_donors"]["donors"] == 6
+
+
+def test_each_caution_is_a_note_of_its_own():
+    result = bps.twfe(unlike(np.random.default_rng(2), [5] + [1] * 6), se="placebo")
+    first, second = result.inference.notes
+    assert result.notes == (first, second)
+    assert list(understated(result.notes)) == ["noisier_treated", "few_donors"]
+    assert result.inference.note == f"{first} {second}"
 
 
 def test_the_t_quantile_is_welchs_and_reaches_every_interval():
@@ -120,7 +150,8 @@ def test_the_t_quantile_is_welchs_and_reaches_every_interval():
     assert found.backtest.half_width >= margin
     assert found.route_b.interval[1] >= result.effect + margin
     np.testing.assert_allclose(found.event_study.table.df, df)
-    assert "t with 6.1 degrees of freedom" in found.describe()
+    assert result.inference.quantile_words in found.describe()
+    assert f" {df:.1f} " in result.inference.quantile_words
 
 
 @pytest.mark.parametrize("name", REGRESSIONS)

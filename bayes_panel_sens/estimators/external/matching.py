@@ -1,11 +1,13 @@
-"""A peer's numbers beside our fit, and that fit with the peer's standard error."""
+"""Matching another package's fit (a peer's) to ours: first its rows, and then its estimate.
+
+A fit that matches takes over the peer's standard error.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,20 +18,21 @@ from ...errors import PanelError, counted, listing
 from ...inference.estimands import OVERALL
 from ...inference.standard_errors import Inference
 from ...inference.support import Support
+from ...notes import Code, Exclusion, Note, Reason, excluded
 from ...panel.columns import get_column
 from ...panel.core import Panel
 from ...panel.periods import joined_period, period_columns
-from ...sensitivity.scale import on_panel, population_of
-from ..fit import Fit
-
-# A peer's rows on the panel's grid: where they lie, and whether they are the panel's.
-
+from ..fit import Fit, checked_variance, regression_variance
 
 OTHER_DATA = "it was made on other data"
+#: For a fit that does not list its covariates, every choice among so many is tried.
+_MOST_GUESSED = 4
 
 
-def _keys(data: pd.DataFrame, labels: pd.Index, level: int, name: Any) -> pd.Series:
-    """The column of units or of periods. A period may be in several."""
+def _keys(
+    data: pd.DataFrame, labels: pd.Index, level: int, name: Hashable | Sequence[Hashable]
+) -> pd.Series:
+    """The column of units (``level`` 0) or of periods (1). A period may be in several columns."""
     role = ("unit", "time")[level]
     given = next(each for each in (name, labels.name, role) if each is not None)
     try:
@@ -57,14 +60,18 @@ def _positions(column: pd.Series, labels: pd.Index) -> np.ndarray:
 
 
 class Rows:
-    """``units``, ``periods`` and ``weights`` are those of the rows that are ``matched``."""
+    """A peer's rows of data, placed on the panel's grid.
+
+    ``matched`` marks those in the panel's observed cells. ``units``, ``periods``, ``cells`` and
+    ``weights`` have an entry for each of these.
+    """
 
     def __init__(
         self,
         panel: Panel,
         data: pd.DataFrame,
         unit: str | None,
-        time: Any,
+        time: str | Sequence[str] | None,
         weights: np.ndarray | None = None,
     ) -> None:
         self.source = panel
@@ -92,7 +99,7 @@ class Rows:
     def follows_event_time(self, values: np.ndarray) -> bool:
         """Whether adopters' values depend on event time alone, counted in periods or by labels.
 
-        A unit with a gap before its first treated row may have adopted in it, and says nothing.
+        A unit with a gap before its first treated row may have adopted in it, so it is left out.
         """
         panel, adoption = self.source, self.source.adoption[self.units]
         sure = panel.ever_treated[self.units] & panel.observed[self.units, adoption - 1]
@@ -107,8 +114,12 @@ class Rows:
         source, used = self.source, self._totals > 0
         panel = replace(source.without_cells(~used), weights=None)
         if unused := int((source.observed & ~used).sum()):
-            panel = panel.with_notes(f"The fit did not use {counted(unused, 'cell')} of the panel.")
+            text = f"The fit did not use {counted(unused, 'cell')} of the panel."
+            exclusion = Exclusion("cells", unused, Reason.UNUSED_BY_PEER)
+            panel = panel.with_notes(excluded(text, exclusion))
         if np.ptp(self._totals[used]):
+            # An unused cell takes its unit's largest weight, so weights that are constant within
+            # units stay one for each unit.
             largest = np.maximum(self._totals.max(axis=1), self._totals[used].min())
             weights = np.where(used, self._totals, largest[:, None])
             panel = replace(panel, weights=weights if np.ptp(weights, axis=1).any() else largest)
@@ -121,10 +132,11 @@ class Rows:
         ways = [pd.factorize(each[self.matched])[0] for each in clusters.T]
         whole = [codes for codes in ways if is_nested(self.units, codes)]
         if not whole:
-            return panel.with_notes(
+            text = (
                 "The fit's clusters split units, so its standard error ignores some of a unit's "
                 "correlation over time. The standard errors computed here keep units whole."
             )
+            return panel.with_notes(Note(Code.SE_UNDERSTATED, text, cause="split_units"))
         codes = min(whole, key=np.max)
         by_unit = np.zeros(panel.shape[0], dtype=int)
         by_unit[self.units] = codes
@@ -163,13 +175,6 @@ class Rows:
         )
 
 
-# A peer's numbers beside our fit, and that fit with the peer's standard error.
-
-
-#: For a fit that does not list its covariates, every choice among so many is tried.
-_MOST_GUESSED = 4
-
-
 @dataclass(frozen=True)
 class Match:
     """A peer's numbers, and our fit that should be the same.
@@ -200,29 +205,32 @@ class Match:
 
     def accepted(self, package: str) -> Fit:
         """Our fit, with the peer's standard error and quantile."""
-        inference = Inference("none", note=f"No standard error: the {package} fit has none.")
         if self.se > 0:
-            note = _caution(self.fit) if self.needs_clusters else ""
+            notes = _cluster_cautions(self.fit) if self.needs_clusters else ()
             df = None if self.df is None else float(self.df)
-            inference = Inference("given", float(self.se), note=note, df=df)
+            inference = Inference("given", float(self.se), notes=notes, df=df)
+        else:
+            text = f"No standard error: the {package} fit has none."
+            inference = Inference("none", notes=(Note(Code.NO_SE, text, package=package),))
         fit = replace(self.fit, request=replace(self.fit.request, se="auto"))
         return fit.with_inference(inference)
 
 
-def _caution(fit: Fit) -> str:
+def _cluster_cautions(fit: Fit) -> tuple[Note, ...]:
+    """A warning if the peer's standard error rests on too few clusters."""
     support = Support.of(fit.solution, OVERALL)
-    kind = "unit" if fit.panel.clusters is None else "cluster"
-    if not (caution := support.caution("given", fit.solution)):
-        return ""
-    fix = "Compare the effect's posterior."
-    if fit.solution.portable:
-        fix = "Compare fit.refit(fit.panel, se='auto')."
+    if (caution := support.caution("given", fit.solution)) is None:
+        return ()
     if support.treated.count == 1:
-        caution = (
+        kind = "unit" if fit.panel.clusters is None else "cluster"
+        caution = caution.reworded(
             f"Only one {kind} is treated. A clustered or robust standard error cannot measure its "
             "noise, so the given interval may be far too narrow."
         )
-    return f"{caution} {fix}"
+    instead = "the effect's posterior"
+    if fit.solution.portable:
+        instead = "fit.refit(fit.panel, se='auto')"
+    return (caution.reworded(f"{caution} Compare {instead}."),)
 
 
 def nearest_fit(effect: float, attempts: Iterable[Callable[[], Fit]]) -> Fit:
@@ -240,7 +248,7 @@ def nearest_fit(effect: float, attempts: Iterable[Callable[[], Fit]]) -> Fit:
     return min(fits, key=lambda fit: abs(fit.effect - effect))
 
 
-def adjustments(panel: Panel, adjust: Any) -> list[Any]:
+def adjustments(panel: Panel, adjust: str | Iterable[str] | None) -> list[str | Iterable[str]]:
     """The covariates that a fit may have had: those named, or else choices of the panel's."""
     if adjust is not None:
         return [adjust]
@@ -250,15 +258,21 @@ def adjustments(panel: Panel, adjust: Any) -> list[Any]:
 
 
 def with_own_residual(fit: Fit, variance: float) -> Fit:
-    """A two-way fit, on the scale of a regression that has its weights and another residual."""
-    ratio = variance / on_panel(fit, "fitted", "regression", population_of(fit, None))[1]
+    """A two-way fit, on the Riesz scale of a peer's regression with the same cell weights.
+
+    ``variance`` is that regression's mean squared residual.
+    """
+    alpha = fit.panel.per_weight(fit.cell_weights("fitted"))
+    ratio = variance / checked_variance(fit, regression_variance(fit, fit.panel, alpha))
     if abs(ratio - 1) < 1e-6:
         return fit
-    note = (
+    note = Note(
+        Code.PEER_FIT,
         "The regression lacks unit or period effects, yet has the estimate of the one with them. "
         f"Robustness values are shares of its own residual variance, {number(ratio, 3)} times that "
         "one's. Audits keep this ratio, and benchmarks are net of both effects, so their bounds "
-        "are too large. twfe(panel) gives the values net of both."
+        "are too large. twfe(panel) gives the values net of both.",
+        residual_ratio=ratio,
     )
     fit = fit.quiet_refit(fit.panel, residual_ratio=ratio)
     return replace(fit, notes=(*fit.notes, note))
