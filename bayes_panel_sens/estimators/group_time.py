@@ -1,10 +1,14 @@
-"""Group-time average treatment effects."""
+"""Group-time average treatment effects (Callaway and Sant'Anna 2021).
+
+``ATT(g, t)`` is cohort ``g``'s mean change from its base period to period ``t``, less that of its
+comparison group. An estimand averages these by cohort size. With covariates, each ``ATT(g, t)``
+comes from ``doubly_robust.py`` instead.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,34 +18,357 @@ from ..errors import PanelError, counted, listing
 from ..inference.estimands import Estimand
 from ..inference.solution import CellSolution, clustered
 from ..inference.solver import Estimator
+from ..notes import Code, Exclusion, Note, Reason, excluded
 from ..options import Control, EstimatorOptions, SeMethod
 from ..panel.columns import as_list
 from ..panel.core import Panel
-from ..panel.sample import complete_covariates, with_comparison, with_covariates_known
+from ..panel.sample import (
+    complete_covariates,
+    no_comparison_note,
+    with_comparison,
+    with_covariates_known,
+)
 from .doubly_robust import Cell, DoublyRobust
 from .fit import Fit, estimate
 
-# Mean changes between two periods, for many groups and periods at once.
-
-
-#: With so many groups and units, a product with few rates is quicker as a sparse one.
+#: Leaving out a donor has a closed form that pairs every ``ATT(g, t)`` with every other. Refits
+#: are quicker beyond so many effects times units, or so many pairs for each cell of the panel.
+_MOST_VALUES, _PAIRS_PER_CELL = 50_000_000, 100
+#: From so many groups and units on, a product with a mostly zero matrix is quicker as a sparse one.
 _MANY_GROUPS, _MANY_UNITS = 10, 1_000
 
 
-def _used_periods(steps: np.ndarray) -> np.ndarray | slice:
-    """The columns that are not all zero, where picking them saves work: with many groups, and few
-    columns of a long panel, as for one event time.
+def group_time(
+    panel: Panel,
+    *,
+    adjust: str | Iterable[str] | None = None,
+    se: SeMethod = "auto",
+    replications: int = 200,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    control: Control = "never",
+    folds: int | None = None,
+    trim: float | None = None,
+) -> Fit:
+    """ATT(g, t) for each cohort and period, averaged with weights by cohort size.
+
+    Each cell compares changes from the cohort's last observed period before adoption, among
+    the units observed in both periods. Earlier periods give pseudo-effects, in ``fit.path``
+    and ``aggregate(fit, by, pre=True)``. With ``absorb="region^year"``, units are compared within
+    their region. Arguments not listed are those of ``sdid``.
+
+    Parameters
+    ----------
+    control : {"never", "not_yet"}
+        Compare with never-treated units, or with those not yet treated too.
+    adjust : list of str, optional
+        Make each cell doubly robust in these covariates, taken in the earlier of its two
+        periods: a logistic propensity score, checked for overlap, and a linear outcome regression.
+    folds : int, optional
+        Cross-fit the propensity score.
+    trim : float, optional
+        Leave out of each cell the units, treated or not, whose propensity score exceeds this.
+        The effect is then that on the treated units that remain.
+
+    References
+    ----------
+    Callaway and Sant'Anna (2021), Journal of Econometrics 225(2); Sant'Anna and Zhao (2020),
+    Journal of Econometrics 219(1).
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> fit = bps.group_time(bps.datasets.minimum_wage())
+    >>> round(fit.effect, 4), round(fit.se, 4)
+    (-0.04, 0.012)
     """
-    used = np.flatnonzero(steps.any(axis=0))
-    return used if len(steps) >= _MANY_GROUPS and 4 * len(used) < steps.shape[1] else slice(None)
+    options = EstimatorOptions.of(locals())
+    if options.folds is not None and not as_list(options.adjust):
+        raise ValueError("folds= cross-fits the propensity score, so it needs adjust=.")
+    particular: dict[str, object] = {"control": options.control}
+    if options.trim is not None:
+        if not as_list(options.adjust):
+            raise ValueError("trim= acts on the propensity score, so it needs adjust=.")
+        particular["trim"] = float(options.trim)
+    return estimate(ESTIMATOR, panel, options, **particular)
 
 
-class Side:
-    """The treated or the comparison side of every cell at once.
+class GroupTime(CellSolution):
+    """One two-period comparison, a ``Cell``, for each group and period.
+
+    A *group* is a cohort, or with strata a cohort within one stratum. ``_effects`` and ``_mass``
+    are groups x periods, and ``table`` and ``mass`` combine them by cohort.
+    """
+
+    label = "first-stage-conditional"
+    formulas = ("analytic",)
+
+    def __init__(
+        self,
+        panel: Panel,
+        *,
+        control: Control = "never",
+        adjust: Sequence[str] = (),
+        folds: int | None = None,
+        seed: int = 0,
+        trim: float | None = None,
+        clip: float | None = None,
+    ) -> None:
+        panel, incomplete = with_covariates_known(panel, adjust)
+        panel, notes = with_comparison(panel)
+        super().__init__(panel)
+        self.notes = incomplete + notes
+        self.compares_not_yet = control == "not_yet"
+        members = self.starts[:, None] == panel.adoption
+        cohort_bases = _base_periods(panel, members)
+        #: Each group's cohort.
+        self._cohorts, members, eligible = self._groups(members, cohort_bases)
+        self._bases = cohort_bases[self._cohorts]
+        self._outcome = _without_large_level(panel)
+        self._treated, self._others = self._sides(members, eligible)
+        self._effects = self._treated.means - self._others.means
+        self._mass = self._treated.totals * (self._others.totals > 0)
+        self._mass[np.arange(len(self._bases)), self._bases] = 0.0
+        if not panel.is_balanced or panel.strata is not None:
+            self._note_unused_cells()
+
+        self._robust = None
+        if adjust:
+            covariates = complete_covariates(panel, adjust)
+            self._robust = DoublyRobust(panel, covariates, self._outcome, folds, seed, trim, clip)
+            self._adjust_cells(self._robust)
+        in_cohort = np.arange(len(self.starts))[:, None] == self._cohorts
+        self.mass = in_cohort @ self._mass
+        sums = in_cohort @ (self._within_cohort * self._effects)
+        self.table = np.where(self.mass > 0, sums, np.nan)
+        self.table[np.arange(len(self.starts)), cohort_bases] = 0.0
+
+    def _groups(self, members: np.ndarray, bases: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each group's cohort and, as groups x units, its members and its comparison group."""
+        panel = self.panel
+        eligible = np.broadcast_to(~panel.ever_treated, members.shape)
+        if self.compares_not_yet:
+            eligible = ~members & (panel.adoption > bases[:, None])
+        if panel.strata is None:
+            return np.arange(len(self.starts)), members, eligible
+        strata = np.unique(panel.strata)[:, None] == panel.strata
+        cohorts, stratum = np.nonzero(members @ strata.T)
+        return cohorts, members[cohorts] & strata[stratum], eligible[cohorts] & strata[stratum]
+
+    def _sides(self, members: np.ndarray, eligible: np.ndarray) -> tuple[_Side, _Side]:
+        """Units count where they are observed in both periods, and comparisons while untreated."""
+        panel = self.panel
+        weights, observed, untreated = panel.weight_by_unit, None, None
+        if not panel.is_balanced:
+            weights, observed = panel.observed[:, self._bases].T * weights, panel.observed
+        if not panel.is_balanced or self.compares_not_yet:
+            untreated = panel.untreated
+        elif panel.strata is None:
+            eligible = eligible[:1]  # all groups have the same comparison group
+        return (
+            _Side(weights * members, observed, self._outcome, self._bases),
+            _Side(weights * eligible, untreated, self._outcome, self._bases),
+        )
+
+    @cached_property
+    def _within_cohort(self) -> np.ndarray:
+        """Each group's share of its cohort, in each period."""
+        whole = self.mass[self._cohorts]
+        return np.divide(self._mass, whole, out=np.zeros(whole.shape), where=whole > 0)
+
+    def _by_group(self, shares: np.ndarray) -> np.ndarray:
+        """Cohorts' shares, divided among their groups."""
+        if self.panel.strata is None:  # each cohort is one group
+            return shares
+        return shares[self._cohorts] * self._within_cohort
+
+    def _note_unused_cells(self) -> None:
+        panel, entering = self.panel, self._treated.member > 0
+        unused = panel.treated & ~(entering.T @ (self._mass > 0))
+        if not unused.any():
+            return
+        where = "" if panel.strata is None else " of its absorbed group"
+        why = (
+            f"In {panel.name_cells(unused)}, the unit lacks its cohort's base period or no "
+            f"comparison unit{where} is observed in both periods."
+        )
+        if not (panel.treated & ~unused).any():
+            raise PanelError(f"The panel is disconnected. {why} No treated cell is left.")
+        text = f"{why} These treated cells are left out."
+        self.notes.append(no_comparison_note(text, panel, unused))
+
+    def _cell(self, group: int, period: int) -> Cell:
+        treated, others = (side.units_in(group, period) for side in (self._treated, self._others))
+        return Cell(treated, others, int(self._bases[group]), int(period))
+
+    def _adjust_cells(self, robust: DoublyRobust) -> None:
+        """Make each effect doubly robust. A pseudo-effect without overlap is left out."""
+        skipped, cells_skipped = [], 0
+        for group, period in np.argwhere(self._mass > 0):
+            start, cell = self.starts[self._cohorts[group]], self._cell(group, period)
+            try:
+                self._effects[group, period] = robust.effect(cell)
+                kept = robust.kept(cell)
+                if len(kept.treated) < len(cell.treated):
+                    self._mass[group, period] = self.panel.weight_by_unit[kept.treated].sum()
+            except PanelError as error:
+                name = str(Estimand(*self.panel.periods[[start, period]]))
+                if period >= start:
+                    raise PanelError(f"{name}: {error}") from None
+                self._mass[group, period] = 0.0
+                skipped.append(name)
+                cells_skipped += len(cell.treated)
+        self.adjusted = tuple(robust.names)
+        self.details = robust.details()
+        self.notes += robust.notes()
+        if skipped:
+            text = f"No overlap for {counted(len(skipped), 'pseudo-effect')}: {listing(skipped)}."
+            exclusion = Exclusion("cells", cells_skipped, Reason.NO_OVERLAP)
+            self.notes.append(excluded(text, exclusion, pseudo_effects=len(skipped)))
+
+    def cells_used(self) -> np.ndarray:
+        used = self.panel.observed & (self._treated.member.T @ self._mass > 0)
+        if self._robust is not None and self.details.get("trimmed"):
+            for group, period in np.argwhere(self._mass > 0):
+                cell = self._cell(group, period)
+                used[np.setdiff1d(cell.treated, self._robust.kept(cell).treated), period] = False
+        return used
+
+    @cached_property
+    def cell_effects(self) -> np.ndarray:
+        effects, outcome = np.zeros(self.panel.shape), self._outcome
+        if self._robust is None:
+            for group, members in enumerate(self._treated.member > 0):
+                changes = outcome[members] - outcome[members, self._bases[group], None]
+                effects[members] = changes - self._others.means[group]
+            return effects
+        for group, period in np.argwhere(self._mass > 0):
+            rows, own = self._robust.unit_effects(self._cell(group, period))
+            effects[rows, period] = own
+        return effects
+
+    def check_split(self) -> Note | None:
+        if self._robust is None:
+            return None
+        return Note(
+            Code.SUBGROUPS,
+            "The propensity score is that of each whole cohort, so for this part of it the "
+            "adjustment rests on the outcome regression.",
+        )
+
+    def _parts(self, term: Estimand) -> tuple[np.ndarray, np.ndarray | None]:
+        """One average's shares as groups x periods, and for a subgroup as units x periods too."""
+        if term.is_plain:
+            return self._by_group(self.shares(term)), None
+        cells = self.cell_shares(term)
+        return (self._treated.member > 0) @ cells, cells
+
+    def _from_bases(self, cells: np.ndarray) -> np.ndarray:
+        """The treated units' cell weights: their shares, with the sum taken off the base period."""
+        groups, rows = np.nonzero(self._treated.member)
+        weights = cells.copy()
+        weights[rows, self._bases[groups]] -= cells[rows].sum(axis=1)
+        return weights
+
+    def weights(self, estimand: Estimand) -> np.ndarray:
+        if estimand.between:
+            return self.weights(estimand.between[0]) - self.weights(estimand.between[1])
+        shares, cells = self._parts(estimand)
+        if self._robust is None:
+            if cells is None:
+                return self._treated.weights_against(self._others, shares)
+            return self._from_bases(cells) - self._others.weights(shares)
+        weights = np.zeros(self.panel.shape)
+        for group, period in np.argwhere(shares > 0):
+            among = None if cells is None else cells[:, period]
+            rows, contrast = self._robust.contrast(self._cell(group, period), among)
+            weights[rows, period] += shares[group, period] * contrast
+            weights[rows, self._bases[group]] -= shares[group, period] * contrast
+        return weights
+
+    def clusters_behind(self, estimand: Estimand) -> np.ndarray:
+        if self._robust is not None or not estimand.is_plain or not self.panel.is_balanced:
+            return super().clusters_behind(estimand)
+        # In a balanced panel each cell is a difference of plain means, from a fixed base period.
+        return np.unique(self.panel.cluster_codes[self.weights(estimand).any(axis=1)])
+
+    def variance(self, estimand: Estimand, method: str, weights: np.ndarray) -> float:
+        parts = [
+            sign * self._scores(*self._parts(term), self.effect(term))
+            for sign, term in estimand.terms()
+        ]
+        return clustered(self.panel, np.sum(parts, axis=0))
+
+    def scores(self, shares: np.ndarray) -> np.ndarray:
+        return self._scores(self._by_group(shares), None, self.combined(shares))
+
+    def _scores(self, shares: np.ndarray, cells: np.ndarray | None, average: float) -> np.ndarray:
+        """Each unit's influence on an ``average`` of the effects.
+
+        Group sizes are estimates too: a unit pulls the average towards its own group's effects.
+        """
+        if self._robust is None:
+            if cells is None:
+                own = self._treated.scores(shares, self._effects - average)
+            else:
+                own = np.einsum("it,it->i", cells, self.cell_effects - average)
+            return own - self._others.scores(shares)
+        scores = np.zeros(self.panel.shape[0])
+        for group, period in np.argwhere(shares > 0):
+            among = None if cells is None else cells[:, period]
+            rows, influence = self._robust.influence(self._cell(group, period), average, among)
+            scores[rows] += shares[group, period] * influence
+        return scores
+
+    def without_each(
+        self, estimand: Estimand, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        panel = self.panel
+        shares = np.sum([sign * self._parts(term)[0] for sign, term in estimand.terms()], axis=0)
+        count = np.count_nonzero(shares)
+        if count * panel.shape[0] > _MOST_VALUES or count**2 > _PAIRS_PER_CELL * panel.outcome.size:
+            return None
+        of_treated = self._from_bases(self.cell_shares(estimand))
+        weights = np.ones(panel.shape[0])
+        if panel.relative_weights is not None:
+            weights = panel.relative_weights[:, 0]
+        moves, squares = self._others.without_each(shares, rows, weights, of_treated)
+        return -moves, squares
+
+    def differenced(self, estimand: Estimand) -> Cell | None:
+        (group, period), *more = np.argwhere(self._by_group(self.shares(estimand)) > 0)
+        if more:
+            return None
+        cell = self._cell(group, period)
+        return cell if self._robust is None else self._robust.kept(cell)
+
+
+def _base_periods(panel: Panel, members: np.ndarray) -> np.ndarray:
+    """Each cohort's last observed period before adoption. ``members`` are cohorts x units."""
+    starts, periods = panel.cohort_starts, np.arange(panel.shape[1])
+    if panel.is_balanced:
+        return starts - 1
+    before = (members @ panel.observed) & (periods < starts[:, None])
+    return np.where(before, periods, 0).max(axis=1)
+
+
+def _without_large_level(panel: Panel) -> np.ndarray:
+    """The outcome, less a constant if its level would cost digits in differences of sums."""
+    outcome, observed = panel.filled_outcome, panel.observed
+    row = observed.argmax() // panel.shape[1]
+    first = outcome[row, observed[row]]
+    return outcome - first[0] if abs(first[0]) > 100 * np.ptp(first) else outcome
+
+
+class _Side:
+    """The treated or the comparison side's mean change, for every group and period at once.
 
     Unit ``i`` enters cell ``(g, t)`` with weight ``member[g, i] * usable[i, t]``, so sums over
     units are matrix products. ``usable`` is None if every member is usable in every period, which
     spares several passes over the panel. ``member`` may then be one row, which all groups share.
+
+    In the methods, ``shares`` weight the mean changes, and ``rates`` are shares over the total
+    weight of the units behind each mean. Both are groups x periods.
     """
 
     def __init__(
@@ -50,7 +377,8 @@ class Side:
         self._rows, self.bases = member, bases
         self.member = np.broadcast_to(member, (len(bases), member.shape[1]))
         self._groups = np.arange(len(bases))
-        self._by_period: dict[int, np.ndarray] = {}
+        #: Contiguous transposes for the sparse products, by the ``id`` of the original.
+        self._transposed: dict[int, np.ndarray] = {}
         if usable is None:
             self.usable, self.outcome = None, outcome
             sums = np.broadcast_to(member @ outcome, (len(bases), outcome.shape[1]))
@@ -75,13 +403,13 @@ class Side:
         return self._summed(rates, self.usable)
 
     def _summed(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """``rates @ values.T``. One event time has a single rate for each group, or none."""
+        """``rates @ values.T``. One event time's rates are sparse: at most one for each group."""
         is_large = len(rates) >= _MANY_GROUPS and len(values) >= _MANY_UNITS
         if not is_large or np.count_nonzero(rates) > 2 * len(rates):
             return rates @ values.T
-        if id(values) not in self._by_period:
-            self._by_period[id(values)] = values.T.copy()
-        return sparse.csr_array(rates) @ self._by_period[id(values)]
+        if id(values) not in self._transposed:
+            self._transposed[id(values)] = values.T.copy()
+        return sparse.csr_array(rates) @ self._transposed[id(values)]
 
     def _steps(self, rates: np.ndarray) -> np.ndarray:
         """Each group's rates with their sum taken off its base period."""
@@ -108,7 +436,7 @@ class Side:
             cells[:, base] -= column
         return cells
 
-    def weights_against(self, other: Side, shares: np.ndarray) -> np.ndarray:
+    def weights_against(self, other: _Side, shares: np.ndarray) -> np.ndarray:
         """This side's weights less the other's, in one product where both are complete."""
         if self.usable is not None or other.usable is not None:
             return self.weights(shares) - other.weights(shares)
@@ -167,303 +495,13 @@ class Side:
         return moves, squares(rates) - lost - squares(shares / totals)
 
 
-# Group-time average treatment effects.
+def _used_periods(steps: np.ndarray) -> np.ndarray | slice:
+    """The columns that are not all zero, or a slice of all if picking them would save no work.
 
-
-_MOST_VALUES = 50_000_000
-_PAIRS_PER_CELL = 100
-
-
-def group_time(
-    panel: Panel,
-    *,
-    adjust: str | Iterable[str] | None = None,
-    se: SeMethod = "auto",
-    replications: int = 200,
-    seed: Seed = 0,
-    n_jobs: int | None = None,
-    control: Control = "never",
-    folds: int | None = None,
-    trim: float | None = None,
-) -> Fit:
-    """ATT(g, t) for each cohort and period, averaged with weights by cohort size.
-
-    Each cell compares changes from the cohort's last observed period before adoption, among
-    the units observed in both periods. Earlier periods give pseudo-effects, in ``fit.path``
-    and ``aggregate(fit, by, pre=True)``. With ``absorb="region^year"``, units are compared within
-    their region. Arguments not listed are those of ``sdid``.
-
-    Parameters
-    ----------
-    control : {"never", "not_yet"}
-        Compare with never-treated units, or with those not yet treated too.
-    adjust : list of str, optional
-        Make each cell doubly robust in these covariates, taken in the earlier of its two
-        periods: a logistic propensity score, checked for overlap, and a linear outcome regression.
-    folds : int, optional
-        Cross-fit the propensity score.
-    trim : float, optional
-        Leave out of each cell the units, treated or not, whose propensity score exceeds this.
-        The effect is then that on the treated units that remain.
-
-    References
-    ----------
-    Callaway and Sant'Anna (2021), Journal of Econometrics 225(2); Sant'Anna and Zhao (2020),
-    Journal of Econometrics 219(1).
-
-    Examples
-    --------
-    >>> import bayes_panel_sens as bps
-    >>> fit = bps.group_time(bps.datasets.minimum_wage())
-    >>> round(fit.effect, 4), round(fit.se, 4)
-    (-0.04, 0.012)
+    It saves work with many groups and few columns of a long panel, as for one event time.
     """
-    options = EstimatorOptions.of(locals())
-    if options.folds is not None and not as_list(options.adjust):
-        raise ValueError("folds= cross-fits the propensity score, so it needs adjust=.")
-    particular: dict[str, Any] = {"control": options.control}
-    if options.trim is not None:
-        if not as_list(options.adjust):
-            raise ValueError("trim= acts on the propensity score, so it needs adjust=.")
-        particular["trim"] = float(options.trim)
-    return estimate(ESTIMATOR, panel, options, **particular)
-
-
-class GroupTime(CellSolution):
-    """Comparisons are made by *group*: a cohort, or with strata a cohort within one stratum."""
-
-    label = "first-stage-conditional"
-    formulas = ("analytic",)
-
-    def __init__(
-        self,
-        panel: Panel,
-        *,
-        control: Control = "never",
-        adjust: Sequence[str] = (),
-        folds: int | None = None,
-        seed: int = 0,
-        trim: float | None = None,
-        clip: float | None = None,
-    ) -> None:
-        panel, incomplete = with_covariates_known(panel, adjust)
-        panel, notes = with_comparison(panel)
-        super().__init__(panel)
-        self.notes, self.compares_not_yet = incomplete + notes, control == "not_yet"
-        observed, periods = panel.observed, np.arange(panel.shape[1])
-        members = self.starts[:, None] == panel.adoption
-        cohort_bases = self.starts - 1
-        if not panel.is_balanced:
-            before = (members @ observed) & (periods < self.starts[:, None])
-            cohort_bases = np.where(before, periods, 0).max(axis=1)
-        eligible = np.broadcast_to(~panel.ever_treated, members.shape)
-        if control == "not_yet":
-            eligible = ~members & (panel.adoption > cohort_bases[:, None])
-        #: Each group's cohort.
-        self._cohorts = np.arange(len(self.starts))
-        if panel.strata is not None:
-            strata = np.unique(panel.strata)[:, None] == panel.strata
-            self._cohorts, stratum = np.nonzero(members @ strata.T)
-            members = members[self._cohorts] & strata[stratum]
-            eligible = eligible[self._cohorts] & strata[stratum]
-        self._bases = cohort_bases[self._cohorts]
-
-        present, seen, comparable = panel.weight_by_unit, None, None
-        if not panel.is_balanced:
-            present, seen = observed[:, self._bases].T * present, observed
-        if not panel.is_balanced or control == "not_yet":
-            comparable = panel.untreated
-        elif panel.strata is None:
-            eligible = eligible[:1]
-        outcome = panel.filled_outcome
-        row = observed.argmax() // panel.shape[1]
-        first = outcome[row, observed[row]]
-        if abs(first[0]) > 100 * np.ptp(first):  # such a level would cost digits
-            outcome = outcome - first[0]
-        self._outcome = outcome
-        self._treated = Side(present * members, seen, outcome, self._bases)
-        self._others = Side(present * eligible, comparable, outcome, self._bases)
-        self._mass = self._treated.totals * (self._others.totals > 0)
-        self._mass[np.arange(len(self._bases)), self._bases] = 0.0
-        self._effects = self._treated.means - self._others.means
-        if not panel.is_balanced or panel.strata is not None:
-            self._note_unused(present * members > 0)
-
-        self._robust = None
-        if adjust:
-            covariates = complete_covariates(panel, adjust)
-            self._robust = DoublyRobust(panel, covariates, outcome, folds, seed, trim, clip)
-            self._adjust_cells(self._robust)
-        in_cohort = np.arange(len(self.starts))[:, None] == self._cohorts
-        self.mass = in_cohort @ self._mass
-        sums = in_cohort @ (self._within_cohort * self._effects)
-        self.table = np.where(self.mass > 0, sums, np.nan)
-        self.table[np.arange(len(self.starts)), cohort_bases] = 0.0
-
-    @cached_property
-    def _within_cohort(self) -> np.ndarray:
-        """Each group's share of its cohort, in each period."""
-        whole = self.mass[self._cohorts]
-        return np.divide(self._mass, whole, out=np.zeros(whole.shape), where=whole > 0)
-
-    def _by_group(self, shares: np.ndarray) -> np.ndarray:
-        if self.panel.strata is None:  # each cohort is one group
-            return shares
-        return shares[self._cohorts] * self._within_cohort
-
-    def _note_unused(self, entering: np.ndarray) -> None:
-        panel = self.panel
-        unused = panel.treated & ~(entering.T @ (self._mass > 0))
-        if not unused.any():
-            return
-        where = "" if panel.strata is None else " of its absorbed group"
-        why = (
-            f"In {panel.name_cells(unused)}, the unit lacks its cohort's base period or no "
-            f"comparison unit{where} is observed in both periods."
-        )
-        if not (panel.treated & ~unused).any():
-            raise PanelError(f"The panel is disconnected. {why} No treated cell is left.")
-        self.notes.append(f"{why} These treated cells are left out.")
-
-    def _cell(self, group: int, period: int) -> Cell:
-        treated, others = (side.units_in(group, period) for side in (self._treated, self._others))
-        return Cell(treated, others, int(self._bases[group]), int(period))
-
-    def _adjust_cells(self, robust: DoublyRobust) -> None:
-        skipped = []
-        for group, period in np.argwhere(self._mass > 0):
-            start, cell = self.starts[self._cohorts[group]], self._cell(group, period)
-            name = str(Estimand(*self.panel.periods[[start, period]]))
-            try:
-                self._effects[group, period] = robust.effect(cell)
-                kept = robust.kept(cell)
-                if len(kept.treated) < len(cell.treated):
-                    self._mass[group, period] = self.panel.weight_by_unit[kept.treated].sum()
-            except PanelError as error:
-                if period >= start:
-                    raise PanelError(f"{name}: {error}") from None
-                self._mass[group, period] = 0.0
-                skipped.append(name)
-        self.adjusted = tuple(robust.names)
-        self.details = robust.details()
-        self.notes += robust.notes()
-        if skipped:
-            self.notes.append(
-                f"No overlap for {counted(len(skipped), 'pseudo-effect')}: {listing(skipped)}."
-            )
-
-    def cells_used(self) -> np.ndarray:
-        used = self.panel.observed & (self._treated.member.T @ self._mass > 0)
-        if self._robust is not None and self.details.get("trimmed"):
-            for group, period in np.argwhere(self._mass > 0):
-                cell = self._cell(group, period)
-                used[np.setdiff1d(cell.treated, self._robust.kept(cell).treated), period] = False
-        return used
-
-    @cached_property
-    def cell_effects(self) -> np.ndarray:
-        effects, outcome = np.zeros(self.panel.shape), self._outcome
-        if self._robust is None:
-            for group, members in enumerate(self._treated.member > 0):
-                changes = outcome[members] - outcome[members, self._bases[group], None]
-                effects[members] = changes - self._others.means[group]
-            return effects
-        for group, period in np.argwhere(self._mass > 0):
-            rows, own = self._robust.unit_effects(self._cell(group, period))
-            effects[rows, period] = own
-        return effects
-
-    def check_split(self) -> str:
-        if self._robust is None:
-            return ""
-        return (
-            "The propensity score is that of each whole cohort, so for this part of it the "
-            "adjustment rests on the outcome regression."
-        )
-
-    def _parts(self, term: Estimand) -> tuple[np.ndarray, np.ndarray | None]:
-        """Groups' shares of one average, and for a subgroup its cells' too."""
-        if term.is_plain:
-            return self._by_group(self.shares(term)), None
-        cells = self.cell_shares(term)
-        return (self._treated.member > 0) @ cells, cells
-
-    def _from_bases(self, cells: np.ndarray) -> np.ndarray:
-        """The treated units' cell weights, from their shares."""
-        groups, rows = np.nonzero(self._treated.member)
-        weights = cells.copy()
-        weights[rows, self._bases[groups]] -= cells[rows].sum(axis=1)
-        return weights
-
-    def weights(self, target: Estimand) -> np.ndarray:
-        if target.between:
-            return self.weights(target.between[0]) - self.weights(target.between[1])
-        shares, cells = self._parts(target)
-        if self._robust is None:
-            if cells is None:
-                return self._treated.weights_against(self._others, shares)
-            return self._from_bases(cells) - self._others.weights(shares)
-        weights = np.zeros(self.panel.shape)
-        for group, period in np.argwhere(shares > 0):
-            among = None if cells is None else cells[:, period]
-            rows, contrast = self._robust.contrast(self._cell(group, period), among)
-            weights[rows, period] += shares[group, period] * contrast
-            weights[rows, self._bases[group]] -= shares[group, period] * contrast
-        return weights
-
-    def clusters_behind(self, target: Estimand) -> np.ndarray:
-        if self._robust is not None or not target.is_plain or not self.panel.is_balanced:
-            return super().clusters_behind(target)
-        # In a balanced panel each cell is a difference of plain means, from a fixed base period.
-        return np.unique(self.panel.cluster_codes[self.weights(target).any(axis=1)])
-
-    def variance(self, target: Estimand, method: str, weights: np.ndarray) -> float:
-        parts = [
-            sign * self._scores(*self._parts(term), self.effect(term))
-            for sign, term in target.terms()
-        ]
-        return clustered(self.panel, np.sum(parts, axis=0))
-
-    def scores(self, shares: np.ndarray) -> np.ndarray:
-        return self._scores(self._by_group(shares), None, self.combined(shares))
-
-    def _scores(self, shares: np.ndarray, cells: np.ndarray | None, average: float) -> np.ndarray:
-        # Group sizes are estimates too: a unit pulls the average towards its own group's cells.
-        if self._robust is None:
-            if cells is None:
-                own = self._treated.scores(shares, self._effects - average)
-            else:
-                own = np.einsum("it,it->i", cells, self.cell_effects - average)
-            return own - self._others.scores(shares)
-        scores = np.zeros(self.panel.shape[0])
-        for group, period in np.argwhere(shares > 0):
-            among = None if cells is None else cells[:, period]
-            rows, influence = self._robust.influence(self._cell(group, period), average, among)
-            scores[rows] += shares[group, period] * influence
-        return scores
-
-    def without_each(
-        self, target: Estimand, rows: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        panel = self.panel
-        shares = np.sum([sign * self._parts(term)[0] for sign, term in target.terms()], axis=0)
-        # The closed form pairs every effect with every other. With very many, refits are quicker.
-        count = np.count_nonzero(shares)
-        if count * panel.shape[0] > _MOST_VALUES or count**2 > _PAIRS_PER_CELL * panel.outcome.size:
-            return None
-        of_treated = self._from_bases(self.cell_shares(target))
-        weights = np.ones(panel.shape[0])
-        if panel.relative_weights is not None:
-            weights = panel.relative_weights[:, 0]
-        moves, squares = self._others.without_each(shares, rows, weights, of_treated)
-        return -moves, squares
-
-    def differenced(self, target: Estimand) -> Cell | None:
-        (group, period), *more = np.argwhere(self._by_group(self.shares(target)) > 0)
-        if more:
-            return None
-        cell = self._cell(group, period)
-        return cell if self._robust is None else self._robust.kept(cell)
+    used = np.flatnonzero(steps.any(axis=0))
+    return used if len(steps) >= _MANY_GROUPS and 4 * len(used) < steps.shape[1] else slice(None)
 
 
 ESTIMATOR = Estimator(

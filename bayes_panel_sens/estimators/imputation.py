@@ -1,4 +1,8 @@
-"""Fixed-effect imputation."""
+"""Fixed-effect imputation (Borusyak, Jaravel and Spiess 2024).
+
+Fixed effects and covariate slopes are fitted on the untreated cells. A treated cell's effect is
+its outcome less their prediction, and an estimand is a weighted mean of such effects.
+"""
 
 from __future__ import annotations
 
@@ -30,9 +34,8 @@ def imputation(
     """Fit unit and period effects on untreated cells, and impute the treated ones.
 
     The panel may be staggered, unbalanced, weighted and clustered, and have further fixed effects
-    and a treatment that switches off. ``se="analytic"`` is the
-    authors' conservative clustered formula, with effects centred by cohort and period. The
-    other arguments are those of ``sdid``.
+    and a treatment that switches off. ``se="analytic"`` is the authors' conservative clustered
+    formula, with effects centred by cohort and period. The other arguments are those of ``sdid``.
 
     References
     ----------
@@ -50,6 +53,8 @@ def imputation(
 
 
 class Imputation(CellSolution):
+    """Each cell's deviation from the fit on untreated cells: an effect, or else a residual."""
+
     label = "first-stage-conditional"
     formulas = ("analytic",)
     centres_cohorts = True
@@ -58,14 +63,15 @@ class Imputation(CellSolution):
         panel, self._effects, notes = imputable(panel, adjust)
         super().__init__(panel)
         self._adjustment = Adjustment(panel, adjust, self._effects)
-        self.notes, self.adjusted = notes + self._adjustment.notes, tuple(self._adjustment.slopes)
+        self.notes = notes + self._adjustment.notes
+        self.adjusted = tuple(self._adjustment.slopes)
         self.details = {"slopes": self._adjustment.slopes} if self.adjusted else {}
         self._deviations = self._effects.deviations(self._adjustment.outcome)
         self.table, self.totals = cohort_means(panel, self._deviations)
         self.mass = self.totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
 
-    def weights(self, target: Estimand) -> np.ndarray:
-        return self.weights_of(self.cell_shares(target))
+    def weights(self, estimand: Estimand) -> np.ndarray:
+        return self.weights_of(self.cell_shares(estimand))
 
     @cached_property
     def cell_effects(self) -> np.ndarray:
@@ -84,22 +90,23 @@ class Imputation(CellSolution):
         return squares, cells - self._effects.rank - len(self.adjusted)
 
     def without_each(
-        self, target: Estimand, rows: np.ndarray
+        self, estimand: Estimand, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         panel, weights = self.panel, self._effects.weights
         covariates = complete_covariates(panel, self.adjusted).values()
         regressors = [self._effects.deviations(each) for each in covariates]
-        # How the imputed mean depends on period effects and slopes, once unit effects follow them.
-        cells = self.cell_shares(target)
+        # The contrast is the imputed mean's derivative in the period effects and the slopes. Unit
+        # effects move with those, so each unit's share is taken off its own untreated cells.
+        cells = self.cell_shares(estimand)
         cells -= weights * (cells.sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
         contrast = np.append(cells.sum(axis=0)[1:], [np.vdot(cells, each) for each in regressors])
         changes = without_each_unit(weights, regressors, self._deviations, rows, -contrast)
         return changes.moves, changes.variances
 
-    def variance(self, target: Estimand, method: str, weights: np.ndarray) -> float:
-        if not target.between:
-            return clustered(self.panel, self._scores(weights, target))
-        parts = [sign * self._scores(self.weights(term), term) for sign, term in target.terms()]
+    def variance(self, estimand: Estimand, method: str, weights: np.ndarray) -> float:
+        if not estimand.between:
+            return clustered(self.panel, self._scores(weights, estimand))
+        parts = [sign * self._scores(self.weights(term), term) for sign, term in estimand.terms()]
         return clustered(self.panel, np.sum(parts, axis=0))
 
     def scores(self, shares: np.ndarray) -> np.ndarray:
@@ -109,12 +116,17 @@ class Imputation(CellSolution):
         return np.einsum("it,it->i", self.weights_of(self.spread(shares)), self._deviations)
 
     def _scores(self, weights: np.ndarray, term: Estimand = OVERALL) -> np.ndarray:
-        """A subgroup is centred on its own effects."""
+        """Each unit's sum of weight times residual, from which the clustered variance is made.
+
+        A treated cell's residual is its effect less that of its cohort and period, in ``term``'s
+        own subgroup if it has one.
+        """
         panel = self.panel
         rows = np.flatnonzero(panel.ever_treated & term.members(panel))
         cohorts = panel.cohort_of_unit[rows]
         scores = np.einsum("it,it->i", weights, self._deviations)
-        if panel.doses is not None:  # centres are zero before adoption, but not after an exit
+        if panel.doses is not None:
+            # A unit whose treatment has stopped is not centred on its cohort's effect.
             weights = weights * panel.treated
         scores[rows] -= (weights @ self._centres(rows, cohorts).T)[rows, cohorts]
         return scores

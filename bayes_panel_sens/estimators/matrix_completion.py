@@ -1,4 +1,9 @@
-"""Matrix completion with a nuclear-norm penalty."""
+"""Matrix completion with a nuclear-norm penalty (Athey et al. 2021).
+
+The untreated outcome is modelled as unit effects, period effects and a low-rank matrix ``L``.
+They minimise ``|Y - effects - L|^2 / 2 + penalty * |L|_*`` over the untreated cells, and a treated
+cell's effect is its outcome less their prediction. ``_numerics/low_rank.py`` does the minimising.
+"""
 
 from __future__ import annotations
 
@@ -21,89 +26,22 @@ from ..panel.grid import MAX_COMPLETION_CELLS, MAX_SYNTHETIC_PERIODS, check_size
 from ..panel.sample import Adjustment, imputable, split_treated
 from .fit import Fit, estimate
 
-# Matrix completion's penalty, by cross-validation.
+#: Placebos are solved together in stacks of about so many values, which stay in the cache.
+_STACK = 45_000
+#: Beyond this many values in all stacks, placebos are plain refits, which workers can share.
+_MOST_STACKED = 20_000_000
 
-
-_FOLDS = 5
+_VALIDATION_FOLDS = 5
 #: Candidate penalties, as shares of the smallest one that leaves only the fixed effects.
 _GRID = 1.01 * 0.6 ** np.arange(15)
-#: The solver's tolerance. Errors this close are equal, and the larger penalty wins.
+#: The solver's tolerance in cross-validation. Errors this close tie, and the larger penalty wins.
 _TOLERANCE = 1e-3
 #: A first pass has this tolerance. Two errors may each be off by as much, so it settles the
 #: choice only if one penalty wins by twice that.
 _ROUGH = 1e-2
-#: Up to this many cells, folds are solved together and roughly first. Beyond, neither gains.
+#: Up to this many cells, the folds are solved together and get that first pass. In a larger
+#: panel neither saves time.
 _SMALL = 50_000
-
-
-def _held_out(known: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, FixedEffects]]:
-    """Each fold's cells, and the fixed effects of the other known cells."""
-    fold = np.where(known, np.random.default_rng(seed).integers(_FOLDS, size=known.shape), -1)
-    for at in range(_FOLDS):
-        held = fold == at
-        while True:  # give back the cells that the rest could not predict at any penalty
-            effects = FixedEffects(known & ~held)
-            stranded = held & ~effects.connected()
-            if not stranded.any():
-                break
-            held &= ~stranded
-        yield held, effects
-
-
-class _Folds:
-    """Each fold's held-out cells and a first filling, as a stack of tall matrices."""
-
-    def __init__(self, outcome: np.ndarray, known: np.ndarray, seed: int) -> None:
-        held_out, fills = [], []
-        for held, effects in _held_out(known, seed):
-            held_out.append(as_tall(held))
-            fills.append(as_tall(outcome - effects.deviations(outcome) * ~effects.mask))
-        self._outcome, self._held_out = as_tall(outcome), np.array(held_out)
-        self._unknown, self._fills = self._held_out | as_tall(~known), np.array(fills)
-        # The squared error is a sum, so the penalty scales with the number of cells in it.
-        self._shares = 1 - self._held_out.sum(axis=(1, 2), keepdims=True) / known.sum()
-
-    def _path(self, folds: slice, penalties: np.ndarray, tolerance: float) -> Iterator[float]:
-        """Some folds' squared error at each penalty, starting from the last one's solution."""
-        spectrum = Spectrum.of_whole(self._fills[folds])
-        for penalty in penalties:
-            scaled = penalty * self._shares[folds]
-            spectrum = improved(spectrum, self._unknown[folds], scaled, tolerance)
-            yield float(np.square((spectrum.rows - self._outcome)[self._held_out[folds]]).sum())
-
-    def errors(self, penalties: np.ndarray, tolerance: float) -> np.ndarray:
-        """Squared errors in held-out cells, down the penalties until they have plainly risen."""
-        step = _FOLDS if self._outcome.size <= _SMALL else 1
-        stacks = [slice(at, at + step) for at in range(0, _FOLDS, step)]
-        errors = []
-        for parts in zip(*(self._path(each, penalties, tolerance) for each in stacks), strict=True):
-            errors.append(sum(parts))
-            if len(errors) - np.argmin(errors) > 2 and errors[-1] > min(errors) * (1 + _TOLERANCE):
-                break
-        return np.array(errors)
-
-
-def cross_validate(outcome: np.ndarray, known: np.ndarray, seed: int) -> float:
-    """The penalty that best predicts held-out cells, down a grid with warm starts."""
-    largest = float(np.linalg.norm(outcome * known, 2))
-    if largest == 0:
-        return 1.0
-    folds, penalties = _Folds(outcome, known, seed), largest * _GRID
-    if outcome.size <= _SMALL:
-        errors = folds.errors(penalties, _ROUGH)
-        if np.count_nonzero(errors <= errors.min() * (1 + 2 * _ROUGH)) == 1:
-            return float(penalties[errors.argmin()])
-    errors = folds.errors(penalties, _TOLERANCE)
-    return float(penalties[np.argmax(errors <= errors.min() * (1 + _TOLERANCE))])
-
-
-# Matrix completion with a nuclear-norm penalty.
-
-
-#: Placebos are solved together in stacks of about so many values, which stay in the cache.
-_STACK = 45_000
-#: Beyond this many values in all stacks, they are plain refits, which workers can share.
-_MOST_STACKED = 20_000_000
 
 
 def matrix_completion(
@@ -149,6 +87,8 @@ def matrix_completion(
 
 
 class Completion(CellSolution):
+    """One completed matrix, or with ``folds`` one for each fold of held-out treated units."""
+
     label = "target-level"
 
     def __init__(
@@ -166,12 +106,13 @@ class Completion(CellSolution):
         panel, effects, notes = imputable(panel, adjust)
         super().__init__(panel)
         self._adjustment = Adjustment(panel, adjust, effects)
-        self.notes, self.adjusted = notes + self._adjustment.notes, tuple(self._adjustment.slopes)
-        # The effects are free, so taking a fitted set of them out first changes nothing.
+        self.notes = notes + self._adjustment.notes
+        self.adjusted = tuple(self._adjustment.slopes)
+        # The fixed effects are not penalised, so taking fitted ones out first changes nothing.
         self._outcome = effects.deviations(self._adjustment.outcome) * panel.observed
         self._unknown = ~panel.untreated
         if penalty is None:
-            penalty = cross_validate(self._outcome, panel.untreated, seed)
+            penalty = _cross_validate(self._outcome, panel.untreated, seed)
             self.chosen = {"penalty": penalty}
         self._penalty = penalty
 
@@ -181,24 +122,37 @@ class Completion(CellSolution):
             self._folds = split_treated(everyone[panel.ever_treated], folds, seed, "the panel")
         self._trained_on = [np.setdiff1d(everyone, rows) for rows in self._folds] or [everyone]
         start = self._outcome * panel.untreated
-        self._surfaces = [
+        self._completions = [
             low_rank.complete(start[rows], self._unknown[rows], penalty)
             for rows in self._trained_on
         ]
         self.table, self.totals = cohort_means(panel, self._deviations())
         self.mass = self.totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
-        self.details = {"rank": max(surface.rank for surface in self._surfaces)}
+        self.details = {"rank": max(completion.rank for completion in self._completions)}
         if self.adjusted:
             self.details["slopes"] = self._adjustment.slopes
 
-    def _held_out(self, fold: int) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+    def _deviations(self) -> np.ndarray:
+        """Each cell's outcome less its prediction."""
+        if not self._folds:
+            return self._outcome - self._completions[0].filled + self._completions[0].residual
+        deviations = np.zeros(self.panel.shape)
+        for fold in range(len(self._folds)):
+            for row, path, _, to_deviations in self._held_out_units(fold):
+                deviations[row] = to_deviations @ path
+        return deviations
+
+    def _held_out_units(
+        self, fold: int
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """For each held-out unit: its row, its path less the period effects, and two matrices.
 
-        The first fits the unit's own effect and loadings to its untreated cells; the second
-        turns its path into deviations from that fit.
+        Fitting the unit's own effect and loadings to its untreated cells is a kernel ridge
+        regression with an intercept. The first matrix takes the path to that regression's dual
+        coefficients, and the second to its deviations from the fit.
         """
-        surface = self._surfaces[fold]
-        kernel, level = surface.kernel(), surface.filled.mean(axis=0)
+        completion = self._completions[fold]
+        kernel, level = completion.kernel(), completion.filled.mean(axis=0)
         for row in self._folds[fold]:
             known = np.flatnonzero(~self._unknown[row])
             system = np.ones((len(known) + 1, len(known) + 1))
@@ -206,20 +160,44 @@ class Completion(CellSolution):
             system[-1, -1] = 0.0
             fitting = np.linalg.inv(system)[:, :-1] @ np.eye(len(level))[known]
             predicting = np.column_stack([kernel[:, known], np.ones(len(level))]) @ fitting
-            dual = np.eye(len(level))[:, known] @ fitting[:-1]
-            yield row, self._outcome[row] - level, dual, np.eye(len(level)) - predicting
+            to_dual = np.eye(len(level))[:, known] @ fitting[:-1]
+            yield row, self._outcome[row] - level, to_dual, np.eye(len(level)) - predicting
 
-    def _deviations(self) -> np.ndarray:
-        if not self._folds:
-            return self._outcome - self._surfaces[0].filled + self._surfaces[0].residual
-        deviations = np.zeros(self.panel.shape)
-        for fold in range(len(self._folds)):
-            for row, path, _, deviate in self._held_out(fold):
-                deviations[row] = deviate @ path
-        return deviations
+    def weights(self, estimand: Estimand) -> np.ndarray:
+        return self.cell_shares(estimand)
 
-    def placebo_effects(self, scheme: Placebos, targets: Sequence[Estimand]) -> np.ndarray | None:
-        """Every placebo hides a few cells of one matrix, whose own values are a close start."""
+    @cached_property
+    def cell_effects(self) -> np.ndarray:
+        return self._deviations()
+
+    def gradient(self, estimand: Estimand) -> tuple[np.ndarray, bool]:
+        cells = self.weights(estimand)
+        if self._folds:
+            total = self._cross_fitted_gradient(cells)
+        else:
+            total = cells + self._completions[0].pull_back(self._unknown, -cells)
+        return self._adjustment.pull_back(total), any(each.on_kink() for each in self._completions)
+
+    def _cross_fitted_gradient(self, cells: np.ndarray) -> np.ndarray:
+        """The training units act on a held-out unit through the period effects and the kernel.
+
+        A name that starts with ``by_`` is the effect's derivative in that quantity.
+        """
+        total, periods = np.zeros(cells.shape), cells.shape[1]
+        for fold, completion in enumerate(self._completions):
+            by_level, by_kernel = np.zeros(periods), np.zeros((periods, periods))
+            for row, path, to_dual, to_deviations in self._held_out_units(fold):
+                contrast = cells[row] @ to_deviations
+                total[row] += contrast
+                by_level -= contrast
+                by_kernel -= np.outer(contrast, to_dual @ path)
+            rows = self._trained_on[fold]
+            by_filled = completion.kernel_gradient(by_kernel) + by_level / len(rows)
+            total[rows] += completion.pull_back(self._unknown[rows], by_filled)
+        return total
+
+    def placebo_effects(self, scheme: Placebos, estimands: Sequence[Estimand]) -> np.ndarray | None:
+        """Each placebo hides a few cells of the donors' matrix, so all start from its spectrum."""
         panel, periods = self.panel, self.panel.shape[1]
         is_plain = panel.is_balanced and not self.adjusted and not self._folds
         size = periods * max(periods, len(scheme.treated))
@@ -227,8 +205,8 @@ class Completion(CellSolution):
         if not is_plain or not is_small:
             return None
         unknown = self._unknown[scheme.treated]
-        weights = np.array([self.weights(target)[scheme.treated] for target in targets])
-        if weights[:, ~unknown].any():  # an effect before adoption
+        weights = np.array([self.weights(estimand)[scheme.treated] for estimand in estimands])
+        if weights[:, ~unknown].any():  # an estimand before adoption needs the refits
             return None
         controls = self._outcome[scheme.controls]
         controls -= controls.mean(axis=0)
@@ -241,31 +219,75 @@ class Completion(CellSolution):
             gaps.append(controls[stand_ins] - filled)
         return np.einsum("dit,kit->dk", np.concatenate(gaps), weights)
 
-    def weights(self, target: Estimand) -> np.ndarray:
-        return self.cell_shares(target)
 
-    @cached_property
-    def cell_effects(self) -> np.ndarray:
-        return self._deviations()
+# The penalty, by cross-validation
 
-    def gradient(self, target: Estimand) -> tuple[np.ndarray, bool]:
-        cells = self.weights(target)
-        if self._folds:
-            total = np.zeros(cells.shape)
-            for fold, (rows, surface) in enumerate(
-                zip(self._trained_on, self._surfaces, strict=True)
-            ):
-                by_level, by_kernel = np.zeros(cells.shape[1]), np.zeros((cells.shape[1],) * 2)
-                for row, path, dual, deviate in self._held_out(fold):
-                    contrast = cells[row] @ deviate
-                    total[row] += contrast
-                    by_level -= contrast
-                    by_kernel -= np.outer(contrast, dual @ path)
-                by_filled = surface.kernel_gradient(by_kernel) + by_level / len(rows)
-                total[rows] += surface.pull_back(self._unknown[rows], by_filled)
-        else:
-            total = cells + self._surfaces[0].pull_back(self._unknown, -cells)
-        return self._adjustment.pull_back(total), any(each.on_kink() for each in self._surfaces)
+
+def _cross_validate(outcome: np.ndarray, known: np.ndarray, seed: int) -> float:
+    """The penalty that best predicts held-out cells, down a grid with warm starts."""
+    largest = float(np.linalg.norm(outcome * known, 2))
+    if largest == 0:
+        return 1.0
+    folds, penalties = _Validation(outcome, known, seed), largest * _GRID
+    if outcome.size <= _SMALL:
+        errors = folds.errors(penalties, _ROUGH)
+        if np.count_nonzero(errors <= errors.min() * (1 + 2 * _ROUGH)) == 1:
+            return float(penalties[errors.argmin()])
+    errors = folds.errors(penalties, _TOLERANCE)
+    return float(penalties[np.argmax(errors <= errors.min() * (1 + _TOLERANCE))])
+
+
+class _Validation:
+    """Each fold's held-out cells, first filled from fixed effects, as a stack of tall matrices."""
+
+    def __init__(self, outcome: np.ndarray, known: np.ndarray, seed: int) -> None:
+        held_out, fills = [], []
+        for held, effects in _validation_folds(known, seed):
+            held_out.append(as_tall(held))
+            fills.append(as_tall(outcome - effects.deviations(outcome) * ~effects.mask))
+        self._outcome, self._held_out = as_tall(outcome), np.array(held_out)
+        self._unknown, self._fills = self._held_out | as_tall(~known), np.array(fills)
+        # The squared error is a sum, so the penalty scales with the number of cells in it.
+        self._shares = 1 - self._held_out.sum(axis=(1, 2), keepdims=True) / known.sum()
+
+    def _path(self, folds: slice, penalties: np.ndarray, tolerance: float) -> Iterator[float]:
+        """Some folds' squared error at each penalty, starting from the last one's solution."""
+        spectrum = Spectrum.of_whole(self._fills[folds])
+        for penalty in penalties:
+            scaled = penalty * self._shares[folds]
+            spectrum = improved(spectrum, self._unknown[folds], scaled, tolerance)
+            yield float(np.square((spectrum.rows - self._outcome)[self._held_out[folds]]).sum())
+
+    def errors(self, penalties: np.ndarray, tolerance: float) -> np.ndarray:
+        """Squared errors in held-out cells, from the largest penalty down.
+
+        It stops once the error is above its minimum, two or more penalties after it.
+        """
+        step = _VALIDATION_FOLDS if self._outcome.size <= _SMALL else 1
+        stacks = [slice(at, at + step) for at in range(0, _VALIDATION_FOLDS, step)]
+        errors = []
+        for parts in zip(*(self._path(each, penalties, tolerance) for each in stacks), strict=True):
+            errors.append(sum(parts))
+            if len(errors) - np.argmin(errors) > 2 and errors[-1] > min(errors) * (1 + _TOLERANCE):
+                break
+        return np.array(errors)
+
+
+def _validation_folds(known: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, FixedEffects]]:
+    """Each fold's cells, and the fixed effects of the other known cells."""
+    fold = np.where(
+        known, np.random.default_rng(seed).integers(_VALIDATION_FOLDS, size=known.shape), -1
+    )
+    for at in range(_VALIDATION_FOLDS):
+        held = fold == at
+        # A cell whose unit and period the rest no longer link cannot be predicted, so it stays.
+        while True:
+            effects = FixedEffects(known & ~held)
+            stranded = held & ~effects.connected()
+            if not stranded.any():
+                break
+            held &= ~stranded
+        yield held, effects
 
 
 ESTIMATOR = Estimator(

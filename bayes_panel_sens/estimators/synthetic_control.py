@@ -13,7 +13,7 @@ from ..inference.solver import Estimator
 from ..options import EstimatorOptions, SeMethod, SimplexSolver
 from ..panel.core import Panel
 from .fit import Fit, estimate
-from .sdid import TIE_BREAK, Problem, Synthetic
+from .sdid import TIE_BREAK, SimplexWeights, SyntheticDiD
 
 
 def synthetic_control(
@@ -44,17 +44,22 @@ def synthetic_control(
     return estimate(ESTIMATOR, panel, options, intercept=intercept, solver=options.solver)
 
 
-class SyntheticControl(Synthetic):
+class SyntheticControl(SyntheticDiD):
+    """Each cohort against the donors, with weights on units alone."""
+
     name = "synthetic_control"
     smooth = False
 
-    def _unit_factor(self, treated_cells: int, periods_before: int) -> float:
+    def _unit_ridge_factor(self, treated_cells: int, periods_before: int) -> float:
+        """Just enough of a ridge to pick the most even among equally good weights."""
         return periods_before * TIE_BREAK**2
 
-    def _time_weights(self, before: np.ndarray, after: np.ndarray, noise: float) -> Problem:
-        return Problem(np.full(len(before), self._intercept / len(before)))
+    def _time_weights(self, before: np.ndarray, after: np.ndarray, noise: float) -> SimplexWeights:
+        """Equal weights take off the mean pre-treatment gap, which is the intercept; or zeros."""
+        return SimplexWeights(np.full(len(before), self._intercept / len(before)))
 
-    def placebo_effects(self, scheme: Placebos, targets: Sequence[Estimand]) -> None:
+    def placebo_effects(self, scheme: Placebos, estimands: Sequence[Estimand]) -> None:
+        """SDID's stacked placebos fit time weights, so here each placebo is a refit."""
         return None
 
 

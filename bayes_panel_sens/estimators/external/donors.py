@@ -19,78 +19,10 @@ from ..custom import Weighted, design_of, users_estimator, with_users_se
 from ..fit import Fit, solve
 
 
-def _by_label(given: Any, labels: pd.Index, allowed: np.ndarray, what: str) -> np.ndarray:
-    """Weights for all of these labels, zero where none is given."""
-    if isinstance(given, pd.DataFrame) and given.shape[1] in (1, 2):
-        values = to_numbers(given.iloc[:, -1], given.attrs.get("decimal"))
-        given = pd.Series(values, given.index if given.shape[1] == 1 else given.iloc[:, 0])
-    if not isinstance(given, Mapping | pd.Series):
-        raise PanelError(
-            f"The {what} weights need labels, since they are never matched by position. Give a "
-            "mapping, a Series, or a table of two columns: labels, then weights."
-        )
-    series = pd.Series(given)
-    at = locate(labels, series.index, what)
-    values = to_numbers(series.rename(f"{what} weights"), None)
-    if series.index.has_duplicates or not np.isfinite(values).all():
-        raise PanelError(f"Give each {what} one weight, and none that is missing.")
-    if (strays := at[~allowed[at] & (values != 0)]).size:
-        raise PanelError(
-            f"The {what} {listing(labels[strays])} is treated, so it can have no weight."
-        )
-    return np.bincount(at, values, len(labels))
-
-
-class DonorWeighted(Weighted):
-    """Fixed cell weights that come from weights on donors and on periods."""
-
-    label = "fixed-weight"
-    traits: ClassVar[dict[str, Any]] = {"learns_weights": True}
-
-    def __init__(
-        self, panel: Panel, *, units: np.ndarray, periods: np.ndarray, design: list[list[Any]]
-    ) -> None:
-        self._units, self._periods = units, periods
-        after = np.arange(len(periods)) >= min(design[2])
-        treated = np.array(design[2]) < len(periods)
-        self._contrast = treated / treated.sum() - units
-        super().__init__(
-            panel, weights=np.outer(self._contrast, after / after.sum() - periods), design=design
-        )
-
-    def gaps(self) -> np.ndarray:
-        used = self._contrast != 0
-        gap = self._contrast[used] @ self.panel.outcome[used]
-        level = np.nanmean(gap[: self.panel.adoption.min()]) if self._periods.any() else 0.0
-        return (gap - level)[None]
-
-    def side_weights(self, target: Estimand) -> tuple[np.ndarray, np.ndarray]:
-        return self._units, self._periods
-
-
-def donor_fit(panel: Panel, units: Any, periods: Any, name: str) -> Fit:
-    """The fit, with no standard error and no check that the weights sum to one."""
-    check_panel(panel)
-    panel, dropped = with_a_before(panel)
-    if len(panel.cohort_starts) > 1 or panel.design.keys() - {"clusters"} or panel.window:
-        raise PanelError(
-            "Donor weights describe one adoption date, in a panel with a binary treatment and no "
-            "weights, window or further fixed effects. Use sdid, or from_weights."
-        )
-    before = np.arange(panel.shape[1]) < panel.adoption.min()
-    options = {
-        "units": _by_label(units, panel.units, ~panel.ever_treated, "unit"),
-        "periods": _by_label({} if periods is None else periods, panel.periods, before, "period"),
-        "design": design_of(panel),
-    }
-    kind = users_estimator(name, DonorWeighted)
-    return solve(Solver(kind, options, panel.with_notes(*dropped)), Request("none"))
-
-
 def from_donor_weights(
     panel: Panel,
-    units: Any,
-    periods: Any = None,
+    units: Mapping[Any, float] | pd.Series | pd.DataFrame,
+    periods: Mapping[Any, float] | pd.Series | pd.DataFrame | None = None,
     *,
     se: float | None = None,
     name: str = "Your donor weights",
@@ -125,3 +57,72 @@ def from_donor_weights(
                 f"The {what} weights sum to {total:.3g}, not 1. Give every one of them."
             )
     return with_users_se(fit, se)
+
+
+def donor_fit(panel: Panel, units: object, periods: object, name: str) -> Fit:
+    """The fit, with no standard error and no check that the weights sum to one."""
+    check_panel(panel)
+    panel, dropped = with_a_before(panel)
+    if len(panel.cohort_starts) > 1 or panel.design.keys() - {"clusters"} or panel.window:
+        raise PanelError(
+            "Donor weights describe one adoption date, in a panel with a binary treatment and no "
+            "weights, window or further fixed effects. Use sdid, or from_weights."
+        )
+    before = np.arange(panel.shape[1]) < panel.adoption.min()
+    options = {
+        "units": _by_label(units, panel.units, ~panel.ever_treated, "unit"),
+        "periods": _by_label({} if periods is None else periods, panel.periods, before, "period"),
+        "design": design_of(panel),
+    }
+    kind = users_estimator(name, DonorWeighted)
+    return solve(Solver(kind, options, panel.with_notes(*dropped)), Request("none"))
+
+
+class DonorWeighted(Weighted):
+    """Fixed cell weights that come from weights on donors and on periods."""
+
+    label = "fixed-weight"
+    traits: ClassVar[dict[str, Any]] = {"learns_weights": True}
+
+    def __init__(
+        self, panel: Panel, *, units: np.ndarray, periods: np.ndarray, design: list[list[Any]]
+    ) -> None:
+        self._units, self._periods = units, periods
+        # The weights fit the design's adoption dates. The base class refuses a panel with others.
+        adoption = np.array(design[2])
+        after, treated = np.arange(len(periods)) >= adoption.min(), adoption < len(periods)
+        self._contrast = treated / treated.sum() - units
+        super().__init__(
+            panel, weights=np.outer(self._contrast, after / after.sum() - periods), design=design
+        )
+
+    def gaps(self) -> np.ndarray:
+        used = self._contrast != 0
+        gap = self._contrast[used] @ self.panel.outcome[used]
+        level = np.nanmean(gap[: self.panel.adoption.min()]) if self._periods.any() else 0.0
+        return (gap - level)[None]
+
+    def side_weights(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
+        return self._units, self._periods
+
+
+def _by_label(given: object, labels: pd.Index, allowed: np.ndarray, what: str) -> np.ndarray:
+    """Weights for all of these labels, zero where none is given."""
+    if isinstance(given, pd.DataFrame) and given.shape[1] in (1, 2):
+        values = to_numbers(given.iloc[:, -1], given.attrs.get("decimal"))
+        given = pd.Series(values, given.index if given.shape[1] == 1 else given.iloc[:, 0])
+    if not isinstance(given, Mapping | pd.Series):
+        raise PanelError(
+            f"The {what} weights need labels, since they are never matched by position. Give a "
+            "mapping, a Series, or a table of two columns: labels, then weights."
+        )
+    series = pd.Series(given)
+    at = locate(labels, series.index, what)
+    values = to_numbers(series.rename(f"{what} weights"), None)
+    if series.index.has_duplicates or not np.isfinite(values).all():
+        raise PanelError(f"Give each {what} one weight, and none that is missing.")
+    if (strays := at[~allowed[at] & (values != 0)]).size:
+        raise PanelError(
+            f"The {what} {listing(labels[strays])} is treated, so it can have no weight."
+        )
+    return np.bincount(at, values, len(labels))

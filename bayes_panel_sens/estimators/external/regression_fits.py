@@ -1,8 +1,12 @@
-"""Our fit for a peer's regression: two-way, with leads and lags, two-stage, or any other."""
+"""Our fit for a peer's regression.
+
+A two-way regression becomes ``twfe`` and a two-stage one ``imputation``, so both can be refitted.
+Leads and lags, and any other regression, become fixed cell weights.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,12 +14,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._numerics.fixed_effects import is_nested, is_rounding
 from ..._numerics.groups import adding_by
 from ...errors import PanelError, counted, listing
 from ...inference.solver import Solver
 from ...inference.standard_errors import Request
+from ...notes import Code, Note
 from ...panel.core import Panel
 from ...panel.sample import interaction_note
 from ..custom import Weighted, design_of, users_estimator
@@ -25,11 +31,208 @@ from ..twfe import twfe
 from .matching import Match, Rows, adjustments, nearest_fit, with_own_residual
 from .regressions import Effect, PeerRegression, as_factor, families, find_effect, interactions
 
-# A peer's regression as a specification of our own, on the user's panel.
+#: did2s recovers its fixed effects by an iteration that stops early.
+_TWO_STAGE_TOLERANCE = 1e-3
 
 
-class Translation:
-    """The regressors beside the effect, as fixed effects, trends and covariates."""
+def match_regression(peer: PeerRegression, rows: Rows, adjust: list[str] | None) -> Match:
+    """Raises if the regression has rows that the panel lacks, or another treatment."""
+    effect, cause = Effect.of(peer, [peer.slopes.index[0]]), ""
+    if rows.matched.any():
+        effect, cause = find_effect(peer, rows)
+    if cause := rows.strays() or cause:
+        ours = twfe(rows.source, se="none").effect
+        raise PanelError(
+            f"This fit's estimate is {effect.value:.6g}, and twfe on the panel gives {ours:.6g}. "
+            f"{cause}"
+        )
+    if peer.is_two_stage:
+        return _two_stage(peer, rows, effect, adjust)
+    return _one_stage(peer, rows, effect)
+
+
+def _one_stage(peer: PeerRegression, rows: Rows, effect: Effect) -> Match:
+    """``twfe`` if that gives the estimate, and otherwise the regression's own cell weights."""
+    translation = _Translation(peer, rows, effect)
+
+    def matched(fit: Fit) -> Match:
+        fit = _with_interactions(fit, translation.interactions)
+        return Match(effect.value, effect.se, fit, peer.df)
+
+    if len(effect.names) == 1:
+        with suppress(PanelError):
+            panel, adjust = translation.specification()
+            if (match := matched(twfe(panel, adjust=adjust, se="none"))).agrees:
+                if translation.has_two_way_effects():
+                    return match
+                return matched(with_own_residual(match.fit, translation.by_own_design()[1]))
+    match = matched(_on_own_design(translation))
+    if match.agrees:
+        return match
+    if within_cells := translation.within_cells():
+        cause = (
+            f"It adjusts for {listing(within_cells)}, which differs between the rows of a cell, "
+            "as a person's traits do. Then its estimate is no weighted sum of the cells' means. "
+            "Fit it without that, or on a table of cell means."
+        )
+    else:
+        cause = rows.other_outcome(peer.outcome) or (
+            "Its outcome and treatment are the panel's, yet least squares on its own columns gives "
+            "another number. Tighten its tolerance, or drop nearly collinear columns."
+        )
+    return replace(match, cause=cause)
+
+
+def _with_interactions(fit: Fit, names: list[str]) -> Fit:
+    if not names or "interactions" in fit.details:
+        return fit
+    details = {**fit.details, "interactions": names}
+    return replace(fit, details=details, notes=(*fit.notes, *interaction_note(names)))
+
+
+def _on_own_design(translation: _Translation) -> Fit:
+    (weights, variance), lags = translation.by_own_design(), len(translation.effect.names)
+    make = partial(
+        _fixed_weights_fit,
+        whole=translation.rows.source,
+        weights=weights,
+        residual_variance=variance,
+    )
+    if lags > 1 and translation.has_two_way_effects():
+        panel, adjusted = translation.specification()
+        fit = make(
+            "Your event study", MeanOfRegressionLags, panel=panel, lags=lags, adjusted=adjusted
+        )
+        if panel.doses is None and len(panel.adoption_starts) > 1:
+            note = Note(
+                Code.NOT_AN_AVERAGE,
+                "Under staggered adoption, a lead or lag mixes in the effects at other event times "
+                "if cohorts' effects differ: compare imputation or group_time.",
+                cohorts=len(panel.adoption_starts),
+            )
+            fit = replace(fit, notes=(*fit.notes, note))
+    else:
+        panel = replace(translation.sample().usable(), covariates={}, categories={})
+        fit = make("Your regression", OtherRegression, panel=panel)
+        fit = replace(fit, details={"lags": lags} if lags > 1 else {})
+    return fit
+
+
+def _two_stage(peer: PeerRegression, rows: Rows, effect: Effect, adjust: list[str] | None) -> Match:
+    """Gardner's estimator is imputation. The result does not keep its first stage."""
+    design, panel = peer.design[rows.matched], _guessed_clusters(peer, rows, rows.sample()).usable()
+
+    def attempt(panel: Panel, covariates: Iterable[str]) -> Fit:
+        fit = imputation(panel, adjust=covariates, se="none")
+        if len(effect.names) == 1:
+            return fit
+        return _mean_of_imputed_lags(fit, rows, design[effect.names].to_numpy(float))
+
+    panels = [panel]
+    if panel.further_effects:
+        panels.append(panel.without_further_effects())
+    choices = adjustments(panel, adjust)
+    fit = nearest_fit(effect.value, (partial(attempt, p, c) for p in panels for c in choices))
+    match = Match(effect.value, effect.se, fit, peer.df, tolerance=_TWO_STAGE_TOLERANCE)
+    if match.agrees:
+        return match
+    others = design.filter(peer.slopes.index).drop(columns=effect.names)[rows.treatment != 0]
+    cause = rows.other_outcome(peer.outcome) or (
+        "It does not keep its first stage. Give the panel that stage's covariates, name them in "
+        "adjust=, and give any further fixed effects as absorb=."
+    )
+    if len(np.unique(rows.cells)) < len(rows.cells):
+        cause += (
+            " A covariate that differs between the rows of a cell, as a person's traits do, cannot "
+            "be taken over: fit it without that, or on a table of cell means."
+        )
+    if len(covariates := others.columns[others.any()]):
+        cause = f"Its second stage has {listing(covariates)} too. Keep covariates to the first."
+    return replace(match, cause=cause)
+
+
+def _guessed_clusters(peer: PeerRegression, rows: Rows, panel: Panel) -> Panel:
+    """did2s keeps only the number of clusters, which is enough if one grouping has so many."""
+    units, count = rows.units, peer.cluster_count
+    if count == len(np.unique(units)):
+        return replace(panel, clusters=None)
+    if count == len(np.unique(panel.cluster_codes[units])):
+        return panel
+    found = []
+    for _, column in peer.data.items():
+        with suppress(TypeError):  # cells that hold lists
+            codes = pd.factorize(column, use_na_sentinel=False)[0]
+            if codes.max() + 1 == count and is_nested(units, codes[rows.matched]):
+                found.append(codes)
+    if found and all(np.array_equal(each, found[0]) for each in found):
+        return rows.clustered(panel, found[0][:, None])
+    text = (
+        f"The fit has {count} clusters, and does not say which. The standard errors computed here "
+        "do not use them: give the panel that column as cluster=."
+    )
+    return panel.with_notes(Note(Code.PEER_FIT, text, clusters=count))
+
+
+def _mean_of_imputed_lags(fit: Fit, rows: Rows, lags: np.ndarray) -> Fit:
+    """Each coefficient of a second stage is the mean of its rows' imputed effects."""
+    whole, panel, solution = rows.source, fit.panel, fit.solution
+    assert isinstance(solution, Imputation)
+    shares = lags * rows.weights[:, None]
+    cells = rows.sums((shares / shares.sum(axis=0)).mean(axis=1))
+    weights = solution.weights_of(cells[np.ix_(whole.rows_of(panel), whole.columns_of(panel))])
+    options = {"lags": lags.shape[1], "adjusted": fit.adjusted}
+    return _fixed_weights_fit(
+        "Your two-stage event study", MeanOfLags, panel, panel, weights, **options
+    )
+
+
+def _fixed_weights_fit(
+    name: str, kind: type[Weighted], whole: Panel, panel: Panel, weights: np.ndarray, **options: Any
+) -> Fit:
+    """A fit on ``panel``, from weights on the grid of the ``whole`` that it is a part of."""
+    weights = weights[np.ix_(whole.rows_of(panel), whole.columns_of(panel))]
+    options |= {"weights": weights, "design": design_of(panel)}
+    return solve(Solver(users_estimator(name, kind), options, panel), Request("none"))
+
+
+class OtherRegression(Weighted):
+    """Fixed cell weights of a regression that is not two-way, with that regression's residual."""
+
+    traits: ClassVar[dict[str, Any]] = {"residual": "regression"}
+
+    def __init__(self, panel: Panel, *, residual_variance: float, **options: Any) -> None:
+        super().__init__(panel, **options)
+        text = (
+            "This regression lacks unit or period effects, or is otherwise not one that can be "
+            "refitted here. Its robustness values are shares of its own residual variance, and it "
+            "has no covariate benchmarks."
+        )
+        # This replaces the note on weights that are not centred: it gives the cause of that.
+        self.notes = [Note(Code.PEER_FIT, text)]
+
+
+class MeanOfLags(Weighted):
+    """Fixed cell weights of the mean of an event study's coefficients from adoption on."""
+
+    def __init__(self, panel: Panel, *, lags: int, adjusted: Sequence[str], **options: Any) -> None:
+        options.pop("residual_variance", None)
+        super().__init__(panel, **options)
+        self.adjusted, self.details = tuple(adjusted), {"lags": lags}
+        text = (
+            f"The effect is the plain mean of the {counted(lags, 'coefficient')} from adoption on. "
+            "Its cell weights are held fixed, so it has no backtests, and no audits that refit."
+        )
+        self.notes.append(Note(Code.PEER_FIT, text, lags=lags))
+
+
+class MeanOfRegressionLags(MeanOfLags):
+    """The same from a one-stage regression, whose own residual gives the Riesz scale."""
+
+    traits: ClassVar[dict[str, Any]] = {"residual": "regression"}
+
+
+class _Translation:
+    """A peer's regressors, other than the effect, as our fixed effects, trends and covariates."""
 
     def __init__(self, peer: PeerRegression, rows: Rows, effect: Effect) -> None:
         self.peer, self.rows, self.effect = peer, rows, effect
@@ -58,18 +261,21 @@ class Translation:
         return not block[never].any() and all(map(rows.follows_event_time, block.T))
 
     def _trend(self, names: list[str], spare: int) -> np.ndarray | None:
-        """Each period's time, if these regressors give all but ``spare`` units a slope in it."""
+        """Each period's value of time, if these regressors are unit trends; otherwise None.
+
+        Up to ``spare`` units may lack a trend, since so many are redundant.
+        """
         units, periods = self.rows.units, self.rows.periods
         block = self.design[names].to_numpy()
         rows, columns = np.nonzero(block)
         if len(names) < max(len(np.unique(units)) - spare, 3) or not len(rows):
             return None
-        if not is_nested(columns, units[rows]) or not is_nested(
-            periods[rows], block[rows, columns]
-        ):
+        values = block[rows, columns]
+        # Each regressor must belong to one unit, and its value depend on the period alone.
+        if not is_nested(columns, units[rows]) or not is_nested(periods[rows], values):
             return None
         times = np.zeros(self.rows.source.shape[1])
-        times[periods[rows]] = block[rows, columns]
+        times[periods[rows]] = values
         return times
 
     def sample(self) -> Panel:
@@ -111,7 +317,7 @@ class Translation:
             adjust.append(name)
         return replace(panel, covariates=covariates).usable(), adjust
 
-    def personal(self) -> list[str]:
+    def within_cells(self) -> list[str]:
         """The regressors and effects that differ between the rows of a cell."""
         cells = self.rows.cells
         columns = {name: column.to_numpy(float) for name, column in self._others.items()}
@@ -119,22 +325,24 @@ class Translation:
         return [str(name) for name, values in columns.items() if not is_nested(cells, values)]
 
     def has_two_way_effects(self) -> bool:
-        """Whether its columns span them, however they were spelled out."""
+        """Whether its columns span the unit and period effects, however they were spelled out.
+
+        They span a set of effects if they fit random values of those effects exactly.
+        """
         rng = np.random.default_rng(0)
         for index in (self.rows.units, self.rows.periods):
             if any(is_nested(levels, index) for levels in self._factors.values()):
                 continue
-            surface = rng.normal(size=index.max() + 1)[index]
-            if np.linalg.norm(self._residual(surface)) > 1e-6 * np.linalg.norm(surface):
+            effects = rng.normal(size=index.max() + 1)[index]
+            if np.linalg.norm(self._residual(effects)) > 1e-6 * np.linalg.norm(effects):
                 return False
         return True
 
     @cached_property
-    def _controls(self) -> Any:
+    def _controls(self) -> sparse.sparray:
         """All columns but the effect's, weighted and of unit length."""
-        from scipy import sparse
-
-        # Beside the lags' sum and their differences, the sum's coefficient is their mean.
+        # With each lag's difference from the first as a control, the coefficient of the lags' sum,
+        # which is the treatment, is the mean of their coefficients.
         lags = self.design[self.effect.names].to_numpy(float)
         columns = np.hstack([self._others.to_numpy(float), lags[:, 1:] - lags[:, :1]])
         blocks = [sparse.csr_array(columns)]
@@ -144,8 +352,8 @@ class Translation:
         return controls @ sparse.diags_array(1 / np.maximum(lengths, 1e-300))
 
     def _residual(self, values: np.ndarray) -> np.ndarray:
-        """Times the root of each row's weight."""
-        from scipy.sparse.linalg import lsmr
+        """The residual from the controls, times the square root of each row's weight."""
+        from scipy.sparse.linalg import lsmr  # few fits need it, and every save loads this module
 
         controls, weighted = self._controls, np.sqrt(self.rows.weights) * values
         if not controls.shape[1]:
@@ -161,191 +369,3 @@ class Translation:
         errors -= left * (left @ errors) / (left @ left)
         weights = rows.sums(np.sqrt(rows.weights) * left / (left @ left))
         return weights, float(errors @ errors / rows.weights.sum())
-
-
-# Our fit for a peer's regression: two-way, with leads and lags, two-stage, or any other.
-
-
-#: did2s recovers its fixed effects by an iteration that stops early.
-_TWO_STAGE_TOLERANCE = 1e-3
-
-
-class OtherRegression(Weighted):
-    """Fixed cell weights of a regression that is not two-way, with that regression's residual."""
-
-    traits: ClassVar[dict[str, Any]] = {"residual": "regression"}
-
-    def __init__(self, panel: Panel, *, residual_variance: float, **options: Any) -> None:
-        super().__init__(panel, **options)
-        self.notes = [
-            "This regression lacks unit or period effects, or is otherwise not one that can be "
-            "refitted here. Its robustness values are shares of its own residual variance, and it "
-            "has no covariate benchmarks."
-        ]
-
-
-class MeanOfLags(Weighted):
-    """Fixed cell weights of the mean of an event study's coefficients from adoption on."""
-
-    def __init__(self, panel: Panel, *, lags: int, adjusted: Sequence[str], **options: Any) -> None:
-        options.pop("residual_variance", None)
-        super().__init__(panel, **options)
-        self.adjusted, self.details = tuple(adjusted), {"lags": lags}
-        self.notes.append(
-            f"The effect is the plain mean of the {counted(lags, 'coefficient')} from adoption on. "
-            "Its cell weights are held fixed, so it has no backtests, and no audits that refit."
-        )
-
-
-class MeanOfRegressionLags(MeanOfLags):
-    traits: ClassVar[dict[str, Any]] = {"residual": "regression"}
-
-
-def _fixed(
-    name: str, kind: type[Weighted], whole: Panel, panel: Panel, weights: np.ndarray, **options: Any
-) -> Fit:
-    """A fit on ``panel``, from weights on the grid of the ``whole`` that it is a part of."""
-    weights = weights[np.ix_(whole.rows_of(panel), whole.columns_of(panel))]
-    options |= {"weights": weights, "design": design_of(panel)}
-    return solve(Solver(users_estimator(name, kind), options, panel), Request("none"))
-
-
-def _on_own_design(translation: Translation) -> Fit:
-    (weights, variance), lags = translation.by_own_design(), len(translation.effect.names)
-    make = partial(
-        _fixed, whole=translation.rows.source, weights=weights, residual_variance=variance
-    )
-    if lags > 1 and translation.has_two_way_effects():
-        panel, adjusted = translation.specification()
-        fit = make(
-            "Your event study", MeanOfRegressionLags, panel=panel, lags=lags, adjusted=adjusted
-        )
-        if panel.doses is None and len(panel.adoption_starts) > 1:
-            note = (
-                "Under staggered adoption, a lead or lag mixes in the effects at other event times "
-                "if cohorts' effects differ: compare imputation or group_time."
-            )
-            fit = replace(fit, notes=(*fit.notes, note))
-    else:
-        panel = replace(translation.sample().usable(), covariates={}, categories={})
-        fit = make("Your regression", OtherRegression, panel=panel)
-        fit = replace(fit, details={"lags": lags} if lags > 1 else {})
-    return fit
-
-
-def _with_interactions(fit: Fit, names: list[str]) -> Fit:
-    if not names or "interactions" in fit.details:
-        return fit
-    details = {**fit.details, "interactions": names}
-    return replace(fit, details=details, notes=(*fit.notes, *interaction_note(names)))
-
-
-def _one_stage(peer: PeerRegression, rows: Rows, effect: Effect) -> Match:
-    translation = Translation(peer, rows, effect)
-
-    def matched(fit: Fit) -> Match:
-        fit = _with_interactions(fit, translation.interactions)
-        return Match(effect.value, effect.se, fit, peer.df)
-
-    if len(effect.names) == 1:
-        with suppress(PanelError):
-            panel, adjust = translation.specification()
-            if (match := matched(twfe(panel, adjust=adjust, se="none"))).agrees:
-                if translation.has_two_way_effects():
-                    return match
-                return matched(with_own_residual(match.fit, translation.by_own_design()[1]))
-    match = matched(_on_own_design(translation))
-    if match.agrees:
-        return match
-    if personal := translation.personal():
-        cause = (
-            f"It adjusts for {listing(personal)}, which differs between the rows of a cell, as a "
-            "person's traits do. Then its estimate is no weighted sum of the cells' means. Fit it "
-            "without that, or on a table of cell means."
-        )
-    else:
-        cause = rows.other_outcome(peer.outcome) or (
-            "Its outcome and treatment are the panel's, yet least squares on its own columns gives "
-            "another number. Tighten its tolerance, or drop nearly collinear columns."
-        )
-    return replace(match, cause=cause)
-
-
-def _guessed_clusters(peer: PeerRegression, rows: Rows, panel: Panel) -> Panel:
-    """did2s keeps only their number, which is enough if one grouping of the units has it."""
-    units, count = rows.units, peer.cluster_count
-    if count == len(np.unique(units)):
-        return replace(panel, clusters=None)
-    if count == len(np.unique(panel.cluster_codes[units])):
-        return panel
-    found = []
-    for _, column in peer.data.items():
-        with suppress(TypeError):  # cells that hold lists
-            codes = pd.factorize(column, use_na_sentinel=False)[0]
-            if codes.max() + 1 == count and is_nested(units, codes[rows.matched]):
-                found.append(codes)
-    if found and all(np.array_equal(each, found[0]) for each in found):
-        return rows.clustered(panel, found[0][:, None])
-    return panel.with_notes(
-        f"The fit has {count} clusters, and does not say which. The standard errors computed here "
-        "do not use them: give the panel that column as cluster=."
-    )
-
-
-def _mean_of_imputed_lags(fit: Fit, rows: Rows, lags: np.ndarray) -> Fit:
-    """Each coefficient of a second stage is the mean of its rows' imputed effects."""
-    whole, panel, solution = rows.source, fit.panel, fit.solution
-    assert isinstance(solution, Imputation)
-    shares = lags * rows.weights[:, None]
-    cells = rows.sums((shares / shares.sum(axis=0)).mean(axis=1))
-    weights = solution.weights_of(cells[np.ix_(whole.rows_of(panel), whole.columns_of(panel))])
-    options = {"lags": lags.shape[1], "adjusted": fit.adjusted}
-    return _fixed("Your two-stage event study", MeanOfLags, panel, panel, weights, **options)
-
-
-def _two_stage(peer: PeerRegression, rows: Rows, effect: Effect, adjust: Any) -> Match:
-    """Gardner's estimator is imputation. The result does not keep its first stage."""
-    design, panel = peer.design[rows.matched], _guessed_clusters(peer, rows, rows.sample()).usable()
-
-    def attempt(panel: Panel, covariates: Any) -> Fit:
-        fit = imputation(panel, adjust=covariates, se="none")
-        if len(effect.names) == 1:
-            return fit
-        return _mean_of_imputed_lags(fit, rows, design[effect.names].to_numpy(float))
-
-    panels = [panel]
-    if panel.further_effects:
-        panels.append(panel.without_further_effects())
-    choices = adjustments(panel, adjust)
-    fit = nearest_fit(effect.value, (partial(attempt, p, c) for p in panels for c in choices))
-    match = Match(effect.value, effect.se, fit, peer.df, tolerance=_TWO_STAGE_TOLERANCE)
-    if match.agrees:
-        return match
-    others = design.filter(peer.slopes.index).drop(columns=effect.names)[rows.treatment != 0]
-    cause = rows.other_outcome(peer.outcome) or (
-        "It does not keep its first stage. Give the panel that stage's covariates, name them in "
-        "adjust=, and give any further fixed effects as absorb=."
-    )
-    if len(np.unique(rows.cells)) < len(rows.cells):
-        cause += (
-            " A covariate that differs between the rows of a cell, as a person's traits do, cannot "
-            "be taken over: fit it without that, or on a table of cell means."
-        )
-    if len(covariates := others.columns[others.any()]):
-        cause = f"Its second stage has {listing(covariates)} too. Keep covariates to the first."
-    return replace(match, cause=cause)
-
-
-def match_regression(peer: PeerRegression, rows: Rows, adjust: Any) -> Match:
-    effect, cause = Effect.of(peer, [peer.slopes.index[0]]), ""
-    if rows.matched.any():
-        effect, cause = find_effect(peer, rows)
-    if cause := rows.strays() or cause:
-        ours = twfe(rows.source, se="none").effect
-        raise PanelError(
-            f"This fit's estimate is {effect.value:.6g}, and twfe on the panel gives {ours:.6g}. "
-            f"{cause}"
-        )
-    if peer.is_two_stage:
-        return _two_stage(peer, rows, effect, adjust)
-    return _one_stage(peer, rows, effect)

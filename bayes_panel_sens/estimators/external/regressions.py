@@ -1,4 +1,8 @@
-"""What a regression from pyfixest, statsmodels or linearmodels holds, row by row."""
+"""Reading a regression from pyfixest, statsmodels or linearmodels.
+
+Each package's result becomes a ``PeerRegression``. Its columns are then recognised by their
+values, since their names say little: the effect, its lags, interactions, or a factor's dummies.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..._numerics.fixed_effects import is_nested
 from ..._numerics.quantiles import critical
@@ -20,8 +25,12 @@ from .matching import Rows
 
 #: The first pyfixest that keeps a formula which can be evaluated again.
 _OLDEST_PYFIXEST = "0.50"
-#: What it calls its fits by least squares.
+#: What pyfixest calls its fits by least squares.
 _PYFIXEST_METHODS = ("feols", "twfe", "saturated", "did2s")
+#: Fewer dummies than this stay covariates.
+_LEAST_DUMMIES = 3
+#: So many neighbouring dummies are a fixed effect, and not leads beside an interaction.
+_MANY_DUMMIES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,54 +56,26 @@ class PeerRegression:
     cluster_count: int | None = None
 
 
-def _not_least_squares(result: Any) -> PanelError:
-    return PanelError(
-        f"This {type(result).__name__} is not one fit by ordinary or weighted least squares, so it "
-        "is no weighted sum of the outcome that can be read off. Use from_function."
-    )
+@dataclass(frozen=True)
+class Effect:
+    """The plain mean of these coefficients: the treatment's alone, or its lags'."""
+
+    names: list[str]
+    value: float
+    se: float
+
+    @classmethod
+    def of(cls, peer: PeerRegression, names: list[str]) -> Effect:
+        at = peer.slopes.index.get_indexer(names)
+        variance = max(float(peer.covariance[np.ix_(at, at)].mean()), 0.0)
+        return cls(names, float(peer.slopes.iloc[at].mean()), variance**0.5)
 
 
-def _names(labels: Iterable[Any]) -> list[str]:
-    """Text, and each once. Dummies of units and of periods may have the same numbers."""
-    seen: Counter[str] = Counter()
-    names = []
-    for name in map(str, labels):
-        seen[name] += 1
-        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return names
-
-
-def _by_row(groups: Any, count: int) -> np.ndarray | None:
-    """Rows x ways of clustering."""
-    groups = np.asarray(groups if groups is not None else ())
-    return groups.reshape(count, -1) if groups.ndim and len(groups) == count else None
-
-
-def _pyfixest_design(kept: dict[str, Any]) -> pd.DataFrame:
-    """The design that it keeps is demeaned, so its formula is evaluated again."""
-    try:
-        formulas = import_module("pyfixest.estimation.formula.model_matrix")
-        context = {"log": formulas.log, "i": formulas.factor_interaction, **kept["_context"]}
-        formula = kept["_model_spec"].second_stage.rhs.formula
-        design = formula.get_model_matrix(kept["_data"], context=context)
-    except (ImportError, AttributeError, KeyError) as error:
-        raise PanelError(
-            f"This version of pyfixest keeps its design in another way ({error}). Versions "
-            f"{_OLDEST_PYFIXEST} to 0.60 are known to work. Fit it with one of those, or give the "
-            "same specification to Panel.from_frame and twfe."
-        ) from None
-    return pd.DataFrame(np.asarray(design, dtype=float), columns=_names(design.columns))
-
-
-def _pyfixest_freedom(result: Any) -> float | None:
-    """Its event studies have degrees of freedom too, yet their intervals may be normal."""
-    low, high = result.confint().to_numpy().T
-    is_t = (high - low > 2 * critical(0.95, 1e7) * result.se()).any()
-    return float(vars(result)["_df_t"]) if is_t else None
+# Each package's result
 
 
 def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
-    kept = vars(result)  # pyfixest has no public way to its rows and design
+    kept = vars(result)  # pyfixest keeps its rows and design in private attributes
     if models := kept.get("all_fitted_models"):
         raise PanelError(
             f"This {type(result).__name__} holds several estimations ({listing(models, most=3)}). "
@@ -119,51 +100,38 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         design=design,
         slopes=result.coef().rename(str),
         covariance=kept["_vcov"],
-        df=_pyfixest_freedom(result),
+        df=_pyfixest_df(result),
         factors=factors,
         weights=np.ravel(kept["_weights"]) if kept["_has_weights"] else None,
-        clusters=_by_row(kept["_cluster_df"], len(rows)) if kept.get("_is_clustered") else None,
+        clusters=_clusters_by_row(kept["_cluster_df"], len(rows))
+        if kept.get("_is_clustered")
+        else None,
         is_two_stage=is_two_stage,
         cluster_count=int(kept["_G"]) if is_two_stage else None,
     )
 
 
-def _rows_by_index(labels: pd.Index | None, frame: pd.DataFrame | None) -> pd.DataFrame:
-    if frame is None and labels is not None and labels.nlevels == 2:
-        return pd.DataFrame(index=labels)
-    if frame is None or labels is None:
+def _pyfixest_design(kept: dict[str, Any]) -> pd.DataFrame:
+    """pyfixest keeps only the demeaned design, so its formula is evaluated again."""
+    try:
+        formulas = import_module("pyfixest.estimation.formula.model_matrix")
+        context = {"log": formulas.log, "i": formulas.factor_interaction, **kept["_context"]}
+        formula = kept["_model_spec"].second_stage.rhs.formula
+        design = formula.get_model_matrix(kept["_data"], context=context)
+    except (ImportError, AttributeError, KeyError) as error:
         raise PanelError(
-            "This fit does not say which unit and period each row is. Fit it with a formula, or "
-            "on pandas objects, and give their data frame as data=."
-        )
-    if frame.index.equals(labels):
-        return frame
-    if not frame.index.is_unique or not labels.isin(frame.index).all():
-        raise PanelError("The fit's rows cannot be found by their index. Fit it on a unique one.")
-    return frame.loc[labels]
+            f"This version of pyfixest keeps its design in another way ({error}). Versions "
+            f"{_OLDEST_PYFIXEST} to 0.60 are known to work. Fit it with one of those, or give the "
+            "same specification to Panel.from_frame and twfe."
+        ) from None
+    return pd.DataFrame(np.asarray(design, dtype=float), columns=_names(design.columns))
 
 
-def _statsmodels_rows(model: Any, data: pd.DataFrame | None) -> pd.DataFrame:
-    frame, labels = getattr(model.data, "frame", None), model.data.row_labels
-    if frame is None:
-        return _rows_by_index(labels, data)
-    kept = frame.iloc[np.delete(np.arange(len(frame)), getattr(model.data, "missing_row_idx", []))]
-    return kept if kept.index.equals(labels) else _rows_by_index(labels, frame)
-
-
-def _check_solved(model: Any, slopes: np.ndarray) -> None:
-    """statsmodels' pseudo-inverse can take rounding error for a column, and spoil every slope."""
-    design, outcome = model.wexog, model.wendog
-    if model.rank >= len(slopes):
-        return
-    gradient = design.T @ (outcome - design @ slopes)
-    if (np.abs(gradient) > 1e-8 * np.linalg.norm(design, axis=0) * np.linalg.norm(outcome)).any():
-        raise PanelError(
-            f"This statsmodels fit has collinear columns (rank {model.rank} of {len(slopes)}), and "
-            "its coefficients do not solve its own least-squares problem, so its estimate and "
-            "standard error may be wrong. Drop the redundant dummies and fit it again, or absorb "
-            "the effects with pyfixest or Panel.from_frame."
-        )
+def _pyfixest_df(result: Any) -> float | None:
+    """None for a normal interval, which an event study can have despite its degrees of freedom."""
+    low, high = result.confint().to_numpy().T
+    is_t = (high - low > 2 * critical(0.95, 1e7) * result.se()).any()
+    return float(vars(result)["_df_t"]) if is_t else None
 
 
 def from_statsmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
@@ -186,12 +154,64 @@ def from_statsmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         covariance=np.asarray(result.cov_params()),
         df=df if result.use_t else None,
         weights=np.asarray(model.weights, dtype=float) if np.ptp(model.weights) else None,
-        clusters=_by_row(getattr(result, "cov_kwds", {}).get("groups"), len(model.endog)),
+        clusters=_clusters_by_row(getattr(result, "cov_kwds", {}).get("groups"), len(model.endog)),
+    )
+
+
+def _check_solved(model: Any, slopes: np.ndarray) -> None:
+    """statsmodels' pseudo-inverse can take rounding error for a column, and spoil every slope."""
+    design, outcome = model.wexog, model.wendog
+    if model.rank >= len(slopes):
+        return
+    gradient = design.T @ (outcome - design @ slopes)
+    if (np.abs(gradient) > 1e-8 * np.linalg.norm(design, axis=0) * np.linalg.norm(outcome)).any():
+        raise PanelError(
+            f"This statsmodels fit has collinear columns (rank {model.rank} of {len(slopes)}), and "
+            "its coefficients do not solve its own least-squares problem, so its estimate and "
+            "standard error may be wrong. Drop the redundant dummies and fit it again, or absorb "
+            "the effects with pyfixest or Panel.from_frame."
+        )
+
+
+def _statsmodels_rows(model: Any, data: pd.DataFrame | None) -> pd.DataFrame:
+    frame, labels = getattr(model.data, "frame", None), model.data.row_labels
+    if frame is None:
+        return _rows_by_index(labels, data)
+    kept = frame.iloc[np.delete(np.arange(len(frame)), getattr(model.data, "missing_row_idx", []))]
+    return kept if kept.index.equals(labels) else _rows_by_index(labels, frame)
+
+
+def from_linearmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
+    model = getattr(result, "model", None)
+    if type(model).__name__ == "AbsorbingLS":
+        return _from_absorbing(result, data)
+    if model is None or type(model).__name__ not in ("PanelOLS", "PooledOLS"):
+        raise _not_least_squares(result)
+    design, weights = model.exog.dataframe, model.weights.values2d.ravel()
+    factors = {
+        name: design.index.codes[level]
+        for level, name in enumerate(("entity_effects", "time_effects"))
+        if getattr(model, name, False)
+    }
+    # Further effects and clusters are kept only in private attributes.
+    if (others := vars(model).get("_other_effect_cats")) is not None:
+        factors |= {str(name): column.to_numpy() for name, column in others.dataframe.items()}
+    covariance = getattr(vars(result).get("_deferred_cov"), "__self__", None)
+    return PeerRegression(
+        data=pd.DataFrame(index=design.index),
+        outcome=model.dependent.values2d.ravel(),
+        design=design.reset_index(drop=True).set_axis(_names(design.columns), axis=1),
+        slopes=result.params.set_axis(_names(result.params.index)),
+        covariance=np.asarray(result.cov),
+        df=result.df_resid if vars(result)["_debiased"] else None,
+        factors=factors,
+        weights=weights if np.ptp(weights) else None,
+        clusters=_clusters_by_row(getattr(covariance, "_clusters", None), len(design)),
     )
 
 
 def _from_absorbing(result: Any, data: pd.DataFrame | None) -> PeerRegression:
-    model, kept = result.model, vars(result.model)  # its effects have no public way
+    model, kept = result.model, vars(result.model)  # the absorbed effects are private
     design = model.exog.pandas.reset_index(drop=True)
     used, index = ~kept["_drop_locs"], kept["_original_index"]
     effects, weights = kept["_absorb_inter"], np.ravel(model.weights.ndarray)
@@ -212,93 +232,71 @@ def _from_absorbing(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         df=result.df_resid if result.debiased else None,
         factors={str(name): np.asarray(column) for name, column in effects.cat.items()},
         weights=weights if np.ptp(weights) else None,
-        clusters=_by_row(result.cov_config.get("clusters"), len(design)),
+        clusters=_clusters_by_row(result.cov_config.get("clusters"), len(design)),
     )
 
 
-def from_linearmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
-    model = getattr(result, "model", None)
-    if type(model).__name__ == "AbsorbingLS":
-        return _from_absorbing(result, data)
-    if model is None or type(model).__name__ not in ("PanelOLS", "PooledOLS"):
-        raise _not_least_squares(result)
-    design, weights = model.exog.dataframe, model.weights.values2d.ravel()
-    factors = {
-        name: design.index.codes[level]
-        for level, name in enumerate(("entity_effects", "time_effects"))
-        if getattr(model, name, False)
-    }
-    # Further effects and clusters have no public way either.
-    if (others := vars(model).get("_other_effect_cats")) is not None:
-        factors |= {str(name): column.to_numpy() for name, column in others.dataframe.items()}
-    covariance = getattr(vars(result).get("_deferred_cov"), "__self__", None)
-    return PeerRegression(
-        data=pd.DataFrame(index=design.index),
-        outcome=model.dependent.values2d.ravel(),
-        design=design.reset_index(drop=True).set_axis(_names(design.columns), axis=1),
-        slopes=result.params.set_axis(_names(result.params.index)),
-        covariance=np.asarray(result.cov),
-        df=result.df_resid if vars(result)["_debiased"] else None,
-        factors=factors,
-        weights=weights if np.ptp(weights) else None,
-        clusters=_by_row(getattr(covariance, "_clusters", None), len(design)),
-    )
+def _rows_by_index(labels: pd.Index | None, frame: pd.DataFrame | None) -> pd.DataFrame:
+    if frame is None and labels is not None and labels.nlevels == 2:
+        return pd.DataFrame(index=labels)
+    if frame is None or labels is None:
+        raise PanelError(
+            "This fit does not say which unit and period each row is. Fit it with a formula, or "
+            "on pandas objects, and give their data frame as data=."
+        )
+    if frame.index.equals(labels):
+        return frame
+    if not frame.index.is_unique or not labels.isin(frame.index).all():
+        raise PanelError("The fit's rows cannot be found by their index. Fit it on a unique one.")
+    return frame.loc[labels]
 
 
-# What a regression's columns are: the effect, its leads and lags, or dummies of a factor.
-
-
-#: Fewer dummies than this stay covariates.
-_LEAST_DUMMIES = 3
-#: So many dummies in a row are a fixed effect, and not leads beside an interaction.
-_MANY_DUMMIES = 10
-
-
-@dataclass(frozen=True)
-class Effect:
-    """The plain mean of these coefficients: the treatment's alone, or its lags'."""
-
-    names: list[str]
-    value: float
-    se: float
-
-    @classmethod
-    def of(cls, peer: PeerRegression, names: list[str]) -> Effect:
-        at = peer.slopes.index.get_indexer(names)
-        variance = max(float(peer.covariance[np.ix_(at, at)].mean()), 0.0)
-        return cls(names, float(peer.slopes.iloc[at].mean()), variance**0.5)
-
-
-def _term_of(name: str) -> str:
-    """A regressor's name without its levels."""
-    return re.sub(r"\[.*?\]|::[^:]*", "", name)
-
-
-def _only_when_treated(design: pd.DataFrame, rows: Rows) -> list[str]:
-    """The regressors that are zero in every untreated row, but no unit's or period's dummy."""
-    nonzero = design != 0
-    return [
-        name
-        for name in design.columns[nonzero.any() & ~nonzero[rows.treatment == 0].any()]
-        if not any(is_nested(at, design[name].to_numpy()) for at in (rows.units, rows.periods))
-    ]
-
-
-def interactions(design: pd.DataFrame, rows: Rows, term: str) -> list[str]:
-    """The regressors that let the effect vary. Its coefficient holds where they are zero."""
-    names = _only_when_treated(design, rows)
-    if not shows_interactions(rows.treatment):
-        return [name for name in names if term in re.split(r"[:*\s]+", name)]
-    # One level of a fixed effect or of trends may be treated throughout.
-    for family, members in families(design).items():
-        is_term = family == _term_of(members[0]) or len(members) >= _MANY_DUMMIES
-        if is_term and (design.loc[rows.treatment == 0, members] != 0).any(axis=None):
-            names = [name for name in names if name not in members]
+def _names(labels: Iterable[object]) -> list[str]:
+    """The labels as unique text: dummies of units and of periods may have the same numbers."""
+    seen: Counter[str] = Counter()
+    names = []
+    for name in map(str, labels):
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return names
 
 
+def _clusters_by_row(groups: ArrayLike | None, count: int) -> np.ndarray | None:
+    """Rows x ways of clustering; None unless the groups have one entry for each row."""
+    groups = np.asarray(groups if groups is not None else ())
+    return groups.reshape(count, -1) if groups.ndim and len(groups) == count else None
+
+
+def _not_least_squares(result: object) -> PanelError:
+    return PanelError(
+        f"This {type(result).__name__} is not one fit by ordinary or weighted least squares, so it "
+        "is no weighted sum of the outcome that can be read off. Use from_function."
+    )
+
+
+# What the columns are
+
+
+def find_effect(peer: PeerRegression, rows: Rows) -> tuple[Effect, str]:
+    """The treatment's coefficient or its lags; or else the nearest, and why that will not do."""
+    design, treatment = peer.design[rows.matched].filter(list(peer.slopes.index)), rows.treatment
+    nearest = str(design.sub(treatment, axis=0).abs().sum().idxmin())
+    if np.allclose(design[nearest], treatment):
+        return Effect.of(peer, [nearest]), ""
+    if lags := _lags(design, rows):
+        return Effect.of(peer, lags), ""
+    centred = design - design.mean()
+    likeness = (treatment @ centred).abs() / np.maximum((centred**2).sum() ** 0.5, 1e-100)
+    nearest = str(likeness.idxmax())
+    count = counted(int((~np.isclose(design[nearest], treatment)).sum()), "row")
+    return Effect.of(peer, [nearest]), (
+        f"Its nearest regressor, {nearest!r}, is not the panel's treatment: they differ in "
+        f"{count}. Give both the same treatment, which is 0 in untreated rows."
+    )
+
+
 def _lags(design: pd.DataFrame, rows: Rows) -> list[str]:
-    """Those that share out the treated rows by event time. Raises if they share them otherwise."""
+    """The dummies that split the treated rows by event time. Raises for any other split."""
     treatment, panel = rows.treatment, rows.source
     dummies = [
         name
@@ -334,22 +332,28 @@ def _lags(design: pd.DataFrame, rows: Rows) -> list[str]:
     return names
 
 
-def find_effect(peer: PeerRegression, rows: Rows) -> tuple[Effect, str]:
-    """The treatment's coefficient or its lags; or else the nearest, and why that will not do."""
-    design, treatment = peer.design[rows.matched].filter(list(peer.slopes.index)), rows.treatment
-    nearest = str(design.sub(treatment, axis=0).abs().sum().idxmin())
-    if np.allclose(design[nearest], treatment):
-        return Effect.of(peer, [nearest]), ""
-    if lags := _lags(design, rows):
-        return Effect.of(peer, lags), ""
-    centred = design - design.mean()
-    likeness = (treatment @ centred).abs() / np.maximum((centred**2).sum() ** 0.5, 1e-100)
-    nearest = str(likeness.idxmax())
-    count = counted(int((~np.isclose(design[nearest], treatment)).sum()), "row")
-    return Effect.of(peer, [nearest]), (
-        f"Its nearest regressor, {nearest!r}, is not the panel's treatment: they differ in "
-        f"{count}. Give both the same treatment, which is 0 in untreated rows."
-    )
+def interactions(design: pd.DataFrame, rows: Rows, term: str) -> list[str]:
+    """The regressors that let the effect vary. Its coefficient holds where they are zero."""
+    names = _only_when_treated(design, rows)
+    if not shows_interactions(rows.treatment):
+        return [name for name in names if term in re.split(r"[:*\s]+", name)]
+    # A level of a fixed effect, or a unit's trend, is also zero in all untreated rows if its rows
+    # are treated throughout. Others of its family are not, which tells it from an interaction.
+    for family, members in families(design).items():
+        is_term = family == _term_of(members[0]) or len(members) >= _MANY_DUMMIES
+        if is_term and (design.loc[rows.treatment == 0, members] != 0).any(axis=None):
+            names = [name for name in names if name not in members]
+    return names
+
+
+def _only_when_treated(design: pd.DataFrame, rows: Rows) -> list[str]:
+    """The regressors that are zero in every untreated row, but no unit's or period's dummy."""
+    nonzero = design != 0
+    return [
+        name
+        for name in design.columns[nonzero.any() & ~nonzero[rows.treatment == 0].any()]
+        if not any(is_nested(at, design[name].to_numpy()) for at in (rows.units, rows.periods))
+    ]
 
 
 def as_factor(block: pd.DataFrame) -> np.ndarray | None:
@@ -361,6 +365,20 @@ def as_factor(block: pd.DataFrame) -> np.ndarray | None:
         return None
     distinct = block.to_numpy(float)[np.unique(levels, return_index=True)[1]]
     return levels if np.linalg.matrix_rank(distinct - distinct[0]) == levels.max() else None
+
+
+def families(design: pd.DataFrame) -> dict[str, list[str]]:
+    """The regressors, with those of one formula term or of one run of dummies kept together."""
+    named: dict[str, list[str]] = {}
+    for name in design.columns:
+        named.setdefault(_term_of(name), []).append(name)
+    found = {family: names for family, names in named.items() if len(names) > 1}
+    for run in _runs(design[[names[0] for names in named.values() if len(names) == 1]]):
+        if len(run) >= _LEAST_DUMMIES:
+            found[f"{run[0]} to {run[-1]}"] = run
+        else:
+            found |= {name: [name] for name in run}
+    return dict(sorted(found.items(), key=lambda each: design.columns.get_loc(each[1][0])))
 
 
 def _runs(design: pd.DataFrame) -> list[list[str]]:
@@ -379,15 +397,6 @@ def _runs(design: pd.DataFrame) -> list[list[str]]:
     return runs
 
 
-def families(design: pd.DataFrame) -> dict[str, list[str]]:
-    """The regressors, with those of one formula term or of one run of dummies kept together."""
-    named: dict[str, list[str]] = {}
-    for name in design.columns:
-        named.setdefault(_term_of(name), []).append(name)
-    found = {family: names for family, names in named.items() if len(names) > 1}
-    for run in _runs(design[[names[0] for names in named.values() if len(names) == 1]]):
-        if len(run) >= _LEAST_DUMMIES:
-            found[f"{run[0]} to {run[-1]}"] = run
-        else:
-            found |= {name: [name] for name in run}
-    return dict(sorted(found.items(), key=lambda each: design.columns.get_loc(each[1][0])))
+def _term_of(name: str) -> str:
+    """A regressor's name without its levels."""
+    return re.sub(r"\[.*?\]|::[^:]*", "", name)

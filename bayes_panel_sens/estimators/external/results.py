@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +10,8 @@ from typing import Any
 import pandas as pd
 
 from ...errors import PanelError, silenced, warn
+from ...notes import Code, Note
+from ...panel.columns import as_list
 from ...panel.core import Panel
 from ...panel.sample import check_panel
 from ..fit import Fit
@@ -19,43 +21,18 @@ from .donors import donor_fit
 from .matching import OTHER_DATA, Match, Rows
 from .regression_fits import match_regression
 
-_REGRESSIONS = {
+_READERS = {
     "pyfixest": regressions.from_pyfixest,
     "statsmodels": regressions.from_statsmodels,
     "linearmodels": regressions.from_linearmodels,
 }
 
 
-def _pysyncon(panel: Panel, result: Any) -> Match:
-    if getattr(result, "W", None) is None or getattr(result, "dataprep", None) is None:
-        raise PanelError("Fit the pysyncon model with a Dataprep, or use from_donor_weights.")
-    prepared = result.dataprep
-    weights = pd.Series(result.W, list(prepared.controls_identifier))
-    fit = donor_fit(panel, weights, None, "pysyncon's synthetic control")
-    after = {str(label) for label in fit.panel.periods[fit.panel.adoption.min() :]}
-    periods = [
-        each
-        for each in prepared.foo[prepared.time_variable].unique()
-        if {str(each), str(each).removesuffix(".0")} & after
-    ]
-    theirs = result.att(time_period=sorted(periods))
-    note = (
-        "pysyncon's standard error is the spread of the gaps after adoption. It leaves out the "
-        "error in the weights and serial correlation, so it is usually far too small."
-    )
-    cause = (
-        f"Its weights are used as they are, so {OTHER_DATA}. Build the panel from the table and "
-        "outcome that it used."
-    )
-    fit = replace(fit, notes=(*fit.notes, note))
-    return Match(theirs["att"], theirs["se"], fit, cause=cause, needs_clusters=False)
-
-
 def from_result(
     panel: Panel,
     result: Any,
     *,
-    adjust: Any = None,
+    adjust: str | Iterable[str] | None = None,
     unit: str | None = None,
     time: str | Sequence[str] | None = None,
     data: pd.DataFrame | None = None,
@@ -80,20 +57,21 @@ def from_result(
     """
     check_panel(panel)
     package = type(result).__module__.partition(".")[0]
+    adjust = None if adjust is None else as_list(adjust)
     locate = partial(Rows, unit=unit, time=time)
     with silenced():
-        if package in _REGRESSIONS:
-            peer = _REGRESSIONS[package](result, data)
+        if package in _READERS:
+            peer = _READERS[package](result, data)
             match = match_regression(peer, locate(panel, peer.data, weights=peer.weights), adjust)
         elif package == "diff_diff":
             match = match_diff_diff(panel, result, adjust, data, locate)
         elif package == "pysyncon":
-            match = _pysyncon(panel, result)
+            match = _match_pysyncon(panel, result)
         elif isinstance(result, list | tuple | dict):
             raise TypeError(f"Give one result at a time, not a {type(result).__name__} of them.")
         else:
             raise TypeError(
-                f"Expected a result of {', '.join(_REGRESSIONS)}, diff-diff or pysyncon, not "
+                f"Expected a result of {', '.join(_READERS)}, diff-diff or pysyncon, not "
                 f"{type(result).__name__}. For others, use from_donor_weights or from_function."
             )
     if not match.agrees:
@@ -101,3 +79,30 @@ def from_result(
     fit = match.accepted(package)
     warn([*fit.panel.notes[len(panel.notes) :], *fit.notes])
     return fit
+
+
+def _match_pysyncon(panel: Panel, result: Any) -> Match:
+    if getattr(result, "W", None) is None or getattr(result, "dataprep", None) is None:
+        raise PanelError("Fit the pysyncon model with a Dataprep, or use from_donor_weights.")
+    prepared = result.dataprep
+    weights = pd.Series(result.W, list(prepared.controls_identifier))
+    fit = donor_fit(panel, weights, None, "pysyncon's synthetic control")
+    # Its table may hold as floats the periods that the panel holds as whole numbers.
+    after = {str(label) for label in fit.panel.periods[fit.panel.adoption.min() :]}
+    periods = [
+        each
+        for each in prepared.foo[prepared.time_variable].unique()
+        if {str(each), str(each).removesuffix(".0")} & after
+    ]
+    theirs = result.att(time_period=sorted(periods))
+    note = Note(
+        Code.SE_UNDERSTATED,
+        "pysyncon's standard error is the spread of the gaps after adoption. It leaves out the "
+        "error in the weights and serial correlation, so it is usually far too small.",
+    )
+    cause = (
+        f"Its weights are used as they are, so {OTHER_DATA}. Build the panel from the table and "
+        "outcome that it used."
+    )
+    fit = replace(fit, notes=(*fit.notes, note))
+    return Match(theirs["att"], theirs["se"], fit, cause=cause, needs_clusters=False)
