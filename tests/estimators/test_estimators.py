@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ESTIMATORS, build, dummies, fit, random_frame, random_panel, residual
+from helpers import ESTIMATORS, build, dummies, fit, random_frame, random_panel, residual, warns
 from scipy import optimize, special
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code
 
 MESSY = {"controls": 25, "starts": [3] * 8 + [5] * 7, "missing": 0.1}
 TALL_AND_WIDE = [MESSY, {"controls": 4, "starts": [6, 9], "periods": 14, "missing": 0.1}]
@@ -44,8 +45,10 @@ def test_twfe_scale_is_cinelli_and_hazletts(california):
 def test_imputation_is_a_regression_on_untreated_cells(design):
     panel = random_panel(1, weights="w", **design)
     y, d, x, w = columns(panel)
-    design, root = np.column_stack([x, dummies(panel)]), np.sqrt(w[~d])
-    slopes = np.linalg.lstsq(design[~d] * root[:, None], y[~d] * root, rcond=1e-11)[0]
+    design, sqrt_weights = np.column_stack([x, dummies(panel)]), np.sqrt(w[~d])
+    slopes = np.linalg.lstsq(design[~d] * sqrt_weights[:, None], y[~d] * sqrt_weights, rcond=1e-11)[
+        0
+    ]
     found = bps.imputation(panel, adjust=["x"], se="none")
     assert found.effect == pytest.approx(np.average((y - design @ slopes)[d], weights=w[d]))
     assert found.details["slopes"]["x"] == pytest.approx(slopes[0])
@@ -64,9 +67,11 @@ def naive_group_time(frame, control, adjust):
                 lambda b, d=d, w=w, x=design: (w * (d - special.expit(x @ b))) @ x,
                 np.zeros(design.shape[1]),
             ).x
-            root = np.sqrt(w[~d])
+            sqrt_weights = np.sqrt(w[~d])
             left = (
-                change - design @ np.linalg.lstsq(design[~d] * root[:, None], change[~d] * root)[0]
+                change
+                - design
+                @ np.linalg.lstsq(design[~d] * sqrt_weights[:, None], change[~d] * sqrt_weights)[0]
             )
             odds = np.exp(design @ logit)
             effects.append(
@@ -137,8 +142,16 @@ def test_residual_conventions():
 
 
 def test_twfe_warns_of_negative_weights():
-    with pytest.warns(bps.PanelWarning, match="negative weight"):
-        bps.twfe(random_panel(controls=1, starts=[1, 1, 1, 6, 6, 6]), se="none")
+    panel = random_panel(controls=1, starts=[1, 1, 1, 6, 6, 6])
+    with warns(Code.NEGATIVE_WEIGHTS) as notes:
+        bps.twfe(panel, se="none")
+    treated = panel.treated.ravel()
+    left = residual(treated.astype(float), dummies(panel))
+    weights = left[treated] / (left @ left)
+    negative = weights[weights < -1e-12]
+    assert notes[0].values == pytest.approx(
+        {"count": len(negative), "total": negative.sum(), "treated_cells": 27}
+    )
 
 
 @pytest.mark.parametrize(
@@ -188,7 +201,7 @@ def test_own_weights(tobacco, california):
         bps.from_weights(california, weights.iloc[1:])
     with pytest.raises(bps.PanelError, match="no unit 'Utha'"):
         bps.from_weights(california, weights.rename(index={"Utah": "Utha"}))
-    with pytest.warns(bps.PanelWarning, match="do not sum to zero"):
+    with warns(Code.WEIGHTS_NOT_CENTRED):
         bps.from_weights(california, california.treated / 12)
 
 
@@ -233,8 +246,8 @@ def test_imputation_centres_effects_by_cluster(weights):
     result = bps.imputation(build(frame, cluster="state", weights=weights), se="analytic")
     panel, cells = result.panel, result.panel.observed
     rows = frame.sort_values(["unit", "time"]).assign(v=result.riesz.to_numpy()[cells] / len(frame))
-    root = np.sqrt(rows.w.to_numpy() if weights else 1) * (rows.d == 0).to_numpy()
-    slopes = np.linalg.lstsq(dummies(panel) * root[:, None], rows.y * root)[0]
+    sqrt_weights = np.sqrt(rows.w.to_numpy() if weights else 1) * (rows.d == 0).to_numpy()
+    slopes = np.linalg.lstsq(dummies(panel) * sqrt_weights[:, None], rows.y * sqrt_weights)[0]
     rows["e"] = rows.y - dummies(panel) @ slopes
     for _, cell in rows[rows.d == 1].groupby(["g", "time"]):
         sums = cell.assign(ve=cell.v * cell.e).groupby("state")[["v", "ve"]].sum()

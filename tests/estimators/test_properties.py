@@ -12,9 +12,11 @@ from helpers import (
     partial_r2,
     random_frame,
     random_panel,
+    warns,
 )
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code
 
 WIDE = {"controls": 22}
 CASES = [
@@ -166,5 +168,5 @@ def test_a_kink_is_announced():
     outcome[0, :10] = outcome[1, :10]
     treatment = np.outer(np.arange(6) == 0, np.arange(12) >= 10)
     result = bps.synthetic_control(bps.Panel.from_arrays(outcome, treatment), se="none")
-    with pytest.warns(bps.PanelWarning, match="kink"):
+    with warns(Code.KINK):
         bps.robustness(result, representer="refit")

@@ -18,6 +18,7 @@ from helpers import (
 )
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Exclusion, Reason, exclusions
 
 ADJUST = ["x", "party"]
 
@@ -42,30 +43,32 @@ def specified(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_twfe_is_the_regression_on_the_rows(seed):
     panel, design, rows, weights = specified(seed)
-    root, result = np.sqrt(weights), bps.twfe(panel, adjust=ADJUST, se="iid")
-    matrix = np.column_stack([rows.d, controls(rows, design)]) * root[:, None]
+    sqrt_weights, result = np.sqrt(weights), bps.twfe(panel, adjust=ADJUST, se="iid")
+    matrix = np.column_stack([rows.d, controls(rows, design)]) * sqrt_weights[:, None]
     inverse = np.linalg.pinv(matrix, rcond=1e-10)
-    slopes = inverse @ (root * rows.y)
+    slopes = inverse @ (sqrt_weights * rows.y)
     assert result.effect == pytest.approx(slopes[0], abs=1e-8)
     if "collapse" not in design:
-        # sensemakr's value from t and the degrees of freedom, in which the latter cancel.
-        residual = root * rows.y - matrix @ slopes
+        # sensemakr's value from t and the degrees of df, in which the latter cancel.
+        residual = sqrt_weights * rows.y - matrix @ slopes
         f = abs(slopes[0]) / np.linalg.norm(inverse[0]) / np.linalg.norm(residual)
         assert bps.robustness(result).nullification == pytest.approx(
             (np.sqrt(f**4 + 4 * f**2) - f**2) / 2
         )
-        freedom = len(rows) - np.linalg.matrix_rank(matrix)
-        assert abs(result.effect) / result.se == pytest.approx(f * freedom**0.5)
+        df = len(rows) - np.linalg.matrix_rank(matrix)
+        assert abs(result.effect) / result.se == pytest.approx(f * df**0.5)
 
 
 @pytest.mark.parametrize("seed", [seed for seed in range(30) if seed % 3 != 2])
 def test_imputation_is_the_regression_on_untreated_rows(seed):
     panel, design, rows, weights = specified(seed)
     matrix, on = controls(rows, design), (rows.d == 1).to_numpy()
-    root = np.sqrt(weights) * ~on
-    inverse = np.linalg.pinv(matrix * root[:, None], rcond=1e-10)
-    on = on & (np.abs(matrix @ inverse @ (matrix * root[:, None]) - matrix).max(axis=1) < 1e-6)
-    gaps = rows.y - matrix @ inverse @ (root * rows.y)
+    sqrt_weights = np.sqrt(weights) * ~on
+    inverse = np.linalg.pinv(matrix * sqrt_weights[:, None], rcond=1e-10)
+    on = on & (
+        np.abs(matrix @ inverse @ (matrix * sqrt_weights[:, None]) - matrix).max(axis=1) < 1e-6
+    )
+    gaps = rows.y - matrix @ inverse @ (sqrt_weights * rows.y)
     expected = np.average(gaps[on], weights=weights[on])
     assert fit("imputation", panel, adjust=ADJUST).effect == pytest.approx(expected, abs=1e-8)
 
@@ -105,7 +108,7 @@ def test_specifications_reach_everything_downstream(seed, tmp_path):
         "se": "analytic",
     }
     analysis = bps.analyze(bps.Panel.from_frame(frame, **design), name, **options)
-    if seed in (3, 9, 11, 14):  # anticipation leaves these too little past
+    if seed in (3, 9, 11, 14):  # anticipation leaves these too few pre-treatment periods
         assert list(analysis.skipped) == ["backtest"]
         assert "The past is too short" in analysis.skipped["backtest"]
         plain = bps.backtest(analysis.fit, engine="direct", draws=100, extrapolate=False)
@@ -225,7 +228,9 @@ def test_trimming_is_the_fit_without_the_trimmed_units():
     result = bps.group_time(build(frame), adjust=["x"], trim=0.97, se="analytic")
     trimmed = result.details["trimmed"]
     assert "u000" in trimmed
-    assert f"Trimmed {len(trimmed)} unit" in " ".join(result.notes)
+    assert exclusions(result.notes) == [
+        Exclusion("units", len(trimmed), Reason.NO_OVERLAP, tuple(trimmed))
+    ]
     plain = bps.group_time(build(frame[~frame.unit.isin(trimmed)]), adjust=["x"], se="analytic")
     assert (result.effect, result.se) == pytest.approx((plain.effect, plain.se))
 

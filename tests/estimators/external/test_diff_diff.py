@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import COLUMNS, random_frame
+from helpers import COLUMNS, note_with, random_frame
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 STAGGERED = ["CallawaySantAnna", "ImputationDiD", "TwoStageDiD"]
@@ -40,11 +41,12 @@ def test_clusters_and_the_interval(name):
     result = staggered(name, frame, cluster="region")
     fit = bps.from_result(plain(frame), result, data=frame)
     assert fit.interval() == pytest.approx(result.overall_conf_int)
-    assert "far too narrow" in fit.describe()
+    assert with_code(fit.notes, Code.SE_UNDERSTATED)
     ours = fit.refit(plain(frame, cluster="region"), se="auto")
     np.testing.assert_allclose(bps.event_study(fit).table.se, bps.event_study(ours).table.se)
     bare = bps.from_result(plain(frame), result).panel
-    assert (bare.clusters is None) == ("clustered by region" in bare.describe())
+    lacking = [note.values["cluster"] for note in with_code(bare.notes, Code.PEER_FIT)]
+    assert lacking == (["region"] if bare.clusters is None else [])
 
 
 @pytest.mark.parametrize("control", ["never_treated", "not_yet_treated"])
@@ -64,7 +66,7 @@ def test_anticipation_is_part_of_the_effect(name, step):
     result = staggered(name, frame, anticipation=2)
     fit = bps.from_result(plain(frame), result)
     assert fit.effect == pytest.approx(result.overall_att)
-    assert "2 periods of anticipation" in fit.panel.describe()
+    assert note_with(fit.panel.notes, Code.TREATMENT_TIMING).values == {"anticipation": 2}
     with pytest.raises(bps.PanelError, match="without anticipation="):
         bps.from_result(plain(frame, anticipation=2), result)
 

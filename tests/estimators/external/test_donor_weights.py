@@ -17,7 +17,7 @@ def test_weights_are_matched_by_label(tobacco, tmp_path):
     assert result.pre_rmse == pytest.approx(tobacco.pre_rmse)
     analysis = bps.analyze(result, engine="direct", draws=100)
     assert analysis.robustness.scale == pytest.approx(bps.robustness(tobacco).scale)
-    assert "A weaker one might too" in analysis.describe()
+    assert analysis.robustness.learned
     assert "cannot be refitted" in analysis.skipped["backtest"]
     assert bps.load(analysis.save(tmp_path)).to_dict() == analysis.to_dict()
 

@@ -6,6 +6,7 @@ import pytest
 from helpers import COLUMNS, random_frame, random_specification, rows_used
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 QUICK = {"engine": "direct", "draws": 100}
@@ -210,6 +211,8 @@ def test_donor_weights_of_diff_diff_and_pysyncon(california):
     )
     for model in (pysyncon.Synth(), pysyncon.AugSynth()):
         model.fit(prepared, **{"custom_V": np.ones(2)} if type(model) is pysyncon.Synth else {})
-        assert bps.from_result(california, model).effect == pytest.approx(model.att(years)["att"])
+        theirs = bps.from_result(california, model)
+        assert theirs.effect == pytest.approx(model.att(years)["att"])
+        assert with_code(theirs.notes, Code.SE_UNDERSTATED)
         with pytest.raises(bps.PanelError, match="made on other data"):
             bps.from_result(california.with_outcome(2 * california.outcome), model)

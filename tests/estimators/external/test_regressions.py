@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, random_frame
+from helpers import COLUMNS, note_with, random_frame
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 QUICK = {"engine": "direct", "draws": 100}
@@ -60,7 +61,7 @@ def test_pyfixest_keeps_its_interval(vcov, tmp_path):
     fit = bps.from_result(plain(frame), result)
     assert fit.interval(0.9) == pytest.approx(result.confint(alpha=0.1).loc["d"].tolist())
     assert len(set(fit.panel.cluster_codes)) == (48 if isinstance(vcov, str) else 6)
-    assert ("far too narrow" in fit.describe()) == (not isinstance(vcov, str))
+    assert bool(with_code(fit.notes, Code.SE_UNDERSTATED)) == (not isinstance(vcov, str))
     loaded = bps.load(bps.analyze(fit, audits=False, **QUICK).save(tmp_path))
     assert loaded.fit.interval() == fit.interval()
 
@@ -80,15 +81,17 @@ def test_statsmodels_and_linearmodels_keep_their_intervals(use_t):
     result = model.fit(cov_type="clustered", clusters=rows.region, debiased=use_t)
     fit = bps.from_result(plain(frame), result)
     assert fit.interval() == pytest.approx(result.conf_int().loc["d"].tolist())
-    assert "far too narrow" in fit.describe()
+    assert with_code(fit.notes, Code.SE_UNDERSTATED)
 
 
 def test_one_treated_cluster_and_clusters_that_split_units():
     frame = table(starts=(4, 4))
     result = pyfixest("y ~ d | unit + time", frame, vcov={"CRV1": "state"})
-    assert "Only one cluster is treated" in bps.from_result(plain(frame), result).describe()
+    note = note_with(bps.from_result(plain(frame), result).notes, Code.SE_UNDERSTATED)
+    assert note.values["effective_clusters"] == pytest.approx(1)
     result = pyfixest("y ~ d | unit + time", frame, vcov={"CRV1": "time"})
-    assert "clusters split units" in bps.from_result(plain(frame), result).panel.describe()
+    note = note_with(bps.from_result(plain(frame), result).panel.notes, Code.SE_UNDERSTATED)
+    assert note.values["cause"] == "split_units"
 
 
 @pytest.mark.parametrize(
@@ -105,15 +108,18 @@ def test_an_interaction_is_named_beside_the_coefficient(formula, named):
     result = pyfixest(formula, frame)
     fit = bps.from_result(plain(frame), result)
     assert fit.effect == pytest.approx(result.coef()["d"])
+    assert note_with(fit.notes, Code.NOT_AN_AVERAGE).values["interactions"][0] == named
+    assert named in fit.scope
     analysis = bps.analyze(fit, **QUICK)
     for text in (fit.describe(), analysis.describe(), analysis.paragraph()):
-        assert f"(only where {named}" in text
+        assert fit.scope in text
 
 
 def test_an_interaction_with_a_dose_that_is_never_zero():
     frame = table().assign(d=lambda f: 1 + f.z**2)
     fit = bps.from_result(plain(frame), pyfixest("y ~ d * x + w:time | unit + time", frame))
-    assert "(only where d:x is 0)" in fit.describe()
+    assert fit.details["interactions"] == ["d:x"]
+    assert note_with(fit.notes, Code.NOT_AN_AVERAGE).values == {"interactions": ("d:x",)}
 
 
 @pytest.mark.parametrize(
@@ -136,7 +142,8 @@ def test_leads_and_lags(formula, starts, options, tmp_path):
     assert fit.se == pytest.approx((mean @ result._vcov @ mean) ** 0.5)
     assert fit.adjusted == (("x",) if "+ x" in formula else ())
     dated = bps.from_result(plain(frame, treatment=None, cohort="g"), result)
-    assert ("staggered" in dated.describe()) == (len(set(starts)) > 1)
+    assert bool(with_code(dated.notes, Code.NOT_AN_AVERAGE)) == (len(set(starts)) > 1)
+    assert note_with(fit.notes, Code.PEER_FIT).values == {"lags": after.sum()}
 
     classical = pyfixest(formula, frame, vcov="iid", **options)
     t = fit.effect / (mean @ classical._vcov @ mean) ** 0.5
@@ -144,7 +151,9 @@ def test_leads_and_lags(formula, starts, options, tmp_path):
         partial_r2_value(t, classical._df_t), rel=0.02
     )
     analysis = bps.analyze(fit, **QUICK)
-    assert f"(the mean of {after.sum()} coefficients from adoption on)" in analysis.paragraph()
+    assert fit.details == {"lags": after.sum()}
+    assert str(after.sum()) in fit.scope
+    assert fit.scope in analysis.paragraph()
     assert (
         analysis.effect_posterior.interval[0] < fit.effect < analysis.effect_posterior.interval[1]
     )
@@ -253,7 +262,7 @@ def test_dummies_in_any_coding(coding):
         result = sm.OLS(frame.y, design).fit()
     fit = bps.from_result(plain(frame), result, data=frame)
     assert (fit.adjusted, list(fit.panel.covariates)) == (("x",), ["x", "z"])
-    assert "lacks" not in fit.describe()
+    assert not with_code(fit.notes, Code.PEER_FIT)
     right = partial_r2_value(result.tvalues["d"], result.df_resid)
     assert bps.robustness(fit).nullification == pytest.approx(right)
 
@@ -318,11 +327,11 @@ def test_dummies_that_are_treated_throughout_are_no_interactions(effects):
     frame = table((0,) * 3 + (3,) * 8 + (5,) * 8 + (6,) * 8).query("g > 0")
     frame = frame.assign(cell=frame.odd * 10_000 + frame.time, binned=frame.e.clip(-2, 1))
     result = ols(f"y ~ d + C(unit) + {effects}", frame)
-    assert "only where" not in bps.from_result(plain(frame), result).describe()
+    assert "interactions" not in bps.from_result(plain(frame), result).details
     result = ols(f"y ~ C(binned, Treatment(-1)) + C(unit) + {effects}", frame)
     fit = bps.from_result(plain(frame), result)
     assert fit.effect == pytest.approx(result.params.filter(regex=r"binned.*T\.[01]").mean())
-    assert "only where" not in fit.describe()
+    assert "interactions" not in fit.details
 
 
 def test_leads_and_lags_beside_an_interaction():
@@ -330,4 +339,5 @@ def test_leads_and_lags_beside_an_interaction():
     result = pyfixest("y ~ i(e, ref=-1) + d:odd | unit + time", frame)
     fit = bps.from_result(plain(frame), result)
     assert fit.effect == pytest.approx(result.coef().filter(regex=r"e::\d").mean())
-    assert "from adoption on, only where d:odd is 0" in fit.describe()
+    assert fit.details == {"lags": 4, "interactions": ["d:odd"]}
+    assert all(fact in fit.scope for fact in ("4", "d:odd"))
