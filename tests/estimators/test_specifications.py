@@ -110,7 +110,7 @@ def test_specifications_reach_everything_downstream(seed, tmp_path):
     analysis = bps.analyze(bps.Panel.from_frame(frame, **design), name, **options)
     if seed in (3, 9, 11, 14):  # anticipation leaves these too few pre-treatment periods
         assert list(analysis.skipped) == ["backtest"]
-        assert "The past is too short" in analysis.skipped["backtest"]
+        assert "is too short" in analysis.skipped["backtest"]
         plain = bps.backtest(analysis.fit, engine="direct", draws=100, extrapolate=False)
         np.testing.assert_allclose(analysis.tables["backtest_errors"].z, plain.table.z)
     else:
