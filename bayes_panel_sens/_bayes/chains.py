@@ -1,21 +1,42 @@
-"""TODO"""
+"""A posterior's chains of draws: their layout for ArviZ, and whether they can be trusted.
+
+Every model judges its draws by the same checks. Route B shows them among its gates, and the
+other models turn those that fail into notes.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._utils.display import number
+from .._utils.display import cell_text, number
+from ..notes import Code, Note
 from ..options import Thresholds
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 CHAINS = 4
 #: The two partial R² of a confounder, as they are named along a dimension.
 SIDES = ("outcome", "alpha")
 
 
-def chain_diagnostics(theta: np.ndarray, groups: Mapping[str, Any]) -> tuple[dict[str, float], Any]:
+def dataset(
+    values: Mapping[str, np.ndarray], last: str = "side", labels: Iterable[Hashable] = SIDES
+) -> xr.Dataset:
+    """Arrays shaped (chain, draw) or (chain, draw, ``last``) as one group."""
+    import xarray as xr
+
+    shape = next(iter(values.values())).shape
+    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), last: list(labels)}
+    return xr.Dataset({k: (tuple(coords)[: v.ndim], v) for k, v in values.items()}, coords)
+
+
+def chain_diagnostics(
+    theta: np.ndarray, groups: Mapping[str, xr.Dataset]
+) -> tuple[dict[str, float], xr.Dataset | None]:
     """The worst diagnostics of (chain, draw, parameters), and the sampler's statistics."""
     from arviz_stats.base import array_stats
 
@@ -30,33 +51,24 @@ def chain_diagnostics(theta: np.ndarray, groups: Mapping[str, Any]) -> tuple[dic
     statistics = groups["sample_stats"].drop_attrs()
     if "diverging" in statistics:
         diagnostics["divergences"] = float(statistics["diverging"].sum())
-    return diagnostics, statistics[
-        [name for name in statistics if statistics[name].dtype != object]
-    ]
-
-
-def dataset(values: Mapping[str, np.ndarray], last: str = "side", labels: Any = SIDES) -> Any:
-    """Arrays shaped (chain, draw) or (chain, draw, ``last``) as one group."""
-    import xarray as xr
-
-    shape = next(iter(values.values())).shape
-    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), last: list(labels)}
-    return xr.Dataset({k: (tuple(coords)[: v.ndim], v) for k, v in values.items()}, coords)
+    # Python objects, such as PyMC's warnings, cannot be saved as NetCDF.
+    savable = [name for name in statistics if statistics[name].dtype != object]
+    return diagnostics, statistics[savable]
 
 
 class Check(NamedTuple):
-    """One row of ``RouteB.gates``."""
+    """A value held against its threshold, with advice if it fails: one row of ``RouteB.gates``."""
 
     gate: str
     check: str
-    value: Any
+    value: float | str
     threshold: str
     passed: bool
     advice: str
 
 
 def make_check(
-    gate: str, check: str, value: Any, threshold: str, passed: Any, advice: str
+    gate: str, check: str, value: float | str, threshold: str, passed: bool, advice: str
 ) -> Check:
     return Check(gate, check, value, threshold, bool(passed), "" if passed else advice)
 
@@ -72,6 +84,7 @@ def at_most(gate: str, check: str, value: float, most: float, advice: str) -> Ch
 
 
 def computation_checks(diagnostics: Mapping[str, float], limits: Thresholds) -> list[Check]:
+    """A check for each diagnostic that the engine gave."""
     longer = "Raise draws=, or try the other engine."
     finer = 'Pass sample={"target_accept": 0.99}, or use engine="direct".'
     rescale = 'The direct engine stops there. Rescale the parameter, or use engine="pymc".'
@@ -92,10 +105,15 @@ def computation_checks(diagnostics: Mapping[str, float], limits: Thresholds) -> 
     ]
 
 
-def sampling_notes(diagnostics: Mapping[str, float]) -> list[str]:
-    """For a model without gates: the checks of its sampler that fail, in words."""
+def sampling_notes(diagnostics: Mapping[str, float]) -> list[Note]:
+    """For a model without gates: a note for each of those checks that fails."""
     return [
-        f"Sampling fell short ({check.check}: {number(check.value)}). {check.advice}"
+        Note(
+            Code.SAMPLING_FAILED,
+            f"Sampling fell short ({check.check}: {cell_text(check.value)}). {check.advice}",
+            check=check.check,
+            value=check.value,
+        )
         for check in computation_checks(diagnostics, Thresholds())
         if not check.passed
     ]

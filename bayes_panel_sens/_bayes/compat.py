@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from .. import __version__
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from arviz import InferenceData
+    from matplotlib.axes import Axes
 
-def _is_old() -> bool:
+    #: What ``pm.sample`` returns: ArviZ 0's container, or ArviZ 1's.
+    Container: TypeAlias = InferenceData | xr.DataTree
+
+
+def _is_arviz_0() -> bool:
     return version("arviz").startswith("0.")
 
 
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         return import_module("arviz")
 
 
-def import_pymc() -> tuple[Any, Any]:
+def import_pymc() -> tuple[ModuleType, ModuleType]:
     """``pymc`` and ``pytensor.tensor``, without ArviZ 0's notice of its next version."""
     _arviz()
     return import_module("pymc"), import_module("pytensor.tensor")
@@ -37,7 +46,9 @@ def _versions() -> dict[str, str]:
     return ours | others
 
 
-def native(groups: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Any:
+def native(
+    groups: Mapping[str, xr.Dataset], settings: Mapping[str, object] | None = None
+) -> Container:
     """Named datasets as the installed ArviZ's own container.
 
     The ``settings`` and the versions become attributes of the whole, and of the posterior.
@@ -48,31 +59,33 @@ def native(groups: Mapping[str, Any], settings: Mapping[str, Any] | None = None)
     if settings is not None:
         attributes = {**settings, **_versions()}
         groups["posterior"] = groups["posterior"].assign_attrs(attributes)
-    if _is_old():
+    if _is_arviz_0():
         return _arviz().InferenceData(attrs=attributes, **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 
-def datasets(idata: Any) -> dict[str, Any]:
+def datasets(idata: Container) -> dict[str, xr.Dataset]:
     """The groups of either container."""
     if hasattr(idata, "children"):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     if hasattr(idata, "to_datatree"):
-        return {name: idata[name] for name in idata.groups()}
+        return {name: getattr(idata, name) for name in idata.groups()}
     raise TypeError(f"Expected what pm.sample returns, not {type(idata).__name__}.")
 
 
-def tree(idata: Any) -> Any:
+def tree(idata: Container) -> xr.DataTree:
     """Either container as a DataTree, which ``arviz_stats`` takes on both versions."""
     import xarray as xr
 
     return xr.DataTree.from_dict(datasets(idata))
 
 
-def plot_predictive(idata: Any, names: list[str], axes: Any, curves: int) -> None:
+def plot_predictive(
+    idata: Container, names: list[str], axes: Sequence[Axes] | np.ndarray, curves: int
+) -> None:
     """ArviZ's predictive check as cumulative curves, drawn on these axes."""
     az = _arviz()
-    if _is_old():
+    if _is_arviz_0():
         az.plot_ppc(
             idata,
             kind="cumulative",
@@ -92,8 +105,10 @@ def plot_predictive(idata: Any, names: list[str], axes: Any, curves: int) -> Non
     first_chain = groups["posterior_predictive"].isel(chain=[0])
     shown = first_chain.thin(draw=max(1, first_chain.sizes["draw"] // curves))
     canvas = {
-        "/": xr.Dataset({"figure": _boxed(axes[0].figure)}),
-        "plot": xr.Dataset({name: _boxed(ax) for name, ax in zip(names, axes, strict=True)}),
+        "/": xr.Dataset({"figure": _as_scalar_variable(axes[0].figure)}),
+        "plot": xr.Dataset(
+            {name: _as_scalar_variable(ax) for name, ax in zip(names, axes, strict=True)}
+        ),
     }
     collection = import_module("arviz_plots").PlotCollection(
         shown.stack(sample=("chain", "draw")),
@@ -111,7 +126,8 @@ def plot_predictive(idata: Any, names: list[str], axes: Any, curves: int) -> Non
     )
 
 
-def _boxed(thing: Any) -> Any:
+def _as_scalar_variable(thing: object) -> tuple[tuple[()], np.ndarray]:
+    """Any object as an xarray variable without dimensions, as ArviZ 1 stores figures and axes."""
     box = np.empty((), dtype=object)
     box[()] = thing
     return (), box

@@ -3,54 +3,76 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-#: Probabilities at which a prior of unknown form is tabulated, dense towards both ends.
-LEVELS = special.ndtr(np.linspace(-6, 6, 1201))
+from ..options import Distribution
+from .compat import import_pymc
 
-#: Our name, then SciPy's, then PreliZ's with its parameters.
-_KNOWN = (
-    ("beta", "beta", "Beta", ("alpha", "beta")),
-    ("uniform", "uniform", "Uniform", ("lower", "upper")),
-    ("truncated_normal", "truncnorm", "TruncatedNormal", ("mu", "sigma", "lower", "upper")),
-    ("normal", "norm", "Normal", ("mu", "sigma")),
-    ("student_t", "t", "StudentT", ("nu", "mu", "sigma")),
-    ("laplace", "laplace", "Laplace", ("mu", "b")),
-    ("logistic", "logistic", "Logistic", ("mu", "s")),
-    ("cauchy", "cauchy", "Cauchy", ("alpha", "beta")),
-    ("log_normal", "lognorm", "LogNormal", ("mu", "sigma")),
-    ("half_normal", "halfnorm", "HalfNormal", ("sigma",)),
-    ("gamma", "gamma", "Gamma", ("alpha", "beta")),
-    ("exponential", "expon", "Exponential", ("lam",)),
-)
-PYMC = {name: (title, parameters) for name, _, title, parameters in _KNOWN}
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+    from scipy.stats.distributions import rv_frozen
+
+
+class Kind(NamedTuple):
+    """A distribution's name in SciPy, and its name and parameters in both PyMC and PreliZ."""
+
+    scipy: str
+    title: str
+    parameters: tuple[str, ...]
+
+
+KINDS = {
+    "beta": Kind("beta", "Beta", ("alpha", "beta")),
+    "uniform": Kind("uniform", "Uniform", ("lower", "upper")),
+    "truncated_normal": Kind("truncnorm", "TruncatedNormal", ("mu", "sigma", "lower", "upper")),
+    "normal": Kind("norm", "Normal", ("mu", "sigma")),
+    "student_t": Kind("t", "StudentT", ("nu", "mu", "sigma")),
+    "laplace": Kind("laplace", "Laplace", ("mu", "b")),
+    "logistic": Kind("logistic", "Logistic", ("mu", "s")),
+    "cauchy": Kind("cauchy", "Cauchy", ("alpha", "beta")),
+    "log_normal": Kind("lognorm", "LogNormal", ("mu", "sigma")),
+    "half_normal": Kind("halfnorm", "HalfNormal", ("sigma",)),
+    "gamma": Kind("gamma", "Gamma", ("alpha", "beta")),
+    "exponential": Kind("expon", "Exponential", ("lam",)),
+}
 _FROM_ZERO = ("log_normal", "half_normal", "gamma", "exponential")
 _ON_THE_LINE = ("normal", "student_t", "laplace", "logistic", "cauchy")
+
+#: Probabilities at which a prior of any other kind is tabulated, dense towards both ends.
+LEVELS = special.ndtr(np.linspace(-6, 6, 1201))
+#: A PyMC distribution's quantiles are sought as ``_TINY * sinh(x)`` with ``|x| < _REACH``. That
+#: scale is logarithmic on both sides of zero, so one search finds tiny and vast values alike.
+_TINY, _REACH = 1e-30, 150.0
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
     """A named distribution with PyMC's parameters, or a ``"table"`` of quantiles at ``LEVELS``."""
 
+    # The methods below give a float for a number and an array for an array. They write out the
+    # kinds that a default analysis uses, because scipy.stats takes half a second to import, and
+    # a frozen distribution 20 to 90 times as long to evaluate. SciPy does all other kinds.
+
     kind: str
     parameters: tuple[float, ...]
     label: str
+    #: The user's own object behind a table. It is exact, but it is not saved.
     source: Any = field(default=None, repr=False)
 
     def __repr__(self) -> str:
         return self.label
 
-    def _frozen(self) -> Any:
+    def _frozen(self) -> rv_frozen:
         from scipy import stats
 
         values = self.parameters
-        if self.kind == "uniform":
-            return stats.uniform(values[0], values[1] - values[0])
         if self.kind == "truncated_normal":
             mean, sd, *ends = values
             return stats.truncnorm(*((end - mean) / sd for end in ends), mean, sd)
@@ -58,29 +80,30 @@ class Prior:
             return stats.halfnorm(0, values[0])
         if self.kind in ("gamma", "exponential"):
             return stats.gamma(values[0] if self.kind == "gamma" else 1, 0, 1 / values[-1])
-        return getattr(stats, next(row[1] for row in _KNOWN if row[0] == self.kind))(*values)
+        return getattr(stats, KINDS[self.kind].scipy)(*values)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: ArrayLike) -> Any:
+        x = np.asarray(x, dtype=float)
         if self.kind == "beta":
             return special.betainc(*self.parameters, np.clip(x, 0, 1))
         if self.kind == "uniform":
             return np.interp(x, self.parameters, (0.0, 1.0))
         if self.kind == "log_normal":
-            return special.ndtr((_logarithm(x) - self.parameters[0]) / self.parameters[1])
-        if (
-            self.kind == "truncated_normal"
-            and self.parameters[2] < self.parameters[0] < self.parameters[3]
-        ):
-            mean, sd, *ends = self.parameters  # by hand, as scipy.stats is slow to import
-            low, high = special.ndtr((np.array(ends) - mean) / sd)
-            return np.clip((special.ndtr((x - mean) / sd) - low) / (high - low), 0, 1)
+            mean, sd = self.parameters
+            return special.ndtr((np.log(np.maximum(x, 1e-300)) - mean) / sd)
+        if self.kind == "truncated_normal":
+            mean, sd, lower, upper = self.parameters
+            if lower < mean < upper:  # within one tail, these differences would lose their digits
+                low, high = special.ndtr((np.array([lower, upper]) - mean) / sd)
+                return np.clip((special.ndtr((x - mean) / sd) - low) / (high - low), 0, 1)
         if self.kind != "table":
             return self._frozen().cdf(x)
         if self.source is None:
             return np.interp(x, self.parameters, LEVELS, 0.0, 1.0)
         return self.source.cdf(x)
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: ArrayLike) -> Any:
+        q = np.asarray(q, dtype=float)
         if self.kind == "beta":
             return special.betaincinv(*self.parameters, q)
         if self.kind == "uniform":
@@ -97,7 +120,7 @@ class Prior:
         if self.kind == "normal":
             mean, sd = self.parameters
             return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
-        if self.kind == "student_t":  # every analysis tries one, and scipy.stats is slow to import
+        if self.kind == "student_t":
             nu, mean, sd = self.parameters
             constant = special.betaln(0.5, nu / 2) + np.log(sd * np.sqrt(nu))
             return -(nu + 1) / 2 * np.log1p(((x - mean) / sd) ** 2 / nu) - constant
@@ -124,7 +147,7 @@ class Prior:
     def centred_at(self, centre: float) -> Prior:
         return named(self.kind, *self.parameters[:-2], centre, self.parameters[-1])
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, object]:
         return {"kind": self.kind, "parameters": list(self.parameters), "label": self.label}
 
     @classmethod
@@ -132,14 +155,14 @@ class Prior:
         return cls(saved["kind"], tuple(saved["parameters"]), saved["label"])
 
 
-def _logarithm(x: Any) -> Any:
-    return np.log(np.maximum(x, 1e-300))
+def _label(title: str, values: Iterable[float]) -> str:
+    return f"{title}({', '.join(f'{float(value):.4g}' for value in values)})"
 
 
 def named(kind: str, *parameters: float) -> Prior:
-    title, names = PYMC[kind]
-    values = tuple(map(float, parameters))
-    label = f"{title}({', '.join(f'{value:.4g}' for value in values)})"
+    """One of ``KINDS``, with its parameters checked."""
+    names, values = KINDS[kind].parameters, tuple(map(float, parameters))
+    label = _label(KINDS[kind].title, values)
     if len(values) != len(names):
         raise ValueError(f"{label} needs {len(names)} numbers: {', '.join(names)}.")
     positive = {
@@ -157,7 +180,7 @@ def named(kind: str, *parameters: float) -> Prior:
 
 def _parse(text: str) -> Prior:
     match = re.fullmatch(r"\s*([A-Za-z_]+)\s*\((.*)\)\s*", text)
-    kinds = {name.replace("_", ""): name for name in PYMC}
+    kinds = {name.replace("_", ""): name for name in KINDS}
     try:
         kind = kinds[match[1].lower().replace("_", "")] if match else ""
         values = [float(part) for part in match[2].split(",")] if match else []
@@ -166,18 +189,20 @@ def _parse(text: str) -> Prior:
     if not kind:
         raise ValueError(
             f"The prior {text!r} cannot be read. Write it like 'beta(1, 20)', with one of: "
-            f"{', '.join(PYMC)}."
+            f"{', '.join(KINDS)}."
         )
     return named(kind, *values)
 
 
-def _quantiles(distribution: Any, q: Any) -> Any:
+def _quantiles(distribution: Any, q: float | np.ndarray) -> np.ndarray:
+    """SciPy's newer classes call ``ppf`` ``icdf``, and not every class takes a matrix."""
     inverse = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
     return np.reshape(inverse(np.ravel(q)), np.shape(q)) if np.ndim(q) > 1 else inverse(q)
 
 
-def _from_scipy(frozen: Any) -> Prior | None:
-    kind = next((row[0] for row in _KNOWN if row[1] == frozen.dist.name), None)
+def _from_scipy(frozen: rv_frozen) -> Prior | None:
+    """None if it is not one of ``KINDS``, or is shifted or scaled in a way that PyMC's is not."""
+    kind = next((name for name, each in KINDS.items() if each.scipy == frozen.dist.name), None)
     if kind is None:
         return None
     names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -195,24 +220,74 @@ def _from_scipy(frozen: Any) -> Prior | None:
     return named(kind, *shapes, loc, loc + scale if kind == "uniform" else scale)
 
 
-def _from_pymc(variable: Any) -> Prior:
-    from .pymc import Unnamed
+def _pymc_parameters(variable: TensorVariable) -> tuple[str, list[float]]:
+    """The name of a PyMC ``.dist()``, and its parameters as PyMC's own class takes them."""
+    node = getattr(variable, "owner", None)
+    if node is None or not hasattr(node.op, "dist_params") or variable.dtype[:5] != "float":
+        raise ValueError(
+            "A prior from PyMC must be one continuous distribution, such as "
+            f"pm.Beta.dist(1, 20), not {variable!r:.80}."
+        )
+    if variable.name is not None or variable.ndim:
+        raise ValueError(
+            "A prior from PyMC must be a single distribution outside any model. Make it with "
+            ".dist(), as in pm.Beta.dist(1, 20), without a name or a shape."
+        )
+    # The other inputs are the generator and the size.
+    parameters = [each for each in node.inputs if getattr(each, "ndim", None) == 0]
+    pm, _ = import_pymc()
+    if pm.pytensorf.rvs_in_graph(parameters):
+        raise ValueError("A prior's parameters must be numbers, not other distributions.")
+    title = getattr(node.op, "_print_name", (type(node.op).__name__,))[0]
+    values = [float(each.eval(mode="FAST_COMPILE")) for each in parameters]
+    # The graph holds a scale where the class takes a rate, and a half-normal's location too.
+    base = title.removeprefix("Truncated")
+    if (at := {"Exponential": 0, "Gamma": 1}.get(base)) is not None:
+        values[at] = 1 / values[at]
+    elif base == "HalfNormal":
+        del values[0]
+    return title, values
 
-    found = Unnamed(variable)
-    for kind, _, title, _ in _KNOWN:
-        if title.lower() == found.title.lower():
-            return named(kind, *found.values)
-    return Prior("table", tuple(found.quantiles(LEVELS).tolist()), found.label)
+
+def _pymc_quantiles(variable: TensorVariable, label: str) -> np.ndarray:
+    """Its quantiles at ``LEVELS``. PyMC has an inverse CDF for few distributions."""
+    pm, pt = import_pymc()
+
+    def compiled(method: Callable[..., TensorVariable]) -> Callable[[np.ndarray], np.ndarray]:
+        x = pt.dvector()
+        graph = method(variable, _TINY * pt.sinh(x))
+        return import_module("pytensor").function([x], graph, mode="FAST_COMPILE")
+
+    with np.errstate(all="ignore"):
+        try:
+            log_cdf = compiled(pm.logcdf)
+        except NotImplementedError:  # PyMC has only its density, so that is summed
+            edges = np.linspace(-_REACH, _REACH, 1_000_001)
+            middles = (edges[1:] + edges[:-1]) / 2
+            totals = np.cumsum(np.nan_to_num(np.exp(compiled(pm.logp)(middles)) * np.cosh(middles)))
+            found = np.interp(LEVELS, totals / totals[-1], edges[1:])
+        else:
+            low, found = np.full((2, len(LEVELS)), [[-_REACH], [_REACH]])
+            for _ in range(64):  # bisection, down to the last digit
+                middle = (low + found) / 2
+                is_below = log_cdf(middle) < np.log(LEVELS)
+                low, found = np.where(is_below, middle, low), np.where(is_below, found, middle)
+    if not np.abs(found).max() < _REACH - 1:
+        raise ValueError(f"{label} is not a proper distribution. Give one that is.")
+    return _TINY * np.sinh(found)
 
 
-def convert(distribution: Any) -> Prior:
-    """Text such as ``"beta(1, 20)"``, or a SciPy, PreliZ or PyMC distribution."""
-    if isinstance(distribution, Prior):
-        return distribution
-    if isinstance(distribution, str):
-        return _parse(distribution)
-    if type(distribution).__module__.startswith("pytensor"):
-        return _from_pymc(distribution)
+def _from_pymc(variable: TensorVariable) -> Prior:
+    title, values = _pymc_parameters(variable)
+    for name, kind in KINDS.items():
+        if kind.title.lower() == title.lower():
+            return named(name, *values)
+    label = _label(title, values)
+    return Prior("table", tuple(_pymc_quantiles(variable, label).tolist()), label)
+
+
+def _from_object(distribution: Any) -> Prior:
+    """Anything with a CDF and its inverse, as SciPy's and PreliZ's distributions have."""
     try:
         quartiles = np.array([_quantiles(distribution, q) for q in (0.25, 0.75)], dtype=float)
         usable = quartiles.shape == (2,) and np.allclose(
@@ -232,16 +307,27 @@ def convert(distribution: Any) -> Prior:
         given = [*map(str, distribution.args), *(f"{k}={v}" for k, v in distribution.kwds.items())]
         label = f"{distribution.dist.name}({', '.join(given)})"
     elif label == "Normal" or type(distribution).__module__.startswith("preliz"):
-        for kind, _, title, names in _KNOWN:
-            if title == label:
-                return named(kind, *(getattr(distribution, name) for name in names))
-        label += f"({', '.join(f'{float(value):.4g}' for value in distribution.params)})"
+        for name, kind in KINDS.items():
+            if kind.title == label:
+                return named(name, *(getattr(distribution, each) for each in kind.parameters))
+        label = _label(label, distribution.params)
     elif str(distribution).startswith(f"{label}("):  # SciPy's newer classes print their numbers
         label = str(distribution)
     return Prior("table", tuple(_quantiles(distribution, LEVELS).tolist()), label, distribution)
 
 
-def on_shares(distribution: Any, name: str = "partial R²") -> Prior:
+def convert(distribution: Distribution) -> Prior:
+    """Text such as ``"beta(1, 20)"``, or a SciPy, PreliZ or PyMC distribution."""
+    if isinstance(distribution, Prior):
+        return distribution
+    if isinstance(distribution, str):
+        return _parse(distribution)
+    if type(distribution).__module__.startswith("pytensor"):
+        return _from_pymc(distribution)
+    return _from_object(distribution)
+
+
+def on_shares(distribution: Distribution, name: str = "partial R²") -> Prior:
     """A prior for something that lies between 0 and 1."""
     prior = convert(distribution)
     outside = float(prior.cdf(0.0) + 1 - prior.cdf(1.0))
@@ -253,7 +339,7 @@ def on_shares(distribution: Any, name: str = "partial R²") -> Prior:
     return prior
 
 
-def above_zero(name: str, distribution: Any) -> Prior:
+def above_zero(name: str, distribution: Distribution) -> Prior:
     """A prior for something positive."""
     prior = convert(distribution)
     if (outside := float(prior.cdf(0.0))) > 1e-9:
@@ -264,8 +350,8 @@ def above_zero(name: str, distribution: Any) -> Prior:
     return prior
 
 
-def on_the_line(name: str, distribution: Any) -> Prior:
-    """A prior for one of a family's parameters."""
+def on_the_line(name: str, distribution: Distribution) -> Prior:
+    """A prior for something that may be any real number."""
     prior = convert(distribution)
     if prior.kind not in _ON_THE_LINE:
         raise ValueError(
