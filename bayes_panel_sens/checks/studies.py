@@ -37,7 +37,14 @@ from ..panel.columns import as_list
 from ..pretrends.backtest import Backtest
 from ..sensitivity import gates, links
 from ..sensitivity.benchmarks import Benchmarks, benchmark
-from ..sensitivity.families import FAMILIES, Family, resolve, rivals
+from ..sensitivity.families import (
+    FAMILIES,
+    Family,
+    other_families,
+    parameter_names,
+    resolve,
+    with_concentration,
+)
 from ..sensitivity.power_posterior import by_direct, family_medians
 from ..sensitivity.priors import from_benchmarks
 from ..sensitivity.robustness import Robustness, as_robustness, robustness
@@ -66,7 +73,7 @@ _OTHER_PRIORS: tuple[dict[str, str], ...] = (
     {"size": "log_normal(1, 1)"},
     {"persistence": "uniform(0.8, 1)"},
 )
-_VARIED = {
+_OTHER_THRESHOLDS = {
     "count": (5, 7, 10, 15, 20),
     "alpha_max": (0.001, 0.003, 0.005, 0.01),
     "alpha_ratio": (0.05, 0.1, 0.2),
@@ -77,7 +84,7 @@ _VARIED = {
 
 def route_a(
     fit: Fit | Robustness,
-    priors: Sequence[Any] = PAPER_PRIORS,
+    priors: Sequence[Distribution] = PAPER_PRIORS,
     *,
     benchmarks: Benchmarks | None = None,
     kappas: Sequence[float] = (2.5,),
@@ -99,7 +106,7 @@ def route_a(
     if not cases:
         raise ValueError("Give at least one prior, or benchmarks=.")
     table = pd.concat([_route_a(rv, case[0]).to_frame() for case in cases], ignore_index=True)
-    if priors is PAPER_PRIORS:  # nobody chose these
+    if priors is PAPER_PRIORS:  # the defaults, which are not the user's beliefs
         table.loc[: len(priors) - 1, "illustrative"] = True
     if benchmarks is not None:
         table.insert(1, "kappa", [case[1] for case in cases])
@@ -113,8 +120,16 @@ def _refitted(result: RouteB, family: Family, p_eff: float, draws: int) -> Route
     return replace(result, p_eff=p_eff, engine="direct", sample=sample, medians=medians)
 
 
+def _without_cached_draws(result: RouteB) -> RouteB:
+    """A copy that is cheap to send to workers."""
+    return replace(result, sample=replace(result.sample, groups={}, values={}))
+
+
 def _variant(
-    result: RouteB, settings: list[tuple[str, float]], draws: int, case: tuple[Family, Any, float]
+    result: RouteB,
+    settings: list[tuple[Link, float]],
+    draws: int,
+    case: tuple[Family, float | None, float],
 ) -> pd.DataFrame:
     family, concentration, p_eff = case
     refitted = _refitted(result, family, p_eff, draws)
@@ -127,10 +142,10 @@ def route_b(
     result: RouteB,
     *,
     families: Sequence[str | Family] | None = None,
-    links: Sequence[str] = LINKS,
+    links: Sequence[Link] = LINKS,
     kappas: Sequence[float] = (1, 2.5, 5),
     concentrations: Sequence[float] | None = None,
-    p_effs: Sequence[str | float] | None = None,
+    p_effs: Sequence[CountRule | float] | None = None,
     draws: int = 4000,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
@@ -142,7 +157,7 @@ def route_b(
     for one link and kappa: it is yours to judge whether it covers the others.
     """
     check_type(result, RouteB)
-    known = {each.name: each for each in [result.family, *rivals(result.family)]}
+    known = {each.name: each for each in [result.family, *other_families(result.family)]}
     chosen = [
         known[each] if isinstance(each, str) and each in known else resolve(each)
         for each in as_list(families) or dict.fromkeys([*FAMILIES, *known])
@@ -154,29 +169,25 @@ def route_b(
     for setting in settings:
         result.with_link(*setting)  # refuses a bad one before any work
     cases = [
-        (family if centre is None else family._concentrated(centre), centre, count)
+        (family if centre is None else with_concentration(family, centre), centre, count)
         for family, centre, count in product(
             chosen, as_list(concentrations) or [None], counts or [result.p_eff]
         )
     ]
-    task = partial(_variant, _light(result), settings, draws)
+    task = partial(_variant, _without_cached_draws(result), settings, draws)
     table = pd.concat(run_tasks(task, cases, label="Route B", n_jobs=n_jobs), ignore_index=True)
     return table if concentrations is not None else table.drop(columns="concentration")
 
 
-def _light(result: RouteB) -> RouteB:
-    return replace(result, sample=replace(result.sample, groups={}, values={}))
-
-
 def kappa_profile(result: RouteB, kappas: Sequence[float] = _KAPPAS) -> pd.DataFrame:
-    """The result at each kappa, from its own draws."""
+    """Route B at each value of its odds multiplier kappa, from its own draws."""
     check_type(result, RouteB)
     frames = [result.with_link(kappa=kappa).to_frame() for kappa in as_list(kappas)]
     return pd.concat(frames, ignore_index=True)
 
 
 def tipping_kappa(result: RouteB, rules: Sequence[float] = links.RULES) -> pd.DataFrame:
-    """The kappa at which the probability ``prob_robust`` falls below each rule.
+    """The odds multiplier kappa at which Route B's ``prob_robust`` falls below each rule.
 
     It is NaN if the rule fails already at 1, and infinite if no kappa makes it fail.
     """
@@ -185,10 +196,12 @@ def tipping_kappa(result: RouteB, rules: Sequence[float] = links.RULES) -> pd.Da
     for rule in checked_array("rules", as_list(rules), "a share from 0 to 1"):
         low, high = 1.0, 1e12
         if result.with_link(kappa=low).prob_robust < rule:
-            rows.append([rule, np.nan, "fails already at kappa 1"])
+            rows.append([rule, np.nan, "fails already at odds multiplier 1"])
         elif result.with_link(kappa=high).prob_robust >= rule:
-            rows.append([rule, np.inf, "holds at every kappa"])
+            rows.append([rule, np.inf, "holds at every odds multiplier"])
         else:
+            # The probability falls in steps, and SciPy's bisection may stop on either side of one.
+            # This keeps the side on which the rule holds.
             while high > low * (1 + 1e-6):
                 middle = (low * high) ** 0.5
                 holds = result.with_link(kappa=middle).prob_robust >= rule
@@ -199,7 +212,7 @@ def tipping_kappa(result: RouteB, rules: Sequence[float] = links.RULES) -> pd.Da
 
 def backtest(
     result: Backtest,
-    priors: Sequence[Any] | None = None,
+    priors: Sequence[Distribution] | None = None,
     *,
     kappas: Sequence[float] | None = None,
     p_effs: Sequence[float] | None = None,
@@ -222,14 +235,15 @@ def backtest(
 
 def effect_posterior(
     result: EffectPosterior,
-    priors: Sequence[Mapping[str, Any]] | None = None,
+    priors: Sequence[Mapping[str, Distribution]] | None = None,
     *,
-    kappas: Sequence[Any] | None = None,
+    kappas: Sequence[float | Distribution] | None = None,
 ) -> pd.DataFrame:
     """The effect's posterior over priors x kappa, by the direct engine.
 
     Each of ``priors`` is a mapping, as for ``effect_posterior``. By default the result's own stand
-    beside a small shift, a large one and a persistent one, and its kappa beside 0, 1 and 2.
+    beside a small latent selection bias, a large one and a persistent one, and its selection
+    multiplier kappa beside 0, 1 and 2.
 
     Examples
     --------
@@ -253,7 +267,7 @@ def power_scaling(result: RouteB | Backtest | EffectPosterior) -> pd.DataFrame:
 
     check_type(result, RouteB, Backtest, EffectPosterior)
     if isinstance(result, RouteB):
-        names = [*result.family._names(), "rv_u"]
+        names = [*parameter_names(result.family), "rv_u"]
     elif isinstance(result, Backtest):
         names = ["log_phi", "error_sd"]
     else:
@@ -270,12 +284,13 @@ def power_scaling(result: RouteB | Backtest | EffectPosterior) -> pd.DataFrame:
     return table.assign(status=result.status) if isinstance(result, RouteB) else table
 
 
-def _row(change: str, setting: Any, result: RouteB) -> list[Any]:
+def _row(change: str, setting: str | float, result: RouteB) -> list[object]:
     route = "B" if result.calibrated else "A"
     return [change, setting, result.p_eff, route, ", ".join(result.failed), result.prob_robust]
 
 
-def _dropped(result: RouteB, name: str) -> list[Any]:
+def _dropped(result: RouteB, name: str) -> list[object]:
+    """The row without one benchmark. The effective count follows the rule that the result used."""
     whole, rest = result.benchmarks, result.benchmarks.drop(name)
     if rest.pairs.empty:
         return ["without", name, 0.0, "A", "count", np.nan]
@@ -298,19 +313,21 @@ def route_stability(
     """
     check_type(result, RouteB)
     rows = [_row("none", "", result)]
-    for name, values in (_VARIED if thresholds is None else thresholds).items():
+    for name, values in (_OTHER_THRESHOLDS if thresholds is None else thresholds).items():
         for value in as_list(values):
             limits = gates.as_thresholds(vars(result.thresholds) | {name: value})
             rows.append(_row(f"threshold {name}", value, replace(result, thresholds=limits)))
     names = list(result.benchmarks.pairs.index)
-    rows += run_tasks(partial(_dropped, _light(result)), names, label="benchmarks", n_jobs=n_jobs)
+    rows += run_tasks(
+        partial(_dropped, _without_cached_draws(result)), names, label="benchmarks", n_jobs=n_jobs
+    )
     columns = ["change", "setting", "p_eff", "route", "failed", "prob_robust"]
     return pd.DataFrame(rows, columns=columns)
 
 
 def _placebo_route(
     fit: Fit, scheme: Placebos, measuring: dict[str, Any], options: dict[str, Any], draw: int
-) -> list[Any]:
+) -> list[object]:
     try:
         with silenced():
             placebo = fit.quiet_refit(scheme.panel(draw))
@@ -328,8 +345,7 @@ def _placebo_route(
     limits = gates.as_thresholds(settings.thresholds)
     checks = gates.data_checks(benchmarks, rv, count, limits)
     checks.append(gates.dominance_check(settings.dominance))
-    failed = tuple(dict.fromkeys(check.gate for check in checks if not check.passed))
-    failed = failed or _route_b(placebo, benchmarks, **options).failed
+    failed = gates.failed(checks) or _route_b(placebo, benchmarks, **options).failed
     return [*row, "A" if failed else "B", ", ".join(failed)]
 
 

@@ -1,4 +1,7 @@
-"""Whether a benchmark explains more of the outcome than a covariate would by chance."""
+"""What is measured of benchmarks beside their pairs, to judge how far those can be relied on.
+
+That is how far covariates really move the estimate, and whether each explains more than chance.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +15,20 @@ from ..errors import PanelError, silenced
 from ..estimators.fit import Fit
 from ..options import BenchmarkOptions
 from ..panel.core import Panel
-from .partial_r2 import OutcomeSide, Pairs, Place, Variable, cell_variables, unwhitened
+from .partial_r2 import OutcomeSide, Pairs, Term, Variable, cell_variables, unwhitened
 from .robustness import robustness
+from .scale import population_of
 
-# The observed confounding that a fit leaves in its estimate.
+_SHUFFLES = 199
+#: Past so many values, the shuffles take a sample of the units, of at least this size. A chance
+#: R² is inversely proportional to the number of units, so it can be scaled to the whole panel.
+_MOST_VALUES, _LEAST_UNITS = 300_000, 300
 
 
 def left_in_move(fit: Fit) -> float:
-    """``sum(c * X @ slopes)`` over the panel's covariates, with slopes from untreated cells.
+    """How far the covariates that a fit does not take out move its estimate, together.
 
+    It is the sum of cell weights times covariates times slopes, with slopes from untreated cells.
     A covariate that the fit takes out of every cell adds nothing. One that it adjusts for in a
     base period only adds what its later changes do.
     """
@@ -48,17 +56,16 @@ def left_in_move(fit: Fit) -> float:
     for name, slope in slopes.items():
         if name in columns and name not in removed:
             confounding += slope * columns[name]
-    # Deviations, because matrix completion's cell weights do not cancel the fixed effects.
+    # The fixed effects are taken out, because matrix completion's cell weights do not cancel them.
     return float(np.vdot(fit.cell_weights("fitted"), untreated.deviations(confounding)))
-
-
-# What adjusting for a benchmark does to the estimate, beside the bound for that same step.
 
 
 def refit_row(
     fit: Fit, variable: Variable, options: BenchmarkOptions
 ) -> tuple[Fit, dict[str, float]]:
-    """The fit without a benchmark's covariates, and the table's columns about refits."""
+    """The fit without a benchmark's covariates, and the table's columns about refits: what
+    adjusting for them does to the estimate, beside the bound for that same step.
+    """
     members = variable.members
     row = {"moved": np.nan, "moved_bound": np.nan, "adjusted": 0.0}
     if not members or "adjust" not in fit.options:
@@ -91,31 +98,23 @@ def _own_bound(without: Fit, variable: Variable, options: BenchmarkOptions) -> f
         return np.nan
     if rv.residual == "regression":
         options = replace(options, outcome_cells="all")
-    panel = without.panel.in_population(str(rv.population))
+    panel = without.panel.in_population(population_of(without, options.population))
     effects = panel.fixed_effects(panel.observed)
     alone = cell_variables(panel, effects, {variable.name: variable.members}, variable.profiles)
     pairs = Pairs(without, panel, effects, alone, options)
-    (place,) = pairs.columns.places
-    return rv.bound(pairs.r2_outcome(place), pairs.r2_alpha(place, without))
-
-
-# Whether a benchmark explains more of the outcome than a covariate would by chance.
-
-
-_SHUFFLES = 199
-#: Larger work is done on a sample of the units. A chance R² is inverse to their number.
-_MOST_VALUES, _LEAST_UNITS = 300_000, 300
+    (term,) = pairs.columns.terms
+    return rv.bound(pairs.r2_outcome(term), pairs.r2_alpha(term, without))
 
 
 def chance_levels(
-    panel: Panel, effects: FixedEffects, side: OutcomeSide, places: Sequence[Place]
+    panel: Panel, effects: FixedEffects, side: OutcomeSide, terms: Sequence[Term]
 ) -> np.ndarray:
-    """For each place, the 95th percentile of ``r2_outcome`` when its paths go to other units.
+    """For each term, the 95th percentile of ``r2_outcome`` when its paths go to other units.
 
     Whole paths are shuffled, so a covariate keeps its serial correlation. The shuffles are the
     same in every run, because they define the level.
     """
-    if not places:
+    if not terms:
         return np.empty(0)
     rng = np.random.default_rng(0)
     raw = np.stack([unwhitened(effects, each) for each in (*side.columns, side.outcome)])
@@ -127,10 +126,11 @@ def chance_levels(
     basis = _flat([effects.whitened(each) for each in raw])
     basis /= np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
 
-    moving = [column for place in places for column in place.block]
+    moving = [column for term in terms for column in term.block]
     paths = raw[moving] / np.maximum(np.abs(raw[moving]).max(axis=(1, 2), keepdims=True), 1e-300)
     with_basis = np.empty((_SHUFFLES, len(moving), len(basis)))
     with_each_other = np.empty((_SHUFFLES, len(moving), len(moving)))
+    # With plain two-way effects on a full grid, shuffled residuals are still residuals.
     stays_residual = (
         effects.mask.all() and effects.is_two_way and not effects.is_weighted and sampled == units
     )
@@ -142,10 +142,10 @@ def chance_levels(
         with_basis[draw], with_each_other[draw] = columns @ basis.T, columns @ columns.T
 
     gram, levels, at = basis @ basis.T, [], 0
-    for place in places:
-        block = slice(at, at + len(place.block))
+    for term in terms:
+        block = slice(at, at + len(term.block))
         shares = _partial_r2(
-            gram, side.given(place), with_basis[:, block], with_each_other[:, block, block]
+            gram, side.given(term), with_basis[:, block], with_each_other[:, block, block]
         )
         levels.append(np.quantile(shares, 0.95, method="weibull") * sampled / units)
         at = block.stop

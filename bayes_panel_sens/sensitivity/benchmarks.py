@@ -14,6 +14,7 @@ from .._utils.display import Result, number
 from .._utils.keywords import suggesting
 from ..errors import PanelError, check_choice, counted, listing, nearest, warn
 from ..estimators.fit import Fit, check_fit
+from ..notes import Code, Note
 from ..options import (
     AlphaSide,
     BenchmarkLevel,
@@ -76,7 +77,7 @@ class Benchmarks(Result):
     table: pd.DataFrame
     p_eff: float
     p_eff_spectral: float
-    level: str = "cell"
+    level: BenchmarkLevel = "cell"
     representer: Representer = "fitted"
     overlap: np.ndarray | None = None
     outcome_cells: OutcomeCells = "all"
@@ -94,7 +95,7 @@ class Benchmarks(Result):
         p_eff: float | None = None,
         *,
         names: Sequence[str] | None = None,
-        level: str = "cell",
+        level: BenchmarkLevel = "cell",
     ) -> Benchmarks:
         """Benchmarks from pairs that you computed. Without ``p_eff`` they count as independent."""
         check_choice("level", level, ("cell", "unit"))
@@ -141,7 +142,7 @@ class Benchmarks(Result):
         if self.overlap is None or rows["chance"].isna().any():
             return None
         beats = rows["r2_outcome"] > rows["chance"]
-        for names in self.exclusive:  # one of each set stands for it
+        for names in self.exclusive:  # the levels of one category count once
             beats.loc[[name for name in names if beats.get(name, False)][1:]] = False
         return effective_counts(self.overlap[np.ix_(beats, beats)])
 
@@ -183,7 +184,7 @@ class Benchmarks(Result):
 
     def describe(self) -> str:
         """The benchmarks in plain sentences."""
-        text = f"{counted(len(self.table), f'{self.level}-level benchmark')}"
+        text = counted(len(self.table), f"{self.level}-level benchmark")
         if self.outcome_cells == "untreated":
             text += " with the outcome side measured on untreated cells"
         if self.alpha_side == "paper" and self.level == "cell":
@@ -304,8 +305,8 @@ def benchmark(
         variables, outcome, treatment = unit_variables(panel, chosen)
         columns = Columns(variables, treatment)
         side, table = OutcomeSide(columns, outcome), _table(variables, columns)
-        for each, place in zip(variables, columns.places, strict=True):
-            row = {"r2_outcome": side.r2(place), **refit_row(fit, each, options)[1]}
+        for each, term in zip(variables, columns.terms, strict=True):
+            row = {"r2_outcome": side.r2(term), **refit_row(fit, each, options)[1]}
             table.loc[each.name, list(row)] = list(row.values())
     else:
         effects = panel.fixed_effects(panel.observed)
@@ -315,8 +316,8 @@ def benchmark(
         variables += latent_factors(fit, panel, effects, wanted, strict=factors is not None)
         pairs = Pairs(fit, panel, effects, variables, options)
         columns, table = pairs.columns, _on_cells(fit, variables, pairs, options)
-        places = [place for place in columns.places if not place.note]
-        chance = chance_levels(panel, pairs.outcome_effects, pairs.side, places)
+        terms = [term for term in columns.terms if not term.note]
+        chance = chance_levels(panel, pairs.outcome_effects, pairs.side, terms)
         table.loc[table["counted"], "chance"] = chance
     overlap = columns.overlap()
     return Benchmarks(
@@ -346,12 +347,12 @@ def _outcome_cells(
     if diluted > MOST_DILUTION and options.outcome_cells == "auto":
         return "untreated", 1.0
     if diluted > MOST_DILUTION and fit.kind.residual != "regression":
-        warning = (
+        text = (
             f"The residual variance of all cells is {number(diluted, 3)} times that of untreated "
             "ones, as when effects vary, so r2_outcome is too small for the Riesz scale. Pass "
             'outcome_cells="untreated".'
         )
-        warn([warning])
+        warn([Note(Code.BENCHMARKS_DILUTED, text, dilution=diluted)])
     return "all", diluted
 
 
@@ -365,9 +366,9 @@ def _table(variables: list[Variable], columns: Columns) -> pd.DataFrame:
         "r2_outcome": 0.0,
         "r2_alpha": 0.0,
         "observed": [each.observed for each in variables],
-        "counted": np.array([not place.note for place in columns.places], dtype=bool),
+        "counted": np.array([not term.note for term in columns.terms], dtype=bool),
         "kind": [each.kind for each in variables],
-        "note": [place.note for place in columns.places],
+        "note": [term.note for term in columns.terms],
         "moved": np.nan,
         "chance": np.nan,
         "moved_bound": np.nan,
@@ -380,8 +381,8 @@ def _on_cells(
     fit: Fit, variables: list[Variable], pairs: Pairs, options: BenchmarkOptions
 ) -> pd.DataFrame:
     table = _table(variables, pairs.columns)
-    for each, place in zip(variables, pairs.columns.places, strict=True):
+    for each, term in zip(variables, pairs.columns.terms, strict=True):
         shorter, row = refit_row(fit, each, options)
-        row |= {"r2_outcome": pairs.r2_outcome(place), "r2_alpha": pairs.r2_alpha(place, shorter)}
+        row |= {"r2_outcome": pairs.r2_outcome(term), "r2_alpha": pairs.r2_alpha(term, shorter)}
         table.loc[each.name, list(row)] = list(row.values())
     return table

@@ -1,18 +1,28 @@
-"""Families for the population of benchmark pairs, as a table apart from any engine."""
+"""Families for the population of benchmark pairs: the density ``f`` of equation (11).
+
+They are a table apart from any engine. An engine's parameter vector ``theta`` is a last axis that
+holds each margin parameter's two sides, and then the copula's parameter if there is one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from scipy import special
 
 from .._bayes.distributions import Prior, named, on_the_line
 from ..errors import check_choice
+from ..options import Distribution
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 CORRELATION = "atanh_correlation"
+#: The model's other variables and dimensions, whose names no parameter may take.
 _RESERVED = {
     "side",
     "benchmark",
@@ -29,8 +39,28 @@ _RESERVED = {
     "rv_u",
     CORRELATION,
 }
-#: Tail probabilities stop here, so that normal scores stay finite.
-TAIL = 1e-300
+#: Probabilities are kept within these, so that their normal scores stay finite.
+PROBABILITY_RANGE = (1e-300, 1 - 1e-16)
+#: Parameters are clipped here before they enter ``exp`` or ``cosh``, so that nothing overflows.
+_LARGEST_PARAMETER = 30
+#: The concentration on which the built-in families' priors are centred.
+_CONCENTRATION = 20
+
+
+def normal_score(probability: np.ndarray) -> np.ndarray:
+    return special.ndtri(np.clip(probability, *PROBABILITY_RANGE))
+
+
+def bounded(theta: np.ndarray) -> np.ndarray:
+    return np.clip(theta, -_LARGEST_PARAMETER, _LARGEST_PARAMETER)
+
+
+class Margin(Protocol):
+    """One side's distribution, as a frozen SciPy distribution has it."""
+
+    def logpdf(self, x: np.ndarray, /) -> np.ndarray: ...
+    def cdf(self, x: np.ndarray, /) -> np.ndarray: ...
+    def ppf(self, q: float | np.ndarray, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +86,8 @@ class Family:
 
     name: str
     priors: Mapping[str, Any]
-    margin: Callable[..., Any]
-    pymc: Callable[..., Any] | None = None
+    margin: Callable[..., Margin]
+    pymc: Callable[..., TensorVariable] | None = None
     correlation: Any = None
     #: The parameter that a change in log concentration moves, and by how much.
     _concentration: tuple[str, float] | None = field(default=None, repr=False)
@@ -77,17 +107,12 @@ class Family:
         if self.correlation is not None:
             object.__setattr__(self, "correlation", on_the_line(CORRELATION, self.correlation))
 
-    def with_priors(self, priors: Mapping[str, Any]) -> Family:
+    def with_priors(self, priors: Mapping[str, Distribution]) -> Family:
         """This family with some priors replaced; ``atanh_correlation`` names the copula's."""
         for name in priors:
-            check_choice("priors", name, self._names())
+            check_choice("priors", name, parameter_names(self))
         margins = {name: priors.get(name, old) for name, old in self.priors.items()}
         return replace(self, priors=margins, correlation=priors.get(CORRELATION, self.correlation))
-
-    # Engines keep parameters in one last axis: each margin parameter's two sides, then the copula.
-
-    def _names(self) -> list[str]:
-        return list(self.priors) if self.correlation is None else [*self.priors, CORRELATION]
 
     def _flat_priors(self) -> list[Prior]:
         margins = [prior for pair in self.priors.values() for prior in pair]
@@ -98,14 +123,15 @@ class Family:
         return values if self.correlation is None else values | {CORRELATION: theta[..., -1]}
 
     def pack(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Named draws of the parameters as one array, with the parameters in its last axis."""
         parts = [values[name] for name in self.priors]
         if self.correlation is not None:
             parts.append(values[CORRELATION][..., None])
         return np.concatenate(parts, axis=-1)
 
-    def margins(self, theta: np.ndarray) -> Any:
+    def margins(self, theta: np.ndarray) -> Margin:
         """Both sides' distributions, shaped to meet ``(..., pairs, 2)``."""
-        values = self._unpack(np.clip(theta, -30, 30)[..., None, :])
+        values = self._unpack(bounded(theta)[..., None, :])
         return self.margin(**{name: values[name] for name in self.priors})
 
     def _logpdf(self, theta: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -118,7 +144,7 @@ class Family:
         if hasattr(margins, "normal_score"):
             scores = margins.normal_score(pairs)
         else:
-            scores = special.ndtri(np.clip(margins.cdf(pairs), TAIL, 1 - 1e-16))
+            scores = normal_score(margins.cdf(pairs))
         return density + copula_logpdf(scores[..., 0], scores[..., 1], theta[..., -1:], np)
 
     def uniforms(self, theta: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -126,32 +152,31 @@ class Family:
         shape = (*theta.shape[:-1], count, 2)
         if self.correlation is None:
             return rng.random(shape)
-        scores, angle = rng.standard_normal(shape), np.clip(theta[..., -1:], -30, 30)
+        scores, angle = rng.standard_normal(shape), bounded(theta[..., -1:])
         scores[..., 1] = np.tanh(angle) * scores[..., 0] + scores[..., 1] / np.cosh(angle)
         return special.ndtr(scores)
 
     def new_pair(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """One new pair from the population, for each parameter vector."""
         margins = self.margins(theta)
         if self.correlation is None and isinstance(margins, BetaMargin):
             return rng.beta(margins.a, margins.b)[..., 0, :]  # far quicker than the quantile
         return margins.ppf(self.uniforms(theta, 1, rng))[..., 0, :]
 
-    def _concentrated(self, concentration: float) -> Family:
-        """This family with its prior centred on another concentration."""
-        if self._concentration is None:
-            raise ValueError(
-                f"The family {self.name!r} has no concentration. Vary its priors by passing "
-                "several families, each from with_priors."
-            )
-        name, slope = self._concentration
-        centre = FAMILIES[self.name].priors[name][0].centre + slope * np.log(concentration / 20)
-        return self.with_priors({name: [each.centred_at(centre) for each in self.priors[name]]})
+
+def copula_logpdf(
+    first: np.ndarray, second: np.ndarray, angle: np.ndarray, math: ModuleType
+) -> np.ndarray:
+    """The Gaussian copula at two normal scores, with correlation ``tanh(angle)``.
+
+    ``math`` is NumPy, or ``pytensor.tensor`` for the same formula on its variables.
+    """
+    innovation = second * math.cosh(angle) - first * math.sinh(angle)
+    return math.log(math.cosh(angle)) + (second**2 - innovation**2) / 2
 
 
-def copula_logpdf(first: Any, second: Any, angle: Any, math: Any) -> Any:
-    """The Gaussian copula at two normal scores, with correlation ``tanh(angle)``."""
-    surprise = second * math.cosh(angle) - first * math.sinh(angle)
-    return math.log(math.cosh(angle)) + (second**2 - surprise**2) / 2
+# The two margins are written out because scipy.stats takes half a second to import, and its
+# densities three to six times as long to evaluate.
 
 
 class BetaMargin:
@@ -164,23 +189,24 @@ class BetaMargin:
         return self.mean_logpdf(np.log(x), np.log1p(-x))
 
     def mean_logpdf(self, log_x: np.ndarray, log_rest: np.ndarray) -> np.ndarray:
-        """Linear in these two, so their means give a whole sample's mean log-density."""
+        """A sample's mean log-density, from its means of ``log(x)`` and ``log(1 - x)``."""
         return (self.a - 1) * log_x + (self.b - 1) * log_rest - special.betaln(self.a, self.b)
 
-    def cdf(self, x: np.ndarray) -> np.ndarray:
+    def cdf(self, x: float | np.ndarray) -> np.ndarray:
         return special.betainc(self.a, self.b, x)
 
-    def ppf(self, q: Any) -> np.ndarray:
+    def ppf(self, q: float | np.ndarray) -> np.ndarray:
         return special.betaincinv(self.a, self.b, q)
 
     def mean(self) -> np.ndarray:
         return self.a / (self.a + self.b)
 
     def normal_score(self, x: np.ndarray) -> np.ndarray:
+        """From the nearer tail, since a CDF close to 1 has lost its digits."""
         low = x < self.mean()
         near, far = np.where(low, self.a, self.b), np.where(low, self.b, self.a)
         tail = special.betainc(near, far, np.where(low, x, 1 - x))
-        return np.where(low, 1, -1) * special.ndtri(np.clip(tail, TAIL, 1 - 1e-16))
+        return np.where(low, 1, -1) * normal_score(tail)
 
 
 class LogitNormalMargin:
@@ -191,24 +217,24 @@ class LogitNormalMargin:
         return (special.logit(x) - self.centre) * np.exp(-self.log_sd)
 
     def logpdf(self, x: np.ndarray) -> np.ndarray:
-        stretch = np.log(np.sqrt(2 * np.pi) * x * (1 - x))
-        return -(self.normal_score(x) ** 2) / 2 - self.log_sd - stretch
+        log_normaliser = np.log(np.sqrt(2 * np.pi) * x * (1 - x))
+        return -(self.normal_score(x) ** 2) / 2 - self.log_sd - log_normaliser
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         return special.ndtr(self.normal_score(x))
 
-    def ppf(self, q: Any) -> np.ndarray:
+    def ppf(self, q: float | np.ndarray) -> np.ndarray:
         return special.expit(self.centre + np.exp(self.log_sd) * special.ndtri(q))
 
 
-def _pymc_beta(logit_mean: Any, log_concentration: Any) -> Any:
+def _pymc_beta(logit_mean: TensorVariable, log_concentration: TensorVariable) -> TensorVariable:
     import pymc as pm
 
     mean, concentration = pm.math.invlogit(logit_mean), pm.math.exp(log_concentration)
     return pm.Beta.dist(alpha=mean * concentration, beta=(1 - mean) * concentration)
 
 
-def _pymc_logit_normal(logit_median: Any, log_sd: Any) -> Any:
+def _pymc_logit_normal(logit_median: TensorVariable, log_sd: TensorVariable) -> TensorVariable:
     import pymc as pm
 
     return pm.LogitNormal.dist(mu=logit_median, sigma=pm.math.exp(log_sd))
@@ -216,7 +242,10 @@ def _pymc_logit_normal(logit_median: Any, log_sd: Any) -> Any:
 
 _BETA = Family(
     "beta",
-    {"logit_mean": named("normal", -3, 1.5), "log_concentration": named("normal", np.log(20), 1.5)},
+    {
+        "logit_mean": named("normal", -3, 1.5),
+        "log_concentration": named("normal", np.log(_CONCENTRATION), 1.5),
+    },
     BetaMargin,
     _pymc_beta,
     _concentration=("log_concentration", 1.0),
@@ -238,11 +267,16 @@ FAMILIES = {
 }
 
 
+def parameter_names(family: Family) -> list[str]:
+    return [*family.priors] if family.correlation is None else [*family.priors, CORRELATION]
+
+
 def is_built_in(family: Family) -> bool:
     return family.name in FAMILIES and family.margin is FAMILIES[family.name].margin
 
 
-def resolve(family: str | Family, priors: Mapping[str, Any] | None = None) -> Family:
+def resolve(family: str | Family, priors: Mapping[str, Distribution] | None = None) -> Family:
+    """The family that ``family=`` and ``priors=`` ask for."""
     if not isinstance(family, Family):
         check_choice("family", family, FAMILIES)
         family = FAMILIES[family]
@@ -251,13 +285,26 @@ def resolve(family: str | Family, priors: Mapping[str, Any] | None = None) -> Fa
     return family.with_priors(priors) if priors else family
 
 
-def rivals(family: Family) -> list[Family]:
+def other_families(family: Family) -> list[Family]:
     """The other built-in families, with this one's priors wherever they share a parameter."""
     own = dict(family.priors) if is_built_in(family) else {}
     if own and family.correlation is not None:
         own[CORRELATION] = family.correlation
     return [
-        other.with_priors({name: own[name] for name in other._names() if name in own})
+        other.with_priors({name: own[name] for name in parameter_names(other) if name in own})
         for other in FAMILIES.values()
         if other.name != family.name
     ]
+
+
+def with_concentration(family: Family, concentration: float) -> Family:
+    """The family with its prior centred on another concentration."""
+    if family._concentration is None:
+        raise ValueError(
+            f"The family {family.name!r} has no concentration. Vary its priors by passing "
+            "several families, each from with_priors."
+        )
+    name, slope = family._concentration
+    default = FAMILIES[family.name].priors[name][0].centre
+    centre = default + slope * np.log(concentration / _CONCENTRATION)
+    return family.with_priors({name: [each.centred_at(centre) for each in family.priors[name]]})

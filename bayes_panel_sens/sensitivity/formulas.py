@@ -3,7 +3,8 @@
 ``scale`` is the Riesz scale M, in the outcome's units. Where ``r2_alpha`` is left out, the
 confounder is equally strong on both sides. For a published regression, M is the classical
 standard error times the square root of the residual degrees of freedom. With ``df``, a
-confidence interval takes that t quantile in place of the normal one.
+confidence interval takes that t quantile in place of the normal one. Equation numbers are those
+of Nakakita and Hoshino.
 
 >>> round(nullification(effect=-15.6, scale=282), 3)
 0.054
@@ -36,18 +37,15 @@ __all__ = [
 Numbers = Any
 
 
-def _plain(array: Any) -> Numbers:
+def _plain(array: np.ndarray) -> Numbers:
     return float(array) if np.ndim(array) == 0 else array
 
 
-def _strength(k: Any) -> Numbers:
-    """The ``r`` with ``r^2 / (1 - r) = k^2``, in a form that is accurate for any ``k``."""
-    with np.errstate(divide="ignore", over="ignore"):
-        return _plain(2 / (1 + np.hypot(1, np.divide(2, k))))
-
-
 def bound(scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Numbers:
-    """The largest bias from a confounder with these partial R²."""
+    """The largest bias from a confounder with these partial R².
+
+    Equation (3), the omitted-variable-bias bound: ``M sqrt(r2_outcome r2_alpha / (1 - r2_alpha))``.
+    """
     outcome = checked_array("r2_outcome", r2_outcome, "a share from 0 to 1")
     alpha = (
         outcome if r2_alpha is None else checked_array("r2_alpha", r2_alpha, "a share from 0 to 1")
@@ -58,7 +56,7 @@ def bound(scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = 
 
 
 def scaled_effect(effect: ArrayLike, scale: ArrayLike) -> Numbers:
-    """K: the absolute effect in units of the scale."""
+    """Equation (4), the scaled effect K: the absolute effect in units of the scale."""
     size = np.abs(checked_array("effect", effect, "a finite number"))
     return _plain(size / checked_array("scale", scale, "positive"))
 
@@ -66,7 +64,7 @@ def scaled_effect(effect: ArrayLike, scale: ArrayLike) -> Numbers:
 def scaled_critical(
     se: ArrayLike, scale: ArrayLike, level: float = 0.95, *, df: float | None = None
 ) -> Numbers:
-    """c: the half-width of the confidence interval in units of the scale."""
+    """Equation (5), the scaled critical value c: the interval's half-width over the scale."""
     check_level(level)
     if df is not None:
         checked_array("df", df, "positive")
@@ -74,9 +72,21 @@ def scaled_critical(
     return _plain(margin / checked_array("scale", scale, "positive"))
 
 
+def _robustness_value(k: ArrayLike) -> Numbers:
+    """Equation (6), the robustness value: the ``r`` with ``r^2 / (1 - r) = k^2``.
+
+    It is rearranged, because the paper's difference of two terms loses its digits for a large k.
+    """
+    with np.errstate(divide="ignore", over="ignore"):
+        return _plain(2 / (1 + np.hypot(1, np.divide(2, k))))
+
+
 def nullification(effect: ArrayLike, scale: ArrayLike) -> Numbers:
-    """The smallest equal strength that can move the estimate to zero."""
-    return _strength(scaled_effect(effect, scale))
+    """The smallest equal strength that can move the estimate to zero.
+
+    Equation (6), the robustness value, with q = 0.
+    """
+    return _robustness_value(scaled_effect(effect, scale))
 
 
 def significance(
@@ -87,30 +97,20 @@ def significance(
     *,
     df: float | None = None,
 ) -> Numbers:
-    """The smallest equal strength that can put zero in the ``level`` confidence interval."""
+    """The smallest equal strength that can put zero in the ``level`` confidence interval.
+
+    Equation (6), the robustness value, with q = 1.
+    """
     margin = scaled_effect(effect, scale) - scaled_critical(se, scale, level, df=df)
-    return _strength(np.maximum(margin, 0.0))
-
-
-def odds_multiplier(r2: ArrayLike, kappa: ArrayLike) -> Numbers:
-    """The partial R² whose odds are ``kappa`` times those of ``r2``."""
-    share = checked_array("r2", r2, "a share from 0 to 1")
-    times = checked_array("kappa", kappa, "positive")
-    return _plain(times * share / (1 - share + times * share))
+    return _robustness_value(np.maximum(margin, 0.0))
 
 
 def equal_strength(r2_outcome: ArrayLike, r2_alpha: ArrayLike) -> Numbers:
-    """RV_U: the one partial R² on both sides that gives the same bound as this pair."""
-    return _strength(bound(1.0, r2_outcome, r2_alpha))
+    """RV_U: the one partial R² on both sides that gives the same bound as this pair.
 
-
-def adjusted_estimate(
-    effect: ArrayLike, scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None
-) -> Numbers:
-    """The worst case: the estimate moved towards zero by the bound, and stopped there."""
-    value = checked_array("effect", effect, "a finite number")
-    left = np.maximum(np.abs(value) - bound(scale, r2_outcome, r2_alpha), 0.0)
-    return _plain(np.sign(value) * left + 0.0)
+    Equation (6), the robustness value, with the pair's bound in place of the effect.
+    """
+    return _robustness_value(bound(1.0, r2_outcome, r2_alpha))
 
 
 def identified_set(
@@ -123,7 +123,29 @@ def identified_set(
     level: float = 0.95,
     df: float | None = None,
 ) -> tuple[Numbers, Numbers]:
-    """The lowest and highest effect under such a confounder; with ``se``, sampling error too."""
+    """The lowest and highest effect under such a confounder; with ``se``, sampling error too.
+
+    This is the partial-identification set of section 2.2.
+    """
     value = checked_array("effect", effect, "a finite number")
     margin = bound(scale, r2_outcome, r2_alpha) + scaled_critical(se, 1.0, level, df=df)
     return _plain(value - margin), _plain(value + margin)
+
+
+def odds_multiplier(r2: ArrayLike, kappa: ArrayLike) -> Numbers:
+    """Equation (8), the odds multiplier: the partial R² with ``kappa`` times ``r2``'s odds."""
+    share = checked_array("r2", r2, "a share from 0 to 1")
+    times = checked_array("kappa", kappa, "positive")
+    return _plain(times * share / (1 - share + times * share))
+
+
+def adjusted_estimate(
+    effect: ArrayLike, scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None
+) -> Numbers:
+    """The worst case: the estimate moved towards zero by the bound, and stopped there.
+
+    Equation (13), the worst-direction adjusted estimate.
+    """
+    value = checked_array("effect", effect, "a finite number")
+    left = np.maximum(np.abs(value) - bound(scale, r2_outcome, r2_alpha), 0.0)
+    return _plain(np.sign(value) * left + 0.0)

@@ -1,22 +1,32 @@
-"""From benchmark variables to their pairs of partial R²."""
+"""From covariates to section 3's benchmark pairs: partial R² with the outcome and the representer.
+
+Each benchmark first becomes a ``Variable``: columns that are net of the fixed effects and
+whitened, which is to say multiplied by the square roots of the cell weights. Every partial R² then
+comes from one matrix of their inner products.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from .._numerics.fixed_effects import FixedEffects, is_rounding
 from ..errors import PanelError, check_choice
 from ..estimators.fit import Fit
-from ..options import BenchmarkOptions
+from ..options import BenchmarkOptions, Profile
 from ..panel.core import Panel
 from ..panel.sample import complete_covariates, covariate_names
 from .scale import regression_on
 
-# Turning covariates, groups, time profiles and latent factors into benchmark variables.
+#: A column is collinear with others when less than this share of its variance is left.
+_COLLINEAR = 1e-10
+#: The treatment's position among the columns.
+_TREATMENT = 0
+
+
+# Covariates, groups, time profiles and latent factors as benchmark variables.
 
 
 @dataclass(frozen=True)
@@ -30,7 +40,7 @@ class Variable:
     kind: str
     note: str = ""
     #: The time profiles that the user gave for its members.
-    profiles: Mapping[str, Any] = field(default_factory=dict)
+    profiles: Mapping[str, Profile] = field(default_factory=dict)
 
     @property
     def is_factor(self) -> bool:
@@ -38,7 +48,7 @@ class Variable:
 
 
 def select(
-    panel: Panel, covariates: Any, groups: Mapping[str, Sequence[str]] | None
+    panel: Panel, covariates: str | Iterable[str] | None, groups: Mapping[str, Sequence[str]] | None
 ) -> dict[str, tuple[str, ...]]:
     """Each benchmark's name and the covariates in it."""
     singles = covariate_names(panel, covariates, "covariates=")
@@ -51,17 +61,18 @@ def select(
     inside = [member for members in grouped.values() for member in members]
     if len(set(inside)) < len(inside) or not all(grouped.values()):
         raise PanelError("Each group needs a covariate, and each covariate can be in one group.")
-    homes = {column: name for name, columns in panel.variables.items() for column in columns}
+    variable_of = {column: name for name, columns in panel.variables.items() for column in columns}
     chosen: dict[str, tuple[str, ...]] = {}
     for column in singles:
         if column not in inside:
-            chosen[homes[column]] = (*chosen.get(homes[column], ()), column)
+            chosen[variable_of[column]] = (*chosen.get(variable_of[column], ()), column)
     if clash := set(chosen) & set(grouped):
         raise PanelError(f"Group {clash.pop()!r} has the name of another covariate. Rename it.")
     return chosen | grouped
 
 
-def _profile(panel: Panel, profile: Any, name: str) -> tuple[str, np.ndarray]:
+def _profile(panel: Panel, profile: Profile, name: str) -> tuple[str, np.ndarray]:
+    """A profile's label, and its value in each period."""
     positions = np.arange(panel.shape[1], dtype=float)
     if isinstance(profile, str):
         check_choice(f"profiles[{name!r}]", profile, ("post", "trend"))
@@ -82,6 +93,7 @@ def _profile(panel: Panel, profile: Any, name: str) -> tuple[str, np.ndarray]:
 def _variable(
     name: str, members: Sequence[str], parts: list[tuple[np.ndarray | None, float]], kind: str
 ) -> Variable:
+    """``parts`` holds each member's column, None if it is absorbed, and its share observed."""
     columns = [column for column, _ in parts if column is not None]
     observed, note = min(share for _, share in parts), ""
     if observed < 0.5:
@@ -101,8 +113,11 @@ def cell_variables(
     panel: Panel,
     effects: FixedEffects,
     chosen: Mapping[str, Sequence[str]],
-    profiles: Mapping[str, Any],
+    profiles: Mapping[str, Profile],
 ) -> list[Variable]:
+    """Covariates by cell. Unit effects would absorb one that is constant within units, so that
+    is multiplied by a time profile.
+    """
     asked = {
         column: profile
         for name, profile in profiles.items()
@@ -110,7 +125,9 @@ def cell_variables(
     }
     if unused := set(asked) - {name for members in chosen.values() for name in members}:
         raise PanelError(f"profiles= names {unused.pop()!r}, which is not among the benchmarks.")
-    default = "post" if len(panel.cohort_starts) == 1 and panel.cohort_starts[0] else "trend"
+    default: Profile = (
+        "post" if len(panel.cohort_starts) == 1 and panel.cohort_starts[0] else "trend"
+    )
     variables = []
     for name, members in chosen.items():
         parts: list[tuple[np.ndarray | None, float]] = []
@@ -197,11 +214,7 @@ def latent_factors(
     ]
 
 
-# Partial R² and effective counts from one matrix of inner products.
-
-
-#: A column is collinear with others when less than this share of its variance is left.
-_COLLINEAR = 1e-10
+# Their pairs of partial R².
 
 
 class Gram:
@@ -218,6 +231,7 @@ class Gram:
         return self._columns @ values.ravel() / (np.linalg.norm(values) or 1.0)
 
     def _explained(self, correlations: np.ndarray, given: list[int]) -> float:
+        """The R², on the given columns, of a variable with these correlations."""
         inner = correlations[given]
         return float(inner @ np.linalg.solve(self._matrix[np.ix_(given, given)], inner))
 
@@ -249,7 +263,7 @@ class Gram:
         inner = correlations[block] - correlations[given] @ self._slopes(block, given)
         return inner * self._norms[block] / np.sqrt(left)
 
-    def least_square(self, inner: np.ndarray, block: list[int], given: list[int]) -> float:
+    def least_squared_length(self, inner: np.ndarray, block: list[int], given: list[int]) -> float:
         """The squared length of the shortest vector that has these inner products with the block,
         and none with the given columns.
         """
@@ -259,7 +273,10 @@ class Gram:
         return float(inner @ np.linalg.solve(left, inner))
 
     def overlap(self, blocks: Sequence[list[int]]) -> np.ndarray:
-        """Squared correlations; between groups, the like sum of squared canonical ones."""
+        """Squared correlations between blocks.
+
+        For groups it is the sum of squared canonical correlations, scaled to 1 on the diagonal.
+        """
         used = [at for block in blocks for at in block]
         owner = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
         inner = self._matrix[np.ix_(used, used)]
@@ -269,23 +286,7 @@ class Gram:
         return member @ (whiten @ inner @ whiten.T) ** 2 @ member.T
 
 
-def effective_counts(dependence: np.ndarray) -> tuple[float, float]:
-    """The mean-score and the spectral count of benchmarks whose scores correlate like this."""
-    count = len(dependence)
-    if not count:
-        return 0.0, 0.0
-    mean_score, spectral = count**2 / dependence.sum(), count**2 / np.sum(dependence**2)
-    # Rounded, so that fifteen uncorrelated benchmarks count as fifteen and not a hair less.
-    return round(float(min(mean_score, count)), 10), round(float(min(spectral, count)), 10)
-
-
-# From benchmark variables to their pairs of partial R².
-
-
-_TREATMENT = 0  # its column's position
-
-
-def net_of(effects: FixedEffects, values: np.ndarray) -> np.ndarray:
+def _net_of(effects: FixedEffects, values: np.ndarray) -> np.ndarray:
     """The whitened residual, or exact zeros where the fixed effects leave only rounding."""
     residual = effects.whitened(values)
     if is_rounding(float(np.linalg.norm(residual)), values[effects.mask]):
@@ -303,8 +304,10 @@ def unwhitened(effects: FixedEffects, column: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Place:
-    """A benchmark's columns among all, those that it is measured net of, and why it is left out."""
+class Term:
+    """A benchmark as a term of the regression: the positions of its own ``block`` of columns and
+    of those ``given``, which it is measured net of. A ``note`` says why it is not counted.
+    """
 
     block: list[int]
     given: list[int]
@@ -322,7 +325,8 @@ class Columns:
         at = 1 + len(adjusted)
         always = gram.independent(range(1, at), [])
         self.kept = list(always)
-        # Columns that rebuild the treatment would leave no representer for the others to explain.
+        # A benchmark that reproduces the treatment is set aside: net of it, nothing of the
+        # representer would be left for the others to explain.
         treated = gram.independent([_TREATMENT], always)
         blocks, notes = [], []
         for each in variables:
@@ -337,7 +341,7 @@ class Columns:
             self.kept += block
             at = candidates.stop
 
-        self.places = []
+        self.terms = []
         for each, block, note in zip(variables, blocks, notes, strict=True):
             # Factors are built from the outcome, so covariates are not measured net of them.
             others = [
@@ -346,11 +350,11 @@ class Columns:
                 if other is not each and (each.is_factor or not other.is_factor)
                 for column in columns
             ]
-            self.places.append(Place(block, always + others, note))
+            self.terms.append(Term(block, always + others, note))
 
     def overlap(self) -> np.ndarray:
         """The squared correlations of the counted benchmarks."""
-        return self.gram.overlap([place.block for place in self.places if not place.note])
+        return self.gram.overlap([term.block for term in self.terms if not term.note])
 
 
 class OutcomeSide:
@@ -365,12 +369,13 @@ class OutcomeSide:
         self._kept = self.gram.independent(columns.kept, [])
         self._correlations = self.gram.correlations(outcome)
 
-    def given(self, place: Place) -> list[int]:
-        usable = [column for column in place.given if column in self._kept]
+    def given(self, term: Term) -> list[int]:
+        """The columns that the term is measured net of on these cells, with the treatment."""
+        usable = [column for column in term.given if column in self._kept]
         return usable + self.gram.independent([_TREATMENT], usable)
 
-    def r2(self, place: Place) -> float:
-        return self.gram.partial_r2(self._correlations, place.block, self.given(place))
+    def r2(self, term: Term) -> float:
+        return self.gram.partial_r2(self._correlations, term.block, self.given(term))
 
 
 class Pairs:
@@ -391,40 +396,59 @@ class Pairs:
         self.columns = columns = Columns(
             variables,
             effects.whitened(panel.treatment),
-            [net_of(effects, each) for each in others.values()],
+            [_net_of(effects, each) for each in others.values()],
         )
         self._all_cells = OutcomeSide(columns, effects.whitened(panel.filled_outcome))
         #: The cells on which the outcome side is measured, and that side.
         self.outcome_effects, self.side = effects, self._all_cells
         if options.outcome_cells == "untreated":
             self.outcome_effects = untreated = panel.fixed_effects(panel.untreated)
-            restated = [net_of(untreated, unwhitened(effects, each)) for each in columns.all]
+            restated = [_net_of(untreated, unwhitened(effects, each)) for each in columns.all]
             self.side = OutcomeSide(columns, untreated.whitened(panel.filled_outcome), restated)
-            for at, place in enumerate(columns.places):
-                if not place.note and self._side_for(place) is not self.side:
+            for at, term in enumerate(columns.terms):
+                if not term.note and self._side_for(term) is not self.side:
                     note = "varies in treated cells only, so measured on all cells"
-                    columns.places[at] = replace(place, note=note)
+                    columns.terms[at] = replace(term, note=note)
 
-    def _side_for(self, place: Place) -> OutcomeSide:
-        return self.side if self.side.gram.independent(place.block, []) else self._all_cells
+    def _side_for(self, term: Term) -> OutcomeSide:
+        return self.side if self.side.gram.independent(term.block, []) else self._all_cells
 
-    def r2_outcome(self, place: Place) -> float:
-        return self._side_for(place).r2(place)
+    def r2_outcome(self, term: Term) -> float:
+        return self._side_for(term).r2(term)
 
-    def r2_alpha(self, place: Place, fit: Fit) -> float:
-        """The odds are the least squared change that makes this fit's representer orthogonal to
-        the benchmark and leaves it returning the effect, over its own square.
+    def r2_alpha(self, term: Term, fit: Fit) -> float:
+        """The alpha side, for this fit's representer.
+
+        To adjust for the benchmark, the representer must become orthogonal to it and still return
+        the effect. The odds of ``r2_alpha`` are the squared length of the least such change, over
+        the representer's own (Chernozhukov and others, "Long Story Short"). The paper's version
+        is the plain partial R².
         """
-        if not place.block:
+        if not term.block:
             return 0.0
         weights = fit.cell_weights(self._options.representer)
         gram = self.columns.gram
         alpha = gram.correlations(self._effects.whitened(self._panel.per_weight(weights)))
         if self._options.alpha_side == "paper":
-            return gram.partial_r2(alpha, place.block, place.given)
+            return gram.partial_r2(alpha, term.block, term.given)
         # Where effects may differ between treated cells, only the untreated ones' weights can move.
-        side = self._all_cells if self._has_one_effect else self._side_for(place)
-        given = side.given(place)
-        block = side.gram.independent(place.block, given)
-        odds = side.gram.least_square(gram.imbalance(alpha, block, place.given), block, given)
+        side = self._all_cells if self._has_one_effect else self._side_for(term)
+        given = side.given(term)
+        block = side.gram.independent(term.block, given)
+        odds = side.gram.least_squared_length(
+            gram.imbalance(alpha, block, term.given), block, given
+        )
         return odds / (1 + odds) if odds > 1e-15 else 0.0
+
+
+def effective_counts(dependence: np.ndarray) -> tuple[float, float]:
+    """``p_eff`` of equation (11), for p benchmarks whose scores have this correlation matrix R.
+
+    The mean-score count is ``p^2 / sum(R)``, and the spectral one ``p^2 / trace(R R)``.
+    """
+    count = len(dependence)
+    if not count:
+        return 0.0, 0.0
+    mean_score, spectral = count**2 / dependence.sum(), count**2 / np.sum(dependence**2)
+    # Rounded, so that fifteen uncorrelated benchmarks count as fifteen and not a hair less.
+    return round(float(min(mean_score, count)), 10), round(float(min(spectral, count)), 10)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -12,88 +10,26 @@ from .._numerics.checks import checked_array
 from ..errors import is_between
 from . import formulas
 from .benchmarks import Benchmarks
+from .families import BetaMargin
 from .links import CAP, CLIP, check_kappa
 
-# The Beta distribution of largest entropy with a given mass in an interval.
-#
-# Two shapes less one condition leave a curve. It is traced over the whole range of concentrations
-# before anything is refined, because a local optimiser stops wherever it first meets the condition.
+__all__ = ["beta", "elicit", "from_benchmarks"]
 
-
+#: The range in which ``elicit`` searches, its first grid's size, and how often that is refined.
 _LOG_CONCENTRATIONS = (-8.0, 30.0)
 _POINTS, _ZOOMS = 121, 6
 
 
-def _shapes(logit_mean: np.ndarray, log_concentration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    concentration = np.exp(log_concentration)
-    return concentration * special.expit(logit_mean), concentration * special.expit(-logit_mean)
-
-
-def _entropy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    total = special.psi(a + b)
-    return (
-        special.betaln(a, b)
-        + (a - 1) * (total - special.psi(a))
-        + (b - 1) * (total - special.psi(b))
-    )
-
-
-def most_spread_beta(low: float, high: float, mass: float) -> tuple[float, float] | None:
-    """The two shapes; None if no concentration in range can meet the condition."""
-
-    def excess(logit_mean: np.ndarray, log_concentration: np.ndarray) -> np.ndarray:
-        a, b = _shapes(logit_mean, log_concentration)
-        return special.betainc(a, b, high) - special.betainc(a, b, low) - mass
-
-    inside = special.logit(np.linspace(low, high, 13)[1:-1])
-    means = np.union1d(np.linspace(-25, 25, 101), inside)
-    concentrations = np.linspace(*_LOG_CONCENTRATIONS, _POINTS)
-    best, best_entropy = None, -np.inf
-    for _ in range(_ZOOMS):
-        grid = np.stack(np.meshgrid(means, concentrations))
-        enough = excess(*grid) > 0
-        across, down = enough[:, 1:] != enough[:, :-1], enough[1:] != enough[:-1]
-        first = np.hstack([grid[:, :, :-1][:, across], grid[:, :-1][:, down]])
-        last = np.hstack([grid[:, :, 1:][:, across], grid[:, 1:][:, down]])
-        if not first.size:
-            break
-        side = excess(*first) > 0
-        for _ in range(40):  # bisect every edge of the grid that the curve crosses
-            middle = (first + last) / 2
-            same = (excess(*middle) > 0) == side
-            first, last = np.where(same, middle, first), np.where(same, last, middle)
-        entropies = _entropy(*_shapes(*first))
-        if entropies.max() > best_entropy:
-            best, best_entropy = first[:, entropies.argmax()], entropies.max()
-        assert best is not None
-        means, concentrations = _around(means, best[0]), _around(concentrations, best[1])
-    if best is None:
-        return None
-    a, b = _shapes(*best)
-    return float(a), float(b)
-
-
-def _around(line: np.ndarray, point: float) -> np.ndarray:
-    """A finer line that covers a few steps on each side of a point."""
-    at = int(np.searchsorted(line, point))
-    return np.union1d(
-        np.linspace(line[max(at - 3, 0)], line[min(at + 2, len(line) - 1)], 41), point
-    )
-
-
-# Priors for Route A, from a mean, from benchmarks, or from a statement of belief.
-
-
-__all__ = ["beta", "elicit", "from_benchmarks"]
-
-
-def _check_share(name: str, value: Any) -> None:
+def _check_share(name: str, value: object) -> None:
     if not is_between(value, 0, 1):
         raise ValueError(f"{name}={value!r} must lie strictly between 0 and 1.")
 
 
 def beta(mean: float, concentration: float = 20.0) -> Prior:
-    """The Beta distribution with this mean, whose two shapes sum to ``concentration``."""
+    """The Beta distribution with this mean, whose two shapes sum to ``concentration``.
+
+    It is one side of equation (7), Route A's Beta priors.
+    """
     _check_share("mean", mean)
     checked_array("concentration", concentration, "positive")
     return named("beta", mean * concentration, (1 - mean) * concentration)
@@ -104,8 +40,8 @@ def from_benchmarks(
 ) -> tuple[Prior, Prior]:
     """A pair of Beta priors whose means have ``kappa`` times the strongest benchmark's odds.
 
-    Weak benchmarks give a prior that calls almost any estimate robust. Unit-level ones always
-    do, because their alpha side is zero.
+    This is equation (9), Route A's calibration. Weak benchmarks give a prior that calls almost
+    any estimate robust. Unit-level ones always do, because their alpha side is zero.
     """
     check_kappa(kappa)
     means = formulas.odds_multiplier(np.clip(benchmarks.strongest(), CLIP, 1 - CLIP), kappa)
@@ -129,10 +65,70 @@ def elicit(below: float, probability: float = 0.9, *, above: float = 0.0) -> Pri
     _check_share("probability", probability)
     if not 0 <= above < below:
         raise ValueError(f"above={above!r} must be at least 0 and less than below={below!r}.")
-    shapes = most_spread_beta(above, below, probability)
+    shapes = _max_entropy_beta(above, below, probability)
     if shapes is None:
         raise ValueError(
             f"No Beta was found with {probability:g} between {above:g} and {below:g}. Give "
             "a mean and a concentration to priors.beta instead."
         )
     return named("beta", *shapes)
+
+
+def _max_entropy_beta(low: float, high: float, mass: float) -> tuple[float, float] | None:
+    """The shapes of the Beta of largest entropy with this mass in the interval; None if none has.
+
+    The Betas with that mass form a curve in the plane of logit mean and log concentration. The
+    whole curve is traced on a grid, which then zooms in on its best point. A local optimiser, such
+    as PreliZ's ``maxent``, can stop far short: for 90% below 0.01 it gives Beta(2.7, 480), where
+    Beta(1.7, 338) has more entropy.
+    """
+
+    def has_more(points: np.ndarray) -> np.ndarray:
+        candidates = BetaMargin(*points)
+        return candidates.cdf(high) - candidates.cdf(low) > mass
+
+    inside = special.logit(np.linspace(low, high, 13)[1:-1])
+    means = np.union1d(np.linspace(-25, 25, 101), inside)
+    concentrations = np.linspace(*_LOG_CONCENTRATIONS, _POINTS)
+    best, best_entropy = None, -np.inf
+    for _ in range(_ZOOMS):
+        grid = np.stack(np.meshgrid(means, concentrations))
+        enough = has_more(grid)
+        across, down = enough[:, 1:] != enough[:, :-1], enough[1:] != enough[:-1]
+        first = np.hstack([grid[:, :, :-1][:, across], grid[:, :-1][:, down]])
+        last = np.hstack([grid[:, :, 1:][:, across], grid[:, 1:][:, down]])
+        if not first.size:
+            break
+        side = has_more(first)
+        for _ in range(40):  # bisect every edge of the grid that the curve crosses
+            middle = (first + last) / 2
+            same = has_more(middle) == side
+            first, last = np.where(same, middle, first), np.where(same, last, middle)
+        entropies = _entropy(BetaMargin(*first))
+        if entropies.max() > best_entropy:
+            best, best_entropy = first[:, entropies.argmax()], entropies.max()
+        assert best is not None
+        means, concentrations = _around(means, best[0]), _around(concentrations, best[1])
+    if best is None:
+        return None
+    found = BetaMargin(*best)
+    return float(found.a), float(found.b)
+
+
+def _entropy(betas: BetaMargin) -> np.ndarray:
+    """Written out, because SciPy's is 0 for some large shapes, such as Beta(2, 1e7)."""
+    a, b = betas.a, betas.b
+    total = special.psi(a + b)
+    return (
+        special.betaln(a, b)
+        + (a - 1) * (total - special.psi(a))
+        + (b - 1) * (total - special.psi(b))
+    )
+
+
+def _around(line: np.ndarray, point: float) -> np.ndarray:
+    """A finer line that covers a few steps on each side of a point."""
+    at = int(np.searchsorted(line, point))
+    return np.union1d(
+        np.linspace(line[max(at - 3, 0)], line[min(at + 2, len(line) - 1)], 41), point
+    )

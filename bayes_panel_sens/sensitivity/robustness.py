@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -53,7 +54,7 @@ class Robustness(Result):
     level: float = 0.95
     representer: Representer | None = None
     label: str | None = None
-    residual: Residual | None = None
+    residual: Residual | Literal["differenced"] | None = None
     second_moment: float | None = None
     sigma2: float | None = None
     population: Population | None = None
@@ -64,7 +65,7 @@ class Robustness(Result):
     def __post_init__(self) -> None:
         check_number("null", self.null)
         se = 0.0 if self.se is None else self.se
-        # This refuses bad numbers.
+        # Called only for its checks of the other numbers.
         formulas.significance(self.effect, se, self.scale, self.level, df=self.df)
 
     @property
@@ -72,39 +73,39 @@ class Robustness(Result):
         """The effect less ``null``."""
         return self.effect - self.null
 
+    def bound(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> formulas.Numbers:
+        """The largest bias from such a confounder, with the representer fixed: equation (3)."""
+        return formulas.bound(self.scale, r2_outcome, r2_alpha)
+
     @property
     def k(self) -> float:
-        """The effect's distance from ``null``, over the scale."""
+        """The effect's distance from ``null``, over the scale: K of equation (4)."""
         return formulas.scaled_effect(self.excess, self.scale)
 
     @property
     def c(self) -> float | None:
-        """The confidence interval's half-width over the scale."""
+        """The confidence interval's half-width over the scale: equation (5)."""
         if self.se is None:
             return None
         return formulas.scaled_critical(self.se, self.scale, self.level, df=self.df)
 
     @property
     def nullification(self) -> float:
-        """The partial R², equal on both sides, that can move the estimate to ``null``."""
+        """The partial R², equal on both sides, that can move the estimate to ``null``.
+
+        Equation (6), the robustness value, with q = 0.
+        """
         return formulas.nullification(self.excess, self.scale)
 
     @property
     def significance(self) -> float | None:
-        """The partial R² that can put ``null`` in the interval; None without a standard error."""
+        """The partial R² that can put ``null`` in the interval; None without a standard error.
+
+        Equation (6), the robustness value, with q = 1.
+        """
         if self.se is None:
             return None
         return formulas.significance(self.excess, self.se, self.scale, self.level, df=self.df)
-
-    def bound(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> formulas.Numbers:
-        """The largest bias from a confounder of this strength, with the representer held fixed."""
-        return formulas.bound(self.scale, r2_outcome, r2_alpha)
-
-    def adjusted_estimate(
-        self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None
-    ) -> formulas.Numbers:
-        """The worst case: the estimate moved towards ``null`` by that bias, and no further."""
-        return self.null + formulas.adjusted_estimate(self.excess, self.scale, r2_outcome, r2_alpha)
 
     def identified_set(
         self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None, *, sampling: bool = False
@@ -116,6 +117,15 @@ class Robustness(Result):
         return formulas.identified_set(
             self.effect, self.scale, r2_outcome, r2_alpha, se=se, level=self.level, df=self.df
         )
+
+    def adjusted_estimate(
+        self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None
+    ) -> formulas.Numbers:
+        """The worst case: the estimate moved towards ``null`` by the bound, and no further.
+
+        Equation (13), the worst-direction adjusted estimate.
+        """
+        return self.null + formulas.adjusted_estimate(self.excess, self.scale, r2_outcome, r2_alpha)
 
     def sentences(self) -> tuple[str, str]:
         """What each of the two values means."""
@@ -164,34 +174,6 @@ class Robustness(Result):
         if self.null:
             row["null"] = self.null
         return pd.DataFrame([row]).astype({"se": float, "rv_significance": float})
-
-
-def null_text(rv: Robustness) -> str:
-    return number(rv.null) if rv.null else "zero"
-
-
-def against(rv: Robustness) -> str:
-    """Words to follow a significance or a robustness value that is not measured from zero."""
-    return f" against {number(rv.null)}" if rv.null else ""
-
-
-def room(rv: Robustness) -> str:
-    """What the bias bound must stay below."""
-    return f"the estimate's distance from {number(rv.null)}" if rv.null else "the estimate"
-
-
-def survival(rv: Robustness) -> str:
-    """What holds if the bias bound is too small to reach the null."""
-    if not rv.null:
-        return "the sign survives"
-    return f"the estimate stays {'above' if rv.excess > 0 else 'below'} {number(rv.null)}"
-
-
-def about_weights(rv: Robustness) -> str:
-    """What bounds on this scale do with the estimator's weights, to follow the word "with"."""
-    if rv.representer == "refit" and rv.learned:
-        return "the estimator's weights refitted to first order"
-    return "the estimator's weights held fixed"
 
 
 def robustness(
@@ -247,6 +229,7 @@ def on_scale(fit: Fit, options: ScaleOptions) -> Robustness:
     """``robustness``, for options that are already a record."""
     check_fit(fit)
     population = scale.population_of(fit, options.population)
+    residual: Residual | Literal["differenced"]
     if options.sample == "differenced":
         if options.residual is not None:
             raise ValueError("The differenced sample has its own residual. Leave residual= out.")
@@ -260,7 +243,7 @@ def on_scale(fit: Fit, options: ScaleOptions) -> Robustness:
             warn([KINK])
     return Robustness(
         effect=fit.effect,
-        scale=(moment * variance) ** 0.5,
+        scale=scale.riesz_scale(moment, variance),
         se=fit.se,
         level=options.level,
         representer=options.representer,
@@ -283,3 +266,34 @@ def as_robustness(source: Fit | Robustness, representer: Representer | None = No
         return source
     check_fit(source, Robustness)
     return robustness(source, representer=representer or "fitted")
+
+
+# Phrases that the results' descriptions and the report share.
+
+
+def null_text(rv: Robustness) -> str:
+    return number(rv.null) if rv.null else "zero"
+
+
+def against(rv: Robustness) -> str:
+    """Words to follow a significance or a robustness value that is not measured from zero."""
+    return f" against {number(rv.null)}" if rv.null else ""
+
+
+def room(rv: Robustness) -> str:
+    """What the bias bound must stay below."""
+    return f"the estimate's distance from {number(rv.null)}" if rv.null else "the estimate"
+
+
+def survival(rv: Robustness) -> str:
+    """What holds if the bias bound is too small to reach the null."""
+    if not rv.null:
+        return "the sign survives"
+    return f"the estimate stays {'above' if rv.excess > 0 else 'below'} {number(rv.null)}"
+
+
+def about_weights(rv: Robustness) -> str:
+    """What bounds on this scale do with the estimator's weights, to follow the word "with"."""
+    if rv.representer == "refit" and rv.learned:
+        return "the estimator's weights refitted to first order"
+    return "the estimator's weights held fixed"

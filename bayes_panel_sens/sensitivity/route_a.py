@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,12 @@ from .._bayes.distributions import Prior, on_shares
 from .._numerics.checks import Seed, checked_seed
 from .._utils.display import Result, level_text, percent
 from ..estimators.fit import Fit
-from ..options import Representer
+from ..options import Distribution, Representer
 from .links import QUANTITIES, RULES, summarise, worst_case
 from .robustness import Robustness, about_weights, against, as_robustness, room
+
+if TYPE_CHECKING:
+    from pymc import Model
 
 DEFAULT_PRIOR = "beta(1, 20)"
 #: The default, and four more that the paper sets beside it.
@@ -66,14 +69,14 @@ class RouteA(Result):
         return {rule: self.prob_robust >= rule for rule in RULES}
 
     @cached_property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The PyMC model."""
         from .pymc import route_a_model
 
         return route_a_model(self.robustness, self.priors)
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> compat.Container:
         """4,000 draws of the model. It has no data, so its posterior group is its prior."""
         from .._bayes.pymc import draw
 
@@ -128,10 +131,11 @@ class RouteA(Result):
 
 
 def probability_below(priors: tuple[Prior, ...], strength: float) -> float:
-    """Pr(RV_U < strength).
+    """Pr(RV_U < strength) under equation (7), Route A's priors, or under any others on [0, 1].
 
-    For a pair this integrates the outcome side's CDF over the alpha side's quantiles. The
-    integrand only falls, and the panels end at quantiles of both, so no step can be missed.
+    For a pair this integrates the outcome side's CDF over the alpha side's quantiles, by
+    Gauss-Legendre on pieces that end at quantiles of both. A narrow prior makes a steep step in
+    the integrand, which those ends always bracket and which SciPy's ``quad`` can miss.
     """
     if strength <= 0 or strength >= 1:
         return float(strength >= 1)
@@ -139,8 +143,8 @@ def probability_below(priors: tuple[Prior, ...], strength: float) -> float:
         return float(priors[0].cdf(strength))
     outcome, alpha = priors
     limit, levels = strength**2 / (1 - strength), special.ndtr(np.linspace(-6, 6, 61))
-    turns = alpha.cdf(limit / (limit + np.append(outcome.ppf(levels), 1.0)))
-    edges = np.unique(np.concatenate([[0.0, 1.0], levels, turns]))
+    outcome_edges = alpha.cdf(limit / (limit + np.append(outcome.ppf(levels), 1.0)))
+    edges = np.unique(np.concatenate([[0.0, 1.0], levels, outcome_edges]))
     nodes, weights = np.polynomial.legendre.leggauss(10)
     widths = np.diff(edges)
     shares = np.maximum(alpha.ppf(edges[:-1, None] + widths[:, None] * (nodes + 1) / 2), 1e-200)
@@ -150,7 +154,7 @@ def probability_below(priors: tuple[Prior, ...], strength: float) -> float:
 
 def route_a(
     fit: Fit | Robustness,
-    prior: Any = None,
+    prior: Distribution = None,
     *,
     representer: Representer | None = None,
     seed: Seed = 0,

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,10 @@ from .power_posterior import (
     with_new_scores,
 )
 from .robustness import Robustness, about_weights, against, survival
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from pymc import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,6 +90,7 @@ class RouteB(Result):
 
     @cached_property
     def checks(self) -> list[Check]:
+        """The rows of ``gates``."""
         limits, sample = self.thresholds, self.sample
         margin = self._margin((1 + self.robustness.level) / 2)
         return [
@@ -105,7 +110,7 @@ class RouteB(Result):
     @property
     def failed(self) -> tuple[str, ...]:
         """The names of the gates that fail."""
-        return tuple(dict.fromkeys(check.gate for check in self.checks if not check.passed))
+        return gates.failed(self.checks)
 
     @property
     def calibrated(self) -> bool:
@@ -113,11 +118,12 @@ class RouteB(Result):
         return not self.failed
 
     @property
-    def status(self) -> str:
+    def status(self) -> Literal["calibrated", "exploratory"]:
         """``"calibrated"`` or ``"exploratory"``."""
         return "calibrated" if self.calibrated else "exploratory"
 
     def derived(self, value: np.ndarray) -> dict[str, np.ndarray]:
+        """The hidden pair and its consequences, from the link's value before kappa."""
         pair = links.hidden_pair(value, self.kappa)
         return {"hidden_r2": pair, **links.consequences(self.robustness, pair)}
 
@@ -169,33 +175,37 @@ class RouteB(Result):
     def endpoint(self) -> float | None:
         """Theorem 2's one-sided limit, on the side towards the null, with sampling error."""
         effect, margin = self.robustness.effect, self._margin(self.robustness.level)
-        return (
-            None
-            if margin is None
-            else effect - (margin if self.robustness.excess >= 0 else -margin)
-        )
+        if margin is None:
+            return None
+        return effect - margin if self.robustness.excess >= 0 else effect + margin
 
     @cached_property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The PyMC model. Sample it as you like, and hand the draws to ``with_draws``."""
-        from .pymc import with_route_b_results
+        from .pymc import add_consequences, add_hidden_pair
 
-        return with_route_b_results(self.sample.problem.model(), self)
+        problem = self.sample.problem
+        with problem.model() as model:
+            hidden = add_hidden_pair(model, self.family, self.link, self.kappa, problem.largest)
+            add_consequences(self.robustness, hidden[0], hidden[1])
+        return model
 
     @cached_property
-    def groups(self) -> dict[str, Any]:
+    def groups(self) -> dict[str, xr.Dataset]:
+        """The groups of ``idata``."""
         groups = dict(power_posterior.groups(self.sample))
         for group in ("prior", "posterior"):
             if "new_scores" not in groups[group]:
-                with suppress(PanelError):  # an earlier save of the user's own family has no code
+                # Early saves lack the scores, and a user's own family is saved without its CDF.
+                with suppress(PanelError):
                     groups[group] = with_new_scores(self.family, groups[group])
             derived = self.derived(self.sample.value(self.link, group))
             groups[group] = groups[group].assign(dataset(derived))
             groups[group]["adjusted_estimate"].attrs["long_name"] = links.worst_case(
                 self.robustness
             )
-        # LOO-PIT looks up each observed variable's log-likelihood, and LOO takes only one. A
-        # benchmark is left out as a pair, so both names are coordinates that repeat the pair's.
+        # ArviZ's LOO needs a single log-likelihood variable: the pair's. Its LOO-PIT looks one up
+        # under each observed variable's name. Coordinates with those names satisfy both.
         pair = groups["log_likelihood"]["pair"].variable
         sides = dict.fromkeys(groups["observed_data"].data_vars, pair)
         groups["log_likelihood"] = groups["log_likelihood"].assign_coords(sides)
@@ -203,7 +213,7 @@ class RouteB(Result):
         return groups
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> compat.Container:
         """The draws in the installed ArviZ's own container, with every standard group."""
         return compat.native(self.groups, {"engine": self.engine, "seed": self.seed})
 
@@ -214,7 +224,7 @@ class RouteB(Result):
         links.check_kappa(kappa)
         return replace(self, link=link, kappa=float(kappa))
 
-    def with_draws(self, idata: Any) -> RouteB:
+    def with_draws(self, idata: compat.Container) -> RouteB:
         """This result with your own draws of ``model``. The gates are applied to them."""
         sample = from_draws(self.sample.problem, idata, verify=True)
         medians = family_medians(sample)
@@ -233,14 +243,14 @@ class RouteB(Result):
     def describe(self) -> str:
         """The result in plain sentences, its status first."""
         if self.calibrated:
-            unknown = [check.gate for check in self.checks if check.value == "not computed"]
+            unknown = [check.gate for check in self.checks if check.value == gates.NOT_COMPUTED]
             rest = f" that could be computed ({listing(unknown)} could not)" if unknown else ""
             lines = [f"Route B is calibrated: every gate{rest} passes."]
         else:
             lines = [f"Route B is exploratory, a stress test only. What fails: {self.reasons()}."]
         text = (
             f"{'With' if self.calibrated else 'Exploratory figures: with'} the {self.family.name} "
-            f"family, the {self.link} link and kappa {self.kappa:g}, and "
+            f"family, the {self.link} link and odds multiplier kappa {self.kappa:g}, and "
             f"{about_weights(self.robustness)}, {survival(self.robustness)} with probability "
             f"{self.share_text(self.prob_robust)}"
         )
@@ -291,7 +301,8 @@ class RouteB(Result):
         return self.gates.drop(columns="advice")
 
 
-def effective_count(benchmarks: Benchmarks, p_eff: str | float) -> float:
+def effective_count(benchmarks: Benchmarks, p_eff: CountRule | float) -> float:
+    """The number that ``p_eff=`` asks for."""
     if not isinstance(p_eff, str):
         return checked_count(p_eff, len(benchmarks.pairs))
     counts = {"mean_score": benchmarks.p_eff, "spectral": benchmarks.p_eff_spectral}
@@ -300,7 +311,7 @@ def effective_count(benchmarks: Benchmarks, p_eff: str | float) -> float:
 
 
 def check_options(options: RouteBOptions) -> None:
-    """Refuse what the record cannot judge alone, before there are benchmarks to use it on."""
+    """Refuse a bad family, kappa, count rule or threshold early, before any work is done."""
     resolve(options.family, options.priors)
     links.check_kappa(options.kappa)
     if isinstance(options.p_eff, str):
@@ -311,7 +322,8 @@ def check_options(options: RouteBOptions) -> None:
 def problem_of(benchmarks: Benchmarks, family: Family, p_eff: float, seed: int) -> Problem:
     pairs = benchmarks.pairs
     clipped = power_posterior.clipped(pairs.to_numpy())
-    return Problem(family, clipped, list(pairs.index), p_eff / len(pairs), seed)
+    omega = power_posterior.likelihood_power(p_eff, len(pairs))
+    return Problem(family, clipped, list(pairs.index), omega, seed)
 
 
 def _backtest_rms(
@@ -396,6 +408,7 @@ def route_b(
     rv, count = benchmarks.scale_of(fit), effective_count(benchmarks, options.p_eff)
     family = resolve(options.family, options.priors)
     problem = problem_of(benchmarks, family, count, checked_seed(options.seed))
+    # Degenerate pairs fail a gate whatever the draws, so they are not worth compiling a model.
     if options.engine == "direct" or gates.degeneracy(benchmarks.pairs.to_numpy()):
         engine, drawn = "direct", by_direct(problem, options.draws)
     else:

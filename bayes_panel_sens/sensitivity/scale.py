@@ -1,4 +1,4 @@
-"""The Riesz scale ``M = sqrt(mean(alpha^2) * sigma^2)``, under each convention for sigma."""
+"""The Riesz scale M of equation (4), and its two factors under each convention for sigma."""
 
 from __future__ import annotations
 
@@ -21,6 +21,11 @@ _UNTREATED_SQUARES: WeakKeyDictionary[Panel, dict[tuple[str, ...], tuple[np.ndar
 _UNTREATED_SQUARES = WeakKeyDictionary()
 
 
+def riesz_scale(second_moment: float, sigma2: float) -> float:
+    """Equation (4), the Riesz scale: ``M = sqrt(mean(alpha^2) * sigma^2)``."""
+    return (second_moment * sigma2) ** 0.5
+
+
 def population_of(fit: Fit, population: Population | None) -> Population:
     """Whose variance a partial R² is a share of. Without weights, both are equal cells."""
     return "cells" if fit.panel.weights is None else population or "weighted"
@@ -29,6 +34,7 @@ def population_of(fit: Fit, population: Population | None) -> Population:
 def regression_on(panel: Panel, cells: np.ndarray, fit: Fit, *further: np.ndarray) -> Regression:
     """Fixed effects, the fit's covariates and any further variables, on these cells."""
     variables = complete_covariates(panel, fit.adjusted)
+    # No covariate's name starts with a null character, so these names cannot clash.
     variables |= {f"\0{at}": values for at, values in enumerate(further)}
     return Regression(panel.fixed_effects(cells), variables)
 
@@ -41,9 +47,9 @@ def _squares(regression: Regression, panel: Panel) -> np.ndarray:
 
 
 def _untreated_squares(fit: Fit, population: Population) -> tuple[np.ndarray, int]:
-    """Those on untreated cells, and the total degrees of freedom."""
+    """Each unit's squared residuals on untreated cells, and the total degrees of freedom."""
     panel = fit.panel.in_population(population)
-    if (
+    if (  # the estimator may have run this very regression
         panel is fit.panel
         and not fit.stored
         and fit.target == OVERALL
@@ -61,39 +67,29 @@ def _untreated_squares(fit: Fit, population: Population) -> tuple[np.ndarray, in
     return by_covariates[fit.adjusted]
 
 
-def dilution(fit: Fit, population: Population) -> float:
-    """The residual variance of all cells, given one treatment dummy, over the untreated one."""
-    panel = fit.panel.in_population(population)
-    if not panel.untreated.any():
-        return 1.0
-    squares, df = _untreated_squares(fit, population)
-    regression = regression_on(panel, panel.observed, fit, panel.treatment)
-    if min(df, regression.df) < 1 or not squares.any():
-        return 1.0
-    return float(_squares(regression, panel).sum() / regression.df / (squares.sum() / df))
-
-
-def _no_freedom(where: str) -> PanelError:
+def _no_df_error(where: str) -> PanelError:
     return PanelError(
         f"The Riesz scale needs a residual variance, but {where} leave no degrees of freedom. "
         "Add units or periods, or adjust for fewer covariates."
     )
 
 
-def _by_unit(fit: Fit, mass: np.ndarray, squares: np.ndarray, df: int) -> float:
+def _variance_by_unit(fit: Fit, mass: np.ndarray, squares: np.ndarray, df: int) -> float:
     """Unit variances, averaged with each unit's share of the squared representer."""
-    spare = np.count_nonzero(fit.panel.untreated, axis=1) - 1
-    if (thin := (spare < 1) & (mass > 0)).any():
+    unit_df = np.count_nonzero(fit.panel.untreated, axis=1) - 1
+    if (thin := (unit_df < 1) & (mass > 0)).any():
         raise PanelError(
             f'residual="unit" needs two untreated cells in every unit that has weight, and '
             f'{int(thin.sum())} have one, such as {fit.panel.units[thin][0]}. Use "untreated".'
         )
-    spare = np.maximum(spare, 0)
-    own_df = spare * df / spare.sum()  # period effects and slopes cost each unit its share
-    return float(mass[spare > 0] @ (squares[spare > 0] / own_df[spare > 0]) / mass.sum())
+    unit_df = np.maximum(unit_df, 0)
+    # Period effects and slopes use up degrees of freedom too, which the units share in proportion.
+    own_df = unit_df * df / unit_df.sum()
+    return float(mass[unit_df > 0] @ (squares[unit_df > 0] / own_df[unit_df > 0]) / mass.sum())
 
 
 def _checked(fit: Fit, moment: float, variance: float) -> tuple[float, float]:
+    """The two factors, unless the residual variance is only rounding error."""
     outcome = fit.panel.outcome
     size = max(np.fmax.reduce(outcome, axis=None), -np.fmin.reduce(outcome, axis=None))
     if variance**0.5 <= 1e-14 * size:
@@ -108,18 +104,21 @@ def _checked(fit: Fit, moment: float, variance: float) -> tuple[float, float]:
 def on_panel(
     fit: Fit, representer: Representer, residual: Residual, population: Population
 ) -> tuple[float, float]:
-    """The population's means of ``alpha^2`` and of the squared residual."""
+    """The two factors of M squared: the population's means of ``alpha^2`` and of squared residuals.
+
+    For the imputation estimator the first is equation (18), its Riesz second moment.
+    """
     panel, weights = fit.panel.in_population(population), fit.cell_weights(representer)
     alpha = panel.per_weight(weights)
     mass = np.einsum("it,it->i", weights, alpha)
-    if residual == "serial":  # whatever makes M equal to s * sqrt(n)
+    if residual == "serial":  # the variance that makes M the estimate's noise times sqrt(n)
         variance = noise_of(fit, fit.panel).deviation(weights) ** 2 / float(mass.sum())
     elif residual == "regression" and "residual_variance" in fit.options and panel is fit.panel:
         variance = fit.options["residual_variance"]  # a peer's regression, with other effects
     elif residual == "regression":
         regression = regression_on(panel, panel.observed, fit, alpha)
         if regression.df < 1:
-            raise _no_freedom("the fixed effects, covariates and representer")
+            raise _no_df_error("the fixed effects, covariates and representer")
         variance = float(_squares(regression, panel).sum()) / panel.n_observed
         variance *= fit.options.get("residual_ratio", 1.0)  # a peer's, without some effects
     else:
@@ -129,15 +128,15 @@ def on_panel(
             )
         squares, df = _untreated_squares(fit, population)
         if df < 1:
-            raise _no_freedom("the fixed effects and covariates on untreated cells")
+            raise _no_df_error("the fixed effects and covariates on untreated cells")
         variance = float(squares.sum()) / df
         if residual == "unit":
-            variance = _by_unit(fit, mass, squares, df)
+            variance = _variance_by_unit(fit, mass, squares, df)
     return _checked(fit, panel.n_observed * float(mass.sum()), variance)
 
 
 def on_differences(fit: Fit, population: Population) -> tuple[float, float]:
-    """The same for one ATT(g, t) on its two-period sample, with one row for each unit."""
+    """Both factors for one ATT(g, t) on its two-period sample, with one row for each unit."""
     one_cell = fit.target.cohort is not None and fit.target.period is not None
     sample = fit.solution.differenced(fit.target) if one_cell else None
     if sample is None:
@@ -152,14 +151,26 @@ def on_differences(fit: Fit, population: Population) -> tuple[float, float]:
     for rows in (treated, others):
         columns = [panel.covariates[name][rows, min(base, period)] for name in fit.adjusted]
         standard = [(each - each.mean()) / each.std() for each in columns if np.ptp(each) > 0]
-        root = np.sqrt(weights[rows])
-        design = np.column_stack([np.ones(len(rows)), *standard]) * root[:, None]
-        change = (panel.outcome[rows, period] - panel.outcome[rows, base]) * root
+        sqrt_weights = np.sqrt(weights[rows])
+        design = np.column_stack([np.ones(len(rows)), *standard]) * sqrt_weights[:, None]
+        change = (panel.outcome[rows, period] - panel.outcome[rows, base]) * sqrt_weights
         slopes, _, rank, _ = np.linalg.lstsq(design, change, rcond=1e-9)
         squares += float(np.sum((change - design @ slopes) ** 2))
         df += len(rows) - int(rank)
     if df < 1:
-        raise _no_freedom("this cell's units")
+        raise _no_df_error("this cell's units")
     contrast, size = fit.cell_weights("fitted")[:, period], len(treated) + len(others)
     # DoubleML's variance is the plain mean of squared residuals.
     return _checked(fit, size * float(contrast @ (contrast / weights)), squares / size)
+
+
+def dilution(fit: Fit, population: Population) -> float:
+    """The residual variance of all cells, given one treatment dummy, over the untreated one."""
+    panel = fit.panel.in_population(population)
+    if not panel.untreated.any():
+        return 1.0
+    squares, df = _untreated_squares(fit, population)
+    regression = regression_on(panel, panel.observed, fit, panel.treatment)
+    if min(df, regression.df) < 1 or not squares.any():
+        return 1.0
+    return float(_squares(regression, panel).sum() / regression.df / (squares.sum() / df))

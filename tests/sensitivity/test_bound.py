@@ -1,5 +1,6 @@
 """A covariate's bias lies within the bound of its pair, and sentences say which bound it is."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -161,10 +162,10 @@ def test_a_refit_is_quoted_only_if_it_matters(analysis):
 
 def test_an_adjusted_covariate_is_left_out_not_added(california):
     found = bps.analyze(california, "sdid", adjust=["retprice"], **QUICK)
-    assert (
-        "leaving out retprice, which the fit adjusts for, moves the estimate by -13.3"
-        in found.describe()
-    )
+    row = found.benchmarks.table.loc["retprice"]
+    assert (row.adjusted, row.moved) == (1, pytest.approx(13.3, abs=0.05))
+    # The sentence is about the opposite step, so its sign turns.
+    assert re.search(r"leaving out retprice[^.]* -13\.3", found.describe())
     assert "Leaving out retprice" in found.paragraph()
 
 

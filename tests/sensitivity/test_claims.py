@@ -56,7 +56,9 @@ def test_the_verdict_quotes_a_refit_beyond_the_bound(analysis):
     text = analysis.describe()
     alone = bps.benchmark(analysis.fit, "retprice", representer="refit").pairs.iloc[0]
     bound = analysis.robustness.bound(*alone)
-    assert f"moves the estimate by 13.3, more than its bound of {bound:.3g}" in text
+    row = analysis.benchmarks.table.loc["retprice"]
+    assert (row.moved, row.moved_bound) == (digits("13.3"), pytest.approx(bound))
+    assert f"13.3, more than its bound of {bound:.3g}" in text
     assert "could not" not in text
     assert "not enough" not in text
     castle = bps.analyze(bps.datasets.castle(), "group_time", se="none", **GATED)
@@ -67,8 +69,9 @@ def test_the_verdict_quotes_a_refit_beyond_the_bound(analysis):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_only_fixed_weights_rule_a_weaker_confounder_out(name):
-    text = bps.robustness(fit(name, random_panel())).describe()
-    learns = name in ("sdid", "synthetic_control", "matrix_completion")
+    rv = bps.robustness(fit(name, random_panel()))
+    learns, text = name in ("sdid", "synthetic_control", "matrix_completion"), rv.describe()
+    assert rv.learned == learns
     assert ("a weaker one could not" in text) == ("weights held fixed" in text) == (not learns)
 
 
@@ -205,6 +208,7 @@ def test_gates_that_cannot_be_computed_say_so(calibrated):
 def test_the_default_prior_is_illustrative(tobacco):
     default, given = bps.route_a(tobacco), bps.route_a(tobacco, "beta(1, 20)")
     assert (default.prob_robust, default.rules) == (given.prob_robust, given.rules)
+    assert (default.illustrative, given.illustrative) == (True, False)
     assert "illustrative" in default.describe()
     assert "rule" not in default.describe()
     assert "illustrative" not in given.describe()

@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import bayes_panel_sens as bps
 from bayes_panel_sens._bayes import compat
+from bayes_panel_sens._bayes.chains import sampling_notes
+from bayes_panel_sens.notes import Code
 from bayes_panel_sens.sensitivity import power_posterior
 from bayes_panel_sens.sensitivity.families import FAMILIES
 
@@ -203,6 +205,12 @@ def test_sampler_options_keep_the_draws(tobacco, clean_pairs):
     result = bps.route_b(tobacco, clean_pairs, draws=100, sample=options)
     assert result.idata["posterior"]["rv_u"].shape == (2, 50)
     assert options["nuts"] == {"target_accept": 0.8}
+
+
+def test_a_failed_computation_check_is_a_note():
+    (note,) = sampling_notes({"r_hat": 1.2, "ess": 1000.0, "divergences": 0.0})
+    assert note.code is Code.SAMPLING_FAILED
+    assert note.values == {"check": "largest R-hat", "value": 1.2}
 
 
 def test_loo_pit(calibrated):

@@ -36,7 +36,9 @@ def test_the_papers_seven_benchmarks_are_demoted():
     assert (analysis.route, len(analysis.benchmarks.pairs)) == ("A", 7)
     assert (analysis.benchmarks.pairs.r2_alpha == 0).all()
     assert {"count", "alpha support"} <= set(analysis.route_b.failed)
-    assert "level of the benchmarks: unit" in analysis.to_frame().set_index("item").value["Route B"]
+    level = analysis.route_b.gates.set_index("check").loc["level of the benchmarks"]
+    assert (level.value, level.passed) == ("unit", False)
+    assert analysis.route_b.reasons() in analysis.to_frame().set_index("item").value["Route B"]
     assert set(bps.studies.route_stability(analysis.route_b).route) == {"A"}
     routes = bps.studies.placebo_routes(analysis.fit, benchmark={"level": "unit"}, dominance="So.")
     assert (len(routes), set(routes.route)) == (38, {"A"})
@@ -59,9 +61,11 @@ def test_m1_and_its_waiver(clean_pairs):
     assert failing.failed == ("M1",)
     assert failing.gates.query("not passed").advice.str.contains("m1_waiver").all()
     assert not failing.with_link(kappa=50).calibrated
-    waived = direct(humps, alpha, m1_waiver="Two kinds of covariate, by design.")
+    reason = "Two kinds of covariate, by design."
+    waived = direct(humps, alpha, m1_waiver=reason)
     assert waived.calibrated
-    assert "Two kinds of covariate" in waived.describe()
+    assert waived.m1_waiver == reason
+    assert reason in waived.describe()
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -181,7 +185,9 @@ def test_sweep(calibrated):
 
 def test_tipping_kappa(calibrated):
     table = bps.studies.tipping_kappa(calibrated, [0.0, 0.8, 1.0])
-    assert (table.kappa[0], table.note[2]) == (np.inf, "fails already at kappa 1")
+    assert table.kappa[0] == np.inf
+    assert np.isnan(table.kappa[2])
+    assert list(table.note.astype(bool)) == [True, False, True]
     kappa = table.kappa[1]
     assert calibrated.with_link(kappa=kappa).prob_robust >= 0.8
     assert calibrated.with_link(kappa=kappa * 1.001).prob_robust < 0.8

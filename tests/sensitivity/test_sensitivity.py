@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import COLUMNS, dummies, fit, partial_r2, random_frame, random_panel, residual
+from helpers import COLUMNS, dummies, fit, partial_r2, random_frame, random_panel, residual, warns
 
 import bayes_panel_sens as bps
 from bayes_panel_sens import formulas
+from bayes_panel_sens.notes import Code
 
 
 @pytest.mark.parametrize("level", [0.8, 0.95, 0.99])
@@ -139,8 +140,9 @@ def test_varying_effects_do_not_shrink_the_benchmarks():
     varying = panel.with_outcome(panel.outcome + 4 * (np.arange(10) - 7.5) * panel.treated)
     steady, moving = (fit("imputation", p, adjust=list(p.covariates)) for p in (panel, varying))
     assert bps.robustness(moving).scale == pytest.approx(bps.robustness(steady).scale)
-    with pytest.warns(bps.PanelWarning, match="outcome_cells"):
+    with warns(Code.BENCHMARKS_DILUTED) as notes:
         diluted = bps.benchmark(moving)
+    assert notes[0].values == {"dilution": diluted.dilution}
     assert diluted.pairs.r2_outcome.sum() < 0.5 * bps.benchmark(steady).pairs.r2_outcome.sum()
     assert bps.route_b(moving, diluted, dominance="So.", engine="direct").failed == (
         "usable pairs",
