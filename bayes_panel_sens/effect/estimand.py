@@ -1,29 +1,63 @@
-"""What the posterior is about: a fit's effect, and the mean effect at each event time."""
+"""What the posterior is for, equation (1), and whether the panel can support one.
+
+The estimands are a fit's effect, and the mean effect at each event time. The equations are in this
+package's docstring.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._numerics.groups import rows_by_group
+from .._utils.display import label_text
 from ..errors import PanelError, listing, silenced
 from ..estimators.fit import Fit
 from ..estimators.imputation import imputation
+from ..notes import Code, Note
 from ..panel.core import Panel
 
-#: A smaller share of the weights is the error of a solver or of finite differences.
-DUST = 1e-6
-#: Event times are left out if following them all would take more values than this.
-_MOST_VALUES = 100_000_000
-#: Negative weights on treated cells matter from this total on.
+#: A sum under this share of its scale counts as zero. Weights that come from a solver or from
+#: finite differences are no more exact than that.
+RELATIVE_TOLERANCE = 1e-6
+#: One cell's weight is rounding error under this share of the largest.
+_ZERO_WEIGHT = 1e-9
+#: Negative weights on treated cells matter from this total on. Many staggered regressions have
+#: smaller ones, and keep their own estimand.
 _MUCH_NEGATIVE_WEIGHT = 0.05
-#: The paths' covariance costs the cube of the periods. A longer panel than the first number is cut
-#: to that length, but keeps the second number of periods before adoption, and all later ones.
-_MOST_PERIODS, _LEAST_LOOK_BACK, _MOST_LATER_PERIODS = 1_000, 250, 1_250
+#: Weights on treated cells make an average if their sum is this near to one.
+_NEARLY_ONE = 0.01
+#: Event times differ in composition if one has under this share of another's units. A few missing
+#: cells should not raise the note.
+_SAME_UNITS = 0.8
+#: Event times are left out if their loadings would take more values than this, which is 800 MB.
+_MOST_VALUES = 100_000_000
+#: The paths' covariance costs the cube of the periods, so a longer panel is cut to this length.
+_MOST_PERIODS = 1_000
+#: The cut keeps at least so many periods before the first adoption, to learn from.
+_LEAST_LOOK_BACK = 250
+#: It keeps all periods from then on, so their limit holds the panel to 1,500 periods in all.
+_MOST_LATER_PERIODS = 1_250
+#: So many controls give each period's median change. If most units share it, most of these do.
+_UNITS_FOR_MEDIAN = 100
+
+NO_PRE_PERIODS = (
+    "There are too few pre-treatment periods to learn from: that takes two before a treated unit's "
+    "first treatment, with other untreated units beside it. Add earlier periods."
+)
+NO_NOISE = (
+    "The untreated paths are too few or too alike to show how much the outcome varies after "
+    "adoption. Add units that stay untreated, and whose outcome varies."
+)
+_NO_VARIATION = (
+    "Before adoption every unit follows the same path exactly, so those periods show nothing of "
+    "how the treated units may differ. Add periods in which the outcome varies."
+)
 
 
 def negative_weight(fit: Fit) -> tuple[int, float] | None:
@@ -31,46 +65,66 @@ def negative_weight(fit: Fit) -> tuple[int, float] | None:
     if fit.target.between or fit.target.is_pseudo(fit.panel):
         return None
     weights = (fit.cell_weights() * fit.panel.treatment)[fit.panel.treated]
-    negative = weights[weights < -1e-9 * weights.max()]
+    negative = weights[weights < -_ZERO_WEIGHT * weights.max()]
     total = float(negative.sum())
     return (len(negative), total) if -total >= _MUCH_NEGATIVE_WEIGHT else None
 
 
-def needs_average(fit: Fit) -> bool:
-    """Whether this is a regression on one binary treatment whose weights make it no average."""
+def is_binary_regression(fit: Fit) -> bool:
+    """Whether the fit is one coefficient on a binary treatment, and so meant as an average."""
     is_one_coefficient = fit.details.keys().isdisjoint({"lags", "interactions"})
     is_regression = fit.kind.residual == "regression" and is_one_coefficient
-    return is_regression and "doses" not in fit.panel.design and negative_weight(fit) is not None
+    return is_regression and "doses" not in fit.panel.design
 
 
-def average_of(fit: Fit) -> Fit:
-    """The fit whose target is the mean over the treated cells that have a comparison."""
+def average_effect_fit(fit: Fit) -> Fit:
+    """The fit whose estimand is the mean over the treated cells that have a comparison."""
     with silenced():
         return imputation(fit.panel, adjust=fit.adjusted, se="none")
 
 
+class _Block(NamedTuple):
+    """Units that adopt together and whose pre-treatment periods end together, at ``pre_end``.
+
+    They enter the event times numbered ``estimands``, each in one of the ``periods``.
+    """
+
+    rows: np.ndarray
+    pre_end: int
+    estimands: np.ndarray
+    periods: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Estimands:
-    """Sums of cell weights times ``Y - Y(0)``. In every result the fit's own comes first.
+    """Sums of cell weights times ``Y - Y(0)``. In every result the fit's effect comes first.
 
-    ``panel`` is the fit's, less some periods if it is very long. ``weights`` are the fit's, from
-    each unit's first treatment on. ``shares`` holds the weights of all event times in one grid,
-    since a cell belongs to one of them only. ``past`` marks the observed cells before a unit's
-    first treatment, and ``ends`` is one after the last of those.
+    Attributes
+    ----------
+    panel : Panel
+        The fit's, less some periods if it is very long.
+    weights : ndarray
+        The effect's cell weights, ``c`` in (1).
+    event_weights : ndarray
+        Those of all the event ``times`` in one grid, since a cell belongs to one of them only.
+    pre : ndarray
+        Marks the pre-treatment cells: those observed before a unit's first treatment.
+    pre_ends : ndarray
+        For each unit, the period after the last of those: ``T_i``.
     """
 
     panel: Panel
     weights: np.ndarray
-    shares: np.ndarray
+    event_weights: np.ndarray
     times: np.ndarray
-    past: np.ndarray
-    ends: np.ndarray
+    pre: np.ndarray
+    pre_ends: np.ndarray
 
     @classmethod
     def of(cls, fit: Fit) -> Estimands:
         panel, after = fit.panel, fit.panel.since_adoption
         weights = fit.cell_weights("fitted")
-        weights = weights * (after & (np.abs(weights) > 1e-3 * DUST * np.abs(weights).max()))
+        weights = weights * (after & (np.abs(weights) > _ZERO_WEIGHT * np.abs(weights).max()))
         if not weights.any():
             raise PanelError(
                 "This estimate gives no weight to any cell from adoption on, so it measures no "
@@ -79,111 +133,132 @@ class Estimands:
         if panel.shape[1] > _MOST_PERIODS:
             kept = _periods_to_keep(weights, _ends(panel.observed & ~after))
             panel, weights, after = panel.take_periods(kept), weights[:, kept], after[:, kept]
-        past = panel.observed & ~after
-        ends = _ends(past)
-        new = np.flatnonzero(ends == 0)
-        if (adrift := np.abs(weights[new].sum(axis=1)) > DUST * np.abs(weights).sum()).any():
+        pre = panel.observed & ~after
+        pre_ends = _ends(pre)
+        # A unit that is treated from its first period has an unknown level, which must cancel.
+        without_pre = np.flatnonzero(pre_ends == 0)
+        net_weights = np.abs(weights[without_pre].sum(axis=1))
+        if (unknown := without_pre[net_weights > RELATIVE_TOLERANCE * np.abs(weights).sum()]).size:
             raise PanelError(
                 "The estimate rests on the level of units that have no period before their first "
-                f"treatment ({listing(panel.units[new[adrift]])}), and nothing shows what that "
+                f"treatment ({listing(panel.units[unknown])}), and nothing shows what that "
                 "level would have been. Leave them out, or fit unit effects."
             )
-        shares, times = _by_event_time(panel, (weights != 0) & (ends > 0)[:, None])
-        if fit.target.between:  # the mean effect of both sides together would be beside the point
+        event_weights, times = _by_event_time(panel, (weights != 0) & (pre_ends > 0)[:, None])
+        if fit.target.between:  # of a difference, an event time would average the two sides
             times = times[:0]
-        return cls(panel, weights, shares, times, past, ends)
+        return cls(panel, weights, event_weights, times, pre, pre_ends)
 
     @property
     def count(self) -> int:
         return 1 + len(self.times)
 
-    def share_compared(self, controls: int) -> float:
-        """The share of the effect that lies in periods with so many units not yet treated."""
-        sizes = np.abs(self.weights).sum(axis=0)
-        return float(sizes @ (self.past.sum(axis=0) >= controls) / sizes.sum())
-
     @cached_property
     def rows(self) -> np.ndarray:
-        """The units that have a part in the targets."""
+        """The units that have weight in the effect."""
         return np.flatnonzero(self.weights.any(axis=1))
 
     @cached_property
-    def parts(self) -> np.ndarray:
-        """Each unit's part in the effect; negative if it is a comparison, as a low dose is."""
-        sizes = np.abs(self.weights).sum(axis=1)
-        return np.where(self.weights.sum(axis=1) < -DUST * sizes, -sizes, sizes)
+    def unit_weights(self) -> np.ndarray:
+        """The sum of each unit's absolute weights, with the sign of its net weight.
+
+        A unit that serves as a comparison, as one with a low dose does, has a negative one.
+        """
+        totals = np.abs(self.weights).sum(axis=1)
+        return np.where(self.weights.sum(axis=1) < -RELATIVE_TOLERANCE * totals, -totals, totals)
 
     @cached_property
     def composition(self) -> tuple[np.ndarray, np.ndarray]:
         """For each event time: the number of treated units behind it, and which cohorts."""
-        rows, periods = np.nonzero(self.shares)
+        rows, periods = np.nonzero(self.event_weights)
         panel, elapsed = self.panel, periods - self.panel.adoption[rows]
         cohorts = np.zeros((panel.shape[1], len(panel.cohort_starts)), dtype=bool)
         cohorts[elapsed, panel.cohort_of_unit[rows]] = True
         return np.bincount(elapsed, minlength=panel.shape[1])[self.times], cohorts[self.times]
 
-    def blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int, np.ndarray, np.ndarray]]:
-        """Sets of these rows with one adoption and one end: the rows, that end, the targets by
-        event time that they enter, and the period in which they enter each.
+    def share_with_controls(self, controls: int) -> float:
+        """The share of the effect's weight in periods with so many units not yet treated."""
+        totals = np.abs(self.weights).sum(axis=0)
+        return float(totals @ (self.pre.sum(axis=0) >= controls) / totals.sum())
+
+    def treated_mean_and_cells(self) -> tuple[float | None, int | None]:
+        """What turns the effect into a percent and a total, or None where those mean nothing.
+
+        The first is the treated cells' mean outcome. The second is their number, if they count
+        equally.
         """
+        panel, used = self.panel, self.weights != 0
+        weights = self.weights[used]
+        is_mean = weights.min() >= 0 and abs(weights.sum() - 1) <= RELATIVE_TOLERANCE
+        if not is_mean or (panel.treatment[used] != 1).any():
+            return None, None
+        is_plain = np.ptp(weights) < RELATIVE_TOLERANCE * weights.max() and panel.row_counts is None
+        mean = float(weights @ panel.outcome[used]) if np.nanmin(panel.outcome) >= 0 else None
+        return mean, len(weights) if is_plain else None
+
+    def _blocks(self, rows: np.ndarray) -> Iterator[_Block]:
         adoption, periods = self.panel.adoption, self.panel.shape[1]
-        for members in rows_by_group(adoption[rows] * (periods + 1) + self.ends[rows]):
+        for members in rows_by_group(adoption[rows] * (periods + 1) + self.pre_ends[rows]):
             first = rows[members[0]]
             inside = np.flatnonzero(adoption[first] + self.times < periods)
-            yield rows[members], self.ends[first], 1 + inside, adoption[first] + self.times[inside]
+            entered_in = adoption[first] + self.times[inside]
+            yield _Block(rows[members], self.pre_ends[first], 1 + inside, entered_in)
 
     @cached_property
-    def _own_blocks(self) -> list[tuple[np.ndarray, int, np.ndarray, np.ndarray]]:
-        return list(self.blocks(self.rows))
+    def _all_blocks(self) -> list[_Block]:
+        return list(self._blocks(self.rows))
 
-    def applied(self, values: np.ndarray) -> np.ndarray:
-        """Each target's weighted sum of a grid."""
+    def weighted_sums(self, values: np.ndarray) -> np.ndarray:
+        """Each estimand's weighted sum of a units x periods grid."""
         result = np.zeros(self.count)
         result[0] = np.vdot(self.weights, values)
-        for rows, _, entered, periods in self._own_blocks:
-            result[entered] += np.sum(self.shares[rows] * values[rows], axis=0)[periods]
+        for rows, _, estimands, periods in self._all_blocks:
+            result[estimands] += np.sum(self.event_weights[rows] * values[rows], axis=0)[periods]
         return result
 
-    def exposures(self, root: np.ndarray, sums: Any, from_end: bool = False) -> np.ndarray:
-        """Targets x sums x periods: how much a later surprise moves each target.
+    def loadings(
+        self, cholesky: np.ndarray, sums: np.ndarray | sparse.csc_array, by_horizon: bool = False
+    ) -> np.ndarray:
+        """Estimands x sums x periods: how far a later innovation of one moves each estimand.
 
-        ``root`` turns surprises into a path. Each row of ``sums`` is a way to add units up. With
-        ``from_end``, periods are counted from the end of each unit's past.
+        These are the ``C`` of (7), added over units: each row of ``sums`` has a factor for each
+        unit. With ``by_horizon``, periods count from the end of each unit's pre-treatment ones.
         """
-        length = len(root) - from_end * self.ends[self.rows].min()
+        length = len(cholesky) - by_horizon * self.pre_ends[self.rows].min()
         result = np.zeros((self.count, sums.shape[0], length))
-        for rows, end, entered, periods in self._own_blocks:
-            later, adding = root[:, end:], sums[:, rows]
-            used = np.flatnonzero(abs(adding).sum(axis=1))
-            place = slice(0, later.shape[1]) if from_end else slice(end, None)
-            adding = adding[used]
-            result[0, used, place] += adding @ self.weights[rows] @ later
-            shares = (adding @ self.shares[rows])[:, periods].T
-            result[entered[:, None], used, place] += shares[..., None] * later[periods, None]
+        for rows, end, estimands, periods in self._all_blocks:
+            later, factors = cholesky[:, end:], sums[:, rows]
+            used = np.flatnonzero(abs(factors).sum(axis=1))
+            place = slice(0, later.shape[1]) if by_horizon else slice(end, None)
+            factors = factors[used]
+            result[0, used, place] += factors @ self.weights[rows] @ later
+            by_time = (factors @ self.event_weights[rows])[:, periods].T
+            result[estimands[:, None], used, place] += by_time[..., None] * later[periods, None]
         return result
 
-    def covariance(self, rows: np.ndarray, unknown: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """Of the targets, if these rows are independent with covariance ``unknown`` x scale²."""
+    def covariance(self, rows: np.ndarray, of_path: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Of the estimands, from independent rows whose covariance is ``of_path`` x scale²."""
         result = np.zeros((self.count, self.count))
-        for members, _, entered, periods in self.blocks(rows):
+        for members, _, estimands, periods in self._blocks(rows):
             weights = self.weights[members] * scales[members, None]
-            shares = self.shares[members][:, periods] * scales[members, None]
-            spread = weights @ unknown
-            result[0, 0] += np.vdot(spread, weights)
-            result[0, entered] += np.sum(spread[:, periods] * shares, axis=0)
-            result[np.ix_(entered, entered)] += (
-                shares.T @ shares * unknown[np.ix_(periods, periods)]
+            by_time = self.event_weights[members][:, periods] * scales[members, None]
+            crossed = weights @ of_path
+            result[0, 0] += np.vdot(crossed, weights)
+            result[0, estimands] += np.sum(crossed[:, periods] * by_time, axis=0)
+            result[np.ix_(estimands, estimands)] += (
+                by_time.T @ by_time * of_path[np.ix_(periods, periods)]
             )
         result[:, 0] = result[0]
         return result
 
 
-def _ends(past: np.ndarray) -> np.ndarray:
-    return (past.shape[1] - past[:, ::-1].argmax(axis=1)) * past.any(axis=1)
+def _ends(cells: np.ndarray) -> np.ndarray:
+    """For each row, the period after its last marked cell; zero if it has none."""
+    return (cells.shape[1] - cells[:, ::-1].argmax(axis=1)) * cells.any(axis=1)
 
 
-def _periods_to_keep(weights: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    first = ends[weights.any(axis=1)].min()
+def _periods_to_keep(weights: np.ndarray, pre_ends: np.ndarray) -> np.ndarray:
+    first = pre_ends[weights.any(axis=1)].min()
     later = np.flatnonzero(weights.any(axis=0))[-1] + 1 - first
     if later > _MOST_LATER_PERIODS:
         raise PanelError(
@@ -196,7 +271,7 @@ def _periods_to_keep(weights: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 
 def _by_event_time(panel: Panel, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's share of its event time, and those times. Doses and exits have none."""
+    """Each cell's weight in its event time's mean, and those times. Doses and exits have none."""
     shares = np.zeros(panel.shape)
     if panel.doses is not None:
         return shares, np.empty(0, dtype=int)
@@ -212,49 +287,83 @@ def _by_event_time(panel: Panel, cells: np.ndarray) -> tuple[np.ndarray, np.ndar
     return shares, times[:0] if len(times) * panel.shape[1] * groups > _MOST_VALUES else times
 
 
-# The panels that cannot support a posterior, each with its reason.
-
-
-NO_PAST = (
-    "There is no past to learn from: that takes two periods before a treated unit's first "
-    "treatment, with other untreated units beside it. Add earlier periods."
-)
-_NO_VARIATION = (
-    "Before adoption every unit follows the same path exactly, so the past shows nothing of how "
-    "the treated units may differ. Add periods in which the outcome varies."
-)
-NO_NOISE = (
-    "The untreated paths are too few or too alike to show how much the outcome varies after "
-    "adoption. Add units that stay untreated, and whose outcome varies."
-)
-
-
-def check_past(targets: Estimands) -> None:
-    panel, rows = targets.panel, targets.rows
-    if targets.past[rows].sum(axis=1).max() < 2:
-        raise PanelError(NO_PAST)
-    end = targets.ends[rows].max()
-    steps = np.diff(np.where(targets.past[:, :end], panel.outcome[:, :end], np.nan))
-    spans = np.fmax.reduce(steps, axis=0) - np.fmin.reduce(steps, axis=0)
-    compared = np.count_nonzero(~np.isnan(steps), axis=0) > 1
-    if compared.any() and not panel.without_dust(spans[compared]).any():
+def check_pre_periods(estimands: Estimands) -> None:
+    """Refuses a panel whose pre-treatment periods are too few, or the same for every unit."""
+    panel, rows = estimands.panel, estimands.rows
+    if estimands.pre[rows].sum(axis=1).max() < 2:
+        raise PanelError(NO_PRE_PERIODS)
+    end = estimands.pre_ends[rows].max()
+    changes = np.diff(np.where(estimands.pre[:, :end], panel.outcome[:, :end], np.nan))
+    ranges = np.fmax.reduce(changes, axis=0) - np.fmin.reduce(changes, axis=0)
+    compared = np.count_nonzero(~np.isnan(changes), axis=0) > 1
+    if compared.any() and not panel.without_dust(ranges[compared]).any():
         raise PanelError(_NO_VARIATION)
 
 
-def varying_controls(targets: Estimands, values: np.ndarray) -> float:
-    """How many of the units that are seen untreated after the first adoption ever leave their
-    common path, as few do if events are rare. Infinite if all do, or if there is no telling.
+def varying_controls(estimands: Estimands, residuals: np.ndarray) -> float:
+    """How many controls ever leave their common path, which few do if the outcome is a rare event.
+
+    Controls are the units seen untreated after the first adoption. The count limits the noise's
+    degrees of freedom, so it is infinite if all of them vary, or if there is no telling.
     """
-    panel, untreated = targets.panel, targets.panel.untreated
-    rows = np.flatnonzero(untreated[:, panel.adoption[targets.rows].min() :].any(axis=1))
-    steps = np.diff(np.where(untreated[rows], values[rows], np.nan))
-    # If most units share a step, it is the median of the first hundred too.
-    first = np.ma.masked_invalid(steps[:100])
+    panel, untreated = estimands.panel, estimands.panel.untreated
+    rows = np.flatnonzero(untreated[:, panel.adoption[estimands.rows].min() :].any(axis=1))
+    changes = np.diff(np.where(untreated[rows], residuals[rows], np.nan))
+    first = np.ma.masked_invalid(changes[:_UNITS_FOR_MEDIAN])
     compared = first.count(axis=0) > 1
     if not compared.any():
         return np.inf
-    apart = steps[:, compared] - np.ma.median(first[:, compared], axis=0).filled()
-    count = np.count_nonzero((np.abs(panel.without_dust(apart)) > 0).any(axis=1))
+    deviations = changes[:, compared] - np.ma.median(first[:, compared], axis=0).filled()
+    count = np.count_nonzero((np.abs(panel.without_dust(deviations)) > 0).any(axis=1))
     if not count:
         raise PanelError(NO_NOISE)
     return float(count) if count < len(rows) else np.inf
+
+
+def estimand_notes(fit: Fit, estimands: Estimands) -> Iterator[Note]:
+    """Where the estimands are not what a reader would take them for."""
+    panel = estimands.panel
+    if not fit.target.between:  # a difference is no average, and has no event times
+        if abs((total := np.vdot(estimands.weights, panel.treatment)) - 1) > _NEARLY_ONE:
+            yield Note(
+                Code.NOT_AN_AVERAGE,
+                f"The fit's weights on treated cells sum to {total:.3g}, so the posterior is for "
+                "that weighted sum of their effects, and not for an average.",
+                total=total,
+            )
+        if panel.doses is None and not len(estimands.times):
+            yield Note(
+                Code.EVENT_TIMES_OMITTED,
+                "The panel is too large for a posterior by event time. Take that of a single "
+                "effect from aggregate(fit, 'event_time').",
+            )
+    yield from _composition_notes(estimands)
+    if (used := panel.shape[1]) < (periods := fit.panel.shape[1]):
+        first = label_text(panel.periods[0])
+        yield Note(
+            Code.PERIODS_LIMITED,
+            f"The panel is long, so the posterior uses {used:,} of its {periods:,} periods, from "
+            f"{first} on.",
+            used=used,
+            periods=periods,
+            first=first,
+        )
+
+
+def _composition_notes(estimands: Estimands) -> Iterator[Note]:
+    if len(estimands.times) < 2:
+        return
+    units, cohorts = estimands.composition
+    differs = (cohorts != cohorts[0]).any(axis=1)
+    differs |= np.minimum(units, units[0]) < _SAME_UNITS * np.maximum(units, units[0])
+    if differs.any():
+        event_time = estimands.times[differs][0]
+        yield Note(
+            Code.COMPOSITION_CHANGES,
+            f"The treated units behind the posterior's effects change at event time {event_time}, "
+            f"and number {units.min():,} to {units.max():,}. A rise or fall over event time may "
+            "only show which units remain.",
+            event_time=event_time,
+            fewest_units=units.min(),
+            most_units=units.max(),
+        )

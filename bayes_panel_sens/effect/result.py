@@ -1,15 +1,17 @@
-"""A posterior for the effect itself, from the surprises before adoption."""
+"""``effect_posterior`` and its result: numbers, tables, sentences, and the way to PyMC and ArviZ.
+
+The model's equations are in this package's docstring.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._bayes import compat
 from .._bayes.chains import sampling_notes
@@ -21,6 +23,7 @@ from .._utils.parallel import announce
 from ..errors import counted, listing, warn
 from ..estimators.fit import Fit, check_fit
 from ..inference.sizes import looks_logged
+from ..notes import Note
 from ..options import Distribution, Engine, PosteriorOptions, PosteriorTarget
 from .model import (
     Mixture,
@@ -30,23 +33,34 @@ from .model import (
     checked_priors,
     is_default_kappa,
     kappa_text,
+    posterior_mixture,
 )
-from .sampling import Draws, Selection, unlike_variables
+from .sampling import Draws, ModelWithPriors, mismatched_variables
 from .statistics import SufficientStatistics, sufficient_statistics
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from pymc import Model
+    from pytensor.tensor import TensorVariable
 
 BLIND_SPOT = "The posterior cannot see a shock that starts with the treatment."
 NEGATIVE_WEIGHTS = (
     "Some treated cells get negative weight, so if effects vary, the sign can mislead."
 )
-_KAPPA_NODES = 11
-#: What a result reports, and what its other numbers follow from.
+#: A percent divides by the counterfactual, so that must be positive but for this probability.
+_NEGATIVE_COUNTERFACTUAL = 1e-3
+#: The search for the breakdown gives up at this kappa, where ``V`` is lost in rounding error.
+_LARGEST_KAPPA = 1e15
+#: The exact draws against which a user's are checked. Their own error is then under 0.03.
+_CHECK_DRAWS = 4000
+#: The cached properties that a save holds: what a result reports, and what the rest follows from.
 _REPORTED = ("median", "interval", "prob_positive", "breakdown", "by_event_time", "mixture")
-_BEHIND = ("_grid", "_moments")
+_INTERMEDIATE = ("_grid", "_moments")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EffectPosterior(Result):
-    """What the effect may be, allowing for selection on the past and on what is not yet seen.
+    """What the effect may be, allowing for selection on earlier outcomes and on later shocks.
 
     Attributes
     ----------
@@ -55,14 +69,15 @@ class EffectPosterior(Result):
     usual_interval : pair of float or None
         The fit's confidence interval at the same ``level``.
     kappa : distribution or float
-        Multiplies the selection that the past does not predict.
+        The selection multiplier: it scales the selection bias that the pre-treatment periods do
+        not predict.
     priors : mapping
-        Those of the shift's ``size`` and ``persistence``.
+        Those of the latent selection bias's ``size`` and ``persistence``.
     level : float
     engine : str
         ``"direct"``, ``"pymc"``, or ``"user"`` after ``with_draws``.
     seed : int
-    notes : tuple of str
+    notes : tuple of Note
     """
 
     evidence: SufficientStatistics
@@ -72,65 +87,64 @@ class EffectPosterior(Result):
     kappa: Prior | float
     priors: Mapping[str, Prior]
     level: float
-    engine: Engine
+    engine: Engine | Literal["user"]
     seed: int
     draw_count: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     #: A sampler's draws and statistics. The direct engine draws when it is asked to.
     sampled: Draws | None = None
-    sample_stats: Any = None
+    sample_stats: xr.Dataset | None = None
     #: Whether the fit is a difference of two effects.
     is_difference: bool = False
 
     # The model
 
     @cached_property
-    def _shift(self) -> SelectionModel:
+    def _selection(self) -> SelectionModel:
         return SelectionModel(self.evidence)
 
     @cached_property
-    def _selection(self) -> Selection:
-        return Selection(self._shift, self.estimate, self.priors, self.kappa, self.seed)
+    def _with_priors(self) -> ModelWithPriors:
+        return ModelWithPriors(self._selection, self.estimate, self.priors, self.kappa, self.seed)
 
     @cached_property
     def _grid(self) -> ParameterGrid:
         """Values of size and persistence that stand for their posterior."""
         if self.engine == "direct" or self.sampled is None:
-            return self._shift.grid(self.priors)
+            return self._selection.grid(self.priors)
         size, persistence = self.sampled["size"].ravel(), self.sampled["persistence"].ravel()
         return ParameterGrid(size, persistence, np.full(len(size), 1 / len(size)), (0.0, 0.0))
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._shift.moments(self._grid.size, self._grid.persistence, slice(1))
+        """The effect's mean and unpredicted standard deviation, at each point of the grid."""
+        return self._selection.moments(self._grid.size, self._grid.persistence, slice(1))
 
-    def _mixed(self, means: Any, unseen: Any, target: int, kappa: Prior | float) -> Mixture:
-        """Given the parameters a target is normal, and the data say nothing of kappa."""
-        kappas, masses = np.array([kappa]), np.ones(1)
-        if isinstance(kappa, Prior):
-            nodes, masses = np.polynomial.hermite_e.hermegauss(_KAPPA_NODES)
-            kappas = kappa.ppf(special.ndtr(nodes))
-        sds = np.hypot(np.sqrt(self.evidence.covariance[target, target]), unseen * kappas)
-        return Mixture(means, sds, np.outer(self._grid.weights, masses / masses.sum()))
+    def _mixture_at(self, kappa: Prior | float) -> Mixture:
+        variance = self.evidence.covariance[0, 0]
+        return posterior_mixture(*self._moments, variance, self._grid.weights, kappa)
 
     @cached_property
     def mixture(self) -> Mixture:
-        return self._mixed(*self._moments, 0, self.kappa)
+        """The effect's posterior, which is a mixture of normals."""
+        return self._mixture_at(self.kappa)
 
     def reported(self) -> dict[str, Any]:
         """For a save, so that no later change to the model moves these numbers."""
-        return {name.lstrip("_"): getattr(self, name) for name in (*_REPORTED, *_BEHIND)}
+        return {name.lstrip("_"): getattr(self, name) for name in (*_REPORTED, *_INTERMEDIATE)}
 
     def reporting(self, numbers: Mapping[str, Any]) -> EffectPosterior:
         """This result with those numbers, which it then does not compute."""
         result = replace(self)
-        vars(result).update({name: numbers[name.lstrip("_")] for name in (*_REPORTED, *_BEHIND)})
+        vars(result).update(
+            {name: numbers[name.lstrip("_")] for name in (*_REPORTED, *_INTERMEDIATE)}
+        )
         return result
 
     # Numbers
 
     @property
-    def target(self) -> str:
+    def target(self) -> Literal["fit", "average"]:
         """``"fit"`` for the fit's own weights, or ``"average"`` for the mean treated cell."""
         return "average" if self.evidence.is_average else "fit"
 
@@ -163,20 +177,20 @@ class EffectPosterior(Result):
 
     @cached_property
     def breakdown(self) -> float:
-        """The fixed kappa at which the interval reaches zero; 0 if it always does."""
+        """The selection multiplier at which the interval reaches zero; 0 if it always does."""
         from scipy.optimize import brentq
 
-        def room(kappa: float) -> float:
-            mixture = self._mixed(*self._moments, 0, float(kappa))
+        def margin(kappa: float) -> float:  # positive while the interval excludes zero
+            mixture = self._mixture_at(float(kappa))
             return (1 - self.level) / 2 - min(mixture.below(0.0), mixture.above(0.0))
 
-        if room(0.0) <= 0:
+        if margin(0.0) <= 0:
             return 0.0
         high = 1.0
-        while room(high) > 0:
-            if (high := 4 * high) > 1e15:
+        while margin(high) > 0:
+            if (high := 4 * high) > _LARGEST_KAPPA:
                 return np.inf
-        return float(brentq(room, 0.0, high, xtol=1e-10))
+        return float(brentq(margin, 0.0, high, xtol=1e-10))
 
     @cached_property
     def by_event_time(self) -> pd.DataFrame | None:
@@ -187,10 +201,12 @@ class EffectPosterior(Result):
         """
         if not len(times := self.evidence.times):
             return None
-        means, unseen = self._shift.moments(self._grid.size, self._grid.persistence, slice(None))
+        grid, variances = self._grid, self.evidence.covariance.diagonal()
+        means, sds = self._selection.moments(grid.size, grid.persistence, slice(None))
         rows = []
-        for target, time in enumerate(times.tolist(), 1):
-            mixture = self._mixed(means[:, [target]], unseen[:, [target]], target, self.kappa)
+        for at, time in enumerate(times.tolist(), 1):
+            moments = means[:, [at]], sds[:, [at]]
+            mixture = posterior_mixture(*moments, variances[at], grid.weights, self.kappa)
             low, high = mixture.interval(self.level)
             rows.append([time, mixture.quantile(0.5), low, high, mixture.above(0.0)])
         table = pd.DataFrame(rows, columns=["event_time", "median", "low", "high", "prob_positive"])
@@ -198,8 +214,8 @@ class EffectPosterior(Result):
 
     @property
     def surprises(self) -> pd.DataFrame:
-        """For each cohort and earlier period, its mean surprise as ``z``, in units of its noise."""
-        return self.evidence.past[["cohort", "period", "event_time", "z"]].copy()
+        """Each cohort's mean innovation in each pre-treatment period, as a ``z`` score."""
+        return self.evidence.innovations[["cohort", "period", "event_time", "z"]].copy()
 
     def summary(self) -> pd.DataFrame:
         """The effect; its total, and its percent of the counterfactual, where they mean something.
@@ -208,13 +224,14 @@ class EffectPosterior(Result):
         is never negative, and a counterfactual that is surely positive. An outcome whose name marks
         it as a logarithm gets neither.
         """
-        values, evidence = np.array([self.median, *self.interval]), self.evidence
+        values, statistics = np.array([self.median, *self.interval]), self.evidence
         rows = {"effect": [*values, ""]}
         is_plain = not looks_logged(self.outcome_name)
-        if is_plain and evidence.cells is not None:
-            rows["total"] = [*evidence.cells * values, f"over {counted(evidence.cells, 'cell')}"]
-        mean = evidence.treated_mean
-        if is_plain and mean is not None and self.mixture.above(mean) < 1e-3:
+        if is_plain and statistics.cells is not None:
+            note = f"over {counted(statistics.cells, 'cell')}"
+            rows["total"] = [*statistics.cells * values, note]
+        mean = statistics.treated_mean
+        if is_plain and mean is not None and self.mixture.above(mean) < _NEGATIVE_COUNTERFACTUAL:
             note = "of the counterfactual; void for a logged outcome"
             if values.max() < mean:
                 rows["percent"] = [*100 * values / (mean - values), note]
@@ -224,13 +241,13 @@ class EffectPosterior(Result):
     # PyMC and ArviZ
 
     @cached_property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The PyMC model. Sample it as you like, and hand the draws to ``with_draws``."""
         from .pymc import effect_model
 
-        return effect_model(self._selection)
+        return effect_model(self._with_priors)
 
-    def add_to_model(self, name: str, model: Any = None) -> Any:
+    def add_to_model(self, name: str, model: Model | None = None) -> TensorVariable:
         """Place the model inside your own, or the open one, and return its effect.
 
         The variables are called ``name::effect`` and so on. Results that are added to one model
@@ -240,25 +257,27 @@ class EffectPosterior(Result):
 
         if not isinstance(name, str) or not name.isidentifier():
             raise ValueError(f"name={name!r} must be one word, such as 'policy'.")
-        return add_to_model(self._selection, name, model)
+        return add_to_model(self._with_priors, name, model)
 
     @cached_property
     def draw_arrays(self) -> Draws:
-        return self.sampled or self._selection.from_grid(self._grid, self.draw_count)
+        return self.sampled or self._with_priors.draws_from_grid(self._grid, self.draw_count)
 
     @cached_property
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container, with every standard group."""
-        groups = self._selection.groups(self.draw_arrays)
+        groups = self._with_priors.groups(self.draw_arrays)
         if self.sample_stats is not None:
             groups["sample_stats"] = self.sample_stats
         settings = {name: getattr(self, name) for name in ("estimate", "level", "engine", "seed")}
         return compat.native(groups, settings | self._choices())
 
     def with_model(
-        self, priors: Mapping[str, Any] | None = None, kappa: Any = None
+        self,
+        priors: Mapping[str, Distribution] | None = None,
+        kappa: float | Distribution | None = None,
     ) -> EffectPosterior:
-        """The same evidence under other priors or another kappa, by the direct engine."""
+        """The same data under other priors or another kappa, by the direct engine."""
         changed = replace(
             self,
             priors=checked_priors(priors, self.priors),
@@ -268,9 +287,10 @@ class EffectPosterior(Result):
             sampled=None,
             sample_stats=None,
         )
-        same = ["_shift"]
+        # Cached properties that the change leaves as they are need not be computed again.
+        same = ["_selection"]
         if not priors and self.engine == "direct":
-            same += [*_BEHIND, "breakdown"]
+            same += [*_INTERMEDIATE, "breakdown"]
             if changed.kappa == self.kappa:
                 same += [name for name in _REPORTED if name in vars(self)]
         vars(changed).update({name: getattr(self, name) for name in same})
@@ -279,39 +299,40 @@ class EffectPosterior(Result):
     def with_draws(self, idata: Any) -> EffectPosterior:
         """This result with your own draws of ``model``. Those of another model are refused."""
         result = self._with_draws(idata, "user")
-        exact = replace(self.with_model(), draw_count=4000).draw_arrays
-        if unlike := unlike_variables(result.draw_arrays, exact):
+        exact = replace(self.with_model(), draw_count=_CHECK_DRAWS).draw_arrays
+        if mismatched := mismatched_variables(result.draw_arrays, exact):
             raise ValueError(
-                f"These draws of {listing(unlike)} do not follow this result's posterior. Sample "
-                "its .model unchanged, and for long enough; with_model changes kappa or the priors."
+                f"These draws of {listing(mismatched)} do not follow this result's posterior. "
+                "Sample its .model unchanged, and for long enough; with_model changes the priors, "
+                "or the selection multiplier kappa."
             )
         warn(result.notes[len(self.evidence.notes) :])
         return result
 
-    def _with_draws(self, idata: Any, engine: Engine) -> EffectPosterior:
-        draws, diagnostics, statistics = self._selection.taken_over(idata)
+    def _with_draws(self, idata: Any, engine: Literal["pymc", "user"]) -> EffectPosterior:
+        draws, diagnostics, sample_stats = self._with_priors.draws_from_sampler(idata)
         notes = (*self.evidence.notes, *sampling_notes(diagnostics))
-        return replace(self, engine=engine, notes=notes, sampled=draws, sample_stats=statistics)
+        return replace(self, engine=engine, notes=notes, sampled=draws, sample_stats=sample_stats)
 
     def describe(self) -> str:
         """The result in plain sentences."""
-        reach = f"reaches zero at a kappa of {number(self.breakdown, 2)}"
+        reach = f"reaches zero at a selection multiplier of {number(self.breakdown, 2)}"
         if self.breakdown == 0:
-            reach = "includes zero even at a kappa of 0"
-        past = self.evidence.past
-        seen = counted(past["period"].nunique() + 1, "period")
-        if (cohorts := past["number"].nunique()) > 1:
+            reach = "includes zero even at a selection multiplier of 0"
+        table = self.evidence.innovations
+        seen = counted(table["period"].nunique() + 1, "period")
+        if (cohorts := table["number"].nunique()) > 1:
             seen = f"{cohorts} cohorts' periods"
         estimate = "regression's estimate" if self.evidence.is_average else "estimate"
         model = (
-            f"The {estimate} of the {subject(self)} is {number(self.estimate)}. The "
+            f"The {estimate} of the {_subject(self)} is {number(self.estimate)}. The "
             f"posterior learns from {seen} before adoption. Selection that they do not predict is "
-            f"taken to be like theirs, times kappa ({kappa_text(self.kappa)}). The interval "
-            f"{reach}."
+            "taken to be like theirs, times the selection multiplier kappa "
+            f"({kappa_text(self.kappa)}). The interval {reach}."
         )
-        return "\n".join([sentence(self), f"{model} {BLIND_SPOT}", *self.notes])
+        return "\n".join([_sentence(self), f"{model} {BLIND_SPOT}", *self.notes])
 
-    def _choices(self) -> dict[str, Any]:
+    def _choices(self) -> dict[str, str | float]:
         labels = {f"{name}_prior": prior.label for name, prior in self.priors.items()}
         return {
             "kappa": self.kappa.label if isinstance(self.kappa, Prior) else self.kappa,
@@ -333,7 +354,7 @@ class EffectPosterior(Result):
         return self.summary()
 
 
-def subject(post: EffectPosterior) -> str:
+def _subject(post: EffectPosterior) -> str:
     """Such as ``effect on cigsale``."""
     return f"{'difference in the ' if post.is_difference else ''}effect on {post.outcome_name}"
 
@@ -341,29 +362,33 @@ def subject(post: EffectPosterior) -> str:
 def sign_text(post: EffectPosterior) -> str:
     """Such as ``below zero with probability 93.1%``."""
     side, share = "above" if post.median > 0 else "below", post.prob_positive
+    # Kept under one, so that a probability that rounds to it prints as "over 99.9%".
     return f"{side} zero with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"
 
 
 def assumption(post: EffectPosterior) -> str:
+    """What the posterior assumes, as a clause that follows "if"."""
     if post.kappa == 0:
-        return "the past predicts all selection"
-    kappa = "" if is_default_kappa(post.kappa) else f", with kappa {kappa_text(post.kappa)}"
-    return f"selection after adoption resembles that before it{kappa}"
+        return "the pre-treatment periods predict all selection"
+    text = "selection after adoption resembles that before it"
+    if is_default_kappa(post.kappa):
+        return text
+    return f"{text}, with a selection multiplier (kappa) of {kappa_text(post.kappa)}"
 
 
-def noun(post: EffectPosterior) -> str:
+def _noun(post: EffectPosterior) -> str:
     """What the posterior is for."""
     if post.evidence.is_average:
         return "average effect"
     return "difference" if post.is_difference else "effect"
 
 
-def sentence(post: EffectPosterior) -> str:
+def _sentence(post: EffectPosterior) -> str:
     """The result, with what it assumes."""
     text = (
         f"If {assumption(post)}, the posterior median is {number(post.median)} "
         f"({level_text(post.level)} interval {span_text(post.interval)}), "
-        f"and the {noun(post)} is {sign_text(post)}."
+        f"and the {_noun(post)} is {sign_text(post)}."
     )
     return f"{text} {NEGATIVE_WEIGHTS}" if post.evidence.negative_weight else text
 
@@ -382,16 +407,19 @@ def effect_posterior(
 ) -> EffectPosterior:
     """A posterior for a fit's effect, which learns from every period before adoption.
 
-    It corrects for selection on past changes, such as a trend or a dip, and allows for selection on
-    what is not yet seen. Each unit has its own noise. Any fit will do. This goes beyond the paper.
+    It corrects for selection on earlier changes, such as a trend or a dip, and allows for a latent
+    selection bias in later ones. Each unit has its own noise. Any fit will do. This goes beyond the
+    paper. The docstring of ``bayes_panel_sens/effect/__init__.py`` gives its equations.
 
     Parameters
     ----------
     kappa : float or distribution
-        Multiplies the selection that the past does not predict. At 0 the past explains all of it.
+        The selection multiplier: it scales the selection bias that the pre-treatment periods do
+        not predict. At 0 they predict all of it.
     priors : mapping, optional
-        For the shift's ``size`` (by default ``"log_normal(-0.5, 1.25)"``) and ``persistence``
-        (``"uniform(0, 0.95)"``): text, or SciPy, PreliZ or PyMC ``.dist()`` distributions.
+        For the latent selection bias's ``size`` (by default ``"log_normal(-0.5, 1.25)"``) and
+        ``persistence`` (``"uniform(0, 0.95)"``): text, or SciPy, PreliZ or PyMC ``.dist()``
+        distributions.
     level : float
     engine : {"direct", "pymc"}
         Quadrature, or NUTS on the same model.
@@ -408,7 +436,8 @@ def effect_posterior(
     Raises
     ------
     PanelError
-        If there is no past, or no variation in it, or the effect spans over 1,250 periods.
+        If the pre-treatment periods are too few or show no variation, or the effect spans over
+        1,250 periods.
 
     References
     ----------
@@ -425,9 +454,9 @@ def effect_posterior(
     options = PosteriorOptions.of(locals())
     check_fit(fit)
     kappa, priors = checked_kappa(options.kappa), checked_priors(options.priors)
-    seed, evidence = checked_seed(options.seed), sufficient_statistics(fit, options.target)
+    seed, statistics = checked_seed(options.seed), sufficient_statistics(fit, options.target)
     result = EffectPosterior(
-        evidence=evidence,
+        evidence=statistics,
         estimate=fit.effect,
         usual_interval=fit.interval(options.level),
         outcome_name=fit.panel.outcome_name,
@@ -437,7 +466,7 @@ def effect_posterior(
         engine="direct",
         seed=seed,
         draw_count=options.draws,
-        notes=evidence.notes,
+        notes=statistics.notes,
         is_difference=fit.target.between is not None,
     )
     if options.engine == "pymc":

@@ -1,64 +1,85 @@
-"""All that the effect's posterior needs of a fit, in a few small arrays."""
+"""The sufficient statistics of a fit, with their allowances: equations (7) to (13).
+
+They are all that the selection model needs, and all that a save holds of the panel's part in it.
+The equations are in this package's docstring.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from .._numerics.groups import adding_by
+from .._numerics.path_covariance import MOST_STEPS
 from .._numerics.quantiles import critical
-from .._utils.display import label_text, number
-from ..errors import PanelError, counted, listing
+from .._utils.display import number
+from ..errors import PanelError
 from ..estimators.fit import Fit
-from ..inference.sizes import LEAST_UNITS, are_sizes, log_advice, moved_by_size, noise_grows
+from ..notes import Code, Note
+from ..options import PosteriorTarget
+from .comparison import ComparisonGroup
 from .estimand import (
-    DUST,
     NO_NOISE,
-    NO_PAST,
+    NO_PRE_PERIODS,
+    RELATIVE_TOLERANCE,
     Estimands,
-    average_of,
-    check_past,
-    needs_average,
+    average_effect_fit,
+    check_pre_periods,
+    estimand_notes,
+    is_binary_regression,
     negative_weight,
 )
-from .innovations import Forecast
+from .innovations import Innovations, ScaledResiduals
 
-#: With fewer steps behind the paths' covariance, simulations cover less than 90%.
-_FEW_STEPS = 8
-#: They cannot show that the noise is below this share of what independent cells would have.
+#: The conventional size, on each side, of the chi-squared test in (11).
+_TEST_SIZE = 0.05
+#: Controls that stand still prove little of the treated, so (11) at most halves ``s``.
+_LEAST_NOISE_RATIO = 0.25
+#: A floor on the share of a unit's variance that fitting ``L`` leaves in its innovation. That share
+#: is a first-order approximation, which can fall below zero for a unit with large innovations.
+_LEAST_VARIANCE_LEFT = 0.1
+#: A cohort's relative weight in its own comparison group, where it should have none. It matters
+#: only in periods that have no other unit.
+_TRACE_WEIGHT = 1e-6
+#: With fewer degrees of freedom behind the paths' covariance, simulations cover less than 90%.
+_FEW_DF = 8
+#: So few values can lie on a smooth curve by chance. They cannot show that ``s`` is under this
+#: share of what independent cells would give it.
 _LEAST_NOISE = 0.05
-#: Regression to the mean gets a note from this many of its standard errors on, if the treated
-#: units' level is this many standard deviations from where random assignment would put it.
-_CLEAR, _UNUSUAL = 2.0, 2.3
-#: Too few units to fit a line count as unlike in size from this ratio of their levels on.
-_UNLIKE_SIZES = 1.5
-#: Shocks in proportion to size must be measurable for this share of the effect, or a note warns.
-_NEARLY_ALL = 0.9
-#: Event times differ in composition if one has under this share of another's units.
-_SAME_UNITS = 0.8
-#: A surprise of this many standard deviations says that the noise was rounding error.
-_ONLY_ROUNDING = 1e9
+#: A ``z`` this large says that the noise it was divided by is rounding error.
+_LARGEST_Z = 1e9
+#: Regression to the mean gets a note from this many of its standard errors on: about a 5% test.
+_CLEAR_MOVE = 2.0
+#: The treated units' level must also be this many standard deviations from where random assignment
+#: would put it, so that about 2% of experiments at most get the note.
+_UNUSUAL_LEVEL = 2.3
+#: A note tells of units with no ``z`` of their own once they hold this much of the effect.
+_MUCH_OF_EFFECT = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
 class SufficientStatistics:
-    """The first target is the effect, and the others are the event ``times``.
+    """The first estimand is the effect, and the others are the event ``times``.
 
     Attributes
     ----------
     centre : ndarray
-        Each target's outcome less what the units' own pasts and the untreated units predict.
+        Equation (7): each estimand's outcome, less its forecast from the units' own pre-treatment
+        periods and from the comparison group.
     covariance : ndarray
-        Of the noise in that.
+        Equation (13), of the noise in that.
     noise : float
-        The effect's standard deviation from surprises alone. A shift's size is measured by it.
-    ahead : ndarray
-        Targets x cohorts x steps: how much a cohort's shift, so many periods after its past, moves
-        each target.
-    past : DataFrame
-        For each cohort, by its ``number``, and each period before it adopts: its mean surprise
-        against the other untreated units', over its noise ``sd``, as ``z``.
+        ``s`` in (8), the effect's standard deviation from later innovations alone.
+    loadings : ndarray
+        Estimands x cohorts x horizons, ``A`` in (10): how far each estimand moves if a cohort's
+        innovations move by one, so many periods after its pre-treatment ones.
+    innovations : DataFrame
+        ``z`` and ``sd`` of (9), for each cohort, by its ``number``, and each pre-treatment period.
     treated_mean, cells : float or None
         The treated outcome that the effect is a part of, and the number of cells if it is their
         plain mean. None where they mean nothing.
@@ -74,12 +95,12 @@ class SufficientStatistics:
     centre: np.ndarray
     covariance: np.ndarray
     noise: float
-    ahead: np.ndarray
-    past: pd.DataFrame
+    loadings: np.ndarray
+    innovations: pd.DataFrame
     times: np.ndarray
     treated_mean: float | None
     cells: int | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     units: np.ndarray | None = None
     averaged: int = 0
     negative_weight: float = 0.0
@@ -89,6 +110,270 @@ class SufficientStatistics:
         return self.averaged > 0
 
 
+class _RegressionToMean(NamedTuple):
+    """How far the effect would move if the comparison group were matched on its earlier level.
+
+    ``se`` is the standard error of that, and ``sd_at_random`` its standard deviation if treatment
+    had been assigned at random.
+    """
+
+    moved: float
+    se: float
+    sd_at_random: float
+
+
+class Forecast:
+    """The forecast of each estimand's untreated outcome, and each source of its error.
+
+    It comes from the units' own pre-treatment periods, and from each period's comparison group.
+    """
+
+    def __init__(self, fit: Fit, estimands: Estimands) -> None:
+        self.panel, self.estimands = estimands.panel, estimands
+        self.scaled = ScaledResiduals(fit, estimands)
+        self.residuals, scales = self.scaled.residuals, self.scaled.scales
+        model = self._model = Innovations(estimands, self.residuals, scales)
+        #: ``df`` in (13).
+        self.df = min(model.df, MOST_STEPS * self.scaled.varying_controls)
+
+        # Weighting by a unit's own variance would choose the comparison group by its outcomes.
+        self._group_weights = self.panel.weight_by_unit / scales.line
+        self._group = ComparisonGroup(model.usable, self._group_weights, self.residuals.design)
+        #: Estimands x columns x periods: the loadings on ``gamma``, which are ``sum_i C_it x_i``.
+        self._on_gamma = estimands.loadings(model.cholesky, self._group.design.T)
+        self._innovations, self.centre = self._innovations_and_centre(self.residuals.values)
+        model.split_by_cluster(self._innovations)
+        #: ``e*`` in (6).
+        self._deviations = model.usable * (
+            self._innovations - self._group.fitted(self._innovations)
+        )
+
+        #: The period in which each cohort adopts.
+        self.starts = np.unique(self.panel.adoption[estimands.rows])
+        # Units outside the effect land in some cohort too, with a factor of zero.
+        cohorts = np.searchsorted(self.starts[:-1], self.panel.adoption)
+        self._signed_sums = adding_by(cohorts, np.sign(estimands.unit_weights))
+        self._weighted_sums = adding_by(cohorts, estimands.unit_weights)
+
+    def _innovations_and_centre(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Equations (5) and (7), for any grid in the place of ``r``."""
+        innovations, forecast_errors = self._model.decompose(values)
+        common = np.tensordot(self._on_gamma, self._group.coefficients(innovations))
+        return innovations, self.estimands.weighted_sums(forecast_errors) - common
+
+    def noise_covariance(self) -> np.ndarray:
+        """Equation (8): from the treated units' later innovations, and the comparison group's."""
+        model, group = self._model, self._group
+        solved = group.solve(self._on_gamma)
+        products = group.cross_products((group.weights * model.own_sd[:, None]) ** 2)
+        result = model.own_covariance()
+        result += np.tensordot(
+            np.einsum("kqt,tqr->krt", solved, products), solved, ((1, 2), (1, 2))
+        )
+        # A coefficient that no comparison unit informs is as uncertain as one unit's innovation.
+        result += model.variance.mean() * _gram(self._on_gamma * group.empty.T)
+        if model.shared_sd is not None:
+            # A cluster's shock cancels as far as it is in both the treated and their comparisons.
+            on_shocks = model.on_cluster_shocks
+            loadings = self.estimands.loadings(model.cholesky, on_shocks)
+            for column, each in zip(group.design.T, solved.transpose(1, 0, 2), strict=True):
+                loadings -= on_shocks @ (group.weights * column[:, None]) * each[:, None]
+            result += _gram(loadings)
+        return result * self._absorbed_effects_ratio() * self._later_noise_ratio()
+
+    def _absorbed_effects_ratio(self) -> float:
+        """``J`` in (8): imputation's variance with the absorbed effects, over that without."""
+        if not (both := self.residuals.imputation_weights(self.estimands.weights)):
+            return 1.0
+        with_them, without = (np.sum(self._model.standard_loadings(each) ** 2) for each in both)
+        return max(with_them / without, 1.0)
+
+    def _later_noise_ratio(self) -> float:
+        """``F`` in (11): how much noisier the effect's periods are than the model expects.
+
+        The covariance is nearly the same in every period, so it misses a holiday's greater noise,
+        and a calmer spell. A calmer one does not count if the comparison group is weighted by size,
+        since small units say little of a mean that large ones dominate; nor if other fitted terms
+        may have absorbed the noise.
+        """
+        model, group, variances = self._model, self._group, self._model.variance[:, None]
+        later = slice(self._on_gamma[0].any(axis=0).argmax(), None)
+        solved = group.solve(self._on_gamma[0])[:, later]
+        importance = (group.weights[:, later] * (group.design @ solved)) ** 2  # W²
+        squares = self._deviations**2
+
+        # A unit helped to fit gamma and L, so its e* is smaller than a new unit's would be. Its
+        # leverage on row t of L is about its earlier squared innovations over the number of paths.
+        periods = np.arange(squares.shape[1])
+        earlier = squares @ (periods[:, None] < periods[later]) / variances
+        units_in_path = np.bincount(model.subclusters)[model.subclusters, None]
+        on_cholesky = earlier / model.path_counts[later] / units_in_path
+        left = (1 - group.leverage(later)) * np.maximum(1 - on_cholesky, _LEAST_VARIANCE_LEFT)
+        expected = adding_by(model.subclusters) @ (importance * left * variances)
+        if not expected.sum() > RELATIVE_TOLERANCE * np.sum(variances.T @ importance):
+            return 1.0  # the regressions fit exactly, and show no noise
+
+        ratio = float(np.vdot(importance, squares[:, later]) / expected.sum())
+        df = satterthwaite_df(expected)
+        p_noisier = special.chdtrc(df, df * ratio)
+        may_fall = not (self.scaled.grows_with_level or self.residuals.has_other_terms)
+        is_calmer = may_fall and p_noisier > 1 - _TEST_SIZE
+        return max(ratio, _LEAST_NOISE_RATIO) if p_noisier < _TEST_SIZE or is_calmer else 1.0
+
+    def slope_covariance(self) -> np.ndarray | float:
+        """``V_beta`` in (13): the slopes' covariance, carried into the centre.
+
+        An error of one in a slope moves the centre by (7) of that covariate.
+        """
+        if not (covariates := self.residuals.covariates):
+            return 0.0
+        imbalance = np.array([self._innovations_and_centre(each)[1] for each in covariates])
+        slopes = [self._model.standard_loadings(each) for each in self.residuals.slope_weights()]
+        return imbalance.T @ _gram(np.array(slopes)) @ imbalance
+
+    def cholesky_covariance(self) -> np.ndarray:
+        """``V_L`` in (12), which is larger the more unusual a cohort's earlier innovations are.
+
+        Row t of ``L`` is a regression on earlier innovations, whose slopes have the variance
+        ``1 / n_t``.
+        """
+        sums = self._weighted_sums
+        means = sums @ self._deviations / abs(sums).sum(axis=1)[:, None]
+        loadings = self.estimands.loadings(self._model.cholesky, self._signed_sums)
+        loadings /= np.sqrt(self._model.path_counts)
+        # The triangular factor has the means' cross-products in one row a cohort, not one a period.
+        return _gram(np.linalg.qr(means.T, mode="r") @ loadings)
+
+    def cohort_loadings(self) -> np.ndarray:
+        """``A`` in (10), for each estimand."""
+        return self.estimands.loadings(self._model.cholesky, self._signed_sums, by_horizon=True)
+
+    def cohort_innovations(self) -> pd.DataFrame:
+        """Equation (9), with a cohort's units weighted as they are in the effect."""
+        tables, usable, periods = [], self._model.usable, self.panel.periods
+        for cohort, start in enumerate(self.starts):
+            members = self.estimands.unit_weights * (self.panel.adoption == start)
+            weights = self._group_for(members, start).contrast(usable[:, :start] * members[:, None])
+            # How far a selection bias of one moves the contrast. Dividing by it undoes the
+            # shrinkage that comes from the cohort's being in its own comparison group.
+            response = np.sign(members) @ weights
+            at = np.flatnonzero(response > RELATIVE_TOLERANCE * np.abs(members).sum())
+            sd = np.sqrt(self._model.variance_of_sums(weights)[at])
+            z = np.einsum("it,it->t", weights, self._innovations[:, :start])[at] / sd
+            labels = {"cohort": periods[[start] * len(at)], "event_time": at - start}
+            values = {"number": cohort, "z": z, "sd": sd / response[at]}
+            tables.append(pd.DataFrame({**labels, "period": periods[at], **values}))
+        return pd.concat(tables, ignore_index=True)
+
+    def _group_for(self, members: np.ndarray, start: int) -> ComparisonGroup:
+        """The comparison group for a cohort's pre-treatment periods.
+
+        The cohort is not yet treated then, and so is in the group, which only shrinks their gap.
+        But if the group weights the cohort's units by size and the effect does not, it would
+        distort the gap, so they are all but left out.
+        """
+        if not self.scaled.grows_with_level:
+            return self._group
+        trace = _TRACE_WEIGHT * self._group_weights.min() * np.abs(members) / np.abs(members).max()
+        weights = np.where(members == 0, self._group_weights, trace)
+        return ComparisonGroup(self._model.usable[:, :start], weights, self._group.design)
+
+    def regression_to_mean(self) -> _RegressionToMean:
+        """What adding each unit's earlier mean outcome to ``x_i`` in (6) would do to the centre.
+
+        It is no part of the posterior, and only serves a note.
+        """
+        if self.scaled.has_proportional_shocks:  # x_i holds the level already
+            return _RegressionToMean(0.0, 0.0, 0.0)
+        estimands, model, group, rows = (
+            self.estimands,
+            self._model,
+            self._group,
+            self.estimands.rows,
+        )
+        start = self.starts[self.starts > 1][0]
+        early = estimands.pre[:, :start]
+        outcome = self.panel.filled_outcome[:, :start] * early
+        outcome -= early * outcome.sum(axis=0) / np.maximum(early.sum(axis=0), 1)
+        levels = (outcome.sum(axis=1) / np.maximum(early.sum(axis=1), 1))[:, None]
+        net_levels = levels - group.fitted(levels)
+
+        # The move is each period's slope of innovations in the level, times the treated units'
+        # imbalance in it (Frisch-Waugh-Lovell).
+        later = np.arange(len(model.cholesky)) >= estimands.pre_ends[rows, None]
+        loadings = estimands.weights[rows] @ model.cholesky * later
+        imbalance = np.einsum("it,it->t", loadings, net_levels[rows])
+        weights = group.weights * net_levels
+        squares = np.einsum("it,it->t", weights, net_levels)
+        # Where the design already holds the levels, only rounding error is left of them.
+        weights /= np.where(squares > RELATIVE_TOLERANCE * np.sum(levels**2), squares, np.inf)
+        slopes = np.einsum("it,it->t", weights, self._innovations)
+
+        # It is also a weighted sum of the units' levels, which random assignment would shuffle.
+        on_levels = np.zeros(self.panel.shape)
+        on_levels[rows] = loadings * slopes
+        codes = model.subclusters
+        totals = np.bincount(codes, group.contrast(on_levels).sum(axis=1))
+        mean_levels = np.bincount(codes, net_levels[:, start - 1]) / np.bincount(codes)
+        return _RegressionToMean(
+            moved=float(-imbalance @ slopes),
+            se=float(np.sqrt(model.variance_of_sums(weights * imbalance).sum())),
+            sd_at_random=float(np.std(mean_levels, ddof=1) * np.linalg.norm(totals)),
+        )
+
+
+def _gram(loadings: np.ndarray) -> np.ndarray:
+    """The covariance of sums that have these loadings on independent shocks of variance one."""
+    flat = loadings.reshape(len(loadings), -1)
+    return flat @ flat.T
+
+
+def satterthwaite_df(expected: np.ndarray) -> float:
+    """For the test in (11): of a sum of independent squared normals with these expectations."""
+    return expected.sum() ** 2 / np.sum(expected**2)
+
+
+def t_inflation(df: float) -> float:
+    """The factor in (13), which widens a normal 95% interval to that of a t distribution."""
+    return (critical(0.95, max(df, 1.0)) / critical(0.95)) ** 2
+
+
+def sufficient_statistics(fit: Fit, target: PosteriorTarget = "auto") -> SufficientStatistics:
+    """Of the fit's own estimand, or of the average effect if a regression's weights are negative.
+
+    Raises ``PanelError`` with the reason if the panel cannot support a posterior.
+    """
+    if (negative := negative_weight(fit)) is None:
+        return _statistics_of(fit)
+    total, why_not = negative[1], ""
+    opening = f"The fit gives negative weight to treated cells ({number(total, 2)} in all)"
+    if target == "auto" and is_binary_regression(fit):
+        try:
+            average = average_effect_fit(fit)
+            statistics = _statistics_of(average)
+        except PanelError as error:
+            why_not = f" The average effect cannot be had instead. {error}"
+        else:
+            count = int(average.panel.treated.sum())
+            note = Note(
+                Code.AVERAGE_EFFECT,
+                f"{opening}, so the posterior is for the average effect over "
+                f"{averaged_cells(count, fit)}. With target='fit' it keeps the fit's weights.",
+                negative_weight=total,
+                cells=count,
+                treated_cells=fit.panel.treated.sum(),
+            )
+            return replace(statistics, notes=(note, *statistics.notes), averaged=count)
+    statistics = _statistics_of(fit)
+    note = Note(
+        Code.NEGATIVE_WEIGHTS,
+        f"{opening}, and the posterior keeps those weights. If effects vary, it is no average of "
+        f"them, and can have another sign than all of them.{why_not}",
+        negative_weight=total,
+    )
+    return replace(statistics, notes=(note, *statistics.notes), negative_weight=total)
+
+
 def averaged_cells(count: int, fit: Fit) -> str:
     """Such as ``the 300 of 720 treated cells that have a comparison``."""
     if count == (every := int(fit.panel.treated.sum())):
@@ -96,183 +381,63 @@ def averaged_cells(count: int, fit: Fit) -> str:
     return f"the {count:,} of {every:,} treated cells that have a comparison"
 
 
-def _scope(targets: Estimands) -> tuple[float | None, int | None]:
-    """``treated_mean`` and ``cells``."""
-    panel, used = targets.panel, targets.weights != 0
-    weights = targets.weights[used]
-    if (panel.treatment[used] != 1).any() or weights.min() < 0 or abs(weights.sum() - 1) > DUST:
-        return None, None
-    is_plain = np.ptp(weights) < DUST * weights.max() and panel.row_counts is None
-    mean = float(weights @ panel.outcome[used]) if np.nanmin(panel.outcome) >= 0 else None
-    return mean, len(weights) if is_plain else None
-
-
-def _notes_on_average(targets: Estimands) -> list[str]:
-    notes, panel = [], targets.panel
-    if abs((total := np.vdot(targets.weights, panel.treatment)) - 1) > 0.01:
-        notes.append(
-            f"The fit's weights on treated cells sum to {total:.3g}, so the posterior is for that "
-            "weighted sum of their effects, and not for an average."
-        )
-    if panel.doses is None and not len(targets.times):
-        notes.append(
-            "The panel is too large for a posterior by event time. Take that of a single effect "
-            "from aggregate(fit, 'event_time')."
-        )
-    return notes + _note_on_composition(targets)
-
-
-def _note_on_composition(targets: Estimands) -> list[str]:
-    if len(targets.times) < 2:
-        return []
-    units, cohorts = targets.composition
-    changes = (cohorts != cohorts[0]).any(axis=1)
-    changes |= np.minimum(units, units[0]) < _SAME_UNITS * np.maximum(units, units[0])
-    if not changes.any():
-        return []
-    return [
-        f"The treated units behind the posterior's effects change at event time "
-        f"{targets.times[changes][0]}, and number {units.min():,} to {units.max():,}. A rise or "
-        "fall over event time may only show which units remain."
-    ]
-
-
-def _notes_on_size(fit: Fit, forecast: Forecast, noise: float) -> list[str]:
-    targets, levels = forecast.targets, forecast.levels
-    if levels is None:
-        return []
-    unallowed = (
-        "too few controls to tell a shock in proportion to size, such as a holiday, from an "
-        "effect, so the posterior's interval may be too narrow."
+def _statistics_of(fit: Fit) -> SufficientStatistics:
+    estimands = Estimands.of(fit)
+    check_pre_periods(estimands)
+    forecast = Forecast(fit, estimands)
+    if (innovations := forecast.cohort_innovations()).empty:
+        raise PanelError(NO_PRE_PERIODS)
+    if not innovations["z"].abs().max() < _LARGEST_Z:
+        raise PanelError(NO_NOISE)
+    covariance = forecast.noise_covariance()
+    noise = float(np.sqrt(covariance[0, 0]))
+    if forecast.df < _FEW_DF:
+        cell_sd = np.nanstd(forecast.residuals.masked(estimands.panel.untreated))
+        if_independent = cell_sd * np.linalg.norm(estimands.weights)
+        if noise < _LEAST_NOISE * if_independent:
+            raise PanelError(NO_NOISE)
+    covariance = covariance + forecast.slope_covariance() + forecast.cholesky_covariance()
+    treated_mean, cells = estimands.treated_mean_and_cells()
+    return SufficientStatistics(
+        centre=forecast.centre,
+        covariance=t_inflation(forecast.df) * covariance,
+        noise=noise,
+        loadings=forecast.cohort_loadings(),
+        innovations=innovations,
+        times=estimands.times,
+        treated_mean=treated_mean,
+        cells=cells,
+        notes=(*estimand_notes(fit, estimands), *_forecast_notes(forecast, innovations, noise)),
+        units=estimands.composition[0],
     )
-    if forecast.has_proportional_shocks:
-        text = (
-            "Noise grows with the outcome's level, so the posterior lets each period's shock be in "
-            "proportion to a unit's level. Adding a constant to a unit would change it."
-        )
-        if forecast.share_with_slope < _NEARLY_ALL:
-            text += f" In some periods there are {unallowed}"
-    elif forecast.grows_with_level:
-        text = (
-            "Noise grows with the outcome's level, so adding a constant to a unit would change "
-            f"the posterior. There are {unallowed}"
-        )
-    elif len(levels) < LEAST_UNITS and _are_unlike(targets, levels):
-        text = f"The treated and the untreated units differ in size. There are {unallowed}"
-    elif not are_sizes(levels) and _misses_proportional_shocks(fit, forecast, levels, noise):
-        return [
-            "Noise and shocks grow with the outcome's level. The posterior cannot allow for that, "
-            f"as the level is zero or less in {counted(int(np.sum(levels <= 0)), 'unit')} "
-            f"({listing(targets.panel.units[levels <= 0])}), so its interval may be too narrow. "
-            "Compare it with the posterior without those units."
-        ]
-    else:
-        return []
-    return [f"{text} {log_advice(targets.panel)}".strip()]
 
 
-def _misses_proportional_shocks(
-    fit: Fit, forecast: Forecast, levels: np.ndarray, noise: float
-) -> bool:
-    moved = moved_by_size(fit.panel, levels, fit.cell_weights(), noise)
-    return bool(moved) and noise_grows(fit.panel, forecast.sloped, levels)
-
-
-def _are_unlike(targets: Estimands, levels: np.ndarray) -> bool:
-    treated = targets.parts > 0
-    if treated.all() or not treated.any():
-        return False
-    smaller, larger = sorted([levels[treated].mean(), levels[~treated].mean()])
-    return bool(larger > _UNLIKE_SIZES * smaller)
-
-
-def _notes(fit: Fit, forecast: Forecast, past: pd.DataFrame, noise: float) -> list[str]:
-    notes, targets, panel = [], forecast.targets, forecast.panel
-    if forecast.steps < _FEW_STEPS:
-        notes.append(
+def _forecast_notes(forecast: Forecast, innovations: pd.DataFrame, noise: float) -> Iterator[Note]:
+    if forecast.df < _FEW_DF:
+        yield Note(
+            Code.POSTERIOR_TOO_NARROW,
             "The posterior measures the noise on very few untreated paths. If it is persistent, or "
-            "the past is short, the interval may be too narrow."
+            "the pre-treatment periods are few, the interval may be too narrow.",
+            df=forecast.df,
         )
-    notes += _notes_on_size(fit, forecast, noise)
-    moved, error, by_chance = forecast.from_levels()
-    if abs(moved) > max(_CLEAR * error, _UNUSUAL * by_chance, noise):
-        notes.append(
+    yield from forecast.scaled.notes(noise)
+    moved, se, sd_at_random = forecast.regression_to_mean()
+    if abs(moved) > max(_CLEAR_MOVE * se, _UNUSUAL_LEVEL * sd_at_random, noise):
+        yield Note(
+            Code.REGRESSION_TO_MEAN,
             "The treated units' level was unusual, and among untreated units the level predicts "
             "later changes. The posterior ignores levels. If units were chosen "
             f"for their outcomes, the effect is about {number(abs(moved), 2)} "
-            f"{'higher' if moved > 0 else 'lower'}: adjust for those outcomes with group_time."
+            f"{'higher' if moved > 0 else 'lower'}: adjust for those outcomes with group_time.",
+            moved=moved,
         )
-    parts = np.abs(targets.parts)
-    unseen = ~np.isin(panel.adoption, forecast.starts[past["number"]]) | (targets.ends < 2)
-    if (share := parts @ unseen / parts.sum()) >= 1 / 3:
-        notes.append(
+    estimands = forecast.estimands
+    in_table = np.isin(forecast.panel.adoption, forecast.starts[innovations["number"]])
+    weights, has_no_z = np.abs(estimands.unit_weights), ~in_table | (estimands.pre_ends < 2)
+    if (share := weights @ has_no_z / weights.sum()) >= _MUCH_OF_EFFECT:
+        yield Note(
+            Code.FEW_PRE_PERIODS,
             f"Units with {share:.0%} of the effect's weight have under two periods before their "
-            "first treatment. The posterior takes their selection to be as strong as the others'."
+            "first treatment. The posterior takes their selection to be as strong as the others'.",
+            share=share,
         )
-    return notes
-
-
-def sufficient_statistics(fit: Fit, target: str = "auto") -> SufficientStatistics:
-    """Raises ``PanelError`` with the reason if the fit's past gives none."""
-    found = negative_weight(fit)
-    if found is None:
-        return _evidence(fit)
-    weights = f"The fit gives negative weight to treated cells ({number(found[1], 2)} in all)"
-    why_not = ""
-    if target == "auto" and needs_average(fit):
-        try:
-            average = average_of(fit)
-            evidence = _evidence(average)
-        except PanelError as error:
-            why_not = f" The average effect cannot be had instead. {error}"
-        else:
-            count = int(average.panel.treated.sum())
-            note = (
-                f"{weights}, so the posterior is for the average effect over "
-                f"{averaged_cells(count, fit)}. With target='fit' it keeps the fit's weights."
-            )
-            return replace(evidence, notes=(note, *evidence.notes), averaged=count)
-    evidence = _evidence(fit)
-    note = (
-        f"{weights}, and the posterior keeps those weights. If effects vary, it is no average of "
-        f"them, and can have another sign than all of them.{why_not}"
-    )
-    return replace(evidence, notes=(note, *evidence.notes), negative_weight=found[1])
-
-
-def _evidence(fit: Fit) -> SufficientStatistics:
-    targets = Estimands.of(fit)
-    check_past(targets)
-    forecast = Forecast(fit, targets)
-    if (past := forecast.past()).empty:
-        raise PanelError(NO_PAST)
-    if not past["z"].abs().max() < _ONLY_ROUNDING:
-        raise PanelError(NO_NOISE)
-    # Noise that was measured on few values is raised as a t quantile would raise it.
-    doubt = (critical(0.95, max(forecast.steps, 1.0)) / critical(0.95)) ** 2
-    covariance = forecast.from_surprises()
-    noise = float(np.sqrt(covariance[0, 0]))
-    if forecast.steps < _FEW_STEPS:  # so few values can lie on a smooth curve by chance
-        plain = np.nanstd(forecast.residuals.shapes(targets.panel.untreated))
-        plain *= np.linalg.norm(targets.weights)
-        if noise < _LEAST_NOISE * plain:
-            raise PanelError(NO_NOISE)
-    treated_mean, cells = _scope(targets)
-    notes = [] if fit.target.between else _notes_on_average(targets)
-    if (periods := targets.panel.periods).size < fit.panel.shape[1]:
-        notes.append(
-            f"The panel is long, so the posterior uses {len(periods):,} of its "
-            f"{fit.panel.shape[1]:,} periods, from {label_text(periods[0])} on."
-        )
-    return SufficientStatistics(
-        centre=forecast.centre,
-        covariance=doubt * (covariance + forecast.from_slopes() + forecast.from_predicting()),
-        noise=noise,
-        ahead=forecast.ahead(),
-        past=past,
-        times=targets.times,
-        treated_mean=treated_mean,
-        cells=cells,
-        notes=(*notes, *_notes(fit, forecast, past, noise)),
-        units=targets.composition[0],
-    )
