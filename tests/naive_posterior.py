@@ -1,6 +1,7 @@
-"""The whole model of the effect's posterior, as the manual states it: dense, slow and unit by unit.
+"""The whole model of the effect's posterior: dense, slow and unit by unit.
 
-It takes cohorts, gaps and unit weights. It uses nothing of the package, only arrays.
+It takes cohorts, gaps and unit weights. It uses nothing of the package, only arrays. The numbers in
+brackets are those of the equations in ``bayes_panel_sens/effect/__init__.py``.
 """
 
 import numpy as np
@@ -9,12 +10,13 @@ from scipy import linalg, optimize, special, stats
 
 def least_squares(columns, values, weights):
     """The fitted values, in rows of zero weight too."""
-    root = np.sqrt(weights / weights.max())
-    return columns @ np.linalg.lstsq(columns * root[:, None], values * root, rcond=1e-11)[0]
+    sqrt_weights = np.sqrt(weights / weights.max())
+    weighted = columns * sqrt_weights[:, None]
+    return columns @ np.linalg.lstsq(weighted, values * sqrt_weights, rcond=1e-11)[0]
 
 
 def net_of_effects(y, cells, weights, design):
-    """Every cell less a unit effect, and a slope for each period in each column of the design."""
+    """(2): each cell less a unit effect, and each period's slope in each column of the design."""
     units, periods = y.shape
     columns = np.hstack([np.repeat(np.eye(units), periods, 0), np.kron(design, np.eye(periods))])
     fitted = least_squares(columns, np.nan_to_num(y).ravel(), (cells * weights[:, None]).ravel())
@@ -22,7 +24,7 @@ def net_of_effects(y, cells, weights, design):
 
 
 def hat(design, weights):
-    """Units x units: from one period's values to their regression's fitted ones."""
+    """(6), as units x units: from one period's values to their regression's fitted ones."""
     weighted = design.T * weights
     return design @ np.linalg.pinv(weighted @ design) @ weighted
 
@@ -53,7 +55,7 @@ def variance_by_weight(residuals, weights):
 
 
 def unit_variances(residuals, first, weights, design, level, guess):
-    """Each unit's variance, and the line's part in it."""
+    """(4) and (3): each unit's variance, and the line's part in it."""
     start, steps = variance_by_weight(residuals, weights), np.full(residuals.shape, np.nan)
     for step, path in zip(steps, residuals, strict=True):
         known = np.flatnonzero(~np.isnan(path))
@@ -136,21 +138,21 @@ def path_covariance(paths, counts):
         filled.append(gain @ scatter @ gain.T + count * (own - gain @ own[at]))
 
     def shrunk(weight):
-        evidence, whitening, freedom = 0.0, np.zeros(smooth.shape), np.zeros(periods)
+        log_marginal, whitening, path_counts = 0.0, np.zeros(smooth.shape), np.zeros(periods)
         for t in range(periods):
             prior, reach = weight * smooth[: t + 1, : t + 1], [len(each) > t for each in filled]
             total = prior + sum(each[: t + 1, : t + 1] for each in filled if len(each) > t)
             count, shape = counts @ reach, (weight + 2 + t) / 2
             slopes = np.linalg.solve(total[:t, :t], total[:t, t])
             before, after = (1 / np.linalg.inv(each)[t, t] for each in (prior, total))
-            evidence += special.gammaln(shape + count / 2) - special.gammaln(shape)
-            evidence += shape * np.log(before) - (shape + count / 2) * np.log(after)
-            evidence += (
+            log_marginal += special.gammaln(shape + count / 2) - special.gammaln(shape)
+            log_marginal += shape * np.log(before) - (shape + count / 2) * np.log(after)
+            log_marginal += (
                 np.linalg.slogdet(prior[:t, :t])[1] - np.linalg.slogdet(total[:t, :t])[1]
             ) / 2
-            freedom[t] = weight + count
-            whitening[t, : t + 1] = np.r_[-slopes, 1] * np.sqrt(freedom[t] / after)
-        return evidence, np.linalg.inv(whitening.T @ whitening) * spread**2, freedom
+            path_counts[t] = weight + count
+            whitening[t, : t + 1] = np.r_[-slopes, 1] * np.sqrt(path_counts[t] / after)
+        return log_marginal, np.linalg.inv(whitening.T @ whitening) * spread**2, path_counts
 
     weights = (2, 4, 8, 16, 32, 64, 128, 256, 1024)
     return max(map(shrunk, weights), key=lambda each: each[0])[1:]
@@ -159,8 +161,8 @@ def path_covariance(paths, counts):
 # The forecast
 
 
-def surprises_of(path, known, covariance):
-    """Each known period but the first, less what the earlier ones predict, over its noise."""
+def innovations_of(path, known, covariance):
+    """(5): each known period but the first, less what the earlier ones predict, over its noise."""
     result = np.zeros(len(path))
     for t in known[1:]:
         earlier = known[known < t]
@@ -170,25 +172,26 @@ def surprises_of(path, known, covariance):
     return result
 
 
-def later_noise(on_pool, apart, leverage, variance, freedom, may_fall):
-    earlier = np.array([np.sum(apart[:, :t] ** 2, axis=1) for t in range(len(freedom))]).T
-    shown = (1 - leverage) * np.maximum(1 - earlier / variance[:, None] / freedom, 0.1)
-    expected = on_pool**2 * shown * variance[:, None]
-    ratio = np.sum((on_pool * apart) ** 2) / expected.sum()
+def later_noise(on_controls, apart, leverage, variance, path_counts, may_fall):
+    """(11)."""
+    earlier = np.array([np.sum(apart[:, :t] ** 2, axis=1) for t in range(len(path_counts))]).T
+    left = (1 - leverage) * np.maximum(1 - earlier / variance[:, None] / path_counts, 0.1)
+    expected = on_controls**2 * left * variance[:, None]
+    ratio = np.sum((on_controls * apart) ** 2) / expected.sum()
     count = expected.sum() ** 2 / np.sum(expected**2)
-    chance = stats.chi2.sf(ratio * count, count)
-    return max(ratio, 0.25) if chance < 0.05 or (may_fall and chance > 0.95) else 1.0
+    p_noisier = stats.chi2.sf(ratio * count, count)
+    return max(ratio, 0.25) if p_noisier < 0.05 or (may_fall and p_noisier > 0.95) else 1.0
 
 
-def forecast(y, adoption, weights, target):
-    """``target`` has the effect's weights on treated cells."""
+def forecast(y, adoption, weights, estimand):
+    """(7) to (13). ``estimand`` has the effect's weights on treated cells."""
     units, periods = y.shape
-    past, first = ~np.isnan(y) & (np.arange(periods) < adoption[:, None]), adoption.min()
+    pre, first = ~np.isnan(y) & (np.arange(periods) < adoption[:, None]), adoption.min()
     level, design = levels(y, first), np.ones((units, 1))
 
     def measured(line):
-        values = net_of_effects(y, past, weights / line, design)
-        untreated = np.where(past, values, np.nan)
+        values = net_of_effects(y, pre, weights / line, design)
+        untreated = np.where(pre, values, np.nan)
         return values, *unit_variances(untreated, first, weights, design, level, line)
 
     values, variance, line = measured(np.ones(units))
@@ -198,90 +201,92 @@ def forecast(y, adoption, weights, target):
             last, (values, variance, line) = line, measured(line)
             if max(line / last) < 10 * min(line / last):
                 break
-    own = np.where(past, net_of_effects(values, past, 1 / variance, design), np.nan)
+    own = np.where(pre, net_of_effects(values, pre, 1 / variance, design), np.nan)
     paths, counts = scaled_paths(own, adoption, variance)
-    covariance, freedom = path_covariance(paths, counts)
-    steps = counts @ np.minimum(np.sum(~np.isnan(paths), axis=1) - 1, 4)
+    covariance, path_counts = path_covariance(paths, counts)
+    df = counts @ np.minimum(np.sum(~np.isnan(paths), axis=1) - 1, 4)
 
-    surprises, loadings = np.zeros((2, units, periods))
-    usable, ends, centre, noise = past.copy(), np.zeros(units, int), 0.0, 0.0
+    innovations, unit_loadings = np.zeros((2, units, periods))
+    usable, ends, centre, noise = pre.copy(), np.zeros(units, int), 0.0, 0.0
     for unit in range(units):
-        known = np.flatnonzero(past[unit])
+        known = np.flatnonzero(pre[unit])
         path, ends[unit] = np.nan_to_num(values[unit] - values[unit, known].mean()), known[-1] + 1
         usable[unit, known[0]] = False
-        surprises[unit] = surprises_of(path, known, covariance)
+        innovations[unit] = innovations_of(path, known, covariance)
         gain = covariance[:, known] @ np.linalg.inv(covariance[known][:, known])
-        centre += target[unit] @ (path - gain @ path[known])
+        centre += estimand[unit] @ (path - gain @ path[known])
         unknown = covariance - gain @ covariance[known]
-        noise += variance[unit] * target[unit] @ unknown @ target[unit]
-        loadings[unit, ends[unit] :] = (
-            target[unit] @ np.linalg.cholesky(covariance)[:, ends[unit] :]
+        noise += variance[unit] * estimand[unit] @ unknown @ estimand[unit]
+        unit_loadings[unit, ends[unit] :] = (
+            estimand[unit] @ np.linalg.cholesky(covariance)[:, ends[unit] :]
         )
 
     hats = np.array([hat(design, each * weights / line) for each in usable.T])
-    on_pool = np.einsum("it,tij->jt", loadings, hats)
-    apart = usable * (surprises - np.einsum("tij,jt->it", hats, surprises))
-    centre -= np.vdot(on_pool, surprises)
-    noise += np.sum(variance @ on_pool**2)
-    noise *= later_noise(on_pool, apart, np.einsum("tii->it", hats), variance, freedom, not grows)
+    on_controls = np.einsum("it,tij->jt", unit_loadings, hats)
+    apart = usable * (innovations - np.einsum("tij,jt->it", hats, innovations))
+    centre -= np.vdot(on_controls, innovations)
+    noise += np.sum(variance @ on_controls**2)
+    noise *= later_noise(
+        on_controls, apart, np.einsum("tii->it", hats), variance, path_counts, not grows
+    )
 
     cohorts, crossed = [], 0.0
-    for start in np.unique(adoption[target.any(axis=1)]):
-        parts = target.sum(axis=1) * (adoption == start)
-        crossed += np.outer(parts @ apart / parts.sum(), loadings[parts > 0].sum(axis=0))
+    for start in np.unique(adoption[estimand.any(axis=1)]):
+        parts = estimand.sum(axis=1) * (adoption == start)
+        crossed += np.outer(parts @ apart / parts.sum(), unit_loadings[parts > 0].sum(axis=0))
         rows = []
         for t in np.flatnonzero(parts @ usable):
-            # Only if the pool is weighted by size is the cohort left out of it.
+            # The cohort is left out of its comparison group only if that is weighted by size.
             others = hat(design, usable[:, t] * weights / line * (parts == 0)) if grows else hats[t]
             contrast = parts * usable[:, t] - (parts * usable[:, t]) @ others
-            shown = contrast[parts > 0].sum()
-            rows.append(
-                [t, contrast @ surprises[:, t] / shown, (variance @ contrast**2) ** 0.5 / shown]
-            )
-        ahead = np.zeros(periods - ends[target.any(axis=1)].min())
+            response = contrast[parts > 0].sum()
+            gap, se = contrast @ innovations[:, t], (variance @ contrast**2) ** 0.5
+            rows.append([t, gap / response, se / response])
+        loadings = np.zeros(periods - ends[estimand.any(axis=1)].min())
         for unit in np.flatnonzero(parts):
-            ahead[: periods - ends[unit]] += loadings[unit, ends[unit] :]
-        cohorts.append((*np.transpose(rows), ahead))
-    by_t = (stats.t.ppf(0.975, steps) / stats.norm.ppf(0.975)) ** 2
-    total = by_t * (noise + np.sum(crossed**2 / freedom))
+            loadings[: periods - ends[unit]] += unit_loadings[unit, ends[unit] :]
+        cohorts.append((*np.transpose(rows), loadings))
+    t_inflation = (stats.t.ppf(0.975, df) / stats.norm.ppf(0.975)) ** 2
+    total = t_inflation * (noise + np.sum(crossed**2 / path_counts))
     return {"centre": centre, "noise": noise**0.5, "variance": total, "cohorts": cohorts}
 
 
-# The shift
+# The latent selection bias
 
 
 def given_parameters(found, size, persistence):
-    """The tempered log-likelihood, the effect's mean, and the spread of its unseen part."""
+    """(14) to (21): the log-likelihood, the effect's mean, and the sd of the unpredicted bias."""
     step = 1 + np.arange(len(found["cohorts"][0][3]))
-    growing = np.array(
+    inflated = np.array(
         [
-            ahead * (1 + np.minimum(2 * step / (step + len(times) + 1), 1))
-            for times, _, _, ahead in found["cohorts"]
+            loadings * (1 + np.minimum(2 * step / (step + len(times) + 1), 1))
+            for times, _, _, loadings in found["cohorts"]
         ]
     )
-    shares, fading = np.linalg.norm(growing, axis=1), persistence**step
-    shift = size * found["noise"] / np.abs(growing).sum()
-    log_p = predicted = doubt = 0.0
-    for (times, gaps, sd, ahead), grown, share in zip(
-        found["cohorts"], growing, shares, strict=True
+    importance, fading = np.linalg.norm(inflated, axis=1), persistence**step
+    tau = size * found["noise"] / np.abs(inflated).sum()
+    log_p = predicted = predicted_sd = 0.0
+    for (times, gaps, sd, loadings), own_inflated, share in zip(
+        found["cohorts"], inflated, importance, strict=True
     ):
         lags, scale = np.abs(times[:, None] - times), np.outer(sd, sd)
         contrasts = np.linalg.eigh(0.6**lags / scale)[1]
-        signal = np.diag(contrasts.T @ (shift**2 * persistence**lags / scale) @ contrasts)
+        signal = np.diag(contrasts.T @ (tau**2 * persistence**lags / scale) @ contrasts)
         scores = contrasts.T @ (gaps / sd)
-        log_p -= (
-            share / np.linalg.norm(shares) * np.sum(np.log1p(signal) + scores**2 / (1 + signal)) / 2
-        )
+        power = share / np.linalg.norm(importance)
+        log_p -= power * np.sum(np.log1p(signal) + scores**2 / (1 + signal)) / 2
         smoother = contrasts * signal / (1 + signal) @ contrasts.T
-        predicted += sd[-1] * smoother[-1] @ (gaps / sd) * (ahead @ fading)
-        doubt += sd[-1] * np.sqrt(smoother[-1, -1]) * (grown @ fading)
-    fresh = shift**2 * (linalg.toeplitz(persistence ** (step - 1)) - np.outer(fading, fading))
-    unseen = predicted**2 + doubt**2 + growing.sum(axis=0) @ fresh @ growing.sum(axis=0)
-    return log_p, found["centre"] - predicted, np.sqrt(unseen)
+        predicted += sd[-1] * smoother[-1] @ (gaps / sd) * (loadings @ fading)
+        predicted_sd += sd[-1] * np.sqrt(smoother[-1, -1]) * (own_inflated @ fading)
+    fresh = tau**2 * (linalg.toeplitz(persistence ** (step - 1)) - np.outer(fading, fading))
+    unpredicted = (
+        predicted**2 + predicted_sd**2 + inflated.sum(axis=0) @ fresh @ inflated.sum(axis=0)
+    )
+    return log_p, found["centre"] - predicted, np.sqrt(unpredicted)
 
 
 def quantiles(rows, variance):
-    """The median and the 95% interval, from rows of log-density, mean and unseen spread."""
+    """(23): the median and the 95% interval, from rows of those three with the priors added."""
     log_p, means, spreads = np.array(rows).T
     scores, masses = np.polynomial.hermite_e.hermegauss(21)
     weights = np.outer(masses, np.exp(log_p - log_p.max()))

@@ -1,5 +1,6 @@
 """The effect's posterior: its numbers, both engines, and the Bayesian workflow around it."""
 
+import html
 import pickle
 from dataclasses import replace
 from importlib import import_module
@@ -11,6 +12,8 @@ from scipy import special, stats
 
 import bayes_panel_sens as bps
 from bayes_panel_sens._bayes import compat
+from bayes_panel_sens.effect.estimand import NO_PRE_PERIODS
+from bayes_panel_sens.effect.model import horizon_inflation
 
 pm, pt = compat.import_pymc()
 NAMES = {"effect", "bias", "size", "persistence", "kappa", "effect_by_time"}
@@ -79,19 +82,24 @@ def test_a_steep_pretrend_is_covered_and_the_grid_follows_a_vast_one():
 
     for steep in (trending(100, 6), trending(1e6, 6)):
         assert steep.interval[0] < 0 < steep.interval[1] < 3 * steep.estimate
-    vast = trending(1e6, 4)  # too short a past for the trend to pass as the units' own noise
+    vast = trending(1e6, 4)  # too few periods for the trend to pass as the units' own noise
     assert vast.draw_arrays["size"].min() > vast.priors["size"].ppf(1 - 1e-9)
     assert np.ptp(vast.interval) > vast.estimate
 
 
+def test_horizon_inflation_reaches_two_as_far_ahead_as_the_data_go_back():
+    found = horizon_inflation(np.array([1, 3, 9, 50]), n_pre=9)
+    assert found == pytest.approx([1.2, 1.5, 2, 2])
+
+
 def simulated(post, rng):
-    """A result whose past and future come from the model's priors, and its true effect."""
-    evidence = post.evidence
-    total, sd = evidence.ahead[0, 0], evidence.past["sd"].to_numpy()
+    """A result whose data come from the model's priors, and its true effect."""
+    statistics = post.evidence
+    total, sd = statistics.loadings[0, 0], statistics.innovations["sd"].to_numpy()
     step = 1 + np.arange(len(total))
-    growing = total * (1 + np.minimum(2 * step / (step + len(sd) + 1), 1))
+    inflated = total * (1 + np.minimum(2 * step / (step + len(sd) + 1), 1))
     size, persistence = rng.lognormal(-0.5, 1.25), rng.uniform(0, 0.95)
-    scale = size * evidence.noise / np.abs(growing).sum()
+    scale = size * statistics.noise / np.abs(inflated).sum()
     path = scale * rng.normal(size=len(sd) + len(total))
     for t in range(1, len(path)):
         path[t] = persistence * path[t - 1] + np.sqrt(1 - persistence**2) * path[t]
@@ -99,10 +107,11 @@ def simulated(post, rng):
     kernel = scale**2 * persistence ** np.abs(np.subtract.outer(*[np.arange(len(path))] * 2))
     seen = slice(len(sd))
     expected = kernel[len(sd) :, seen] @ np.linalg.solve(kernel[seen, seen] + np.diag(sd**2), gaps)
-    unseen = growing @ (path[len(sd) :] - expected) + total @ expected * rng.normal()
-    error = total @ expected + rng.lognormal(0, 0.5) * unseen
-    truth = evidence.centre[0] - error - np.sqrt(evidence.covariance[0, 0]) * rng.normal()
-    changed = replace(post, evidence=replace(evidence, past=evidence.past.assign(z=gaps / sd)))
+    unpredicted = inflated @ (path[len(sd) :] - expected) + total @ expected * rng.normal()
+    error = total @ expected + rng.lognormal(0, 0.5) * unpredicted
+    truth = statistics.centre[0] - error - np.sqrt(statistics.covariance[0, 0]) * rng.normal()
+    innovations = statistics.innovations.assign(z=gaps / sd)
+    changed = replace(post, evidence=replace(statistics, innovations=innovations))
     return replace(changed, draw_count=200), {
         "effect": truth,
         "size": size,
@@ -117,8 +126,8 @@ def test_simulation_based_calibration(post):
         result, truth = simulated(post, rng)
         draws = result.draw_arrays | {"effect": result.draw_arrays["effects"][..., 0]}
         ranks.append([np.mean(draws[name] < value) for name, value in truth.items()])
-        signal = result._shift.signal(draws["size"].ravel(), draws["persistence"].ravel())
-        pits.append(special.ndtr(result._shift.observed / np.sqrt(1 + signal)).mean(axis=0))
+        signal = result._selection.signal(draws["size"].ravel(), draws["persistence"].ravel())
+        pits.append(special.ndtr(result._selection.observed / np.sqrt(1 + signal)).mean(axis=0))
     for each in np.transpose(ranks):
         assert stats.kstest(each, "uniform").pvalue > 0.01
     assert 0.92 < np.mean(np.abs(np.array(ranks)[:, 0] - 0.5) < 0.475) < 0.98
@@ -143,7 +152,9 @@ def test_arviz_takes_every_group(post, tmp_path):
 
     # Leaving a contrast out exactly: the posterior mean of its inverse density, on the grid.
     grid = post._grid
-    exact = -np.log(grid.weights @ np.exp(-post._shift.log_likelihood(grid.size, grid.persistence)))
+    exact = -np.log(
+        grid.weights @ np.exp(-post._selection.log_likelihood(grid.size, grid.persistence))
+    )
     loo = az.loo(post.idata, pointwise=True)
     np.testing.assert_allclose(
         loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i, exact, atol=0.01
@@ -286,13 +297,14 @@ def test_bad_options_are_refused_before_any_work(tobacco, options, message):
 
 def test_the_analysis_carries_it_or_the_reason(analysis, post):
     assert analysis.effect_posterior.interval == post.interval
-    told = analysis.to_dict()["effect_posterior"]
-    assert (told["interval"], len(told["by_event_time"])) == ([*post.interval], 12)
+    row = analysis.to_dict()["effect_posterior"]
+    assert (row["interval"], len(row["by_event_time"])) == ([*post.interval], 12)
     assert "{:.1f} to {:.1f}".format(*post.interval) in analysis.describe()
     short = bps.analyze(random_panel(starts=(1, 1, 1)), "twfe", engine="direct", audits=False)
     assert short.effect_posterior is short.to_dict()["effect_posterior"] is None
     assert short.skipped["effect_posterior"] in short.describe()
-    assert "There is no past to learn from" in short.to_html()
+    assert short.skipped["effect_posterior"] == NO_PRE_PERIODS
+    assert NO_PRE_PERIODS in html.unescape(short.to_html())
 
 
 @pytest.mark.slow
@@ -308,7 +320,11 @@ def test_coverage_and_width_on_awkward_designs(part, monkeypatch):
 
 
 def test_the_sentence_states_its_assumption(post):
-    for kappa, words in ((None, "before it, the"), (0, "predicts all selection"), (3, "kappa 3,")):
+    for kappa, words in (
+        (None, "before it, the"),
+        (0, "predict all selection"),
+        (3, "selection multiplier (kappa) of 3,"),
+    ):
         assert words in post.with_model(kappa=kappa).describe().splitlines()[0]
 
 

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import adopting, autoregressive, fit
+from helpers import adopting, autoregressive, codes, fit, note_with, warns
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.effect.result import NEGATIVE_WEIGHTS
+from bayes_panel_sens.notes import Code
 
 QUICK = {"engine": "direct", "audits": False, "draws": 200}
 STAGGERED = adopting(62, 20, [4] * 30 + [12] * 30)
@@ -26,6 +28,8 @@ def test_negative_weights_give_way_to_the_average_effect(tmp_path):
         analysis.fit.effect < 0 < post.interval[0] < gains[panel.treated].mean() < post.interval[1]
     )
     assert post.interval == bps.effect_posterior(fit("imputation", panel)).interval
+    values = note_with(post.notes, Code.AVERAGE_EFFECT).values
+    assert (values["cells"], values["treated_cells"]) == (720, 720)
     for each in (analysis, bps.load(analysis.save(tmp_path))):
         assert each.to_dict()["effect_posterior"]["target"] == "average"
         assert "Average, allowing for selection" in each.describe()
@@ -37,7 +41,9 @@ def test_the_average_is_over_the_weighted_cells_that_have_a_comparison():
     weights = np.random.default_rng(1).uniform(0.2, 5, 70)
     panel, gains = growing(adopting(70, 20, [0] * 10 + [4] * 30 + [12] * 30), weights=weights)
     post = bps.effect_posterior(fit("twfe", panel))
-    assert "the 240 of 920 treated cells that have a comparison" in post.notes[0]
+    note = post.notes[0]
+    assert note.code is Code.AVERAGE_EFFECT
+    assert (note.values["cells"], note.values["treated_cells"]) == (240, 920)
     truth = np.average(gains[10:40, 4:12].mean(axis=1), weights=weights[10:40])
     assert post.median == pytest.approx(truth, abs=0.05)
 
@@ -46,18 +52,20 @@ def test_the_fits_own_weights_are_kept_on_request_with_a_warning():
     analysis = bps.analyze(growing()[0], "twfe", effect_posterior={"target": "fit"}, **QUICK)
     post = analysis.effect_posterior
     assert (post.target, post.median) == ("fit", pytest.approx(analysis.fit.effect, abs=0.05))
-    assert "negative weight" in post.describe().splitlines()[0]
+    assert note_with(post.notes, Code.NEGATIVE_WEIGHTS).values["negative_weight"] <= -0.05
+    assert NEGATIVE_WEIGHTS in post.describe().splitlines()[0]
     assert "the sign can mislead" in analysis.describe().split("Note:")[0]
     with pytest.raises(ValueError, match="target"):
         bps.effect_posterior(analysis.fit, target="fits")
 
 
-def test_doses_and_a_users_weights_keep_their_target_and_the_warning():
+def test_doses_and_a_users_weights_keep_their_estimand_and_the_warning():
     panel, dosed = growing()[0], growing(STAGGERED * np.linspace(1, 2, 62)[:, None])[0]
     for fitted in (fit("twfe", dosed), bps.from_weights(panel, fit("twfe", panel).cell_weights())):
         post = bps.effect_posterior(fitted)
         assert (post.target, post.median) == ("fit", pytest.approx(fitted.effect, abs=0.1))
-        assert "negative weight" in post.describe().splitlines()[0]
+        assert Code.NEGATIVE_WEIGHTS in codes(post.notes)
+        assert NEGATIVE_WEIGHTS in post.describe().splitlines()[0]
     for wanted in (True, False):
         analysis = bps.analyze(dosed, "twfe", effect_posterior=wanted, **QUICK)
         assert "the sign can mislead" in analysis.describe().split("Note:")[0]
@@ -82,10 +90,16 @@ def test_event_times_count_their_units_and_note_a_change():
         (posterior([4] * 60, leaving=20), [60] * 3 + [40] * 5, 3),
     ):
         assert post.by_event_time["units"].tolist() == units
-        assert f"change at event time {time}," in post.notes[0]
+        assert note_with(post.notes, Code.COMPOSITION_CHANGES).values == {
+            "event_time": time,
+            "fewest_units": min(units),
+            "most_units": max(units),
+        }
         labels = [each.get_text() for each in bps.plots.effect_by_time(post).get_xticklabels()]
         assert labels == [f"{at} ({units[at]})" for at in (0, 2, 4, 6)]
-    assert "event time" not in " ".join(posterior([4] * 60).notes)
+    assert {Code.COMPOSITION_CHANGES, Code.EVENT_TIMES_OMITTED}.isdisjoint(
+        codes(posterior([4] * 60).notes)
+    )
 
 
 def triple_differences(states=30):
@@ -103,7 +117,7 @@ def triple_differences(states=30):
 
 
 @pytest.mark.parametrize("states", [30, 120])
-def test_triple_differences_have_a_past(states):
+def test_triple_differences_have_pre_treatment_periods(states):
     frame, names = triple_differences(states)
     panel = bps.Panel.from_frame(frame, **names, absorb=["state^time", "eligible^time"])
     fitted = bps.twfe(panel, se="analytic")
@@ -140,8 +154,9 @@ def test_a_long_panel_looks_back_a_stated_way(start, first, monkeypatch):
     cut = bps.effect_posterior(fit("imputation", panel.take_periods(np.arange(200) >= first)))
     monkeypatch.setattr("bayes_panel_sens.effect.estimand._MOST_PERIODS", 60)
     monkeypatch.setattr("bayes_panel_sens.effect.estimand._LEAST_LOOK_BACK", 20)
-    with pytest.warns(bps.PanelWarning, match=f"uses {200 - first} of its 200 periods"):
+    with warns(Code.PERIODS_LIMITED) as notes:
         post = bps.effect_posterior(fit("imputation", panel))
+    assert (notes[0].values["used"], notes[0].values["periods"]) == (200 - first, 200)
     assert post.interval == pytest.approx(cut.interval)
 
 

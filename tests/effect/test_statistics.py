@@ -1,19 +1,29 @@
-"""From a fit to the evidence on its effect, against dense calculations."""
+"""From a fit to its sufficient statistics and posterior, against dense calculations."""
 
-import re
 from dataclasses import replace
 
 import naive_posterior as naive
 import numpy as np
 import pytest
-from helpers import ESTIMATORS, adopting, autoregressive, build, fit, random_frame, random_panel
+from helpers import (
+    ESTIMATORS,
+    adopting,
+    autoregressive,
+    build,
+    codes,
+    fit,
+    note_with,
+    random_frame,
+    random_panel,
+    warns,
+)
 from scipy import linalg, stats
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.effect.comparison import Specification
 from bayes_panel_sens.effect.estimand import Estimands
-from bayes_panel_sens.effect.innovations import Forecast
-from bayes_panel_sens.effect.statistics import sufficient_statistics
+from bayes_panel_sens.effect.statistics import Forecast, sufficient_statistics
+from bayes_panel_sens.notes import Code
 
 
 def drawn(seed, sizes, gaps, weighted):
@@ -38,29 +48,29 @@ def test_the_whole_model_is_the_naive_one(sizes, gaps, weighted, monkeypatch):
     monkeypatch.setattr("bayes_panel_sens.effect.innovations.treated_excess", lambda *_: 1.0)
     panel = drawn(3, sizes, gaps, weighted)
     post = bps.effect_posterior(fit("imputation", panel))
-    target = panel.treated * panel.weight_by_cell
+    weights = panel.treated * panel.weight_by_cell
     found = naive.forecast(
-        panel.outcome, panel.adoption, panel.weight_by_unit, target / target.sum()
+        panel.outcome, panel.adoption, panel.weight_by_unit, weights / weights.sum()
     )
-    evidence = post.evidence
-    assert any("Noise grows" in note for note in post.notes) == (sizes == "sales")
-    assert [evidence.centre[0], evidence.noise, evidence.covariance[0, 0]] == pytest.approx(
+    statistics = post.evidence
+    assert (Code.PROPORTIONAL_SHOCKS in codes(post.notes)) == (sizes == "sales")
+    assert [statistics.centre[0], statistics.noise, statistics.covariance[0, 0]] == pytest.approx(
         [found["centre"], found["noise"], found["variance"]], rel=1e-4
     )
-    for number, (_, gap, sd, ahead) in enumerate(found["cohorts"]):
-        past = evidence.past[evidence.past.number == number]
-        np.testing.assert_allclose(past.z, gap / sd, atol=1e-4)
-        # The noise of a surprise and its loadings have one arbitrary factor between them.
-        both = np.outer(past.sd, evidence.ahead[0, number]), np.outer(sd, ahead)
-        np.testing.assert_allclose(*both, atol=1e-4 * evidence.noise)
+    for number, (_, gap, sd, loadings) in enumerate(found["cohorts"]):
+        table = statistics.innovations[statistics.innovations.number == number]
+        np.testing.assert_allclose(table.z, gap / sd, atol=1e-4)
+        # The noise of an innovation and its loadings have one arbitrary factor between them.
+        both = np.outer(table.sd, statistics.loadings[0, number]), np.outer(sd, loadings)
+        np.testing.assert_allclose(*both, atol=1e-4 * statistics.noise)
     expected = naive.posterior(found)
     assert [post.median, *post.interval] == pytest.approx(expected, abs=1e-3 * np.ptp(expected))
 
 
-def conditioned(gap, sd, shift, persistence, ahead):
+def conditioned(gap, sd, tau, persistence, horizons):
     """An AR(1) seen through noise: the log-likelihood, and the mean and covariance to come."""
     seen = len(gap)
-    prior = shift**2 * linalg.toeplitz(persistence ** np.arange(seen + ahead))
+    prior = tau**2 * linalg.toeplitz(persistence ** np.arange(seen + horizons))
     covariance = prior[:seen, :seen] + np.diag(sd**2)
     gain = np.linalg.solve(covariance, prior[:seen, seen:]).T
     log_p = -(np.linalg.slogdet(covariance)[1] + gap @ np.linalg.solve(covariance, gap)) / 2
@@ -72,25 +82,25 @@ def test_contrasts_lose_little_against_the_exact_likelihood(slope):
     panel = random_panel(1, controls=30, starts=[9] * 8, periods=14)
     trend = slope * np.outer(panel.ever_treated, np.arange(14))
     post = bps.effect_posterior(fit("imputation", panel.with_outcome(panel.outcome + trend)))
-    evidence, step = post.evidence, np.arange(1, 6)
-    total, (z, sd) = evidence.ahead[0, 0], evidence.past[["z", "sd"]].to_numpy().T
-    growing = total * (1 + np.minimum(2 * step / (step + 9), 1))
+    statistics, step = post.evidence, np.arange(1, 6)
+    total, (z, sd) = statistics.loadings[0, 0], statistics.innovations[["z", "sd"]].to_numpy().T
+    inflated = total * (1 + np.minimum(2 * step / (step + 9), 1))
     rows = []
     for log_size in np.linspace(-7, 7, 57):
-        shift = np.exp(log_size) * evidence.noise / np.abs(growing).sum()
+        tau = np.exp(log_size) * statistics.noise / np.abs(inflated).sum()
         for persistence in 0.95 * (np.arange(20) + 0.5) / 20:
-            log_p, mean, left = conditioned(z * sd, sd, shift, persistence, 5)
-            spread = np.sqrt(growing @ left @ growing + (total @ mean) ** 2)
+            log_p, mean, left = conditioned(z * sd, sd, tau, persistence, 5)
+            spread = np.sqrt(inflated @ left @ inflated + (total @ mean) ** 2)
             log_p += stats.norm.logpdf(log_size, -0.5, 1.25)
-            rows.append([log_p, evidence.centre[0] - total @ mean, spread])
-    exact = naive.quantiles(rows, evidence.covariance[0, 0])
+            rows.append([log_p, statistics.centre[0] - total @ mean, spread])
+    exact = naive.quantiles(rows, statistics.covariance[0, 0])
     assert [post.median, *post.interval] == pytest.approx(exact, abs=0.015 * np.ptp(exact))
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"cluster": "state"}])
-def test_each_event_time_has_the_evidence_of_its_own_aggregate(options, monkeypatch):
+def test_each_event_time_has_the_statistics_of_its_own_aggregate(options, monkeypatch):
     # All event times take this factor from the whole effect, so that their draws average to its.
-    monkeypatch.setattr(Forecast, "_later_noise", lambda _: 1.0)
+    monkeypatch.setattr(Forecast, "_later_noise_ratio", lambda _: 1.0)
     whole = fit("imputation", random_panel(4, controls=20, **options), adjust="x")
     joint = sufficient_statistics(whole)
     for at, part in enumerate(bps.aggregate(whole, "event_time").values(), 1):
@@ -166,7 +176,7 @@ def test_what_the_fit_adjusts_for_or_leaves_out_changes_nothing():
     assert change(panel, 5 * trait * np.arange(8) ** 2, "group_time", adjust="x") < 1e-4
 
 
-def test_estimators_with_one_target_have_one_posterior(tobacco, california):
+def test_estimators_with_one_estimand_have_one_posterior(tobacco, california):
     donors = bps.from_donor_weights(california, tobacco.unit_weights, tobacco.time_weights)
     own = bps.from_weights(california, tobacco.cell_weights())
     intervals = [
@@ -176,16 +186,16 @@ def test_estimators_with_one_target_have_one_posterior(tobacco, california):
     np.testing.assert_allclose(intervals, [intervals[0]] * 8)
 
 
-def test_no_number_without_a_past_or_variation_in_it(wages):
+def test_no_number_without_pre_treatment_periods_that_vary(wages):
     rng, treatment = np.random.default_rng(0), np.zeros((12, 8))
     treatment[:4, 5:] = 1
     late = rng.normal(size=(12, 8)) * (np.arange(8) >= 5) + rng.normal(size=(12, 1))
     dosed = bps.Panel.from_arrays(rng.normal(size=(12, 8)), rng.uniform(1, 2, (12, 8)))
     always = random_panel(starts=(0, 4, 4))
     for fitted, reason in (
-        (fit("twfe", random_panel(starts=(1, 1, 1))), "no past"),
-        (fit("twfe", dosed), "no past"),
-        (bps.aggregate(bps.group_time(wages), "cohort")[2004], "no past"),
+        (fit("twfe", random_panel(starts=(1, 1, 1))), "too few pre-treatment periods"),
+        (fit("twfe", dosed), "too few pre-treatment periods"),
+        (bps.aggregate(bps.group_time(wages), "cohort")[2004], "too few pre-treatment periods"),
         (fit("twfe", bps.Panel.from_arrays(late, treatment)), "same path exactly"),
         (fit("twfe", bps.Panel.from_arrays(3 * treatment, treatment)), "same path exactly"),
         (bps.aggregate(bps.group_time(wages), "event_time", pre=True)[-2], "measures no effect"),
@@ -197,26 +207,30 @@ def test_no_number_without_a_past_or_variation_in_it(wages):
 
 def test_notes_name_what_weakens_it(california):
     doubled = bps.from_weights(california, 2 * fit("twfe", california).cell_weights())
-    for fitted, note in (
-        (doubled, "sum to 2"),
-        (fit(*DESIGNS["one control"]()[:2]), "very few untreated paths"),
-        (fit("imputation", random_panel(starts=(1, 1, 1, 5))), "under two periods"),
+    one_control = fit(*DESIGNS["one control"]()[:2])
+    early = fit("imputation", random_panel(starts=(1, 1, 1, 5)))
+    for fitted, code, values in (
+        (doubled, Code.NOT_AN_AVERAGE, {"total": 2}),
+        (one_control, Code.POSTERIOR_TOO_NARROW, {"df": 4}),
+        (early, Code.FEW_PRE_PERIODS, {"share": 21 / 24}),
     ):
-        with pytest.warns(bps.PanelWarning, match=note):
+        with warns(code) as notes:
             bps.effect_posterior(fitted)
+        assert pytest.approx(values) in [note.values for note in notes]
 
 
 def test_regression_to_the_mean_is_named_with_its_size_and_remedy():
     rng = np.random.default_rng(0)
     outcome = rng.normal(size=(2000, 6))
-    past = outcome[:, :4].mean(axis=1)
-    treatment = np.outer(past + 0.4 * rng.normal(size=2000) > 0.4, np.arange(6) >= 4)
-    panel = bps.Panel.from_arrays(outcome, treatment, covariates={"past": past})
+    earlier = outcome[:, :4].mean(axis=1)
+    treatment = np.outer(earlier + 0.4 * rng.normal(size=2000) > 0.4, np.arange(6) >= 4)
+    panel = bps.Panel.from_arrays(outcome, treatment, covariates={"earlier": earlier})
     plain, adjusted = (
-        bps.effect_posterior(fit("group_time", panel, adjust=each)) for each in (None, "past")
+        bps.effect_posterior(fit("group_time", panel, adjust=each)) for each in (None, "earlier")
     )
-    moved = re.search(r"about ([\d.]+) higher", plain.notes[0])[1]
-    assert plain.median + float(moved) == pytest.approx(0, abs=0.15)
+    moved = note_with(plain.notes, Code.REGRESSION_TO_MEAN).values["moved"]
+    assert moved > 0
+    assert plain.median + moved == pytest.approx(0, abs=0.15)
     assert plain.interval[1] < adjusted.interval[0] < 0 < adjusted.interval[1]
     assert adjusted.notes == ()
 
@@ -224,7 +238,7 @@ def test_regression_to_the_mean_is_named_with_its_size_and_remedy():
 def test_a_panel_too_large_for_event_times_keeps_its_effect(tobacco, monkeypatch):
     whole = bps.effect_posterior(tobacco)
     monkeypatch.setattr("bayes_panel_sens.effect.estimand._MOST_VALUES", 100)
-    with pytest.warns(bps.PanelWarning, match="too large"):
+    with warns(Code.EVENT_TIMES_OMITTED):
         alone = bps.effect_posterior(tobacco)
     assert (alone.by_event_time, alone.interval) == (None, pytest.approx(whole.interval))
 
@@ -238,18 +252,19 @@ def test_controls_that_never_vary_give_no_number(periods, start, count):
     with pytest.raises(bps.PanelError, match="too few or too alike"):
         bps.effect_posterior(fit("imputation", panel))
     outcome[-1, -1] = 1
-    with pytest.warns(bps.PanelWarning, match="very few untreated paths"):
+    with warns(Code.POSTERIOR_TOO_NARROW) as notes:
         bps.effect_posterior(fit("imputation", panel.with_outcome(outcome)))
+    assert notes[0].values["df"] <= 4  # one control varies
 
 
 def test_treated_cells_of_less_weight_are_noisier():
     rng, treatment = np.random.default_rng(0), np.outer(np.arange(200) < 8, np.arange(12) >= 8)
     counts = np.where(treatment, 2, rng.integers(10, 100, (200, 1)))
     outcome = rng.normal(size=counts.shape) / np.sqrt(counts)
-    evidence = sufficient_statistics(
+    statistics = sufficient_statistics(
         fit("imputation", bps.Panel.from_arrays(outcome, treatment, weights=counts))
     )
-    assert evidence.noise == pytest.approx(np.sqrt(1 / 2 / 32), rel=0.3)
+    assert statistics.noise == pytest.approx(np.sqrt(1 / 2 / 32), rel=0.3)
 
 
 def test_a_few_values_on_a_line_are_not_taken_for_certainty():

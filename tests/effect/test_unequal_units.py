@@ -1,14 +1,13 @@
 """Units of unequal size and noise: the posterior's scales, and the other results' warnings."""
 
-import re
-
 import numpy as np
 import pytest
-from helpers import adopting, autoregressive, fit, rates
+from helpers import adopting, autoregressive, codes, fit, note_with, rates, warns
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.effect.comparison import WithPeriodSlopes
-from bayes_panel_sens.inference.sizes import levels_of
+from bayes_panel_sens.inference.sizes import levels_of, log_advice
+from bayes_panel_sens.notes import Code, with_code
 
 HALF = adopting(40, 24, [18] * 20)
 
@@ -32,8 +31,10 @@ def covers(post, value=0.0):
     return post.interval[0] <= value <= post.interval[1]
 
 
-def says(words, notes):
-    return any(words in note for note in notes)
+def too_narrow(post, name):
+    """This value, from each note that has it and says that the interval may be too narrow."""
+    notes = with_code(post.notes, Code.POSTERIOR_TOO_NARROW)
+    return [note.values[name] for note in notes if name in note.values]
 
 
 @pytest.mark.parametrize("ranked", [0, 1, -1])
@@ -61,10 +62,20 @@ def test_one_dormant_market_does_not_hide_the_sizes():
         outcome = sales(rng)
         outcome[rng.integers(40)] = 0
         post = posterior(outcome)
-        return covers(post), says("is no remedy, with 24 cells at zero", post.notes)
+        note = note_with(post.notes, Code.PROPORTIONAL_SHOCKS)
+        return covers(post), note.values["nonpositive_cells"] == 24
 
     covered, noted = rates(40, trial)
     assert (covered >= 0.9, noted) == (True, 1)
+
+
+def test_a_logarithm_is_advised_only_where_it_can_be_taken():
+    outcome = sales(np.random.default_rng(0))
+    dormant = outcome * (np.arange(40) > 0)[:, None]
+    for values, words in ((outcome, "try a logged outcome"), (dormant, "no remedy, with 24 cells")):
+        advice = log_advice(bps.Panel.from_arrays(values, HALF))
+        assert words in advice
+        assert note_with(posterior(values).notes, Code.PROPORTIONAL_SHOCKS).endswith(advice)
 
 
 def test_a_lift_in_two_small_markets_is_seen():
@@ -116,7 +127,7 @@ def test_only_a_rising_line_lets_constants_matter_and_a_note_says_so():
     outcome, constants = sales(rng), rng.uniform(1, 2, (40, 1))
     for values, added, grows in ((outcome, 300, True), (np.log(outcome), 1, False)):
         plain, moved = posterior(values), posterior(values + added * constants)
-        assert says("Adding a constant", plain.notes) == says("logged", plain.notes) == grows
+        assert codes(plain.notes) == [Code.PROPORTIONAL_SHOCKS] * grows
         assert (plain.interval == pytest.approx(moved.interval, rel=1e-5)) != grows
     numbers = posterior(outcome).interval
     assert posterior(1e6 * (outcome + 9 * HALF)).interval == pytest.approx(1e6 * np.add(numbers, 9))
@@ -126,7 +137,14 @@ def test_only_a_rising_line_lets_constants_matter_and_a_note_says_so():
 def test_too_few_controls_for_proportional_shocks_get_a_warning(units, treated):
     outcome = sales(np.random.default_rng(1), units) * np.geomspace(50, 1, units)[:, None]
     post = posterior(outcome, adopting(units, 24, [18] * treated))
-    assert says("too few controls to tell a shock", post.notes)
+    assert too_narrow(post, "share_with_controls") == [0]
+
+
+@pytest.mark.parametrize(("starts", "share"), [([18] * 38, 0), ([18] * 36 + [22] * 2, 144 / 220)])
+def test_proportional_shocks_and_too_few_controls_for_them_are_two_notes(starts, share):
+    post = posterior(sales(np.random.default_rng(0)), adopting(40, 24, starts))
+    assert note_with(post.notes, Code.PROPORTIONAL_SHOCKS).values["allowed_for"] == (share > 0)
+    assert too_narrow(post, "share_with_controls") == [pytest.approx(share)]
 
 
 @pytest.mark.parametrize("starts", [[18] * 36, [*range(5, 24)] * 2])
@@ -138,7 +156,7 @@ def test_few_controls_in_the_last_periods_still_show_a_holiday(starts):
 def test_levels_that_cannot_be_sizes_get_a_warning_of_the_holiday(count, level):
     outcome = sales(np.random.default_rng(0), ranked=1)
     outcome[-count:] = level
-    assert says(f"zero or less in {count} unit", posterior(outcome).notes)
+    assert too_narrow(posterior(outcome), "nonpositive_units") == [count]
 
 
 def test_levels_fill_gaps_in_proportion():
@@ -160,8 +178,10 @@ def test_period_slopes_are_those_of_least_squares():
     mask, levels = rng.random((25, 7)) < 0.8, rng.integers(3, size=(25, 7))
     by_period = np.kron(np.column_stack([np.ones(25), traits]), np.eye(7))
     columns = np.hstack([np.repeat(np.eye(25), 7, 0), np.eye(3)[levels.ravel()], by_period])
-    root = np.sqrt(mask * weights[:, None]).ravel()
-    slopes = np.linalg.lstsq(columns * root[:, None], values.ravel() * root, rcond=1e-10)[0]
+    sqrt_weights = np.sqrt(mask * weights[:, None]).ravel()
+    slopes = np.linalg.lstsq(
+        columns * sqrt_weights[:, None], values.ravel() * sqrt_weights, rcond=1e-10
+    )[0]
     found = WithPeriodSlopes(mask, weights, [levels], traits).deviations(values)
     np.testing.assert_allclose(found.ravel(), values.ravel() - columns @ slopes, atol=1e-6)
 
@@ -173,22 +193,24 @@ def test_period_slopes_bear_units_whose_sizes_span_six_powers_of_ten(seed):
     values = size * (40 + rng.normal(0, 5, 30) + rng.normal(size=(12, 30)))
     mask = np.arange(30) < rng.permutation([10, 15, 20, 25] + [30] * 8)[:, None]
     by_period = np.kron(np.column_stack([np.ones(12), size]), np.eye(30))
-    root = (mask / size).ravel()
+    sqrt_weights = (mask / size).ravel()
     columns = np.hstack([np.repeat(np.eye(12), 30, 0), by_period])
-    columns /= np.linalg.norm(columns * root[:, None], axis=0)
-    slopes = np.linalg.lstsq(columns * root[:, None], values.ravel() * root, rcond=1e-10)[0]
+    columns /= np.linalg.norm(columns * sqrt_weights[:, None], axis=0)
+    slopes = np.linalg.lstsq(
+        columns * sqrt_weights[:, None], values.ravel() * sqrt_weights, rcond=1e-10
+    )[0]
     expected = values - (columns @ slopes).reshape(12, 30)
     found = WithPeriodSlopes(mask, size[:, 0] ** -2, [], size / size.std()).deviations(values)
     np.testing.assert_allclose(found / size, expected / size, atol=1e-5)
 
 
-def test_the_note_on_levels_spares_lotteries_but_not_a_choice_by_level():
+def test_the_note_on_levels_spares_random_assignment_but_not_a_choice_by_level():
     treatment = adopting(80, 8, [2] * 24)
 
     def noted(rng, by_level):
         outcome = autoregressive(rng, (80, 8))
         order = np.argsort(-by_level * outcome[:, :2].mean(axis=1), kind="stable")
-        return says("level was unusual", posterior(outcome[order], treatment).notes)
+        return Code.REGRESSION_TO_MEAN in codes(posterior(outcome[order], treatment).notes)
 
     assert rates(100, lambda rng: noted(rng, 0)) <= 0.05
     assert rates(20, lambda rng: noted(rng, 1)) >= 0.9
@@ -197,11 +219,12 @@ def test_the_note_on_levels_spares_lotteries_but_not_a_choice_by_level():
 def test_every_result_that_a_holiday_misleads_says_so():
     outcome = sales(np.random.default_rng(0), ranked=1)
     analysis = bps.analyze(bps.Panel.from_arrays(outcome, HALF), "imputation", engine="direct")
-    (note,) = [each for each in analysis.notes if "differ in size" in each]
+    note = analysis.fit.size_caution
+    assert note.code is Code.SE_UNDERSTATED
+    assert analysis.notes.count(note) == 1
     for result in (analysis.fit, analysis.event_study, analysis.backtest):
         assert note in result.notes
-    moved = float(re.search(r"by about ([\d,.]+),", note)[1].replace(",", ""))
-    assert moved == pytest.approx(
+    assert note.values["bias"] == pytest.approx(
         0.3 * (outcome[:20, :18].mean() - outcome[20:, :18].mean()), rel=0.3
     )
     assert "which may be too narrow" in analysis.paragraph()
@@ -210,19 +233,20 @@ def test_every_result_that_a_holiday_misleads_says_so():
 
 @pytest.mark.parametrize("change", [np.log, lambda outcome: outcome / (1 + 0.3 * HALF[:1])])
 def test_without_proportional_shocks_the_fit_gives_no_such_warning(change):
-    def warns(rng):
+    def is_warned(rng):
         panel = bps.Panel.from_arrays(change(sales(rng, ranked=1)), HALF)
         return bool(bps.imputation(panel, se="analytic").size_caution)
 
-    assert rates(40, warns) <= 0.05
+    assert rates(40, is_warned) <= 0.05
 
 
 def test_placebos_for_small_markets_are_called_wide():
     panel = bps.Panel.from_arrays(
         sales(np.random.default_rng(0), lift=0, ranked=-1), adopting(40, 24, [18] * 2)
     )
-    with pytest.warns(bps.PanelWarning, match="may be far too wide"):
+    with warns(Code.SE_OVERSTATED) as notes:
         fitted = bps.imputation(panel)
+    assert fitted.size_caution in notes
     assert np.ptp(fitted.interval()) > 2 * np.ptp(bps.effect_posterior(fitted).interval)
 
 
