@@ -1,11 +1,15 @@
-"""A probability from the panel's own past: backtest errors, and the power posterior on them."""
+"""Backtests: the power posterior on an estimator's in-time placebos, and the interval it gives.
+
+``backtest_errors`` runs the placebos. The model is set out in docs/backtests.md, "The method".
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,19 +25,40 @@ from .._utils.garbage import rare_collections
 from .._utils.parallel import announce
 from ..errors import PanelError, warn
 from ..estimators.fit import Fit
+from ..notes import Code, Note
 from ..options import BacktestOptions, Distribution, Engine
 from .backtest_errors import BacktestErrors, backtest_errors
 
-# The backtests' power posterior: by how much do errors exceed what noise explains?
+if TYPE_CHECKING:
+    import xarray as xr
+    from arviz import InferenceData
+    from pymc import Model
+    from pytensor.tensor import TensorVariable
+
+BLIND_SPOT = "Backtests cannot see a confounder that starts with the treatment."
+#: Beyond this ``BacktestErrors.stretch``, the interval would reflect the prior and not the data.
+_MOST_STRETCH = 4.5
+#: A standard error from ``se="placebo"`` is replaced if noise alone gives so many times as much.
+_PLACEBO_SHORTFALL = 1.5
+#: The bound on log(phi), far beyond any data, and the number of points in its grid.
+_LOG_PHI_LIMIT, _GRID_POINTS = 40.0, 801
+#: Each use of random numbers has its own stream, so that none depends on which ran before it.
+_SHUFFLE, _PRIOR, _REPLICATES, _ONE_STEP = range(4)
 
 
-_LIMIT = 40.0  # of log(phi), far beyond any data
-_ORDER, _PRIOR, _REPLICATES, _AHEAD = range(4)
+class TooFewPrePeriods(PanelError):
+    """The backtests ran, and have these ``errors``, but cannot be carried to the real estimate."""
+
+    errors: BacktestErrors
 
 
 @dataclass(frozen=True, eq=False)
 class Inflation:
-    """``z ~ Normal(0, phi)``, with the likelihood raised to ``omega``, and a prior on log(phi)."""
+    """The model of ``phi``, the factor by which backtest errors exceed what noise explains.
+
+    Each standardised error is ``z ~ Normal(0, phi)``, and ``prior`` is on log(phi). Backtests
+    overlap, with these ``correlations``, so the likelihood is raised to the power ``omega``.
+    """
 
     z: np.ndarray
     correlations: np.ndarray
@@ -46,39 +71,59 @@ class Inflation:
         return np.random.default_rng([self.seed, stream])
 
     def log_likelihood(self, log_phi: np.ndarray) -> np.ndarray:
-        """Each lag's, tempered, in a last axis."""
+        """The tempered log-density of each lag, along a new last axis."""
+        # Written out because scipy.stats takes 0.35 s to import, and three times as long to call.
         log_phi = log_phi[..., None]
         return self.omega * (-log_phi - (self.z**2 * np.exp(-2 * log_phi) + np.log(2 * np.pi)) / 2)
 
     def replicates(self, log_phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """New backtests for each draw. They overlap as the real ones do."""
         values, vectors = np.linalg.eigh(self.correlations)
-        root = vectors * np.sqrt(np.maximum(values, 0.0))
-        return np.exp(log_phi)[..., None] * (
-            rng.standard_normal((*log_phi.shape, len(root))) @ root.T
-        )
+        factor = vectors * np.sqrt(np.maximum(values, 0.0))  # unlike Cholesky's, it may be singular
+        normals = rng.standard_normal((*log_phi.shape, len(factor)))
+        return np.exp(log_phi)[..., None] * (normals @ factor.T)
 
     def by_quadrature(self, draws: int) -> np.ndarray:
         """Evenly spaced quantiles of log(phi), shuffled into (chain, draw)."""
-        grid = np.linspace(-_LIMIT, _LIMIT, 801)
-        for _ in range(3):  # each grid covers what the one before found likely
-            density = self.log_likelihood(grid).sum(axis=-1) + self.prior.logpdf(grid)
-            likely = np.flatnonzero(density > density.max() - 25)
-            edges, density = grid, np.exp(density - density.max())
-            grid = np.linspace(grid[max(likely[0] - 1, 0)], grid[min(likely[-1] + 1, 800)], 801)
-        cumulative = np.append(0.0, np.cumsum(density[1:] + density[:-1]))
+        low, high = -_LOG_PHI_LIMIT, _LOG_PHI_LIMIT
+        for _ in range(3):  # each grid zooms in on where the one before found the mass
+            grid = np.linspace(low, high, _GRID_POINTS)
+            log_density = self.log_likelihood(grid).sum(axis=-1) + self.prior.logpdf(grid)
+            likely = np.flatnonzero(log_density > log_density.max() - 25)
+            low, high = grid[max(likely[0] - 1, 0)], grid[min(likely[-1] + 1, _GRID_POINTS - 1)]
+        density = np.exp(log_density - log_density.max())
+        cumulative = np.append(0.0, np.cumsum(density[1:] + density[:-1]))  # the trapezoid rule
         count = CHAINS * -(-draws // CHAINS)
-        quantiles = np.interp((np.arange(count) + 0.5) / count, cumulative / cumulative[-1], edges)
-        return self._rng(_ORDER).permutation(quantiles).reshape(CHAINS, -1)
+        quantiles = np.interp((np.arange(count) + 0.5) / count, cumulative / cumulative[-1], grid)
+        return self._rng(_SHUFFLE).permutation(quantiles).reshape(CHAINS, -1)
 
-    def model(self) -> Any:
-        from .pymc import backtest_model
+    def model(self) -> Model:
+        """The PyMC model, whose replicates are correlated as the real backtests are."""
+        from .._bayes.pymc import own_model, variable
 
-        return backtest_model(self)
+        pm, pt = compat.import_pymc()
+
+        def logp(
+            value: TensorVariable, power: TensorVariable, log_phi: TensorVariable
+        ) -> TensorVariable:
+            return power * pm.logp(pm.Normal.dist(0, pt.exp(log_phi)), value)
+
+        def random(
+            power: np.ndarray, log_phi: np.ndarray, rng: np.random.Generator, size: tuple[int, ...]
+        ) -> np.ndarray:
+            return self.replicates(np.broadcast_to(log_phi, size)[..., 0], rng)
+
+        with own_model(coords={"lag": self.lags}) as model:
+            power = pm.Data("omega", np.float64(self.omega))
+            log_phi = variable("log_phi", self.prior)
+            pm.CustomDist(
+                "z", power, log_phi, logp=logp, random=random, observed=self.z, dims="lag"
+            )
+        return model
 
     def by_pymc(
         self, draws: int, options: Mapping[str, Any]
-    ) -> tuple[np.ndarray, dict[str, float], Any]:
+    ) -> tuple[np.ndarray, dict[str, float], xr.Dataset | None]:
         """Draws of log(phi), their diagnostics, and the sampler's statistics."""
         announce("Backtests: compiling and sampling the PyMC model.")
         with rare_collections():
@@ -95,27 +140,28 @@ class Inflation:
         return self.replicates(log_phi, self._rng(_REPLICATES))
 
     def one_step_ahead(self, log_phi: np.ndarray) -> np.ndarray:
-        """Each backtest drawn given the observed ones that end earlier, so that their PIT values
-        are independent.
-        """
-        # The lags rise, so the earliest comes last.
-        root = np.linalg.cholesky(self.correlations[::-1, ::-1] + 1e-9 * np.eye(len(self.z)))
-        spread = root.diagonal()[::-1]
-        expected = self.z - spread * np.linalg.solve(root, self.z[::-1])[::-1]
-        normals = self._rng(_AHEAD).standard_normal((*log_phi.shape, len(root)))
-        return expected + np.exp(log_phi)[..., None] * spread * normals
+        """Each backtest drawn given the observed ones that end earlier.
 
-    def groups(self, log_phi: np.ndarray) -> dict[str, Any]:
+        That makes their probability integral transforms (PIT values) independent.
+        """
+        # A larger lag ends earlier, so the order is reversed to condition forward in time.
+        cholesky = np.linalg.cholesky(self.correlations[::-1, ::-1] + 1e-9 * np.eye(len(self.z)))
+        conditional_sd = cholesky.diagonal()[::-1]
+        expected = self.z - conditional_sd * np.linalg.solve(cholesky, self.z[::-1])[::-1]
+        normals = self._rng(_ONE_STEP).standard_normal((*log_phi.shape, len(cholesky)))
+        return expected + np.exp(log_phi)[..., None] * conditional_sd * normals
+
+    def groups(self, log_phi: np.ndarray) -> dict[str, xr.Dataset]:
         """ArviZ's groups for these draws."""
         import xarray as xr
 
         rng = self._rng(_PRIOR)
-        before = np.clip(self.prior.draw(rng, (1, 1000)), -_LIMIT, _LIMIT)
+        from_prior = np.clip(self.prior.draw(rng, (1, 1000)), -_LOG_PHI_LIMIT, _LOG_PHI_LIMIT)
 
-        def by_lag(values: np.ndarray) -> Any:
+        def by_lag(values: np.ndarray) -> xr.Dataset:
             return dataset({"z": values}, "lag", self.lags)
 
-        def by_draw(**values: np.ndarray) -> Any:
+        def by_draw(**values: np.ndarray) -> xr.Dataset:
             return dataset(values).drop_vars("side")
 
         return {
@@ -123,30 +169,16 @@ class Inflation:
             "posterior_predictive": by_lag(self.one_step_ahead(log_phi)),
             "log_likelihood": by_lag(self.log_likelihood(log_phi)),
             "log_prior": by_draw(log_phi=self.prior.logpdf(log_phi)),
-            "prior": by_draw(log_phi=before, phi=np.exp(before)),
-            "prior_predictive": by_lag(self.replicates(before, rng)),
+            "prior": by_draw(log_phi=from_prior, phi=np.exp(from_prior)),
+            "prior_predictive": by_lag(self.replicates(from_prior, rng)),
             "observed_data": xr.Dataset({"z": ("lag", self.z)}, {"lag": self.lags}),
             "constant_data": xr.Dataset({"omega": self.omega}),
         }
 
 
-# A probability from the panel's own past: backtest errors, and the power posterior on them.
-
-
-BLIND_SPOT = "Backtests cannot see a confounder that starts with the treatment."
-#: Beyond this ``Errors.stretch``, the interval would show the prior and not the past.
-_MOST_STRETCH = 4.5
-
-
-class TooFewPrePeriods(PanelError):
-    """The backtests ran, and have these ``errors``, but cannot be carried to the real estimate."""
-
-    errors: BacktestErrors
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Result):
-    """What the estimator's errors in the past say of its error now.
+    """What the estimator's errors before adoption say of its error after it.
 
     Attributes
     ----------
@@ -154,14 +186,14 @@ class Backtest(Result):
         The real estimate. Noise alone stands in for a missing standard error, and for an iid or a
         given one that is smaller, or one from ``se="placebo"`` that is far smaller.
     kappa : float
-        How much worse than the past the treated periods may be.
+        The backtests' multiplier: how many times as bad errors may be after adoption as before.
     prior : distribution
         On the logarithm of ``phi``, the ratio of backtest errors to what noise explains.
     p_eff : float
         The effective number of backtests. It is often near 2, so the prior matters.
     extrapolate : bool
         Whether error beyond noise grows from the backtests' horizon to the real one.
-    notes : tuple of str
+    notes : tuple of Note
     df : float or None
         The degrees of freedom behind ``se``, if its interval takes a t quantile.
     """
@@ -177,8 +209,8 @@ class Backtest(Result):
     engine: Engine
     seed: int
     log_phi: np.ndarray
-    notes: tuple[str, ...]
-    sample_stats: Any = None
+    notes: tuple[Note, ...]
+    sample_stats: xr.Dataset | None = None
     df: float | None = None
 
     @property
@@ -195,16 +227,23 @@ class Backtest(Result):
         """The model with its data."""
         return _inflation(self.errors, self.p_eff, self.prior, self.seed)
 
-    def _error_sd(self, phi: Any, math: Any = np) -> Any:
-        """The real error's standard deviation for each ``phi``, in NumPy or in PyTensor."""
+    def _error_sd(
+        self, phi: np.ndarray | TensorVariable, math: ModuleType = np
+    ) -> np.ndarray | TensorVariable:
+        """The real error's standard deviation for each ``phi``, in NumPy or in PyTensor.
+
+        These are the two formulas of docs/backtests.md, under "Model".
+        """
+        # The error is taken to be normal, so se is raised to keep the width of any t interval.
         se = np.float64(self.se * critical(self.level, self.df) / critical(self.level))
         if not self.extrapolate:
             return self.kappa * se * math.maximum(phi, 1)
         errors = self.errors
-        # A past error may persist in the outcome's units, or move with the noise: go halfway.
-        unit = np.sqrt(errors.past_noise * errors.noise)
-        carried = unit * errors.real_horizon / errors.horizon
-        return self.kappa * math.sqrt(se**2 + math.maximum(phi**2 - 1, 0) * carried**2)
+        # An error beyond noise may keep its size in the outcome's units, or change in proportion
+        # to the noise. The geometric mean of the two noises lies halfway between those cases.
+        noise = np.sqrt(errors.past_noise * errors.noise)
+        at_real_horizon = noise * errors.real_horizon / errors.horizon
+        return self.kappa * math.sqrt(se**2 + math.maximum(phi**2 - 1, 0) * at_real_horizon**2)
 
     @cached_property
     def _sds(self) -> np.ndarray:
@@ -217,6 +256,7 @@ class Backtest(Result):
     def half_width(self) -> float:
         """The size that the error stays below, with probability ``level``."""
         quantile = critical(self.level)
+        # The error is a mixture of normals, so its quantile lies between theirs.
         low, high = quantile * self._sds.min(), quantile * self._sds.max()
         while high > low * (1 + 1e-10):
             middle = np.sqrt(low * high)
@@ -235,7 +275,10 @@ class Backtest(Result):
 
     @property
     def breakdown(self) -> float:
-        """The kappa at which the interval reaches zero. Below ``kappa``, it already has."""
+        """The backtests' multiplier, ``kappa``, at which their interval reaches zero.
+
+        If it is below the ``kappa`` in use, the interval includes zero already.
+        """
         return self.kappa * abs(self.effect) / self.half_width
 
     @cached_property
@@ -245,14 +288,16 @@ class Backtest(Result):
         return float(np.mean(largest >= self.table["z"].abs().max()))
 
     @cached_property
-    def model(self) -> Any:
-        """The PyMC model."""
-        from .pymc import with_backtest_results
-
-        return with_backtest_results(self.inflation.model(), self._error_sd)
+    def model(self) -> Model:
+        """The PyMC model, with ``phi`` and the real error's standard deviation, ``error_sd``."""
+        pm, pt = compat.import_pymc()
+        with self.inflation.model() as model:
+            phi = pm.Deterministic("phi", pt.exp(model["log_phi"]))
+            pm.Deterministic("error_sd", self._error_sd(phi, pt))
+        return model
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> xr.DataTree | InferenceData:
         """The draws in the installed ArviZ's own container, with every standard group.
 
         Backtests overlap, so each posterior-predictive one is drawn given the real ones before it.
@@ -268,7 +313,7 @@ class Backtest(Result):
         return compat.native(groups, settings | {"prior": self.prior.label})
 
     def with_model(
-        self, prior: Any = None, kappa: float | None = None, p_eff: float | None = None
+        self, prior: Distribution = None, kappa: float | None = None, p_eff: float | None = None
     ) -> Backtest:
         """The same errors under other choices. A new prior or count takes the direct engine."""
         changed = replace(
@@ -286,15 +331,16 @@ class Backtest(Result):
         return replace(changed, log_phi=changed.inflation.by_quadrature(self.log_phi.size))
 
     def sentences(self) -> list[str]:
-        """What the past shows, what follows, and what it cannot show."""
+        """What the backtests show, what follows, and what they cannot show."""
         allowing = "Allowing for such errors"
         if self.kappa != 1:
             allowing = f"Allowing for errors {self.kappa:g} times as bad"
+        probability = percent(min(self.prob_robust, 1 - 1e-9))  # exactly 1 can only be rounding
         return [
             self.errors.sentences(),
             f"{allowing}, the {level_text(self.level)} interval is {span_text(self.interval)}, "
             "and the probability that the error is smaller than the estimate is "
-            f"{probability_text(self)}.",
+            f"{probability}.",
             BLIND_SPOT,
         ]
 
@@ -303,8 +349,8 @@ class Backtest(Result):
         model = (
             f"The backtests amount to {number(self.p_eff, 2)} independent ones, so the prior, "
             f"{self.prior.label} on log(phi), matters: see studies.backtest. The interval reaches "
-            f"zero at kappa {number(self.breakdown, 2)}. Posterior-predictive p = "
-            f"{number(self.predictive_p, 2)}."
+            "zero if the backtests' kappa, the multiplier on their errors, is "
+            f"{number(self.breakdown, 2)}. Posterior-predictive p = {number(self.predictive_p, 2)}."
         )
         return "\n".join([" ".join(self.sentences()), model, *self.notes])
 
@@ -325,10 +371,6 @@ class Backtest(Result):
         return self.table
 
 
-def probability_text(test: Backtest) -> str:
-    return percent(min(test.prob_robust, 1 - 1e-9))
-
-
 def _inflation(errors: BacktestErrors, p_eff: float, prior: Prior, seed: int) -> Inflation:
     z, lags = errors.table["z"].to_numpy(), errors.table["lag"].tolist()
     return Inflation(z, errors.correlations, lags, p_eff / len(z), prior, seed)
@@ -338,15 +380,24 @@ def _check_stretch(errors: BacktestErrors) -> None:
     if errors.stretch <= _MOST_STRETCH:
         return
     declined = TooFewPrePeriods(
-        f"{errors.sentences()} The past is too short to carry that to the estimate, so there is no "
-        f"interval: the estimate's horizon is {number(errors.real_horizon, 2)} periods, and a "
-        f"backtest's is {number(errors.horizon, 2)}, with "
+        f"{errors.sentences()} The pre-treatment period is too short to carry that to the "
+        "estimate, so there is no interval: the estimate's horizon is "
+        f"{number(errors.real_horizon, 2)} periods, and a backtest's is "
+        f"{number(errors.horizon, 2)}, with "
         f"{number(errors.past_noise / errors.noise, 2)} times the noise. Add earlier periods, "
         "keep fewer treated ones with the panel's window=, or give the backtests "
         "extrapolate=False, which assumes that errors do not grow."
     )
     declined.errors = errors
     raise declined
+
+
+def _least_se(fit: Fit, noise: float) -> float:
+    """The standard error below which the estimate's ``noise`` takes the place of the fit's own."""
+    if fit.request.se == "placebo":  # chosen by the user, perhaps for a unit unlike its donors
+        return noise / _PLACEBO_SHORTFALL
+    # These two may ignore serial correlation, which the noise allows for.
+    return noise if fit.inference.method in ("iid", "given") else 0.0
 
 
 def backtest(
@@ -362,20 +413,20 @@ def backtest(
     seed: Seed = 0,
     n_jobs: int | None = None,
 ) -> Backtest:
-    """Run a fit's estimator in the past, where the effect is zero, and learn from its errors.
+    """Run a fit's estimator before adoption, where the effect is zero, and learn from its errors.
 
     This goes beyond the paper: it is Route B's power posterior, on in-time placebos.
 
     Parameters
     ----------
     kappa : float
-        How much worse than the past the treated periods may be.
+        The backtests' multiplier: how many times as bad errors may be after adoption as before.
     prior : distribution
         On log(phi): a normal, Student t, Laplace, logistic or Cauchy one, or such text.
     extrapolate : bool
-        A backtest can treat half of the past at most. If the real horizon is longer, let error
-        beyond noise grow in proportion, as a trend's would. Without this, the real error's
-        standard deviation is ``max(phi, 1) * kappa * se``.
+        A backtest can treat half of the pre-treatment periods at most. If the real horizon is
+        longer, let error beyond noise grow in proportion, as a trend's would. Without this, the
+        real error's standard deviation is ``max(phi, 1) * kappa * se``.
     engine : {"pymc", "direct"}
         NUTS, or the same posterior by quadrature.
     draws, sample
@@ -384,9 +435,9 @@ def backtest(
     Raises
     ------
     PanelError
-        If the fit cannot be refitted, or the past is too short. Where it is long enough for
-        backtests but not to carry them to the real horizon, the exception's ``errors.table`` has
-        them, and ``analyze`` reports them without an interval.
+        If the fit cannot be refitted, or there are too few pre-treatment periods. Where there are
+        enough for backtests but not to carry them to the real horizon, the exception's
+        ``errors.table`` has them, and ``analyze`` reports them without an interval.
 
     References
     ----------
@@ -412,16 +463,15 @@ def backtest(
         log_phi, diagnostics, statistics = inflation.by_pymc(options.draws, options.sample or {})
         notes += sampling_notes(diagnostics)
     se, df = fit.se, fit.inference.df
-    floor = errors.noise if fit.inference.method in ("iid", "given") else 0.0
-    if fit.request.se == "placebo":  # chosen by the user, perhaps for a unit unlike its donors
-        floor = errors.noise / 1.5
-    if se is None or se < floor:
+    if se is None or se < _least_se(fit, errors.noise):
         se, df = errors.noise, None
-        notes.append(
+        text = (
             f"The backtests use {number(se)}, from the untreated units' paths, as the standard "
             "error."
         )
-    notes += filter(None, [fit.size_caution])
+        notes.append(Note(Code.SE_METHOD, text, se=se))
+    if caution := fit.size_caution:
+        notes.append(caution)
     warn(notes)
     return Backtest(
         errors=errors,

@@ -1,10 +1,15 @@
-"""Backtest errors: the estimator run in the past, where the true effect is zero."""
+"""In-time placebos: the estimator's errors before adoption, where the true effect is zero.
+
+Each lag cuts the panel that many periods before adoption, and treats the last periods that remain.
+The steps are in docs/backtests.md, "The method".
+"""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,13 +20,15 @@ from ..errors import PanelError, counted, silenced
 from ..estimators.fit import Fit, check_fit, noise_of
 from ..inference.estimands import Estimand
 from ..inference.noise import Noise
+from ..notes import Code, Note
 from ..panel.core import Panel
 from ..panel.grid import MAX_COVARIANCE_PERIODS
 from ..panel.sample import PreTreatment, with_comparison
 from .event_errors import are_thin, default_method
 
+#: With more possible lags than this, evenly spaced ones are taken.
 MOST_LAGS = 20
-#: Backtests of less of the estimate than this would say little about it.
+#: If the cohorts that can be backtested carry less of the estimate, they say little about it.
 _LEAST_SHARE = 0.25
 
 
@@ -37,12 +44,12 @@ class BacktestErrors:
 
     table: pd.DataFrame
     correlations: np.ndarray
-    span: tuple[Any, Any]
+    span: tuple[Hashable, Hashable]
     noise: float
     horizon: float
     real_horizon: float
     share: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def p_eff(self) -> float:
@@ -56,86 +63,109 @@ class BacktestErrors:
 
     @property
     def past_noise(self) -> float:
-        """The ``b`` for which a common bias ``d`` adds ``(d / b)²`` to the mean of ``z²``.
+        """The backtests' typical ``sd``: the square root of the harmonic mean of their variances.
 
-        A plain mean would be ruled by the deepest lags, which one small cohort may reach alone.
+        It is the ``b`` for which a common bias ``d`` adds ``(d / b)²`` to the mean of ``z²``. The
+        largest lags, which one small cohort may reach alone, would dominate an arithmetic mean.
         """
         return float(np.mean(self.table["sd"] ** -2) ** -0.5)
 
     @property
     def stretch(self) -> float:
-        """How far these errors must be carried: the real estimate's error beyond noise, in units
-        of its own noise, for each such unit in the backtests. The errors do not enter it.
+        """How far the backtests must be extrapolated. It depends on the design, not on the errors.
+
+        If their error beyond noise is one standard deviation of their noise, the real estimate's is
+        this many of its own.
         """
         return self.real_horizon / self.horizon * (self.past_noise / self.noise) ** 0.5
 
     def sentences(self) -> str:
-        """What the past shows."""
+        """What the backtests show."""
         first, last = (label_text(each) for each in self.span)
         text = (
-            f"In {counted(len(self.table), 'backtest')} with adoption moved into the past ({first} "
-            f"to {last}), where the true effect is zero, the estimator erred by "
+            f"In {counted(len(self.table), 'backtest')} with adoption moved into the pre-treatment "
+            f"periods ({first} to {last}), where the true effect is zero, the estimator erred by "
             f"{number(self.rms, 2)} times what noise alone explains."
         )
         if self.share < 0.995:
             text += (
-                f" They speak for {self.share:.0%} of the estimate; the rest has no past to test."
+                f" They speak for {self.share:.0%} of the estimate; the rest has too few "
+                "pre-treatment periods to test."
             )
         return text
 
 
+def _horizon_of(mean_distance: float) -> float:
+    """The horizon of treated cells at this mean distance from their last untreated period.
+
+    ``h`` periods in a row have a mean distance of ``(h + 1) / 2``, so for them it is ``h``. It is
+    longer for a window that starts late. See docs/backtests.md, "Horizons".
+    """
+    return 2 * mean_distance - 1
+
+
+class _Spells(NamedTuple):
+    """A cohort's cells in the estimand, by event time, where treatment can stop and restart."""
+
+    weights: np.ndarray
+    #: Their mean number of periods since the last untreated one.
+    distances: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class _Cohort:
-    """How one cohort is backtested. ``times`` are the first and last event time of its target."""
+    """How one cohort is backtested."""
 
-    past: PreTreatment
+    pre: PreTreatment
+    #: The first and last event time of its part of the estimand, and that part's weight.
     times: tuple[int, int]
     mass: float
+    #: Whether the estimand is the effect at a single event time or period.
     is_one_time: bool
-    #: The subgroup's units, if the target is one.
-    units: tuple[Any, ...] | None
-    #: If treatment can stop: for each event time, the weight of the target's cells, and their mean
-    #: number of periods since the last untreated one.
-    spells: tuple[np.ndarray, np.ndarray] | None
+    #: The subgroup's units, if the estimand is a subgroup's effect.
+    units: tuple[Hashable, ...] | None
+    spells: _Spells | None
 
     @property
-    def horizon(self) -> int:
-        return min(self.times[1] + 1, self.past.length // 2)
+    def treated_periods(self) -> int:
+        """How many periods each backtest treats."""
+        return min(self.times[1] + 1, self.pre.length // 2)
 
     @property
-    def deepest(self) -> int:
-        before = self.past.length - self.horizon
-        return before - min(2, before)
+    def largest_lag(self) -> int:
+        """The last lag that leaves two untreated periods, or one if there are no more."""
+        untreated = self.pre.length - self.treated_periods
+        return untreated - min(2, untreated)
 
     @property
-    def target(self) -> Estimand:
-        return Estimand(event_time=self.horizon - 1 if self.is_one_time else None, units=self.units)
-
-    # A horizon counts as twice its mean distance from the last untreated period, less one. That is
-    # its length, unless it starts late.
+    def estimand(self) -> Estimand:
+        """The backtests' counterpart of the real estimand."""
+        event_time = self.treated_periods - 1 if self.is_one_time else None
+        return Estimand(event_time=event_time, units=self.units)
 
     @property
-    def counted_horizon(self) -> float:
+    def horizon(self) -> float:
+        periods = self.treated_periods
         if self.is_one_time:
-            return 2 * self.horizon - 1
-        return self._by_spells(self.horizon) or self.horizon
+            return _horizon_of(periods)
+        return self._horizon_of_spells(periods) or periods
 
     @property
     def real_horizon(self) -> float:
-        counted = self._by_spells(None) or sum(self.times) + 1
-        return counted + 2 * self.past.source.anticipation
+        horizon = self._horizon_of_spells(None) or _horizon_of(sum(self.times) / 2 + 1)
+        # Each period of anticipation moves the last untreated period one further away.
+        return horizon + 2 * self.pre.source.anticipation
 
-    def _by_spells(self, periods: int | None) -> float | None:
-        if self.spells is None or not self.spells[0][:periods].any():
+    def _horizon_of_spells(self, periods: int | None) -> float | None:
+        """That of the first ``periods`` event times, or of all; None without spells there."""
+        if self.spells is None or not self.spells.weights[:periods].any():
             return None
         weights, distances = (each[:periods] for each in self.spells)
-        return 2 * float(np.average(distances, weights=weights)) - 1
+        return _horizon_of(float(np.average(distances, weights=weights)))
 
 
-def _spells(
-    panel: Panel, members: np.ndarray, start: int, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """A cohort's ``spells``, from the weights of its units' cells in the target."""
+def _spells(panel: Panel, members: np.ndarray, start: int, weights: np.ndarray) -> _Spells | None:
+    """From the weights of a cohort's cells in the estimand; None if no treatment ever stops."""
     if panel.doses is None or (panel.followed == panel.observed).all():
         return None
     periods = np.arange(panel.shape[1])
@@ -143,46 +173,50 @@ def _spells(
     distances = periods - np.maximum.accumulate(np.where(is_off, periods, -1), axis=1)
     totals = weights.sum(axis=0)
     means = np.sum(weights * distances, axis=0) / np.where(totals > 0, totals, 1.0)
-    return totals[start:], means[start:]
+    return _Spells(totals[start:], means[start:])
 
 
 def _cohorts(fit: Fit, panel: Panel) -> list[_Cohort]:
-    """Those of the fit's target that have a past in this part of its panel."""
-    whole, cohorts = fit.panel, []
-    is_one_time = fit.target.event_time is not None or fit.target.period is not None
-    chosen = fit.target.selects(whole, whole.cohort_starts)
+    """The estimand's cohorts that have two pre-treatment periods in this part of the panel."""
+    whole, estimand, cohorts = fit.panel, fit.target, []
+    is_one_time = estimand.event_time is not None or estimand.period is not None
+    chosen = estimand.selects(whole, whole.cohort_starts)
     for start, periods in zip(whole.cohort_starts.tolist(), chosen, strict=True):
-        members = (whole.adoption == start) & fit.target.members(whole)
+        members = (whole.adoption == start) & estimand.members(whole)
         cells = (whole.treated[members] & periods) * whole.weight_by_cell[members]
-        weights, past = cells.sum(axis=0), PreTreatment(panel, start, fit.solution.compares_not_yet)
-        if weights.any() and past.length >= 2 and start in panel.cohort_starts:
+        weights, pre = cells.sum(axis=0), PreTreatment(panel, start, fit.solution.compares_not_yet)
+        if weights.any() and pre.length >= 2 and start in panel.cohort_starts:
             first, last = (np.flatnonzero(weights)[[0, -1]] - start).tolist()
             spells = _spells(whole, members, start, cells)
-            scope = is_one_time, fit.target.units
-            cohorts.append(_Cohort(past, (first, last), weights.sum(), *scope, spells))
+            cohorts.append(
+                _Cohort(pre, (first, last), weights.sum(), is_one_time, estimand.units, spells)
+            )
     return cohorts
 
 
 def _one_lag(
     fit: Fit, cohorts: list[_Cohort], noise: Noise, lag: int
-) -> tuple[dict | None, np.ndarray, list[str]]:
-    """A row of the table (None if no cohort can be fitted), its loadings, and the failures."""
-    panel = cohorts[0].past.source
+) -> tuple[dict[str, float] | None, np.ndarray, list[str]]:
+    """A row of the table, its error's loadings on the noise, and why any cohort's refit failed.
+
+    The row is None if no cohort can be fitted.
+    """
+    panel = cohorts[0].pre.source
     weights, error, mass, units = np.zeros(panel.shape), 0.0, 0.0, 0
-    treated, failures = [], []
+    firsts, lasts, failures = [], [], []
     for cohort in cohorts:
-        if lag > cohort.deepest:
+        if lag > cohort.largest_lag:
             continue
-        end = cohort.past.length - lag
+        end = cohort.pre.length - lag
         try:
             with silenced():
-                earlier = cohort.past.panel(end, cohort.horizon)
+                earlier = cohort.pre.panel(end, cohort.treated_periods)
                 if not (earlier.treated.any(axis=1) & ~earlier.always_treated).any():
                     raise PanelError(
-                        f"No unit of the {panel.periods[cohort.past.start]} cohort is observed "
+                        f"No unit of the {panel.periods[cohort.pre.start]} cohort is observed "
                         "both in a backtest's periods and before them."
                     )
-                placebo = replace(fit, target=cohort.target).quiet_refit(earlier.usable())
+                placebo = replace(fit, target=cohort.estimand).quiet_refit(earlier.usable())
                 cells = placebo.cell_weights(fit.kind.linear_representer)
         except Exception as failure:
             # A user's function may fail in any way on a panel that it was not written for.
@@ -194,16 +228,17 @@ def _one_lag(
         weights[place] += cohort.mass * cells
         error += cohort.mass * placebo.effect
         mass += cohort.mass
-        units += int((cohort.target.members(placebo.panel) & placebo.panel.ever_treated).sum())
-        treated += [cohort.past.first + end - cohort.horizon, cohort.past.first + end - 1]
+        units += int((cohort.estimand.members(placebo.panel) & placebo.panel.ever_treated).sum())
+        firsts.append(cohort.pre.first + end - cohort.treated_periods)
+        lasts.append(cohort.pre.first + end - 1)
     if not mass:
         return None, np.empty(0), failures
     loadings = noise.loadings(weights / mass)
     row = {
         "lag": lag,
-        "first": min(treated),
-        "last": max(treated),
-        "cohorts": len(treated) // 2,
+        "first": min(firsts),
+        "last": max(lasts),
+        "cohorts": len(firsts),
         "error": error / mass,
         "sd": float(np.linalg.norm(loadings)),
         "units": units,
@@ -212,34 +247,34 @@ def _one_lag(
 
 
 def _share_tested(fit: Fit, cohorts: list[_Cohort]) -> float:
-    """How much of the estimate comes from the cohorts that have a past."""
+    """How much of the estimate comes from these cohorts. Too small a share is refused."""
     panel = fit.panel
     parts = np.abs(np.einsum("it,it->i", fit.cell_weights(), panel.treatment))
-    tested = np.isin(panel.adoption, [each.past.start for each in cohorts])
+    tested = np.isin(panel.adoption, [each.pre.start for each in cohorts])
     share = float(parts[tested].sum() / (parts.sum() or 1.0))
     if not cohorts or share < _LEAST_SHARE:
         raise PanelError(
             "A backtest needs two or more untreated periods before adoption, and comparison units. "
-            f"The past is too short for that in the units that carry {1 - share:.0%} of the "
-            "estimate. Add earlier periods."
+            "The pre-treatment period is too short for that in the units that carry "
+            f"{1 - share:.0%} of the estimate. Add earlier periods."
         )
     return share
 
 
-def _is_still(panel: Panel, periods: int) -> bool:
+def _is_noiseless(panel: Panel, periods: int) -> bool:
     """Whether the fixed effects explain the untreated outcome exactly in these first periods."""
     cells = panel.untreated & (np.arange(panel.shape[1]) < periods)
     return not panel.without_dust(panel.fixed_effects(cells).residual(panel.filled_outcome)).any()
 
 
-def backtest_errors(fit: Fit, n_jobs: int | None = None) -> BacktestErrors:
+def _check_testable(fit: Fit) -> None:
     check_fit(fit)
     if fit.target.is_pseudo(fit.panel):
         raise PanelError(f"{fit.target} lies before adoption, so it is a backtest itself.")
     if fit.target.between:
         raise PanelError(
             "A difference has no one horizon to test. Backtest each of its effects; its posterior "
-            "learns from the past of both."
+            "learns from the pre-treatment periods of both."
         )
     if not fit.solution.portable:
         raise PanelError(
@@ -252,11 +287,16 @@ def backtest_errors(fit: Fit, n_jobs: int | None = None) -> BacktestErrors:
             f"{periods:,}. Average the outcome over longer periods, such as weeks, or leave out "
             "the earliest."
         )
+
+
+def backtest_errors(fit: Fit, n_jobs: int | None = None) -> BacktestErrors:
+    """Refit the estimator at each lag, and measure each error against its own noise."""
+    _check_testable(fit)
     panel = with_comparison(fit.panel)[0]
     cohorts, notes = _cohorts(fit, panel), []
     share = _share_tested(fit, cohorts)
-    deepest = max(each.deepest for each in cohorts)
-    lags = np.unique(np.linspace(0, deepest, min(deepest + 1, MOST_LAGS)).round().astype(int))
+    largest = max(each.largest_lag for each in cohorts)
+    lags = np.unique(np.linspace(0, largest, min(largest + 1, MOST_LAGS)).round().astype(int))
     noise = noise_of(fit, panel)
     task = partial(_one_lag, fit, cohorts, noise)
     results = run_tasks(task, lags.tolist(), label="backtests", n_jobs=n_jobs)
@@ -266,27 +306,29 @@ def backtest_errors(fit: Fit, n_jobs: int | None = None) -> BacktestErrors:
     if not fitted:
         raise PanelError(f"No backtest could be fitted. The first failure: {failures[0]}")
     if failures:
-        notes.append(f"{counted(len(failures), 'backtest refit')} failed. The first: {failures[0]}")
+        text = f"{counted(len(failures), 'backtest refit')} failed. The first: {failures[0]}"
+        notes.append(Note(Code.REFITS_FAILED, text, failed=len(failures), reason=failures[0]))
     columns = {name: np.array([row[name] for row, _ in fitted]) for name in fitted[0][0]}
     has_noise = columns["sd"] > 1e-13 * np.nanmax(np.abs(panel.outcome))
-    if not has_noise.all() or _is_still(panel, columns["last"].max() + 1):
+    if not has_noise.all() or _is_noiseless(panel, columns["last"].max() + 1):
         raise PanelError(
             "The outcome has no noise before adoption, so backtests there would show nothing."
         )
-    columns["z"], columns["units"] = columns["error"] / columns["sd"], columns.pop("units")
+    columns["z"] = columns["error"] / columns["sd"]
+    columns["units"] = columns.pop("units")  # moved, to stand beside "thin"
     columns["thin"] = are_thin(columns["units"], default_method(fit))
     span = tuple(panel.periods[[columns["first"].min(), columns["last"].max()]])
     for end in ("first", "last"):
         columns[end] = panel.periods[columns[end]]
-    standard = np.array([loadings / row["sd"] for row, loadings in fitted])
-    whole = noise if panel is fit.panel else noise_of(fit, fit.panel)
+    standardised = np.array([loadings / row["sd"] for row, loadings in fitted])
+    real_noise = noise if panel is fit.panel else noise_of(fit, fit.panel)
     masses = [each.mass for each in cohorts]
     return BacktestErrors(
         table=pd.DataFrame(columns),
-        correlations=standard @ standard.T,
+        correlations=standardised @ standardised.T,
         span=span,
-        noise=whole.deviation(fit.cell_weights(fit.kind.linear_representer)),
-        horizon=float(np.average([each.counted_horizon for each in cohorts], weights=masses)),
+        noise=real_noise.deviation(fit.cell_weights(fit.kind.linear_representer)),
+        horizon=float(np.average([each.horizon for each in cohorts], weights=masses)),
         real_horizon=float(np.average([each.real_horizon for each in cohorts], weights=masses)),
         share=share,
         notes=tuple(notes),

@@ -15,9 +15,12 @@ from ..errors import PanelError, check_level, listing
 from ..estimators.fit import Fit, check_fit
 from ..inference.solution import CellSolution, Estimates, mean_by_event_time
 from ..inference.support import FEW_EFFECTIVE
+from ..notes import Code, Note
+from ..options import SeMethod
+from ..panel.core import Panel
 from ..panel.sample import with_comparison
 from .event_errors import EventErrors, are_thin
-from .event_times import references
+from .event_times import reference_periods
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +43,7 @@ class EventStudy(Result):
         The effects measured from the reference, as ``breakdown`` and ``honest_did`` need them.
         For ``twfe`` and ``group_time`` they are the table's.
     weights : Series
-        The target of ``breakdown``: a weight for each event time from 0 on.
+        The estimand of ``breakdown``: a weight for each event time from 0 on.
     method : str
         That of the standard errors.
     tested : tuple of int or None
@@ -58,7 +61,7 @@ class EventStudy(Result):
     weights: pd.Series
     method: str
     level: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     tested: tuple[int, ...] | None = None
     in_sample: pd.Series | None = None
 
@@ -69,7 +72,7 @@ class EventStudy(Result):
 
     @property
     def breakdown(self) -> float | None:
-        """Rambachan and Roth's relative magnitude at which the target's identified set has zero.
+        """Rambachan and Roth's relative magnitude at which the identified set includes zero.
 
         That is how many times the largest step before adoption each later step would have to be.
         It ignores sampling error. None if there is no step before adoption.
@@ -79,13 +82,15 @@ class EventStudy(Result):
             return None
         steps = np.diff([*before, 0.0]) / np.diff([*before.index, self.reference])
         distances = self.weights.index.to_numpy() - self.reference
-        # A step in one period stays in every later one.
-        reach = sum(abs(self.weights[distances > at].sum()) for at in range(distances.max()))
-        target = abs(float(self.weights @ self.rebased[self.weights.index]))
-        return float(target / (np.abs(steps).max() * reach))
+        # A step in one period shifts every later effect, so it counts with all of their weights.
+        bias_per_step = sum(
+            abs(self.weights[distances > at].sum()) for at in range(distances.max())
+        )
+        estimate = abs(float(self.weights @ self.rebased[self.weights.index]))
+        return float(estimate / (np.abs(steps).max() * bias_per_step))
 
     def with_weights(self, weights: int | Sequence[float] | Mapping[int, float]) -> EventStudy:
-        """The same study with another target: one event time, or weights from time 0 on."""
+        """The same study with another estimand: one event time, or weights from time 0 on."""
         after = self.rebased.index[self.rebased.index >= 0]
         if isinstance(weights, int | np.integer):
             weights = {int(weights): 1.0}
@@ -109,7 +114,7 @@ class EventStudy(Result):
         if not before or list(times) != expected or not needed.isin(times).all():
             raise PanelError(
                 "HonestDiD needs an effect and a standard error for consecutive event times on "
-                f"both sides of -1, the target's among them. This study has both for: "
+                f"both sides of -1, the estimand's among them. This study has both for: "
                 f"{listing(times, most=40) or 'none'}. Choose another se=, or with_weights."
             )
         return {
@@ -121,18 +126,18 @@ class EventStudy(Result):
         }
 
     def describe(self) -> str:
-        """The test and the breakdown in plain sentences."""
+        """The pre-trend test and the relative-magnitudes breakdown in plain sentences."""
         lines = [pretrend_sentence(self)]
         if self.breakdown is not None:
             used = self.weights[self.weights != 0]
-            target = f"the effect at event time {used.index[0]}"
+            estimand = f"the effect at event time {used.index[0]}"
             if len(used) > 1:
                 mean = "mean" if used.nunique() == 1 else "weighted"
-                target = f"the {mean} effect over event times {used.index[0]} to {used.index[-1]}"
+                estimand = f"the {mean} effect over event times {used.index[0]} to {used.index[-1]}"
             lines.append(
-                f"Measured from the last period before adoption, {target} vanishes if trends then "
-                f"diverge in each period by {number(self.breakdown, 2)} times the largest earlier "
-                "step. That ratio ignores sampling error."
+                f"Measured from the last period before adoption, {estimand} vanishes if trends "
+                f"then diverge in each period by {number(self.breakdown, 2)} times the largest "
+                "earlier step. That ratio ignores sampling error."
             )
         return "\n".join([" ".join(lines), *self.notes])
 
@@ -171,15 +176,16 @@ def pretrend_sentence(study: EventStudy) -> str:
     return f"{text}."
 
 
-def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> EventStudy:
+def event_study(fit: Fit, *, se: SeMethod | None = None, level: float = 0.95) -> EventStudy:
     """Effects before and after adoption, from any built-in estimator.
 
     From adoption on they are the estimator's own. Before it, ``group_time`` gives its
-    pseudo-effects and ``twfe`` its regression on leads and lags. The others would flatter
-    themselves in sample, so they are refitted with those periods held out. Those refits have a
+    pseudo-effects and ``twfe`` its regression on leads and lags. The others are fitted to make
+    those gaps small, so they are refitted with those periods held out. Those refits have a
     baseline of their own: ``rebased`` puts both sides of adoption on one.
 
-    The breakdown's target is the mean effect from event time 0 on; see ``with_weights``.
+    The relative-magnitudes breakdown is for the mean effect from event time 0 on; see
+    ``with_weights``.
 
     Parameters
     ----------
@@ -213,24 +219,20 @@ def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> Even
     effects, covariance = labelled(own, errors.factors[: len(own.times)])
     from_reference, its_covariance = labelled(rebased, errors.factors[len(own.times) :])
     table = _table(effects, covariance, errors, level)
-    notes += [*own.notes, *errors.notes, *filter(None, [fit.size_caution])]
+    notes += [*own.notes, *errors.notes]
+    if caution := fit.size_caution:
+        notes.append(caution)
     if thin := _thin_times(table, errors.method):
-        notes.append(
+        text = (
             f"Fewer than {FEW_EFFECTIVE} treated units stand behind {named_times(thin)}, so those "
             "standard errors may be far too small."
         )
+        notes.append(Note(Code.SE_UNDERSTATED, text, event_times=tuple(thin)))
     pretrend_p, tested = errors.joint_test((own.times < 0) & ~np.isin(own.times, thin))
     after = from_reference.index[from_reference.index >= 0]
     if after.empty:
         raise PanelError("No cohort is observed both just before adoption and after it.")
-    starts = panel.cohort_starts[panel.cohort_starts > 0]
-    last_seen = references(panel, starts) - starts
-    reference = int(last_seen.min(initial=-1))
-    if (last_seen != reference).any():
-        notes.append(
-            "Cohorts differ in their last period before adoption. The breakdown takes "
-            f"{reference}, the earliest."
-        )
+    reference, about_reference = _reference(panel)
     study = EventStudy(
         table=table,
         covariance=covariance,
@@ -241,7 +243,7 @@ def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> Even
         weights=pd.Series(1 / len(after), after),
         method=errors.method,
         level=level,
-        notes=tuple(notes),
+        notes=(*notes, *about_reference),
         tested=tested,
         in_sample=_in_sample(fit),
     )
@@ -249,7 +251,22 @@ def event_study(fit: Fit, *, se: str | None = None, level: float = 0.95) -> Even
     return study.with_weights(fit.target.event_time or 0) if is_one_time else study
 
 
+def _reference(panel: Panel) -> tuple[int, list[Note]]:
+    """The last event time before adoption; if the cohorts differ in it, the earliest."""
+    starts = panel.cohort_starts[panel.cohort_starts > 0]
+    last_seen = reference_periods(panel, starts) - starts
+    reference = int(last_seen.min(initial=-1))
+    if (last_seen == reference).all():
+        return reference, []
+    text = (
+        "Cohorts differ in their last period before adoption. The relative-magnitudes breakdown "
+        f"takes {reference}, the earliest."
+    )
+    return reference, [Note(Code.EVENT_TIME_REFERENCE, text, reference=reference)]
+
+
 def _in_sample(fit: Fit) -> pd.Series | None:
+    """The fit's own gaps before adoption, if the table has those of refits instead."""
     solution = fit.solution
     if not isinstance(solution, CellSolution) or fit.kind.pseudo_effects:
         return None
@@ -260,13 +277,13 @@ def _in_sample(fit: Fit) -> pd.Series | None:
 def _table(
     effects: pd.Series, covariance: pd.DataFrame, errors: EventErrors, level: float
 ) -> pd.DataFrame:
-    se, freedom = np.sqrt(np.diag(covariance)), errors.freedom
-    margin = critical(level, freedom) * se
+    se, df = np.sqrt(np.diag(covariance)), errors.df
+    margin = critical(level, df) * se
     columns = {
         "se": se,
         "low": effects - margin,
         "high": effects + margin,
         "units": errors.units,
-        "df": freedom,
+        "df": df,
     }
     return effects.to_frame("effect").assign(**columns).reset_index()

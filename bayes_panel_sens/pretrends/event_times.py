@@ -1,4 +1,4 @@
-"""Any estimator's effects by event time, before adoption too."""
+"""Any estimator's point estimates by event time, before adoption too."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ..inference.resampling import Scheme
 from ..inference.solution import CellSolution, Estimates, Solution
 from ..inference.solver import Solver
 from ..inference.support import MANY
+from ..notes import Code, Note
 from ..panel.core import Panel
 from ..panel.sample import PreTreatment, event_time_note, with_comparison
 
@@ -36,7 +37,10 @@ class EventTimes:
     def on(
         self, solver: Solver, detailed: bool = False, scored: bool = False
     ) -> tuple[Estimates, Estimates]:
-        """The effects, and the same measured from each cohort's last period before adoption."""
+        """The effects, and the same measured from each cohort's last period before adoption.
+
+        ``detailed`` adds the treated units' shares of each effect, and ``scored`` their scores.
+        """
         fit = self._fit
         given = fit.panel if solver is fit.solver else solver.panel
         panel = with_comparison(given)[0]
@@ -61,38 +65,50 @@ class EventTimes:
             solution = method(panel)
             assert isinstance(solution, CellSolution)
         if solution.gaps_are_contrasts:
-            rebased.add(solution, bases=references(panel, solution.starts))
-        # A past is held out whole, unless weights or trends must be learned from half of it.
+            rebased.add(solution, bases=reference_periods(panel, solution.starts))
+        # All pre-treatment periods but the first are held out, or only their later half if the
+        # estimator needs the rest to learn weights or trends from.
         half = fit.kind.learns_weights or panel.trend is not None
         failures: list[str] = []
         has_late_entry = False
         for start in solution.starts.tolist():
-            past = PreTreatment(panel, start, self.with_later)
-            # An imputed gap is too small in a period that the model was fitted on.
-            if not solution.gaps_are_contrasts and (anchored := _solved(method, past.anchored, [])):
-                rebased.add(anchored, start, past.reference)
-            if past.reference <= past.first:  # there is no period to hold out
+            pre = PreTreatment(panel, start, self.with_later)
+            # An imputed gap is too small in a period that the model was fitted on, so a refit
+            # holds out the reference period before effects are measured from it.
+            if not solution.gaps_are_contrasts and (anchored := _solved(method, pre.anchored, [])):
+                rebased.add(anchored, start, pre.reference)
+            if pre.reference <= pre.first:  # there is no period to hold out
                 continue
-            if held_out := _solved(method, partial(past.held_out, half), failures):
+            if held_out := _solved(method, partial(pre.held_out, half), failures):
                 sums.add(held_out, start)
-                rebased.add(held_out, start, past.reference)
+                rebased.add(held_out, start, pre.reference)
                 has_late_entry |= len(held_out.starts) > 1
-        notes = event_time_note(self._dummies)
-        if failures:
-            notes.append(
-                f"There are no effects before adoption for {counted(len(failures), 'cohort')}: the "
-                f"refit without those periods failed. The first failure: {failures[0]}"
-            )
-        if has_late_entry:
-            notes.append(
-                "Units that enter late have a later baseline, so a steady trend can show a break "
-                "before adoption. study.rebased measures all units from the last period before it."
-            )
-        return replace(sums.means(), notes=tuple(notes)), rebased.means()
+        notes = (*event_time_note(self._dummies), *_refit_notes(failures, has_late_entry))
+        return replace(sums.means(), notes=notes), rebased.means()
 
 
-def references(panel: Panel, starts: np.ndarray) -> np.ndarray:
+def reference_periods(panel: Panel, starts: np.ndarray) -> np.ndarray:
+    """The position of each of these cohorts' last observed period before adoption."""
     return np.array([PreTreatment(panel, start).reference for start in starts.tolist()])
+
+
+def _refit_notes(failures: list[str], has_late_entry: bool) -> list[Note]:
+    notes = []
+    if failures:
+        text = (
+            f"There are no effects before adoption for {counted(len(failures), 'cohort')}: the "
+            f"refit without those periods failed. The first failure: {failures[0]}"
+        )
+        notes.append(
+            Note(Code.EVENT_TIMES_OMITTED, text, cohorts=len(failures), reason=failures[0])
+        )
+    if has_late_entry:
+        text = (
+            "Units that enter late have a later baseline, so a steady trend can show a break "
+            "before adoption. study.rebased measures all units from the last period before it."
+        )
+        notes.append(Note(Code.EVENT_TIME_REFERENCE, text))
+    return notes
 
 
 def _marks_leads(panel: Panel, name: str) -> bool:
@@ -121,12 +137,13 @@ class _Sums:
     """Cohort and period effects, gathered by event time and weighted by their units."""
 
     def __init__(self, panel: Panel, detailed: bool, scored: bool) -> None:
+        # Event times can be negative, so the arrays hold event time t at position t + offset.
         self._panel, self._offset = panel, panel.shape[1]
         self._mass, self._effects = np.zeros((2, 2 * panel.shape[1]))
         shape = 2 * panel.shape[1], panel.shape[0]
-        self._behind = np.zeros(shape) if detailed else None
+        self._unit_weights = np.zeros(shape) if detailed else None
         self._scores = np.zeros(shape) if scored else None
-        #: The times whose scores still hold the effect.
+        #: The times whose scores are not centred yet, which ``means`` does across cohorts.
         self._is_raw = np.zeros(len(self._mass), dtype=bool)
 
     def add(
@@ -144,15 +161,16 @@ class _Sums:
         starts = columns[solution.starts] if start is None else np.full(len(mass), start)
         if bases is not None:
             places = np.minimum(np.searchsorted(columns, bases), len(columns) - 1)
+            # A cohort with no gap in its base period drops out, and so does that period itself.
             mass[(columns[places] != bases) | np.isnan(solution.table[cohorts, places])] = 0.0
             mass[cohorts, places] = 0.0
         at = columns - starts[:, None] + self._offset
-        rows = np.arange(0) if self._behind is None else self._panel.rows_of(part)
-        if self._behind is not None:
+        rows = np.arange(0) if self._unit_weights is None else self._panel.rows_of(part)
+        if self._unit_weights is not None:
             units, periods = np.nonzero(solution.cells_used())
             cells = part.cohort_of_unit[units], periods
             weights = part.weight_by_cell[units, periods] * (mass[cells] > 0)
-            self._behind[at[cells], rows[units]] += weights
+            self._unit_weights[at[cells], rows[units]] += weights
         used, size = mass > 0, len(self._mass)
         effects = solution.table
         if bases is not None:
@@ -174,11 +192,12 @@ class _Sums:
             self._is_raw[time] = is_raw
 
     def means(self) -> Estimates:
+        """The mean effect at each event time that has any."""
         seen = np.flatnonzero(self._mass)
         mass, shares, scores = self._mass[seen], None, None
         effects = self._effects[seen] / mass
-        if self._behind is not None:
-            shares = self._behind[seen] / self._behind[seen].sum(axis=1, keepdims=True)
+        if self._unit_weights is not None:
+            shares = self._unit_weights[seen] / self._unit_weights[seen].sum(axis=1, keepdims=True)
             if self._scores is not None:
                 scores = self._scores[seen] / mass[:, None]
                 scores -= shares * (effects * self._is_raw[seen])[:, None]

@@ -2,21 +2,22 @@
 
 import numpy as np
 import pytest
-from helpers import fit, random_panel
+from helpers import fit, note_with, random_panel
 from scipy import integrate, special, stats
 
 import bayes_panel_sens as bps
 from bayes_panel_sens._bayes import compat
 from bayes_panel_sens._bayes.distributions import convert
+from bayes_panel_sens.notes import Code
 
 
 @pytest.fixture(scope="module")
-def past(tobacco):
+def direct(tobacco):
     return bps.backtest(tobacco, engine="direct")
 
 
-def test_probabilities_against_plain_integration(past):
-    z, omega = past.table.z.to_numpy(), past.p_eff / len(past.table)
+def test_probabilities_against_plain_integration(direct):
+    z, omega = direct.table.z.to_numpy(), direct.p_eff / len(direct.table)
 
     def integral(function):
         def integrand(x):
@@ -27,15 +28,17 @@ def test_probabilities_against_plain_integration(past):
 
     def within(size):
         def chance(phi):
-            then = np.sqrt(stats.hmean(past.table.sd**2))
-            variance = past.se**2 + max(phi**2 - 1, 0) * then * past.errors.noise * (12 / 9) ** 2
+            then = np.sqrt(stats.hmean(direct.table.sd**2))
+            variance = (
+                direct.se**2 + max(phi**2 - 1, 0) * then * direct.errors.noise * (12 / 9) ** 2
+            )
             return special.erf(size / np.sqrt(2 * variance))
 
         return integral(chance) / integral(lambda _: 1)
 
-    assert past.prob_robust == pytest.approx(within(abs(past.effect)), abs=1e-4)
-    assert within(past.interval[1] - past.effect) == pytest.approx(0.95, abs=1e-4)
-    assert past.with_model(kappa=past.breakdown).interval[1] == pytest.approx(0, abs=1e-6)
+    assert direct.prob_robust == pytest.approx(within(abs(direct.effect)), abs=1e-4)
+    assert within(direct.interval[1] - direct.effect) == pytest.approx(0.95, abs=1e-4)
+    assert direct.with_model(kappa=direct.breakdown).interval[1] == pytest.approx(0, abs=1e-6)
 
 
 def test_a_lag_that_one_state_reaches_alone_does_not_set_the_scale():
@@ -46,43 +49,43 @@ def test_a_lag_that_one_state_reaches_alone_does_not_set_the_scale():
     assert np.mean((bias / errors.table.sd) ** 2) == pytest.approx((bias / errors.past_noise) ** 2)
 
 
-def test_pymc_agrees_with_the_direct_engine(tobacco, past, tmp_path):
+def test_pymc_agrees_with_the_direct_engine(tobacco, direct, tmp_path):
     analysis = bps.analyze(
         tobacco, engine="direct", audits=False, draws=100, backtest={"engine": "pymc"}
     )
     sampled = analysis.backtest
-    assert sampled.prob_robust == pytest.approx(past.prob_robust, abs=0.015)
-    assert sampled.half_width == pytest.approx(past.half_width, rel=0.1)
-    assert sampled.log_phi.std() == pytest.approx(past.log_phi.std(), rel=0.1)
+    assert sampled.prob_robust == pytest.approx(direct.prob_robust, abs=0.015)
+    assert sampled.half_width == pytest.approx(direct.half_width, rel=0.1)
+    assert sampled.log_phi.std() == pytest.approx(direct.log_phi.std(), rel=0.1)
     loaded = bps.load(analysis.save(tmp_path)).backtest
     assert loaded.interval == sampled.interval
     assert loaded.idata["sample_stats"]["diverging"].shape == (4, 1000)
 
 
 @pytest.mark.slow
-def test_the_model_is_the_one_that_is_integrated(past):
+def test_the_model_is_the_one_that_is_integrated(direct):
     import pymc as pm
 
     point = {"log_phi": 0.4}
-    expected = past.inflation.log_likelihood(np.array(0.4)).sum() + past.prior.logpdf(0.4)
-    assert past.model.compile_logp()(point) == pytest.approx(expected)
-    drawn = pm.sample_prior_predictive(500, past.model, random_seed=0)
+    expected = direct.inflation.log_likelihood(np.array(0.4)).sum() + direct.prior.logpdf(0.4)
+    assert direct.model.compile_logp()(point) == pytest.approx(expected)
+    drawn = pm.sample_prior_predictive(500, direct.model, random_seed=0)
     standard = drawn["prior_predictive"]["z"] / np.exp(drawn["prior"]["log_phi"])
-    np.testing.assert_allclose(np.cov(standard[0].T), past.errors.correlations, atol=0.2)
+    np.testing.assert_allclose(np.cov(standard[0].T), direct.errors.correlations, atol=0.2)
 
 
-def test_arviz_groups_and_studies(past):
+def test_arviz_groups_and_studies(direct):
     import arviz as az
 
     groups = {"posterior", "prior", "posterior_predictive", "prior_predictive", "observed_data"}
-    assert groups | {"log_likelihood", "log_prior"} <= set(compat.datasets(past.idata))
-    assert az.summary(past.idata, var_names=["log_phi"])["mean"].astype(float).iloc[
+    assert groups | {"log_likelihood", "log_prior"} <= set(compat.datasets(direct.idata))
+    assert az.summary(direct.idata, var_names=["log_phi"])["mean"].astype(float).iloc[
         0
-    ] == pytest.approx(past.log_phi.mean(), abs=0.01)
-    assert 0.1 < past.predictive_p < 0.9
-    assert list(bps.studies.power_scaling(past).quantity) == ["log_phi", "error_sd"]
+    ] == pytest.approx(direct.log_phi.mean(), abs=0.01)
+    assert 0.1 < direct.predictive_p < 0.9
+    assert list(bps.studies.power_scaling(direct).quantity) == ["log_phi", "error_sd"]
     table = bps.studies.backtest(
-        past, ["normal(0, 0.1)", "normal(2, 0.1)"], kappas=[1, 3], p_effs=[2]
+        direct, ["normal(0, 0.1)", "normal(2, 0.1)"], kappas=[1, 3], p_effs=[2]
     )
     widths = (table.high - table.low).to_numpy()
     assert widths[1] == pytest.approx(3 * widths[0])
@@ -113,7 +116,7 @@ def test_bad_options(tobacco):
 def test_an_iid_standard_error_is_replaced():
     test = bps.backtest(fit("twfe", bps.datasets.california(), se="iid"), engine="direct")
     assert test.se == test.errors.noise
-    assert "as the standard error" in test.notes[-1]
+    assert note_with(test.notes, Code.SE_METHOD).values == {"se": test.se}
 
 
 def test_placebo_laws(california):

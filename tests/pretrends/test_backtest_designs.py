@@ -1,4 +1,4 @@
-"""Backtests with few controls, none never treated, unequal noise, long pasts and exits."""
+"""Backtests with few controls, none never treated, unequal noise, long panels and exits."""
 
 import numpy as np
 import pandas as pd
@@ -93,7 +93,7 @@ def test_the_horizon_starts_again_after_an_exit():
     assert errors.horizon == errors.real_horizon == 2
 
 
-def test_a_short_past_gives_the_errors_and_no_interval(tmp_path):
+def test_few_pre_periods_give_the_errors_and_no_interval(tmp_path):
     rng = np.random.default_rng(0)
     covariates = {name: rng.normal(size=(40, 44)) for name in "abc"}
     panel = bps.Panel.from_arrays(
@@ -113,7 +113,8 @@ def test_a_short_past_gives_the_errors_and_no_interval(tmp_path):
         assert len(each.to_dict()["backtest_errors"]) == len(errors.table)
         row = each.to_frame().set_index("item").value["Backtests"]
         assert row.startswith("no interval")
-        assert f"erred by {errors.rms:.2g} times" in row
+        assert errors.sentences() in row
+    assert f" {errors.rms:.2g} " in errors.sentences()
     assert "Each row treats the periods" in found.to_html()
 
 
@@ -132,7 +133,7 @@ def test_a_switchback_gets_no_interval():
         pytest.param("sdid", (14, 90), [76], 1, marks=pytest.mark.slow),
         pytest.param("group_time", (30, 26), [20], 4, marks=pytest.mark.slow),
     ],
-    ids=["one control", "two never treated", "long past", "noisy unit"],
+    ids=["one control", "two never treated", "long panel", "noisy unit"],
 )
 def test_errors_of_pure_noise_are_the_size_of_noise(name, shape, starts, sd):
     def trial(rng):
@@ -146,7 +147,7 @@ def test_errors_of_pure_noise_are_the_size_of_noise(name, shape, starts, sd):
     assert coverage >= 0.9
 
 
-def test_a_cohorts_past_starts_where_it_enters():
+def test_a_cohorts_pre_periods_start_where_it_enters():
     outcome, treatment = np.random.default_rng(0).normal(size=(30, 24)), adopting(30, 24, [18] * 8)
     outcome[:8, :10] = np.nan
     late, cut = (

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import ESTIMATORS, build, digits, fit, random_frame, random_panel
+from helpers import ESTIMATORS, build, digits, fit, note_with, random_frame, random_panel
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.inference.noise import Noise
+from bayes_panel_sens.notes import Code
 
 REFERENCE = """
 california sdid 9.1808 319.22 0.0477 9 1.8382 0.8895 -2.93176 3.1722
@@ -93,7 +94,7 @@ def test_scale_and_sign_do_not_matter(name):
         assert summary(factor) == pytest.approx(summary(1), rel=1e-5)
 
 
-def test_a_long_past_takes_twenty_lags():
+def test_a_long_panel_takes_twenty_lags():
     table = direct(fit("twfe", random_panel(starts=[60], periods=64))).table
     assert (len(table), table.lag.iloc[0], table.lag.iloc[-1]) == (20, 0, 54)
     assert (table["first"][0], table["last"][0]) == (2056, 2059)
@@ -114,15 +115,30 @@ def test_aggregates_are_backtested_at_their_own_horizon():
 
 def test_what_cannot_be_backtested_gets_a_reason(tobacco):
     short = fit("imputation", random_panel(starts=[1, 1]))
-    with pytest.raises(bps.PanelError, match="too short"):
+    with pytest.raises(bps.PanelError, match="too short") as refusal:
         direct(short)
     analysis = bps.analyze(short, engine="direct", draws=100)
     assert analysis.backtest is analysis.to_dict()["backtest"] is None
-    assert "too short" in analysis.skipped["backtest"]
-    assert "too short" in analysis.to_frame().set_index("item").value["Backtests"]
+    assert analysis.skipped["backtest"] == str(refusal.value)
+    assert str(refusal.value) in analysis.to_frame().set_index("item").value["Backtests"]
     with pytest.raises(bps.PanelError, match="cannot be refitted"):
         direct(bps.from_weights(tobacco.panel, tobacco.riesz / 1209))
-    assert "speak for 30% of" in direct(fit("imputation", random_panel(starts=[1, 5]))).describe()
+    partly = direct(fit("imputation", random_panel(starts=[1, 5])))
+    assert partly.errors.share == pytest.approx(0.3)
+    assert "30%" in partly.describe()
+
+
+def test_failed_refits_are_counted():
+    def estimate(panel):
+        if panel.shape[1] < 5:
+            raise RuntimeError("too few periods")
+        return bps.twfe(panel, se="none").effect
+
+    test = direct(bps.from_function(random_panel(starts=[6, 6], controls=6), estimate, se=1.0))
+    assert list(test.table.lag) == [0, 1]
+    note = note_with(test.notes, Code.REFITS_FAILED)
+    assert note.values["failed"] == 1
+    assert "too few periods" in note.values["reason"]
 
 
 def test_a_users_function_is_backtested():
@@ -175,7 +191,7 @@ def test_the_real_horizon_counts_what_a_backtest_cannot_imitate():
     )
 
 
-def test_doses_with_little_past_are_refused():
+def test_doses_with_few_pre_periods_are_refused():
     frame = random_frame(controls=3, starts=[4, *[0] * 30]).assign(d=lambda f: f.d * (3 + f.z))
     panel = bps.Panel.from_frame(frame, unit="unit", time="time", outcome="y", treatment="d")
     with pytest.raises(bps.PanelError, match="too short"):

@@ -4,9 +4,11 @@ import json
 
 import numpy as np
 import pytest
-from helpers import ESTIMATORS, build, digits, dummies, fit, random_frame, random_panel
+from helpers import ESTIMATORS, build, digits, dummies, fit, note_with, random_frame, random_panel
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
+from bayes_panel_sens.pretrends.event_study import named_times, pretrend_sentence
 
 
 def test_reference_values(wages):
@@ -42,8 +44,8 @@ def test_twfe_is_the_regression_on_leads_and_lags():
     cells, elapsed = panel.observed, np.arange(8) - panel.adoption[:, None]
     leads = [((elapsed == t) & panel.ever_treated[:, None])[cells] for t in study.table.event_time]
     design = np.column_stack([*leads, panel.covariates["x"][cells], dummies(panel)])
-    root = np.sqrt(panel.weight_by_cell[cells])
-    slopes = np.linalg.lstsq(design * root[:, None], panel.outcome[cells] * root)[0]
+    sqrt_weights = np.sqrt(panel.weight_by_cell[cells])
+    slopes = np.linalg.lstsq(design * sqrt_weights[:, None], panel.outcome[cells] * sqrt_weights)[0]
     np.testing.assert_allclose(study.table.effect, slopes[: len(leads)])
     assert -1 not in study.covariance.index
 
@@ -101,8 +103,19 @@ def test_what_is_missing_is_named(tobacco):
     # A cohort's first period is its anchor, so the 13 states of 2006 have no effect at -6.
     assert list(castle.table.units[:3]) == [1, 3, 7]
     assert (castle.thin_times, castle.tested) == ([-8, -7, -6, 5], (-5, -4, -3, -2, -1))
-    assert "event times -5 to -1 gives" in castle.describe()
-    assert "it leaves out event times -8 to -6" in castle.describe()
+    cautions = [note.values for note in with_code(castle.notes, Code.SE_UNDERSTATED)]
+    assert {"event_times": (-8, -7, -6, 5)} in cautions
+    tested, left_out = named_times(castle.tested), named_times([-8, -7, -6])
+    assert (tested, left_out) == ("event times -5 to -1", "event times -8 to -6")
+    assert pretrend_sentence(castle).index(tested) < pretrend_sentence(castle).index(left_out)
+    assert pretrend_sentence(castle) in castle.describe()
+
+
+def test_cohorts_that_differ_in_their_reference_take_the_earliest():
+    frame = random_frame(starts=[5, 5, 6, 6])
+    study = bps.event_study(fit("imputation", build(frame.query("g != 2006 or time != 2005"))))
+    assert study.reference == -2
+    assert note_with(study.notes, Code.EVENT_TIME_REFERENCE).values == {"reference": -2}
 
 
 @pytest.mark.parametrize("name", ["imputation", "group_time", "twfe"])

@@ -1,19 +1,30 @@
-"""Event studies with late entry, exits, doses, small cohorts and long pasts."""
+"""Event studies with late entry, exits, doses, small cohorts and long panels."""
 
 import numpy as np
 import pytest
-from helpers import REGRESSIONS, adopting, autoregressive, fit, random_panel, rates
+from helpers import (
+    REGRESSIONS,
+    adopting,
+    autoregressive,
+    codes,
+    fit,
+    note_with,
+    random_panel,
+    rates,
+)
 from scipy import stats
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code
 
 
 def test_a_late_entrant_is_anchored_on_its_own_first_period():
     outcome = np.random.default_rng(0).normal(size=(9, 8))
     outcome[:2, :2] = np.nan
-    table = bps.event_study(
-        fit("imputation", bps.Panel.from_arrays(outcome, adopting(9, 8, [6] * 3)))
-    ).table.set_index("event_time")
+    panel = bps.Panel.from_arrays(outcome, adopting(9, 8, [6] * 3))
+    study = bps.event_study(fit("imputation", panel))
+    assert Code.EVENT_TIME_REFERENCE in codes(study.notes)
+    table = study.table.set_index("event_time")
     gaps = outcome[:3] - outcome[3:].mean(axis=0)
     assert table.effect[-1] == pytest.approx(np.mean(gaps[:, 5] - gaps[[0, 1, 2], [2, 2, 0]]))
     assert list(table.units) == [1, 1, 3, 3, 3, 3, 3]
@@ -43,7 +54,7 @@ def test_a_lead_dummy_leaves_the_reference_alone(name, lead):
     panel = bps.Panel.from_arrays(plain.outcome, plain.treated, covariates={"lead": 1.0 * dummy})
     adjusted, without = (bps.event_study(fit(name, panel, adjust=x)) for x in (["lead"], None))
     np.testing.assert_allclose(adjusted.rebased, without.rebased)
-    assert "without adjusting for lead" in adjusted.describe()
+    assert note_with(adjusted.notes, Code.COVARIATE_UNUSED).values["covariates"] == ("lead",)
 
 
 def test_a_dose_for_every_unit_at_once():
@@ -70,12 +81,13 @@ def test_one_dose_at_once_gets_its_true_reason():
 
 
 @pytest.mark.parametrize("name", [*REGRESSIONS, "sdid"])
-def test_a_constant_past_is_no_evidence(name):
+def test_a_constant_outcome_before_adoption_is_no_evidence(name):
     rng = np.random.default_rng(0)
     outcome = rng.normal(size=(44, 1)) + rng.normal(size=(44, 8)) * (np.arange(8) >= 5)
     result = fit(name, bps.Panel.from_arrays(outcome, adopting(44, 8, [5] * 22)), se="auto")
     study = bps.event_study(result)
     assert study.breakdown is study.pretrend_p is None
+    assert (study.table.effect[study.table.event_time < 0] == 0).all()
     assert "all exactly zero" in study.describe()
     with pytest.raises(bps.PanelError, match="no noise before adoption"):
         bps.backtest(result, engine="direct")
@@ -134,7 +146,7 @@ def test_a_covariate_of_the_treated_alone_is_still_adjusted_for(name):
     study = bps.event_study(fit(name, panel, adjust=["trend"]))
     np.testing.assert_allclose(study.rebased, 2 * (study.rebased.index >= 0), atol=0.1)
     # Imputation holds out all but one period, which leaves none to learn the slope from.
-    assert ("the refit without those periods failed" in study.describe()) == (name == "imputation")
+    assert (Code.EVENT_TIMES_OMITTED in codes(study.notes)) == (name == "imputation")
 
 
 def test_one_late_dose_does_not_cut_the_study_short():
