@@ -8,37 +8,37 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, reason
-from ..estimators import every_estimator
+from ..estimators import find_estimator
 from ..estimators.aggregates import aggregate
 from ..estimators.fit import Fit
 from ..inference.estimands import OVERALL
 from ..inference.resampling import Placebos
-from ..options import NOT_ASKED, PLACEBOS, AuditOptions
+from ..options import ESTIMATORS, NOT_ASKED, PLACEBOS, AuditOptions
 from ..panel.grid import MAX_COVARIANCE_PERIODS
 from ..pretrends import event_study as events
 from ..sensitivity.robustness import Robustness
 from ..sensitivity.route_b import RouteB
 from . import audits, studies
-from .audits import has_closed_form
 from .budget import (
-    ASK,
     ESSENTIAL,
-    FIRST_ASKED,
+    HOW_TO_ASK,
     ORDINARY,
-    SCALING,
+    PRIORITY,
+    RV_COST,
     Allowance,
     Budget,
-    event_times,
+    event_time_rvs_cost,
     with_few_draws,
 )
 
 #: A refit with its robustness value, in refits.
-_WITH_SCALE = 1 + SCALING
+_REFIT_WITH_RV = 1 + RV_COST
 #: What the other estimators cost for each cell. Most of it is matrix completion's tuning.
 _OTHER_ESTIMATORS = 400
 
@@ -48,6 +48,8 @@ Plan = tuple[float, Callable[[], pd.DataFrame]] | None
 
 @dataclass(frozen=True)
 class Audit:
+    """One audit: its table's name, title and caption, how to plan it, and what it may cost."""
+
     name: str
     title: str
     caption: str
@@ -58,7 +60,9 @@ class Audit:
 AUDITS: dict[str, Audit] = {}
 
 
-def audit(title: str, caption: str = "", allowance: Allowance = ORDINARY) -> Callable[..., Audit]:
+def audit(
+    title: str, caption: str = "", allowance: Allowance = ORDINARY
+) -> Callable[[Callable[[Battery], Plan]], Audit]:
     """Declare the audit that a function plans. The function's name is that of its table."""
 
     def declare(plan: Callable[[Battery], Plan]) -> Audit:
@@ -76,7 +80,12 @@ class Battery:
         self, fit: Fit, rv: Robustness, options: AuditOptions, seed: int, n_jobs: int | None
     ) -> None:
         self.fit, self.rv, self.options, self.seed, self.n_jobs = fit, rv, options, seed, n_jobs
-        self.scale: dict = {"residual": rv.residual, "population": rv.population, "null": rv.null}
+        #: The keywords that put an audit on the analysis's scale, and those of one that refits.
+        self.scale: dict[str, Any] = {
+            "residual": rv.residual,
+            "population": rv.population,
+            "null": rv.null,
+        }
         self.refitting = {**self.scale, "representer": rv.representer, "n_jobs": n_jobs}
         self.is_whole_built_in = fit.kind.is_built_in and fit.target == OVERALL
         self.route_b: RouteB | None = None
@@ -88,7 +97,8 @@ class Battery:
     def insist(self, audit: Audit) -> None:
         """Run an audit that the user asked for: whatever it costs, and its errors are raised."""
         if plan := audit.plan(self):
-            self.tables[audit.name] = plan[1]()
+            _, make_table = plan
+            self.tables[audit.name] = make_table()
 
     def run(self, route_b: RouteB | None) -> None:
         """Run the other audits that apply."""
@@ -101,7 +111,7 @@ class Battery:
                 continue
             refits, make_table = plan
             if not self.budget.spend(refits, audit.allowance):
-                self.skipped[name] = f"Slow at this size. {ASK}"
+                self.skipped[name] = f"Slow at this size. {HOW_TO_ASK}"
                 continue
             try:
                 self.tables[name] = make_table()
@@ -109,7 +119,8 @@ class Battery:
                 self.skipped[name] = reason(error)
 
     def effects_by(self, by: str) -> pd.DataFrame:
-        parts = aggregate(self.budget.thrifty_fit, by, pre=self.fit.kind.pseudo_effects)
+        """The effect's parts, as ``aggregate`` splits it, with their robustness values."""
+        parts = aggregate(self.budget.capped_fit, by, pre=self.fit.kind.pseudo_effects)
         return audits.compare(parts, level=self.rv.level, **self.scale)
 
     @cached_property
@@ -128,7 +139,7 @@ def estimators(on: Battery) -> Plan:
         this = audits.compare([on.fit], **on.scale).rename(columns={"fit": "estimator"})
         others = audits.estimators(
             on.fit.panel,
-            [each.name for each in every_estimator() if each is not on.fit.kind],
+            [name for name in ESTIMATORS if find_estimator(name) is not on.fit.kind],
             population=on.rv.population,
             null=on.rv.null,
             se="none",
@@ -149,22 +160,20 @@ def event_study(on: Battery) -> Plan:
     if on.options.run == "auto" and (periods := on.fit.panel.shape[1]) > MAX_COVARIANCE_PERIODS:
         on.skipped["event_study"] = (
             f"By default it takes {MAX_COVARIANCE_PERIODS:,} periods at most, and this panel has "
-            f"{periods:,}. {ASK}"
+            f"{periods:,}. {HOW_TO_ASK}"
         )
         return None
-    fit, refits, note = on.budget.event_errors()
+    fit, refits, note = on.budget.event_study_plan()
 
     def by_event_time() -> pd.DataFrame:
         study = events.event_study(fit, level=on.rv.level)
         on.event_study = replace(study, notes=(*study.notes, note)) if note else study
         return on.effects_by("event_time") if fit.kind.splits else study.table
 
-    return refits + on.budget.in_refits(event_times(fit)), by_event_time
+    return refits + on.budget.in_refits(event_time_rvs_cost(fit)), by_event_time
 
 
-@audit(
-    "Placebo paths", "The same fit, with untreated units in the place of the treated.", FIRST_ASKED
-)
+@audit("Placebo paths", "The same fit, with untreated units in the place of the treated.", PRIORITY)
 def placebo_paths(on: Battery) -> Plan:
     fit, scheme = on.for_placebos
     if scheme and on.is_whole_built_in:
@@ -195,7 +204,9 @@ def leave_cohort_out(on: Battery) -> Plan:
         return None
     se = "auto" if on.fit.inference.method == "analytic" else "none"
     options = {"se": se, "level": on.rv.level, **on.refitting}
-    return _WITH_SCALE * cohorts, partial(audits.leave_cohort_out, on.budget.thrifty_fit, **options)
+    return _REFIT_WITH_RV * cohorts, partial(
+        audits.leave_cohort_out, on.budget.capped_fit, **options
+    )
 
 
 @audit("Without blocks of donors")
@@ -205,21 +216,21 @@ def exclude_donors(on: Battery) -> Plan:
     return None
 
 
-@audit("Without each donor", allowance=FIRST_ASKED)
+@audit("Without each donor", allowance=PRIORITY)
 def leave_one_out(on: Battery) -> Plan:
     adoption = on.fit.panel.adoption
     if len(donors := np.flatnonzero(adoption == adoption.max())) < 2:
         return None
-    refits = 10 if has_closed_form(on.fit, on.rv, donors) else _WITH_SCALE * len(donors)
+    refits = 10 if audits.has_closed_form(on.fit, on.rv, donors) else _REFIT_WITH_RV * len(donors)
     return refits, partial(audits.leave_one_out, on.fit, **on.refitting)
 
 
-@audit("Placebo assignments", "Robustness values where there is no effect.", FIRST_ASKED)
+@audit("Placebo assignments", "Robustness values where there is no effect.", PRIORITY)
 def placebos(on: Battery) -> Plan:
     fit, scheme = on.for_placebos
     if scheme and fit.solution.portable:
         options = {name: value for name, value in on.refitting.items() if name != "null"}
-        refits = on.budget.new_refits(scheme) + SCALING * scheme.size
+        refits = on.budget.new_refits(scheme) + RV_COST * scheme.size
         return refits, partial(audits.placebos, fit, **options)
     return None
 

@@ -1,10 +1,15 @@
-"""Audits of the representers themselves: how concentrated they are, and whether they are right."""
+"""Audits of the representers: how concentrated they are, and whether refits bear them out.
+
+``finite_differences`` refits after small random moves of the outcome, and ``planted`` after taking
+out a confounder that is built to attain the bound. ``audits`` exports all three.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -21,18 +26,21 @@ from ..sensitivity import formulas
 from ..sensitivity.robustness import Robustness, robustness
 from ..sensitivity.scale import regression_on
 
+#: The default strengths of planted confounders, as shares of the robustness value.
+_RV_SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)
+
 
 def concentration(fit: Fit) -> pd.DataFrame:
     """How few cells carry each representer.
 
-    ``inflation`` is its second moment over that of even weights on the target's treated cells
+    ``inflation`` is its second moment over that of even weights on the estimand's treated cells
     alone, and ``support_share`` the inverse. ``half_mass_share`` is the share of all cells
     that holds half of its absolute mass.
     """
     check_fit(fit)
     panel, cells = fit.panel, int(fit.target.cells(fit.panel).sum())
     rows = []
-    for representer in ("fitted", "refit"):
+    for representer in get_args(Representer):
         size = np.sort(np.abs(fit.cell_weights(representer)[panel.observed]))[::-1]
         inflation = cells * float(size @ size)
         half = np.searchsorted(np.cumsum(size), size.sum() / 2 * (1 - 1e-12)) + 1
@@ -52,6 +60,7 @@ def _direction(panel: Panel, seed: int, draw: int) -> np.ndarray:
 def _slopes(
     fit: Fit, population: Panel, steps: Sequence[float], seed: int, draw: int
 ) -> list[float]:
+    """The refitted effect's central difference along one random direction, for each step."""
     panel, direction = fit.panel, _direction(population, seed, draw)
 
     def effect(step: float) -> float:
@@ -87,10 +96,10 @@ def finite_differences(
     for count in counts:
         check_count("directions", count, 3)
     sizes = checked_array("steps", as_list(steps) or [1e-4 * sigma], "positive").tolist()
-    population_panel = fit.panel.in_population(str(rv.population))
+    population_panel = fit.panel.in_population(rv.population or "weighted")
     task = partial(_slopes, fit, population_panel, sizes, seed)
     refitted = np.array(run_tasks(task, range(max(counts)), label="directions", n_jobs=n_jobs))
-    both = np.array([fit.cell_weights(kind).ravel() for kind in ("fitted", "refit")])
+    both = np.array([fit.cell_weights(kind).ravel() for kind in get_args(Representer)])
     predicted = np.array(
         [both @ _direction(population_panel, seed, at).ravel() for at in range(max(counts))]
     )
@@ -117,19 +126,12 @@ def finite_differences(
     return pd.DataFrame(rows)
 
 
-# Confounders built to meet the bound, taken out of the outcome, and refitted.
-
-
-#: The default strengths, as shares of the robustness value.
-_SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)
-
-
 class _Directions:
-    """Three orthonormal directions in the population: alpha's, the residual's, and a free one."""
+    """Three orthonormal directions in the population: alpha's, the residual's, and a random one."""
 
     def __init__(self, fit: Fit, rv: Robustness) -> None:
-        panel = fit.panel.in_population(str(rv.population))
-        alpha = panel.per_weight(fit.cell_weights(str(rv.representer)))
+        panel = fit.panel.in_population(rv.population or "weighted")
+        alpha = panel.per_weight(fit.cell_weights(rv.representer or "fitted"))
         regression = regression_on(panel, panel.observed, fit, alpha)
         self._weights = regression.effects.weights
         residual = regression.residual(panel.filled_outcome)
@@ -142,7 +144,8 @@ class _Directions:
     def _normalised(self, values: np.ndarray) -> np.ndarray:
         return values / np.sqrt(np.vdot(self._weights * values, values))
 
-    def free(self, rng: np.random.Generator) -> np.ndarray:
+    def random(self, rng: np.random.Generator) -> np.ndarray:
+        """A new direction, orthogonal to the other two."""
         noise = self._regression.residual(rng.standard_normal(self.alpha.shape))
         noise -= np.vdot(self._weights * noise, self.residual) * self.residual
         return self._normalised(noise)
@@ -154,13 +157,15 @@ def _refits(
     """The estimate without one random confounder of each strength."""
     panel, effects = fit.panel, []
     # The last entry keeps the stream apart from default_rng(seed), which may have made the data.
-    free = directions.free(np.random.default_rng([seed, draw, 1]))
-    size = np.sqrt(panel.n_observed * (rv.sigma2 or 0.0))
-    for share in strengths:
-        beside_alpha = np.sqrt(share) * directions.residual + np.sqrt(1 - share) * free
-        confounder = np.copysign(np.sqrt(share), rv.excess) * directions.alpha
-        confounder += np.sqrt(1 - share) * beside_alpha
-        slope = size * np.sqrt(share / (1 - share))
+    random = directions.random(np.random.default_rng([seed, draw, 1]))
+    residual_norm = np.sqrt(panel.n_observed * (rv.sigma2 or 0.0))
+    for r2 in strengths:
+        # The confounder has a squared correlation of r2 with alpha, and given alpha the same with
+        # the outcome's residual. Its sign is that which biases the estimate away from the null.
+        beside_alpha = np.sqrt(r2) * directions.residual + np.sqrt(1 - r2) * random
+        confounder = np.copysign(np.sqrt(r2), rv.excess) * directions.alpha
+        confounder += np.sqrt(1 - r2) * beside_alpha
+        slope = residual_norm * np.sqrt(r2 / (1 - r2))
         without = panel.with_outcome(panel.outcome - slope * confounder)
         effects.append(fit.quiet_refit(without).effect)
     return effects
@@ -208,7 +213,7 @@ def planted(
             "These weights were learned elsewhere, so a refit cannot learn them again."
         )
     check_count("draws", draws, 1)
-    shares = as_list(strengths) or [each * rv.nullification for each in _SHARES]
+    shares = as_list(strengths) or [each * rv.nullification for each in _RV_SHARES]
     if not all(is_between(each, 0, 1, closed=True) for each in shares):
         raise ValueError(f"strengths={strengths!r} must be partial R², from 0 to below 1.")
     task = partial(_refits, fit, rv, _Directions(fit, rv), shares, checked_seed(seed))

@@ -5,13 +5,14 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ESTIMATORS, adopting, autoregressive, fit, random_panel, rates
+from helpers import ESTIMATORS, adopting, autoregressive, fit, note_with, random_panel, rates
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.checks import budget
 from bayes_panel_sens.estimators import group_time
 from bayes_panel_sens.inference import resampling, solver
 from bayes_panel_sens.inference.solution import Averages
+from bayes_panel_sens.notes import Code
 
 LEAN = {
     "backtest": False,
@@ -97,13 +98,15 @@ def test_sparse_products_equal_dense_ones(monkeypatch):
 def spared(monkeypatch, quick_refits, **options):
     """An analysis on a machine where so many of its refits are quick."""
     result = bps.imputation(random_panel(**MANY_DONORS), replications=100)
-    monkeypatch.setattr(budget, "QUICK", quick_refits * budget.refit(result))
+    monkeypatch.setattr(budget, "QUICK", quick_refits * budget.refit_cost(result))
     return bps.analyze(result, **LEAN, **options)
 
 
 def test_a_slow_event_study_takes_fewer_draws_and_says_so(monkeypatch):
     found = spared(monkeypatch, 100)
-    assert "from 50 of the 100 draws" in found.event_study.describe()
+    note = note_with(found.event_study.notes, Code.AUDIT_SHORTENED)
+    assert note.values == {"draws": 50, "replications": 100}
+    assert note in found.event_study.describe()
     expected = bps.event_study(bps.imputation(found.fit.panel, replications=50))
     pd.testing.assert_frame_equal(found.event_study.table, expected.table)
     asked = spared(monkeypatch, 100, audits=True)
@@ -128,10 +131,10 @@ def test_an_event_study_from_few_placebos_keeps_its_size():
 def test_a_slower_one_keeps_its_effects(monkeypatch):
     found = spared(monkeypatch, 20)
     study = found.event_study
-    assert "slow at this size" in study.describe()
+    assert "draws" not in note_with(study.notes, Code.AUDIT_SHORTENED).values
     assert study.table.se.isna().all()
     np.testing.assert_allclose(study.table.effect, bps.event_study(found.fit).table.effect)
-    assert "Slow" in found.skipped["placebos"]
+    assert budget.HOW_TO_ASK in found.skipped["placebos"]
 
 
 def test_one_thin_event_time_starts_no_vast_jackknife(panels_made):
