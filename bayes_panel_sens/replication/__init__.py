@@ -18,7 +18,7 @@ from ..report.html import Section, page
 from ..report.tables import to_csv
 from ..sensitivity.benchmarks import Benchmarks
 from . import applications
-from .ledger import RATE, Ledger
+from .ledger import RATE_TOLERANCE, Ledger
 from .simulations import Simulations
 
 
@@ -41,7 +41,8 @@ def _figures(tobacco: Fit, benchmarks: Benchmarks, wages: Fit) -> Section:
     return section
 
 
-def _number(title: str) -> list[int]:
+def _paper_order(title: str) -> list[int]:
+    """Sorts tables by their number, with the appendix's after the others."""
     return ["B." in title, *map(int, re.findall(r"\d+", title)[:1])]
 
 
@@ -62,15 +63,15 @@ def write(folder: Path, replications: int, n_jobs: int | None) -> str:
     lead = [
         f"{PAPER}, computed again with bayes_panel_sens: {count}.",
         "A figure agrees if it is within one unit of the paper's last digit. A simulated rate "
-        f"({replications:,} replications) agrees within {RATE}, and other simulated figures within "
-        "a few percent. Most differences are in simulations and random checks whose designs we "
-        "had to complete ourselves; they do not show that the paper is wrong. One difference "
-        "changes a conclusion: the minimum-wage robustness value.",
+        f"({replications:,} replications) agrees within {RATE_TOLERANCE}, and other simulated "
+        "figures within a few percent. Most differences are in simulations and random checks whose "
+        "designs we had to complete ourselves; they do not show that the paper is wrong. One "
+        "difference changes a conclusion: the minimum-wage robustness value.",
     ]
     causes = applications.arithmetic(tobacco, wages)
     traced = Section("Differences that we can trace", causes, closed=False)
     tables, lines = Section("Tables", closed=False), []
-    for title in sorted(table["table"].unique(), key=_number):
+    for title in sorted(table["table"].unique(), key=_paper_order):
         rows = table[table["table"] == title].drop(columns="table")
         score = f"{rows['agrees'].sum()} of {len(rows)} agree"
         rows["ours"] = [number(value, 6) for value in rows["ours"]]  # enough to see a difference

@@ -18,8 +18,10 @@ from ..sensitivity.robustness import robustness
 from ..sensitivity.route_b import route_b
 from .ledger import UNSTATED, Ledger
 
+#: Two reasons why a figure differs from the paper's.
 _RANDOM = "This depends on the random directions, which the paper does not give."
 _SCALE = "The paper's value uses another scale; see the arithmetic above."
+#: The donors that Table B.12 leaves out, in its order.
 _WEST = ["Nevada", "Utah", "New Mexico", "Colorado", "Idaho"]
 
 
@@ -167,6 +169,7 @@ def california(book: Ledger, fit: Fit) -> Benchmarks:
 
 
 def minimum_wage(book: Ledger) -> Fit:
+    """Tables 8 and B.14. Returns the group-time fit."""
     panel = datasets.minimum_wage()
     fit, filled = group_time(panel, se="bootstrap", replications=2000), imputation(panel)
     rv, path = robustness(fit), fit.path
@@ -177,9 +180,9 @@ def minimum_wage(book: Ledger) -> Fit:
     book.add("Bootstrap SE", "0.012", fit.se)
     why = "Bootstrap draws differ."
     book.each(["95% interval, low", "high"], "-0.065 -0.016", fit.interval() or (), why)
-    book.add("RMS of c, group-time", "0.00225", _norm(fit))
-    book.add("imputation", "0.00203", _norm(filled))
-    book.add("their ratio", "0.90", _norm(filled) / _norm(fit))
+    book.add("RMS of c, group-time", "0.00225", _rms_weight(fit))
+    book.add("imputation", "0.00203", _rms_weight(filled))
+    book.add("their ratio", "0.90", _rms_weight(filled) / _rms_weight(fit))
     book.add("Largest pseudo-ATT", "0.034", path["gap"][path["event_time"] < 0].abs().max())
     book.add("Nullification RV", "0.993", rv.nullification, _SCALE)
     book.add("5% RV", "0.958", rv.significance, _SCALE)
@@ -198,14 +201,15 @@ def minimum_wage(book: Ledger) -> Fit:
     return fit
 
 
-def _norm(fit: Fit) -> float:
+def _rms_weight(fit: Fit) -> float:
+    """The root mean square of the cell weights, which the paper calls c."""
     return float(np.sqrt(np.mean(fit.cell_weights("fitted") ** 2)))
 
 
 def arithmetic(tobacco: Fit, wages: Fit) -> list[str]:
     """The differences that have a cause we can show, each with its numbers."""
     rv, n, spread = robustness(wages), wages.panel.n_observed, wages.panel.outcome.std(ddof=1)
-    slip = _norm(wages) * spread
+    papers_scale = _rms_weight(wages) * spread
     planted = rv.bound(rv.nullification) / rv.scale * robustness(wages, residual="regression").scale
     panel = wages.panel
     change = panel.outcome[:, 3] - panel.outcome[:, 0]
@@ -217,13 +221,14 @@ def arithmetic(tobacco: Fit, wages: Fit) -> list[str]:
     cells = panel.treated.sum(axis=1)
     counts = ", ".join(str(cells[panel.adoption == start].sum()) for start in panel.cohort_starts)
     return [
-        f"Minimum-wage robustness value. The RMS of the weights c is {_norm(wages):.5f} and the "
-        f"outcome's standard deviation {spread:.3f}. Their product, {slip:.5f}, taken as M gives "
-        f"{formulas.nullification(rv.effect, slip):.3f}, the paper's figure. The paper defines M "
-        f"from alpha = {n:,} c and the residual variance: sqrt({rv.second_moment:.2f} x "
-        f"{rv.sigma2:.6f}) = {rv.scale:.3f}, which gives {rv.nullification:.3f}. A confounder of "
-        f"that strength can remove {planted / abs(rv.effect):.0%} of the estimate in this sample; "
-        "the rest is the correction for degrees of freedom.",
+        f"Minimum-wage robustness value. The RMS of the weights c is {_rms_weight(wages):.5f} and "
+        f"the outcome's standard deviation {spread:.3f}. Their product, {papers_scale:.5f}, taken "
+        f"as M gives {formulas.nullification(rv.effect, papers_scale):.3f}, the paper's figure. "
+        f"The paper defines M from alpha = {n:,} c and the residual variance: "
+        f"sqrt({rv.second_moment:.2f} x {rv.sigma2:.6f}) = {rv.scale:.3f}, which gives "
+        f"{rv.nullification:.3f}. A confounder of that strength can remove "
+        f"{planted / abs(rv.effect):.0%} of the estimate in this sample; the rest is the "
+        "correction for degrees of freedom.",
         f"The ATT(g, t) representer. ATT(2004, 2006) is {cohort:.4f} - ({never:.4f}) = "
         f"{cohort - never:.4f}. With the printed factor NT, mean(alpha * Y) is {panel.shape[0]} "
         "times too large; the factor is T. The comparison weights must also sum to one. We derive "

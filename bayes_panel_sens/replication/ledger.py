@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from decimal import Decimal
-from typing import Any
 
 import pandas as pd
 
 #: How far a simulated rate may lie from the paper's and still agree.
-RATE = 0.025
+RATE_TOLERANCE = 0.025
 UNSTATED = "The paper does not state enough of this design to repeat it exactly."
 
 
@@ -17,11 +16,17 @@ class Ledger:
     """Rows grouped by the paper's tables. The paper's values are kept as it prints them."""
 
     def __init__(self) -> None:
-        self._rows: list[list[Any]] = []
+        self._rows: list[tuple[str, str, str, float, bool, str]] = []
+        #: The title under which the next rows are filed.
         self.table = ""
 
     def add(
-        self, quantity: str, paper: str, ours: Any, why: str = "", within: float | None = None
+        self,
+        quantity: str,
+        paper: str,
+        ours: float | None,
+        why: str = "",
+        within: float | None = None,
     ) -> None:
         """Agreement is to one unit of the last printed digit, unless ``within`` says otherwise.
 
@@ -34,14 +39,14 @@ class Ledger:
         else:
             digit = 10.0 ** int(Decimal(paper).as_tuple().exponent) if "." in paper else 0.0
             agrees = abs(ours - float(paper)) <= (digit if within is None else within)
-        row = [self.table, quantity, paper, float(ours), bool(agrees), "" if agrees else why]
+        row = self.table, quantity, paper, float(ours), bool(agrees), "" if agrees else why
         self._rows.append(row)
 
     def each(
         self,
         quantities: Iterable[str],
         paper: str,
-        ours: Iterable[Any],
+        ours: Iterable[float | None],
         why: str = "",
         within: float | None = None,
     ) -> None:

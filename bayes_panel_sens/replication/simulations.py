@@ -15,15 +15,17 @@ from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.robustness import Robustness
 from ..sensitivity.route_a import route_a
 from ..sensitivity.route_b import route_b
-from .ledger import RATE, UNSTATED, Ledger
+from .ledger import RATE_TOLERANCE, UNSTATED, Ledger
 
 _KAPPAS, _DELTAS = [1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6], [1, 1.5, 2, 2.5, 3, 4]
+#: Table B.3, by p: each delta's coverage at the default kappa, and its smallest sufficient kappa.
 _SURFACE = {
     10: ("0.998 0.989 0.963 0.924 0.879 0.767", "1.25 2.0 2.5 3.0 4.0 5.0"),
     20: ("0.999 0.993 0.975 0.947 0.907 0.808", "1.25 2.0 2.5 3.0 4.0 5.0"),
     40: ("1.000 0.995 0.984 0.960 0.925 0.837", "1.0 1.5 2.0 2.5 3.0 4.0"),
     80: ("0.999 0.996 0.984 0.965 0.939 0.860", "1.0 1.5 2.0 2.5 3.0 4.0"),
 }
+#: Table B.4, by multiplier: coverage, the largest-alpha gate, promotion, and the alpha ratio.
 _ALPHA = {
     1.0: "0.999 1.000 0.999 0.501",
     0.3: "0.980 1.000 0.965 0.152",
@@ -31,12 +33,14 @@ _ALPHA = {
     0.03: "0.564 0.006 0.000 0.015",
     0.01: "0.223 0.000 0.000 0.005",
 }
+#: Table B.9, by correlation: the effective count, then coverage and width, untempered and tempered.
 _EQUAL = {
     0.0: ("40.00", "0.974 0.974", "0.0418 0.0418"),
     0.25: ("3.72", "0.927 0.970", "0.0342 0.0474"),
     0.5: ("1.95", "0.870 0.970", "0.0271 0.0541"),
     0.75: ("1.32", "0.785 0.973", "0.0187 0.0610"),
 }
+#: Table B.9, by reliability: attenuation, promotion, coverage if promoted, and coverage.
 _NOISE = {
     1.0: "1.000 0.963 0.983 0.976",
     0.9: "0.976 0.955 0.983 0.977",
@@ -44,6 +48,7 @@ _NOISE = {
     0.5: "0.812 0.819 0.945 0.925",
     0.25: "0.613 0.537 0.875 0.787",
 }
+#: Table B.5, by concentration: the share's median, 10th and 90th percentile, and the inflation.
 _DIRICHLET = (
     "0.019 0.009 0.036 52.61",
     "0.076 0.043 0.122 13.11",
@@ -55,12 +60,14 @@ _DIRICHLET = (
 
 
 class Simulations:
+    """Runs the paper's simulations, and enters each figure in a ledger."""
+
     def __init__(self, book: Ledger, replications: int, n_jobs: int | None) -> None:
-        self.book, self.settings = book, {"replications": replications, "n_jobs": n_jobs}
-        self.rates = partial(book.each, why=UNSTATED, within=RATE)
+        self.book, self.replications, self.n_jobs = book, replications, n_jobs
+        self.rates = partial(book.each, why=UNSTATED, within=RATE_TOLERANCE)
 
     def run(self, design: simulation.Design, **options: Any) -> pd.DataFrame:
-        return simulation.run(design, **{**self.settings, **options})
+        return simulation.run(design, self.replications, n_jobs=self.n_jobs, **options)
 
     def one(self, design: simulation.Design, **options: Any) -> pd.Series:
         return self.run(design, **options).iloc[0]
@@ -95,8 +102,10 @@ class Simulations:
             why = "Shrunken Beta pairs still fit a Beta; here the alpha-support gate demotes them."
             names = [f"{name}, p = {p}" for p in (20, 40)]
             ours = [1 - rows[name, p]["m1_gate"] for p in (20, 40)]
-            book.each(names, paper, ours, why if name == "Coarse alpha" else UNSTATED, RATE)
-        book.table = "Table 3: coverage at kappa 1, with the quantile link"
+            book.each(
+                names, paper, ours, why if name == "Coarse alpha" else UNSTATED, RATE_TOLERANCE
+            )
+        book.table = "Table 3: coverage at Route B's kappa 1, quantile link"
         for p, clean, failing in (
             (20, "0.999 0.988", "1.000 0.627"),
             (40, "1.000 0.989", "1.000 0.623"),
@@ -107,15 +116,15 @@ class Simulations:
             self.figures(f"Dominance failure, p = {p}", failing, table.loc[1, columns])
 
     def dominance(self) -> None:
-        self.book.table = "Table B.3: kappa against delta"
+        self.book.table = "Table B.3: Route B's kappa against delta"
         for p, (coverage, least) in _SURFACE.items():
             table = self.run(simulation.clean(p), kappa=_KAPPAS, delta=_DELTAS)
             names = [f"p = {p}, delta {delta:g}" for delta in _DELTAS]
             usual = table["coverage"][table["kappa"] == 2.5]
             self.rates([f"{n}: coverage" for n in names], coverage, usual)
             kappas = simulation.smallest_kappa(table)["kappa"]
-            why = "At kappa = delta coverage is close to 95%, so a small difference moves this."
-            self.book.each([f"{n}: smallest kappa" for n in names], least, kappas, why, 0)
+            why = "Where Route B's kappa is delta, coverage is near 95%, so this moves easily."
+            self.book.each([f"{n}: smallest Route B kappa" for n in names], least, kappas, why, 0)
 
     def alignment(self) -> None:
         self.book.table = "Table B.4: alpha-side alignment"
@@ -123,8 +132,8 @@ class Simulations:
         for multiplier, paper in _ALPHA.items():
             row = self.one(simulation.coarse_alpha(multiplier=multiplier))
             self.figures(f"Multiplier {multiplier:g}", paper, row[columns])
-        settings: dict[str, Any] = self.settings
-        table = simulation.gate_ablation(simulation.coarse_alpha(), **settings)
+        design = simulation.coarse_alpha()
+        table = simulation.gate_ablation(design, self.replications, n_jobs=self.n_jobs)
         names = [f"Ablation, {name}" for name in table["gates"]]
         promoted, covered = table["promotion"], table["coverage_if_promoted"][:3]
         self.rates([f"{n}: promotion" for n in names], "1.000 1.000 0.936 0.000 0.000", promoted)

@@ -1,4 +1,4 @@
-"""Stress tests of Route B, and placebo laws for the backtests.
+"""Stress tests of Route B, and the coverage of intervals under placebo interventions.
 
 >>> from bayes_panel_sens.simulation import dominance_failure, run
 >>> table = run(dominance_failure(), replications=200)

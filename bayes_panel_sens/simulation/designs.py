@@ -1,18 +1,20 @@
-"""Populations of benchmarks and hidden confounders."""
+"""The designs of Route B's stress tests: populations of benchmarks and hidden confounders."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .._bayes.distributions import Prior, named, on_shares
 from .._numerics.checks import checked_array
 from ..errors import check_count
+from ..options import CountRule, Distribution
 from ..sensitivity import formulas
 from ..sensitivity.links import CLIP
 from ..sensitivity.partial_r2 import effective_counts
@@ -20,7 +22,10 @@ from ..sensitivity.partial_r2 import effective_counts
 #: Benchmarks as (replications, p, 2), hidden pairs as (replications, 2), and any further
 #: figures with one value for each replication.
 Batch = tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]
-CLEAN = (named("beta", 2, 48), named("beta", 2, 98))
+#: How to count dependent benchmarks: as they are, or by one of Route B's rules.
+Count = Literal["nominal", CountRule]
+#: The paper's clean population of partial R²: the outcome side, and the alpha side.
+_CLEAN = (named("beta", 2, 48), named("beta", 2, 98))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +57,7 @@ class Design:
         checked_array("delta", self.delta, "positive")
 
     @property
-    def counts(self) -> dict[str, float]:
+    def counts(self) -> dict[Count, float]:
         """The nominal, mean-score and spectral numbers of benchmarks."""
         matrix = np.eye(self.p) if self.correlation is None else self.correlation
         mean_score, spectral = effective_counts(matrix)
@@ -67,27 +72,27 @@ def _from_population(
     sides: tuple[Prior, ...],
     p: int,
     alpha_multiplier: float,
-    root: np.ndarray | None,
+    cholesky: np.ndarray | None,
     rng: np.random.Generator,
     count: int,
 ) -> Batch:
-    if root is None:
+    if cholesky is None:
         pairs = _pairs(sides, rng, count, p)
     else:
-        levels = special.ndtr(rng.standard_normal((2, count, p)) @ root.T)
+        levels = special.ndtr(rng.standard_normal((2, count, p)) @ cholesky.T)
         pairs = np.stack([side.ppf(u) for side, u in zip(sides, levels, strict=True)], axis=-1)
     pairs[..., 1] = formulas.odds_multiplier(pairs[..., 1], alpha_multiplier)
     return pairs, _pairs(sides, rng, count), {}
 
 
 def population(
-    outcome: Any = CLEAN[0],
-    alpha: Any = CLEAN[1],
+    outcome: Distribution = _CLEAN[0],
+    alpha: Distribution = _CLEAN[1],
     *,
     p: int = 20,
     delta: float = 1.0,
     alpha_multiplier: float = 1.0,
-    correlation: Any = None,
+    correlation: ArrayLike | None = None,
     name: str = "your population",
 ) -> Design:
     """Benchmarks and the hidden confounder from your own two distributions on [0, 1].
@@ -97,22 +102,22 @@ def population(
     """
     check_count("p", p, 1)
     checked_array("alpha_multiplier", alpha_multiplier, "positive")
-    root = None
+    matrix = cholesky = None
     if correlation is not None:
-        correlation = np.asarray(correlation, dtype=float)
+        matrix = np.asarray(correlation, dtype=float)
         if not (
-            correlation.shape == (p, p)
-            and np.allclose(correlation, correlation.T)
-            and np.allclose(correlation.diagonal(), 1)
-            and np.linalg.eigvalsh(correlation)[0] > 1e-10
+            matrix.shape == (p, p)
+            and np.allclose(matrix, matrix.T)
+            and np.allclose(matrix.diagonal(), 1)
+            and np.linalg.eigvalsh(matrix)[0] > 1e-10
         ):
             raise ValueError(
                 f"correlation must be a positive definite {p} x {p} correlation matrix."
             )
-        root = np.linalg.cholesky(correlation)
+        cholesky = np.linalg.cholesky(matrix)
     sides = on_shares(outcome), on_shares(alpha)
-    draw = partial(_from_population, sides, p, alpha_multiplier, root)
-    return Design(name, p, draw, delta, correlation)
+    draw = partial(_from_population, sides, p, alpha_multiplier, cholesky)
+    return Design(name, p, draw, delta, matrix)
 
 
 def clean(p: int = 20) -> Design:
@@ -148,6 +153,7 @@ def autoregressive(rho: float, p: int = 40) -> Design:
 
 
 def _mixture(p: int, shape: float, rng: np.random.Generator, count: int) -> Batch:
+    # The last of the p + 1 pairs is the hidden one, which is strong with probability 0.2.
     strong = np.tile(np.arange(p + 1) < round(p / 5), (count, 1))
     strong[:, -1] = rng.random(count) < 0.2
     means = np.where(strong, 0.25, 0.01)[..., None] * [1.0, 0.5]
@@ -166,7 +172,7 @@ def selected_mixture(p: int = 20, shape: float = 2.0) -> Design:
 
 def _floored(rng: np.random.Generator, count: int) -> Batch:
     pairs = np.stack([rng.beta(5, 6, (count, 7)), np.full((count, 7), CLIP)], axis=-1)
-    return pairs, _pairs(CLEAN, rng, count), {}
+    return pairs, _pairs(_CLEAN, rng, count), {}
 
 
 def seven_coarse() -> Design:
@@ -175,14 +181,15 @@ def seven_coarse() -> Design:
 
 
 def _partial_r2(covariates: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Covariates x sides: each covariate's partial R² with each side, given the others."""
     inverse = np.linalg.inv(covariates.T @ covariates)
     slopes = inverse @ (covariates.T @ sides)
-    gain = slopes**2 / inverse.diagonal()[:, None]
-    return gain / (gain + ((sides - covariates @ slopes) ** 2).sum(axis=0))
+    explained = slopes**2 / inverse.diagonal()[:, None]
+    return explained / (explained + ((sides - covariates @ slopes) ** 2).sum(axis=0))
 
 
 def _measured(p: int, reliability: float, rows: int, rng: np.random.Generator, count: int) -> Batch:
-    strengths = _pairs(CLEAN, rng, count, p)
+    strengths = _pairs(_CLEAN, rng, count, p)
     observed, latent = np.zeros((2, count, p, 2))
     for at, r2 in enumerate(strengths):
         true, error = rng.standard_normal((2, rows, p))
@@ -190,7 +197,7 @@ def _measured(p: int, reliability: float, rows: int, rng: np.random.Generator, c
         noisy = reliability**0.5 * true + (1 - reliability) ** 0.5 * error
         observed[at], latent[at] = _partial_r2(noisy, sides), _partial_r2(true, sides)
     ratio = np.median(observed[..., 1], axis=1) / np.median(latent[..., 1], axis=1)
-    return observed, _pairs(CLEAN, rng, count), {"alpha_attenuation": ratio}
+    return observed, _pairs(_CLEAN, rng, count), {"alpha_attenuation": ratio}
 
 
 def measurement_error(reliability: float, p: int = 20, rows: int = 1200) -> Design:

@@ -1,4 +1,4 @@
-"""From whole simulated panels to a verdict, with a confounder really left out."""
+"""Route B's coverage on whole simulated panels, from which a real confounder is left out."""
 
 from __future__ import annotations
 
@@ -36,12 +36,19 @@ from ..sensitivity.families import Family
 from .runner import rate
 
 _RATIONALE = "By construction, the hidden covariate comes from the benchmarks' population."
+#: The arguments that ``whole_panels`` uses itself. It passes every other one on to ``analyze``.
+_OWN_ARGUMENTS = ("replications", "estimators", "design", "seed", "n_jobs")
 
 
 def _one_panel(
-    estimators: Sequence[str], design: Mapping[str, Any], options: Mapping[str, Any], seed: int
-) -> list[dict[str, Any]]:
-    truth, rows = simulate_panel(seed=seed, **design), []
+    estimators: Sequence[EstimatorName],
+    design: Mapping[str, Any],
+    options: Mapping[str, Any],
+    seed: int,
+) -> list[dict[str, object]]:
+    """A row for each estimator's analysis of one simulated panel."""
+    truth = simulate_panel(seed=seed, **design)
+    rows: list[dict[str, object]] = []
     settings = dict(options)
     if isinstance(settings["adjust"], str) and settings["adjust"] == "all":
         settings["adjust"] = list(truth.panel.covariates)
@@ -51,14 +58,14 @@ def _one_panel(
         result, rv = analysis.route_b, analysis.robustness
         if result is None or result.endpoint is None:
             raise ValueError("This study needs benchmarks and a standard error for every panel.")
-        towards_zero = 1 if rv.effect >= 0 else -1
-        unadjusted = rv.effect - towards_zero * (rv.se or 0.0) * ndtri(rv.level)
+        sign = 1 if rv.effect >= 0 else -1
+        unadjusted = rv.effect - sign * (rv.se or 0.0) * ndtri(rv.level)
         rows.append(
             {
                 "estimator": name,
                 "promoted": result.calibrated,
-                "covered": towards_zero * (truth.effect - result.endpoint) >= 0,
-                "covered_unadjusted": towards_zero * (truth.effect - unadjusted) >= 0,
+                "covered": sign * (truth.effect - result.endpoint) >= 0,
+                "covered_unadjusted": sign * (truth.effect - unadjusted) >= 0,
                 "margin": abs(rv.effect - result.endpoint),
                 "error": rv.effect - truth.effect,
                 "failed": result.failed,
@@ -73,8 +80,7 @@ def whole_panels(
     *,
     design: Mapping[str, Any] | None = None,
     adjust: str | Iterable[str] | None = "all",
-    dominance: str
-    | None = "By construction, the hidden covariate comes from the benchmarks' population.",
+    dominance: str | None = _RATIONALE,
     engine: Engine = "direct",
     seed: Seed = 0,
     n_jobs: int | None = None,
@@ -114,9 +120,9 @@ def whole_panels(
     endpoint's median distance from the estimate. ``design`` goes to the generator and the
     other keywords to ``analyze``.
     """
-    # Every argument but these is passed on to ``analyze``.
-    own = ("replications", "estimators", "design", "seed", "n_jobs")
-    options = {name: value for name, value in locals().items() if name not in (*own, "own")}
+    options = dict(locals())  # first, while the arguments are the only locals
+    for name in _OWN_ARGUMENTS:
+        del options[name]
     check_count("replications", replications, 2)
     names = as_list(estimators)
     for name in names:
@@ -124,10 +130,8 @@ def whole_panels(
     seeds = np.random.default_rng(checked_seed(seed)).integers(2**31, size=replications).tolist()
     task = partial(_one_panel, names, dict(design or {}), options)
     found = run_tasks(task, seeds, label="panels", n_jobs=n_jobs)
-    rows = []
-    for name, each in pd.DataFrame([row for rows in found for row in rows]).groupby(
-        "estimator", sort=False
-    ):
+    analyses, rows = pd.DataFrame([row for rows in found for row in rows]), []
+    for name, each in analyses.groupby("estimator", sort=False):
         failures = each["failed"].explode().dropna().value_counts() / replications
         rows.append(
             {"estimator": name}

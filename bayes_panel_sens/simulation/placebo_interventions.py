@@ -1,12 +1,16 @@
-"""Panels in which the true effect is zero: does each interval cover it, and how wide is it?"""
+"""Placebo interventions, whose true effect is zero: each interval's coverage and width.
+
+``placebo_laws`` invents interventions on a panel's untreated data. ``real_adopters`` moves its real
+cohorts' adoption into their pre-treatment periods. Both fit each such panel as a ``Trial``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -24,36 +28,67 @@ from ..panel.sample import PreTreatment, check_panel
 from ..pretrends.backtest import backtest
 from .runner import rate
 
+AdoptionDesign = Literal["block", "staggered", "single", "short", "few"]
+#: What decides which units adopt. ``"selected"`` is another name for ``"factor"``.
+Selection = Literal["random", "selected", "trait", "level", "trend", "dip", "factor", "foresight"]
+#: One row of a table, by column.
+Row = dict[str, Hashable]
+
+#: When each design's cohorts adopt, as shares of the periods. A design's position here enters
+#: its random seeds, and so does a selection's in ``Selection``.
+DESIGNS: dict[AdoptionDesign, tuple[float, ...]] = {
+    "block": (0.7,),
+    "staggered": (0.5, 0.65, 0.8),
+    "single": (0.7,),
+    "short": (0.7,),
+    "few": (0.7,),
+}
+_SELECTIONS: tuple[Selection, ...] = get_args(Selection)
+#: Units are ranked by Gumbel noise plus a score of this standard deviation; less with foresight.
+_SCORE_SD, _FORESIGHT_SD = 2.5, 1.0
+#: The length of the short design's panel.
+_SHORT_PERIODS = 8
+#: Selection on a factor draws one of so many leading factors.
+_FACTORS = 3
+#: How early a real cohort is moved, as shares of its pre-treatment periods.
+_LEADS = (0.15, 0.3, 0.5)
+#: A moved cohort needs so many untreated periods left, and so many comparison clusters.
+_LEAST_PERIODS, _LEAST_COMPARISONS = 3, 5
+
 
 @dataclass(frozen=True)
 class Trial:
-    """An estimator with its options, and the arguments of the backtests (or None) and posterior."""
+    """How each placebo panel is analysed. Without ``backtest_options`` there are no backtests."""
 
-    estimator: str
+    estimator: EstimatorName
     options: Mapping[str, Any]
-    backtesting: Mapping[str, Any] | None
-    inferring: Mapping[str, Any]
+    backtest_options: Mapping[str, Any] | None
+    posterior_options: Mapping[str, Any]
 
     @classmethod
     def checked(
-        cls, estimator: str, options: Mapping[str, Any], backtesting: Any, inferring: Any
+        cls,
+        estimator: EstimatorName,
+        options: Mapping[str, Any],
+        backtests: bool | Mapping[str, Any] | None,
+        posterior: Mapping[str, Any] | None,
     ) -> Trial:
         find_estimator(estimator)
-        given = {} if backtesting is True else backtesting or {}
+        given = {} if backtests is True else backtests or {}
         # The intervals are compared, so one level serves all three.
-        levels = {each["level"] for each in (given, inferring or {}) if "level" in each}
+        levels = {each["level"] for each in (given, posterior or {}) if "level" in each}
         if len(levels) > 1:
             raise ValueError("The backtests and the posterior must have one level.")
         level = {"level": levels.pop() if levels else 0.95}
-        with_level = None if backtesting is False else {**given, **level}
-        return cls(estimator, options, with_level, {**(inferring or {}), **level})
+        with_level = None if backtests is False else {**given, **level}
+        return cls(estimator, options, with_level, {**(posterior or {}), **level})
 
-    def on(self, make: Callable[[], Panel]) -> dict[str, Any]:
+    def on(self, make: Callable[[], Panel]) -> Row:
         """The estimate's ``error``, each half-width, and the posterior's ``centre``.
 
         What cannot be computed is left out, and ``failure`` says why.
         """
-        row: dict[str, Any] = {}
+        row: Row = {}
         with silenced():
             try:
                 fit = find_estimator(self.estimator).function(make(), n_jobs=1, **self.options)
@@ -61,38 +96,39 @@ class Trial:
                 return {"failure": str(error)}
             se = fit.se
             try:
-                low, high = effect_posterior(fit, **self.inferring).interval
+                low, high = effect_posterior(fit, **self.posterior_options).interval
                 row |= {"centre": (low + high) / 2, "posterior": (high - low) / 2}
             except PanelError as error:
                 row["failure"] = str(error)
             try:
-                if self.backtesting is not None:
-                    test = backtest(fit, engine="direct", n_jobs=1, **self.backtesting)
+                if self.backtest_options is not None:
+                    test = backtest(fit, engine="direct", n_jobs=1, **self.backtest_options)
                     row["backtests"], se = test.half_width, se or test.se
             except PanelError as error:
                 row["failure"] = str(error)
-        usual = critical(self.inferring["level"], fit.inference.df) * (se or np.nan)
+        usual = critical(self.posterior_options["level"], fit.inference.df) * (se or np.nan)
         return row | {"error": abs(fit.effect), "usual": usual}
 
-    def table(self, rows: list[dict[str, Any]], what: str) -> pd.DataFrame:
+    def table(self, rows: list[Row], what: str) -> pd.DataFrame:
+        """Those rows, with a column for each interval. ``what`` names a trial, if all failed."""
         table = pd.DataFrame(rows)
         if not {"posterior", "backtests"} & set(table):
             raise PanelError(f"No {what} could be fitted. The first failure: {table['failure'][0]}")
-        wanted = ["centre", "posterior", *(() if self.backtesting is None else ["backtests"])]
+        wanted = ["centre", "posterior", *(() if self.backtest_options is None else ["backtests"])]
         return table.assign(**{name: np.nan for name in wanted if name not in table})
 
 
-def _rate(name: str, errors: pd.Series, half_widths: pd.Series) -> dict[str, float]:
+def _coverage(name: str, errors: pd.Series, half_widths: pd.Series) -> dict[str, float]:
     covered = (errors.abs() <= half_widths)[half_widths.notna()].to_numpy()
     return rate(name, covered)
 
 
-def summarised(rows: pd.DataFrame) -> dict[str, Any]:
+def summarised(rows: pd.DataFrame) -> dict[str, float]:
     """The coverage and median width of each interval, over some trials."""
     fitted = rows.dropna(subset="backtests" if "backtests" in rows else "error")
-    result: dict[str, Any] = _rate("coverage_usual", fitted["error"], fitted["usual"])
+    result = _coverage("coverage_usual", fitted["error"], fitted["usual"])
     if "backtests" in rows:
-        result |= _rate("coverage", fitted["error"], fitted["backtests"])
+        result |= _coverage("coverage", fitted["error"], fitted["backtests"])
     result["width_usual"] = 2 * fitted["usual"].median()
     if "backtests" in rows:
         result["width"] = 2 * fitted["backtests"].median()
@@ -100,28 +136,14 @@ def summarised(rows: pd.DataFrame) -> dict[str, Any]:
     return result | {
         "replications": len(fitted),
         "failed": len(rows) - len(fitted),
-        **_rate("coverage_posterior", rows["centre"], rows["posterior"]),
+        **_coverage("coverage_posterior", rows["centre"], rows["posterior"]),
         "width_posterior": 2 * rows["posterior"].median(),
         "width_ratio_posterior": (rows["posterior"] / rows["usual"]).median(),
         "failed_posterior": int(rows["posterior"].isna().sum()),
     }
 
 
-# Laws that never happened, laid on a panel's untreated data: do intervals cover zero?
-
-
-#: When each design's cohorts adopt, as shares of the periods.
-DESIGNS = {
-    "block": (0.7,),
-    "staggered": (0.5, 0.65, 0.8),
-    "single": (0.7,),
-    "short": (0.7,),
-    "few": (0.7,),
-}
-LAWS = ("random", "selected", "trait", "level", "trend", "dip", "factor", "foresight")
-#: Units are ranked by a score of this standard deviation, plus Gumbel noise.
-_SELECTION, _FORESIGHT = 2.5, 1.0
-_SHORT, _FACTORS = 8, 3
+# Invented interventions
 
 
 def untreated_part(panel: Panel) -> Panel:
@@ -132,7 +154,9 @@ def untreated_part(panel: Panel) -> Panel:
     )
     usable = [each for each in (never, early) if each.shape[0] >= 8 and each.shape[1] >= 4]
     if not usable:
-        raise PanelError("Placebo laws need eight or more untreated units over four periods.")
+        raise PanelError(
+            "Placebo interventions need eight or more untreated units over four periods."
+        )
     return replace(
         max(usable, key=lambda each: each.n_observed),
         doses=None,
@@ -148,45 +172,49 @@ def _traits(panel: Panel) -> list[np.ndarray]:
     return [each.rank().fillna(len(each) / 2).to_numpy() for each in firsts if each.nunique() > 1]
 
 
-def _score(panel: Panel, laws: str, start: int, rng: np.random.Generator) -> np.ndarray:
-    """What units are chosen by, for a law whose first cohort adopts at ``start``."""
-    if laws == "trait":
+def _score(panel: Panel, selection: Selection, start: int, rng: np.random.Generator) -> np.ndarray:
+    """What units are selected on, for an intervention whose first cohort adopts at ``start``."""
+    if selection == "trait":
         traits = _traits(panel)
         return traits[rng.integers(len(traits))] if traits else np.zeros(panel.shape[0])
     effects = panel.in_population("cells").fixed_effects(panel.observed)
     paths = effects.residual(panel.filled_outcome)
-    past, later = paths[:, :start], paths[:, start:]
-    if laws == "level":
+    before, later = paths[:, :start], paths[:, start:]
+    if selection == "level":
         levels = (panel.filled_outcome - effects.deviations(panel.filled_outcome)).mean(axis=1)
-        return levels + past.mean(axis=1)
-    if laws == "trend":
-        return past @ (np.arange(start) - (start - 1) / 2)
-    if laws == "dip":
-        return past[:, -1] - past[:, -4:-1].mean(axis=1)
-    if laws == "foresight":
-        return later.mean(axis=1) - past[:, -1]
+        return levels + before.mean(axis=1)
+    if selection == "trend":
+        return before @ (np.arange(start) - (start - 1) / 2)
+    if selection == "dip":
+        return before[:, -1] - before[:, -4:-1].mean(axis=1)
+    if selection == "foresight":
+        return later.mean(axis=1) - before[:, -1]
     return np.linalg.svd(paths, full_matrices=False)[0][:, rng.integers(_FACTORS)]
 
 
-def _ranking(panel: Panel, laws: str, start: int, rng: np.random.Generator) -> np.ndarray:
+def _ranking(
+    panel: Panel, selection: Selection, start: int, rng: np.random.Generator
+) -> np.ndarray:
     """The clusters, those that adopt first at the front."""
     codes = panel.cluster_codes
     rank = rng.gumbel(size=codes.max() + 1)
-    if laws != "random":
-        score = np.bincount(codes, _score(panel, laws, start, rng)) / np.bincount(codes)
-        strength = rng.choice([-1, 1]) * (_FORESIGHT if laws == "foresight" else _SELECTION)
+    if selection != "random":
+        score = np.bincount(codes, _score(panel, selection, start, rng)) / np.bincount(codes)
+        strength = rng.choice([-1, 1]) * (_FORESIGHT_SD if selection == "foresight" else _SCORE_SD)
         rank += strength * (score - score.mean()) / (score.std() or 1.0)
     return np.argsort(-rank)
 
 
-def with_law(panel: Panel, design: str, laws: str, rng: np.random.Generator) -> Panel:
-    """An untreated panel in which some units are said to adopt."""
-    if design == "short" and panel.shape[1] > _SHORT:
-        offset = np.arange(panel.shape[1]) - rng.integers(panel.shape[1] - _SHORT + 1)
-        panel = panel.take_periods((offset >= 0) & (offset < _SHORT))
+def with_law(
+    panel: Panel, design: AdoptionDesign, selection: Selection, rng: np.random.Generator
+) -> Panel:
+    """An untreated panel with a placebo intervention: some units are said to adopt."""
+    if design == "short" and panel.shape[1] > _SHORT_PERIODS:
+        offset = np.arange(panel.shape[1]) - rng.integers(panel.shape[1] - _SHORT_PERIODS + 1)
+        panel = panel.take_periods((offset >= 0) & (offset < _SHORT_PERIODS))
     periods = panel.shape[1]
     starts = [min(round(share * periods), periods - 1) for share in DESIGNS[design]]
-    ranking = _ranking(panel, laws, starts[0], rng)
+    ranking = _ranking(panel, selection, starts[0], rng)
     count = {"single": 1, "few": 3}.get(design, max(round(len(ranking) / 4), len(starts)))
     adoption = np.full(len(ranking), periods)
     for members, start in zip(np.array_split(ranking[:count], len(starts)), starts, strict=True):
@@ -194,10 +222,12 @@ def with_law(panel: Panel, design: str, laws: str, rng: np.random.Generator) -> 
     return replace(panel, adoption=adoption[panel.cluster_codes]).usable()
 
 
-def _one_law(panel: Panel, trial: Trial, case: tuple[str, str, list[int]]) -> dict[str, Any]:
-    design, laws, seed = case
-    law = partial(with_law, panel, design, laws, np.random.default_rng(seed))
-    return {"design": design, "laws": laws, **trial.on(law)}
+def _one_intervention(
+    panel: Panel, trial: Trial, case: tuple[AdoptionDesign, Selection, list[int]]
+) -> Row:
+    design, selection, seed = case
+    make = partial(with_law, panel, design, selection, np.random.default_rng(seed))
+    return {"design": design, "laws": selection, **trial.on(make)}
 
 
 def placebo_laws(
@@ -205,8 +235,8 @@ def placebo_laws(
     estimator: EstimatorName = "sdid",
     replications: int = 100,
     *,
-    designs: Sequence[str] = ("block", "staggered", "single", "short"),
-    laws: Sequence[str] = ("random", "selected"),
+    designs: AdoptionDesign | Sequence[AdoptionDesign] = ("block", "staggered", "single", "short"),
+    laws: Selection | Sequence[Selection] = ("random", "selected"),
     backtest: bool | Mapping[str, Any] | None = None,
     effect_posterior: Mapping[str, Any] | None = None,
     seed: Seed = 0,
@@ -220,13 +250,13 @@ def placebo_laws(
     folds: int | None = None,
     trim: float | None = None,
 ) -> pd.DataFrame:
-    """How often the usual interval, the backtests' and the posterior's cover zero, on made-up laws.
+    """How often the usual interval, the backtests' and the posterior's cover a true effect of zero.
 
-    The laws are laid on the never-treated units, or on all units before the first adoption if
-    that is more data. There is a row for each design and kind of law. ``coverage`` and the median
-    ``width`` are the backtests', and ``width_ratio`` is their median ratio to the usual interval.
-    The same names with ``_posterior`` are the effect posterior's. The laws share one panel, so the
-    Monte Carlo errors say nothing of other panels.
+    Placebo interventions are laid on the never-treated units, or on all units before the first
+    adoption if that is more data. There is a row for each design and kind of selection.
+    ``coverage`` and the median ``width`` are the backtests', and ``width_ratio`` is their median
+    ratio to the usual interval. The same names with ``_posterior`` are the effect posterior's. The
+    trials share one panel, so the Monte Carlo errors say nothing of other panels.
 
     Parameters
     ----------
@@ -234,9 +264,9 @@ def placebo_laws(
         A quarter of the units adopt at 70% of the periods; or at 50%, 65% and 80%; or one unit
         does; or three do; or a quarter do in a random stretch of eight periods.
     laws : list of {"random", "trait", "level", "trend", "dip", "factor", "foresight"}
-        Units adopt by lot; by a covariate; by their earlier outcomes' level, trend or last change;
-        by their loading on one of the outcome's three leading factors (also called ``"selected"``);
-        or by their outcomes to come, which no method can see.
+        How units are selected: at random; by a covariate; by their earlier outcomes' level, trend
+        or last change; by their loading on one of the outcome's three leading factors (also called
+        ``"selected"``); or by their outcomes to come, which no method can see.
     backtest : mapping or False, optional
         Arguments for ``backtest``, or False to leave the backtests out, which is much quicker.
     effect_posterior : mapping, optional
@@ -246,32 +276,28 @@ def placebo_laws(
     check_panel(panel)
     trial = Trial.checked(estimator, options, backtest, effect_posterior)
     check_count("replications", replications, 2)
-    for name, given, known in (("designs", designs, DESIGNS), ("laws", laws, LAWS)):
+    for name, given, known in (("designs", designs, DESIGNS), ("laws", laws, _SELECTIONS)):
         for each in as_list(given) or [None]:
             check_choice(name, each, known)
     panel, seed = untreated_part(panel), checked_seed(seed)
     if "trait" in as_list(laws) and not _traits(panel):
         raise PanelError(
-            "Laws by a trait need a covariate in which the untreated units differ. Name some in "
-            "the panel's covariates=."
+            "Selection on a trait needs a covariate in which the untreated units differ. Name some "
+            "in the panel's covariates=."
         )
     cases = [
-        (design, kind, [seed, list(DESIGNS).index(design), LAWS.index(kind), number + 1])
+        (design, kind, [seed, list(DESIGNS).index(design), _SELECTIONS.index(kind), number + 1])
         for design, kind, number in product(as_list(designs), as_list(laws), range(replications))
     ]
-    rows = run_tasks(partial(_one_law, panel, trial), cases, label="placebo laws", n_jobs=n_jobs)
-    groups = trial.table(rows, "placebo law").groupby(["design", "laws"], sort=False)
+    task = partial(_one_intervention, panel, trial)
+    rows = run_tasks(task, cases, label="placebo interventions", n_jobs=n_jobs)
+    groups = trial.table(rows, "placebo intervention").groupby(["design", "laws"], sort=False)
     return pd.DataFrame(
         [{"design": key[0], "laws": key[1], **summarised(part)} for key, part in groups]
     )
 
 
-# A real law's own cohorts, said to adopt before they did: do intervals cover zero?
-
-
-#: How early a cohort is moved, as shares of its past.
-_LEADS = (0.15, 0.3, 0.5)
-_LEAST_PAST, _LEAST_OTHERS = 3, 5
+# Real cohorts, moved early
 
 
 def _cases(panel: Panel) -> list[tuple[int, int]]:
@@ -281,8 +307,8 @@ def _cases(panel: Panel) -> list[tuple[int, int]]:
         length = PreTreatment(panel, start).length
         others = panel.cluster_codes[panel.adoption > start]
         leads = sorted({max(round(share * length), 1) for share in _LEADS})
-        if len(np.unique(others)) >= _LEAST_OTHERS:
-            cases += [(start, lead) for lead in leads if length - lead >= _LEAST_PAST]
+        if len(np.unique(others)) >= _LEAST_COMPARISONS:
+            cases += [(start, lead) for lead in leads if length - lead >= _LEAST_PERIODS]
     return cases
 
 
@@ -295,7 +321,7 @@ def moved_early(panel: Panel, start: int, lead: int) -> Panel:
     return plain.usable()
 
 
-def _one_move(panel: Panel, trial: Trial, case: tuple[int, int]) -> dict[str, Any]:
+def _one_move(panel: Panel, trial: Trial, case: tuple[int, int]) -> Row:
     start, lead = case
     labels = {"cohort": panel.periods[start], "units": int(np.sum(panel.adoption == start))}
     return labels | trial.on(partial(moved_early, panel, start, lead))
@@ -332,11 +358,11 @@ def real_adopters(
 ) -> pd.DataFrame:
     """How often each interval covers zero when your own cohorts are said to adopt early.
 
-    Each cohort is moved back by 15%, 30% and 50% of its past, and compared with the units that were
-    untreated until it really adopted. The panel stops there, so the true effect is zero unless
-    units anticipated the treatment. The first row has all trials, and then each cohort has one. The
-    columns and the arguments are those of ``placebo_laws``. A cohort's trials overlap, so the Monte
-    Carlo errors are too small.
+    Each cohort is moved back by 15%, 30% and 50% of its pre-treatment periods, and compared with
+    the units that were untreated until it really adopted. The panel stops there, so the true effect
+    is zero unless units anticipated the treatment. The first row has all trials, and then each
+    cohort has one. The columns and the arguments are those of ``placebo_laws``. A cohort's trials
+    overlap, so the Monte Carlo errors are too small.
 
     Examples
     --------

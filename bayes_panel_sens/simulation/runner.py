@@ -1,4 +1,8 @@
-"""Running a design: coverage and promotion rates, with their Monte Carlo errors."""
+"""The paper's Monte Carlo studies, with their Monte Carlo errors.
+
+Most run Route B on a design, for its coverage and promotion rates. ``weight_concentration`` needs
+none.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +22,9 @@ from ..panel.columns import as_list
 from ..sensitivity import formulas, gates, links
 from ..sensitivity.families import Family, resolve
 from ..sensitivity.power_posterior import clipped, sample_directly
-from .designs import Design
+from .designs import Count, Design
 
+#: So many replications are drawn and fitted together, as one task.
 _BATCH = 100
 #: Posterior draws for the predictive percentile, and for whatever averages over draws.
 _DRAWS, _FEW = 1000, 150
@@ -28,8 +32,10 @@ _DRAWS, _FEW = 1000, 150
 
 @dataclass(frozen=True)
 class _Plan(Options):
+    """The keywords that ``run`` and ``gate_ablation`` share."""
+
     link: Link = option("predictive")
-    p_eff: str = option("mean_score")
+    p_eff: Count = option("mean_score")
     family: FamilyName | Family = option("beta")
     thresholds: Thresholds | Mapping[str, float] | None = option(None)
     level: float = option(0.95)
@@ -40,7 +46,7 @@ class _Plan(Options):
 def _batch(
     design: Design, replications: int, kappas: list[float], plan: _Plan, seed: int, number: int
 ) -> dict[str, np.ndarray]:
-    """One batch's gates, hidden pairs, and reported bound at each kappa (in units of M)."""
+    """One batch's gates, hidden pairs, and bound at each of Route B's kappas, in units of M."""
     rng, family = np.random.default_rng([seed, number]), resolve(plan.family)
     limits, p_eff = gates.as_thresholds(plan.thresholds), design.counts[plan.p_eff]
     count = min(_BATCH, replications - number * _BATCH)
@@ -77,7 +83,10 @@ def _batch(
     }
 
 
-def _simulate(design: Design, replications: int, kappas: Any, plan: _Plan) -> dict[str, np.ndarray]:
+def _simulate(
+    design: Design, replications: int, kappas: float | Sequence[float], plan: _Plan
+) -> dict[str, np.ndarray]:
+    """What ``_batch`` returns, for all replications."""
     if not isinstance(design, Design):
         raise TypeError(f"Expected a design, such as simulation.clean(), not {design!r:.60}.")
     check_count("replications", replications, 2)
@@ -99,6 +108,7 @@ def rate(name: str, events: np.ndarray) -> dict[str, float]:
 
 
 def _covered(outcomes: dict[str, np.ndarray], at: int, delta: float) -> np.ndarray:
+    """Whether the bound reported at the ``at``-th kappa reaches each hidden confounder's."""
     hidden = formulas.odds_multiplier(outcomes["hidden"], delta)
     return formulas.bound(1.0, hidden[:, 0], hidden[:, 1]) <= outcomes["reported"][:, at]
 
@@ -110,7 +120,7 @@ def run(
     kappa: float | Sequence[float] = 2.5,
     delta: float | Sequence[float] | None = None,
     link: Link = "predictive",
-    p_eff: str = "mean_score",
+    p_eff: Count = "mean_score",
     family: FamilyName | Family = "beta",
     thresholds: Thresholds | Mapping[str, float] | None = None,
     level: float = 0.95,
@@ -119,10 +129,11 @@ def run(
 ) -> pd.DataFrame:
     """How often Route B's bound covers the hidden confounder's, and how often it is promoted.
 
-    There is one row for each ``kappa`` and ``delta`` (default: the design's), all from the same
-    replications. The reported bound is the ``level`` percentile under the predictive link and
-    the posterior median under the others; ``width`` is its median in units of M. Promotion
-    takes the count, alpha-support and M1 gates. ``p_eff="nominal"`` turns tempering off.
+    There is one row for each ``kappa``, Route B's odds multiplier, and each ``delta`` (default: the
+    design's), all from the same replications. The reported bound is the ``level`` percentile under
+    the predictive link and the posterior median under the others; ``width`` is its median in units
+    of M. Promotion takes the count, alpha-support and M1 gates. ``p_eff="nominal"`` turns tempering
+    off.
     """
     options = _Plan.of(locals())
     outcomes = _simulate(design, replications, kappa, options)
@@ -166,7 +177,7 @@ def gate_ablation(
     *,
     kappa: float = 2.5,
     link: Link = "predictive",
-    p_eff: str = "mean_score",
+    p_eff: Count = "mean_score",
     family: FamilyName | Family = "beta",
     thresholds: Thresholds | Mapping[str, float] | None = None,
     level: float = 0.95,
@@ -191,9 +202,6 @@ def gate_ablation(
         shares = rate("promotion", promoted) | rate("coverage_if_promoted", covered[promoted])
         rows.append({"gates": name, **shares})
     return pd.DataFrame(rows)
-
-
-# How concentrated weights inflate a representer.
 
 
 def weight_concentration(

@@ -1,4 +1,4 @@
-"""Placebo laws and real cohorts moved early."""
+"""Placebo interventions, invented or from real cohorts moved early."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from bayes_panel_sens.simulation.placebo_interventions import moved_early, untre
 QUICK = {"backtest": False, "se": "analytic"}
 
 
-def test_each_law_selects_on_what_it_names():
+def test_each_intervention_selects_on_what_it_names():
     panel = untreated_part(random_panel(controls=200, periods=12))
     gaps = panel.outcome - panel.outcome.mean(axis=0)
     scores = {
@@ -24,11 +24,13 @@ def test_each_law_selects_on_what_it_names():
     }
     panel = replace(panel, covariates={"x": panel.covariates["x"]})
     for laws, score in scores.items():
-        chosen, by_lot = (
+        chosen, at_random = (
             with_law(panel, "block", kind, np.random.default_rng(0)).ever_treated
             for kind in (laws, "random")
         )
-        assert abs(np.corrcoef(chosen, score)[0, 1]) > 0.3 > abs(np.corrcoef(by_lot, score)[0, 1])
+        assert (
+            abs(np.corrcoef(chosen, score)[0, 1]) > 0.3 > abs(np.corrcoef(at_random, score)[0, 1])
+        )
     assert with_law(panel, "few", "factor", np.random.default_rng(0)).ever_treated.sum() == 3
 
 
@@ -41,7 +43,7 @@ def test_the_posterior_covers_under_selection_but_not_foresight(california):
     assert table.coverage_posterior["foresight"] < 0.85 < table.coverage_posterior[laws[:2]].min()
     assert "coverage" not in table
     plain = bps.Panel.from_arrays(california.outcome, california.treatment)
-    with pytest.raises(bps.PanelError, match="need a covariate"):
+    with pytest.raises(bps.PanelError, match="needs a covariate"):
         bps.simulation.placebo_laws(plain, laws=["trait"])
 
 
