@@ -430,7 +430,7 @@ def analyze(
             cautious = refit
         from_prior = route_a(benchmarks.scale_of(cautious), prior, seed=seed)
         battery = Battery(fit, cautious, auditing, seed, n_jobs)
-        battery.insist(exclude_donors)
+        battery.run_requested(exclude_donors)
         tested, why_not = _backtest(fit, for_backtest)
         post, why_none = _posterior(fit, for_posterior)
         calibration = None

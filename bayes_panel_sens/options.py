@@ -360,7 +360,7 @@ class RouteBOptions(Options):
 class BacktestOptions(Options):
     """The arguments of ``backtest``."""
 
-    kappa: float = option(1.0, float, help="how much worse than the past it may be (1)")
+    kappa: float = option(1.0, float, help="the backtests' multiplier on their errors (1)")
     prior: Distribution = option(
         "normal(0, 1)", str, help="on the log of the backtests' inflation", metavar="PRIOR"
     )

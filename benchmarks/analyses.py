@@ -13,6 +13,7 @@ from time import perf_counter
 from common import long_frame, np
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 from bayes_panel_sens.options import ESTIMATORS
 
 LONG = {
@@ -58,7 +59,7 @@ def timed(panel, name="sdid", **options):
 def spared(analysis):
     """The steps that were slow, and so were skipped or cut short."""
     steps = [name for name, why in analysis.skipped.items() if why.startswith("Slow")]
-    if analysis.event_study and any("audits=True" in note for note in analysis.event_study.notes):
+    if analysis.event_study and with_code(analysis.event_study.notes, Code.AUDIT_SHORTENED):
         steps.insert(0, "event study's draws")
     return ", ".join(steps)
 

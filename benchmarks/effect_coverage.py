@@ -22,7 +22,7 @@ from bayes_panel_sens.simulation.placebo_interventions import (
     each_move,
     summarised,
     untreated_part,
-    with_law,
+    with_intervention,
 )
 
 ESTIMATORS = ("imputation", "group_time", "sdid")
@@ -42,7 +42,9 @@ def invented(number, count, panel):
     panel, rows = untreated_part(panel), []
     for at, (design, laws, turn) in enumerate(product(DESIGNS, KINDS, range(count))):
         if laws != "trait" or panel.covariates:
-            law = partial(with_law, panel, design, laws, np.random.default_rng([number, at, 2]))
+            law = partial(
+                with_intervention, panel, design, laws, np.random.default_rng([number, at, 2])
+            )
             rows.append({"design": design, "laws": laws, **trial(ESTIMATORS[turn % 3]).on(law)})
     return pd.DataFrame(rows)
 

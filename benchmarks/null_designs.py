@@ -12,6 +12,7 @@ from common import np, pd
 from joblib import Parallel, delayed
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,8 @@ def one_panel(design, estimator, seed):
     warnings.simplefilter("ignore", bps.PanelWarning)
     panel = design.panel(np.random.default_rng(seed))
     fit = getattr(bps, estimator)(panel, replications=100, n_jobs=1)
-    row = {"method": fit.inference.method, "warned": "too narrow" in fit.inference.note}
-    row["warned"] |= "small side" in fit.inference.note
+    warned = bool(with_code(fit.inference.notes, Code.SE_UNDERSTATED))
+    row = {"method": fit.inference.method, "warned": warned}
     if interval := fit.interval():
         row["covers"] = interval[0] <= 0 <= interval[1]
     if (p := bps.event_study(fit).pretrend_p) is not None:

@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from real_panels import CHECKING, HELD_OUT, panels
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.simulation.placebo_interventions import untreated_part, with_law
+from bayes_panel_sens.simulation.placebo_interventions import untreated_part, with_intervention
 
 DESIGNS, LAWS = ("block", "staggered", "single", "short"), ("random", "selected")
 ESTIMATORS = ("imputation", "group_time", "sdid")
@@ -24,7 +24,7 @@ def one_outcome(number, group, name, panel, count):
     warnings.simplefilter("ignore", bps.PanelWarning)
     panel, rows = untreated_part(panel), []
     for at, (design, laws, _) in enumerate(product(DESIGNS, LAWS, range(count))):
-        law = with_law(panel, design, laws, np.random.default_rng([number, at, 1]))
+        law = with_intervention(panel, design, laws, np.random.default_rng([number, at, 1]))
         for estimator in ESTIMATORS:
             fit = getattr(bps, estimator)(law, replications=100)
             try:

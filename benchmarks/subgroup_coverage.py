@@ -12,6 +12,7 @@ from effect_designs import adopting, noise, panel
 from joblib import Parallel, delayed
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 
 
 def design(estimator, units, periods, starts, ones, spoil=None, between=None, **options):
@@ -105,7 +106,8 @@ def measured(name, replications):
             np.nan if ends is None else ends[0] <= value <= ends[1]
             for ends, value in zip(intervals, (own[1], truth, truth), strict=True)
         ]
-        rows.append([*covered, "too narrow" in gap.inference.note or gap.se is None])
+        warned = with_code(gap.inference.notes, Code.SE_UNDERSTATED, Code.NO_SE)
+        rows.append([*covered, bool(warned)])
         methods.append(gap.inference.words)
     return max(sorted(set(methods)), key=methods.count), np.nanmean(rows, axis=0)
 

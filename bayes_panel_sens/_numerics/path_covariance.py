@@ -39,16 +39,16 @@ class PathCovariance:
     """A covariance over periods, held as the inverse of its Cholesky factor.
 
     ``whitening`` is that inverse, and turns a path into independent innovations of variance one.
-    ``freedom`` has each row's degrees of freedom: the paths behind it, the prior's included.
+    ``path_counts`` has each row's degrees of freedom: the paths behind it, the prior's included.
     ``steps`` counts the paths' changes from period to period, but only a few for each path.
     """
 
     whitening: np.ndarray
-    freedom: np.ndarray
+    path_counts: np.ndarray
     steps: float
 
     @cached_property
-    def root(self) -> np.ndarray:
+    def cholesky(self) -> np.ndarray:
         """The covariance's Cholesky factor."""
         return _inverse(self.whitening)
 

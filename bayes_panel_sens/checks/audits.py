@@ -18,7 +18,7 @@ from .._numerics.downdates import without_each_unit
 from .._utils.parallel import run_tasks
 from ..errors import PanelError, check_choice, check_count, check_type, listing, silenced
 from ..estimators import every_estimator, find_estimator
-from ..estimators.fit import Fit, check_fit
+from ..estimators.fit import Fit, check_fit, regression_on
 from ..inference.resampling import Placebos
 from ..inference.solution import Solution, mean_by_event_time
 from ..inference.standard_errors import Request
@@ -38,7 +38,6 @@ from ..panel.core import Panel, locate
 from ..panel.sample import check_panel, complete_covariates
 from ..sensitivity import formulas
 from ..sensitivity.robustness import Robustness, on_scale
-from ..sensitivity.scale import regression_on
 from .representers import concentration, finite_differences, planted
 
 __all__ = [
@@ -205,7 +204,7 @@ def _without_each_set(
     task = partial(_without, fit, se, options)
     rows = run_tasks(task, list(sets.values()), label=f"without {name}", n_jobs=n_jobs)
     table = _table(name, sets, rows)
-    table.insert(2, "change", fit.panel.without_dust(table["effect"] - fit.effect))
+    table.insert(2, "change", fit.panel.without_rounding(table["effect"] - fit.effect))
     return table.drop(columns=["se", "rv_significance"]) if se == "none" else table
 
 
@@ -275,7 +274,7 @@ def leave_one_out(
     columns = {
         "donor": fit.panel.units[donors[known]].tolist(),
         "effect": effects[known],
-        "change": fit.panel.without_dust(effects[known] - fit.effect),
+        "change": fit.panel.without_rounding(effects[known] - fit.effect),
         "scale": scales[known],
         "rv_nullification": formulas.nullification(effects[known] - options.null, scales[known]),
         "note": " ".join(fit.solution.notes),

@@ -94,7 +94,7 @@ class Battery:
         self.skipped: dict[str, str] = {}
         self.budget = Budget(fit, is_limited=options.run == "auto" and fit.solution.portable)
 
-    def insist(self, audit: Audit) -> None:
+    def run_requested(self, audit: Audit) -> None:
         """Run an audit that the user asked for: whatever it costs, and its errors are raised."""
         if plan := audit.plan(self):
             _, make_table = plan

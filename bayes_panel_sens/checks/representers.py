@@ -18,13 +18,12 @@ from .._numerics.checks import Seed, checked_array, checked_seed
 from .._numerics.fixed_effects import is_rounding
 from .._utils.parallel import run_tasks
 from ..errors import PanelError, check_count, is_between
-from ..estimators.fit import Fit, check_fit
+from ..estimators.fit import Fit, check_fit, regression_on
 from ..options import Population, Representer, Residual
 from ..panel.columns import as_list
 from ..panel.core import Panel
 from ..sensitivity import formulas
 from ..sensitivity.robustness import Robustness, robustness
-from ..sensitivity.scale import regression_on
 
 #: The default strengths of planted confounders, as shares of the robustness value.
 _RV_SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)
@@ -224,5 +223,5 @@ def planted(
         "low": effects.min(axis=0),
         "high": effects.max(axis=0),
     }
-    columns = {name: fit.panel.without_dust(values) for name, values in columns.items()}
+    columns = {name: fit.panel.without_rounding(values) for name, values in columns.items()}
     return pd.DataFrame({"strength": shares, **columns})

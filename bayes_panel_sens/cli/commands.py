@@ -25,7 +25,7 @@ from ..io.table import read_table
 from ..panel.core import Panel
 from ..panel.numbers import to_numbers
 from ..report.text import latex_table
-from .study import KEYS, Study, load_panel, read_study, run_study, users_options
+from .study import KEYS, Study, load_panel, own_estimator_options, read_study, run_study
 
 
 def _with_flags(study: Study, options: Namespace) -> Study:
@@ -85,7 +85,7 @@ def _fit_from_function(study: Study) -> Fit:
         raise PanelError(f"{file} cannot be run ({type(error).__name__}: {error}).") from None
     if not callable(function):
         raise PanelError(f"{file} defines no function {name!r}.")
-    given = users_options(study, "se", "replications")
+    given = own_estimator_options(study, "se", "replications")
     seed = study[""].get("seed", 0)
     return from_function(
         load_panel(study), partial(_guarded, function), name=name, seed=seed, **given
@@ -95,7 +95,7 @@ def _fit_from_function(study: Study) -> Fit:
 def _fit_from_weights(file: str, study: Study) -> Fit:
     if "name" in study["estimator"]:
         raise PanelError("Give --estimator or --cell-weights, not both.")
-    given, table = users_options(study, "se"), read_table(file)
+    given, table = own_estimator_options(study, "se"), read_table(file)
     columns = [
         to_numbers(each, table.attrs.get("decimal")) for _, each in table.iloc[:, 1:].items()
     ]

@@ -134,7 +134,7 @@ def load_panel(study: Study) -> Panel:
     return (Panel.from_wide if wide else Panel.from_frame)(frame, **data)
 
 
-def users_options(study: Study, *allowed: str) -> dict[str, Any]:
+def own_estimator_options(study: Study, *allowed: str) -> dict[str, Any]:
     """The estimator's options that a user's own estimator can take, with ``se`` as a number."""
     given = {key: value for key, value in study["estimator"].items() if key != "name"}
     if extra := [key for key in given if key not in allowed]:
@@ -146,7 +146,7 @@ def users_options(study: Study, *allowed: str) -> dict[str, Any]:
 
 def _donor_fit(study: Study) -> Fit:
     """The fit that a study's files of donor and period weights describe."""
-    given = users_options(study, "donor_weights", "period_weights", "se")
+    given = own_estimator_options(study, "donor_weights", "period_weights", "se")
     if "name" in study["estimator"] or "donor_weights" not in given:
         raise PanelError("Give an estimator or donor weights, and period weights only with those.")
     tables = [

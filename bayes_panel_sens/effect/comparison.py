@@ -236,7 +236,7 @@ class Residuals:
         untreated = self._panel.untreated
         for levels in self._panel.absorbed.values():
             cells = cells & (np.bincount(levels.ravel(), untreated.ravel())[levels] > 1)
-        return np.where(cells, self._panel.without_dust(self.values), np.nan)
+        return np.where(cells, self._panel.without_rounding(self.values), np.nan)
 
     def paths(self, variances: np.ndarray) -> Paths:
         """The untreated paths from which the covariance behind (5) is estimated.

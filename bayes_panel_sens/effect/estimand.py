@@ -296,7 +296,7 @@ def check_pre_periods(estimands: Estimands) -> None:
     changes = np.diff(np.where(estimands.pre[:, :end], panel.outcome[:, :end], np.nan))
     ranges = np.fmax.reduce(changes, axis=0) - np.fmin.reduce(changes, axis=0)
     compared = np.count_nonzero(~np.isnan(changes), axis=0) > 1
-    if compared.any() and not panel.without_dust(ranges[compared]).any():
+    if compared.any() and not panel.without_rounding(ranges[compared]).any():
         raise PanelError(_NO_VARIATION)
 
 
@@ -314,7 +314,7 @@ def varying_controls(estimands: Estimands, residuals: np.ndarray) -> float:
     if not compared.any():
         return np.inf
     deviations = changes[:, compared] - np.ma.median(first[:, compared], axis=0).filled()
-    count = np.count_nonzero((np.abs(panel.without_dust(deviations)) > 0).any(axis=1))
+    count = np.count_nonzero((np.abs(panel.without_rounding(deviations)) > 0).any(axis=1))
     if not count:
         raise PanelError(NO_NOISE)
     return float(count) if count < len(rows) else np.inf

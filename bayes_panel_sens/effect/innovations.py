@@ -27,8 +27,8 @@ from ..inference.sizes import (
     level_line,
     levels_of,
     log_advice,
-    moved_by_size,
     noise_grows,
+    proportional_shock_bias,
     shrunk,
 )
 from ..notes import Code, Note
@@ -267,7 +267,7 @@ class ScaledResiduals:
 
     def _misses_proportional_shocks(self, levels: np.ndarray, noise: float) -> bool:
         fit = self._fit
-        moved = moved_by_size(fit.panel, levels, fit.cell_weights(), noise)
+        moved = proportional_shock_bias(fit.panel, levels, fit.cell_weights(), noise)
         return bool(moved) and noise_grows(fit.panel, self._covariates, levels)
 
 
@@ -313,12 +313,12 @@ class Innovations:
             adoption = adoption[[rows[0] for rows in members]]
             means = paths.means(members, panel.weight_by_unit)
             left = residuals.variance_left_in_means(self.subclusters, scales.variance)
-            means = replace(means, shapes=means.shapes / left**0.5)
+            means = replace(means, residuals=means.residuals / left**0.5)
             paths = self._scale_means(means, adoption, np.sqrt(scales.line))
             # The appended one keeps the mean defined if every share is NaN.
             df_share *= float(np.nanmean(np.minimum(np.append(left, 1.0), 1.0)))
-        fitted = paths.covariance(adoption, free_levels=True, worth=df_share)
-        self.cholesky, self.path_counts, self.df = fitted.root, fitted.freedom, fitted.steps
+        fitted = paths.covariance(adoption, free_levels=True, df_share=df_share)
+        self.cholesky, self.path_counts, self.df = fitted.cholesky, fitted.path_counts, fitted.steps
         self._covariance = self.cholesky @ self.cholesky.T
 
     def _scale_means(self, means: Paths, adoption: np.ndarray, line_sd: np.ndarray) -> Paths:
@@ -327,23 +327,25 @@ class Innovations:
         In place of ``o``, a mean's variance starts from a shared shock that goes with the line,
         plus a multiple of what independent units would give it.
         """
-        panel, codes, known = self._estimands.panel, self.subclusters, ~np.isnan(means.shapes)
+        panel, codes, known = self._estimands.panel, self.subclusters, ~np.isnan(means.residuals)
         weights = panel.weight_by_unit
         size = np.bincount(codes, weights * line_sd) / np.bincount(codes, weights)
         #: How far a shock of one to its subcluster's mean moves each unit.
         self._exposure = line_sd / size[codes]
         #: What the variance of each mean would be if its units were independent.
-        self._if_independent = np.mean(means.spreads**2, 1, where=known | ~known.any(1)[:, None])
+        self._if_independent = np.mean(
+            means.relative_sd**2, 1, where=known | ~known.any(1)[:, None]
+        )
         start = size**2
-        if np.nansum(means.shapes**2):
+        if np.nansum(means.residuals**2):
             inverse = np.broadcast_to((self._if_independent / start)[:, None], known.shape)
-            constant, slope = variance_line(inverse, means.shapes / size[:, None])
+            constant, slope = variance_line(inverse, means.residuals / size[:, None])
             start = constant * start + slope * self._if_independent
-        pre = np.where(np.arange(known.shape[1]) < adoption[:, None], means.shapes, np.nan)
+        pre = np.where(np.arange(known.shape[1]) < adoption[:, None], means.residuals, np.nan)
         changes = _Changes(pre, first_adoption(panel))
         self._variance_of_means = changes.variances(start, np.ones((len(start), 1)))[0]
-        spreads = np.broadcast_to(np.sqrt(self._variance_of_means)[:, None], known.shape)
-        return replace(means, spreads=spreads)
+        relative_sd = np.broadcast_to(np.sqrt(self._variance_of_means)[:, None], known.shape)
+        return replace(means, relative_sd=relative_sd)
 
     def split_by_cluster(self, innovations: np.ndarray) -> None:
         """Sets ``own_sd`` from how innovations vary within subclusters, and ``shared_sd`` from

@@ -24,7 +24,7 @@ from .statistics import SufficientStatistics
 _DEFAULT_PRIORS = {"size": "log_normal(-0.5, 1.25)", "persistence": "uniform(0, 0.95)"}
 #: The persistence at which the contrasts are exactly independent. It lies well inside the prior,
 #: so that they are very nearly so at any other.
-_TYPICAL = 0.6
+_BASIS_PERSISTENCE = 0.6
 #: A floor on a cohort's importance ``R``, as a share of ``s``. It keeps (15) and (18) defined where
 #: a cohort's loadings cancel.
 _LEAST_IMPORTANCE = 1e-6
@@ -120,7 +120,7 @@ def _contrast_basis(times: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
     They are those of its inverse too, which for an AR(1) is tridiagonal, even across gaps.
     """
-    correlations = _TYPICAL ** np.diff(times)
+    correlations = _BASIS_PERSISTENCE ** np.diff(times)
     odds = correlations**2 / (1 - correlations**2)
     diagonal = sd**2 * (1 + np.append(odds, 0) + np.append(0, odds))
     beside = -sd[1:] * sd[:-1] * correlations / (1 - correlations**2)

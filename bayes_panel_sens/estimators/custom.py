@@ -24,7 +24,7 @@ from ..notes import Code, Note
 from ..options import ESTIMATORS, SeMethod
 from ..panel.core import Panel, locate
 from ..panel.grid import MAX_FUNCTION_CELLS, check_size
-from ..panel.sample import check_panel, with_a_before
+from ..panel.sample import check_panel, without_always_treated
 from .fit import Fit, solve
 
 #: The function is taken to have a kink if its second differences exceed this share of its first.
@@ -57,7 +57,7 @@ def from_weights(
     dropped: list[Note] = []
     # Weights from an estimator that drops always-treated units have no rows for them.
     if np.shape(weights)[:1] != panel.shape[:1]:
-        panel, dropped = with_a_before(panel)
+        panel, dropped = without_always_treated(panel)
     options = {"weights": _aligned(panel, weights), "design": design_of(panel)}
     panel = panel.with_notes(*dropped)
     fit = solve(Solver(users_estimator(name, Weighted), options, panel), Request("none"))
@@ -105,7 +105,7 @@ def from_function(
         raise ValueError(f"step={step!r} must be a positive number.")
     check_size("from_function", panel.n_observed, MAX_FUNCTION_CELLS)
     request = Request.checked(se if isinstance(se, str) else "none", replications, seed, n_jobs)
-    first, second = (_call(function, with_a_before(panel)[0]) for _ in range(2))
+    first, second = (_call(function, without_always_treated(panel)[0]) for _ in range(2))
     if abs(first - second) > 1e-12 * abs(first):
         raise PanelError(
             f"The function gave {first!r} and then {second!r} on the same panel, so it cannot "
@@ -202,7 +202,7 @@ class _Differenced(Solution):
     def __init__(
         self, panel: Panel, *, function: Callable[[Panel], float], step: float, n_jobs: int | None
     ) -> None:
-        panel, notes = with_a_before(panel)
+        panel, notes = without_always_treated(panel)
         super().__init__(panel)
         self.notes = notes
         self._function, self._step, self._n_jobs = function, step, n_jobs

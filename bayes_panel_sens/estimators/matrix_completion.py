@@ -38,7 +38,7 @@ _GRID = 1.01 * 0.6 ** np.arange(15)
 _TOLERANCE = 1e-3
 #: A first pass has this tolerance. Two errors may each be off by as much, so it settles the
 #: choice only if one penalty wins by twice that.
-_ROUGH = 1e-2
+_FIRST_PASS_TOLERANCE = 1e-2
 #: Up to this many cells, the folds are solved together and get that first pass. In a larger
 #: panel neither saves time.
 _SMALL = 50_000
@@ -230,8 +230,8 @@ def _cross_validate(outcome: np.ndarray, known: np.ndarray, seed: int) -> float:
         return 1.0
     folds, penalties = _Validation(outcome, known, seed), largest * _GRID
     if outcome.size <= _SMALL:
-        errors = folds.errors(penalties, _ROUGH)
-        if np.count_nonzero(errors <= errors.min() * (1 + 2 * _ROUGH)) == 1:
+        errors = folds.errors(penalties, _FIRST_PASS_TOLERANCE)
+        if np.count_nonzero(errors <= errors.min() * (1 + 2 * _FIRST_PASS_TOLERANCE)) == 1:
             return float(penalties[errors.argmin()])
     errors = folds.errors(penalties, _TOLERANCE)
     return float(penalties[np.argmax(errors <= errors.min() * (1 + _TOLERANCE))])

@@ -172,15 +172,15 @@ class TwoWayRegression(Solution):
             )
             notes.append(Note(Code.EVENT_TIME_REFERENCE, text, event_times=tuple(lost.tolist())))
         residual = regression.controls.residual(panel.filled_outcome)
-        shares, scores, loads = np.zeros((3, len(times), panel.shape[0]))
+        shares, scores, variance_parts = np.zeros((3, len(times), panel.shape[0]))
         for at, code in enumerate(dummies.kept):
             weights = regression.cell_weights(at)
             shares[at] = np.sum(panel.weight_by_cell, axis=1, where=codes == code)
             scores[at] = np.einsum("it,it->i", weights, residual)
-            loads[at] = np.einsum("it,it->i", weights, panel.per_weight(weights))
+            variance_parts[at] = np.einsum("it,it->i", weights, panel.per_weight(weights))
         shares /= shares.sum(axis=1, keepdims=True)
         scores *= self._small_sample_factor(len(times) + len(regression.controls.names)) ** 0.5
-        return Estimates(times, effects, shares, scores, loads, tuple(notes))
+        return Estimates(times, effects, shares, scores, variance_parts, tuple(notes))
 
 
 def _negative_weights_note(panel: Panel, weights: np.ndarray) -> list[Note]:

@@ -37,13 +37,13 @@ _TOO_FEW = "There are too few untreated units to measure how their paths vary."
 class Paths:
     """Units' paths over time, in the form from which their covariance is estimated.
 
-    ``shapes`` are residuals from the fixed effects, NaN where unknown, and ``levels`` the unit
-    effects. ``spreads`` are the cells' relative standard deviations.
+    ``residuals`` are residuals from the fixed effects, NaN where unknown, and ``levels`` the unit
+    effects. ``relative_sd`` are the cells' relative standard deviations.
     """
 
-    shapes: np.ndarray
+    residuals: np.ndarray
     levels: np.ndarray
-    spreads: np.ndarray
+    relative_sd: np.ndarray
 
     @classmethod
     def untreated(
@@ -54,12 +54,12 @@ class Paths:
         If those cells leave no residual, as where every dose is positive, all cells are used, net
         of the dose. With the units' ``variances``, the effects are weighted by their inverse.
         """
-        cells, spreads = panel.untreated, np.ones(panel.shape)
+        cells, relative_sd = panel.untreated, np.ones(panel.shape)
         if variances is None:
             panel = panel.in_population("cells")
         else:
             panel = replace(panel, weights=1 / variances)
-            spreads *= np.sqrt(variances)[:, None]
+            relative_sd *= np.sqrt(variances)[:, None]
         outcome, variables = panel.filled_outcome, complete_covariates(panel, covariates)
         if not cells.any() or cells.sum() <= FixedEffects(cells).rank:
             cells, variables["\0treatment"] = panel.observed, panel.treatment
@@ -77,52 +77,54 @@ class Paths:
         df = cells.sum() - effects.rank - slopes
         if df < 1:
             raise PanelError(_TOO_FEW)
-        shapes = two_way.deviations(outcome)
-        levels = outcome.mean(axis=1) - shapes.mean(axis=1)
+        residuals = two_way.deviations(outcome)
+        levels = outcome.mean(axis=1) - residuals.mean(axis=1)
         if panel.absorbed:
             relative = np.where(cells, kept / kept[cells].mean(), 1.0)
-            shapes = effects.deviations(outcome) / np.sqrt(relative)
-        shapes *= np.sqrt((cells.sum() - two_way.rank) / df)
-        shapes = np.where(cells, panel.without_dust(shapes), np.nan)
-        return cls(shapes, levels, spreads)
+            residuals = effects.deviations(outcome) / np.sqrt(relative)
+        residuals *= np.sqrt((cells.sum() - two_way.rank) / df)
+        residuals = np.where(cells, panel.without_rounding(residuals), np.nan)
+        return cls(residuals, levels, relative_sd)
 
     def take(self, rows: np.ndarray) -> Paths:
-        return Paths(self.shapes[rows], self.levels[rows], self.spreads[rows])
+        return Paths(self.residuals[rows], self.levels[rows], self.relative_sd[rows])
 
     def means(self, groups: Sequence[np.ndarray], weights: np.ndarray | None = None) -> Paths:
         """The mean path of each set of rows, with the spread of a mean of independent ones."""
-        shapes, spreads = np.ones((2, len(groups), self.shapes.shape[1]))
+        residuals, relative_sd = np.ones((2, len(groups), self.residuals.shape[1]))
         for at, rows in enumerate(groups):
-            parts = ~np.isnan(self.shapes[rows]) * (1.0 if weights is None else weights[rows, None])
+            parts = ~np.isnan(self.residuals[rows]) * (
+                1.0 if weights is None else weights[rows, None]
+            )
             totals = np.where(parts.any(axis=0), parts.sum(axis=0), np.nan)
-            shapes[at] = np.nansum(parts * self.shapes[rows], axis=0) / totals
-            spreads[at] = np.linalg.norm(parts * self.spreads[rows], axis=0) / totals
+            residuals[at] = np.nansum(parts * self.residuals[rows], axis=0) / totals
+            relative_sd[at] = np.linalg.norm(parts * self.relative_sd[rows], axis=0) / totals
         levels = np.array([self.levels[rows].mean() for rows in groups])
-        return Paths(shapes, levels, np.nan_to_num(spreads, nan=1.0))
+        return Paths(residuals, levels, np.nan_to_num(relative_sd, nan=1.0))
 
     def centred(self) -> tuple[np.ndarray, np.ndarray]:
         """Standardised paths about their mean path, and the degrees of freedom that each keeps."""
-        known = ~np.isnan(self.shapes)
+        known = ~np.isnan(self.residuals)
         known &= known.sum(axis=0) > 1
         rows = known.any(axis=1)
         if not rows.any():
             return np.empty((0, known.shape[1])), np.empty(0)
-        if (known == known[0]).all() and (self.spreads == self.spreads[:, :1]).all():
+        if (known == known[0]).all() and (self.relative_sd == self.relative_sd[:, :1]).all():
             # All rows have the same periods and one spread each, so a weighted mean centres them.
-            spreads = self.spreads[:, :1]
-            shares = spreads[:, 0] ** -2 / np.sum(spreads**-2)
-            paths, kept = self.shapes - shares @ self.shapes, np.maximum(1 - shares, 1e-12)
+            relative_sd = self.relative_sd[:, :1]
+            shares = relative_sd[:, 0] ** -2 / np.sum(relative_sd**-2)
+            paths, kept = self.residuals - shares @ self.residuals, np.maximum(1 - shares, 1e-12)
             paths += (self.levels - shares @ self.levels)[:, None]
-            return paths / (spreads * np.sqrt(kept)[:, None]), kept
-        known, spreads = known[rows], self.spreads[rows]
-        effects = FixedEffects(known, spreads**-2)
-        values = np.where(known, self.shapes[rows], 0.0)
+            return paths / (relative_sd * np.sqrt(kept)[:, None]), kept
+        known, relative_sd = known[rows], self.relative_sd[rows]
+        effects = FixedEffects(known, relative_sd**-2)
+        values = np.where(known, self.residuals[rows], 0.0)
         deviations = effects.deviations(values)
         levels = self.levels[rows] + (values - deviations).mean(axis=1)
         levels -= np.average(levels, weights=effects.weights.sum(axis=1))
         # A cell pulls the mean towards itself, and keeps only this share of its variance.
         kept = 1 - effects.weights / np.maximum(effects.weights.sum(axis=0), 1e-300)
-        factors = np.where(known, 1 / (spreads * np.sqrt(np.maximum(kept, 1e-12))), np.nan)
+        factors = np.where(known, 1 / (relative_sd * np.sqrt(np.maximum(kept, 1e-12))), np.nan)
         paths = deviations * factors + (levels * np.nanmean(factors, axis=1))[:, None]
         return paths, np.mean(kept, axis=1, where=known)
 
@@ -131,13 +133,13 @@ class Paths:
         return [self.take(rows).centred() for rows in rows_by_group(groups) if len(rows) > 1]
 
     def covariance(
-        self, adoption: np.ndarray, free_levels: bool = False, worth: float = 1.0
+        self, adoption: np.ndarray, free_levels: bool = False, df_share: float = 1.0
     ) -> PathCovariance:
         """How paths vary about their cohort's, so that cohorts' differences are not noise.
 
-        Each path is ``worth`` so many independent ones.
+        Each path counts as ``df_share`` of an independent one.
         """
-        parts = [(paths, worth * counts) for paths, counts in self.within(adoption)]
+        parts = [(paths, df_share * counts) for paths, counts in self.within(adoption)]
         if is_few := _df_of_paths(parts) < _LEAST_DF:
             for start in np.unique(adoption)[:-1]:
                 sides = np.flatnonzero(adoption == start), np.flatnonzero(adoption > start)
@@ -200,16 +202,16 @@ class Noise:
         # ``_separate`` and ``_shared`` are square roots of the two parts of ``S``.
         self._shared: np.ndarray | None = None
         paths = Paths.untreated(panel, covariates)
-        by_weight = spread_by_weight(panel, slice(None), paths.shapes)
-        excess = treated_excess(panel, paths.shapes / by_weight)
+        by_weight = spread_by_weight(panel, slice(None), paths.residuals)
+        excess = treated_excess(panel, paths.residuals / by_weight)
         least = max(_LEAST_SAMPLE, fits_periods * _LEAST_PER_PERIOD * panel.cohort_starts[-1])
         self.is_shrunk = (fits_periods and excess > 1) or not self._from_sample(covariates, least)
         if self.is_shrunk:
             self._spread = by_weight * (_donors_spread(panel, paths) if fits_periods else 1.0)
         self._spread = self._spread * np.where(panel.ever_treated, excess**0.5, 1.0)[:, None]
         if self.is_shrunk:
-            spreads = np.broadcast_to(self._spread, panel.shape)
-            self._from_every_cell(replace(paths, spreads=spreads))
+            relative_sd = np.broadcast_to(self._spread, panel.shape)
+            self._from_every_cell(replace(paths, relative_sd=relative_sd))
 
     def _from_sample(self, covariates: Sequence[str], least: int) -> bool:
         """Take the sample covariance, if it is sound. Each entry uses the units seen in both."""
@@ -251,8 +253,8 @@ class Noise:
         self._separate = _without_level(_covariance_of(within))
         groups = rows_by_group(parts)
         means, adoption = paths.means(groups), panel.adoption[[rows[0] for rows in groups]]
-        typical = np.array([np.sqrt(np.mean(paths.spreads[rows] ** 2)) for rows in groups])
-        equal = replace(means, spreads=np.broadcast_to(typical[:, None], means.shapes.shape))
+        typical = np.array([np.sqrt(np.mean(paths.relative_sd[rows] ** 2)) for rows in groups])
+        equal = replace(means, relative_sd=np.broadcast_to(typical[:, None], means.residuals.shape))
         between = _without_level(equal.covariance(adoption))
         rest = np.mean([1 / len(rows) for rows in groups]) * self._separate @ self._separate.T
         self._shared = _matrix_sqrt(between @ between.T - rest)
@@ -278,7 +280,7 @@ def _matrix_sqrt(covariance: np.ndarray) -> np.ndarray:
 
 def _without_level(covariance: PathCovariance) -> np.ndarray:
     """A square root of the covariance of a path less its mean, which the unit's effect takes."""
-    return covariance.root - covariance.root.mean(axis=0)
+    return covariance.cholesky - covariance.cholesky.mean(axis=0)
 
 
 def treated_excess(panel: Panel, paths: np.ndarray) -> float:
@@ -304,7 +306,7 @@ def treated_excess(panel: Panel, paths: np.ndarray) -> float:
 def _donors_spread(panel: Panel, paths: Paths) -> np.ndarray:
     """A column: each never-treated unit's noise over their mean, if their paths can tell it."""
     spread, rows = np.ones((panel.shape[0], 1)), ~panel.ever_treated
-    variances, df = step_noise(paths.shapes[rows])
+    variances, df = step_noise(paths.residuals[rows])
     if rows.any() and df.min() >= _LEAST_OWN_DF and variances.any():
         spread[rows, 0] = np.sqrt(np.maximum(variances / variances.mean(), 1e-3))
     return spread

@@ -203,7 +203,7 @@ class OwnNoise:
         rows = panel.ever_treated
         noise, df = step_noise(residuals_before(panel, self._adjusted)[rows])
         variances = np.full(self._panel.shape[0], np.nan)
-        known = np.where(df > 0, panel.without_dust(noise**0.5) ** 2, np.nan)
+        known = np.where(df > 0, panel.without_rounding(noise**0.5) ** 2, np.nan)
         variances[self._panel.units.get_indexer(panel.roles[rows])] = known
         return variances[self._panel.ever_treated]
 
@@ -223,7 +223,7 @@ class OwnNoise:
                 squares = (weights / weights.sum()) ** 2
                 mean = np.average(noise, weights=squares * (df > 0))
                 at = np.searchsorted(starts, columns[start], side="right") - 1
-                variances[at] = panel.without_dust(mean**0.5) ** 2 * squares.sum()
+                variances[at] = panel.without_rounding(mean**0.5) ** 2 * squares.sum()
         return variances
 
     def _held_out_gaps(self, panel: Panel, start: int) -> np.ndarray:

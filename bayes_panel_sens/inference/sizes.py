@@ -65,8 +65,8 @@ def levels_of(panel: Panel) -> np.ndarray | None:
         before = panel.observed & ~panel.since_adoption
         cells = before & (np.arange(panel.shape[1]) < first)
         for later in (before, panel.observed & before.any(axis=0)):
-            unseen = ~cells.any(axis=1)
-            cells[unseen] = later[unseen]
+            no_earlier = ~cells.any(axis=1)
+            cells[no_earlier] = later[unseen]
     outcome = panel.filled_outcome[:, : cells.shape[1]]
     totals = np.einsum("it,it->i", outcome, cells)
     if np.mean(totals > 0) < _LEAST_POSITIVE:
@@ -143,7 +143,7 @@ def _log_noise(
     Each variance gains ``floor`` times the median one.
     """
     variances, df = step_noise(residuals_before(panel, adjusted))
-    if not (moves := panel.without_dust(np.sqrt(variances)) > 0).any():
+    if not (moves := panel.without_rounding(np.sqrt(variances)) > 0).any():
         return np.zeros(len(df)), 0 * df
     return np.log(variances + floor * np.median(variances[moves])), df
 
@@ -162,7 +162,9 @@ def noise_grows(panel: Panel, adjusted: Sequence[str], levels: np.ndarray) -> bo
     return bool(level_line(logs, levels, df > 0).any())
 
 
-def moved_by_size(panel: Panel, levels: np.ndarray, weights: np.ndarray, least: float) -> float:
+def proportional_shock_bias(
+    panel: Panel, levels: np.ndarray, weights: np.ndarray, least: float
+) -> float:
     """What shocks in proportion to size add to an estimate with these cell weights; zero unless
     that is over ``least``, and clearly beyond its own standard error.
 
@@ -200,7 +202,7 @@ def size_caution(
     if inference.se is None or (levels := levels_of(panel)) is None:
         return ""
     treated = panel.ever_treated
-    if bias := moved_by_size(panel, levels, weights(), _LARGE_BIAS * inference.se):
+    if bias := proportional_shock_bias(panel, levels, weights(), _LARGE_BIAS * inference.se):
         note = Note(
             Code.SE_UNDERSTATED,
             "The treated units differ in size from their comparisons, and untreated outcomes moved "

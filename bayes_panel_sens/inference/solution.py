@@ -23,7 +23,7 @@ class Estimates:
     """Effects by event time. The other arrays are times x units, and there only if asked for.
 
     ``shares`` are those of the treated units behind each effect, and ``scores`` each unit's part
-    in its error. ``loads`` are each unit's part in the variance under independent noise, for
+    in its error. ``variance_parts`` are each unit's part in the variance under independent noise, for
     estimators whose shares do not determine it.
     """
 
@@ -31,7 +31,7 @@ class Estimates:
     effects: np.ndarray
     shares: np.ndarray | None = None
     scores: np.ndarray | None = None
-    loads: np.ndarray | None = None
+    variance_parts: np.ndarray | None = None
     notes: tuple[Note, ...] = ()
 
 

@@ -196,7 +196,7 @@ class Estimation:
         if not (result.se or 0.0) > 1e-14 * (size + abs(self.solution.effect(estimand))):
             raise PanelError("the outcome has no noise that it can measure")
         caution = support.caution(name, self.solution)
-        df = t_degrees_of_freedom(name, support.freedom(name, self.request.replications))
+        df = t_degrees_of_freedom(name, support.degrees_of_freedom(name, self.request.replications))
         return replace(result, notes=(*result.notes, caution) if caution else result.notes, df=df)
 
     def _refitted(self, name: str) -> np.ndarray:

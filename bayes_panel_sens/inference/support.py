@@ -123,7 +123,7 @@ class Support:
         """The effective number of clusters on the weaker side."""
         return min(self.treated.effective, self.comparison.effective)
 
-    def freedom(self, method: str, replications: int) -> float:
+    def degrees_of_freedom(self, method: str, replications: int) -> float:
         """The degrees of freedom of a variance: the donors' for placebos, and else Welch's."""
         if method in PLACEBOS:
             return (self.donors if self.adopters == 1 else min(self.donors, replications)) - 1

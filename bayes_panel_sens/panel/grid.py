@@ -100,9 +100,11 @@ class Grid:
     def _outcome_range(self) -> float:
         return np.fmax.reduce(self.outcome, axis=None) - np.fmin.reduce(self.outcome, axis=None)
 
-    def without_dust(self, values: ArrayLike) -> np.ndarray:
+    def without_rounding(self, values: ArrayLike) -> np.ndarray:
         """Numbers in the outcome's units, with zero for rounding error. A scalar stays a scalar."""
         return np.where(np.abs(values) < _ROUNDING_ERROR * self._outcome_range, 0.0, values)[()]
+
+    without_dust = without_rounding  # the name that released programs may call
 
     # Treatment
 

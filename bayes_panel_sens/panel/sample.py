@@ -34,7 +34,7 @@ def check_panel(panel: object) -> None:
 # Units, periods and cells
 
 
-def with_a_before(panel: Panel) -> tuple[Panel, list[Note]]:
+def without_always_treated(panel: Panel) -> tuple[Panel, list[Note]]:
     """The panel without its always-treated units."""
     always = panel.always_treated
     if not always.any():
@@ -62,7 +62,7 @@ def with_comparison(panel: Panel) -> tuple[Panel, list[Note]]:
     comparison group. If nearly all units start their doses at once, no period is left out:
     units with different doses are compared with each other.
     """
-    panel, notes = with_a_before(panel)
+    panel, notes = without_always_treated(panel)
     last = int(panel.adoption.max())
     if last == panel.shape[1]:
         return panel, notes
@@ -120,7 +120,9 @@ def imputable(panel: Panel, adjust: Sequence[str]) -> tuple[Panel, FixedEffects,
     """The panel without treated cells that cannot be imputed, and its untreated cells' effects."""
     panel, notes = with_covariates_known(panel, adjust)
     # Where treatment switches off, units that were treated become comparisons again.
-    panel, dropped = with_comparison(panel) if panel.doses is None else with_a_before(panel)
+    panel, dropped = (
+        with_comparison(panel) if panel.doses is None else without_always_treated(panel)
+    )
     notes += dropped
     effects = panel.fixed_effects(panel.untreated)
     cut_off = panel.treated & ~effects.connected()

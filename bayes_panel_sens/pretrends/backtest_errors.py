@@ -264,7 +264,9 @@ def _share_tested(fit: Fit, cohorts: list[_Cohort]) -> float:
 def _is_noiseless(panel: Panel, periods: int) -> bool:
     """Whether the fixed effects explain the untreated outcome exactly in these first periods."""
     cells = panel.untreated & (np.arange(panel.shape[1]) < periods)
-    return not panel.without_dust(panel.fixed_effects(cells).residual(panel.filled_outcome)).any()
+    return not panel.without_rounding(
+        panel.fixed_effects(cells).residual(panel.filled_outcome)
+    ).any()
 
 
 def _check_testable(fit: Fit) -> None:

@@ -70,7 +70,7 @@ class EventErrors:
             factors = np.array([np.bincount(codes, row) for row in scores])
         elif self.method != "none":
             factors = _resampled(fit, splitting, whole, self._request)
-        has_noise = panel.without_dust(np.linalg.norm(factors, axis=1)) != 0
+        has_noise = panel.without_rounding(np.linalg.norm(factors, axis=1)) != 0
         self.factors = factors * has_noise[:, None]
 
     @property
@@ -90,7 +90,7 @@ class EventErrors:
         """The degrees of freedom of each interval of ``own``; NaN for the normal quantile."""
         df = self._shares.df
         if self.method in PLACEBOS:
-            df[:] = self._support.freedom(self.method, self._request.replications)
+            df[:] = self._support.degrees_of_freedom(self.method, self._request.replications)
         chosen = [t_degrees_of_freedom(self.method, each) if self._takes_t else None for each in df]
         return np.array(chosen, dtype=float)
 
@@ -245,17 +245,21 @@ class _VarianceShares:
 
     @classmethod
     def of(
-        cls, panel: Panel, estimates: Estimates, with_later: bool, noise: np.ndarray | None = None
+        cls,
+        panel: Panel,
+        estimates: Estimates,
+        with_later: bool,
+        noise: np.ndarray | None = None,
     ) -> _VarianceShares:
         """A unit's variance is inverse to its weight, or in further models is its ``noise``."""
-        treated, loads = estimates.shares, estimates.loads
+        treated, variance_parts = estimates.shares, estimates.variance_parts
         assert treated is not None
         # ``sides`` is models x (treated, comparison) x effects x units.
-        if loads is None:
+        if variance_parts is None:
             others = _comparison_squares(panel, estimates.times, treated, with_later)
             sides = np.array([[treated**2, each] for each in others]) / panel.weight_by_unit
         else:
-            sides = np.array([[loads * (treated > 0), loads * (treated == 0)]])
+            sides = np.array([[variance_parts * (treated > 0), variance_parts * (treated == 0)]])
         if noise is not None:
             sides = np.concatenate([sides, sides * noise * panel.weight_by_unit])
         if panel.clusters is not None:

@@ -213,7 +213,7 @@ def event_study(fit: Fit, *, se: SeMethod | None = None, level: float = 0.95) ->
 
     def labelled(estimates: Estimates, rows: np.ndarray) -> tuple[pd.Series, pd.DataFrame]:
         times = pd.Index(estimates.times, name="event_time")
-        effects = pd.Series(panel.without_dust(estimates.effects), times)
+        effects = pd.Series(panel.without_rounding(estimates.effects), times)
         return effects, pd.DataFrame(rows @ rows.T, times, times)
 
     effects, covariance = labelled(own, errors.factors[: len(own.times)])

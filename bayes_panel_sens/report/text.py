@@ -15,7 +15,7 @@ from ..estimators.fit import KINK
 from ..findings import Findings
 from ..notes import Code, Note
 from ..results import Results
-from ..sensitivity.robustness import about_weights
+from ..sensitivity.robustness import weights_text
 from .answer import Answer
 from .sections import TOPICS, Aside, Reporter
 from .sections.audits import AuditsReporter
@@ -127,7 +127,7 @@ class Report:
     def paragraph(self) -> str:
         level = "" if self.results.fit.panel.row_counts is None else " of whole cells"
         assumptions = (
-            f"The bound, with {about_weights(self.results.robustness)}, assumes additive "
+            f"The bound, with {weights_text(self.results.robustness)}, assumes additive "
             f"confounding{level}, no spillovers and correctly timed treatment."
         )
         sentences = [each.paragraph() for each in self.reporters]

@@ -84,7 +84,7 @@ def refit_row(
     without = shorter
     if longer.panel.n_observed != shorter.panel.n_observed:  # gaps: compare on the same rows
         without = shorter.quiet_refit(longer.panel)
-    row["moved"] = float(fit.panel.without_dust(longer.effect - without.effect))
+    row["moved"] = float(fit.panel.without_rounding(longer.effect - without.effect))
     row["moved_bound"] = _own_bound(without, variable, options)
     return shorter, row
 

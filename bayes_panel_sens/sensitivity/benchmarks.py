@@ -329,7 +329,7 @@ def benchmark(
         outcome_cells=outcome_cells,
         dilution=diluted,
         population=population,
-        left_in=float(panel.without_dust(left_in_move(fit))),
+        left_in=float(panel.without_rounding(left_in_move(fit))),
         exclusive=exclusive_indicators(panel, variables),
         alpha_side=options.alpha_side,
     )

@@ -14,11 +14,10 @@ import numpy as np
 
 from .._numerics.fixed_effects import FixedEffects, is_rounding
 from ..errors import PanelError, check_choice
-from ..estimators.fit import Fit
+from ..estimators.fit import Fit, regression_on
 from ..options import BenchmarkOptions, Profile
 from ..panel.core import Panel
 from ..panel.sample import complete_covariates, covariate_names
-from .scale import regression_on
 
 #: A column is collinear with others when less than this share of its variance is left.
 _COLLINEAR = 1e-10

@@ -292,7 +292,7 @@ def survival(rv: Robustness) -> str:
     return f"the estimate stays {'above' if rv.excess > 0 else 'below'} {number(rv.null)}"
 
 
-def about_weights(rv: Robustness) -> str:
+def weights_text(rv: Robustness) -> str:
     """What bounds on this scale do with the estimator's weights, to follow the word "with"."""
     if rv.representer == "refit" and rv.learned:
         return "the estimator's weights refitted to first order"

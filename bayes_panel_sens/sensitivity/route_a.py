@@ -18,7 +18,7 @@ from .._utils.display import Result, level_text, percent
 from ..estimators.fit import Fit
 from ..options import Distribution, Representer
 from .links import QUANTITIES, RULES, summarise, worst_case
-from .robustness import Robustness, about_weights, against, as_robustness, room
+from .robustness import Robustness, against, as_robustness, room, weights_text
 
 if TYPE_CHECKING:
     from pymc import Model
@@ -99,7 +99,7 @@ class RouteA(Result):
     def describe(self) -> str:
         """The probabilities in plain sentences."""
         claim = (
-            f"the bias bound, with {about_weights(self.robustness)}, stays below "
+            f"the bias bound, with {weights_text(self.robustness)}, stays below "
             f"{room(self.robustness)} with probability {percent(self.prob_robust)}"
         )
         if self.illustrative:

@@ -41,7 +41,7 @@ from .power_posterior import (
     from_draws,
     with_new_scores,
 )
-from .robustness import Robustness, about_weights, against, survival
+from .robustness import Robustness, against, survival, weights_text
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -251,7 +251,7 @@ class RouteB(Result):
         text = (
             f"{'With' if self.calibrated else 'Exploratory figures: with'} the {self.family.name} "
             f"family, the {self.link} link and odds multiplier kappa {self.kappa:g}, and "
-            f"{about_weights(self.robustness)}, {survival(self.robustness)} with probability "
+            f"{weights_text(self.robustness)}, {survival(self.robustness)} with probability "
             f"{self.share_text(self.prob_robust)}"
         )
         if self.prob_significant is not None:

@@ -6,13 +6,20 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._numerics.fixed_effects import Regression, squares_before
+from .._numerics.fixed_effects import squares_before
 from ..errors import PanelError
-from ..estimators.fit import Fit, noise_of
+from ..estimators.fit import (
+    Fit,
+    checked_variance,
+    no_degrees_of_freedom,
+    noise_of,
+    regression_on,
+    regression_variance,
+    squares_by_unit,
+)
 from ..inference.estimands import OVERALL
 from ..options import Population, Representer, Residual
 from ..panel.core import Panel
-from ..panel.sample import complete_covariates
 
 #: Past this ``dilution``, benchmarks on all cells understate a bound by a tenth or more.
 MOST_DILUTION = 1.2
@@ -29,21 +36,6 @@ def riesz_scale(second_moment: float, sigma2: float) -> float:
 def population_of(fit: Fit, population: Population | None) -> Population:
     """Whose variance a partial R² is a share of. Without weights, both are equal cells."""
     return "cells" if fit.panel.weights is None else population or "weighted"
-
-
-def regression_on(panel: Panel, cells: np.ndarray, fit: Fit, *further: np.ndarray) -> Regression:
-    """Fixed effects, the fit's covariates and any further variables, on these cells."""
-    variables = complete_covariates(panel, fit.adjusted)
-    # No covariate's name starts with a null character, so these names cannot clash.
-    variables |= {f"\0{at}": values for at, values in enumerate(further)}
-    return Regression(panel.fixed_effects(cells), variables)
-
-
-def _squares(regression: Regression, panel: Panel) -> np.ndarray:
-    """Each unit's weighted sum of squared residuals."""
-    residual = regression.residual(panel.filled_outcome)
-    weighted = residual if panel.weights is None else regression.effects.weights * residual
-    return np.einsum("it,it->i", weighted, residual)
 
 
 def _untreated_squares(fit: Fit, population: Population) -> tuple[np.ndarray, int]:
@@ -63,15 +55,8 @@ def _untreated_squares(fit: Fit, population: Population) -> tuple[np.ndarray, in
             by_covariates[()] = squares_before(panel.outcome, panel.adoption)
         else:
             regression = regression_on(panel, panel.untreated, fit)
-            by_covariates[fit.adjusted] = _squares(regression, panel), regression.df
+            by_covariates[fit.adjusted] = squares_by_unit(regression, panel), regression.df
     return by_covariates[fit.adjusted]
-
-
-def _no_df_error(where: str) -> PanelError:
-    return PanelError(
-        f"The Riesz scale needs a residual variance, but {where} leave no degrees of freedom. "
-        "Add units or periods, or adjust for fewer covariates."
-    )
 
 
 def _variance_by_unit(fit: Fit, mass: np.ndarray, squares: np.ndarray, df: int) -> float:
@@ -88,19 +73,6 @@ def _variance_by_unit(fit: Fit, mass: np.ndarray, squares: np.ndarray, df: int) 
     return float(mass[unit_df > 0] @ (squares[unit_df > 0] / own_df[unit_df > 0]) / mass.sum())
 
 
-def _checked(fit: Fit, moment: float, variance: float) -> tuple[float, float]:
-    """The two factors, unless the residual variance is only rounding error."""
-    outcome = fit.panel.outcome
-    size = max(np.fmax.reduce(outcome, axis=None), -np.fmin.reduce(outcome, axis=None))
-    if variance**0.5 <= 1e-14 * size:
-        raise PanelError(
-            "The fixed effects and covariates explain the outcome exactly. With no residual "
-            "variance, a confounder's share of it is undefined, and so are robustness values. "
-            "Check that the outcome is the right column."
-        )
-    return moment, variance
-
-
 def on_panel(
     fit: Fit, representer: Representer, residual: Residual, population: Population
 ) -> tuple[float, float]:
@@ -113,14 +85,8 @@ def on_panel(
     mass = np.einsum("it,it->i", weights, alpha)
     if residual == "serial":  # the variance that makes M the estimate's noise times sqrt(n)
         variance = noise_of(fit, fit.panel).deviation(weights) ** 2 / float(mass.sum())
-    elif residual == "regression" and "residual_variance" in fit.options and panel is fit.panel:
-        variance = fit.options["residual_variance"]  # a peer's regression, with other effects
     elif residual == "regression":
-        regression = regression_on(panel, panel.observed, fit, alpha)
-        if regression.df < 1:
-            raise _no_df_error("the fixed effects, covariates and representer")
-        variance = float(_squares(regression, panel).sum()) / panel.n_observed
-        variance *= fit.options.get("residual_ratio", 1.0)  # a peer's, without some effects
+        variance = regression_variance(fit, panel, alpha)
     else:
         if not panel.untreated.any():
             raise PanelError(
@@ -128,11 +94,11 @@ def on_panel(
             )
         squares, df = _untreated_squares(fit, population)
         if df < 1:
-            raise _no_df_error("the fixed effects and covariates on untreated cells")
+            raise no_degrees_of_freedom("the fixed effects and covariates on untreated cells")
         variance = float(squares.sum()) / df
         if residual == "unit":
             variance = _variance_by_unit(fit, mass, squares, df)
-    return _checked(fit, panel.n_observed * float(mass.sum()), variance)
+    return panel.n_observed * float(mass.sum()), checked_variance(fit, variance)
 
 
 def on_differences(fit: Fit, population: Population) -> tuple[float, float]:
@@ -158,10 +124,10 @@ def on_differences(fit: Fit, population: Population) -> tuple[float, float]:
         squares += float(np.sum((change - design @ slopes) ** 2))
         df += len(rows) - int(rank)
     if df < 1:
-        raise _no_df_error("this cell's units")
+        raise no_degrees_of_freedom("this cell's units")
     contrast, size = fit.cell_weights("fitted")[:, period], len(treated) + len(others)
     # DoubleML's variance is the plain mean of squared residuals.
-    return _checked(fit, size * float(contrast @ (contrast / weights)), squares / size)
+    return size * float(contrast @ (contrast / weights)), checked_variance(fit, squares / size)
 
 
 def dilution(fit: Fit, population: Population) -> float:
@@ -173,4 +139,4 @@ def dilution(fit: Fit, population: Population) -> float:
     regression = regression_on(panel, panel.observed, fit, panel.treatment)
     if min(df, regression.df) < 1 or not squares.any():
         return 1.0
-    return float(_squares(regression, panel).sum() / regression.df / (squares.sum() / df))
+    return float(squares_by_unit(regression, panel).sum() / regression.df / (squares.sum() / df))

@@ -205,7 +205,7 @@ def _ranking(
     return np.argsort(-rank)
 
 
-def with_law(
+def with_intervention(
     panel: Panel, design: AdoptionDesign, selection: Selection, rng: np.random.Generator
 ) -> Panel:
     """An untreated panel with a placebo intervention: some units are said to adopt."""
@@ -226,7 +226,7 @@ def _one_intervention(
     panel: Panel, trial: Trial, case: tuple[AdoptionDesign, Selection, list[int]]
 ) -> Row:
     design, selection, seed = case
-    make = partial(with_law, panel, design, selection, np.random.default_rng(seed))
+    make = partial(with_intervention, panel, design, selection, np.random.default_rng(seed))
     return {"design": design, "laws": selection, **trial.on(make)}
 
 

@@ -199,7 +199,7 @@ def test_a_change_to_the_model_moves_no_saved_number(analysis, tmp_path, monkeyp
         )
 
     saved, before = analysis.save(tmp_path), numbers(analysis.effect_posterior)
-    monkeypatch.setattr("bayes_panel_sens.effect.model._TYPICAL", 0.1)
+    monkeypatch.setattr("bayes_panel_sens.effect.model._BASIS_PERSISTENCE", 0.1)
     monkeypatch.setattr("bayes_panel_sens.effect.model._SIZES", 9)
     assert bps.effect_posterior(analysis.fit).interval != analysis.effect_posterior.interval
     assert numbers(bps.load(saved).effect_posterior) == before

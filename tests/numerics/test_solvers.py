@@ -124,7 +124,7 @@ def test_an_unfinished_cvxpy_solve_is_refused(monkeypatch):
 def test_the_rough_pass_chooses_the_penalty_of_the_careful_one(seed, monkeypatch):
     panel = random_panel(seed, controls=40, periods=12, missing=0.05 * (seed % 2))
     chosen = bps.matrix_completion(panel, se="none").options["penalty"]
-    monkeypatch.setattr("bayes_panel_sens.estimators.matrix_completion._ROUGH", 1e-3)
+    monkeypatch.setattr("bayes_panel_sens.estimators.matrix_completion._FIRST_PASS_TOLERANCE", 1e-3)
     assert bps.matrix_completion(panel, se="none").options["penalty"] == chosen
 
 

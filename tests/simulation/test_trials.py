@@ -7,7 +7,11 @@ import pytest
 from helpers import build, random_frame, random_panel
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.simulation.placebo_interventions import moved_early, untreated_part, with_law
+from bayes_panel_sens.simulation.placebo_interventions import (
+    moved_early,
+    untreated_part,
+    with_intervention,
+)
 
 QUICK = {"backtest": False, "se": "analytic"}
 
@@ -25,13 +29,15 @@ def test_each_intervention_selects_on_what_it_names():
     panel = replace(panel, covariates={"x": panel.covariates["x"]})
     for laws, score in scores.items():
         chosen, at_random = (
-            with_law(panel, "block", kind, np.random.default_rng(0)).ever_treated
+            with_intervention(panel, "block", kind, np.random.default_rng(0)).ever_treated
             for kind in (laws, "random")
         )
         assert (
             abs(np.corrcoef(chosen, score)[0, 1]) > 0.3 > abs(np.corrcoef(at_random, score)[0, 1])
         )
-    assert with_law(panel, "few", "factor", np.random.default_rng(0)).ever_treated.sum() == 3
+    assert (
+        with_intervention(panel, "few", "factor", np.random.default_rng(0)).ever_treated.sum() == 3
+    )
 
 
 def test_the_posterior_covers_under_selection_but_not_foresight(california):

@@ -14,7 +14,7 @@ from ...inference.solver import Solver
 from ...inference.standard_errors import Request
 from ...panel.core import Panel, locate
 from ...panel.numbers import to_numbers
-from ...panel.sample import check_panel, with_a_before
+from ...panel.sample import check_panel, without_always_treated
 from ..custom import Weighted, design_of, users_estimator, with_users_se
 from ..fit import Fit, solve
 
@@ -62,7 +62,7 @@ def from_donor_weights(
 def donor_fit(panel: Panel, units: object, periods: object, name: str) -> Fit:
     """The fit, with no standard error and no check that the weights sum to one."""
     check_panel(panel)
-    panel, dropped = with_a_before(panel)
+    panel, dropped = without_always_treated(panel)
     if len(panel.cohort_starts) > 1 or panel.design.keys() - {"clusters"} or panel.window:
         raise PanelError(
             "Donor weights describe one adoption date, in a panel with a binary treatment and no "

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..._utils.display import PAPER, level_text, number, percent
 from ...errors import listing
-from ...sensitivity.robustness import Robustness, about_weights, against, null_text
+from ...sensitivity.robustness import Robustness, against, null_text, weights_text
 from .. import plots
 from ..html import Section
 from . import Aside, Reporter, short
@@ -43,7 +43,7 @@ class RobustnessReporter(Reporter):
         whole = " of the cell means" if self.fit.panel.row_counts is not None else ""
         weaker = "A weaker one might too, since it may change the weights."
         return [
-            f"With {about_weights(self.rv)}, a hidden confounder{whole} that explains "
+            f"With {weights_text(self.rv)}, a hidden confounder{whole} that explains "
             f"{self._strength} those weights could {self._reach}: that is its robustness value.",
             weaker if self.rv.learned else "",
             *map(Aside, self._planted()),
@@ -102,7 +102,7 @@ class RobustnessReporter(Reporter):
     def figures(self, evidence: Section) -> None:
         caption = (
             "Grey curves give the worst-case estimate for a confounder of each strength, with "
-            f"{about_weights(self.rv)}. A refit's figure is the estimate with that covariate "
+            f"{weights_text(self.rv)}. A refit's figure is the estimate with that covariate "
             "adjusted for, less the estimate without it. Open circles multiply a benchmark's odds."
         )
         evidence.figure(caption, plots.contour, self.rv, self.results.benchmarks)
@@ -236,7 +236,7 @@ class BenchmarksReporter(Reporter):
         first = ["r2_outcome", "r2_alpha", "bound", "moved", "moved_bound"]
         section.table(
             table[[*first, *table.columns.drop(first)]],
-            caption=f"The bound is given the other benchmarks, with {about_weights(self.rv)}. "
+            caption=f"The bound is given the other benchmarks, with {weights_text(self.rv)}. "
             "Moved is the estimate with a covariate adjusted for, less that without. Its own bound "
             "is given the fit's covariates alone.",
         )
