@@ -122,6 +122,14 @@ class Findings:
         ratios = self.results.tables.get(battery.rmspe_ratios.name)
         return None if ratios is None or pd.isna(p := ratios["p"].iloc[0]) else p
 
+    @property
+    def pretrend_may_overreject(self) -> bool:
+        """Whether the test's standard errors may be too small, so that it rejects too often."""
+        study = self.results.event_study
+        cautions = with_code(study.notes if study else (), Code.SE_UNDERSTATED)
+        # A caution on single event times does not count, as the test leaves those out.
+        return any("event_times" not in note.values for note in cautions)
+
     # The sign
 
     def side_of(self, interval: Span | None) -> int:

@@ -66,7 +66,7 @@ def levels_of(panel: Panel) -> np.ndarray | None:
         cells = before & (np.arange(panel.shape[1]) < first)
         for later in (before, panel.observed & before.any(axis=0)):
             no_earlier = ~cells.any(axis=1)
-            cells[no_earlier] = later[unseen]
+            cells[no_earlier] = later[no_earlier]
     outcome = panel.filled_outcome[:, : cells.shape[1]]
     totals = np.einsum("it,it->i", outcome, cells)
     if np.mean(totals > 0) < _LEAST_POSITIVE:

@@ -23,8 +23,8 @@ class Estimates:
     """Effects by event time. The other arrays are times x units, and there only if asked for.
 
     ``shares`` are those of the treated units behind each effect, and ``scores`` each unit's part
-    in its error. ``variance_parts`` are each unit's part in the variance under independent noise, for
-    estimators whose shares do not determine it.
+    in its error. ``variance_parts`` are each unit's part in the variance under independent noise,
+    for estimators whose shares do not determine it.
     """
 
     times: np.ndarray

@@ -17,6 +17,65 @@ from ..options import ESTIMATORS
 
 Content = dict[str, Any]
 
+# Up to format 6 a note was only text. These are the words of those releases, so never update them,
+# and this is the only place that reads a note's wording. The first pattern that is found counts.
+_COUNT = r"(?P<count>[\d,]+) (?P<what>unit|period|cell|row)s?\b"
+_EXCLUSIONS = {
+    "^To balance the panel, dropped COUNT": Reason.BALANCE,
+    "^Dropped COUNT that": Reason.ALWAYS_TREATED,
+    "^Dropped COUNT with no": Reason.NO_OUTCOME,
+    "^Dropped COUNT": Reason.REQUESTED,
+    "^Left out COUNT after the end": Reason.REQUESTED,
+    "^Left out COUNT .*anticipation": Reason.ANTICIPATION,
+    "^Left out COUNT .*carryover": Reason.CARRYOVER,
+    "^Left out COUNT outside event times": Reason.WINDOW,
+    r"^Left out .* is missing .* treated\), in COUNT": Reason.NO_COVARIATE,
+    "^Weight .* is missing or zero in COUNT": Reason.NO_WEIGHT,
+    "^No unit is never treated.*? COUNT without a comparison": Reason.NO_COMPARISON,
+    " in COUNT.* These treated cells have no counterfactual": Reason.NO_COMPARISON,
+    "^In COUNT.*, the unit lacks its cohort's base period": Reason.NO_COMPARISON,
+    "^Trimmed COUNT": Reason.NO_OVERLAP,
+    "^The fit did not use COUNT": Reason.UNUSED_BY_PEER,
+}
+_WORDS = {
+    Code.NO_SE: "^No standard error",
+    Code.AUDIT_SHORTENED: "^To save time|^A standard error for each effect is slow",
+    Code.SE_UNDERSTATED: "too narrow|far too small|on the small side|clusters split units",
+    Code.SE_OVERSTATED: "too wide|tends to be too large",
+    Code.SE_METHOD: "placebo is rescaled|^The backtests use|is not symmetric",
+    Code.REFITS_FAILED: "refits? failed",
+    Code.SKIPPED: "^Skipped|, and skipped|^Subfolders",
+    Code.READ_AS_MISSING: "^Read .* as missing|outside the folders",
+    Code.READ_AS: "w(as|ere) read (as|in)|^The sign|^Repeated the value|^Read .* from the files",
+    Code.UNIT_LABELS: "^Ids in|is kept as a unit",
+    Code.ALWAYS_TREATED: "keeps such units",
+    Code.TREATMENT_TIMING: (
+        "counts? as never treated|^Adoption does|says 'never'|^never=|^No row shows|^Treatment "
+        "|^The panel has a treatment|^diff-diff counts"
+    ),
+    Code.OUTCOME_MISSING: "^The outcome is missing",
+    Code.OUTCOME_FILLED: "absent=|^Set the outcome",
+    Code.ROWS_AVERAGED: "^Averaged|and is averaged",
+    Code.FIXED_EFFECTS: "already hold absorb=|^Unit trends count",
+    Code.COVARIATE_UNUSED: "^Not adjusted for|constant or collinear|without adjusting for",
+    Code.AVERAGE_EFFECT: "posterior is for the average effect",
+    Code.NEGATIVE_WEIGHTS: "gives negative weight",
+    Code.NOT_AN_AVERAGE: "lets the effect vary|cells sum to|lead or lag mixes|base_period=",
+    Code.WEIGHTS_NOT_CENTRED: "^The weights do not sum to zero",
+    Code.EQUAL_DONOR_WEIGHTS: "cannot tell donors apart",
+    Code.THIN_OVERLAP: "^Overlap is thin|^No overlap for",
+    Code.SUBGROUPS: "each whole cohort|key None|^No treated cell with a comparison",
+    Code.PEER_FIT: "regression lacks unit|^The fit (has .* clusters|is clustered)|plain mean of",
+    Code.EVENT_TIME_REFERENCE: "^Cohorts differ|^Units that enter late|absorb event time",
+    Code.EVENT_TIMES_OMITTED: "^There are no effects before|too large for a posterior by",
+    Code.PROPORTIONAL_SHOCKS: "^Noise grows",
+    Code.REGRESSION_TO_MEAN: "level was unusual",
+    Code.FEW_PRE_PERIODS: "have under two periods",
+    Code.COMPOSITION_CHANGES: "behind the posterior's effects change",
+    Code.PERIODS_LIMITED: "^The panel is long",
+    Code.SAMPLING_FAILED: "^Sampling fell short",
+}
+
 
 def _from_1_to_2(content: Content) -> None:
     learned = content["fit"]["riesz_label"] in ("fixed-weight", "target-level", "finite-difference")
@@ -81,39 +140,17 @@ def _from_5_to_6(content: Content) -> None:
         post["evidence"].update(units=None, averaged=0, negative_weight=0.0)
 
 
-#: Up to format 6 a note was only text. This is the one place that reads a note's wording, and
-#: these are the words of those releases: never update them. The first pattern that is found counts.
-_EXCLUSIONS: tuple[tuple[str, Reason], ...] = (
-    (r"^To balance the panel, dropped COUNT", Reason.BALANCE),
-    (r"^Dropped COUNT that", Reason.ALWAYS_TREATED),
-    (r"^Dropped COUNT with no", Reason.NO_OUTCOME),
-    (r"^Dropped COUNT", Reason.REQUESTED),
-    (r"^Left out COUNT after the end", Reason.REQUESTED),
-    (r"^Left out COUNT in which .* is missing", Reason.NO_COVARIATE),
-    (r"^Weight .* is missing or zero in COUNT", Reason.NO_WEIGHT),
-    (r"Left out COUNT without a comparison", Reason.NO_COMPARISON),
-    (r" in COUNT.* These treated cells have no counterfactual", Reason.NO_COMPARISON),
-    (r"^In COUNT.*, the unit lacks its cohort's base period", Reason.NO_COMPARISON),
-    (r"^Trimmed COUNT", Reason.NO_OVERLAP),
-    (r"^The fit did not use COUNT", Reason.UNUSED_BY_PEER),
-)
-_COUNT = r"(?P<count>[\d,]+) (?:treated )?(?P<what>unit|period|cell|row)s?\b"
-_CODES: tuple[tuple[str, Code], ...] = (
-    (r"audits=True", Code.AUDIT_SHORTENED),
-    (r"too narrow|far too small|on the small side|clusters split units", Code.SE_UNDERSTATED),
-    (r"too wide|tends to be too large", Code.SE_OVERSTATED),
-)
-
-
 def _coded(text: str, of_posterior: bool = False) -> Note:
-    for pattern, reason in _EXCLUSIONS:
+    for pattern, reason in _EXCLUSIONS.items():
         if found := re.search(pattern.replace("COUNT", _COUNT), text):
             what: Any = f"{found['what']}s"
             count = int(found["count"].replace(",", ""))
             return Note(Code.EXCLUDED, text, Exclusion(what, count, reason))
-    code = next((code for pattern, code in _CODES if re.search(pattern, text)), Code.LEGACY)
+    code = next((code for code, words in _WORDS.items() if re.search(words, text)), Code.LEGACY)
     if of_posterior and code is Code.SE_UNDERSTATED:
         code = Code.POSTERIOR_TOO_NARROW
+    if "treated units stand behind" in text:  # a caution on single event times, not on the test
+        return Note(code, text, event_times=None)
     return Note(code, text)
 
 

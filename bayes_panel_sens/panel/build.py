@@ -34,7 +34,7 @@ def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = Fal
     whole = _with_plain_treatment(_read(kind, table))
     panel = _with_plain_treatment(_until_end(whole, table)).usable()
     if layout.balance is not None:
-        panel = balance_by(panel, layout.balance)
+        panel = _with_plain_treatment(balance_by(panel, layout.balance))
     if left_out := cells_left_out(whole, table):
         panel = _with_plain_treatment(leave_out(panel, whole, left_out))
     if panel.doses is not None:

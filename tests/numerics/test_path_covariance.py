@@ -10,7 +10,7 @@ from bayes_panel_sens._numerics.path_covariance import path_covariance
 
 
 def covariance(paths):
-    cholesky = path_covariance(paths, np.ones(len(paths))).root
+    cholesky = path_covariance(paths, np.ones(len(paths))).cholesky
     return cholesky @ cholesky.T
 
 

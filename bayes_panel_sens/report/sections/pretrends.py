@@ -19,8 +19,10 @@ class EventStudyReporter(Reporter):
     topic = "tests"
 
     def _finding(self, p: float) -> str:
-        verb = "rejects parallel trends, with" if p < 1 - self.rv.level else "gives"
-        return f"{verb} {p_text(p)}"
+        if p >= 1 - self.rv.level:
+            return f"gives {p_text(p)}"
+        caution = ", but its standard errors may be too small" * self.found.pretrend_may_overreject
+        return f"rejects parallel trends, with {p_text(p)}{caution}"
 
     def headline(self) -> list[str | Aside]:
         if (study := self.results.event_study) is None or study.pretrend_p is None:
