@@ -82,6 +82,20 @@ def test_analyze_shows_what_it_passes_on():
     assert {*passed, *keywords(bps.route_b)} - set(keywords(bps.analyze)) == {"fit"}
 
 
+@pytest.mark.parametrize(
+    "function", [bps.audits.estimators, bps.simulation.placebo_laws, bps.simulation.real_adopters]
+)
+def test_what_runs_any_estimator_takes_every_estimators_options(function):
+    assert set(options.declared(options.EstimatorOptions)) <= set(keywords(function))
+
+
+def test_what_runs_another_function_takes_its_options():
+    assert set(options.declared(options.Layout)) <= set(keywords(bps.Panel.from_wide))
+    assert set(options.declared(options.RouteBOptions)) <= set(keywords(bps.studies.placebo_routes))
+    left_out = set(keywords(bps.analyze)) - set(keywords(bps.simulation.whole_panels))
+    assert left_out == {"panel", "estimator", "audits"}
+
+
 def test_a_mistyped_keyword_is_answered_everywhere():
     tried = 0
     for path, thing in PUBLIC.items():

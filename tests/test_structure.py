@@ -112,6 +112,11 @@ def test_nothing_branches_on_an_estimators_name():
     assert branches == []
 
 
+def test_no_module_would_overwrite_a_public_function():
+    modules = {path.parts[0].removesuffix(".py") for path in TREES}
+    assert [name for name in modules & set(bps.__all__) if callable(getattr(bps, name))] == []
+
+
 def test_the_study_files_reading_options_are_read_tables():
     assert set(declared(Source)) - {"dataset", "file", "wide"} <= set(
         signature(bps.read_table).parameters

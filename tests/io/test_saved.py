@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import COLUMNS, ROOT, assert_same_panel, random_frame, random_panel
+from helpers import COLUMNS, ROOT, assert_same_panel, codes, random_frame, random_panel
 from scipy import stats
 
 import bayes_panel_sens as bps
 from bayes_panel_sens._bayes import compat
+from bayes_panel_sens.notes import Code, Exclusion, Reason, exclusions
 
 QUICK = {"engine": "direct", "draws": 200}
 #: The median and the interval in the saves of format 6.
@@ -20,6 +21,7 @@ SAVED = {"pymc5": [18.111381, 7.072648, 29.369145], "pymc6": [18.111319, 7.07336
 def assert_same(loaded, original):
     assert loaded.to_dict() == original.to_dict()
     assert repr(loaded) == repr(original)
+    assert list(map(vars, loaded.notes)) == list(map(vars, original.notes))
     assert_same_panel(loaded.fit.panel, original.fit.panel)
     assert loaded.tables.keys() == original.tables.keys()
     for name, table in original.tables.items():
@@ -181,6 +183,20 @@ def test_format_6_as_each_stack_wrote_it(stack, tmp_path):
     assert (post.target, post.by_event_time["units"].tolist()) == ("average", [16] * 4 + [8] * 4)
     assert [post.median, *post.interval] == pytest.approx(SAVED[stack], abs=1e-6)
     assert "Average, allowing for selection" in loaded.to_html()
+    assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_format_7_as_each_stack_wrote_it(stack, tmp_path):
+    loaded = bps.load(ROOT / "tests" / "saved" / f"format_7_{stack}")
+    assert loaded.versions["pymc"].startswith(stack[-1])
+    assert loaded.effect_posterior.interval == pytest.approx((0.340763, 2.401701), abs=1e-6)
+    assert exclusions(loaded.notes) == [
+        Exclusion("units", 1, Reason.REQUESTED, ("u012",)),
+        Exclusion("units", 2, Reason.ALWAYS_TREATED, ("u000", "u001")),
+    ]
+    assert codes(loaded.fit.inference.notes) == [Code.SE_UNDERSTATED]
+    assert [note.values["effective_clusters"] for note in loaded.part_notes] == [4, 3]
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 

@@ -6,6 +6,7 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import COLUMNS, adopting, autoregressive, random_frame, random_panel
 from scipy import stats
@@ -237,6 +238,37 @@ def test_a_formula_on_few_clusters_is_cautioned_against(snapshot):
     analysis = bps.analyze(random_panel(), "twfe", se="analytic", **QUICK)
     assert Findings(analysis).caution.too_narrow
     snapshot("few_clusters", in_full(analysis))
+
+
+@pytest.mark.slow
+def test_pysyncons_standard_error_is_cautioned_against(california):
+    import pysyncon
+
+    table, before = pd.read_csv(bps.datasets.path("california")), range(1970, 1989)
+    donors = [state for state in california.units if state != "California"]
+    model = pysyncon.Synth()
+    columns = "cigsale", "state", "year"
+    prepared = pysyncon.Dataprep(
+        table, ["cigsale"], "mean", *columns, "California", donors, before, before
+    )
+    model.fit(prepared, custom_V=np.ones(1))
+    analysis = bps.analyze(bps.from_result(california, model), **QUICK)
+    interval = Answer(Findings(analysis)).span(analysis.fit.interval())
+    assert f"{interval}, which may be too narrow" in analysis.paragraph()
+    assert "may be too narrow" in verdict(analysis)
+
+
+def test_a_caution_on_the_panel_or_on_a_rejecting_pre_trend_test_is_passed_on(analysis):
+    caution = Note(Code.SE_UNDERSTATED, "Beware.")
+    fit = replace(analysis.fit, panel=analysis.fit.panel.with_notes(caution))
+    assert Findings(replace(analysis, fit=fit)).caution.too_narrow
+
+    on_single_times = Note(Code.SE_UNDERSTATED, "Beware.", event_times=(-9,))
+    for note, p, is_said in ((caution, 0.01, 1), (caution, 0.5, 0), (on_single_times, 0.01, 0)):
+        study = replace(analysis.event_study, pretrend_p=p, notes=(note,))
+        found = replace(analysis, event_study=study)
+        for text in (verdict(found), found.paragraph()):
+            assert text.count("its standard errors may be too small") == is_said
 
 
 def test_a_refit_that_is_trivial_beside_the_estimate_is_left_out(analysis):
