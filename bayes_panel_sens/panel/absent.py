@@ -1,7 +1,5 @@
 """``absent=``: a table with a row for every cell, where the export left some out."""
 
-from __future__ import annotations
-
 import datetime as dt
 from collections.abc import Hashable, Sequence
 
@@ -10,10 +8,9 @@ import pandas as pd
 
 from .._utils.display import label_text
 from ..errors import PanelError, counted, listing
-from ..notes import Code, Note
+from ..notes import Code
 from ..options import Layout
 from .dates import DAY
-from .grid import name_cells
 from .labels import distinct, first_few
 from .periods import Timeline
 from .table import Table
@@ -53,16 +50,14 @@ def _skipped_periods(timeline: Timeline) -> Sequence[object]:
     """The whole numbers, days or pandas Periods that a timeline skips, in its labels' type."""
     labels = timeline.labels
     if isinstance(labels, pd.PeriodIndex):
-        ordinals = np.array([each.ordinal for each in labels])
-        return [pd.Period(ordinal=each, freq=labels.freq) for each in _holes(ordinals)]
+        return [pd.Period(ordinal=each, freq=labels.freq) for each in _holes(labels.asi8)]
     if not _measures_time(timeline):
         return []
-    starts = np.array([span.first for span in timeline.spans or ()])
     if not timeline.dated:
-        return _holes(starts)
-    if np.diff(starts).min(initial=np.inf) >= 28 * DAY:  # months are not evenly spaced in days
+        return _holes(timeline.starts)
+    if timeline.is_monthly_or_longer:  # months are not evenly spaced in days
         return []
-    days = [dt.date(1970, 1, 1) + dt.timedelta(each) for each in _holes(starts / DAY)]
+    days = [dt.date(1970, 1, 1) + dt.timedelta(each) for each in _holes(timeline.starts / DAY)]
     if isinstance(labels, pd.DatetimeIndex):
         return [pd.Timestamp(each).tz_localize(labels.tz) for each in days]
     if isinstance(labels[0], str):
@@ -74,7 +69,7 @@ def _before_gaps(timeline: Timeline) -> Sequence[object]:
     """The periods after which the next comes unusually late."""
     if not _measures_time(timeline) or len(timeline.labels) < 3:
         return []
-    steps = np.diff([span.first for span in timeline.spans or ()])
+    steps = np.diff(timeline.starts)
     return timeline.labels[:-1][steps > 1.5 * np.median(steps)].tolist()
 
 
@@ -126,13 +121,13 @@ class FilledTable(Table):
                 f"No unit has a row in {listing(names)}, which absent= fills too. If that has no "
                 "data, give it a row for each unit, with an empty outcome."
             )
-            self.notes.append(Note(Code.OUTCOME_FILLED, text, added_periods=first_few(names)))
+            self.note(Code.OUTCOME_FILLED, text, added_periods=first_few(names))
         if gaps := [label_text(each) for each in _before_gaps(timeline)]:
             text = (
                 f"The periods jump after {listing(gaps)}, and absent= adds none there. If those "
                 "skipped had that outcome in every unit, give each one row."
             )
-            self.notes.append(Note(Code.OUTCOME_FILLED, text, gaps_after=first_few(gaps)))
+            self.note(Code.OUTCOME_FILLED, text, gaps_after=first_few(gaps))
         return timeline, at[: len(values)]
 
     def _neighbours(self) -> tuple[np.ndarray, np.ndarray]:
@@ -144,11 +139,6 @@ class FilledTable(Table):
 
         return carried(self._row_of), carried(self._row_of[:, ::-1])[:, ::-1]
 
-    def _name(self, chosen: np.ndarray) -> str:
-        mask = np.zeros(self.shape, dtype=bool)
-        mask.flat[self._added[chosen]] = True
-        return name_cells(self.units, self.periods, mask)
-
     def column(self, name: Hashable, role: str) -> pd.Series:
         column = super().column(name, role)
         if not len(self._added):
@@ -158,10 +148,7 @@ class FilledTable(Table):
             before, after = (each.flat[self._added] for each in self._neighbours())
             rows = np.where(before == _UNKNOWN, after, before)
         elif role != "outcome":
-            given, added = (
-                np.divmod(self._cells, self.shape[1]),
-                np.divmod(self._added, self.shape[1]),
-            )
+            given, added = (np.divmod(each, self.shape[1]) for each in (self._cells, self._added))
             for groups, wanted, count in zip(given, added, self.shape, strict=True):
                 if (found := _row_of_group(groups, codes, count)) is not None:
                     rows = found[wanted]
@@ -180,9 +167,7 @@ class FilledTable(Table):
         if role == "covariates" and name not in self._noted_covariates:
             self._noted_covariates.add(name)
             text = f"{why}. Adjusting for it would leave them out again, and bias the estimate."
-            self.notes.append(
-                Note(Code.OUTCOME_FILLED, text, covariate=str(name), count=len(self._added))
-            )
+            self.note(Code.OUTCOME_FILLED, text, covariate=str(name), count=len(self._added))
 
     def check_treatment(self, name: str, values: np.ndarray) -> None:
         """Refuse a treatment that the given rows do not settle in the added cells."""
@@ -190,30 +175,28 @@ class FilledTable(Table):
             return
         before, after = (each.flat[self._added] for each in self._neighbours())
         earlier = np.where(before == _UNKNOWN, 0.0, values[before])
-        unsure = (after != _UNKNOWN) & (earlier != values[after])
+        open_ended = after == _UNKNOWN
+        unsure = ~open_ended & (earlier != values[after])
         # A unit whose rows stop while it is untreated may have adopted when another did.
         on = np.nan_to_num(self.spread(values)) != 0
-        latest = on.argmax(axis=1).max()
-        unsure |= (
-            (after == _UNKNOWN) & (earlier == 0) & (self._cells[before] % self.shape[1] < latest)
-        )
+        stops_early = self._cells[before] % self.shape[1] < on.argmax(axis=1).max()
+        unsure |= open_ended & (earlier == 0) & stops_early
         if unsure.any():
+            cells = np.zeros(self.shape, dtype=bool)
+            cells.flat[self._added[unsure]] = True
             raise PanelError(
-                f"With absent=, treatment {name!r} is unknown in {self._name(unsure)}: the unit's "
-                "rows do not show when it changes, or whether. Say when treatment starts with "
-                "cohort=, or with treated_units= and start=."
+                f"With absent=, treatment {name!r} is unknown in {self.name_cells(cells)}: the "
+                "unit's rows do not show when it changes, or whether. Say when treatment starts "
+                "with cohort=, or with treated_units= and start=."
             )
-        if (open_ended := (after == _UNKNOWN)).any():
+        if open_ended.any():
             units = self.units[np.unique(self._added[open_ended] // self.shape[1])]
-            note = Note(
-                Code.TREATMENT_TIMING,
+            text = (
                 f"Treatment {name!r} is taken to stay as it is after the last row of "
-                f"{counted(len(units), 'unit')} ({listing(units)}). Use cohort= if it changed.",
-                column=name,
-                count=len(units),
-                carried_forward=first_few(units),
+                f"{counted(len(units), 'unit')} ({listing(units)}). Use cohort= if it changed."
             )
-            self.notes.append(note)
+            count, named = len(units), first_few(units)
+            self.note(Code.TREATMENT_TIMING, text, column=name, count=count, carried_forward=named)
 
     def numbers(self, name: Hashable, role: str) -> tuple[str, np.ndarray]:
         name, grid = super().numbers(name, role)
@@ -221,21 +204,18 @@ class FilledTable(Table):
             return name, grid
         filled = np.isnan(grid) if self._blanks else self._row_of == _UNKNOWN
         if filled.any():
-            self.notes.append(self._filled_note(filled))
+            self._note_filled(filled)
         grid = np.where(filled, self.layout.absent or 0.0, grid)
         grid.flags.writeable = False
         return name, grid
 
-    def _filled_note(self, filled: np.ndarray) -> Note:
+    def _note_filled(self, filled: np.ndarray) -> None:
         count, value = int(filled.sum()), self.layout.absent
-        text = (
-            f"Set the outcome to {value:g} in {counted(count, 'cell')} with no "
-            f"{'value' if self._blanks else 'row'}"
-        )
-        since, until = (
-            np.logical_or.accumulate(each, axis=1) for each in (~filled, ~filled[:, ::-1])
-        )
-        if outside := int((~since | ~until[:, ::-1]).sum()):
+        lacking = "value" if self._blanks else "row"
+        text = f"Set the outcome to {value:g} in {counted(count, 'cell')} with no {lacking}"
+        before_first = np.logical_and.accumulate(filled, axis=1)
+        after_last = np.logical_and.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
+        if outside := int((before_first | after_last).sum()):
             text += f", {outside:,} of them before a unit's first one or after its last"
         text += "." if self._blanks else ". A unit with no row at all is not in the panel."
-        return Note(Code.OUTCOME_FILLED, text, value=value, count=count, outside=outside)
+        self.note(Code.OUTCOME_FILLED, text, value=value, count=count, outside=outside)

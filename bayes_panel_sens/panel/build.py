@@ -1,10 +1,8 @@
 """From a long table to a panel: read each field, then leave out what the user asked to."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple, get_args
+from typing import get_args
 from unicodedata import normalize
 
 import numpy as np
@@ -16,15 +14,15 @@ from ..notes import Code, Exclusion, Note, Reason, as_note, excluded
 from ..options import Balance, Layout
 from .absent import ABSENT_HINT, FilledTable
 from .columns import as_list, as_pandas, has_names
-from .dates import DAY
-from .grid import Grid, GridT, exclusion_of, first_cells, irregular_treatment, name_cells
+from .grid import Grid, GridT, exclusion_of, first_cells, irregular_treatment
 from .labels import category_labels, distinct, first_few, sort_labels
 from .numbers import as_words, is_missing_word
 from .table import Table
-from .treatment import cells_left_out, checked_window, leave_out, periods_until_end, read_treatment
+from .treatment import checked_window, leave_out, periods_until_end, read_treatment
 
 #: A categorical covariate may have this many labels.
 _MOST_LEVELS = 200
+_MISSING_LISTED = " panel.missing lists them."
 
 
 def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = False) -> GridT:
@@ -35,8 +33,8 @@ def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = Fal
     panel = _with_plain_treatment(_until_end(whole, table)).usable()
     if layout.balance is not None:
         panel = _with_plain_treatment(balance_by(panel, layout.balance))
-    if left_out := cells_left_out(whole, table):
-        panel = _with_plain_treatment(leave_out(panel, whole, left_out))
+    if layout.anticipation or layout.carryover or whole.window:
+        panel = _with_plain_treatment(leave_out(panel, whole, table))
     if panel.doses is not None:
         panel = panel.with_notes(_treatment_note(panel))
     warn(panel.notes[len(table.source.notes) :])  # reading the file has warned of its own notes
@@ -47,8 +45,8 @@ def _read(kind: type[GridT], table: Table) -> GridT:
     """Every unit and period of the table. The readers add their notes to ``table.notes``."""
     name, outcome = _outcome(table)
     observed = ~np.isnan(outcome)
-    adoption, doses, notes = read_treatment(table, observed)
-    covariates = _covariates(table)
+    adoption, notes, doses = read_treatment(table, observed)
+    covariates, categories, first_labels = _covariates(table)
     weights, unweighted = _weights(table, observed)
     absorbed, strata = _absorbed(table, observed)
     return kind(
@@ -56,9 +54,9 @@ def _read(kind: type[GridT], table: Table) -> GridT:
         adoption=adoption,
         units=table.units,
         periods=table.periods,
-        covariates=covariates.grids,
-        categories=covariates.categories,
-        first_labels=covariates.first_labels,
+        covariates=covariates,
+        categories=categories,
+        first_labels=first_labels,
         weights=weights,
         clusters=_clusters(table),
         outcome_name=name,
@@ -95,44 +93,23 @@ def _counts_without_zeros(table: Table) -> bool:
     return bool(0 < values.min() <= (near if (values % 1).any() else max(near, 1.0)))
 
 
-def _missing_text(facts: Mapping[str, Any]) -> str:
-    count = facts["count"]
-    text = (
-        f"The outcome is missing in {counted(count, 'cell')}: {listing(facts['cells'], count)} "
-        f"({counted(facts['empty'], 'row')} with an empty outcome, {facts['absent']:,} absent)."
-    )
-    return f"{text} {ABSENT_HINT}" if facts["may_be_zeros"] else text
-
-
 def _missing_notes(table: Table, observed: np.ndarray) -> list[Note]:
     if observed.all():
         return []
     present = len(table.flat) if table.row_weights is None else len(np.unique(table.flat))
-    n_observed = int(observed.sum())
-    facts = {
-        "count": observed.size - n_observed,
-        "cells": first_cells(table.units, table.periods, ~observed),
-        "empty": present - n_observed,
-        "absent": observed.size - present,
-        "may_be_zeros": present < observed.size and _counts_without_zeros(table),
-    }
-    text = f"{_missing_text(facts)} panel.missing lists them."
-    return [Note(Code.OUTCOME_MISSING, text, None, **facts)]
-
-
-def _after_balancing(note: Note) -> Note:
-    """The note on missing cells without its pointer to ``panel.missing``, which is then empty."""
-    has_facts = note.code is Code.OUTCOME_MISSING and "may_be_zeros" in note.values
-    return note.reworded(_missing_text(note.values)) if has_facts else note
+    empty, absent = present - int(observed.sum()), observed.size - present
+    may_be_zeros = absent > 0 and _counts_without_zeros(table)
+    hint = f" {ABSENT_HINT}" if may_be_zeros else ""
+    text = (
+        f"The outcome is missing in {table.name_cells(~observed)} ({counted(empty, 'row')} with an "
+        f"empty outcome, {absent:,} absent).{hint}{_MISSING_LISTED}"
+    )
+    cells = first_cells(table.units, table.periods, ~observed)
+    facts = {"count": empty + absent, "cells": cells, "empty": empty, "absent": absent}
+    return [Note(Code.OUTCOME_MISSING, text, None, **facts, may_be_zeros=may_be_zeros)]
 
 
 # Covariates
-
-
-class _Covariates(NamedTuple):
-    grids: dict[str, np.ndarray]
-    categories: dict[str, tuple[str, ...]]
-    first_labels: dict[str, str]
 
 
 def _covariate(table: Table, given: Hashable) -> tuple[str, dict[str, np.ndarray], str | None]:
@@ -156,17 +133,16 @@ def _covariate(table: Table, given: Hashable) -> tuple[str, dict[str, np.ndarray
             f"{_MOST_LEVELS} labels other than the unit's own; it has {len(labels):,}. Use absorb= "
             "(--absorb) for many groups."
         )
-    codes = text.map({label: at for at, label in enumerate(labels)}).to_numpy(
-        float, na_value=np.nan
-    )
+    codes = pd.Index(labels).get_indexer(text)
     indicators = {
-        f"{column.name}={label}": np.where(np.isnan(codes), np.nan, codes == at)
+        f"{column.name}={label}": np.where(codes < 0, np.nan, codes == at)
         for at, label in enumerate(labels[1:], start=1)
     }
     return str(column.name), indicators, labels[0]
 
 
-def _covariates(table: Table) -> _Covariates:
+def _covariates(table: Table) -> tuple[dict, dict, dict]:
+    """The panel's ``covariates``, ``categories`` and ``first_labels``."""
     layout, covariates, categories, first_labels, averaged = table.layout, {}, {}, {}, []
     taken = {
         str(table.column(given, role).name): role
@@ -189,8 +165,8 @@ def _covariates(table: Table) -> _Covariates:
             f"{listing(averaged)} differs between the rows of a cell, and is averaged. Adjusting "
             "for those means is not the regression on the rows."
         )
-        table.notes.append(Note(Code.ROWS_AVERAGED, text, covariates=first_few(averaged)))
-    return _Covariates(covariates, categories, first_labels)
+        table.note(Code.ROWS_AVERAGED, text, covariates=first_few(averaged))
+    return covariates, categories, first_labels
 
 
 # Weights and clusters
@@ -226,7 +202,7 @@ def _weights(table: Table, observed: np.ndarray) -> tuple[np.ndarray | None, np.
     unweighted = observed & (grid == 0 if weights.ndim == 1 else ~(grid > 0))
     if not unweighted.any():
         return weights, None
-    cells = name_cells(table.units, table.periods, unweighted)
+    cells = table.name_cells(unweighted)
     text = f"Weight {name!r} is missing or zero in {cells}. They are left out."
     exclusion = Exclusion("cells", int(unweighted.sum()), Reason.NO_WEIGHT)
     table.notes.append(excluded(text, exclusion, column=name))
@@ -242,7 +218,7 @@ def _row_counts(table: Table) -> np.ndarray | None:
         f"Averaged {counted(rows, 'row')} in {counted(cells, 'cell')}, each weighted by its rows. "
         "Robustness values are about confounders of whole cells."
     )
-    table.notes.append(Note(Code.ROWS_AVERAGED, text, rows=rows, cells=cells))
+    table.note(Code.ROWS_AVERAGED, text, rows=rows, cells=cells)
     no_outcome = np.isnan(table.by_row(table.layout.outcome, "outcome")[1])
     for unused, lacking, reason in (
         (no_outcome, "outcome", Reason.NO_OUTCOME),
@@ -290,8 +266,8 @@ def _levels(table: Table, name: str, observed: np.ndarray) -> np.ndarray:
     ):
         if cells.any():
             raise PanelError(
-                f"Column {column.name!r} {fault} {name_cells(table.units, table.periods, cells)}, "
-                "so it cannot be absorbed. Give each cell one value, or drop those rows."
+                f"Column {column.name!r} {fault} {table.name_cells(cells)}, so it cannot be "
+                "absorbed. Give each cell one value, or drop those rows."
             )
     return np.maximum(codes, 0)
 
@@ -314,17 +290,14 @@ def _absorbed(
         levels = _combined(parts)
         if is_nested(units, levels) or is_nested(periods, levels):
             text = f"The unit and period effects already hold absorb={term!r}."
-            table.notes.append(Note(Code.FIXED_EFFECTS, text, redundant=term))
+            table.note(Code.FIXED_EFFECTS, text, redundant=term)
             continue
         grid = np.zeros(table.shape, dtype=np.int64)
         grid[units, periods] = levels
         absorbed[term] = grid
         of_units = [part for part in parts if is_nested(units, part)]
-        if (
-            of_units
-            and (_combined([*of_units, periods]).max() == levels.max())
-            and is_nested(levels, periods)
-        ):
+        is_group_by_period = of_units and _combined([*of_units, periods]).max() == levels.max()
+        if is_group_by_period and is_nested(levels, periods):
             group = np.zeros(table.shape[0], dtype=np.int64)
             group[units] = _combined(of_units)
             groups.append(group)
@@ -338,14 +311,14 @@ def _trend(table: Table) -> np.ndarray | None:
     if not table.layout.unit_trends:
         return None
     if timeline.spans is not None and not timeline.is_packed:
-        times = np.array([span.first for span in timeline.spans])
-        if timeline.dated and np.diff(times).min(initial=np.inf) >= 28 * DAY:
+        times = timeline.starts
+        if timeline.is_monthly_or_longer:
             months = times.astype("datetime64[s]").astype("datetime64[M]").astype(float)
             return months if np.diff(months).all() else times
         if timeline.dated or np.abs(times).max() < 10_000:  # larger ones are codes, like 201901
             return times
     text = "Unit trends count the periods, and take them as evenly spaced."
-    table.notes.append(Note(Code.FIXED_EFFECTS, text))
+    table.note(Code.FIXED_EFFECTS, text)
     return np.arange(table.shape[1], dtype=float)
 
 
@@ -362,13 +335,9 @@ def _with_plain_treatment(panel: GridT) -> GridT:
 def _treatment_note(panel: Grid) -> Note:
     """Names the cells with doses or reversals, since a stray value may be a mistake."""
     kind, cells = irregular_treatment(panel)
-    return Note(
-        Code.TREATMENT_TIMING,
-        f"The panel has {panel.design[kind]}.",
-        design=kind,
-        count=cells.sum(),
-        cells=first_cells(panel.units, panel.periods, cells),
-    )
+    text = f"The panel has {panel.design[kind]}."
+    named = first_cells(panel.units, panel.periods, cells)
+    return Note(Code.TREATMENT_TIMING, text, design=kind, count=cells.sum(), cells=named)
 
 
 def _until_end(panel: GridT, table: Table) -> GridT:
@@ -411,5 +380,6 @@ def balance_by(panel: GridT, drop: Balance) -> GridT:
         text += f" That takes {lost:,} of the {treated:,} treated cells."
     exclusion = exclusion_of(drop, gone, Reason.BALANCE)
     note = excluded(text, exclusion, rows=rows, treated_lost=lost, treated_cells=treated)
-    earlier = (_after_balancing(as_note(each)) for each in panel.notes)
+    # No note may still point to ``panel.missing``, which is now empty.
+    earlier = (as_note(each).reworded(each.removesuffix(_MISSING_LISTED)) for each in panel.notes)
     return replace(part, notes=(*earlier, note)).usable()

@@ -185,8 +185,8 @@ def _stored_numbers(value: object, span: Span | None, coding: Coding) -> set[flo
     return {code for code in codes if code is not None}
 
 
-class _CohortReader:
-    """The distinct values of a cohort column, sorted into 'never' and periods."""
+class CohortReader:
+    """Sorts the distinct values of a cohort column into 'never' and periods."""
 
     def __init__(self, timeline: Timeline, coding: Coding, never: Hashable, name: Hashable) -> None:
         self.timeline, self.coding, self.never, self.name = timeline, coding, never, name
@@ -195,6 +195,44 @@ class _CohortReader:
         self.all_real = never is not None and as_word(never) in _NEVER
         self.never_seen = False
         self.notes: list[Note] = []
+
+    def positions(self, values: list[object], has_empty: bool) -> np.ndarray:
+        """The adoption position of each value. ``has_empty``: some cell is empty."""
+        timeline, n_periods = self.timeline, self.n_periods
+        cohorts = {
+            at: self.placed(tidy(value))
+            for at, value in enumerate(values)
+            if not self.is_plainly_never(tidy(value))
+        }
+        has_never = len(cohorts) < len(values)
+        if nevers := self.formatted_nevers(list(cohorts.values()), has_never or has_empty):
+            cohorts = {at: each for at, each in cohorts.items() if each not in nevers}
+            self.never_seen = True
+            dates, code = [each.value for each in nevers], 0 if self.never is None else self.never
+            self.note(
+                f"Cohort {listing(dates)} in column {self.name!r} is {code} in a date format, and "
+                "counts as never treated.",
+                as_never=first_few(dates),
+            )
+        self.check(list(cohorts.values()), has_never, has_empty)
+
+        positions = np.full(len(values), n_periods)
+        positions[list(cohorts)] = [each.at for each in cohorts.values()]
+        inside = [each for each in cohorts.values() if 0 < each.at < n_periods]
+        if between := [each for each in inside if not each.exact]:
+            moves = listing(f"{each.value} from {timeline.labels[each.at]}" for each in between)
+            self.note(
+                "Adoption does not fall on the start of an observed period, so these cohorts "
+                f"count as treated from the period shown: {moves}.",
+                cohorts=first_few(each.value for each in between),
+                periods=first_few(timeline.labels[each.at] for each in between),
+            )
+        if late := [each.value for each in cohorts.values() if each.at == n_periods]:
+            self.note(
+                f"Units that adopt after the last period ({listing(late)}) count as never treated.",
+                as_never=first_few(late),
+            )
+        return positions
 
     def note(self, text: str, **values: object) -> None:
         self.notes.append(Note(Code.TREATMENT_TIMING, text, None, column=str(self.name), **values))
@@ -233,20 +271,17 @@ class _CohortReader:
     def placed(self, value: object) -> _Cohort:
         is_label = isinstance(value, str) and self.timeline.has_label(value)
         span = None if is_label else self.timeline.read(value)
-        stored = _stored_numbers(value, span, self.coding)
+        stored, spans = _stored_numbers(value, span, self.coding), self.timeline.spans
         if not self.timeline.has_label(value) and span and not span.dated:
             nines = span.first in (9999, 99999, 999999, 99999999)
-            if nines and (self.timeline.dated or self._below(span.first)):
+            # Beside periods such as 201901, the code 9999 is no early date.
+            far_below = spans is not None and span.first < spans[0].first / 1.5
+            if nines and (self.timeline.dated or far_below):
                 return _Cohort(value, self.n_periods, False, span, stored)
             if self.timeline.dated and span.first <= 0:
                 return _Cohort(value, 0, False, span, stored)
         at, exact = self.timeline.place(value, f"cohort (column {self.name!r})")
         return _Cohort(value, at, exact, span, stored)
-
-    def _below(self, number: float) -> bool:
-        """Whether a number is so far below the periods that it cannot be written as they are."""
-        spans = self.timeline.spans
-        return spans is not None and number < spans[0].first / 1.5
 
     def ambiguity(self, value: object, code: float, otherwise: str) -> PanelError:
         never = tidy(code)
@@ -328,50 +363,3 @@ def check_precision(column: pd.Series, periods: pd.Index) -> None:
             f"Column {column.name!r} is stored in single precision, which cannot tell periods such "
             f"as {listing(periods, most=3)} apart. Make it again as a long or a double."
         )
-
-
-def from_cohorts(
-    values: list[object],
-    timeline: Timeline,
-    coding: Coding,
-    *,
-    never: Hashable,
-    name: Hashable,
-    has_empty: bool,
-) -> tuple[np.ndarray, list[Note]]:
-    """The adoption position of each distinct cohort value. ``has_empty``: some cell is empty."""
-    reader = _CohortReader(timeline, coding, never, name)
-    cohorts = {
-        at: reader.placed(tidy(value))
-        for at, value in enumerate(values)
-        if not reader.is_plainly_never(tidy(value))
-    }
-    has_never = len(cohorts) < len(values)
-    if nevers := reader.formatted_nevers(list(cohorts.values()), has_never or has_empty):
-        cohorts = {at: each for at, each in cohorts.items() if each not in nevers}
-        reader.never_seen = True
-        dates = [each.value for each in nevers]
-        reader.note(
-            f"Cohort {listing(dates)} in column {name!r} is {0 if never is None else never} in a "
-            "date format, and counts as never treated.",
-            as_never=first_few(dates),
-        )
-    reader.check(list(cohorts.values()), has_never, has_empty)
-
-    n_periods = len(timeline.labels)
-    positions = np.full(len(values), n_periods)
-    positions[list(cohorts)] = [each.at for each in cohorts.values()]
-    if between := [each for each in cohorts.values() if not each.exact and 0 < each.at < n_periods]:
-        moves = listing(f"{each.value} from {timeline.labels[each.at]}" for each in between)
-        reader.note(
-            "Adoption does not fall on the start of an observed period, so these cohorts count "
-            f"as treated from the period shown: {moves}.",
-            cohorts=first_few(each.value for each in between),
-            periods=first_few(timeline.labels[each.at] for each in between),
-        )
-    if late := [each.value for each in cohorts.values() if each.at == n_periods]:
-        reader.note(
-            f"Units that adopt after the last period ({listing(late)}) count as never treated.",
-            as_never=first_few(late),
-        )
-    return positions, reader.notes

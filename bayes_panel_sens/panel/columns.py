@@ -1,7 +1,5 @@
 """Finding the column that the user means, in any kind of data frame."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar
 

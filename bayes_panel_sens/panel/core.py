@@ -17,7 +17,7 @@ from .absent import ABSENT_HINT as ABSENT_HINT
 from .build import balance_by, build
 from .grid import Grid, exclusion_of
 from .labels import locate
-from .reshape import arrays_to_long, wide_to_long
+from .wide import wide_to_long
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -208,10 +208,40 @@ class Panel(Grid, Result):
         ``treatment`` is 0/1, or a dose, with the shape of ``outcome``. A covariate and ``weights``
         have that shape too, or one value per unit, as ``cluster`` does.
         """
-        long, options = arrays_to_long(
-            outcome, treatment, units, periods, covariates or {}, weights, cluster
-        )
-        return cls.from_frame(long, **options)
+        shape = np.shape(outcome)
+        if len(shape) != 2:
+            raise PanelError(f"The outcome must be a units x periods array; its shape is {shape}.")
+
+        def cells(name: str, values: object, *allowed: tuple[int, ...]) -> np.ndarray:
+            if isinstance(values, np.ma.MaskedArray):
+                values = np.ma.filled(values.astype(float), np.nan)
+            array = np.asarray(values)
+            if array.shape not in allowed:
+                expected = " or ".join(map(str, allowed))
+                raise PanelError(f"{name} has shape {array.shape}; it must be {expected}.")
+            return np.broadcast_to(array if array.ndim == 2 else array[:, None], shape).ravel()
+
+        labels = pd.Index(range(shape[1]) if periods is None else periods)
+        if len(labels) != shape[1]:
+            raise PanelError(f"periods has {len(labels)} labels for {shape[1]} columns.")
+        columns = {
+            "unit": cells("units", np.arange(shape[0]) if units is None else units, shape[:1]),
+            "period": labels[np.tile(np.arange(shape[1]), shape[0])],
+            "outcome": cells("outcome", outcome, shape),
+            "treatment": cells("treatment", treatment, shape),
+        }
+        if weights is not None:
+            columns["weights"] = cells("weights", weights, shape[:1], shape)
+        if cluster is not None:
+            columns["cluster"] = cells("cluster", cluster, shape[:1])
+        roles = {name: name for name in columns if name != "period"}
+        for name, values in (covariates or {}).items():
+            if name in columns:
+                raise PanelError(f"A covariate cannot be called {name!r} here. Rename it.")
+            columns[name] = cells(f"Covariate {name!r}", values, shape, shape[:1])
+        order, names = list(labels), list(covariates or ())
+        layout = Layout.of({**roles, "time": "period", "period_order": order, "covariates": names})
+        return build(Panel, pd.DataFrame(columns), layout)
 
     @property
     def missing(self) -> pd.DataFrame:

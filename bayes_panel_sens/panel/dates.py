@@ -4,8 +4,6 @@ A label may be spelled out (``2019Q3``), be a program's count from its epoch (St
 or pack a year and a part of it into one number (``20191``).
 """
 
-from __future__ import annotations
-
 import datetime as dt
 import math
 import numbers
@@ -37,41 +35,25 @@ DAY = 86_400.0
 #: A span ends this many seconds before the next one starts.
 _TICK = 1e-3
 
-MONTHS = (
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-)
+_MONTHS = "january february march april may june july august september october november december"
 _YEAR = r"(?P<year>\d{4})"
 _GAP = r"[\s\-/._:,]*"
 _ZONE = r"(?:z|utc|[+-]\d\d(?::?\d\d)?)"
 _TIME_OF_DAY = rf"(?:[\st]+(?P<clock>\d{{1,2}}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:am|pm|{_ZONE})?))?"
 _DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?"
 _NAME = r"(?P<name>[a-z]{3,9})"
-_SPELLINGS = [
-    re.compile(pattern)
-    for pattern in (
-        rf"{_YEAR}{_GAP}(?P<unit>[qhsmw])(?P<part>\d{{1,2}})",
-        rf"(?P<unit>[qhs])(?P<part>\d){_GAP}{_YEAR}",
-        rf"(?P<part>\d)(?P<unit>q){_GAP}{_YEAR}",
-        rf"{_YEAR}[-/](?P<month>\d{{1,2}})",
-        rf"(?P<month>\d{{1,2}})[-/]{_YEAR}",
-        rf"{_NAME}{_GAP}{_YEAR}",
-        rf"{_YEAR}{_GAP}{_NAME}",
-        rf"{_YEAR}[-/.](?P<month>\d{{1,2}})[-/.]{_DAY}{_TIME_OF_DAY}",
-        rf"{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}{_TIME_OF_DAY}",
-        rf"{_NAME}{_GAP}{_DAY}[\s,\-/]+{_YEAR}{_TIME_OF_DAY}",
-    )
-]
+_SPELLINGS = (
+    rf"{_YEAR}{_GAP}(?P<unit>[qhsmw])(?P<part>\d{{1,2}})",
+    rf"(?P<unit>[qhs])(?P<part>\d){_GAP}{_YEAR}",
+    rf"(?P<part>\d)(?P<unit>q){_GAP}{_YEAR}",
+    rf"{_YEAR}[-/](?P<month>\d{{1,2}})",
+    rf"(?P<month>\d{{1,2}})[-/]{_YEAR}",
+    rf"{_NAME}{_GAP}{_YEAR}",
+    rf"{_YEAR}{_GAP}{_NAME}",
+    rf"{_YEAR}[-/.](?P<month>\d{{1,2}})[-/.]{_DAY}{_TIME_OF_DAY}",
+    rf"{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}{_TIME_OF_DAY}",
+    rf"{_NAME}{_GAP}{_DAY}[\s,\-/]+{_YEAR}{_TIME_OF_DAY}",
+)
 _SWAPPABLE = re.compile(rf"(?P<a>\d{{1,2}})[-/.](?P<b>\d{{1,2}})[-/.]{_YEAR}{_TIME_OF_DAY}")
 # Longer digit strings with a leading zero are packed dates (012020), not counts.
 _NUMBER = re.compile(r"(?!0\d{4})[+-]?\d+(?:[.,]0+)?")
@@ -115,7 +97,7 @@ class Span(NamedTuple):
     dated: bool
     offset: float | None = None
 
-    def in_utc(self) -> Span:
+    def in_utc(self) -> "Span":
         offset = self.offset or 0.0
         return Span(self.first - offset, self.last - offset, self.dated)
 
@@ -132,6 +114,12 @@ def months(year: int, month: int, count: int) -> Span:
     return Span(float(first), after - _TICK, True)
 
 
+def month_named(text: str) -> int:
+    """The month whose name starts with these three or more letters; 0 if there is none."""
+    found = [at for at, name in enumerate(_MONTHS.split(), start=1) if name.startswith(text)]
+    return found[0] if found and len(text) >= 3 else 0
+
+
 def _instant(moment: object) -> Span:
     stamp = pd.Timestamp(moment)
     if stamp is pd.NaT:
@@ -145,9 +133,8 @@ def _instant(moment: object) -> Span:
 def _of_period(period: pd.Period) -> Span:
     if length := _MONTHS_IN_FREQUENCY.get(period.freqstr):
         return months(1970, period.ordinal * length + 1, length)
-    return Span(
-        _instant(period.start_time).first, _instant((period + 1).start_time).first - _TICK, True
-    )
+    first, after = _instant(period.start_time).first, _instant((period + 1).start_time).first
+    return Span(first, after - _TICK, True)
 
 
 def _calendar(parts: Mapping[str, str]) -> Span:
@@ -161,7 +148,7 @@ def _calendar(parts: Mapping[str, str]) -> Span:
         length = {"m": 1, "q": 3, "h": 6, "s": 6}[parts["unit"]]
         month = (int(parts["part"]) - 1) * length + 1
     elif parts.get("name"):
-        (month,) = (at + 1 for at, name in enumerate(MONTHS) if name.startswith(parts["name"]))
+        month = month_named(parts["name"])
     else:
         month = int(parts["month"])
     day = dt.date(year, month, int(parts.get("day") or 1))
@@ -199,7 +186,7 @@ def _spelled(label: str, day_first: bool | None) -> Span | None:
             )
         return _calendar({**match.groupdict(), "day": day, "month": month})
     for spelling in _SPELLINGS:
-        if match := spelling.fullmatch(text):
+        if match := re.fullmatch(spelling, text):
             return _calendar(match.groupdict())
     return None
 

@@ -1,7 +1,5 @@
 """The units x periods grid: a panel's arrays, their parts, and the limits on their size."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -324,13 +322,13 @@ class Grid:
             **self._grids_at(np.s_[:, keep]),
         )
 
-    def rows_of(self, part: Grid) -> np.ndarray:
+    def rows_of(self, part: "Grid") -> np.ndarray:
         """Where the units of a part of this panel lie in it."""
         if part.units is self.units:
             return np.arange(self.shape[0])
         return self.units.get_indexer(part.units)
 
-    def columns_of(self, part: Grid) -> np.ndarray:
+    def columns_of(self, part: "Grid") -> np.ndarray:
         """Where the periods of a part of this panel lie in it."""
         count = part.shape[1]
         if part.periods[-1] == self.periods[count - 1]:
@@ -365,7 +363,13 @@ class Grid:
                     "period too: start=PERIOD (--start PERIOD)."
                 )
             if not with_code(panel.notes, Code.ALWAYS_TREATED):
-                panel = panel.with_notes(_always_treated_note(panel))
+                text = (
+                    f"The panel has {panel.name_always_treated()}. A regression (twfe) keeps such "
+                    "units, and the other estimators drop them."
+                )
+                rows, units = panel.observed[always].sum(), first_few(panel.units[always])
+                note = Note(Code.ALWAYS_TREATED, text, count=always.sum(), rows=rows, units=units)
+                panel = panel.with_notes(note)
         try:
             return panel.checked()
         except PanelError as error:
@@ -402,28 +406,14 @@ def irregular_treatment(panel: Grid) -> tuple[Literal["doses", "reversals"], np.
     return "reversals", panel.observed & ~panel.followed
 
 
-def _always_treated_note(panel: Grid) -> Note:
-    always = panel.always_treated
-    return Note(
-        Code.ALWAYS_TREATED,
-        f"The panel has {panel.name_always_treated()}. A regression (twfe) keeps such units, and "
-        "the other estimators drop them.",
-        count=always.sum(),
-        rows=panel.observed[always].sum(),
-        units=first_few(panel.units[always]),
-    )
-
-
 def exclusion_of(what: Literal["units", "periods"], labels: pd.Index, reason: Reason) -> Exclusion:
     return Exclusion(what, len(labels), reason, tuple(labels.tolist()))
 
 
 def first_cells(units: pd.Index, periods: pd.Index, mask: np.ndarray) -> tuple[str, ...]:
     """``("(Ohio, 1990)", "(Utah, 1991)")``: the first few cells of a units x periods mask."""
-    width = len(periods)
-    return first_few(
-        f"({units[at // width]}, {periods[at % width]})" for at in np.flatnonzero(mask)
-    )
+    cells = (divmod(at, len(periods)) for at in np.flatnonzero(mask))
+    return first_few(f"({units[row]}, {periods[column]})" for row, column in cells)
 
 
 def name_cells(units: pd.Index, periods: pd.Index, mask: np.ndarray) -> str:

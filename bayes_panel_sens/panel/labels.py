@@ -1,13 +1,11 @@
 """Labels of units, periods and categories: their distinct values, their order, their look-up."""
 
-from __future__ import annotations
-
 import numbers
 import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import TypeAlias, overload
 
 import numpy as np
@@ -52,7 +50,6 @@ def as_word(value: object) -> str:
 
 
 def is_total(label: object) -> bool:
-    """Whether a label is a word for a total."""
     return isinstance(label, str) and bool(_TOTAL.fullmatch(label.strip(" :*").casefold()))
 
 
@@ -91,8 +88,6 @@ def _comparable(column: pd.Series) -> _Values | None:
 
 def _differs(left: _Values, right: _Values) -> np.ndarray:
     """Cell by cell. Two empty cells may count as different, which only forgoes a shortcut."""
-    if isinstance(left, np.ndarray):
-        return left != right
     unequal = left != right
     return unequal if isinstance(unequal, np.ndarray) else unequal.to_numpy(bool, na_value=True)
 
@@ -183,18 +178,16 @@ def _look_alike_notes(labels: Sequence[object], name: Hashable) -> list[Note]:
         if counts[key] > 1 or key in _TOTALS:
             alike[key].append(label)
     notes = []
-    if twins := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
+    if twins := [group for group in alike.values() if len(group) > 1]:
+        groups = listing(" and ".join(map(repr, group)) for group in twins)
         text = (
-            f"Ids in {name!r} that differ only in case or padding are kept apart: "
-            f"{listing(twins)}. If they are the same, spell them alike."
+            f"Ids in {name!r} that differ only in case or padding are kept apart: {groups}. If "
+            "they are the same, spell them alike."
         )
-        named = first_few(label for group in alike.values() if len(group) > 1 for label in group)
-        notes.append(Note(Code.UNIT_LABELS, text, column=str(name), alike=named))
+        notes.append(Note(Code.UNIT_LABELS, text, column=str(name), alike=first_few(chain(*twins))))
     if totals := [label for key in _TOTALS for label in alike.get(key, ())]:
-        text = (
-            f"{listing(map(repr, totals))} in {name!r} is kept as a unit. If it sums others, "
-            "drop it."
-        )
+        named = listing(map(repr, totals))
+        text = f"{named} in {name!r} is kept as a unit. If it sums others, drop it."
         notes.append(Note(Code.UNIT_LABELS, text, column=str(name), totals=first_few(totals)))
     return notes
 
@@ -224,9 +217,8 @@ def sort_labels(
     notes = []
     if len(ordered) < len(values):
         padded = [a for a, b in zip(values, tidied, strict=True) if a != b]
-        text = (
-            f"Ids in {name!r} that differ only in spaces were joined: {listing(map(repr, padded))}."
-        )
+        named = listing(map(repr, padded))
+        text = f"Ids in {name!r} that differ only in spaces were joined: {named}."
         notes.append(Note(Code.UNIT_LABELS, text, column=str(name), joined=first_few(padded)))
     notes += _look_alike_notes(ordered, name)
     index = pd.Index(ordered, name=name, tupleize_cols=False)

@@ -1,7 +1,5 @@
 """Numbers written as text: decimal marks, thousands separators, signs and missing values."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Iterable, Sequence
 

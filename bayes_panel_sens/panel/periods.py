@@ -16,25 +16,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, listing, name_key
+from . import dates
 from .columns import get_column, has_names
-from .dates import (
-    DAY,
-    EPOCHS,
-    MONTHS,
-    STATE_ORDER,
-    Clock,
-    Span,
-    as_number,
-    check_year_first,
-    day_comes_first,
-    months,
-    packed_rank,
-    point,
-    rank_of,
-    read_span,
-    written_otherwise,
-    year_and_part,
-)
+from .dates import DAY, EPOCHS, STATE_ORDER, Clock, Span, as_number, months, point, read_span
 from .labels import distinct, is_total, tidy
 
 #: No time zone is further from UTC than this, in seconds.
@@ -68,6 +52,15 @@ class Timeline:
     @property
     def dated(self) -> bool:
         return self.spans is not None and self.spans[0].dated
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Each period's first moment; none if only their order is known."""
+        return np.array([span.first for span in self.spans or ()])
+
+    @property
+    def is_monthly_or_longer(self) -> bool:
+        return self.dated and bool((np.diff(self.starts) >= 28 * DAY).all())
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -109,7 +102,7 @@ class Timeline:
         """
         value, labels = tidy(value), self.labels.tolist()
         # Before the look-up, since it refuses a number such as 2019.1 that could mean two labels.
-        rank = rank_of(value, labels) if self.is_packed else None
+        rank = dates.rank_of(value, labels) if self.is_packed else None
         if self.has_label(value):
             return self._positions[str(value)], True
         span = self.read(value) if rank is None else point(rank)
@@ -132,7 +125,7 @@ class Timeline:
         same = _same_but_for_precision(span, spans)
         if same is not None:
             return same, True
-        if not self.dated and not self.is_packed and written_otherwise(value, labels):
+        if not self.dated and not self.is_packed and dates.written_otherwise(value, labels):
             raise self._unplaced(value, what)
         at = _first_reached(span.first, spans)
         return at, at < len(spans) and span.first <= spans[at].first <= span.last
@@ -197,9 +190,9 @@ def _read_all(
     labels: Sequence[object], name: Hashable, time_format: str | None, day_first: bool | None
 ) -> tuple[list[Span], bool]:
     """Each label's span, and whether the labels are packed codes."""
-    pairs = None if time_format else year_and_part(labels, name)
+    pairs = None if time_format else dates.year_and_part(labels, name)
     if pairs is not None:
-        return [point(packed_rank(*pair)) for pair in pairs], True
+        return [point(dates.packed_rank(*pair)) for pair in pairs], True
     spans = [read_span(label, time_format, day_first) for label in labels]
     if not time_format and all(re.fullmatch(r"\d{4}([.,]\d+)?", str(each)) for each in labels):
         spans = [point(float(str(label).replace(",", "."))) for label in labels]
@@ -217,7 +210,7 @@ def _read_all(
     if not np.isfinite([span.first for span in known]).all():
         raise PanelError(f"Column {name!r} has an infinite period. Correct or drop those rows.")
     if not known[0].dated:
-        check_year_first([span.first for span in known], name)
+        dates.check_year_first([span.first for span in known], name)
     return known, False
 
 
@@ -243,11 +236,10 @@ def _as_integers(labels: list[object]) -> list[object]:
 def order_periods(
     values: Sequence[object],
     name: Hashable,
-    *,
-    stated: Sequence[object] | None = None,
-    check_stated: bool = False,
     time_format: str | None = None,
     others: Sequence[object] = (),
+    stated: Sequence[object] | None = None,
+    check_stated: bool = False,
 ) -> tuple[Timeline, np.ndarray]:
     """Order distinct period labels. Returns the timeline and each value's position on it.
 
@@ -256,7 +248,7 @@ def order_periods(
     cohort dates, which may show whether the day comes first.
     """
     labels = [tidy(value) for value in values]
-    day_first = None if time_format else day_comes_first([*labels, *map(tidy, others)])
+    day_first = None if time_format else dates.day_comes_first([*labels, *map(tidy, others)])
     try:
         spans, is_packed = _read_all(labels, name, time_format, day_first)
     except PanelError:
@@ -301,9 +293,8 @@ def period_columns(frame: pd.DataFrame, time: object) -> list[Hashable]:
 def _read_part(value: object, name: Hashable) -> tuple[int, str | None]:
     """A part's number, and what it counts if its spelling shows that."""
     text = str(tidy(value)).lower().rstrip(".")
-    months = [at for at, month in enumerate(MONTHS, start=1) if month.startswith(text)]
-    if len(text) >= 3 and months:
-        return months[0], "month"
+    if month := dates.month_named(text):
+        return month, "month"
     if match := _PART.fullmatch(text):
         return int(match["number"]), _LETTERS.get(match["before"] or match["after"])
     raise PanelError(

@@ -5,8 +5,6 @@ to check it. All of it is plain data, which pandas can compare and write to Parq
 back from a Parquet file as text, without their codes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 

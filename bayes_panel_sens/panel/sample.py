@@ -3,8 +3,6 @@
 A function that leaves something out returns the smaller panel, with a note of each exclusion.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,12 +14,12 @@ from ..errors import PanelError, counted, listing
 from ..notes import Code, Exclusion, Note, Reason, excluded
 from .columns import as_list, match_name
 from .core import Panel
+from .grid import exclusion_of, first_cells
 
 #: When this share of the units takes doses from one period on, the doses are the comparison.
 _NEARLY_ALL = 0.9
 #: With doses, a smaller share of untreated cells is too few to recognise an interaction by.
 _LEAST_UNTREATED = 0.1
-_MOST_NAMED = 6
 
 
 def check_panel(panel: object) -> None:
@@ -35,7 +33,6 @@ def check_panel(panel: object) -> None:
 
 
 def without_always_treated(panel: Panel) -> tuple[Panel, list[Note]]:
-    """The panel without its always-treated units."""
     always = panel.always_treated
     if not always.any():
         return panel, []
@@ -43,12 +40,9 @@ def without_always_treated(panel: Panel) -> tuple[Panel, list[Note]]:
         raise PanelError(
             "Every unit is treated in every period, so none has a pre-treatment period."
         )
-    units = tuple(panel.units[always].tolist())
-    note = excluded(
-        f"Dropped {panel.name_always_treated()}.",
-        Exclusion("units", len(units), Reason.ALWAYS_TREATED, units),
-        rows=panel.observed[always].sum(),
-    )
+    text = f"Dropped {panel.name_always_treated()}."
+    exclusion = exclusion_of("units", panel.units[always], Reason.ALWAYS_TREATED)
+    note = excluded(text, exclusion, rows=panel.observed[always].sum())
     try:
         return panel.take_units(np.flatnonzero(~always)).usable(), [note]
     except PanelError as error:
@@ -80,12 +74,12 @@ def with_comparison(panel: Panel) -> tuple[Panel, list[Note]]:
             "would have happened at adoption. Add units that are treated later or never."
         )
     keep = np.arange(panel.shape[1]) < last - panel.anticipation
-    periods, rows = tuple(panel.periods[~keep].tolist()), int(panel.observed[:, ~keep].sum())
+    periods, rows = panel.periods[~keep], int(panel.observed[:, ~keep].sum())
     note = excluded(
         f"No unit is never treated. Left out {counted(len(periods), 'period')} without a "
         f"comparison ({listing(periods)}; {rows:,} rows). The {panel.periods[last]} cohort "
         "serves as never treated.",
-        Exclusion("periods", len(periods), Reason.NO_COMPARISON, periods),
+        exclusion_of("periods", periods, Reason.NO_COMPARISON),
         rows=rows,
         cohort=str(panel.periods[last]),
     )
@@ -94,10 +88,8 @@ def with_comparison(panel: Panel) -> tuple[Panel, list[Note]]:
 
 def with_covariates_known(panel: Panel, names: Sequence[str]) -> tuple[Panel, list[Note]]:
     """The panel without the cells in which one of these covariates is missing."""
-    gaps = {
-        name: np.isnan(panel.covariates[name]) & panel.observed
-        for name in covariate_names(panel, names)
-    }
+    names = covariate_names(panel, names)
+    gaps = {name: np.isnan(panel.covariates[name]) & panel.observed for name in names}
     gaps = {name: cells for name, cells in gaps.items() if cells.any()}
     if not gaps:
         return panel, []
@@ -120,9 +112,8 @@ def imputable(panel: Panel, adjust: Sequence[str]) -> tuple[Panel, FixedEffects,
     """The panel without treated cells that cannot be imputed, and its untreated cells' effects."""
     panel, notes = with_covariates_known(panel, adjust)
     # Where treatment switches off, units that were treated become comparisons again.
-    panel, dropped = (
-        with_comparison(panel) if panel.doses is None else without_always_treated(panel)
-    )
+    restrict = with_comparison if panel.doses is None else without_always_treated
+    panel, dropped = restrict(panel)
     notes += dropped
     effects = panel.fixed_effects(panel.untreated)
     cut_off = panel.treated & ~effects.connected()
@@ -144,9 +135,8 @@ def imputable(panel: Panel, adjust: Sequence[str]) -> tuple[Panel, FixedEffects,
 
 def no_comparison_note(text: str, panel: Panel, cells: np.ndarray) -> Note:
     """The exclusion of these treated cells. Its values name the first few, as the text does."""
-    where = np.argwhere(cells)
-    named = tuple(f"({panel.units[row]}, {panel.periods[at]})" for row, at in where[:_MOST_NAMED])
-    return excluded(text, Exclusion("cells", len(where), Reason.NO_COMPARISON), cells=named)
+    exclusion = Exclusion("cells", int(cells.sum()), Reason.NO_COMPARISON)
+    return excluded(text, exclusion, cells=first_cells(panel.units, panel.periods, cells))
 
 
 def split_treated(rows: np.ndarray, folds: int, seed: int, who: str) -> list[np.ndarray]:

@@ -1,7 +1,5 @@
 """Laying a long table out on the units x periods grid."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from functools import cached_property, partial
 
@@ -11,18 +9,11 @@ import pandas as pd
 from ..errors import PanelError, counted, listing
 from ..notes import Code, Exclusion, Note, Reason, excluded
 from ..options import Layout
+from . import labels
 from .cohorts import Coding, check_precision
 from .columns import get_column
 from .grid import check_grid, name_cells
-from .labels import (
-    block_width,
-    distinct,
-    distinct_ids,
-    is_constant_in_blocks,
-    is_total,
-    sort_labels,
-    without_values,
-)
+from .labels import distinct, distinct_ids, is_total, without_values
 from .numbers import as_words, is_missing_word, missing_note, to_numbers
 from .periods import Timeline, joined_period, order_periods, period_columns
 from .provenance import recall
@@ -50,13 +41,13 @@ class Table:
         unit, time = self._keys()
         # If each unit has a block of rows with the same periods, only each block's first unit id
         # and the first block's periods are read. Their codes then broadcast to the grid.
-        self._width = block_width(unit, time)
+        self._width = labels.block_width(unit, time)
         unit_codes, unit_values, time_codes, time_values = self._coded(unit, time)
         if not len(unit_values) or not time_values:
             raise PanelError("The table has no rows.")
         check_grid(len(unit_values), len(time_values), len(frame), unit.name, time.name)
 
-        self.units, unit_at, notes = sort_labels(unit_values, unit.name)
+        self.units, unit_at, notes = labels.sort_labels(unit_values, unit.name)
         self.notes += notes
         #: The cohort column's codes and distinct values.
         self.cohorts: tuple[np.ndarray, list[object]] | None = None
@@ -96,6 +87,12 @@ class Table:
         """A code for each row. Codes of shape (blocks, 1) are repeated for each block's rows."""
         return codes if codes.ndim == 1 else np.repeat(codes, self._width or 1)
 
+    def note(self, code: Code, text: str, **values: object) -> None:
+        self.notes.append(Note(code, text, None, **values))
+
+    def name_cells(self, mask: np.ndarray) -> str:
+        return name_cells(self.units, self.periods, mask)
+
     def _coded(
         self, unit: pd.Series, time: pd.Series
     ) -> tuple[np.ndarray, np.ndarray | list[object], np.ndarray, list[object]]:
@@ -112,18 +109,17 @@ class Table:
         is_subtotal = np.isin(time_codes, totals) if totals else np.False_
         time_codes, time_values = without_values(time_codes, time_values, totals)
         if len(unit) and min(unit_codes.min(), time_codes.min()) < 0:
-            named_total = np.array([*(_names_a_total(each) for each in unit_values), False])
+            named_total = np.array([*map(_names_a_total, unit_values), False])
             is_subtotal = is_subtotal | (named_total[unit_codes] & (time_codes < 0))
             self._skip_rows((unit_codes < 0) | (time_codes < 0), is_subtotal, unit.name, time.name)
             unit_codes, time_codes = unit_codes[self.rows], time_codes[self.rows]
-            unused = np.flatnonzero(
-                named_total[:-1] & ~np.isin(range(len(unit_values)), unit_codes)
-            )
+            total_units = np.flatnonzero(named_total)
+            unused = total_units[~np.isin(total_units, unit_codes)]
             unit_codes, unit_values = without_values(unit_codes, unit_values, unused.tolist())
         return unit_codes, unit_values, time_codes, time_values
 
     def _cohort_codes(self, column: pd.Series) -> tuple[np.ndarray, list[object]]:
-        if self._width is None or not is_constant_in_blocks(column, self._width):
+        if self._width is None or not labels.is_constant_in_blocks(column, self._width):
             return distinct(column)
         codes, values = distinct(column.iloc[:: self._width])
         return codes[:, None], values
@@ -144,11 +140,7 @@ class Table:
         raise PanelError("Name both unit= and time=, or index the frame by unit and time.")
 
     def _skip_rows(
-        self,
-        keyless: np.ndarray,
-        is_subtotal: np.ndarray | np.bool_,
-        unit: Hashable,
-        time: Hashable,
+        self, keyless: np.ndarray, is_subtotal: np.ndarray, unit: Hashable, time: Hashable
     ) -> None:
         """Leave out the rows with no unit or period, if they are totals or hold no outcome."""
         at = np.flatnonzero(keyless & ~is_subtotal)
@@ -163,20 +155,15 @@ class Table:
         self.rows = np.flatnonzero(~keyless)
         if n_totals := int(is_subtotal.sum()):
             text = f"Skipped {counted(n_totals, 'row')} of totals."
-            self.notes.append(Note(Code.SKIPPED, text, what="totals", count=n_totals))
+            self.note(Code.SKIPPED, text, what="totals", count=n_totals)
         if len(at):
             text = f"Dropped {counted(len(at), 'row')} with no outcome and no unit or period."
             self.notes.append(excluded(text, Exclusion("rows", len(at), Reason.NO_OUTCOME)))
 
     def _timeline(self, time: pd.Series, values: list[object]) -> tuple[Timeline, np.ndarray]:
         layout, coding = self.layout, self.time_coding
-        order = partial(
-            order_periods,
-            values,
-            time.name,
-            time_format=layout.time_format,
-            others=self.cohorts[1] if self.cohorts else [layout.start],
-        )
+        others = self.cohorts[1] if self.cohorts else [layout.start]
+        order = partial(order_periods, values, time.name, layout.time_format, others)
         if layout.period_order is None and coding.codes:
             # Labels that read as dates come before their codes, which may be alphabetical.
             try:
@@ -203,7 +190,7 @@ class Table:
                 hint = "As a number, month 2019.10 is 2019.1, out of order: write it 2019-10."
             raise PanelError(
                 f"Duplicate rows for the same {self.units.name!r} and {self.periods.name!r} in "
-                f"{name_cells(self.units, self.periods, repeated)}. Keep one row for each. If "
+                f"{self.name_cells(repeated)}. Keep one row for each. If "
                 f'they are persons, average them with collapse="mean" (--collapse mean). {hint}'
             )
 
@@ -214,9 +201,8 @@ class Table:
             name, weights = self.by_row(self.layout.weights, "weights")
             if (weights < 0).any():
                 raise PanelError(f"Weight {name!r} is negative in some rows. Correct them.")
-        return np.where(
-            np.isnan(self.by_row(self.layout.outcome, "outcome")[1] + weights), 0.0, weights
-        )
+        outcome = self.by_row(self.layout.outcome, "outcome")[1]
+        return np.where(np.isnan(outcome + weights), 0.0, weights)
 
     def column(self, name: Hashable, role: str) -> pd.Series:
         column = get_column(self.frame, name, role)
@@ -273,7 +259,7 @@ class Table:
             decimal = self.layout.decimal or self.source.decimal_of(column.name)
             values = to_numbers(column, decimal, self.notes)
             if np.isinf(values).any():
-                cells = name_cells(self.units, self.periods, self.totals(np.isinf(values)) > 0)
+                cells = self.name_cells(self.totals(np.isinf(values)) > 0)
                 raise PanelError(
                     f"Column {column.name!r} is infinite in {cells}. Correct those cells (a log of "
                     "zero?) or empty them."

@@ -3,19 +3,16 @@
 Also the cells that ``anticipation``, ``carryover`` and ``window`` leave out around treatment.
 """
 
-from __future__ import annotations
-
-from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from ..errors import PanelError, counted, listing
 from ..notes import Code, Exclusion, Note, Reason, excluded
-from .cohorts import Coding, from_cohorts, in_common_terms
+from .cohorts import Coding, CohortReader, in_common_terms
 from .columns import as_list
-from .grid import Grid, GridT, name_cells
+from .grid import Grid, GridT
 from .labels import as_word, first_few, locate
 from .numbers import MISSING, check_readable
 from .periods import Timeline
@@ -50,7 +47,7 @@ def _labels_override_codes(codes: Mapping[Hashable, float], name: Hashable) -> b
 
 
 def _from_indicator(
-    indicator: np.ndarray, observed: np.ndarray, units: pd.Index, periods: pd.Index, name: Hashable
+    table: Table, name: str, indicator: np.ndarray, observed: np.ndarray
 ) -> tuple[np.ndarray, list[Note]]:
     """Adoption positions from a units x periods treatment that is NaN where unknown."""
     off = indicator == 0
@@ -58,24 +55,22 @@ def _from_indicator(
     unknown = observed & ~on & ~off
     if unknown.any():
         raise PanelError(
-            f"Treatment {name!r} is empty in {name_cells(units, periods, unknown)}. Fill in 0 "
+            f"Treatment {name!r} is empty in {table.name_cells(unknown)}. Fill in 0 "
             "or 1, or drop those rows."
         )
     first_on = on.argmax(axis=1)
-    adoption = np.where(on[np.arange(len(on)), first_on], first_on, len(periods))
-    inside = np.flatnonzero((adoption > 0) & (adoption < len(periods)))
+    adoption = np.where(on[np.arange(len(on)), first_on], first_on, table.shape[1])
+    inside = np.flatnonzero((adoption > 0) & (adoption < table.shape[1]))
     after_gap = inside[~off[inside, adoption[inside] - 1]]
-    unsure = after_gap[off[after_gap].any(axis=1)]
+    unsure = table.units[after_gap[off[after_gap].any(axis=1)]]
     if not len(unsure):
         return adoption, []
-    note = Note(
-        Code.TREATMENT_TIMING,
+    text = (
         f"No row shows the period just before treatment for {counted(len(unsure), 'unit')} "
-        f"({listing(units[unsure])}); the first treated row is taken as the adoption. Use "
-        "cohort= if it came earlier.",
-        count=len(unsure),
-        after_gap=first_few(units[unsure]),
+        f"({listing(unsure)}); the first treated row is taken as the adoption. Use cohort= if it "
+        "came earlier."
     )
+    note = Note(Code.TREATMENT_TIMING, text, count=len(unsure), after_gap=first_few(unsure))
     return adoption, [note]
 
 
@@ -84,10 +79,9 @@ def _from_cohorts(
 ) -> tuple[np.ndarray, list[Note]]:
     coding, name, n_periods = table.cohort_coding, table.cohort_name, table.shape[1]
     cohorts, timeline, notes = in_common_terms(cohorts, coding, table.timeline, table.time_coding)
-    at, placing_notes = from_cohorts(
-        cohorts, timeline, coding, never=table.layout.never, name=name, has_empty=codes.min() < 0
-    )
-    notes += placing_notes
+    reader = CohortReader(timeline, coding, table.layout.never, name)
+    at = reader.positions(cohorts, has_empty=codes.min() < 0)
+    notes += reader.notes
     by_row = np.append(at, n_periods).astype(np.int32)[codes]
     fix = "Give every row of a unit its first treated period, or use treatment=."
     try:
@@ -112,10 +106,8 @@ def _on_timeline(table: Table, period: object) -> tuple[object, Timeline]:
     """A period that the user wrote, and the timeline on which it can be placed."""
     if not table.time_coding.codes:
         return period, table.timeline
-    (period,), timeline, _ = in_common_terms(
-        [period], Coding({}), table.timeline, table.time_coding
-    )
-    return period, timeline
+    periods, timeline, _ = in_common_terms([period], Coding({}), table.timeline, table.time_coding)
+    return periods[0], timeline
 
 
 def _from_start(table: Table, group: np.ndarray) -> tuple[np.ndarray, list[Note]]:
@@ -172,54 +164,41 @@ def _check_doses(table: Table, name: str, grid: np.ndarray) -> None:
     if is_fixed or are_years:
         raise PanelError(
             f"Treatment {name!r} must be binary (0/1, true/false or yes/no) or a dose that changes "
-            f"over time, but is {values[-1]:g} in "
-            f"{name_cells(table.units, table.periods, grid == values[-1])}. Recode it; if it holds "
-            "first treated periods, pass it as cohort= (--cohort)."
+            f"over time, but is {values[-1]:g} in {table.name_cells(grid == values[-1])}. Recode "
+            "it; if it holds first treated periods, pass it as cohort= (--cohort)."
         )
 
 
 def read_treatment(
     table: Table, observed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, list[Note]]:
-    """Each unit's adoption, each cell's treatment if a column gave it, and notes."""
+) -> tuple[np.ndarray, list[Note], np.ndarray | None]:
+    """Each unit's adoption, notes on it, and each cell's treatment if a column gave it."""
     layout = table.layout
     if table.cohorts is not None:
-        adoption, notes = _from_cohorts(table, *table.cohorts)
-        return adoption, None, notes
+        return *_from_cohorts(table, *table.cohorts), None
     if layout.treatment is None:
         group = np.zeros(table.shape[0], dtype=bool)
         group[locate(table.units, layout.treated_units, "unit")] = True
-        adoption, notes = _from_start(table, group)
-        return adoption, None, notes
+        return *_from_start(table, group), None
 
     name, values = _treatment_by_row(table)
     if (mixed := table.varies_in_cells(values)).any():
         raise PanelError(
-            f"Treatment {name!r} differs between the rows of "
-            f"{name_cells(table.units, table.periods, mixed)}. Choose units and periods within "
-            "which it is the same."
+            f"Treatment {name!r} differs between the rows of {table.name_cells(mixed)}. Choose "
+            "units and periods within which it is the same."
         )
     table.check_treatment(name, values)
     grid = table.spread(values)
     _check_doses(table, name, grid)
-    adoption, notes = _from_indicator(grid, observed, table.units, table.periods, name)
+    adoption, notes = _from_indicator(table, name, grid, observed)
     if layout.start is None:
-        return adoption, np.nan_to_num(grid), notes
+        return adoption, notes, np.nan_to_num(grid)
     fix = "With start=, it must mark the treated group in every period. Leave start= out."
     table.per_unit(np.nan_to_num(values, nan=-1), name, fix)
-    adoption, notes = _from_start(table, adoption < table.shape[1])
-    return adoption, None, notes
+    return *_from_start(table, adoption < table.shape[1]), None
 
 
 # Treated units' cells that are left out on purpose
-
-
-class LeftOut(NamedTuple):
-    """A units x periods mask of cells to leave out, with the reason as a code and in words."""
-
-    reason: Reason
-    words: str
-    cells: np.ndarray
 
 
 def checked_window(window: object) -> tuple[int, int] | None:
@@ -268,11 +247,9 @@ def _adoptions_after_end(table: Table) -> np.ndarray:
     return coming
 
 
-def cells_left_out(panel: Grid, table: Table) -> list[LeftOut]:
+def _cells_left_out(panel: Grid, table: Table) -> Iterator[tuple[Reason, str, np.ndarray]]:
+    """For each option that is set: its reason, that reason in words, and a mask of its cells."""
     layout = table.layout
-    if not (layout.anticipation or layout.carryover or panel.window):
-        return []
-    parts = []
     on = panel.since_adoption if panel.doses is None else panel.doses != 0
     if layout.anticipation:
         words = f"in the {counted(layout.anticipation, 'period')} before treatment (anticipation)"
@@ -280,23 +257,22 @@ def cells_left_out(panel: Grid, table: Table) -> list[LeftOut]:
         # A unit that adopts just after the last period anticipates it within the panel.
         later = np.where(panel.ever_treated, np.inf, _adoptions_after_end(table))
         cells |= np.arange(panel.shape[1]) >= later[:, None] - layout.anticipation
-        parts.append(LeftOut(Reason.ANTICIPATION, words, cells))
+        yield Reason.ANTICIPATION, words, cells
     if layout.carryover:
         words = f"in the {counted(layout.carryover, 'period')} after treatment ends (carryover)"
-        parts.append(LeftOut(Reason.CARRYOVER, words, _within(on, layout.carryover)))
+        yield Reason.CARRYOVER, words, _within(on, layout.carryover)
     if panel.window:
         first, last = panel.window
         elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None]
         outside = (elapsed > last) | ((elapsed < first) & ((elapsed >= 0) | (first < 0)))
         words = f"outside event times {first} to {last}"
-        parts.append(LeftOut(Reason.WINDOW, words, outside & panel.ever_treated[:, None]))
-    return parts
+        yield Reason.WINDOW, words, outside & panel.ever_treated[:, None]
 
 
-def leave_out(panel: GridT, whole: Grid, parts: list[LeftOut]) -> GridT:
-    """The panel without these cells. Their masks fit ``whole``, from which the panel was cut."""
+def leave_out(panel: GridT, whole: Grid, table: Table) -> GridT:
+    """The panel without those cells. They are found in ``whole``, from which it was cut."""
     at = np.ix_(whole.rows_of(panel), whole.columns_of(panel))
-    for reason, words, mask in parts:
+    for reason, words, mask in _cells_left_out(whole, table):
         cells = mask[at] & panel.observed
         count = int(cells.sum())
         text = f"Left out {counted(count, 'cell')} {words}."

@@ -1,19 +1,12 @@
-"""Wide tables and plain arrays as long tables, so that one set of checks serves them all.
-
-A wide table has one column for each period, or one for each unit.
-"""
-
-from __future__ import annotations
+"""A wide table, with a column for each period or for each unit, as a long one."""
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from ..errors import PanelError, counted, listing, name_key, warn
 from ..notes import Code, Note
@@ -271,48 +264,3 @@ def wide_to_long(wide: object, layout: Layout) -> tuple[pd.DataFrame, Layout]:
     remember(long, source)
     warn(source.notes[n_read:])
     return long, layout
-
-
-def arrays_to_long(
-    outcome: ArrayLike,
-    treatment: ArrayLike,
-    units: Sequence[Hashable] | None,
-    periods: Sequence[Hashable] | None,
-    covariates: Mapping[str, ArrayLike],
-    weights: ArrayLike | None,
-    cluster: ArrayLike | None,
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The long table, and the arguments of ``Panel.from_frame`` that read it."""
-    shape = np.shape(outcome)
-    if len(shape) != 2:
-        raise PanelError(f"The outcome must be a units x periods array; its shape is {shape}.")
-
-    def cells(name: str, values: object, *allowed: tuple[int, ...]) -> np.ndarray:
-        if isinstance(values, np.ma.MaskedArray):
-            values = np.ma.filled(values.astype(float), np.nan)
-        array = np.asarray(values)
-        if array.shape not in allowed:
-            expected = " or ".join(map(str, allowed))
-            raise PanelError(f"{name} has shape {array.shape}; it must be {expected}.")
-        return np.broadcast_to(array if array.ndim == 2 else array[:, None], shape).ravel()
-
-    labels = pd.Index(range(shape[1]) if periods is None else periods)
-    if len(labels) != shape[1]:
-        raise PanelError(f"periods has {len(labels)} labels for {shape[1]} columns.")
-    columns = {
-        "unit": cells("units", np.arange(shape[0]) if units is None else units, shape[:1]),
-        "period": labels[np.tile(np.arange(shape[1]), shape[0])],
-        "outcome": cells("outcome", outcome, shape),
-        "treatment": cells("treatment", treatment, shape),
-    }
-    if weights is not None:
-        columns["weights"] = cells("weights", weights, shape[:1], shape)
-    if cluster is not None:
-        columns["cluster"] = cells("cluster", cluster, shape[:1])
-    options: dict[str, Any] = {name: name for name in columns if name != "period"}
-    for name, values in covariates.items():
-        if name in columns:
-            raise PanelError(f"A covariate cannot be called {name!r} here. Rename it.")
-        columns[name] = cells(f"Covariate {name!r}", values, shape, shape[:1])
-    options.update(time="period", period_order=list(labels), covariates=list(covariates))
-    return pd.DataFrame(columns), options
