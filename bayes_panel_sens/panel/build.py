@@ -29,12 +29,12 @@ def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = Fal
     """The table as a ``kind``. That is ``Panel``, which imports this module and passes itself."""
     frame = as_pandas(frame)
     table = Table(frame, layout) if layout.absent is None else FilledTable(frame, layout, was_wide)
-    whole = _with_plain_treatment(_read(kind, table))
-    panel = _with_plain_treatment(_until_end(whole, table)).usable()
+    whole = with_plain_treatment(_read(kind, table))
+    panel = with_plain_treatment(_until_end(whole, table)).usable()
     if layout.balance is not None:
-        panel = _with_plain_treatment(balance_by(panel, layout.balance))
+        panel = balance_by(panel, layout.balance)
     if layout.anticipation or layout.carryover or whole.window:
-        panel = _with_plain_treatment(leave_out(panel, whole, table))
+        panel = with_plain_treatment(leave_out(panel, whole, table))
     if panel.doses is not None:
         panel = panel.with_notes(_treatment_note(panel))
     warn(panel.notes[len(table.source.notes) :])  # reading the file has warned of its own notes
@@ -325,11 +325,13 @@ def _trend(table: Table) -> np.ndarray | None:
 # Treatment, and the parts that the user leaves out
 
 
-def _with_plain_treatment(panel: GridT) -> GridT:
+def with_plain_treatment(panel: GridT) -> GridT:
     """Without its doses, if they only say that units are treated from adoption on."""
     if panel.doses is None or ((panel.doses != panel.since_adoption) & panel.observed).any():
         return panel
-    return replace(panel, doses=None)
+    # The note on doses or reversals, from ``_treatment_note``, no longer holds.
+    notes = tuple(note for note in panel.notes if "design" not in as_note(note).values)
+    return replace(panel, doses=None, notes=notes)
 
 
 def _treatment_note(panel: Grid) -> Note:
@@ -382,4 +384,4 @@ def balance_by(panel: GridT, drop: Balance) -> GridT:
     note = excluded(text, exclusion, rows=rows, treated_lost=lost, treated_cells=treated)
     # No note may still point to ``panel.missing``, which is now empty.
     earlier = (as_note(each).reworded(each.removesuffix(_MISSING_LISTED)) for each in panel.notes)
-    return replace(part, notes=(*earlier, note)).usable()
+    return with_plain_treatment(replace(part, notes=(*earlier, note))).usable()

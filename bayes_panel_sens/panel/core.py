@@ -14,7 +14,7 @@ from ..errors import PanelError, counted, listing
 from ..notes import Reason, excluded
 from ..options import Balance, Collapse, DecimalMark, Layout
 from .absent import ABSENT_HINT as ABSENT_HINT
-from .build import balance_by, build
+from .build import balance_by, build, with_plain_treatment
 from .grid import Grid, exclusion_of
 from .labels import locate
 from .wide import wide_to_long
@@ -266,7 +266,9 @@ class Panel(Grid, Result):
         gone = self.units[~keep]
         text = f"Dropped {counted(len(gone), 'unit')}: {listing(gone)}."
         note = excluded(text, exclusion_of("units", gone, Reason.REQUESTED))
-        return self.take_units(np.flatnonzero(keep)).with_notes(note).checked()
+        return (
+            with_plain_treatment(self.take_units(np.flatnonzero(keep))).with_notes(note).checked()
+        )
 
     def balanced(self, drop: Balance = "units") -> Panel:
         """The panel without the ``"units"``, or the ``"periods"``, that have a missing cell."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import COLUMNS, assert_same_panel, note_with, random_frame, warns
+from helpers import COLUMNS, assert_same_panel, codes, note_with, random_frame, warns
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.notes import Code, Exclusion, Reason
@@ -250,3 +250,35 @@ def test_a_stray_treatment_value_is_named(frame, design, cell, message):
     assert found[0].values == {"design": design, "count": 1, "cells": (cell,)}
     with pytest.raises(bps.PanelError, match=message):
         bps.sdid(panel)
+
+
+def by_treatment(frame, **layout):
+    return bps.Panel.from_frame(frame, **COLUMNS, treatment="d", **layout)
+
+
+@pytest.mark.parametrize("stray", [0, 2], ids=["reversal", "dose"])
+@pytest.mark.parametrize(
+    "drop",
+    [
+        lambda frame: by_treatment(frame, balance="units"),
+        lambda frame: by_treatment(frame).balanced(),
+        lambda frame: by_treatment(frame).drop_units("u000"),
+    ],
+    ids=["balance", "balanced", "drop_units"],
+)
+def test_dropping_the_only_irregular_unit_leaves_a_plain_treatment(drop, stray):
+    frame = changed(7, d=stray).drop(index=1)
+    assert by_treatment(frame).doses is not None
+    panel = drop(frame)
+    assert_same_panel(panel, CLEAN.drop_units("u000"))
+    assert panel.doses is None
+    assert Code.TREATMENT_TIMING not in codes(panel.notes)
+    with pytest.raises(bps.PanelError, match="no controls"):
+        drop(frame[frame.g < np.inf])
+
+
+def test_dropping_another_unit_keeps_the_reversal():
+    panel = by_treatment(changed(7, d=0).drop(index=30))
+    for part in (panel.balanced(), panel.drop_units("u003")):
+        assert "reversals" in part.design
+        assert note_with(part.notes, Code.TREATMENT_TIMING).values["design"] == "reversals"
