@@ -1,9 +1,4 @@
-"""Telling a file's format, and unpacking compressed files and archives.
-
-They are unpacked in memory only, and within the limits.
-"""
-
-from __future__ import annotations
+"""Telling a file's format, and unpacking it: in memory only, and within the limits."""
 
 import bz2
 import gzip

@@ -1,10 +1,7 @@
 """From rows of cells to a table: its header, the rows that hold no data, and its numbers."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -98,10 +95,8 @@ def _skip_margins(frame: pd.DataFrame, keep: np.ndarray, notes: list[Note]) -> N
     sample = frame.iloc[rows[:SAMPLE_ROWS]].to_numpy(dtype=object)
     n_unit_rows = 0
     while n_unit_rows < 2 and _is_units_row(sample[n_unit_rows], sample[n_unit_rows + 1 :]):
-        text = _row_text(frame, rows[n_unit_rows])
-        notes.append(
-            skipped_note("measurement units", 1, "row", "of units under the header", [text])
-        )
+        line, detail = _row_text(frame, rows[n_unit_rows]), "of units under the header"
+        notes.append(skipped_note("measurement units", 1, "row", detail, [line]))
         keep[rows[n_unit_rows]] = False
         n_unit_rows += 1
     for at in (rows[n_unit_rows], rows[-1]):
@@ -142,9 +137,8 @@ def trimmed(names: Sequence[Hashable], cells: pd.DataFrame, notes: list[Note]) -
         keep &= ~repeats
     _skip_margins(frame, keep, notes)
     used = filled[keep].any(axis=0) | np.array([name != "" for name in names])
-    frame.columns = pd.Index(
-        [name if name != "" else f"column {at + 1}" for at, name in enumerate(names)]
-    )
+    names = [name if name != "" else f"column {at + 1}" for at, name in enumerate(names)]
+    frame.columns = pd.Index(names)
     return frame.loc[keep, used].reset_index(drop=True)
 
 
@@ -162,22 +156,15 @@ def without_missing(frame: pd.DataFrame, words: Sequence[str], notes: list[Note]
     return pd.concat(columns, axis=1)
 
 
-@dataclass(frozen=True)
 class _TextColumn:
     """A column's distinct entries, and the decimal marks under which they are numbers."""
 
-    #: For each row, its entry's position among the distinct ones, or -1 if it is empty.
-    codes: np.ndarray
-    n_distinct: int
-    text: pd.Series
-    sign: str | None
-    decimals: set[str]
-
-    @classmethod
-    def of(cls, column: pd.Series) -> _TextColumn:
-        codes, uniques = pd.factorize(column)
-        text, sign = numbers.without_sign(numbers.present(pd.Series(uniques)))
-        return cls(codes, len(uniques), text, sign, numbers.fitting_decimals(text))
+    def __init__(self, column: pd.Series) -> None:
+        #: For each row, its entry's position among the distinct ones, or -1 if it is empty.
+        self.codes, uniques = pd.factorize(column)
+        self.n_distinct = len(uniques)
+        self.text, self.sign = numbers.without_sign(numbers.present(pd.Series(uniques)))
+        self.decimals = numbers.fitting_decimals(self.text)
 
     def loses_digits(self) -> bool:
         """Whether these are codes that a number would change: 007, 1e5, or the month 2019.10."""
@@ -209,7 +196,7 @@ def typed(
     frame: pd.DataFrame, decimal: str | None, delimiter: str, notes: list[Note]
 ) -> tuple[pd.DataFrame, str | None]:
     """The table with its numbers converted, and the decimal mark of any that are still text."""
-    texts = [_TextColumn.of(column) for _, column in frame.items()]
+    texts = [_TextColumn(column) for _, column in frame.items()]
     # A column that fits one decimal mark alone settles it for those that fit both.
     shown = {mark for each in texts if len(each.decimals) == 1 for mark in each.decimals}
     mark = decimal or (shown.pop() if len(shown) == 1 else None)

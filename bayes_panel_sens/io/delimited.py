@@ -1,15 +1,13 @@
 """Delimited text: finding the delimiter and the header, then the cells."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re
 from collections import Counter
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import pandas as pd
+import pyarrow as pa
 
 from ..errors import PanelError
 from ..notes import Note
@@ -18,9 +16,6 @@ from ..panel.provenance import Provenance
 from .cells import SAMPLE_ROWS, count_filled, find_header, trimmed, typed, without_missing
 from .encodings import decode
 from .request import Request, Table, skipped_note
-
-if TYPE_CHECKING:
-    from pyarrow.csv import InvalidRow
 
 
 def _sample(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -32,9 +27,8 @@ def _sample(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
             rows.append(row)
             ends.append(reader.line_num)
     except csv.Error as error:
-        raise PanelError(
-            f"Line {reader.line_num} cannot be read ({error}). Check quotes."
-        ) from None
+        line = reader.line_num
+        raise PanelError(f"Line {line} cannot be read ({error}). Check quotes.") from None
     return rows, ends
 
 
@@ -58,7 +52,6 @@ def _split(
     text: str, delimiter: str | None, header: int | None, notes: list[Note]
 ) -> tuple[list[str], pd.DataFrame, str]:
     """The header, the cells below it as text, and the delimiter."""
-    import pyarrow as pa
     from pyarrow import csv as arrow_csv
 
     if not text.strip():
@@ -82,9 +75,9 @@ def _split(
         names = names[:width]
 
     remarks: list[str] = []
-    ragged: list[InvalidRow] = []
+    ragged: list[arrow_csv.InvalidRow] = []
 
-    def on_ragged(row: InvalidRow) -> str:
+    def on_ragged(row: arrow_csv.InvalidRow) -> str:
         cells = next(csv.reader([row.text.replace("\n", " ")], delimiter=delimiter), [])
         if count_filled(cells) == 1 or row.text.startswith("#") or any(map(is_total, cells[:1])):
             remarks.append(row.text.strip())

@@ -1,7 +1,5 @@
 """From a file's bytes to its text. Where the file does not name its encoding, it is guessed."""
 
-from __future__ import annotations
-
 import codecs
 import re
 import unicodedata
@@ -10,13 +8,12 @@ from collections.abc import Hashable, Sequence
 from ..errors import PanelError, name_key
 from ..notes import Code, Note
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+#: UTF-32 comes first, since one of its marks begins with one of UTF-16's.
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 _LATIN = ["cp1252", "cp1250", "cp1254", "cp1257"]
 #: The bytes of the common characters of each East Asian code page. Korean's range lies within
 #: Chinese's, so it comes first and wins a tie.
@@ -150,8 +147,8 @@ def decode_as(data: bytes, encoding: str) -> str:
 
 def _marked_encoding(data: bytes) -> str | None:
     """The encoding that a byte order mark names, or that UTF-16's many zero bytes show."""
-    for mark, name in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
+    for name, marks in _BYTE_ORDER_MARKS.items():
+        if data.startswith(marks):
             return name
     if data[:2000].count(0) > len(data[:2000]) / 4:
         return "utf-16-be" if data[0:2000:2].count(0) > data[1:2000:2].count(0) else "utf-16-le"
@@ -163,8 +160,7 @@ def decode(data: bytes, encoding: str | None, needs: Sequence[Hashable], notes: 
     encoding = encoding or _marked_encoding(data)
     if encoding is None:
         encoding = "ascii" if data.isascii() else guess_encoding(data, needs, notes)
-    text = decode_as(data, encoding)
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
+    text = decode_as(data, encoding).lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise PanelError(

@@ -1,7 +1,5 @@
 """Writing files whole or not at all, and knowing which ones are ours."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import secrets
@@ -50,7 +48,7 @@ def write_whole(path: Path, data: bytes, like: Path | None = None) -> None:
         draft.unlink(missing_ok=True)
 
 
-def sealed(page: str) -> str:
+def _sealed(page: str) -> str:
     """A page that ends in its own checksum, which shows later that nobody has edited it."""
     return f"{page}{_SEAL}{digest(page.encode())} -->\n"
 
@@ -68,26 +66,14 @@ def check_folder(folder: Path) -> None:
         raise PanelError(f"{nearest} is a file, and a folder is needed. Choose another path.")
 
 
-def check_page(path: Path) -> None:
-    """Refuse to go on if ``path`` holds anything but an untouched page of ours."""
-    check_folder(path.parent)
-    if os.path.lexists(path):
-        text = path.read_bytes().decode(errors="replace") if path.is_file() else ""
-        if path.is_symlink() or text != sealed(text.rpartition(_SEAL)[0]):
-            raise refuse(path)
-
-
 def check_with_page(page: Path, *companions: Path) -> None:
-    """As ``check_page``, and for files whose checksums that page records."""
-    check_page(page)
-    recorded = page.read_bytes() if page.exists() else b""
-    for file in companions:
-        is_ours = (
-            file.is_file()
-            and not file.is_symlink()
-            and digest(file.read_bytes()).encode() in recorded
-        )
-        if os.path.lexists(file) and not is_ours:
+    """Refuse anything but an untouched page of ours, and the files whose checksums it records."""
+    check_folder(page.parent)
+    text = page.read_bytes().decode(errors="replace") if page.is_file() else ""
+    if os.path.lexists(page) and (page.is_symlink() or text != _sealed(text.rpartition(_SEAL)[0])):
+        raise refuse(page)
+    for file in filter(os.path.lexists, companions):
+        if file.is_symlink() or not file.is_file() or digest(file.read_bytes()) not in text:
             raise refuse(file)
 
 
@@ -97,4 +83,4 @@ def write_with_page(page: Path, text: str, companions: Mapping[Path, str]) -> No
     for file, content in companions.items():
         write_whole(file, content.encode())
         text += f"<!-- {file.name} {digest(content.encode())} -->\n"
-    write_whole(page, sealed(text).encode())
+    write_whole(page, _sealed(text).encode())

@@ -1,7 +1,5 @@
 """How much a small file may unpack to. Each limit is checked before the memory is taken."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Iterator
 from typing import IO

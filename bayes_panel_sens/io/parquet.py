@@ -1,27 +1,23 @@
 """Parquet files, and the folders of them that Spark, Arrow and DuckDB write."""
 
-from __future__ import annotations
-
 import io
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..errors import PanelError, counted, listing
 from ..notes import Code, Note
+from ..panel.labels import first_few
 from ..panel.provenance import Provenance, recall
 from .cells import typed
 from .limits import check_growth
-from .request import Table, first_few
-
-if TYPE_CHECKING:
-    import pyarrow as pa
-    from pyarrow.parquet import FileMetaData
+from .request import Table
 
 #: How the name of a subfolder spells a missing value.
 _EMPTY = ("", "__HIVE_DEFAULT_PARTITION__")
@@ -42,8 +38,6 @@ def _partition_values(file: PurePath) -> dict[str, str | None]:
 
 def _check_stored(name: str, stored: pa.ChunkedArray, text: pd.Series, notes: list[Note]) -> None:
     """For a column that both files and folders give. The files' is kept, and they must agree."""
-    import pyarrow as pa
-
     kind = stored.type.value_type if pa.types.is_dictionary(stored.type) else stored.type
     try:
         named = pa.array(text, pa.string(), from_pandas=True).cast(kind).to_pandas()
@@ -67,15 +61,9 @@ def _with_partitions(
     """The Arrow table of these files, with the folders' columns typed as those of a CSV file."""
     values = [_partition_values(file) for file in files]
     if plain := sorted({part for file in files for part in file.parent.parts if "=" not in part}):
-        notes.append(
-            Note(
-                Code.SKIPPED,
-                f"Subfolders not named like year=2001 give no column: {listing(plain)}.",
-                what="folder names",
-                count=len(plain),
-                items=first_few(plain),
-            )
-        )
+        message = f"Subfolders not named like year=2001 give no column: {listing(plain)}."
+        count, items = len(plain), first_few(plain)
+        notes.append(Note(Code.SKIPPED, message, what="folder names", count=count, items=items))
     frame, rows = table.to_pandas(), np.repeat(np.arange(len(files)), n_rows)
     for name in dict.fromkeys(name for each in values for name in each):
         text = pd.Series([each.get(name) for each in values], name=name)
@@ -83,15 +71,15 @@ def _with_partitions(
             _check_stored(name, table[name], text.iloc[rows].reset_index(drop=True), notes)
             continue
         if n_outside := sum(name not in each for each in values):
-            count = counted(n_outside, "file")
-            message = f"{name!r} is missing for {count} outside the folders {name}=."
+            outside = counted(n_outside, "file")
+            message = f"{name!r} is missing for {outside} outside the folders {name}=."
             notes.append(Note(Code.READ_AS_MISSING, message, column=name, n_files=n_outside))
         column, _ = typed(text.to_frame(), None, ",", notes)
         frame[name] = column[name].array[rows]
     return frame
 
 
-def _check_size(footers: Iterable[FileMetaData], n_stored: int) -> None:
+def _check_size(footers: Iterable[Any], n_stored: int) -> None:
     n_unpacked = 0
     for footer in footers:
         groups = (footer.row_group(at) for at in range(footer.num_row_groups))

@@ -3,14 +3,12 @@
 ``r_parser`` reads the objects from the bytes. No R code is run.
 """
 
-from __future__ import annotations
-
 import calendar
 import datetime as dt
 from collections import Counter
 from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -18,9 +16,10 @@ import pandas as pd
 
 from ..errors import PanelError, counted, listing
 from ..notes import Code, Note
+from ..panel.labels import first_few
 from ..panel.provenance import Provenance
 from .r_parser import NA_INTEGER, RObject, as_floats, as_strings, parse
-from .request import Request, Table, by_name, choose, first_few, skipped_note
+from .request import Request, Table, by_name, choose, skipped_note
 from .stata_spss_sas import as_moments, calendar_periods, labelled, month_starts, without_declared
 
 # R's classes
@@ -75,14 +74,8 @@ _ZONE_ADVICE = 'If that is wrong, name the zone in R: attr(x, "tzone") <- "Europ
 #: For each zone in which some moments are midnights, their days from 1970.
 _Readings = dict[str, tuple[int, ...]]
 _Values: TypeAlias = np.ndarray | pd.Series | pd.api.extensions.ExtensionArray
-
-
-class _Posixct(NamedTuple):
-    """A column of moments, stored as seconds from 1970."""
-
-    name: str
-    zone: str | None
-    seconds: np.ndarray
+#: A column of moments: its name, its time zone if it has one, and its seconds from 1970.
+_Posixct = tuple[str, str | None, np.ndarray]
 
 
 # Finding the time zone of moments that were saved without one.
@@ -113,10 +106,8 @@ def _days(moments: list[int], zone: ZoneInfo) -> tuple[int, ...]:
 
 
 def _readings(seconds: np.ndarray) -> _Readings:
-    plausible = (
-        (seconds != 0) & (seconds > _PLAUSIBLE_SECONDS[0]) & (seconds < _PLAUSIBLE_SECONDS[1])
-    )
-    moments = np.unique(seconds[plausible])
+    earliest, latest = _PLAUSIBLE_SECONDS
+    moments = np.unique(seconds[(seconds != 0) & (seconds > earliest) & (seconds < latest)])
     times = np.unique(moments % _DAY)
     if not times.any() or (times % 1).any() or len(times) > _MOST_OFFSETS:
         return {}
@@ -126,14 +117,9 @@ def _readings(seconds: np.ndarray) -> _Readings:
     return {name: days for name in names if (days := _days(whole, ZoneInfo(name)))}
 
 
-def _month_edges(days: np.ndarray) -> tuple[bool, bool]:
-    """Whether all days are the first of a month, and whether all are the last."""
-
-    def all_first(days: np.ndarray) -> bool:
-        dates = days.astype(np.int64).astype("datetime64[D]")
-        return bool((dates.astype("datetime64[M]") == dates).all())
-
-    return all_first(days), all_first(days + 1)
+def _all_begin_months(days: np.ndarray) -> bool:
+    dates = days.astype(np.int64).astype("datetime64[D]")
+    return bool((dates.astype("datetime64[M]") == dates).all())
 
 
 def _likeliest(readings: _Readings) -> str:
@@ -143,10 +129,10 @@ def _likeliest(readings: _Readings) -> str:
     """
 
     def merit(zone: str) -> tuple[bool, int, bool, int, bool]:
-        days = readings[zone]
-        firsts, lasts = _month_edges(np.array(days))
+        days = np.array(readings[zone])
+        firsts, lasts = _all_begin_months(days), _all_begin_months(days + 1)
         rank = _COMMON_ZONES.index(zone) if zone in _COMMON_ZONES else len(_COMMON_ZONES)
-        return firsts or lasts, -rank, firsts, -sum(days), zone.startswith("Etc/")
+        return firsts or lasts, -rank, firsts, -days.sum(), zone.startswith("Etc/")
 
     return max(readings, key=merit)
 
@@ -156,8 +142,8 @@ def _is_time_of_day(seconds: np.ndarray, days: tuple[int, ...]) -> bool:
 
     Then they are a time of day: 16:00 on the 1st in UTC is also midnight on the 2nd in Shanghai.
     """
-    known = seconds[np.isfinite(seconds) & (seconds != 0)]
-    return len(days) > 1 and _month_edges(known // _DAY)[0] and not _month_edges(np.array(days))[0]
+    in_utc = seconds[np.isfinite(seconds) & (seconds != 0)] // _DAY
+    return len(days) > 1 and _all_begin_months(in_utc) and not _all_begin_months(np.array(days))
 
 
 def _midnight_zones(columns: Mapping[int, np.ndarray]) -> dict[int, tuple[str, bool]]:
@@ -226,7 +212,7 @@ def _midnights(seconds: np.ndarray, zone: str) -> pd.DatetimeIndex:
 
 def _timestamps(columns: Mapping[int, _Posixct], source: Provenance) -> dict[int, pd.DatetimeIndex]:
     """All POSIXct columns of a table, by their positions."""
-    found = _midnight_zones({at: each.seconds for at, each in columns.items() if not each.zone})
+    found = _midnight_zones({at: seconds for at, (_, zone, seconds) in columns.items() if not zone})
     stamps, in_utc = {}, []
     for at, (name, stored_zone, seconds) in columns.items():
         source.date_units[name] = "second"
@@ -389,7 +375,7 @@ def _as_frame(columns: list[tuple[str, RObject]], n_rows: int, source: Provenanc
             continue
         values = _without_declared(name, column, source)
         if "POSIXct" in column.classes:
-            timed[at] = _Posixct(name, _zone_of(column), values.to_numpy(float, na_value=np.nan))
+            timed[at] = name, _zone_of(column), values.to_numpy(float, na_value=np.nan)
         else:
             converted[at] = _converted(values, column, source)
     converted.update(_timestamps(timed, source))

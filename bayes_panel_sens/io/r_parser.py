@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 import struct
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property, partial
@@ -220,19 +220,17 @@ NULL = RObject("NULL")
 def as_floats(vector: RObject) -> np.ndarray:
     """R's NA is a signalling NaN, on which NumPy would warn. It becomes an ordinary NaN."""
     values = vector.values
-    return np.where(
-        np.isnan(values) if vector.kind == "double" else values == NA_INTEGER, np.nan, values
-    )
+    is_na = np.isnan(values) if vector.kind == "double" else values == NA_INTEGER
+    return np.where(is_na, np.nan, values)
 
 
 def _number_text(number: float, scipen: int) -> str | None:
     """As R writes a double: to 15 digits, in the shorter notation."""
     if not np.isfinite(number):
-        return None if np.isnan(number) else "Inf" if number > 0 else "-Inf"
+        return {np.inf: "Inf", -np.inf: "-Inf"}.get(number)  # NaN gives None, for NA
     rounded = float(f"{number:.15g}") or 0.0
-    fixed = (
-        f"{number:.0f}" if abs(number) >= 1e15 else np.format_float_positional(rounded, trim="-")
-    )
+    is_huge = abs(number) >= 1e15
+    fixed = f"{number:.0f}" if is_huge else np.format_float_positional(rounded, trim="-")
     scientific = np.format_float_scientific(rounded, trim="-")
     return fixed if len(fixed) <= len(scientific) + scipen else scientific
 
@@ -254,20 +252,18 @@ def _sequence(state: RObject, dtype: type, allowance: Allowance) -> np.ndarray:
 
 def _from_altrep(form: str, package: str, state: RObject, allowance: Allowance) -> RObject:
     """The vector that one of R's compact forms (ALTREP) stands for, such as ``1:1000``."""
-    make: Callable[[], object]
-    if form in ("compact_intseq", "compact_realseq"):
-        kind, dtype = ("integer", np.int32) if form == "compact_intseq" else ("double", float)
-        make = partial(_sequence, state, dtype, allowance)
-    elif form == "deferred_string":
+    if form == "compact_intseq":
+        return RObject("integer", partial(_sequence, state, np.int32, allowance))
+    if form == "compact_realseq":
+        return RObject("double", partial(_sequence, state, float, allowance))
+    if form == "deferred_string":
         numbers, scipen = state.values
-        kind, make = "character", partial(as_strings, numbers, int(scipen.values[0]))
-    elif form.startswith("wrap_"):
+        return RObject("character", partial(as_strings, numbers, int(scipen.values[0])))
+    if form.startswith("wrap_"):
         return RObject(state.values[0].kind, state.values[0].content)
-    elif package == "arrow":  # its state is the ordinary vector
+    if package == "arrow":  # its state is the ordinary vector
         return RObject(state.kind, state.content)
-    else:
-        return RObject("other")
-    return RObject(kind, make)
+    return RObject("other")
 
 
 # The parser
@@ -380,8 +376,7 @@ class _Parser:
         while flags & _TYPE in _PAIRS:
             if flags & _HAS_ATTRIBUTES:
                 yield self.item()
-            tag = (yield self.item()) if flags & _HAS_TAG else NULL
-            tags.append(tag)
+            tags.append((yield self.item()) if flags & _HAS_TAG else NULL)
             values.append((yield self.item()))
             flags = self.stream.integer()
         if (last := (yield self.item(flags))) is not NULL:

@@ -1,11 +1,8 @@
 """What all readers share: the user's request, the table read, and the choice among several."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from itertools import islice
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -13,10 +10,9 @@ from ..errors import PanelError, counted, listing, nearest
 from ..notes import Code, Note
 from ..options import DecimalMark
 from ..panel.columns import has_names
+from ..panel.labels import first_few
 from ..panel.provenance import Provenance
 from .limits import TooLargeError
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -35,11 +31,6 @@ class Request:
 class Table(NamedTuple):
     frame: pd.DataFrame
     source: Provenance
-
-
-def first_few(items: Iterable[T]) -> tuple[T, ...]:
-    """As many items as a note lists."""
-    return tuple(islice(items, 6))
 
 
 def skipped_note(
@@ -99,14 +90,11 @@ def choose(
         raise several_error(fitting, holder, noun)
     others = [name for name in readers if name != fitting[0]]
     why = f"with the columns {needed}" if request.needs else "that is a table"
-    note = Note(
-        Code.SKIPPED,
+    text = (
         f"Read {fitting[0]!r}, the only readable {noun} {why}, and skipped "
-        f"{counted(len(others), 'other')}: {listing(map(repr, others))}.",
-        what=f"other {noun}s",
-        count=len(others),
-        items=first_few(others),
-        chosen=fitting[0],
+        f"{counted(len(others), 'other')}: {listing(map(repr, others))}."
     )
+    what, items = f"other {noun}s", first_few(others)
+    note = Note(Code.SKIPPED, text, what=what, count=len(others), items=items, chosen=fitting[0])
     chosen.source.notes.insert(0, note)
     return chosen

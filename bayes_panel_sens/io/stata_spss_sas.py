@@ -3,14 +3,12 @@
 R does the same, so its reader shares the conversions.
 """
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,10 +20,7 @@ from ..panel.labels import tidy
 from ..panel.provenance import Provenance
 from .encodings import decode_as, guess_encoding
 from .limits import check_growth
-from .request import Request, Table, first_few
-
-if TYPE_CHECKING:
-    from pyreadstat import metadata_container
+from .request import Request, Table
 
 _MILLISECONDS = {"day": 86_400_000, "second": 1000, "millisecond": 1}
 _NOT_A_TIME = np.iinfo(np.int64).min
@@ -33,15 +28,9 @@ _NOT_A_TIME = np.iinfo(np.int64).min
 _FURTHEST = 9e15
 
 _STATA_DATE_FORMAT = re.compile(r"%-?(?:t([cCdwmqhy])|d)")
-_STATA_UNITS = {
-    "c": "millisecond",
-    "d": "day",
-    "w": "week",
-    "m": "month",
-    "q": "quarter",
-    "h": "half",
-    "y": "year",
-}
+#: A format names its unit by the initial, but "c" is for the clock.
+_STATA_UNITS = {unit[0]: unit for unit in ("day", "week", "month", "quarter", "half", "year")}
+_STATA_UNITS["c"] = "millisecond"
 
 #: pyreadstat's function for each format.
 _READERS = {
@@ -100,15 +89,13 @@ def without_declared(
         declared |= inside.to_numpy(dtype=bool, na_value=False)
     if not declared.any():
         return column
-    count = int(declared.sum())
-    codes = [tidy(code) for code in sorted(column[declared].unique().tolist())]
+    name, count = column.name, int(declared.sum())
+    codes = tuple(map(tidy, sorted(column[declared].unique().tolist())))
     text = (
-        f"Read {counted(count, 'cell')} of {column.name!r} as missing, as the file declares: "
+        f"Read {counted(count, 'cell')} of {name!r} as missing, as the file declares: "
         f"{listing(map(repr, codes))}."
     )
-    source.notes.append(
-        Note(Code.READ_AS_MISSING, text, column=column.name, count=count, codes=first_few(codes))
-    )
+    source.notes.append(Note(Code.READ_AS_MISSING, text, column=name, count=count, codes=codes[:6]))
     return column.mask(declared)
 
 
@@ -174,13 +161,8 @@ def _formats_and_labels(data: bytes, is_unicode: bool) -> list[tuple[str, dict[f
         _, metadata = read(io.BytesIO(data), encoding=None if is_unicode else "latin1")
     except (pyreadstat.ReadstatError, UnicodeDecodeError):  # old text, saved again unconverted
         _, metadata = read(io.BytesIO(data), encoding="latin1")
-    return [
-        (
-            metadata.original_variable_types.get(name) or "",
-            metadata.variable_value_labels.get(name, {}),
-        )
-        for name in metadata.column_names
-    ]
+    formats, labels = metadata.original_variable_types, metadata.variable_value_labels
+    return [(formats.get(name) or "", labels.get(name, {})) for name in metadata.column_names]
 
 
 def read_stata(data: bytes, request: Request) -> Table:
@@ -232,9 +214,7 @@ def _as_periods(moments: np.ndarray, frequency: str) -> np.ndarray | pd.arrays.P
     return calendar_periods(counts, frequency) if at_starts.all() else moments
 
 
-def _read_uncounted(
-    read: Callable[..., tuple[pd.DataFrame, metadata_container]], names: list[str], n_bytes: int
-) -> pd.DataFrame:
+def _read_uncounted(read: Callable[..., Any], names: list[str], n_bytes: int) -> pd.DataFrame:
     """A file with no count of its rows, some columns at a time so as not to reserve gigabytes."""
     # pyreadstat reads all columns of one name together, so repeats cannot be split into batches.
     n_repeated = sum("_duplicated" in name for name in names)
@@ -250,7 +230,7 @@ def read_spss_or_sas(data: bytes, kind: str, request: Request) -> Table:
     if kind == "SAS transport" and len(data) % _TRANSPORT_RECORD:  # it has no count of its rows
         raise PanelError("The SAS transport file is cut short. Download or export it again.")
 
-    def read(**options: object) -> tuple[pd.DataFrame, metadata_container]:
+    def read(**options: object) -> tuple[pd.DataFrame, pyreadstat.metadata_container]:
         reader = getattr(pyreadstat, _READERS[kind])
         if request.encoding:
             options["encoding"] = request.encoding

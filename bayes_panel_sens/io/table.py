@@ -1,7 +1,5 @@
 """``read_table``: files as people save and download them, read without guessing."""
 
-from __future__ import annotations
-
 import io
 import os
 from collections.abc import Hashable, Iterator, Sequence
@@ -78,15 +76,8 @@ def read_table(
     """
     if decimal is not None:
         check_choice("decimal", decimal, get_args(DecimalMark))
-    request = Request(
-        sheet=sheet,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        header=header,
-        missing=as_words(missing),
-        needs=(needs,) if isinstance(needs, str) else tuple(needs),
-    )
+    needs = (needs,) if isinstance(needs, str) else tuple(needs)
+    request = Request(sheet, delimiter, decimal, encoding, header, as_words(missing), needs)
     try:
         frame, source = _read_path(Path(path).expanduser(), request)
     except MemoryError:
@@ -176,9 +167,8 @@ class _Unpacker:
             if kind != "tar":
                 stream = archives.COMPRESSIONS[kind](stream)
             if archives.peek(stream, name) == "tar":
-                return self._read_member(
-                    archives.tar_members(stream, self.allowance), request, depth
-                )
+                members = archives.tar_members(stream, self.allowance)
+                return self._read_member(members, request, depth)
             data = archives.unpack(stream, name, self.allowance)
         return self.read(data, name, request, depth + 1)
 

@@ -8,8 +8,6 @@ calamine reads the values of .xlsx and .ods files, after two steps that it needs
   values. So the XML is first scanned for those cells, for merged cells and for the sheet's extent.
 """
 
-from __future__ import annotations
-
 import datetime as dt
 import io
 import posixpath
@@ -19,7 +17,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 from itertools import product
-from typing import IO, NamedTuple
+from typing import NamedTuple
 from urllib.parse import unquote
 from xml.etree import ElementTree
 from xml.parsers import expat
@@ -48,8 +46,6 @@ _YEAR_10000 = 2_958_466
 
 #: A row and a column, counted from 0.
 _Cell = tuple[int, int]
-#: The top left and bottom right corners of each merged cell.
-_Merges = list[tuple[_Cell, _Cell]]
 
 
 # Moving the parts of an .xlsx workbook to the usual places
@@ -170,7 +166,8 @@ class _Scan:
     n_filled: int = 0
     #: The text that stands for each error or unsaved formula.
     unreadable: dict[_Cell, str] = field(default_factory=dict)
-    merges: _Merges = field(default_factory=list)
+    #: The top left and bottom right corners of each merged cell.
+    merges: list[tuple[_Cell, _Cell]] = field(default_factory=list)
 
 
 @lru_cache(maxsize=20_000)
@@ -189,18 +186,6 @@ def _column_number(letters: str) -> int:
 def _position(reference: str) -> _Cell:
     letters = reference.rstrip("0123456789")
     return int(reference[len(letters) :]) - 1, _column_number(letters)
-
-
-def _parse(stream: IO[bytes], handler: _ExcelSheet | _OpenDocument) -> None:
-    """Stream XML through a handler's ``start``, ``text`` and ``end``."""
-    parser = expat.ParserCreate()
-    parser.buffer_text = True
-    parser.StartElementHandler = handler.start
-    parser.CharacterDataHandler = handler.text
-    parser.EndElementHandler = handler.end
-    while piece := stream.read(1 << 20):
-        parser.Parse(piece)
-    parser.Parse(b"", True)
 
 
 class _ExcelSheet:
@@ -260,33 +245,6 @@ class _ExcelSheet:
             self.any_computed = True
 
 
-def _attributes(archive: zipfile.ZipFile, part: str, tag: str) -> list[dict[str, str]]:
-    return [
-        {_local_name(key): value for key, value in element.attrib.items()}
-        for element in ElementTree.fromstring(archive.read(part)).iter()
-        if _local_name(element.tag) == tag
-    ]
-
-
-def _scan_excel(archive: zipfile.ZipFile, sheet: str) -> _Scan:
-    """The scan of one sheet of an .xlsx workbook whose parts are in the usual places."""
-    ids = {each["name"]: each["id"] for each in _attributes(archive, _BOOK, "sheet")}
-    targets = {
-        each["Id"]: each["Target"] for each in _attributes(archive, _BOOK_LINKS, "Relationship")
-    }
-    path = posixpath.join("/xl", targets[ids[sheet]]).lstrip("/")
-    if path not in archive.namelist():
-        raise _lacking(f"the cells of sheet {sheet!r}")
-    handler = _ExcelSheet()
-    with archive.open(path) as stream:
-        _parse(stream, handler)
-    # Libraries that cannot calculate save 0 for every formula, and ask Excel to do it on opening.
-    asks = [each.get("fullCalcOnLoad") for each in _attributes(archive, _BOOK, "calcPr")]
-    if not handler.any_computed and {"1", "true"} & set(asks):
-        handler.scan.unreadable.update(dict.fromkeys(handler.zero_formulas, UNSAVED_FORMULA))
-    return handler.scan
-
-
 class _OpenDocument:
     """Rows and cells say how often they repeat, so a small file can describe a vast sheet."""
 
@@ -338,9 +296,8 @@ class _OpenDocument:
             merges[at] = corner, (min(bottom, self.row - 1), right)
         if down * across > 1:
             self.last_merge[self.column] = len(merges)
-            merges.append(
-                ((self.row, self.column), (self.row + down - 1, self.column + across - 1))
-            )
+            bottom_right = self.row + down - 1, self.column + across - 1
+            merges.append(((self.row, self.column), bottom_right))
 
     def _close_cell(self, n_columns: int) -> None:
         scan, cell = self.scan, self.cell
@@ -361,11 +318,48 @@ class _OpenDocument:
         scan.unreadable.update(dict.fromkeys(covered, text))
 
 
+def _parse(archive: zipfile.ZipFile, part: str, handler: _ExcelSheet | _OpenDocument) -> None:
+    """Stream a part's XML through a handler's ``start``, ``text`` and ``end``."""
+    parser = expat.ParserCreate()
+    parser.buffer_text = True
+    parser.StartElementHandler = handler.start
+    parser.CharacterDataHandler = handler.text
+    parser.EndElementHandler = handler.end
+    with archive.open(part) as stream:
+        while piece := stream.read(1 << 20):
+            parser.Parse(piece)
+    parser.Parse(b"", True)
+
+
+def _attributes(archive: zipfile.ZipFile, part: str, tag: str) -> list[dict[str, str]]:
+    return [
+        {_local_name(key): value for key, value in element.attrib.items()}
+        for element in ElementTree.fromstring(archive.read(part)).iter()
+        if _local_name(element.tag) == tag
+    ]
+
+
+def _scan_excel(archive: zipfile.ZipFile, sheet: str) -> _Scan:
+    """The scan of one sheet of an .xlsx workbook whose parts are in the usual places."""
+    ids = {each["name"]: each["id"] for each in _attributes(archive, _BOOK, "sheet")}
+    links = _attributes(archive, _BOOK_LINKS, "Relationship")
+    targets = {link["Id"]: link["Target"] for link in links}
+    path = posixpath.join("/xl", targets[ids[sheet]]).lstrip("/")
+    if path not in archive.namelist():
+        raise _lacking(f"the cells of sheet {sheet!r}")
+    handler = _ExcelSheet()
+    _parse(archive, path, handler)
+    # Libraries that cannot calculate save 0 for every formula, and ask Excel to do it on opening.
+    asks = [each.get("fullCalcOnLoad") for each in _attributes(archive, _BOOK, "calcPr")]
+    if not handler.any_computed and {"1", "true"} & set(asks):
+        handler.scan.unreadable.update(dict.fromkeys(handler.zero_formulas, UNSAVED_FORMULA))
+    return handler.scan
+
+
 def _scan_open_document(archive: zipfile.ZipFile) -> dict[str, _Scan]:
     """The scan of each sheet of an .ods workbook, all within the limits."""
     handler = _OpenDocument()
-    with archive.open("content.xml") as stream:
-        _parse(stream, handler)
+    _parse(archive, "content.xml", handler)
     for name, scan in handler.scans.items():
         check_sheet(name, scan.height, scan.width, scan.n_filled)
     return handler.scans
@@ -388,11 +382,11 @@ def _grid(rows: Sequence[Sequence[object]], scan: _Scan) -> np.ndarray:
     return grid
 
 
-def _sheet_table(grid: np.ndarray, merges: _Merges, header: int | None) -> Table:
+def _sheet_table(rows: Sequence[Sequence[object]], scan: _Scan, header: int | None) -> Table:
     """The table on a sheet. A merged cell's value holds for every cell that it covers."""
-    source = Provenance(program="Excel")
+    grid, source = _grid(rows, scan), Provenance(program="Excel")
     height, width = grid.shape
-    merges = [each for each in merges if each[0][0] < height and each[0][1] < width]
+    merges = [each for each in scan.merges if each[0][0] < height and each[0][1] < width]
     merges = [each for each in merges if grid[each[0]] is not None]
     for (top, left), (bottom, _) in merges:
         grid[top : bottom + 1, left] = grid[top, left]
@@ -456,7 +450,7 @@ def read_workbook(data: bytes, archive: zipfile.ZipFile, request: Request) -> Ta
         scan = scan_of(name)
         check_sheet(name, scan.height, scan.width, scan.n_filled)
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        return _sheet_table(_grid(rows, scan), scan.merges, request.header)
+        return _sheet_table(rows, scan, request.header)
 
     return _chosen_sheet(hidden, lambda name: scan_of(name).height > 0, read, request)
 
@@ -494,6 +488,6 @@ def read_old_workbook(data: bytes, request: Request) -> Table:
             ((top, left), (below - 1, beyond - 1))
             for top, below, left, beyond in book.sheet_by_name(name).merged_cells
         ]
-        return _sheet_table(_grid(rows_of(name), _Scan()), merges, request.header)
+        return _sheet_table(rows_of(name), _Scan(merges=merges), request.header)
 
     return _chosen_sheet(hidden, lambda name: bool(rows_of(name)), read, request)
