@@ -1,7 +1,5 @@
 """The ``bayes-panel-sens`` command. Nothing heavy is imported before the arguments are read."""
 
-from __future__ import annotations
-
 import argparse
 import atexit
 import contextlib

@@ -1,7 +1,5 @@
 """What each command does. Each returns the text for stdout."""
 
-from __future__ import annotations
-
 import json
 import runpy
 import sys
@@ -56,9 +54,8 @@ def _run_and_report(
             }
             write_with_page(folder / "report.html", analysis.to_html(), texts)
             analysis.save(folder)
-            announce(
-                printable(f"Wrote the report, a paragraph, a table and the analysis to {folder}.")
-            )
+            wrote = f"Wrote the report, a paragraph, a table and the analysis to {folder}."
+            announce(printable(wrote))
     if vars(options).get("route_b.kappa") is not None:
         for note in where_kappa_went(analysis):
             print(f"note: {note}", file=sys.stderr)
@@ -86,19 +83,16 @@ def _fit_from_function(study: Study) -> Fit:
     if not callable(function):
         raise PanelError(f"{file} defines no function {name!r}.")
     given = own_estimator_options(study, "se", "replications")
-    seed = study[""].get("seed", 0)
-    return from_function(
-        load_panel(study), partial(_guarded, function), name=name, seed=seed, **given
-    )
+    guarded, seed = partial(_guarded, function), study[""].get("seed", 0)
+    return from_function(load_panel(study), guarded, name=name, seed=seed, **given)
 
 
 def _fit_from_weights(file: str, study: Study) -> Fit:
     if "name" in study["estimator"]:
         raise PanelError("Give --estimator or --cell-weights, not both.")
     given, table = own_estimator_options(study, "se"), read_table(file)
-    columns = [
-        to_numbers(each, table.attrs.get("decimal")) for _, each in table.iloc[:, 1:].items()
-    ]
+    decimal = table.attrs.get("decimal")
+    columns = [to_numbers(each, decimal) for _, each in table.iloc[:, 1:].items()]
     weights = pd.DataFrame(np.transpose(columns), table.iloc[:, 0], table.columns[1:])
     return from_weights(load_panel(study), weights, **given)
 
@@ -121,9 +115,8 @@ def analyze(options: Namespace) -> str:
 
 
 def run(options: Namespace) -> str:
-    return _run_and_report(
-        _with_flags(read_study(Path(options.study).expanduser()), options), options
-    )
+    study = read_study(Path(options.study).expanduser())
+    return _run_and_report(_with_flags(study, options), options)
 
 
 def replicate(options: Namespace) -> str:

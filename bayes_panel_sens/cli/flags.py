@@ -1,7 +1,5 @@
 """The flags of ``analyze`` and ``run``. A destination ``section.key`` is a study file's key."""
 
-from __future__ import annotations
-
 import argparse
 import csv
 from collections.abc import Callable

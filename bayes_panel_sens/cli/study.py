@@ -1,7 +1,5 @@
 """A study: the settings of one analysis, from a TOML file or from the command line."""
 
-from __future__ import annotations
-
 import tomllib
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
@@ -33,8 +31,9 @@ KEYS = {
     }
     for section, records in SECTIONS.items()
 }
+_WEIGHTS = ("donor_weights", "period_weights")
 #: The keys whose values are paths.
-_FILES = (("data", "file"), ("estimator", "donor_weights"), ("estimator", "period_weights"))
+_FILES = (("data", "file"), *(("estimator", key) for key in _WEIGHTS))
 _KINDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -87,9 +86,8 @@ def read_study(path: Path) -> Study:
 
 def _named_columns(data: Mapping[str, object], wide: bool) -> list[str]:
     """The columns that the table must have. A wide one may spread the others over its header."""
-    keys = (
-        ["unit", "time", "cohort"] if wide else ["unit", "time", "outcome", "treatment", "cohort"]
-    )
+    in_cells = [] if wide else ["outcome", "treatment"]
+    keys = ["unit", "time", *in_cells, "cohort"]
     return [name for key in keys for name in as_list(data.get(key))]
 
 
@@ -146,12 +144,10 @@ def own_estimator_options(study: Study, *allowed: str) -> dict[str, Any]:
 
 def _donor_fit(study: Study) -> Fit:
     """The fit that a study's files of donor and period weights describe."""
-    given = own_estimator_options(study, "donor_weights", "period_weights", "se")
+    given = own_estimator_options(study, *_WEIGHTS, "se")
     if "name" in study["estimator"] or "donor_weights" not in given:
         raise PanelError("Give an estimator or donor weights, and period weights only with those.")
-    tables = [
-        read_table(given.pop(key)) for key in ("donor_weights", "period_weights") if key in given
-    ]
+    tables = [read_table(given.pop(key)) for key in _WEIGHTS if key in given]
     return from_donor_weights(load_panel(study), *tables, **given)
 
 
@@ -164,7 +160,7 @@ def run_study(
     study: Study, source: Panel | Fit | None = None, n_jobs: int | None = None
 ) -> Analysis:
     """Analyse the study's panel, or ``source``: a fit of the user's own estimator."""
-    if source is None and {"donor_weights", "period_weights"} & study["estimator"].keys():
+    if source is None and any(key in study["estimator"] for key in _WEIGHTS):
         source = _donor_fit(study)
     estimator = dict(study["estimator"]) if source is None else {}
     source = load_panel(study) if source is None else source
