@@ -1,7 +1,5 @@
 """Refusing numbers, arrays and seeds that break a rule."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 

@@ -1,7 +1,5 @@
 """A regression with unit and period effects, without each of many units in turn."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@
 ``Regression`` adds named variables.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Protocol
@@ -246,10 +244,8 @@ class _TwoWay:
         long, short = (by_period, by_unit) if self._flipped else (by_unit, by_period)
         small = np.zeros(len(short))
         if self._factor is not None:
-            reduced = short - (long * self._inverse) @ self._tall
-            small[self._free] = linalg.cho_solve(
-                self._factor, reduced[self._free], check_finite=False
-            )
+            reduced = (short - (long * self._inverse) @ self._tall)[self._free]
+            small[self._free] = linalg.cho_solve(self._factor, reduced, check_finite=False)
         large = (long - self._tall @ small) * self._inverse
         of_units, of_periods = (small, large) if self._flipped else (large, small)
         # As a product of rank two, in place, this is four times as quick as broadcasting twice.
@@ -309,11 +305,9 @@ class ManyWay:
             self._basis = np.column_stack([self._basis, (trend - trend.mean()) / trend.std()])
         values, vectors = np.linalg.eigh(np.einsum("it,tj,tk->ijk", weights, *[self._basis] * 2))
         kept = values > _TOLERANCE * values[:, -1:]
+        scales = np.divide(1, np.sqrt(np.abs(values)), where=kept, out=np.zeros(values.shape))
         #: For each unit, a square root of the inverse of its own normal equations.
-        self._inverse_sqrts = (
-            vectors
-            * np.divide(1, np.sqrt(np.abs(values)), where=kept, out=np.zeros(values.shape))[:, None]
-        )
+        self._inverse_sqrts = vectors * scales[:, None]
         self.unit_parameters = int(kept.sum())
 
         factors = with_periods(absorbed, weights > 0)
@@ -327,13 +321,9 @@ class ManyWay:
         own = sparse.bsr_array((by_unit, np.arange(len(weights)), np.arange(len(weights) + 1)))
         self._crossed = self._levels.T.tocsr() @ own.tocsr()
         normal = self._levels.T @ sparse.diags_array(weights.ravel()) @ self._levels
-        self._blocks = _factorised(
-            (normal - self._crossed @ self._crossed.T).tocsr(), normal.diagonal()
-        )
+        reduced = normal - self._crossed @ self._crossed.T
+        self._blocks = _factorised(reduced.tocsr(), normal.diagonal())
         self.rank = self.unit_parameters + sum(len(levels) for levels, _ in self._blocks)
-
-    def _of_units(self, coordinates: np.ndarray) -> np.ndarray:
-        return np.einsum("ijk,ik->ij", self._inverse_sqrts, coordinates) @ self._basis.T
 
     def subtract(self, out: np.ndarray, weights: np.ndarray | None, values: np.ndarray) -> None:
         """Take from ``out`` the surface whose weighted sums are those of weights x values."""
@@ -344,14 +334,12 @@ class ManyWay:
         for levels, factor in self._blocks:
             effects[levels] = linalg.lapack.dpotrs(factor, reduced[levels])[0]
         by_unit -= (effects @ self._crossed).reshape(by_unit.shape)
-        out -= self._of_units(by_unit)
+        out -= np.einsum("ijk,ik->ij", self._inverse_sqrts, by_unit) @ self._basis.T
         out -= (self._levels @ effects).reshape(out.shape)
 
     def coordinates(self, weighted: sparse.coo_array) -> np.ndarray:
-        count = len(self._weights)
-        own = sparse.bsr_array(
-            (self._basis @ self._inverse_sqrts, np.arange(count), np.arange(count + 1))
-        )
+        blocks = self._basis @ self._inverse_sqrts
+        own = sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
         by_unit = (own.tocsr().T @ weighted).toarray()
         reduced = (self._levels.T @ weighted).toarray() - self._crossed @ by_unit
         by_block = [
@@ -425,9 +413,7 @@ def _factorised(system: sparse.csr_array, sizes: np.ndarray) -> list[tuple[np.nd
         levels, scale = used[span], np.sqrt(sizes[used[span]])
         block = ordered[span, span].toarray() / scale / scale[:, None]
         factor, pivots, rank, _ = linalg.lapack.dpstrf(block, tol=_TOLERANCE)
-        independent = pivots[:rank] - 1
-        blocks.append(
-            (levels[independent], np.asfortranarray(factor[:rank, :rank] * scale[independent]))
-        )
+        kept = pivots[:rank] - 1
+        blocks.append((levels[kept], np.asfortranarray(factor[:rank, :rank] * scale[kept])))
         start += count
     return blocks

@@ -1,7 +1,5 @@
 """Rows that belong together: finding them, and adding them up."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import sparse

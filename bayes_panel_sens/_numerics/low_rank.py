@@ -101,12 +101,10 @@ class Spectrum:
         return Spectrum.of(self.rows + step, self.other_gram, self.other_sum, self.height)
 
     def take(self, problems: np.ndarray) -> Spectrum:
-        def part(values: np.ndarray) -> np.ndarray:
-            return values[problems] if len(values) > 1 else values
-
-        arrays = self.rows, self.other_gram, self.other_sum, self.squares, self.vectors
-        rows, gram, total, squares, vectors = map(part, arrays)
-        return Spectrum(rows, gram, total, squares, vectors, part(self.rotated), self.height)
+        own = self.rows, self.other_gram, self.other_sum, self.squares, self.vectors, self.rotated
+        taken = [each[problems] if len(each) > 1 else each for each in own]
+        rows, gram, total, squares, vectors, rotated = taken
+        return Spectrum(rows, gram, total, squares, vectors, rotated, self.height)
 
 
 class _Shrinkage:
@@ -298,13 +296,11 @@ class Surface:
 
     def pull_back(self, unknown: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """The gradient of ``sum(slope * solution)`` in the known cells: one adjoint solve."""
-        spectrum, rows = _carrying(self._tall, self._turned(unknown))
-        adjoint = np.zeros((1, *self._tall.shape))
-        adjoint[:, rows] = (
-            _Shrinkage(spectrum, np.array(self.penalty))
-            .derivative()
-            .invert(self._turned(unknown)[rows], self._turned(slope)[None, rows], np.array(1e-9))
-        )
+        tall_unknown, tall_slope = self._turned(unknown), self._turned(slope)
+        spectrum, rows = _carrying(self._tall, tall_unknown)
+        derivative = _Shrinkage(spectrum, np.array(self.penalty)).derivative()
+        adjoint, tolerance = np.zeros((1, *self._tall.shape)), np.array(1e-9)
+        adjoint[:, rows] = derivative.invert(tall_unknown[rows], tall_slope[None, rows], tolerance)
         return (slope - self._turned(self._whole.derivative().respond(adjoint)[0])) * ~unknown
 
     @cached_property

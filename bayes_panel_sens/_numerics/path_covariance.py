@@ -4,8 +4,6 @@ A smooth covariance is fitted first. It is then the mean of an inverse-Wishart p
 is the one that makes the paths most likely: many paths outweigh it, and few lean on it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -169,16 +167,15 @@ def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
     flat = kernels.reshape(len(mix), -1)
     # Paths that run without a gap from the first period share one factor, whatever their lengths.
     unbroken = [each for each in groups if each.periods[-1] < len(each.periods)]
-    broken = [
-        (each, _block(each.periods)) for each in groups if each.periods[-1] >= len(each.periods)
-    ]
+    broken = [each for each in groups if each.periods[-1] >= len(each.periods)]
+    blocks = [_block(each.periods) for each in broken]
     rows, reached, counts = _stacked(unbroken, periods)
     for _ in range(_ROUNDS):
         covariance = (mix @ flat).reshape(floor.shape) + floor
         whitening = _whitening(covariance)
         scores = (rows @ whitening.T * reached) @ whitening
         found, expected = scores.T @ scores, _squared(whitening * np.sqrt(counts)[:, None])
-        for group, block in broken:
+        for group, block in zip(broken, blocks, strict=True):
             precision = _squared(_whitening(covariance[block]))
             scores = group.rows @ precision
             found[block] += scores.T @ scores

@@ -3,8 +3,6 @@
 ``scipy.stats`` wraps these same functions of ``scipy.special``, and is slow to import and to call.
 """
 
-from __future__ import annotations
-
 from typing import overload
 
 import numpy as np

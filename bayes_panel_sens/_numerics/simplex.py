@@ -3,21 +3,15 @@
 To fit ``A w`` to ``b``, take ``B = A - b 1'``: weights sum to one, so ``A w - b = B w``.
 """
 
-from __future__ import annotations
-
 import warnings
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from ..errors import PanelError
-
-if TYPE_CHECKING:
-    import cvxpy as cp
 
 #: The relative tolerance of the KKT check.
 _TOLERANCE = 1e-8
@@ -141,8 +135,7 @@ def _by_working_set(matrix: np.ndarray, ridge: float, working: np.ndarray) -> np
         weights = np.zeros(len(working))
         weights[working] = _by_nnls(matrix[:, working], ridge)
         # Near a perfect fit only the ridge tells columns apart, so no tolerance is allowed here.
-        face = Face(matrix, ridge, weights)
-        gain = np.where(working, 0.0, -face.slack())
+        gain = np.where(working, 0.0, -Face(matrix, ridge, weights).slack())
         if gain.max() <= 0:
             break
         best = np.argsort(gain)[-len(matrix) - 10 :]
@@ -175,9 +168,8 @@ def _by_cvxpy(matrix: np.ndarray, ridge: float) -> np.ndarray:
             "different scale from the rest."
         )
     if ridge < 1e-8:  # below the solver's tolerance, so a second step breaks the ties
-        evenest = minimise(
-            cp.sum_squares(weights), matrix @ weights == matrix @ found / found.sum()
-        )
+        same_fit = matrix @ weights == matrix @ found / found.sum()
+        evenest = minimise(cp.sum_squares(weights), same_fit)
         found = found if evenest is None else evenest
     # An interior-point solver leaves tiny values where the exact weight is zero.
     found = np.where(found > 1e-6 * found.max(), found, 0.0)
@@ -195,10 +187,8 @@ class Face:
         self.matrix, self.ridge, self.weights = matrix, ridge, weights
         self.support = weights > 0
         active = matrix[:, self.support]
-        centre = active.mean(axis=1)
-        self.left, self.values, self.right = _svd(
-            active - centre[:, None], float(np.linalg.norm(active))
-        )
+        centre, size = active.mean(axis=1), float(np.linalg.norm(active))
+        self.left, self.values, self.right = _svd(active - centre[:, None], size)
         self.inverse = 1 / (self.values**2 + ridge)
         inside = centre @ self.left
         outside = _beyond_rounding(centre - self.left @ inside, float(np.abs(active).max()))
