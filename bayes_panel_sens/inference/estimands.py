@@ -34,9 +34,8 @@ class Estimand:
 
     def __str__(self) -> str:
         if self.between:
-            return " less ".join(
-                f"({each})" if each.between else str(each) for each in self.between
-            )
+            sides = [f"({each})" if each.between else str(each) for each in self.between]
+            return " less ".join(sides)
         if self.column is not None:
             return f"{self.column} {'missing' if self.value is None else f'= {self.value}'}"
         if self.units is not None:
@@ -66,10 +65,8 @@ class Estimand:
 
     def is_pseudo(self, panel: Panel) -> bool:
         """Whether it lies before adoption, where there is no effect to explain away."""
-        starts = panel.cohort_starts
-        return bool(
-            (self.selects(panel, starts) & (np.arange(panel.shape[1]) < starts[:, None])).any()
-        )
+        before = np.arange(panel.shape[1]) < panel.cohort_starts[:, None]
+        return bool((self.selects(panel, panel.cohort_starts) & before).any())
 
     def members(self, panel: Panel) -> np.ndarray:
         """For each unit, whether it is in the subgroup. A placebo counts as the unit it plays."""

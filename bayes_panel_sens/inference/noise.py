@@ -32,6 +32,9 @@ _NOISIER, _LEAST_TO_COMPARE = 1.5, 5
 _LEAST_OWN_DF = 10
 _TOO_FEW = "There are too few untreated units to measure how their paths vary."
 
+#: Standardised paths about their mean path, and the degrees of freedom that each keeps.
+_Centred = tuple[np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Paths:
@@ -93,17 +96,15 @@ class Paths:
         """The mean path of each set of rows, with the spread of a mean of independent ones."""
         residuals, relative_sd = np.ones((2, len(groups), self.residuals.shape[1]))
         for at, rows in enumerate(groups):
-            parts = ~np.isnan(self.residuals[rows]) * (
-                1.0 if weights is None else weights[rows, None]
-            )
+            row_weights = 1.0 if weights is None else weights[rows, None]
+            parts = ~np.isnan(self.residuals[rows]) * row_weights
             totals = np.where(parts.any(axis=0), parts.sum(axis=0), np.nan)
             residuals[at] = np.nansum(parts * self.residuals[rows], axis=0) / totals
             relative_sd[at] = np.linalg.norm(parts * self.relative_sd[rows], axis=0) / totals
         levels = np.array([self.levels[rows].mean() for rows in groups])
         return Paths(residuals, levels, np.nan_to_num(relative_sd, nan=1.0))
 
-    def centred(self) -> tuple[np.ndarray, np.ndarray]:
-        """Standardised paths about their mean path, and the degrees of freedom that each keeps."""
+    def centred(self) -> _Centred:
         known = ~np.isnan(self.residuals)
         known &= known.sum(axis=0) > 1
         rows = known.any(axis=1)
@@ -128,7 +129,7 @@ class Paths:
         paths = deviations * factors + (levels * np.nanmean(factors, axis=1))[:, None]
         return paths, np.mean(kept, axis=1, where=known)
 
-    def within(self, groups: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def within(self, groups: np.ndarray) -> list[_Centred]:
         """``centred`` for each group of two or more."""
         return [self.take(rows).centred() for rows in rows_by_group(groups) if len(rows) > 1]
 
@@ -162,15 +163,13 @@ def _left_by_absorbed(panel: Panel, cells: np.ndarray) -> np.ndarray:
     return cells * np.divide(full, two_way, out=np.ones(cells.shape), where=two_way > _ROUNDING)
 
 
-def _df_of_paths(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
+def _df_of_paths(parts: Sequence[_Centred]) -> float:
     """The degrees of freedom in centred paths of two periods or more."""
     return round(sum(counts @ (np.isfinite(paths).sum(axis=1) > 1) for paths, counts in parts), 9)
 
 
 def _covariance_of(
-    parts: Sequence[tuple[np.ndarray, np.ndarray]],
-    free_levels: bool = False,
-    smooth_only: bool = False,
+    parts: Sequence[_Centred], free_levels: bool = False, smooth_only: bool = False
 ) -> PathCovariance:
     if not _df_of_paths(parts):
         raise PanelError(_TOO_FEW)
@@ -236,9 +235,9 @@ class Noise:
         if source.clusters is not None:
             sums = adding_by(source.cluster_codes) @ paths
             between = (sums.T @ sums - products) / np.maximum(sizes.T @ sizes - pairs, 1)
-            self._shared = _matrix_sqrt(between * len(sums) / (len(sums) - 1))
+            self._shared = matrix_sqrt(between * len(sums) / (len(sums) - 1))
             total -= self._shared @ self._shared.T
-        self._separate = _matrix_sqrt(total)
+        self._separate = matrix_sqrt(total)
         return True
 
     def _from_every_cell(self, paths: Paths) -> None:
@@ -257,7 +256,7 @@ class Noise:
         equal = replace(means, relative_sd=np.broadcast_to(typical[:, None], means.residuals.shape))
         between = _without_level(equal.covariance(adoption))
         rest = np.mean([1 / len(rows) for rows in groups]) * self._separate @ self._separate.T
-        self._shared = _matrix_sqrt(between @ between.T - rest)
+        self._shared = matrix_sqrt(between @ between.T - rest)
 
     def loadings(self, weights: np.ndarray) -> np.ndarray:
         """A vector whose inner products are the covariances of ``sum(weights * noise)``."""
@@ -272,8 +271,8 @@ class Noise:
         return float(np.linalg.norm(self.loadings(weights)))
 
 
-def _matrix_sqrt(covariance: np.ndarray) -> np.ndarray:
-    """A square root of the nearest positive semi-definite matrix."""
+def matrix_sqrt(covariance: np.ndarray) -> np.ndarray:
+    """A square root of the nearest positive semi-definite matrix, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.maximum(values, 0.0))
 

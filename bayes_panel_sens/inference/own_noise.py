@@ -6,8 +6,6 @@ steady trend adds nothing to it, so a pre-trend cannot hide by making its unit l
 The rescaling follows Ferman and Pinto (2019), Review of Economics and Statistics 101(3).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Literal, NamedTuple
@@ -132,13 +130,12 @@ class OwnNoise:
     """The noise of one solution's treated units, and of the placebos that stand in for them."""
 
     def __init__(self, solver: Solver) -> None:
-        self._solver, solution = solver, solver.solution
-        self._solution, self._panel, self._adjusted = solution, solution.panel, solution.adjusted
-        lengths = [
-            PreTreatment(self._panel, start).length for start in self._panel.cohort_starts.tolist()
-        ]
-        can_hold_out = isinstance(solution, CellSolution) and min(lengths) >= _HELD_OUT_FROM
-        self._method = solver.method if solver.kind.learns_weights and can_hold_out else None
+        self._solver, self._solution = solver, solver.solution
+        self._panel, self._adjusted = self._solution.panel, self._solution.adjusted
+        starts = self._panel.cohort_starts.tolist()
+        is_long = all(PreTreatment(self._panel, at).length >= _HELD_OUT_FROM for at in starts)
+        has_cells = isinstance(self._solution, CellSolution)
+        self._holds_out = solver.kind.learns_weights and has_cells and is_long
 
     @cached_property
     def _paths(self) -> np.ndarray:
@@ -190,13 +187,23 @@ class OwnNoise:
                 "measuring the treated units' noise needs four periods before adoption, in which "
                 "the outcome varies"
             )
-        task = partial(_of_placebo, self._solver, measure, len(real), scheme)
+        task = partial(self._of_placebo, measure, len(real), scheme)
         drawn = np.array(run_tasks(task, range(scheme.size), label="placebo noise", n_jobs=n_jobs))
         squares[np.isnan(real)] = 0.0
         # An estimand whose cohorts have too few pre-treatment periods takes the others' noise.
         squares[np.ix_(~np.isnan(real), ~squares.any(axis=0))] = 1.0
         ours, theirs = np.nan_to_num(real) @ squares, np.nan_to_num(drawn) @ squares
         return np.sqrt(ours / np.where(theirs > 1e-20 * ours, theirs, np.nan))
+
+    def _of_placebo(
+        self, measure: Callable[[Panel], np.ndarray], count: int, scheme: Placebos, draw: int
+    ) -> np.ndarray:
+        """``measure`` of one placebo's panel, or ``count`` NaNs if that cannot be made."""
+        solver, key = self._solver, (measure.__name__, scheme.seed, draw)
+        try:
+            return once(solver, key, lambda: measure(solver.on_draw(scheme, draw).panel))
+        except PanelError:
+            return np.full(count, np.nan)
 
     def _by_unit(self, panel: Panel) -> np.ndarray:
         """The variance of the steps of each real treated unit, or of its stand-in."""
@@ -211,7 +218,7 @@ class OwnNoise:
         """The variance of the mean step of each of the real cohorts; NaN if it is unknown."""
         starts = self._panel.cohort_starts
         columns = self._panel.columns_of(panel)
-        residuals = residuals_before(panel, self._adjusted) if self._method is None else None
+        residuals = None if self._holds_out else residuals_before(panel, self._adjusted)
         variances = np.full(len(starts), np.nan)
         for start in panel.cohort_starts.tolist():
             if residuals is None:
@@ -228,8 +235,7 @@ class OwnNoise:
 
     def _held_out_gaps(self, panel: Panel, start: int) -> np.ndarray:
         """One row: a cohort's gaps in its pre-treatment periods, with the later half held out."""
-        assert self._method is not None
-        solution = self._method(PreTreatment(panel, start).held_out(half=True))
+        solution = self._solver.method(PreTreatment(panel, start).held_out(half=True))
         assert isinstance(solution, CellSolution)
         totals = solution.mass.sum(axis=0)
         sums = np.nansum(solution.mass * solution.table, axis=0)
@@ -242,17 +248,6 @@ def _cohort_shares(panel: Panel, estimand: Estimand) -> np.ndarray:
     sizes = np.bincount(panel.adoption, panel.weight_by_unit * panel.adopters)[starts]
     shares = sizes * estimand.selects(panel, starts).sum(axis=1)
     return shares / (shares.sum() or 1.0)
-
-
-def _of_placebo(
-    solver: Solver, measure: Callable[[Panel], np.ndarray], count: int, scheme: Placebos, draw: int
-) -> np.ndarray:
-    """``measure`` of one placebo's panel, or ``count`` NaNs if that cannot be made."""
-    key = measure.__name__, scheme.seed, draw
-    try:
-        return once(solver, key, lambda: measure(solver.on_draw(scheme, draw).panel))
-    except PanelError:
-        return np.full(count, np.nan)
 
 
 def _cluster_means(

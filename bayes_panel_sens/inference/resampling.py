@@ -1,7 +1,5 @@
 """The panels behind placebos, jackknives and bootstraps. Draw ``k`` depends on ``k`` alone."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 
@@ -49,9 +47,8 @@ class Placebos(Scheme):
         super().__init__(panel, replications, seed)
         self._kept = np.sort(self.rows(self.controls))
         # Units that are treated throughout stay as they are, and stand in for nobody.
-        self.controls = self.controls[
-            np.bincount(self.codes, panel.ever_treated)[self.controls] == 0
-        ]
+        is_never_treated = np.bincount(self.codes, panel.ever_treated) == 0
+        self.controls = self.controls[is_never_treated[self.controls]]
         if len(self.controls) <= len(self.treated):
             raise PanelError(
                 f"placebos need more never-treated than treated units (or clusters), and there "

@@ -1,7 +1,5 @@
 """Units of unequal size: their levels, their noise, and what those do to a fit's own interval."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -201,35 +199,30 @@ def size_caution(
     """
     if inference.se is None or (levels := levels_of(panel)) is None:
         return ""
-    treated = panel.ever_treated
+    of_donors, of_treated = levels[~panel.ever_treated], levels[panel.ever_treated]
     if bias := proportional_shock_bias(panel, levels, weights(), _LARGE_BIAS * inference.se):
-        note = Note(
-            Code.SE_UNDERSTATED,
+        text = (
             "The treated units differ in size from their comparisons, and untreated outcomes moved "
             f"in proportion to size. That alone moves the estimate by about {number(bias, 2)}, so "
-            "its interval may be far too narrow, as may those of its event study and backtests.",
-            cause="proportional_shocks",
-            bias=bias,
+            "its interval may be far too narrow, as may those of its event study and backtests."
         )
-    elif inference.method == "placebo" and _are_much_larger(levels[~treated], levels[treated]):
-        note = Note(
-            Code.SE_OVERSTATED,
+        note = Note(Code.SE_UNDERSTATED, text, cause="proportional_shocks", bias=bias)
+    elif inference.method == "placebo" and _rms(of_donors) > _LARGER_DONORS * _rms(of_treated):
+        text = (
             "The treated units are much smaller than their donors, and small units are less noisy. "
             "Placebos lend them the donors' noise, so the interval may be far too wide, as may "
-            "those of the event study and backtests. effect_posterior gives them their own.",
-            cause="larger_donors",
+            "those of the event study and backtests. effect_posterior gives them their own."
         )
+        note = Note(Code.SE_OVERSTATED, text, cause="larger_donors")
     else:
         return ""
     if not noise_grows(panel, adjusted, levels):
         return ""
-    advice = log_advice(panel)
-    return note.reworded(f"{note} {advice}") if advice else note
+    return note.reworded(f"{note} {log_advice(panel)}".strip())
 
 
-def _are_much_larger(donors: np.ndarray, treated: np.ndarray) -> bool:
-    """Compares the two groups' root mean square levels."""
-    return np.sqrt(np.mean(donors**2)) > _LARGER_DONORS * np.sqrt(np.mean(treated**2))
+def _rms(values: np.ndarray) -> float:
+    return np.sqrt(np.mean(values**2))
 
 
 def looks_logged(outcome_name: object) -> bool:

@@ -1,7 +1,5 @@
 """What an estimator computes on one panel, and the averages that can be asked of it."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace

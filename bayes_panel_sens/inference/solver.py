@@ -39,57 +39,40 @@ def _no_function(*_: object, **__: object) -> NoReturn:
 
 @dataclass(frozen=True)
 class Estimator:
-    """An estimator's name, solver and capabilities. Code asks these, and never the name.
-
-    Attributes
-    ----------
-    solver : callable
-        Takes a panel and the fit's options, and returns a ``Solution``.
-    function : callable
-        The public function, which only built-in estimators have.
-    designs : frozenset
-        Which of ``Panel.design`` it can honour; None for any.
-    splits : bool
-        Whether it has an effect for each cohort and period.
-    pseudo_effects : bool
-        Whether it has those before adoption too, measured from a base period.
-    learns_weights : bool
-        Whether its cell weights depend on the outcome.
-    removes_covariates : bool
-        Whether ``adjust`` takes a covariate out of every period, and not just a base period.
-    linear_representer : str
-        The representer whose cell weights return the effect, or come nearest to it.
-    cross_fits, weighs_periods : bool
-        Whether ``folds`` holds treated units out of its learning; whether it learns time weights.
-    ranks_by_rmspe : bool
-        Whether its readers expect Abadie's test, on the ratio of gaps after and before adoption.
-    has_downdates : bool
-        Whether its solution has ``without_each``, a closed form for leaving a donor out.
-    refit_cost, refit_overhead : int
-        A refit's cost for each cell, and its fixed cost, in the audit budget's units.
-    fits_each_cohort : bool
-        Whether it pays both for each cohort.
-    residual : str
-        The default residual of its Riesz scale.
-    """
+    """An estimator's name, solver and capabilities. Code asks these, and never the name."""
 
     name: str
     title: str
+    #: Takes a panel and the fit's options.
     solver: Callable[..., Solution]
+    #: The public function, which only built-in estimators have.
     function: Callable[..., Any] = _no_function
+    #: Which of ``Panel.design`` it can honour; None for any.
     designs: frozenset[str] | None = frozenset()
+    #: Whether it has an effect for each cohort and period.
     splits: bool = False
+    #: Whether it has those before adoption too, measured from a base period.
     pseudo_effects: bool = False
+    #: Whether its cell weights depend on the outcome.
     learns_weights: bool = False
+    #: Whether ``adjust`` takes a covariate out of every period, and not just a base period.
     removes_covariates: bool = True
+    #: The representer whose cell weights return the effect, or come nearest to it.
     linear_representer: Representer = "fitted"
+    #: Whether ``folds`` holds treated units out of its learning.
     cross_fits: bool = False
+    #: Whether it learns time weights.
     weighs_periods: bool = False
+    #: Whether its readers expect Abadie's test, on the ratio of gaps after and before adoption.
     ranks_by_rmspe: bool = False
+    #: Whether its solution has ``without_each``, a closed form for leaving a donor out.
     has_downdates: bool = False
+    #: A refit's cost for each cell, and its fixed cost, in the audit budget's units.
     refit_cost: int = 1
     refit_overhead: int = 15_000
+    #: Whether it pays both for each cohort.
     fits_each_cohort: bool = False
+    #: The default residual of its Riesz scale.
     residual: Residual = "untreated"
 
     @property

@@ -1,10 +1,9 @@
 """Standard errors, written once on top of an estimator's ability to refit itself."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -47,7 +46,7 @@ class Request:
     most_refits: float = np.inf
 
     @classmethod
-    def checked(cls, se: str, replications: int, seed: Seed, n_jobs: int | None) -> Request:
+    def checked(cls, se: str, replications: int, seed: Seed, n_jobs: int | None) -> Self:
         se = "analytic" if se in ("cluster", "clustered") else se
         check_choice("se", se, SE_METHODS)
         check_count("replications", replications, 2)
@@ -119,33 +118,26 @@ class Estimation:
         if asked == "none":
             return Inference("none")
         support = Support.of(self.solution, self.estimands[at])
+        by = partial(self._by, at, support, weights)
         methods = support.candidates(self.solution) if asked == "auto" else [asked]
         reasons = []
         for name in methods:
             try:
-                if name == "placebo":
-                    return self._by_placebos(at, support, weights)
-                return self._by(name, at, support, weights)
+                return self._by_placebos(self.estimands[at], by) if name == "placebo" else by(name)
             except PanelError as error:
                 reasons.append(f"se={name!r} is not possible: {error}.")
         if asked != "auto" and strict:
             raise PanelError(f"{reasons[0]} Choose another method, or se='auto' or 'none'.")
         kind = "unit" if self.solution.panel.clusters is None else "cluster"
-        note = Note(
-            Code.NO_SE,
-            f"No standard error. {' '.join(reasons) or support.shortage(kind)}",
-            tried=tuple(methods),
-            treated=support.treated.count,
-            never_treated=support.donors,
-        )
+        text = f"No standard error. {' '.join(reasons) or support.shortage(kind)}"
+        treated, donors = support.treated.count, support.donors
+        note = Note(Code.NO_SE, text, tried=tuple(methods), treated=treated, never_treated=donors)
         return Inference("none", notes=(note,))
 
-    def _by_placebos(
-        self, at: int, support: Support, weights: Callable[[], np.ndarray]
-    ) -> Inference:
+    def _by_placebos(self, estimand: Estimand, by: Callable[[str], Inference]) -> Inference:
         """The paper's placebos. The default rescales them, or takes a t quantile, if it must."""
-        plain, is_default = self._by("placebo", at, support, weights), self.request.se == "auto"
-        notes, estimand = list(plain.notes), self.estimands[at]
+        plain, is_default = by("placebo"), self.request.se == "auto"
+        notes = list(plain.notes)
         mismatch = self._own_noise.why_unlike(estimand)
         too_narrow = "the placebos' interval may be far too narrow."
         if mismatch.cause is None:
@@ -153,7 +145,7 @@ class Estimation:
                 notes.append(_NOISE_UNCHECKED)
         elif is_default and mismatch.is_clear:
             try:
-                scaled = self._by("scaled_placebo", at, support, weights)
+                scaled = by("scaled_placebo")
             except PanelError as error:
                 text = f"{too_narrow} They cannot be rescaled: {error}."
                 notes.append(mismatch.note(Code.SE_UNDERSTATED, text, rescaling_failed=True))
@@ -177,10 +169,10 @@ class Estimation:
         return replace(plain, notes=tuple(notes))
 
     def _by(
-        self, name: str, at: int, support: Support, weights: Callable[[], np.ndarray]
+        self, at: int, support: Support, weights: Callable[[], np.ndarray], name: str
     ) -> Inference:
         """Inference by one method. A ``PanelError`` says why the method is not possible."""
-        estimand = self.estimands[at]
+        estimand, panel = self.estimands[at], self.solution.panel
         if name in SCHEMES:
             if name == "jackknife" and support.treated.count == 1:
                 raise PanelError("leaving out the one treated unit or cluster leaves no effect")
@@ -191,8 +183,7 @@ class Estimation:
             result = Inference(name, self.solution.variance(estimand, name, weights()) ** 0.5)
         else:
             raise PanelError("this estimator has no such formula")
-        outcome = self.solution.panel.outcome
-        size = abs(outcome.flat[self.solution.panel.observed.argmax()])
+        size = abs(panel.outcome.flat[panel.observed.argmax()])
         if not (result.se or 0.0) > 1e-14 * (size + abs(self.solution.effect(estimand))):
             raise PanelError("the outcome has no noise that it can measure")
         caution = support.caution(name, self.solution)

@@ -76,9 +76,8 @@ class Support:
     @classmethod
     def of(cls, solution: Solution, estimand: Estimand) -> Support:
         if estimand.between:
-            return cls.of(solution, estimand.between[0])._weaker(
-                cls.of(solution, estimand.between[1])
-            )
+            first, second = (cls.of(solution, each) for each in estimand.between)
+            return first._weaker(second)
         panel, weights = solution.panel, solution.panel.weight_by_unit
         own = weights * estimand.members(panel)
         chosen = estimand.selects(panel, panel.cohort_starts)
@@ -108,15 +107,10 @@ class Support:
     def _weaker(self, other: Support) -> Support:
         """A difference is as well supported as the worse of its two effects, in each respect."""
         treated = self.treated.weaker(other.treated)
-        cohorts_per_cluster = max(
-            each.cohorts / max(each.treated.count, 1) for each in (self, other)
-        )
-        return replace(
-            self,
-            treated=treated,
-            comparison=self.comparison.weaker(other.comparison),
-            cohorts=round(cohorts_per_cluster * treated.count),
-        )
+        comparison = self.comparison.weaker(other.comparison)
+        per_cluster = max(each.cohorts / max(each.treated.count, 1) for each in (self, other))
+        cohorts = round(per_cluster * treated.count)
+        return replace(self, treated=treated, comparison=comparison, cohorts=cohorts)
 
     @property
     def effective(self) -> float:
@@ -147,7 +141,8 @@ class Support:
             or of_treated + 1 / spare <= _MOST_PLACEBO_INFLATION * (of_treated + 1 / self.donors)
         ):
             methods.append("placebo")
-        if self.effective >= _MANY_EFFECTIVE and self.adopters + self.donors > _MOST_JACKKNIFED:
+        can_bootstrap = self.effective >= _MANY_EFFECTIVE
+        if can_bootstrap and self.adopters + self.donors > _MOST_JACKKNIFED:
             methods.append("bootstrap")
         elif (
             not solution.smooth
@@ -156,56 +151,47 @@ class Support:
         ):
             methods += ["bootstrap", "jackknife"]
         elif self.effective > 1.5:
-            methods.append("jackknife")
-            if self.effective >= _MANY_EFFECTIVE:
-                methods.append("bootstrap")
+            methods += ["jackknife", "bootstrap"] if can_bootstrap else ["jackknife"]
         return methods
 
     def shortage(self, kind: str) -> str:
         """Why no method suits this design. ``kind`` is "unit" or "cluster"."""
+        treated = counted(self.treated.count, f"treated {kind}")
         if self.treated.count < self.adopters and self.donors < self.adopters + 2:
             return (
-                f"It rests on {counted(self.treated.count, 'treated ' + kind)}, and too few carry "
-                f"the weight on one side to resample. Placebos need stand-ins for all "
-                f"{self.adopters:,} treated {kind}s and two to spare, and {self.donors:,} are "
-                "never treated. Try effect_posterior."
+                f"It rests on {treated}, and too few carry the weight on one side to resample. "
+                f"Placebos need stand-ins for all {self.adopters:,} treated {kind}s and two to "
+                f"spare, and {self.donors:,} are never treated. Try effect_posterior."
             )
         return (
-            f"With {counted(self.treated.count, 'treated ' + kind)} and "
-            f"{counted(self.donors, 'never-treated ' + kind)}, there are too few controls for "
-            "placebos, and too few carry the weight on one side to resample."
+            f"With {treated} and {counted(self.donors, 'never-treated ' + kind)}, there are too "
+            "few controls for placebos, and too few carry the weight on one side to resample."
         )
 
     def caution(self, method: str, solution: Solution) -> Note | None:
         """What to know before trusting this method here, if anything."""
-        if self.effective < _WARNED_BELOW.get(method, 0) - 1e-9:
+        effective, cohorts, treated = self.effective, self.cohorts, self.treated.count
+        if effective < _WARNED_BELOW.get(method, 0) - 1e-9:
             return Note(
                 Code.SE_UNDERSTATED,
-                f"The effective number of clusters on one side of the comparison is only "
-                f"{number(self.effective, 2)}, so the {method} interval may be far too narrow.",
+                "The effective number of clusters on one side of the comparison is only "
+                f"{number(effective, 2)}, so the {method} interval may be far too narrow.",
                 cause="few_clusters",
-                effective_clusters=self.effective,
+                effective_clusters=effective,
                 method=method,
             )
         if method == "jackknife" and not solution.smooth:
-            return Note(
-                Code.SE_OVERSTATED,
+            text = (
                 "Without a ridge, leaving out one donor can reshuffle the weights, so the "
-                "jackknife standard error tends to be too large.",
-                cause="unstable_weights",
+                "jackknife standard error tends to be too large."
             )
-        if (
-            method == "analytic"
-            and solution.centres_cohorts
-            and self.cohorts > self.treated.count / 5
-        ):
+            return Note(Code.SE_OVERSTATED, text, cause="unstable_weights")
+        if method == "analytic" and solution.centres_cohorts and cohorts > treated / 5:
+            text = (
+                f"The analytic formula centres each cohort on itself, and {cohorts} cohorts share "
+                f"{treated} treated clusters, so it is on the small side. Compare se='jackknife'."
+            )
             return Note(
-                Code.SE_UNDERSTATED,
-                f"The analytic formula centres each cohort on itself, and {self.cohorts} cohorts "
-                f"share {self.treated.count} treated clusters, so it is on the small side. "
-                "Compare se='jackknife'.",
-                cause="small_cohorts",
-                cohorts=self.cohorts,
-                treated=self.treated.count,
+                Code.SE_UNDERSTATED, text, cause="small_cohorts", cohorts=cohorts, treated=treated
             )
         return None
