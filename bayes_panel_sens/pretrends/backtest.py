@@ -25,6 +25,7 @@ from .._utils.garbage import rare_collections
 from .._utils.parallel import announce
 from ..errors import PanelError, warn
 from ..estimators.fit import Fit
+from ..inference.noise import matrix_sqrt
 from ..notes import Code, Note
 from ..options import BacktestOptions, Distribution, Engine
 from .backtest_errors import BacktestErrors, backtest_errors
@@ -78,8 +79,7 @@ class Inflation:
 
     def replicates(self, log_phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """New backtests for each draw. They overlap as the real ones do."""
-        values, vectors = np.linalg.eigh(self.correlations)
-        factor = vectors * np.sqrt(np.maximum(values, 0.0))  # unlike Cholesky's, it may be singular
+        factor = matrix_sqrt(self.correlations)
         normals = rng.standard_normal((*log_phi.shape, len(factor)))
         return np.exp(log_phi)[..., None] * (normals @ factor.T)
 
@@ -316,9 +316,8 @@ class Backtest(Result):
         self, prior: Distribution = None, kappa: float | None = None, p_eff: float | None = None
     ) -> Backtest:
         """The same errors under other choices. A new prior or count takes the direct engine."""
-        changed = replace(
-            self, kappa=BacktestOptions(kappa=self.kappa if kappa is None else kappa).kappa
-        )
+        checked = BacktestOptions(kappa=self.kappa if kappa is None else kappa)
+        changed = replace(self, kappa=checked.kappa)
         if prior is None and p_eff is None:
             return changed
         changed = replace(
@@ -339,8 +338,7 @@ class Backtest(Result):
         return [
             self.errors.sentences(),
             f"{allowing}, the {level_text(self.level)} interval is {span_text(self.interval)}, "
-            "and the probability that the error is smaller than the estimate is "
-            f"{probability}.",
+            f"and the probability that the error is smaller than the estimate is {probability}.",
             BLIND_SPOT,
         ]
 

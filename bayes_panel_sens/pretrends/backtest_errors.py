@@ -4,12 +4,9 @@ Each lag cuts the panel that many periods before adoption, and treats the last p
 The steps are in docs/backtests.md, "The method".
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -104,93 +101,60 @@ def _horizon_of(mean_distance: float) -> float:
     return 2 * mean_distance - 1
 
 
-class _Spells(NamedTuple):
-    """A cohort's cells in the estimand, by event time, where treatment can stop and restart."""
-
-    weights: np.ndarray
-    #: Their mean number of periods since the last untreated one.
-    distances: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class _Cohort:
-    """How one cohort is backtested."""
-
-    pre: PreTreatment
-    #: The first and last event time of its part of the estimand, and that part's weight.
-    times: tuple[int, int]
-    mass: float
-    #: Whether the estimand is the effect at a single event time or period.
-    is_one_time: bool
-    #: The subgroup's units, if the estimand is a subgroup's effect.
-    units: tuple[Hashable, ...] | None
-    spells: _Spells | None
-
-    @property
-    def treated_periods(self) -> int:
-        """How many periods each backtest treats."""
-        return min(self.times[1] + 1, self.pre.length // 2)
-
-    @property
-    def largest_lag(self) -> int:
-        """The last lag that leaves two untreated periods, or one if there are no more."""
-        untreated = self.pre.length - self.treated_periods
-        return untreated - min(2, untreated)
-
-    @property
-    def estimand(self) -> Estimand:
-        """The backtests' counterpart of the real estimand."""
-        event_time = self.treated_periods - 1 if self.is_one_time else None
-        return Estimand(event_time=event_time, units=self.units)
-
-    @property
-    def horizon(self) -> float:
-        periods = self.treated_periods
-        if self.is_one_time:
-            return _horizon_of(periods)
-        return self._horizon_of_spells(periods) or periods
-
-    @property
-    def real_horizon(self) -> float:
-        horizon = self._horizon_of_spells(None) or _horizon_of(sum(self.times) / 2 + 1)
-        # Each period of anticipation moves the last untreated period one further away.
-        return horizon + 2 * self.pre.source.anticipation
-
-    def _horizon_of_spells(self, periods: int | None) -> float | None:
-        """That of the first ``periods`` event times, or of all; None without spells there."""
-        if self.spells is None or not self.spells.weights[:periods].any():
-            return None
-        weights, distances = (each[:periods] for each in self.spells)
-        return _horizon_of(float(np.average(distances, weights=weights)))
-
-
-def _spells(panel: Panel, members: np.ndarray, start: int, weights: np.ndarray) -> _Spells | None:
-    """From the weights of a cohort's cells in the estimand; None if no treatment ever stops."""
+def _spells(panel: Panel, members: np.ndarray, start: int, cells: np.ndarray) -> np.ndarray:
+    """Two rows by event time: the weight of a cohort's ``cells``, and their mean distance from
+    their last untreated period. The rows are empty if no treatment ever stops.
+    """
     if panel.doses is None or (panel.followed == panel.observed).all():
-        return None
+        return np.empty((2, 0))
     periods = np.arange(panel.shape[1])
     is_off = panel.untreated[members] | (periods < start)
     distances = periods - np.maximum.accumulate(np.where(is_off, periods, -1), axis=1)
-    totals = weights.sum(axis=0)
-    means = np.sum(weights * distances, axis=0) / np.where(totals > 0, totals, 1.0)
-    return _Spells(totals[start:], means[start:])
+    totals = cells.sum(axis=0)
+    means = np.sum(cells * distances, axis=0) / np.where(totals > 0, totals, 1.0)
+    return np.array([totals[start:], means[start:]])
+
+
+def _horizon_of_spells(spells: np.ndarray) -> float | None:
+    weights, distances = spells
+    return _horizon_of(float(np.average(distances, weights=weights))) if weights.any() else None
+
+
+class _Cohort:
+    """How one cohort is backtested. ``cells`` has the weights of its members in the estimand."""
+
+    def __init__(self, fit: Fit, pre: PreTreatment, members: np.ndarray, cells: np.ndarray) -> None:
+        by_period = cells.sum(axis=0)
+        self.pre, self.mass = pre, by_period.sum()
+        first_time, last_time = (np.flatnonzero(by_period)[[0, -1]] - pre.start).tolist()
+        #: How many periods each backtest treats.
+        self.treated_periods = treated = min(last_time + 1, pre.length // 2)
+        #: The last lag that leaves two untreated periods; zero if none does.
+        self.largest_lag = max(pre.length - treated - 2, 0)
+
+        # The backtests' estimand is the counterpart of the real one: a single time, or a mean.
+        spells = _spells(fit.panel, members, pre.start, cells)
+        if fit.target.event_time is not None or fit.target.period is not None:
+            self.estimand = Estimand(event_time=treated - 1, units=fit.target.units)
+            self.horizon = _horizon_of(treated)
+        else:
+            self.estimand = Estimand(units=fit.target.units)
+            self.horizon = _horizon_of_spells(spells[:, :treated]) or treated
+        horizon = _horizon_of_spells(spells) or _horizon_of((first_time + last_time) / 2 + 1)
+        # Each period of anticipation moves the last untreated period one further away.
+        self.real_horizon = horizon + 2 * pre.source.anticipation
 
 
 def _cohorts(fit: Fit, panel: Panel) -> list[_Cohort]:
     """The estimand's cohorts that have two pre-treatment periods in this part of the panel."""
-    whole, estimand, cohorts = fit.panel, fit.target, []
-    is_one_time = estimand.event_time is not None or estimand.period is not None
-    chosen = estimand.selects(whole, whole.cohort_starts)
+    whole, cohorts = fit.panel, []
+    chosen = fit.target.selects(whole, whole.cohort_starts)
     for start, periods in zip(whole.cohort_starts.tolist(), chosen, strict=True):
-        members = (whole.adoption == start) & estimand.members(whole)
+        members = (whole.adoption == start) & fit.target.members(whole)
         cells = (whole.treated[members] & periods) * whole.weight_by_cell[members]
-        weights, pre = cells.sum(axis=0), PreTreatment(panel, start, fit.solution.compares_not_yet)
-        if weights.any() and pre.length >= 2 and start in panel.cohort_starts:
-            first, last = (np.flatnonzero(weights)[[0, -1]] - start).tolist()
-            spells = _spells(whole, members, start, cells)
-            cohorts.append(
-                _Cohort(pre, (first, last), weights.sum(), is_one_time, estimand.units, spells)
-            )
+        pre = PreTreatment(panel, start, fit.solution.compares_not_yet)
+        if cells.any() and pre.length >= 2 and start in panel.cohort_starts:
+            cohorts.append(_Cohort(fit, pre, members, cells))
     return cohorts
 
 
@@ -264,9 +228,8 @@ def _share_tested(fit: Fit, cohorts: list[_Cohort]) -> float:
 def _is_noiseless(panel: Panel, periods: int) -> bool:
     """Whether the fixed effects explain the untreated outcome exactly in these first periods."""
     cells = panel.untreated & (np.arange(panel.shape[1]) < periods)
-    return not panel.without_rounding(
-        panel.fixed_effects(cells).residual(panel.filled_outcome)
-    ).any()
+    residuals = panel.fixed_effects(cells).residual(panel.filled_outcome)
+    return not panel.without_rounding(residuals).any()
 
 
 def _check_testable(fit: Fit) -> None:

@@ -1,31 +1,33 @@
-"""An event study's sampling error: covariances, degrees of freedom and the joint pre-trend test.
+"""Any estimator's effects by event time, before adoption too, and their sampling error.
 
-The covariances come from the estimator's formula, or from refits on resampled panels.
+``EventErrors`` has both. Its parts follow in the order of its steps: the method, the effects, their
+covariance from the estimator's formula or from refits, and the joint pre-trend test.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import special
 
 from .._utils.parallel import run_tasks
-from ..errors import PanelError
+from ..errors import PanelError, counted
 from ..estimators.fit import Fit
 from ..inference.estimands import OVERALL, Estimand
 from ..inference.own_noise import OwnNoise
 from ..inference.resampling import SCHEMES, Placebos, Scheme
 from ..inference.sizes import unit_noise
-from ..inference.solution import Estimates
+from ..inference.solution import CellSolution, Estimates, Solution
+from ..inference.solver import Solver
 from ..inference.standard_errors import Estimation, Request
-from ..inference.support import FEW_EFFECTIVE, Side, Support, t_degrees_of_freedom
-from ..notes import Note
+from ..inference.support import FEW_EFFECTIVE, MANY, Side, Support, t_degrees_of_freedom
+from ..notes import Code, Note
 from ..options import PLACEBOS, SeMethod
 from ..panel.core import Panel
-from .event_times import EventTimes
+from ..panel.sample import PreTreatment, event_time_note, with_comparison
 
 #: These give no covariance between effects, so the design chooses another method.
 _CHOSEN_ANEW = ("auto", "given", "iid")
@@ -42,15 +44,9 @@ _MOST_ROUNDS = 100
 class EventErrors:
     """A fit's effects by event time, with their sampling error.
 
-    Attributes
-    ----------
-    own, rebased : Estimates
-        The estimator's own effects, and those measured from the last period before adoption.
-    factors : ndarray
-        A row for each effect of ``own`` and then of ``rebased``, such that ``factors @ factors.T``
-        is their covariance. A row is NaN if too many refits fail.
-    method : str
-        That of the standard errors.
+    ``own`` are the estimator's own effects, and ``rebased`` those measured from the last period
+    before adoption. ``factors`` has a row for each of both in turn, NaN if too many refits fail,
+    and ``factors @ factors.T`` is their covariance by ``method``.
     """
 
     def __init__(self, fit: Fit, panel: Panel, se: SeMethod | None) -> None:
@@ -58,32 +54,24 @@ class EventErrors:
         self._support = Support.of(fit.solution, OVERALL)
         self._request, self._takes_t = _request(fit, self._support, se)
         self.method = self._request.se
-        splitting = EventTimes(fit)
+        splitting = _EventTimes(fit)
         whole = splitting.on(fit.solver, detailed=True, scored=self.method == "analytic")
         self.own, self.rebased = whole
         self._with_later = splitting.with_later
-        self._shares = _VarianceShares.of(panel, self.own, self._with_later)
+        self._shares = _VarianceShares(panel, self.own, self._with_later)
         factors = np.full((len(self.own.times) + len(self.rebased.times), 1), np.nan)
         if self.method == "analytic":
             scores = [row for each in whole if each.scores is not None for row in each.scores]
-            codes = panel.cluster_codes
-            factors = np.array([np.bincount(codes, row) for row in scores])
+            factors = np.array([np.bincount(panel.cluster_codes, row) for row in scores])
         elif self.method != "none":
             factors = _resampled(fit, splitting, whole, self._request)
         has_noise = panel.without_rounding(np.linalg.norm(factors, axis=1)) != 0
         self.factors = factors * has_noise[:, None]
-
-    @property
-    def units(self) -> np.ndarray:
-        """The number of treated units behind each of ``own``."""
         assert self.own.shares is not None
-        return np.count_nonzero(self.own.shares, axis=1)
-
-    @property
-    def notes(self) -> list[Note]:
-        """What to know before trusting the method on this design."""
-        caution = self._support.caution(self.method, self._fit.solution)
-        return [caution] if caution else []
+        #: The number of treated units behind each of ``own``.
+        self.units = np.count_nonzero(self.own.shares, axis=1)
+        caution = self._support.caution(self.method, fit.solution)
+        self.notes = (*self.own.notes, caution) if caution else self.own.notes
 
     @property
     def df(self) -> np.ndarray:
@@ -134,7 +122,7 @@ class EventErrors:
         everyone = Side.of(noise, None)
         if everyone.effective >= _UNEQUAL * everyone.count:
             return self._shares, donors - 1
-        shares = _VarianceShares.of(panel, self.own, self._with_later, noise)
+        shares = _VarianceShares(panel, self.own, self._with_later, noise)
         of_donors = Side.of(noise * ~panel.ever_treated, None)
         effective = donors * of_donors.effective / max(of_donors.count, 1)
         return shares, max(effective, min(donors, _LEAST_DONORS)) - 1
@@ -183,34 +171,213 @@ def _request(fit: Fit, support: Support, se: SeMethod | None) -> tuple[Request, 
     return replace(fit.request, se=method), not takes_normal
 
 
+# The effects
+
+
+class _EventTimes:
+    """How one fit is split by event time, on its own panel or on a resampled one."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, panel = fit, with_comparison(fit.panel)[0]
+        is_refitted = fit.kind.splits and not fit.kind.pseudo_effects
+        never = len(np.unique(panel.cluster_codes[~panel.ever_treated]))
+        #: Whether later cohorts are comparisons. Refits need them only if few are never treated.
+        self.with_later = fit.solution.compares_not_yet and (never < MANY or not is_refitted)
+        names = fit.adjusted if is_refitted else ()
+        self._dummies = [name for name in names if _marks_leads(panel, name)]
+
+    def on(
+        self, solver: Solver, detailed: bool = False, scored: bool = False
+    ) -> tuple[Estimates, Estimates]:
+        """The effects, and the same measured from each cohort's last period before adoption.
+
+        ``detailed`` adds the treated units' shares of each effect, and ``scored`` their scores.
+        """
+        fit = self._fit
+        given = fit.panel if solver is fit.solver else solver.panel
+        panel = with_comparison(given)[0]
+        solution = solver.solution if panel is given else solver.method(panel)
+        if not isinstance(solution, CellSolution):
+            estimates = solution.leads_and_lags(detailed)
+            if estimates is None:
+                raise PanelError(
+                    f"{fit.estimator} gives one number, with no effects by event time inside it. "
+                    "Use a built-in estimator."
+                )
+            return estimates, estimates
+        sums, rebased = _Sums(panel, detailed, scored), _Sums(panel, detailed, scored)
+        sums.add(solution)
+        if fit.kind.pseudo_effects:
+            estimates = sums.means()
+            return estimates, estimates
+
+        method = fit.solver.method
+        if self._dummies:
+            method = partial(method, adjust=[x for x in fit.adjusted if x not in self._dummies])
+            solution = method(panel)
+            assert isinstance(solution, CellSolution)
+        if solution.gaps_are_contrasts:
+            rebased.add(solution, bases=reference_periods(panel, solution.starts))
+        # All pre-treatment periods but the first are held out, or only their later half if the
+        # estimator needs the rest to learn weights or trends from.
+        half = fit.kind.learns_weights or panel.trend is not None
+        failures: list[str] = []
+        has_late_entry = False
+        for start in solution.starts.tolist():
+            pre = PreTreatment(panel, start, self.with_later)
+            # An imputed gap is too small in a period that the model was fitted on, so a refit
+            # holds out the reference period before effects are measured from it.
+            if not solution.gaps_are_contrasts and (anchored := _solved(method, pre.anchored, [])):
+                rebased.add(anchored, start, pre.reference)
+            if pre.reference <= pre.first:  # there is no period to hold out
+                continue
+            if held_out := _solved(method, partial(pre.held_out, half), failures):
+                sums.add(held_out, start)
+                rebased.add(held_out, start, pre.reference)
+                has_late_entry |= len(held_out.starts) > 1
+        notes = (*event_time_note(self._dummies), *_refit_notes(failures, has_late_entry))
+        return replace(sums.means(), notes=notes), rebased.means()
+
+    def on_draw(self, scheme: Scheme, times: Sequence[list[int]], draw: int) -> np.ndarray:
+        """Both sets of effects at their ``times`` on one resampled panel; NaN where it has none."""
+        try:
+            drawn = self.on(self._fit.solver.on_draw(scheme, draw))
+        except PanelError:
+            return np.full(sum(map(len, times)), np.nan)
+        effects = []
+        for wanted, got in zip(times, drawn, strict=True):
+            by_time = dict(zip(got.times.tolist(), got.effects.tolist(), strict=True))
+            effects += [by_time.get(time, np.nan) for time in wanted]
+        return np.array(effects)
+
+
+def reference_periods(panel: Panel, starts: np.ndarray) -> np.ndarray:
+    """The position of each of these cohorts' last observed period before adoption."""
+    return np.array([PreTreatment(panel, start).reference for start in starts.tolist()])
+
+
+def _refit_notes(failures: list[str], has_late_entry: bool) -> list[Note]:
+    notes = []
+    if failures:
+        text = (
+            f"There are no effects before adoption for {counted(len(failures), 'cohort')}: the "
+            f"refit without those periods failed. The first failure: {failures[0]}"
+        )
+        note = Note(Code.EVENT_TIMES_OMITTED, text, cohorts=len(failures), reason=failures[0])
+        notes.append(note)
+    if has_late_entry:
+        text = (
+            "Units that enter late have a later baseline, so a steady trend can show a break "
+            "before adoption. study.rebased measures all units from the last period before it."
+        )
+        notes.append(Note(Code.EVENT_TIME_REFERENCE, text))
+    return notes
+
+
+def _marks_leads(panel: Panel, name: str) -> bool:
+    """Whether a covariate is a dummy for some event times before adoption."""
+    leads = np.maximum(panel.adoption[:, None] - np.arange(panel.shape[1]), 0)
+    leads = (leads * panel.ever_treated[:, None])[panel.observed]
+    values, by_lead = panel.covariates[name][panel.observed], np.zeros(panel.shape[1])
+    by_lead[leads] = values
+    return np.array_equal(by_lead[leads], values) and len(np.unique(values)) == 2
+
+
+def _solved(
+    method: Callable[[Panel], Solution], make: Callable[[], Panel], failures: list[str]
+) -> CellSolution | None:
+    """None if there is no such panel or it cannot be fitted, with the reason in ``failures``."""
+    try:
+        solution = method(make())
+    except PanelError as error:
+        failures.append(str(error))
+        return None
+    assert isinstance(solution, CellSolution)
+    return solution
+
+
+class _Sums:
+    """Cohort and period effects, gathered by event time and weighted by their units."""
+
+    def __init__(self, panel: Panel, detailed: bool, scored: bool) -> None:
+        # Event times can be negative, so the arrays hold event time t at position t + offset.
+        self._panel, self._offset = panel, panel.shape[1]
+        self._mass, self._effects = np.zeros((2, 2 * panel.shape[1]))
+        shape = 2 * panel.shape[1], panel.shape[0]
+        self._unit_weights = np.zeros(shape) if detailed else None
+        self._scores = np.zeros(shape) if scored else None
+        #: The times whose scores are not centred yet, which ``means`` does across cohorts.
+        self._is_raw = np.zeros(len(self._mass), dtype=bool)
+
+    def add(
+        self,
+        solution: CellSolution,
+        start: int | None = None,
+        bases: np.ndarray | int | None = None,
+    ) -> None:
+        """A solution on the panel, or a refit for the one cohort that really adopts at ``start``.
+
+        With ``bases``, each cohort's gap in that period of the panel is taken off.
+        """
+        part, mass, effects = solution.panel, solution.mass.copy(), solution.table
+        cohorts, columns = np.arange(len(mass)), self._panel.columns_of(part)
+        starts = columns[solution.starts] if start is None else np.full(len(mass), start)
+        if bases is not None:
+            places = np.minimum(np.searchsorted(columns, bases), len(columns) - 1)
+            # A cohort with no gap in its base period drops out, and so does that period itself.
+            mass[(columns[places] != bases) | np.isnan(effects[cohorts, places])] = 0.0
+            mass[cohorts, places] = 0.0
+            effects = effects - effects[cohorts, places][:, None]
+        at = columns - starts[:, None] + self._offset
+        used, size = mass > 0, len(self._mass)
+        self._mass += np.bincount(at[used], mass[used], size)
+        self._effects += np.bincount(at[used], mass[used] * effects[used], size)
+        if self._unit_weights is None:
+            return
+        rows = self._panel.rows_of(part)
+        units, periods = np.nonzero(solution.cells_used())
+        cells = part.cohort_of_unit[units], periods
+        weights = part.weight_by_cell[units, periods] * used[cells]
+        self._unit_weights[at[cells], rows[units]] += weights
+        if self._scores is None:
+            return
+        # A cohort of a few units, centred on itself, would lose much of its variance.
+        is_raw = start is not None and solution.centres_cohorts
+        scores = solution.raw_scores if is_raw else solution.scores
+        for time in np.unique(at[used]).tolist():
+            shares = mass * (at == time)
+            total = shares.sum()
+            shares /= total
+            if bases is not None:
+                shares[cohorts, places] -= shares.sum(axis=1)
+            self._scores[time, rows] += total * scores(shares)
+            self._is_raw[time] = is_raw
+
+    def means(self) -> Estimates:
+        """The mean effect at each event time that has any."""
+        seen = np.flatnonzero(self._mass)
+        mass, shares, scores = self._mass[seen], None, None
+        effects = self._effects[seen] / mass
+        if self._unit_weights is not None:
+            shares = self._unit_weights[seen] / self._unit_weights[seen].sum(axis=1, keepdims=True)
+            if self._scores is not None:
+                scores = self._scores[seen] / mass[:, None]
+                scores -= shares * (effects * self._is_raw[seen])[:, None]
+        return Estimates(seen - self._offset, effects, shares, scores)
+
+
 # Covariances from refits
 
 
-def _one_draw(
-    splitting: EventTimes, scheme: Scheme, times: Sequence[list[int]], draw: int
-) -> np.ndarray:
-    """Both sets of effects on one resampled panel, with NaN where there is none."""
-    try:
-        drawn = splitting.on_draw(scheme, draw)
-    except PanelError:
-        return np.full(sum(map(len, times)), np.nan)
-    effects = []
-    for wanted, got in zip(times, drawn, strict=True):
-        by_time = dict(zip(got.times.tolist(), got.effects.tolist(), strict=True))
-        effects += [by_time.get(time, np.nan) for time in wanted]
-    return np.array(effects)
-
-
 def _resampled(
-    fit: Fit, splitting: EventTimes, whole: Sequence[Estimates], request: Request
+    fit: Fit, splitting: _EventTimes, whole: Sequence[Estimates], request: Request
 ) -> np.ndarray:
     """``EventErrors.factors``: each effect's draws, centred and scaled."""
     scheme = SCHEMES[request.se](fit.panel, request.replications, request.seed)
     times = [each.times.tolist() for each in whole]
-    task = partial(_one_draw, splitting, scheme, times)
-    draws = np.array(
-        run_tasks(task, range(scheme.size), label="event study", n_jobs=request.n_jobs)
-    )
+    task = partial(splitting.on_draw, scheme, times)
+    results = run_tasks(task, range(scheme.size), label="event study", n_jobs=request.n_jobs)
+    draws = np.array(results)
     if request.se == "scaled_placebo":
         assert isinstance(scheme, Placebos)
         estimands = [Estimand(event_time=time) for each in times for time in each]
@@ -231,7 +398,6 @@ def _resampled(
 # Degrees of freedom and the joint test
 
 
-@dataclass(frozen=True, eq=False)
 class _VarianceShares:
     """Each cluster's share of each effect's variance, under a few working models of the noise.
 
@@ -240,17 +406,9 @@ class _VarianceShares:
     result is that of the least favourable model.
     """
 
-    shares: np.ndarray
-    inflated: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        panel: Panel,
-        estimates: Estimates,
-        with_later: bool,
-        noise: np.ndarray | None = None,
-    ) -> _VarianceShares:
+    def __init__(
+        self, panel: Panel, estimates: Estimates, with_later: bool, noise: np.ndarray | None = None
+    ) -> None:
         """A unit's variance is inverse to its weight, or in further models is its ``noise``."""
         treated, variance_parts = estimates.shares, estimates.variance_parts
         assert treated is not None
@@ -266,7 +424,8 @@ class _VarianceShares:
             sides = np.apply_along_axis(partial(np.bincount, panel.cluster_codes), -1, sides)
         sides /= sides.sum(axis=(1, 3), keepdims=True)
         leverage = sides / np.maximum(sides.sum(axis=3, keepdims=True), 1e-300)
-        return cls(sides.sum(axis=1), np.sum(sides / np.maximum(1 - leverage, 0.01), axis=1))
+        self.shares = sides.sum(axis=1)
+        self.inflated = np.sum(sides / np.maximum(1 - leverage, 0.01), axis=1)
 
     @property
     def df(self) -> np.ndarray:

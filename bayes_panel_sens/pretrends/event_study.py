@@ -19,8 +19,7 @@ from ..notes import Code, Note
 from ..options import SeMethod
 from ..panel.core import Panel
 from ..panel.sample import with_comparison
-from .event_errors import EventErrors, are_thin
-from .event_times import reference_periods
+from .event_errors import EventErrors, are_thin, reference_periods
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +67,8 @@ class EventStudy(Result):
     @property
     def thin_times(self) -> list[int]:
         """The event times that have few treated units, where others have more."""
-        return _thin_times(self.table, self.method)
+        is_thin = are_thin(self.table["units"].to_numpy(), self.method)
+        return self.table["event_time"][is_thin].tolist()
 
     @property
     def breakdown(self) -> float | None:
@@ -83,11 +83,9 @@ class EventStudy(Result):
         steps = np.diff([*before, 0.0]) / np.diff([*before.index, self.reference])
         distances = self.weights.index.to_numpy() - self.reference
         # A step in one period shifts every later effect, so it counts with all of their weights.
-        bias_per_step = sum(
-            abs(self.weights[distances > at].sum()) for at in range(distances.max())
-        )
+        shifts = [abs(self.weights[distances > at].sum()) for at in range(distances.max())]
         estimate = abs(float(self.weights @ self.rebased[self.weights.index]))
-        return float(estimate / (np.abs(steps).max() * bias_per_step))
+        return float(estimate / (np.abs(steps).max() * sum(shifts)))
 
     def with_weights(self, weights: int | Sequence[float] | Mapping[int, float]) -> EventStudy:
         """The same study with another estimand: one event time, or weights from time 0 on."""
@@ -147,10 +145,6 @@ class EventStudy(Result):
 
     def _shown(self) -> pd.DataFrame:
         return self.table
-
-
-def _thin_times(table: pd.DataFrame, method: str) -> list[int]:
-    return table["event_time"][are_thin(table["units"].to_numpy(), method)].tolist()
 
 
 def named_times(times: Sequence[int]) -> str:
@@ -219,16 +213,17 @@ def event_study(fit: Fit, *, se: SeMethod | None = None, level: float = 0.95) ->
     effects, covariance = labelled(own, errors.factors[: len(own.times)])
     from_reference, its_covariance = labelled(rebased, errors.factors[len(own.times) :])
     table = _table(effects, covariance, errors, level)
-    notes += [*own.notes, *errors.notes]
+    notes += errors.notes
     if caution := fit.size_caution:
         notes.append(caution)
-    if thin := _thin_times(table, errors.method):
+    is_thin = are_thin(errors.units, errors.method)
+    if thin := own.times[is_thin].tolist():
         text = (
             f"Fewer than {FEW_EFFECTIVE} treated units stand behind {named_times(thin)}, so those "
             "standard errors may be far too small."
         )
         notes.append(Note(Code.SE_UNDERSTATED, text, event_times=tuple(thin)))
-    pretrend_p, tested = errors.joint_test((own.times < 0) & ~np.isin(own.times, thin))
+    pretrend_p, tested = errors.joint_test((own.times < 0) & ~is_thin)
     after = from_reference.index[from_reference.index >= 0]
     if after.empty:
         raise PanelError("No cohort is observed both just before adoption and after it.")
@@ -247,8 +242,8 @@ def event_study(fit: Fit, *, se: SeMethod | None = None, level: float = 0.95) ->
         tested=tested,
         in_sample=_in_sample(fit),
     )
-    is_one_time = fit.target.event_time is not None and fit.target.event_time >= 0
-    return study.with_weights(fit.target.event_time or 0) if is_one_time else study
+    time = fit.target.event_time
+    return study if time is None or time < 0 else study.with_weights(time)
 
 
 def _reference(panel: Panel) -> tuple[int, list[Note]]:
@@ -279,11 +274,5 @@ def _table(
 ) -> pd.DataFrame:
     se, df = np.sqrt(np.diag(covariance)), errors.df
     margin = critical(level, df) * se
-    columns = {
-        "se": se,
-        "low": effects - margin,
-        "high": effects + margin,
-        "units": errors.units,
-        "df": df,
-    }
-    return effects.to_frame("effect").assign(**columns).reset_index()
+    table = effects.to_frame("effect").assign(se=se, low=effects - margin, high=effects + margin)
+    return table.assign(units=errors.units, df=df).reset_index()
