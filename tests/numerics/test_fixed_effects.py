@@ -27,10 +27,8 @@ def test_projection_against_dummies(seed):
     values = rng.normal(size=unit.shape)
     inverse = np.linalg.pinv(design[cells] * sqrt_weights[:, None], rcond=1e-11)
     expected = values.ravel() - design @ inverse @ (sqrt_weights * values.ravel()[cells])
-    settled = (
-        np.abs(design @ inverse @ (design[cells] * sqrt_weights[:, None]) - design).max(axis=1)
-        < 1e-7
-    )
+    reproduced = design @ inverse @ (design[cells] * sqrt_weights[:, None])
+    settled = np.abs(reproduced - design).max(axis=1) < 1e-7
 
     assert effects.rank == np.linalg.matrix_rank(design[cells])
     np.testing.assert_array_equal(effects.connected().ravel(), settled)

@@ -90,11 +90,8 @@ def test_sdid_is_the_published_estimator(design):
 def test_matrix_completion_agrees_with_cvxpy(design, penalty):
     panel = random_panel(2, **design)
     rows, columns = panel.shape
-    low_rank, units, periods = (
-        cp.Variable(panel.shape),
-        cp.Variable((rows, 1)),
-        cp.Variable((1, columns)),
-    )
+    low_rank = cp.Variable(panel.shape)
+    units, periods = cp.Variable((rows, 1)), cp.Variable((1, columns))
     surface = low_rank + units @ np.ones((1, columns)) + np.ones((rows, 1)) @ periods
     loss = cp.sum_squares(cp.multiply(panel.untreated, np.nan_to_num(panel.outcome) - surface)) / 2
     cp.Problem(cp.Minimize(loss + penalty * cp.normNuc(low_rank))).solve("CLARABEL")
@@ -112,8 +109,6 @@ def test_cross_validation_is_seeded_and_refits_keep_its_penalty():
 
 
 def test_an_unfinished_cvxpy_solve_is_refused(monkeypatch):
-    import cvxpy as cp
-
     solve = cp.Problem.solve
     monkeypatch.setattr(cp.Problem, "solve", lambda *given, **_: solve(*given, max_iter=1))
     with pytest.raises(bps.PanelError, match="could not be computed"):

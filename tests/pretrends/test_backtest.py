@@ -79,9 +79,8 @@ def test_arviz_groups_and_studies(direct):
 
     groups = {"posterior", "prior", "posterior_predictive", "prior_predictive", "observed_data"}
     assert groups | {"log_likelihood", "log_prior"} <= set(compat.datasets(direct.idata))
-    assert az.summary(direct.idata, var_names=["log_phi"])["mean"].astype(float).iloc[
-        0
-    ] == pytest.approx(direct.log_phi.mean(), abs=0.01)
+    mean = az.summary(direct.idata, var_names=["log_phi"])["mean"].astype(float).iloc[0]
+    assert mean == pytest.approx(direct.log_phi.mean(), abs=0.01)
     assert 0.1 < direct.predictive_p < 0.9
     assert list(bps.studies.power_scaling(direct).quantity) == ["log_phi", "error_sd"]
     table = bps.studies.backtest(

@@ -14,6 +14,10 @@ def direct(result, **options):
     return bps.backtest(result, engine="direct", draws=400, **options)
 
 
+def errors_of(name, outcome, treatment):
+    return backtest_errors(fit(name, bps.Panel.from_arrays(outcome, treatment)))
+
+
 @pytest.mark.parametrize(
     "kind", ["few controls", "gaps", "exits", "sizes", "clusters", "absorbed", "noisy treated"]
 )
@@ -55,10 +59,8 @@ def test_the_shrunk_noise_gives_the_estimates_true_spread(kind):
 def test_an_effect_does_not_leak_into_the_noise():
     treatment = adopting(30, 14, np.repeat([6, 8, 10], 10))
     outcome = autoregressive(np.random.default_rng(0), treatment.shape)
-    none, growing = (
-        backtest_errors(fit("twfe", bps.Panel.from_arrays(outcome + effect, treatment)))
-        for effect in (0, 5 * treatment.cumsum(axis=1))
-    )
+    none = errors_of("twfe", outcome, treatment)
+    growing = errors_of("twfe", outcome + 5 * treatment.cumsum(axis=1), treatment)
     assert growing.noise == pytest.approx(none.noise)
     np.testing.assert_allclose(growing.table.z, none.table.z)
 
@@ -66,10 +68,8 @@ def test_an_effect_does_not_leak_into_the_noise():
 def test_a_cohorts_trend_is_not_noise():
     treatment = adopting(14, 12, [8] * 10)
     outcome = autoregressive(np.random.default_rng(0), treatment.shape)
-    flat, steep = (
-        backtest_errors(fit("twfe", bps.Panel.from_arrays(outcome + trend, treatment)))
-        for trend in (0, np.outer(treatment[:, -1], np.arange(12)))
-    )
+    flat = errors_of("twfe", outcome, treatment)
+    steep = errors_of("twfe", outcome + np.outer(treatment[:, -1], np.arange(12)), treatment)
     np.testing.assert_allclose(steep.table.sd, flat.table.sd)
     assert steep.rms > 5
 
@@ -89,7 +89,7 @@ def test_comparisons_are_the_fits_own():
 def test_the_horizon_starts_again_after_an_exit():
     treatment = adopting(30, 30, [10] * 5) * (np.arange(30) % 5 < 2)
     outcome = np.random.default_rng(0).normal(size=treatment.shape)
-    errors = backtest_errors(fit("twfe", bps.Panel.from_arrays(outcome, treatment)))
+    errors = errors_of("twfe", outcome, treatment)
     assert errors.horizon == errors.real_horizon == 2
 
 
@@ -150,12 +150,7 @@ def test_errors_of_pure_noise_are_the_size_of_noise(name, shape, starts, sd):
 def test_a_cohorts_pre_periods_start_where_it_enters():
     outcome, treatment = np.random.default_rng(0).normal(size=(30, 24)), adopting(30, 24, [18] * 8)
     outcome[:8, :10] = np.nan
-    late, cut = (
-        backtest_errors(
-            fit("imputation", bps.Panel.from_arrays(outcome[:, at:], treatment[:, at:]))
-        )
-        for at in (0, 10)
-    )
+    late, cut = (errors_of("imputation", outcome[:, at:], treatment[:, at:]) for at in (0, 10))
     np.testing.assert_allclose(late.table.error, cut.table.error)
 
 

@@ -171,9 +171,8 @@ def test_noise_gives_the_estimates_true_spread(kind):
     ]
     cells = fit("twfe", panels[0]).cell_weights()
     true = np.std([np.vdot(cells, noise()) for _ in range(3000)])
-    assert np.mean([Noise(each).deviation(cells) for each in panels]) == pytest.approx(
-        true, rel=0.08
-    )
+    found = np.mean([Noise(each).deviation(cells) for each in panels])
+    assert found == pytest.approx(true, rel=0.08)
 
 
 def test_the_real_horizon_counts_what_a_backtest_cannot_imitate():
@@ -185,10 +184,8 @@ def test_the_real_horizon_counts_what_a_backtest_cannot_imitate():
     assert horizons("imputation", frame) == (4, 4)
     assert horizons("imputation", frame, anticipation=2) == (4, 8)
     assert horizons("imputation", frame, window=(-5, 3)) == (2, 4)
-    assert horizons("twfe", random_frame(controls=0, starts=[8] * 5 + [9] * 5, periods=30)) == (
-        4,
-        22,
-    )
+    all_adopt = random_frame(controls=0, starts=[8] * 5 + [9] * 5, periods=30)
+    assert horizons("twfe", all_adopt) == (4, 22)
 
 
 def test_doses_with_few_pre_periods_are_refused():

@@ -17,10 +17,8 @@ def test_reference_values(wages):
     assert list(before.event_time) == [-4, -3, -2]
     assert list(before.effect) == [*map(digits, ["0.003306", "0.025022", "0.024459"])]
     assert list(before.se) == [*map(digits, ["0.024452", "0.018119", "0.014236"])]
-    assert (study.breakdown, study.with_weights(0).breakdown) == (
-        digits("1.2632"),
-        digits("0.8149"),
-    )
+    assert study.breakdown == digits("1.2632")
+    assert study.with_weights(0).breakdown == digits("0.8149")
     export = json.loads(json.dumps(study.honest_did()))
     assert (export["numPrePeriods"], export["numPostPeriods"]) == (3, 4)
     assert export["betahat"] == list(study.table.effect)
