@@ -58,9 +58,7 @@ def from_weights(
     # Weights from an estimator that drops always-treated units have no rows for them.
     if np.shape(weights)[:1] != panel.shape[:1]:
         panel, dropped = without_always_treated(panel)
-    options = {"weights": _aligned(panel, weights), "design": design_of(panel)}
-    panel = panel.with_notes(*dropped)
-    fit = solve(Solver(users_estimator(name, Weighted), options, panel), Request("none"))
+    fit = Weighted.fit(name, panel.with_notes(*dropped), weights=_aligned(panel, weights))
     return with_users_se(fit, se)
 
 
@@ -133,7 +131,7 @@ def with_users_se(fit: Fit, se: float | None) -> Fit:
     return fit.with_inference(Inference("given", float(se)))
 
 
-def design_of(panel: Panel) -> Design:
+def _design_of(panel: Panel) -> Design:
     return [[*map(str, panel.units)], [*map(str, panel.periods)], panel.adoption.tolist()]
 
 
@@ -171,7 +169,7 @@ class Weighted(Solution):
 
     def __init__(self, panel: Panel, *, weights: np.ndarray, design: Design) -> None:
         super().__init__(panel)
-        if design_of(panel) != design:
+        if _design_of(panel) != design:
             raise PanelError(
                 "Fixed cell weights cannot be refitted on other units, periods or treatments. "
                 "Use from_function for that."
@@ -186,6 +184,12 @@ class Weighted(Solution):
                 "effects move this estimate. Robustness values do not cover that."
             )
             self.notes.append(Note(Code.WEIGHTS_NOT_CENTRED, text))
+
+    @classmethod
+    def fit(cls, name: str, panel: Panel, **options: object) -> Fit:
+        """A fit of this class for the panel's design, with no standard error."""
+        options["design"] = _design_of(panel)
+        return solve(Solver(users_estimator(name, cls), options, panel), Request("none"))
 
     def effect(self, estimand: Estimand) -> float:
         return float(np.vdot(self._weights, self.panel.filled_outcome))
@@ -214,9 +218,8 @@ class _Differenced(Solution):
         noise = FixedEffects(panel.untreated).residual(panel.filled_outcome)[panel.untreated].std()
         step = self._step * max(noise, 1e-3 * np.nanstd(panel.outcome))
         task = partial(_both_sides, self._function, panel, step)
-        up, down = np.array(
-            run_tasks(task, cells.tolist(), label="differences", n_jobs=self._n_jobs)
-        ).T
+        effects = run_tasks(task, cells.tolist(), label="differences", n_jobs=self._n_jobs)
+        up, down = np.array(effects).T
         if not (up - down).any():
             raise PanelError(
                 "The function does not respond to changes in panel.outcome. Compute the effect "

@@ -4,8 +4,6 @@ A result does not record all that made it. So we fit each specification that it 
 keep the one that gives its estimate. If none does, the ``Match`` names the likeliest cause.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -70,14 +68,11 @@ def _with_its_interval(match: Match, result: Any) -> Match:
     below, above = match.effect - ends[0], ends[1] - match.effect
     if np.isclose(below, above, rtol=1e-8, atol=0):
         return replace(match, df=df_of_interval(above / match.se, level))
-    note = Note(
-        Code.SE_METHOD,
+    text = (
         f"Its own {level_text(level)} interval, {span_text(ends)}, is not symmetric. "
-        "The intervals and the significance value here come from its standard error.",
-        level=level,
-        low=ends[0],
-        high=ends[1],
+        "The intervals and the significance value here come from its standard error."
     )
+    note = Note(Code.SE_METHOD, text, level=level, low=ends[0], high=ends[1])
     return replace(match, fit=replace(match.fit, notes=(*match.fit.notes, note)))
 
 
@@ -128,12 +123,11 @@ def _anticipated(panel: Panel, periods: int) -> Panel:
         labels = panel.periods.to_numpy()
         adoption = np.searchsorted(labels, np.append(labels, np.inf)[panel.adoption] - periods)
     adoption = np.where(panel.ever_treated, adoption, panel.shape[1])
-    note = Note(
-        Code.TREATMENT_TIMING,
+    text = (
         f"diff-diff counts {counted(periods, 'period')} of anticipation in the effect, so here "
-        "treatment starts that much earlier.",
-        anticipation=periods,
+        "treatment starts that much earlier."
     )
+    note = Note(Code.TREATMENT_TIMING, text, anticipation=periods)
     return replace(panel, adoption=adoption).with_notes(note).usable()
 
 

@@ -1,7 +1,5 @@
 """A fit from donor and time weights that were computed elsewhere."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -10,13 +8,11 @@ import pandas as pd
 
 from ...errors import PanelError, listing
 from ...inference.estimands import Estimand
-from ...inference.solver import Solver
-from ...inference.standard_errors import Request
 from ...panel.core import Panel, locate
 from ...panel.numbers import to_numbers
 from ...panel.sample import check_panel, without_always_treated
-from ..custom import Weighted, design_of, users_estimator, with_users_se
-from ..fit import Fit, solve
+from ..custom import Design, Weighted, with_users_se
+from ..fit import Fit
 
 
 def from_donor_weights(
@@ -69,13 +65,9 @@ def donor_fit(panel: Panel, units: object, periods: object, name: str) -> Fit:
             "weights, window or further fixed effects. Use sdid, or from_weights."
         )
     before = np.arange(panel.shape[1]) < panel.adoption.min()
-    options = {
-        "units": _by_label(units, panel.units, ~panel.ever_treated, "unit"),
-        "periods": _by_label({} if periods is None else periods, panel.periods, before, "period"),
-        "design": design_of(panel),
-    }
-    kind = users_estimator(name, DonorWeighted)
-    return solve(Solver(kind, options, panel.with_notes(*dropped)), Request("none"))
+    units = _by_label(units, panel.units, ~panel.ever_treated, "unit")
+    periods = _by_label({} if periods is None else periods, panel.periods, before, "period")
+    return DonorWeighted.fit(name, panel.with_notes(*dropped), units=units, periods=periods)
 
 
 class DonorWeighted(Weighted):
@@ -85,16 +77,15 @@ class DonorWeighted(Weighted):
     traits: ClassVar[dict[str, Any]] = {"learns_weights": True}
 
     def __init__(
-        self, panel: Panel, *, units: np.ndarray, periods: np.ndarray, design: list[list[Any]]
+        self, panel: Panel, *, units: np.ndarray, periods: np.ndarray, design: Design
     ) -> None:
         self._units, self._periods = units, periods
         # The weights fit the design's adoption dates. The base class refuses a panel with others.
         adoption = np.array(design[2])
         after, treated = np.arange(len(periods)) >= adoption.min(), adoption < len(periods)
         self._contrast = treated / treated.sum() - units
-        super().__init__(
-            panel, weights=np.outer(self._contrast, after / after.sum() - periods), design=design
-        )
+        weights = np.outer(self._contrast, after / after.sum() - periods)
+        super().__init__(panel, weights=weights, design=design)
 
     def gaps(self) -> np.ndarray:
         used = self._contrast != 0

@@ -3,8 +3,6 @@
 A fit that matches takes over the peer's standard error.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -62,8 +60,8 @@ def _positions(column: pd.Series, labels: pd.Index) -> np.ndarray:
 class Rows:
     """A peer's rows of data, placed on the panel's grid.
 
-    ``matched`` marks those in the panel's observed cells. ``units``, ``periods``, ``cells`` and
-    ``weights`` have an entry for each of these.
+    ``matched`` marks those in the panel's observed cells. ``units``, ``periods``, ``cells``,
+    ``treatment`` and ``weights`` have an entry for each of these.
     """
 
     def __init__(
@@ -79,6 +77,7 @@ class Rows:
         units, periods = map(_positions, self._keys, (panel.units, panel.periods))
         self.matched = (units >= 0) & (periods >= 0) & panel.observed[units, periods]
         self.units, self.periods = units[self.matched], periods[self.matched]
+        self.treatment = panel.treatment[self.units, self.periods]
         self.cells = self.units * panel.shape[1] + self.periods
         self.weights = np.ones(len(self.units)) if weights is None else weights[self.matched]
         self._totals = self.sums(self.weights)
@@ -87,14 +86,7 @@ class Rows:
         return np.bincount(self.cells, values, self.source.outcome.size).reshape(self.source.shape)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        empty = np.full(self._totals.shape, np.nan)
-        return np.divide(
-            self.sums(self.weights * values), self._totals, out=empty, where=self._totals > 0
-        )
-
-    @property
-    def treatment(self) -> np.ndarray:
-        return self.source.treatment[self.units, self.periods]
+        return self.sums(self.weights * values) / np.where(self._totals > 0, self._totals, np.nan)
 
     def follows_event_time(self, values: np.ndarray) -> bool:
         """Whether adopters' values depend on event time alone, counted in periods or by labels.
@@ -142,7 +134,7 @@ class Rows:
         by_unit[self.units] = codes
         return replace(panel, clusters=None if is_nested(codes, self.units) else by_unit)
 
-    def strays(self) -> str:
+    def why_unmatched(self) -> str:
         """Why the fit has rows that the panel lacks; empty if it has none."""
         if self.matched.all():
             return ""
@@ -197,14 +189,13 @@ class Match:
         allowed = self.tolerance * (abs(self.effect) + np.nan_to_num(self.se)) + rounding
         return bool(abs(self.fit.effect - self.effect) <= allowed)
 
-    def refusal(self, package: str) -> PanelError:
-        return PanelError(
-            f"The {package} estimate is {self.effect:.6g}, and the same fit on this panel gives "
-            f"{self.fit.effect:.6g}. {self.cause}"
-        )
-
     def accepted(self, package: str) -> Fit:
-        """Our fit, with the peer's standard error and quantile."""
+        """Our fit, with the peer's standard error and quantile. Raises if the estimates differ."""
+        if not self.agrees:
+            raise PanelError(
+                f"The {package} estimate is {self.effect:.6g}, and the same fit on this panel "
+                f"gives {self.fit.effect:.6g}. {self.cause}"
+            )
         if self.se > 0:
             notes = _cluster_cautions(self.fit) if self.needs_clusters else ()
             df = None if self.df is None else float(self.df)
@@ -227,9 +218,8 @@ def _cluster_cautions(fit: Fit) -> tuple[Note, ...]:
             f"Only one {kind} is treated. A clustered or robust standard error cannot measure its "
             "noise, so the given interval may be far too narrow."
         )
-    instead = "the effect's posterior"
-    if fit.solution.portable:
-        instead = "fit.refit(fit.panel, se='auto')"
+    can_refit = fit.solution.portable
+    instead = "fit.refit(fit.panel, se='auto')" if can_refit else "the effect's posterior"
     return (caution.reworded(f"{caution} Compare {instead}."),)
 
 

@@ -19,13 +19,11 @@ from scipy import sparse
 from ..._numerics.fixed_effects import is_nested, is_rounding
 from ..._numerics.groups import adding_by
 from ...errors import PanelError, counted, listing
-from ...inference.solver import Solver
-from ...inference.standard_errors import Request
 from ...notes import Code, Note
 from ...panel.core import Panel
 from ...panel.sample import interaction_note
-from ..custom import Weighted, design_of, users_estimator
-from ..fit import Fit, solve
+from ..custom import Weighted
+from ..fit import Fit
 from ..imputation import Imputation, imputation
 from ..twfe import twfe
 from .matching import Match, Rows, adjustments, nearest_fit, with_own_residual
@@ -40,7 +38,7 @@ def match_regression(peer: PeerRegression, rows: Rows, adjust: list[str] | None)
     effect, cause = Effect.of(peer, [peer.slopes.index[0]]), ""
     if rows.matched.any():
         effect, cause = find_effect(peer, rows)
-    if cause := rows.strays() or cause:
+    if cause := rows.why_unmatched() or cause:
         ours = twfe(rows.source, se="none").effect
         raise PanelError(
             f"This fit's estimate is {effect.value:.6g}, and twfe on the panel gives {ours:.6g}. "
@@ -56,7 +54,10 @@ def _one_stage(peer: PeerRegression, rows: Rows, effect: Effect) -> Match:
     translation = _Translation(peer, rows, effect)
 
     def matched(fit: Fit) -> Match:
-        fit = _with_interactions(fit, translation.interactions)
+        names = translation.interactions
+        if names and "interactions" not in fit.details:
+            details = {**fit.details, "interactions": names}
+            fit = replace(fit, details=details, notes=(*fit.notes, *interaction_note(names)))
         return Match(effect.value, effect.se, fit, peer.df)
 
     if len(effect.names) == 1:
@@ -83,39 +84,26 @@ def _one_stage(peer: PeerRegression, rows: Rows, effect: Effect) -> Match:
     return replace(match, cause=cause)
 
 
-def _with_interactions(fit: Fit, names: list[str]) -> Fit:
-    if not names or "interactions" in fit.details:
-        return fit
-    details = {**fit.details, "interactions": names}
-    return replace(fit, details=details, notes=(*fit.notes, *interaction_note(names)))
-
-
 def _on_own_design(translation: _Translation) -> Fit:
-    (weights, variance), lags = translation.by_own_design(), len(translation.effect.names)
-    make = partial(
-        _fixed_weights_fit,
-        whole=translation.rows.source,
-        weights=weights,
-        residual_variance=variance,
-    )
-    if lags > 1 and translation.has_two_way_effects():
-        panel, adjusted = translation.specification()
-        fit = make(
-            "Your event study", MeanOfRegressionLags, panel=panel, lags=lags, adjusted=adjusted
-        )
-        if panel.doses is None and len(panel.adoption_starts) > 1:
-            note = Note(
-                Code.NOT_AN_AVERAGE,
-                "Under staggered adoption, a lead or lag mixes in the effects at other event times "
-                "if cohorts' effects differ: compare imputation or group_time.",
-                cohorts=len(panel.adoption_starts),
-            )
-            fit = replace(fit, notes=(*fit.notes, note))
-    else:
+    """Fixed cell weights, from least squares on the regression's own columns."""
+    weights, variance = translation.by_own_design()
+    whole, lags = translation.rows.source, len(translation.effect.names)
+    if lags == 1 or not translation.has_two_way_effects():
         panel = replace(translation.sample().usable(), covariates={}, categories={})
-        fit = make("Your regression", OtherRegression, panel=panel)
-        fit = replace(fit, details={"lags": lags} if lags > 1 else {})
-    return fit
+        options = {"residual_variance": variance, "weights": _on_part(weights, whole, panel)}
+        fit = OtherRegression.fit("Your regression", panel, **options)
+        return replace(fit, details={"lags": lags} if lags > 1 else {})
+    panel, adjusted = translation.specification()
+    options = {"lags": lags, "adjusted": adjusted, "weights": _on_part(weights, whole, panel)}
+    fit = MeanOfRegressionLags.fit("Your event study", panel, residual_variance=variance, **options)
+    cohorts = len(panel.adoption_starts)
+    if panel.doses is not None or cohorts < 2:
+        return fit
+    text = (
+        "Under staggered adoption, a lead or lag mixes in the effects at other event times if "
+        "cohorts' effects differ: compare imputation or group_time."
+    )
+    return replace(fit, notes=(*fit.notes, Note(Code.NOT_AN_AVERAGE, text, cohorts=cohorts)))
 
 
 def _two_stage(peer: PeerRegression, rows: Rows, effect: Effect, adjust: list[str] | None) -> Match:
@@ -128,9 +116,7 @@ def _two_stage(peer: PeerRegression, rows: Rows, effect: Effect, adjust: list[st
             return fit
         return _mean_of_imputed_lags(fit, rows, design[effect.names].to_numpy(float))
 
-    panels = [panel]
-    if panel.further_effects:
-        panels.append(panel.without_further_effects())
+    panels = [panel, panel.without_further_effects()] if panel.further_effects else [panel]
     choices = adjustments(panel, adjust)
     fit = nearest_fit(effect.value, (partial(attempt, p, c) for p in panels for c in choices))
     match = Match(effect.value, effect.se, fit, peer.df, tolerance=_TWO_STAGE_TOLERANCE)
@@ -175,24 +161,17 @@ def _guessed_clusters(peer: PeerRegression, rows: Rows, panel: Panel) -> Panel:
 
 def _mean_of_imputed_lags(fit: Fit, rows: Rows, lags: np.ndarray) -> Fit:
     """Each coefficient of a second stage is the mean of its rows' imputed effects."""
-    whole, panel, solution = rows.source, fit.panel, fit.solution
-    assert isinstance(solution, Imputation)
+    assert isinstance(fit.solution, Imputation)
     shares = lags * rows.weights[:, None]
     cells = rows.sums((shares / shares.sum(axis=0)).mean(axis=1))
-    weights = solution.weights_of(cells[np.ix_(whole.rows_of(panel), whole.columns_of(panel))])
-    options = {"lags": lags.shape[1], "adjusted": fit.adjusted}
-    return _fixed_weights_fit(
-        "Your two-stage event study", MeanOfLags, panel, panel, weights, **options
-    )
+    weights = fit.solution.weights_of(_on_part(cells, rows.source, fit.panel))
+    options = {"lags": lags.shape[1], "adjusted": fit.adjusted, "weights": weights}
+    return MeanOfLags.fit("Your two-stage event study", fit.panel, **options)
 
 
-def _fixed_weights_fit(
-    name: str, kind: type[Weighted], whole: Panel, panel: Panel, weights: np.ndarray, **options: Any
-) -> Fit:
-    """A fit on ``panel``, from weights on the grid of the ``whole`` that it is a part of."""
-    weights = weights[np.ix_(whole.rows_of(panel), whole.columns_of(panel))]
-    options |= {"weights": weights, "design": design_of(panel)}
-    return solve(Solver(users_estimator(name, kind), options, panel), Request("none"))
+def _on_part(values: np.ndarray, whole: Panel, part: Panel) -> np.ndarray:
+    """Values on the whole panel's grid, cut to the units and periods of a part of it."""
+    return values[np.ix_(whole.rows_of(part), whole.columns_of(part))]
 
 
 class OtherRegression(Weighted):
@@ -215,7 +194,7 @@ class MeanOfLags(Weighted):
     """Fixed cell weights of the mean of an event study's coefficients from adoption on."""
 
     def __init__(self, panel: Panel, *, lags: int, adjusted: Sequence[str], **options: Any) -> None:
-        options.pop("residual_variance", None)
+        options.pop("residual_variance", None)  # only the Riesz scale reads it, from the fit
         super().__init__(panel, **options)
         self.adjusted, self.details = tuple(adjusted), {"lags": lags}
         text = (

@@ -4,14 +4,12 @@ Each package's result becomes a ``PeerRegression``. Its columns are then recogni
 values, since their names say little: the effect, its lags, interactions, or a factor's dummies.
 """
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -23,8 +21,6 @@ from ...errors import PanelError, counted, listing
 from ...panel.sample import shows_interactions
 from .matching import Rows
 
-#: The first pyfixest that keeps a formula which can be evaluated again.
-_OLDEST_PYFIXEST = "0.50"
 #: What pyfixest calls its fits by least squares.
 _PYFIXEST_METHODS = ("feols", "twfe", "saturated", "did2s")
 #: Fewer dummies than this stay covariates.
@@ -65,7 +61,7 @@ class Effect:
     se: float
 
     @classmethod
-    def of(cls, peer: PeerRegression, names: list[str]) -> Effect:
+    def of(cls, peer: PeerRegression, names: list[str]) -> Self:
         at = peer.slopes.index.get_indexer(names)
         variance = max(float(peer.covariance[np.ix_(at, at)].mean()), 0.0)
         return cls(names, float(peer.slopes.iloc[at].mean()), variance**0.5)
@@ -94,6 +90,7 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
     outcome = kept["_Y_untransformed"]
     if is_two_stage:
         outcome = rows[kept["_depvar"].removesuffix("_hat")]
+    groups = kept["_cluster_df"] if kept.get("_is_clustered") else None
     return PeerRegression(
         data=rows,
         outcome=np.ravel(outcome).astype(float),
@@ -103,16 +100,14 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         df=_pyfixest_df(result),
         factors=factors,
         weights=np.ravel(kept["_weights"]) if kept["_has_weights"] else None,
-        clusters=_clusters_by_row(kept["_cluster_df"], len(rows))
-        if kept.get("_is_clustered")
-        else None,
+        clusters=_clusters_by_row(groups, len(rows)),
         is_two_stage=is_two_stage,
         cluster_count=int(kept["_G"]) if is_two_stage else None,
     )
 
 
 def _pyfixest_design(kept: dict[str, Any]) -> pd.DataFrame:
-    """pyfixest keeps only the demeaned design, so its formula is evaluated again."""
+    """Evaluate the formula again (kept since 0.50), as pyfixest keeps only the demeaned design."""
     try:
         formulas = import_module("pyfixest.estimation.formula.model_matrix")
         context = {"log": formulas.log, "i": formulas.factor_interaction, **kept["_context"]}
@@ -120,9 +115,9 @@ def _pyfixest_design(kept: dict[str, Any]) -> pd.DataFrame:
         design = formula.get_model_matrix(kept["_data"], context=context)
     except (ImportError, AttributeError, KeyError) as error:
         raise PanelError(
-            f"This version of pyfixest keeps its design in another way ({error}). Versions "
-            f"{_OLDEST_PYFIXEST} to 0.60 are known to work. Fit it with one of those, or give the "
-            "same specification to Panel.from_frame and twfe."
+            f"This version of pyfixest keeps its design in another way ({error}). Versions 0.50 to "
+            "0.60 are known to work. Fit it with one of those, or give the same specification to "
+            "Panel.from_frame and twfe."
         ) from None
     return pd.DataFrame(np.asarray(design, dtype=float), columns=_names(design.columns))
 
@@ -298,23 +293,15 @@ def find_effect(peer: PeerRegression, rows: Rows) -> tuple[Effect, str]:
 def _lags(design: pd.DataFrame, rows: Rows) -> list[str]:
     """The dummies that split the treated rows by event time. Raises for any other split."""
     treatment, panel = rows.treatment, rows.source
-    dummies = [
-        name
-        for name in _only_when_treated(design, rows)
-        if np.allclose(design[name], treatment * (design[name] != 0))
-    ]
-    by_term = [
-        [name for name in members if name in dummies] for members in families(design).values()
-    ]
-    disjoint = [
-        names
-        for names in (dummies, *by_term)
-        if len(names) > 1 and (design[names] != 0).sum(axis=1).max() == 1
-    ]
+    nonzero, candidates = design != 0, _only_when_treated(design, rows)
+    dummies = [name for name in candidates if np.allclose(design[name], treatment * nonzero[name])]
+    by_term = [[name for name in each if name in dummies] for each in families(design).values()]
+    sets = [each for each in (dummies, *by_term) if len(each) > 1]
+    disjoint = [each for each in sets if nonzero[each].sum(axis=1).max() == 1]
     if not disjoint:
         return []
     names = max(disjoint, key=lambda each: np.count_nonzero(design[each]))
-    inside = design[names].to_numpy() != 0
+    inside = nonzero[names].to_numpy()
     if not rows.follows_event_time(inside @ np.arange(1, len(names) + 1)):
         raise PanelError(
             f"This fit splits the effect among {len(names)} coefficients "

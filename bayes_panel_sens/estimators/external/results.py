@@ -1,7 +1,5 @@
 """``from_result``: a fit that another package made, checked against the user's panel."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -74,8 +72,6 @@ def from_result(
                 f"Expected a result of {', '.join(_READERS)}, diff-diff or pysyncon, not "
                 f"{type(result).__name__}. For others, use from_donor_weights or from_function."
             )
-    if not match.agrees:
-        raise match.refusal(package)
     fit = match.accepted(package)
     warn([*fit.panel.notes[len(panel.notes) :], *fit.notes])
     return fit
@@ -89,11 +85,8 @@ def _match_pysyncon(panel: Panel, result: Any) -> Match:
     fit = donor_fit(panel, weights, None, "pysyncon's synthetic control")
     # Its table may hold as floats the periods that the panel holds as whole numbers.
     after = {str(label) for label in fit.panel.periods[fit.panel.adoption.min() :]}
-    periods = [
-        each
-        for each in prepared.foo[prepared.time_variable].unique()
-        if {str(each), str(each).removesuffix(".0")} & after
-    ]
+    labels = prepared.foo[prepared.time_variable].unique()
+    periods = [each for each in labels if {str(each), str(each).removesuffix(".0")} & after]
     theirs = result.att(time_period=sorted(periods))
     note = Note(
         Code.SE_UNDERSTATED,
