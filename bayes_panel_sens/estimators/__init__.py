@@ -1,7 +1,5 @@
 """The estimators, each in a module of its name that holds its ``ESTIMATOR`` record."""
 
-from __future__ import annotations
-
 from importlib import import_module
 
 from ..errors import check_choice

@@ -1,7 +1,5 @@
 """Effects by cohort, time, subgroup or unit, and their differences, each a ``Fit`` of its own."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -222,9 +220,8 @@ def _by_units(
 ) -> Aggregates:
     panel, shares = solution.panel, solution.cell_shares(OVERALL).sum(axis=1)
     if column is None:
-        estimands = {
-            each: Estimand(units=(each,)) for each in panel.units[panel.ever_treated].tolist()
-        }
+        treated = panel.units[panel.ever_treated].tolist()
+        estimands = {unit: Estimand(units=(unit,)) for unit in treated}
     else:
         estimands = subgroups(panel, column)
     sizes = {}

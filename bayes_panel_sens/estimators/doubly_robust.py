@@ -5,10 +5,7 @@ treated units' mean residual, less the comparison units' mean residual weighted 
 logistic propensity score. It is consistent if either of the two models is right.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +31,18 @@ class Cell(NamedTuple):
     period: int
 
 
+class _FirstStage(NamedTuple):
+    """What depends on the covariates alone, for one set of treated and comparison units."""
+
+    rows: np.ndarray
+    design: np.ndarray
+    is_treated: np.ndarray
+    weights: np.ndarray
+    propensity: np.ndarray
+    reweighted: np.ndarray  # comparison weights, which sum to one unless clipped
+    contrast: np.ndarray  # the effect is this times the change in outcome
+
+
 class DoublyRobust:
     """The estimator for any ``Cell`` of one panel. Consecutive cells can share a first stage.
 
@@ -51,10 +60,9 @@ class DoublyRobust:
         trim: float | None,
         clip: float | None = None,
     ) -> None:
-        self.names = list(covariates)
-        self.largest_propensity = 0.0
         self._panel, self._covariates, self._outcome = panel, covariates, outcome
         self._folds, self._seed, self._trim, self._clip = folds, seed, trim, clip
+        self._largest_propensity = 0.0
         self._trimmed = np.zeros(panel.shape[0], dtype=bool)
         self._redundant: dict[str, None] = {}
         self._last: tuple[tuple[int, int, bytes], _FirstStage] | None = None
@@ -106,12 +114,11 @@ class DoublyRobust:
     def kept(self, cell: Cell) -> Cell:
         """The cell without its trimmed units."""
         stage = self._first_stage(cell)
-        return cell._replace(
-            treated=stage.rows[stage.is_treated], others=stage.rows[~stage.is_treated]
-        )
+        treated, others = stage.rows[stage.is_treated], stage.rows[~stage.is_treated]
+        return cell._replace(treated=treated, others=others)
 
     def details(self) -> dict[str, object]:
-        details: dict[str, object] = {"largest_propensity": self.largest_propensity}
+        details: dict[str, object] = {"largest_propensity": self._largest_propensity}
         if self._trim is not None:
             details["trimmed"] = self._panel.units[self._trimmed].tolist()
         return details
@@ -135,7 +142,7 @@ class DoublyRobust:
                 "other covariates in the base period, and is left out of those cells."
             )
             notes.append(Note(Code.COVARIATE_UNUSED, text, covariates=tuple(self._redundant)))
-        if (largest := self.largest_propensity) > _THIN_OVERLAP:
+        if (largest := self._largest_propensity) > _THIN_OVERLAP:
             text = (
                 f"Overlap is thin: a propensity score reaches {largest:.3f}, so few comparison "
                 "units resemble some treated ones."
@@ -177,7 +184,7 @@ class DoublyRobust:
                 f"no overlap: the propensity score exceeds {_NO_OVERLAP} for {listing(units)}. "
                 "Adjust for fewer covariates, or leave such units out with trim= (--trim 0.95)."
             )
-        self.largest_propensity = max(self.largest_propensity, float(propensity.max()))
+        self._largest_propensity = max(self._largest_propensity, float(propensity.max()))
         comparison = weights * ~is_treated
         score = propensity if self._clip is None else propensity.clip(self._clip, 1 - self._clip)
         reweighted = comparison * score / (1 - score)
@@ -222,19 +229,6 @@ class DoublyRobust:
             slopes = _logit(design[~held], is_treated[~held], weights[~held])
             propensity[held] = expit(design[held] @ slopes)
         return propensity
-
-
-@dataclass(frozen=True)
-class _FirstStage:
-    """What depends on the covariates alone, for one set of treated and comparison units."""
-
-    rows: np.ndarray
-    design: np.ndarray
-    is_treated: np.ndarray
-    weights: np.ndarray
-    propensity: np.ndarray
-    reweighted: np.ndarray  # comparison weights, which sum to one unless clipped
-    contrast: np.ndarray  # the effect is this times the change in outcome
 
 
 def _on_residuals(contrast: np.ndarray, design: np.ndarray, comparison: np.ndarray) -> np.ndarray:

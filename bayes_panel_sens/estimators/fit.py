@@ -126,16 +126,15 @@ class Fit(Result):
         panel, starts = self.panel, self.panel.cohort_starts
         observed = cohort_means(panel, panel.outcome)[0]
         cohort, period = np.indices(gaps.shape).reshape(2, -1)
-        return pd.DataFrame(
-            {
-                "cohort": panel.periods[starts[cohort]],
-                "period": panel.periods[period],
-                "event_time": period - starts[cohort],
-                "observed": observed.ravel(),
-                "counterfactual": (observed - gaps).ravel(),
-                "gap": gaps.ravel(),
-            }
-        )
+        columns = {
+            "cohort": panel.periods[starts[cohort]],
+            "period": panel.periods[period],
+            "event_time": period - starts[cohort],
+            "observed": observed.ravel(),
+            "counterfactual": (observed - gaps).ravel(),
+            "gap": gaps.ravel(),
+        }
+        return pd.DataFrame(columns)
 
     @property
     def pre_rmse(self) -> float | None:
@@ -272,9 +271,8 @@ class Fit(Result):
         """Why units of unequal size undermine the overall effect's interval, if they do."""
         if self.target != OVERALL:
             return ""
-        return size_caution(
-            self.panel, _removed_covariates(self), self.cell_weights, self.inference
-        )
+        covariates = _removed_covariates(self)
+        return size_caution(self.panel, covariates, self.cell_weights, self.inference)
 
     def _quietly(self, solver: Solver, se: str) -> Fit:
         return _solved(solver, replace(self.request, se=se, n_jobs=1), self.target, strict=False)

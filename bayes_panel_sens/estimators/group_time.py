@@ -83,14 +83,12 @@ def group_time(
     (-0.04, 0.012)
     """
     options = EstimatorOptions.of(locals())
-    if options.folds is not None and not as_list(options.adjust):
+    if folds is not None and not as_list(adjust):
         raise ValueError("folds= cross-fits the propensity score, so it needs adjust=.")
-    particular: dict[str, object] = {"control": options.control}
-    if options.trim is not None:
-        if not as_list(options.adjust):
-            raise ValueError("trim= acts on the propensity score, so it needs adjust=.")
-        particular["trim"] = float(options.trim)
-    return estimate(ESTIMATOR, panel, options, **particular)
+    if trim is not None and not as_list(adjust):
+        raise ValueError("trim= acts on the propensity score, so it needs adjust=.")
+    trimming = {} if trim is None else {"trim": float(trim)}
+    return estimate(ESTIMATOR, panel, options, control=control, **trimming)
 
 
 class GroupTime(CellSolution):
@@ -135,6 +133,7 @@ class GroupTime(CellSolution):
         self._robust = None
         if adjust:
             covariates = complete_covariates(panel, adjust)
+            self.adjusted = tuple(covariates)
             self._robust = DoublyRobust(panel, covariates, self._outcome, folds, seed, trim, clip)
             self._adjust_cells(self._robust)
         in_cohort = np.arange(len(self.starts))[:, None] == self._cohorts
@@ -165,10 +164,8 @@ class GroupTime(CellSolution):
             untreated = panel.untreated
         elif panel.strata is None:
             eligible = eligible[:1]  # all groups have the same comparison group
-        return (
-            _Side(weights * members, observed, self._outcome, self._bases),
-            _Side(weights * eligible, untreated, self._outcome, self._bases),
-        )
+        treated = _Side(weights * members, observed, self._outcome, self._bases)
+        return treated, _Side(weights * eligible, untreated, self._outcome, self._bases)
 
     @cached_property
     def _within_cohort(self) -> np.ndarray:
@@ -218,7 +215,6 @@ class GroupTime(CellSolution):
                 self._mass[group, period] = 0.0
                 skipped.append(name)
                 cells_skipped += len(cell.treated)
-        self.adjusted = tuple(robust.names)
         self.details = robust.details()
         self.notes += robust.notes()
         if skipped:
@@ -293,10 +289,8 @@ class GroupTime(CellSolution):
         return np.unique(self.panel.cluster_codes[self.weights(estimand).any(axis=1)])
 
     def variance(self, estimand: Estimand, method: str, weights: np.ndarray) -> float:
-        parts = [
-            sign * self._scores(*self._parts(term), self.effect(term))
-            for sign, term in estimand.terms()
-        ]
+        terms = estimand.terms()
+        parts = [sign * self._scores(*self._parts(term), self.effect(term)) for sign, term in terms]
         return clustered(self.panel, np.sum(parts, axis=0))
 
     def scores(self, shares: np.ndarray) -> np.ndarray:
@@ -329,9 +323,8 @@ class GroupTime(CellSolution):
         if count * panel.shape[0] > _MOST_VALUES or count**2 > _PAIRS_PER_CELL * panel.outcome.size:
             return None
         of_treated = self._from_bases(self.cell_shares(estimand))
-        weights = np.ones(panel.shape[0])
-        if panel.relative_weights is not None:
-            weights = panel.relative_weights[:, 0]
+        relative = panel.relative_weights
+        weights = np.ones(panel.shape[0]) if relative is None else relative[:, 0]
         moves, squares = self._others.without_each(shares, rows, weights, of_treated)
         return -moves, squares
 
@@ -391,10 +384,7 @@ class _Side:
             self._at_bases = self.outcome.T[bases]
             at_base = (member * self._at_bases) @ self.usable
         self._divisors = np.where(self.totals > 0, self.totals, np.inf)
-        self.means = self._per_weight(sums - at_base)
-
-    def _per_weight(self, values: np.ndarray) -> np.ndarray:
-        return values / self._divisors
+        self.means = (sums - at_base) / self._divisors
 
     def _over_usable(self, rates: np.ndarray) -> np.ndarray:
         """Groups x units, or one column for all: each group's rates, summed where a unit enters."""
@@ -412,10 +402,10 @@ class _Side:
         return sparse.csr_array(rates) @ self._transposed[id(values)]
 
     def _steps(self, rates: np.ndarray) -> np.ndarray:
-        """Each group's rates with their sum taken off its base period."""
+        """Each group's rates with their sum taken off its base period, by row of members."""
         steps = rates.copy()
         steps[self._groups, self.bases] -= rates.sum(axis=1)
-        return steps
+        return self._by_row(steps)
 
     def _by_row(self, values: np.ndarray) -> np.ndarray:
         """Values by group, added up if the groups share one row of members."""
@@ -427,9 +417,9 @@ class _Side:
 
     def weights(self, shares: np.ndarray) -> np.ndarray:
         """The cell weights of ``sum(shares * means)``."""
-        rates = self._per_weight(shares)
+        rates = shares / self._divisors
         if self.usable is None:
-            return self._rows.T @ self._by_row(self._steps(rates))
+            return self._rows.T @ self._steps(rates)
         cells = self.member.T @ rates
         cells *= self.usable
         for base, column in zip(self.bases, self.member * self._over_usable(rates), strict=True):
@@ -440,9 +430,7 @@ class _Side:
         """This side's weights less the other's, in one product where both are complete."""
         if self.usable is not None or other.usable is not None:
             return self.weights(shares) - other.weights(shares)
-        own, others = (
-            side._by_row(side._steps(side._per_weight(shares))) for side in (self, other)
-        )
+        own, others = self._steps(shares / self._divisors), other._steps(shares / other._divisors)
         rows, steps = np.concatenate([self._rows, other._rows]), np.concatenate([own, -others])
         if isinstance(used := _used_periods(steps), slice):
             return rows.T @ steps
@@ -452,9 +440,9 @@ class _Side:
 
     def scores(self, shares: np.ndarray, offsets: np.ndarray | float = 0.0) -> np.ndarray:
         """For each unit: its weight in each cell, times its deviation plus the cell's offset."""
-        rates = self._per_weight(shares)
+        rates = shares / self._divisors
         if self.usable is None:
-            steps = self._by_row(self._steps(rates))
+            steps = self._steps(rates)
             used = _used_periods(steps)
             changes = steps[:, used] @ self.outcome[:, used].T
         else:
@@ -472,9 +460,8 @@ class _Side:
         a unit that is alone in a cell.
         """
         groups, periods = np.nonzero(shares)
-        shares, totals, means = (
-            each[groups, periods] for each in (shares, self.totals, self.means)
-        )
+        shares = shares[groups, periods]
+        totals, means = self.totals[groups, periods], self.means[groups, periods]
         identity = np.eye(self.outcome.shape[1])
         steps = identity[periods] - identity[self.bases[groups]]
         inside = self.member[groups].T  # units x cells

@@ -4,10 +4,7 @@ Fixed effects and covariate slopes are fitted on the untreated cells. A treated 
 its outcome less their prediction, and an estimand is a weighted mean of such effects.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -48,8 +45,7 @@ def imputation(
     >>> round(fit.effect, 4), round(fit.se, 4)
     (-0.0477, 0.0132)
     """
-    options = EstimatorOptions.of(locals())
-    return estimate(ESTIMATOR, panel, options)
+    return estimate(ESTIMATOR, panel, EstimatorOptions.of(locals()))
 
 
 class Imputation(CellSolution):
@@ -66,16 +62,12 @@ class Imputation(CellSolution):
         self.notes = notes + self._adjustment.notes
         self.adjusted = tuple(self._adjustment.slopes)
         self.details = {"slopes": self._adjustment.slopes} if self.adjusted else {}
-        self._deviations = self._effects.deviations(self._adjustment.outcome)
+        self._deviations = self.cell_effects = self._effects.deviations(self._adjustment.outcome)
         self.table, self.totals = cohort_means(panel, self._deviations)
         self.mass = self.totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
 
     def weights(self, estimand: Estimand) -> np.ndarray:
         return self.weights_of(self.cell_shares(estimand))
-
-    @cached_property
-    def cell_effects(self) -> np.ndarray:
-        return self._deviations
 
     def weights_of(self, cells: np.ndarray) -> np.ndarray:
         """The cell weights of any sum of treated cells' effects. ``cells`` is overwritten."""
@@ -137,11 +129,8 @@ class Imputation(CellSolution):
         A cell counts by its own weight times that of its cluster in the same cohort and period.
         """
         panel = self.panel
-        if (
-            panel.weights is None
-            and panel.clusters is None
-            and len(rows) == panel.ever_treated.sum()
-        ):
+        is_plain = panel.weights is None and panel.clusters is None
+        if is_plain and len(rows) == panel.ever_treated.sum():
             return np.where(self.mass > 0, self.table, 0.0)
         weights = panel.treated[rows] * panel.weight_by_cell[rows]
         pairs = panel.cluster_codes[rows] * len(self.starts) + cohorts

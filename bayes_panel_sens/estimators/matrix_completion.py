@@ -5,8 +5,6 @@ They minimise ``|Y - effects - L|^2 / 2 + penalty * |L|_*`` over the untreated c
 cell's effect is its outcome less their prediction. ``_numerics/low_rank.py`` does the minimising.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
@@ -82,8 +80,8 @@ def matrix_completion(
     -20.02
     """
     options = EstimatorOptions.of(locals())
-    penalty = None if options.penalty is None else float(options.penalty)
-    return estimate(ESTIMATOR, panel, options, penalty=penalty, seed=options.seed)
+    penalty = None if penalty is None else float(penalty)
+    return estimate(ESTIMATOR, panel, options, penalty=penalty, seed=seed)
 
 
 class Completion(CellSolution):
@@ -117,9 +115,8 @@ class Completion(CellSolution):
         self._penalty = penalty
 
         everyone = np.arange(panel.shape[0])
-        self._folds = []
-        if folds is not None:
-            self._folds = split_treated(everyone[panel.ever_treated], folds, seed, "the panel")
+        treated = everyone[panel.ever_treated]
+        self._folds = [] if folds is None else split_treated(treated, folds, seed, "the panel")
         self._trained_on = [np.setdiff1d(everyone, rows) for rows in self._folds] or [everyone]
         start = self._outcome * panel.untreated
         self._completions = [
@@ -241,8 +238,15 @@ class _Validation:
     """Each fold's held-out cells, first filled from fixed effects, as a stack of tall matrices."""
 
     def __init__(self, outcome: np.ndarray, known: np.ndarray, seed: int) -> None:
+        fold = np.random.default_rng(seed).integers(_VALIDATION_FOLDS, size=known.shape)
         held_out, fills = [], []
-        for held, effects in _validation_folds(known, seed):
+        for at in range(_VALIDATION_FOLDS):
+            held = known & (fold == at)
+            effects = FixedEffects(known & ~held)
+            # Hold out only cells whose unit and period the rest still link, as prediction needs.
+            while (stranded := held & ~effects.connected()).any():
+                held &= ~stranded
+                effects = FixedEffects(known & ~held)
             held_out.append(as_tall(held))
             fills.append(as_tall(outcome - effects.deviations(outcome) * ~effects.mask))
         self._outcome, self._held_out = as_tall(outcome), np.array(held_out)
@@ -271,23 +275,6 @@ class _Validation:
             if len(errors) - np.argmin(errors) > 2 and errors[-1] > min(errors) * (1 + _TOLERANCE):
                 break
         return np.array(errors)
-
-
-def _validation_folds(known: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, FixedEffects]]:
-    """Each fold's cells, and the fixed effects of the other known cells."""
-    fold = np.where(
-        known, np.random.default_rng(seed).integers(_VALIDATION_FOLDS, size=known.shape), -1
-    )
-    for at in range(_VALIDATION_FOLDS):
-        held = fold == at
-        # A cell whose unit and period the rest no longer link cannot be predicted, so it stays.
-        while True:
-            effects = FixedEffects(known & ~held)
-            stranded = held & ~effects.connected()
-            if not stranded.any():
-                break
-            held &= ~stranded
-        yield held, effects
 
 
 ESTIMATOR = Estimator(

@@ -11,8 +11,6 @@ Steps 2 and 3 are least squares on the simplex, with an intercept and a ridge th
 of ``sigma^2``. They are solved exactly, so the effect has an exact gradient in the outcome.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -89,8 +87,41 @@ def sdid(
     >>> round(fit.effect, 2), round(fit.se, 2)
     (-15.61, 9.49)
     """
-    options = EstimatorOptions.of(locals())
-    return estimate(ESTIMATOR, panel, options, solver=options.solver)
+    return estimate(ESTIMATOR, panel, EstimatorOptions.of(locals()), solver=solver)
+
+
+@dataclass(frozen=True)
+class SimplexWeights:
+    """Unit or time weights, with the problem that they solve; no ``matrix`` if they are fixed.
+
+    ``factor`` is the ridge's derivative in the noise variance.
+    """
+
+    weights: np.ndarray
+    matrix: np.ndarray | None = None
+    ridge: float = 0.0
+    factor: float = 0.0
+
+    @cached_property
+    def face(self) -> simplex.Face | None:
+        """The problem on the positive weights alone, where it has a derivative."""
+        return None if self.matrix is None else simplex.Face(self.matrix, self.ridge, self.weights)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The ``rows`` of one cohort, or of one fold of it, with their weights.
+
+    ``before`` and ``after`` are the cohort's observed periods. The unit weights were fitted to
+    the rows ``trained_on``, which differ from ``rows`` only in cross-fitting.
+    """
+
+    before: np.ndarray
+    after: np.ndarray
+    rows: np.ndarray
+    trained_on: np.ndarray
+    units: SimplexWeights
+    times: SimplexWeights
 
 
 class SyntheticDiD(CellSolution):
@@ -153,9 +184,8 @@ class SyntheticDiD(CellSolution):
         for rows, trained_on in parts:
             units = self._unit_weights(trained_on, before, after, noise)
             share = len(rows) / len(members)
-            block = _Block(before, after, rows, trained_on, units, times)
-            gap = self._gap(block)
-            self._blocks.append(block)
+            self._blocks.append(_Block(before, after, rows, trained_on, units, times))
+            gap = self._outcome[rows].sum(axis=0) / len(rows) - units.weights @ self._controls
             self.table[cohort] += share * (gap - times.weights @ gap[before])
             self._gaps[cohort] += share * (gap - self._intercept * gap[before].mean())
         self.mass[cohort, after] = len(members)
@@ -192,10 +222,6 @@ class SyntheticDiD(CellSolution):
             return SimplexWeights(np.full(matrix.shape[1], 1 / matrix.shape[1]))
         ridge = factor * noise
         return SimplexWeights(simplex.solve(matrix, ridge, self._solver), matrix, ridge, factor)
-
-    def _gap(self, block: _Block) -> np.ndarray:
-        treated = self._outcome[block.rows].sum(axis=0) / len(block.rows)
-        return treated - block.units.weights @ self._controls
 
     def _unit_gaps(self, block: _Block) -> np.ndarray:
         return self._outcome[block.rows] - block.units.weights @ self._controls
@@ -276,9 +302,8 @@ class SyntheticDiD(CellSolution):
         return self._gaps
 
     def side_weights(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
-        shares = np.sum(
-            [self.cell_shares(term).sum(axis=1) for _, term in estimand.terms()], axis=0
-        )
+        by_term = [self.cell_shares(term).sum(axis=1) for _, term in estimand.terms()]
+        shares = np.sum(by_term, axis=0)
         units, times = np.zeros(self.panel.shape[0]), np.zeros(self.panel.shape[1])
         for block in self._blocks:
             share = shares[block.rows].sum() / shares.sum()
@@ -295,48 +320,11 @@ class SyntheticDiD(CellSolution):
         if not all(estimand.is_plain for estimand in estimands):
             return None
         n_treated = len(scheme.treated)
-        factors = (
-            self._unit_ridge_factor(n_treated * (panel.shape[1] - start), start),
-            _time_ridge_factor(len(self._donors) - n_treated),
-        )
-        table = _stacked_placebos(self._controls, scheme.places(), start, factors)
+        unit_factor = self._unit_ridge_factor(n_treated * (panel.shape[1] - start), start)
+        table = _stacked_placebos(self._controls, scheme.places(), start, unit_factor)
         if table is None:
             return None
         return table @ np.vstack([self.shares(each) for each in estimands]).T
-
-
-@dataclass(frozen=True)
-class SimplexWeights:
-    """Unit or time weights, with the problem that they solve; no ``matrix`` if they are fixed.
-
-    ``factor`` is the ridge's derivative in the noise variance.
-    """
-
-    weights: np.ndarray
-    matrix: np.ndarray | None = None
-    ridge: float = 0.0
-    factor: float = 0.0
-
-    @cached_property
-    def face(self) -> simplex.Face | None:
-        """The problem on the positive weights alone, where it has a derivative."""
-        return None if self.matrix is None else simplex.Face(self.matrix, self.ridge, self.weights)
-
-
-@dataclass(frozen=True)
-class _Block:
-    """The ``rows`` of one cohort, or of one fold of it, with their weights.
-
-    ``before`` and ``after`` are the cohort's observed periods. The unit weights were fitted to
-    the rows ``trained_on``, which differ from ``rows`` only in cross-fitting.
-    """
-
-    before: np.ndarray
-    after: np.ndarray
-    rows: np.ndarray
-    trained_on: np.ndarray
-    units: SimplexWeights
-    times: SimplexWeights
 
 
 def _noise_variance(before: np.ndarray) -> float:
@@ -380,14 +368,14 @@ def _check_size_and_balance(panel: Panel, name: str) -> None:
 
 
 def _stacked_placebos(
-    controls: np.ndarray, stand_ins: np.ndarray, start: int, factors: tuple[float, float]
+    controls: np.ndarray, stand_ins: np.ndarray, start: int, unit_factor: float
 ) -> np.ndarray | None:
     """Draws x periods: the effects when each row of ``stand_ins`` adopts at ``start``.
 
     These are the paper's placebos (Algorithm 4). A refit spends much of its time outside the
     solver, so many draws' problems are built at once, with the same numbers as refits give.
-    ``factors`` turn the noise variance into the ridges of the unit and the time weights. Returns
-    None where too few periods or donors, or no noise, need the special cases of a refit.
+    ``unit_factor`` turns the noise variance into the unit weights' ridge. Returns None where too
+    few periods or donors, or no noise, need the special cases of a refit.
     """
     is_donor = np.ones((len(stand_ins), len(controls)), dtype=bool)
     np.put_along_axis(is_donor, stand_ins, False, axis=1)
@@ -402,15 +390,15 @@ def _stacked_placebos(
     changes = before - controls[:, start:].mean(axis=1, keepdims=True)
     mean = np.full((1, others.shape[1]), 1 / others.shape[1])
     units, times = np.zeros(is_donor.shape), np.zeros((len(others), start))
-    step = max(1, _STACK // before.size)
+    time_factor, step = _time_ridge_factor(others.shape[1]), max(1, _STACK // before.size)
     for at in range(0, len(others), step):
         draws = slice(at, at + step)
         of_units, of_times = paths.take(others[draws], axis=0), changes.take(others[draws], axis=0)
         of_units -= paths[stand_ins[draws]].mean(axis=1, keepdims=True)
         of_times -= mean @ of_times
-        solved = simplex.solve_many(of_units.mT, factors[0] * noise[draws])
+        solved = simplex.solve_many(of_units.mT, unit_factor * noise[draws])
         np.put_along_axis(units[draws], others[draws], solved, axis=1)
-        times[draws] = simplex.solve_many(of_times, factors[1] * noise[draws])
+        times[draws] = simplex.solve_many(of_times, time_factor * noise[draws])
     gaps = controls[stand_ins].mean(axis=1) - units @ controls
     return gaps - np.einsum("kt,kt->k", times, gaps[:, :start])[:, None]
 

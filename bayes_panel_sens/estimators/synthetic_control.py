@@ -1,7 +1,5 @@
 """Synthetic control: SDID without its time weights and its ridge."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -40,8 +38,7 @@ def synthetic_control(
     105(490); Doudchenko and Imbens (2016), NBER Working Paper 22791.
     """
     options = EstimatorOptions.of(locals())
-    intercept = bool(options.intercept)
-    return estimate(ESTIMATOR, panel, options, intercept=intercept, solver=options.solver)
+    return estimate(ESTIMATOR, panel, options, intercept=bool(intercept), solver=solver)
 
 
 class SyntheticControl(SyntheticDiD):

@@ -5,8 +5,6 @@ where ``D`` is the treatment less its fit on the fixed effects and covariates, a
 population weights. So the cell weights are ``w D / sum(w D^2)``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -62,8 +60,7 @@ def twfe(
     >>> round(fit.effect, 2), round(fit.se, 2)
     (-27.35, 4.41)
     """
-    options = EstimatorOptions.of(locals())
-    return estimate(ESTIMATOR, panel, options)
+    return estimate(ESTIMATOR, panel, EstimatorOptions.of(locals()))
 
 
 class TwoWayRegression(Solution):
@@ -103,8 +100,7 @@ class TwoWayRegression(Solution):
         self._weights, self._residual = weighted, controls.residual(panel.filled_outcome)
         self._effect = float(np.vdot(weighted, self._residual))
         self._residual -= self._effect * treatment
-        self._effects = effects
-        self._df = controls.df - 1
+        self._effects, self._df = effects, controls.df - 1
         self.notes += _negative_weights_note(panel, weighted)
 
     def effect(self, estimand: Estimand) -> float:
@@ -122,9 +118,8 @@ class TwoWayRegression(Solution):
         variables = [*complete_covariates(self.panel, self.adjusted).values(), self.panel.treatment]
         regressors = [self._effects.residual(each) for each in variables]
         contrast = np.append(np.zeros(self.panel.shape[1] + len(self.adjusted) - 1), 1.0)
-        changes = without_each_unit(
-            self._effects.weights, regressors, self._residual, rows, contrast
-        )
+        weights = self._effects.weights
+        changes = without_each_unit(weights, regressors, self._residual, rows, contrast)
         return changes.moves, changes.variances
 
     def variance(self, estimand: Estimand, method: str, weights: np.ndarray) -> float:
