@@ -4,7 +4,7 @@ for Modern Causal Panel Estimators via Riesz Representations". Equation numbers 
 Section 2, the bound
     (1), (2)  long and short regressions  definitions, with no code; a ``Fit`` is the short one
     (3)   omitted-variable-bias bound     ``formulas.bound``
-    (4)   Riesz scale M, scaled effect K  ``scale.riesz_scale``, ``formulas.scaled_effect``
+    (4)   Riesz scale M, scaled effect K  ``robustness.riesz_scale``, ``formulas.scaled_effect``
     (5)   scaled critical value c         ``formulas.scaled_critical``
     (6)   robustness value                ``formulas.nullification``, ``formulas.significance``
           all of these for a fit          ``robustness.Robustness``
@@ -28,7 +28,7 @@ Section 4, the representers, is in ``estimators/``: each is n times its solution
     (15)  matrix completion               ``matrix_completion``
     (16)  group-time effects              ``group_time``, ``doubly_robust``
     (17)  imputation                      ``imputation``
-    (18)  its second moment               ``scale.on_panel``, here, as for any representer
+    (18)  its second moment               ``robustness``, here, as for any representer
           finite-difference refits        ``checks.representers``
           cross-fitting (appendix B)      the estimators' ``folds=``
 

@@ -37,8 +37,14 @@ from .partial_r2 import (
     select,
     unit_variables,
 )
-from .robustness import Robustness, as_robustness, robustness
-from .scale import MOST_DILUTION, dilution, population_of
+from .robustness import (
+    MOST_DILUTION,
+    Robustness,
+    as_robustness,
+    dilution,
+    population_of,
+    robustness,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
