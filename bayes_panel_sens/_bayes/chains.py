@@ -74,9 +74,8 @@ def make_check(
 
 
 def at_least(gate: str, check: str, value: float, least: float, advice: str) -> Check:
-    return make_check(
-        gate, check, float(value), f"at least {number(least)}", value >= least, advice
-    )
+    threshold = f"at least {number(least)}"
+    return make_check(gate, check, float(value), threshold, value >= least, advice)
 
 
 def at_most(gate: str, check: str, value: float, most: float, advice: str) -> Check:

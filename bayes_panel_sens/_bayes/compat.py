@@ -104,15 +104,11 @@ def plot_predictive(
     groups = datasets(idata)
     first_chain = groups["posterior_predictive"].isel(chain=[0])
     shown = first_chain.thin(draw=max(1, first_chain.sizes["draw"] // curves))
-    canvas = {
-        "/": xr.Dataset({"figure": _as_scalar_variable(axes[0].figure)}),
-        "plot": xr.Dataset(
-            {name: _as_scalar_variable(ax) for name, ax in zip(names, axes, strict=True)}
-        ),
-    }
+    figure = xr.Dataset({"figure": _as_scalar_variable(axes[0].figure)})
+    plot = xr.Dataset({name: _as_scalar_variable(ax) for name, ax in zip(names, axes, strict=True)})
     collection = import_module("arviz_plots").PlotCollection(
         shown.stack(sample=("chain", "draw")),
-        xr.DataTree.from_dict(canvas),
+        xr.DataTree.from_dict({"/": figure, "plot": plot}),
         aes={"overlay_ppc": ["sample"]},
         backend="matplotlib",
     )

@@ -42,6 +42,7 @@ KINDS = {
     "gamma": Kind("gamma", "Gamma", ("alpha", "beta")),
     "exponential": Kind("expon", "Exponential", ("lam",)),
 }
+_BY_TITLE = {kind.title.lower(): name for name, kind in KINDS.items()}
 _FROM_ZERO = ("log_normal", "half_normal", "gamma", "exponential")
 _ON_THE_LINE = ("normal", "student_t", "laplace", "logistic", "cauchy")
 
@@ -172,25 +173,23 @@ def named(kind: str, *parameters: float) -> Prior:
         "truncated_normal": (*values[1:2], *np.diff(values[2:])),
         "student_t": (values[0], values[-1]),
     }.get(kind, values[-1:])
-    ends_may_be_infinite = values[:2] if kind == "truncated_normal" else values
-    if not (all(value > 0 for value in positive) and np.isfinite(ends_may_be_infinite).all()):
+    finite = values[:2] if kind == "truncated_normal" else values  # its ends may be infinite
+    if not (all(value > 0 for value in positive) and np.isfinite(finite).all()):
         raise ValueError(f"{label} is not a distribution. Check its {', '.join(names)}.")
     return Prior(kind, values, label)
 
 
 def _parse(text: str) -> Prior:
     match = re.fullmatch(r"\s*([A-Za-z_]+)\s*\((.*)\)\s*", text)
-    kinds = {name.replace("_", ""): name for name in KINDS}
+    title, numbers = match.groups() if match else ("", "")
     try:
-        kind = kinds[match[1].lower().replace("_", "")] if match else ""
-        values = [float(part) for part in match[2].split(",")] if match else []
+        kind = _BY_TITLE[title.lower().replace("_", "")]
+        values = [float(part) for part in numbers.split(",")]
     except (KeyError, ValueError):
-        kind = ""
-    if not kind:
         raise ValueError(
             f"The prior {text!r} cannot be read. Write it like 'beta(1, 20)', with one of: "
             f"{', '.join(KINDS)}."
-        )
+        ) from None
     return named(kind, *values)
 
 
@@ -279,9 +278,8 @@ def _pymc_quantiles(variable: TensorVariable, label: str) -> np.ndarray:
 
 def _from_pymc(variable: TensorVariable) -> Prior:
     title, values = _pymc_parameters(variable)
-    for name, kind in KINDS.items():
-        if kind.title.lower() == title.lower():
-            return named(name, *values)
+    if kind := _BY_TITLE.get(title.lower()):
+        return named(kind, *values)
     label = _label(title, values)
     return Prior("table", tuple(_pymc_quantiles(variable, label).tolist()), label)
 
@@ -307,9 +305,8 @@ def _from_object(distribution: Any) -> Prior:
         given = [*map(str, distribution.args), *(f"{k}={v}" for k, v in distribution.kwds.items())]
         label = f"{distribution.dist.name}({', '.join(given)})"
     elif label == "Normal" or type(distribution).__module__.startswith("preliz"):
-        for name, kind in KINDS.items():
-            if kind.title == label:
-                return named(name, *(getattr(distribution, each) for each in kind.parameters))
+        if kind := _BY_TITLE.get(label.lower()):
+            return named(kind, *(getattr(distribution, each) for each in KINDS[kind].parameters))
         label = _label(label, distribution.params)
     elif str(distribution).startswith(f"{label}("):  # SciPy's newer classes print their numbers
         label = str(distribution)

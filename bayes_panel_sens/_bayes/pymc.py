@@ -41,9 +41,8 @@ def variable(name: str, *priors: Prior, **options: object) -> TensorVariable:
     # PyMC prints a parameter's value only if it is one number.
     by_parameter = zip(*(prior.parameters for prior in priors), strict=True)
     values = [np.array(each if len(set(each)) > 1 else each[0]) for each in by_parameter]
-    return getattr(pm, kind.title)(
-        name, **dict(zip(kind.parameters, values, strict=True)), **options
-    )
+    parameters = dict(zip(kind.parameters, values, strict=True))
+    return getattr(pm, kind.title)(name, **parameters, **options)
 
 
 @contextmanager

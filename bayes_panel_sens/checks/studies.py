@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -48,7 +48,7 @@ from ..sensitivity.families import (
 from ..sensitivity.power_posterior import by_direct, family_medians
 from ..sensitivity.priors import from_benchmarks
 from ..sensitivity.robustness import Robustness, as_robustness, robustness
-from ..sensitivity.route_a import PAPER_PRIORS
+from ..sensitivity.route_a import PAPER_PRIORS, RouteA
 from ..sensitivity.route_a import route_a as _route_a
 from ..sensitivity.route_b import RouteB, check_options, effective_count, problem_of
 from ..sensitivity.route_b import route_b as _route_b
@@ -82,6 +82,10 @@ _OTHER_THRESHOLDS = {
 }
 
 
+def _table(results: Iterable[RouteA | RouteB | Backtest | EffectPosterior]) -> pd.DataFrame:
+    return pd.concat([each.to_frame() for each in results], ignore_index=True)
+
+
 def route_a(
     fit: Fit | Robustness,
     priors: Sequence[Distribution] = PAPER_PRIORS,
@@ -105,7 +109,7 @@ def route_a(
             cases.append((from_benchmarks(benchmarks, kappa, concentration), kappa, concentration))
     if not cases:
         raise ValueError("Give at least one prior, or benchmarks=.")
-    table = pd.concat([_route_a(rv, case[0]).to_frame() for case in cases], ignore_index=True)
+    table = _table(_route_a(rv, case[0]) for case in cases)
     if priors is PAPER_PRIORS:  # the defaults, which are not the user's beliefs
         table.loc[: len(priors) - 1, "illustrative"] = True
     if benchmarks is not None:
@@ -133,7 +137,7 @@ def _variant(
 ) -> pd.DataFrame:
     family, concentration, p_eff = case
     refitted = _refitted(result, family, p_eff, draws)
-    table = pd.concat([refitted.with_link(*setting).to_frame() for setting in settings])
+    table = _table(refitted.with_link(*setting) for setting in settings)
     table.insert(4, "concentration", np.nan if concentration is None else float(concentration))
     return table
 
@@ -182,8 +186,7 @@ def route_b(
 def kappa_profile(result: RouteB, kappas: Sequence[float] = _KAPPAS) -> pd.DataFrame:
     """Route B at each value of its odds multiplier kappa, from its own draws."""
     check_type(result, RouteB)
-    frames = [result.with_link(kappa=kappa).to_frame() for kappa in as_list(kappas)]
-    return pd.concat(frames, ignore_index=True)
+    return _table(result.with_link(kappa=kappa) for kappa in as_list(kappas))
 
 
 def tipping_kappa(result: RouteB, rules: Sequence[float] = links.RULES) -> pd.DataFrame:
@@ -228,9 +231,7 @@ def backtest(
     counts = as_list(p_effs) or dict.fromkeys([result.p_eff, 1.0])
     refits = [result.with_model(prior, p_eff=count) for prior, count in product(priors, counts)]
     cases = product(refits, as_list(kappas) or [result.kappa, 2 * result.kappa])
-    return pd.concat(
-        [each.with_model(kappa=kappa).to_frame() for each, kappa in cases], ignore_index=True
-    )
+    return _table(each.with_model(kappa=kappa) for each, kappa in cases)
 
 
 def effect_posterior(
@@ -257,8 +258,7 @@ def effect_posterior(
     chosen = [priors] if isinstance(priors, Mapping) else as_list(priors)
     refits = [result.with_model(each) for each in chosen or _OTHER_PRIORS]
     cases = product(refits, as_list(kappas) or dict.fromkeys([result.kappa, 0.0, 1.0, 2.0]))
-    rows = [each.with_model(kappa=kappa).to_frame() for each, kappa in cases]
-    return pd.concat(rows, ignore_index=True)
+    return _table(each.with_model(kappa=kappa) for each, kappa in cases)
 
 
 def power_scaling(result: RouteB | Backtest | EffectPosterior) -> pd.DataFrame:
@@ -318,9 +318,8 @@ def route_stability(
             limits = gates.as_thresholds(vars(result.thresholds) | {name: value})
             rows.append(_row(f"threshold {name}", value, replace(result, thresholds=limits)))
     names = list(result.benchmarks.pairs.index)
-    rows += run_tasks(
-        partial(_dropped, _without_cached_draws(result)), names, label="benchmarks", n_jobs=n_jobs
-    )
+    task = partial(_dropped, _without_cached_draws(result))
+    rows += run_tasks(task, names, label="benchmarks", n_jobs=n_jobs)
     columns = ["change", "setting", "p_eff", "route", "failed", "prob_robust"]
     return pd.DataFrame(rows, columns=columns)
 

@@ -1,9 +1,4 @@
-"""What is measured of benchmarks beside their pairs, to judge how far those can be relied on.
-
-That is how far covariates really move the estimate, and whether each explains more than chance.
-"""
-
-from __future__ import annotations
+"""Tests of benchmarks: how far covariates really move the estimate, and which beat chance."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -66,11 +61,10 @@ def refit_row(
     adjusting for them does to the estimate, beside the bound for that same step.
     """
     members = variable.members
-    row = {"moved": np.nan, "moved_bound": np.nan, "adjusted": 0.0}
     if not members or "adjust" not in fit.options:
-        return fit, row
+        return fit, {}
     asked = fit.options["adjust"]
-    row["adjusted"] = float(np.mean([name in asked for name in members]))
+    row = {"adjusted": float(np.mean([name in asked for name in members]))}
     shorter, longer = fit, fit
     if row["adjusted"] > 0:
         rest = tuple(name for name in asked if name not in members)
@@ -122,7 +116,7 @@ def chance_levels(
     if sampled < units:
         rows = np.sort(rng.choice(units, sampled, replace=False))
         raw, effects = raw[:, rows], panel.take_units(rows).fixed_effects(effects.mask[rows])
-    basis = _flat([effects.whitened(each) for each in raw])
+    basis = np.reshape([effects.whitened(each) for each in raw], (len(raw), -1))
     basis /= np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
 
     moving = [column for term in terms for column in term.block]
@@ -137,7 +131,7 @@ def chance_levels(
         shuffled = paths[:, rng.permutation(sampled)]
         if not stays_residual:
             shuffled = [effects.whitened(each) for each in shuffled]
-        columns = _flat(shuffled)
+        columns = np.reshape(shuffled, (len(moving), -1))
         with_basis[draw], with_each_other[draw] = columns @ basis.T, columns @ columns.T
 
     gram, levels, at = basis @ basis.T, [], 0
@@ -149,10 +143,6 @@ def chance_levels(
         levels.append(np.quantile(shares, 0.95, method="weibull") * sampled / units)
         at = block.stop
     return np.array(levels)
-
-
-def _flat(grids: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    return np.reshape(grids, (len(grids), -1))
 
 
 def _partial_r2(

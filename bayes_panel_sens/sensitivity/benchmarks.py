@@ -24,19 +24,9 @@ from ..options import (
     Profile,
     Representer,
 )
-from . import formulas
+from . import formulas, partial_r2
 from .benchmark_checks import chance_levels, exclusive_indicators, left_in_move, refit_row
-from .partial_r2 import (
-    Columns,
-    OutcomeSide,
-    Pairs,
-    Variable,
-    cell_variables,
-    effective_counts,
-    latent_factors,
-    select,
-    unit_variables,
-)
+from .partial_r2 import Columns, OutcomeSide, Pairs, Variable, effective_counts, latent_factors
 from .robustness import (
     MOST_DILUTION,
     Robustness,
@@ -45,6 +35,9 @@ from .robustness import (
     population_of,
     robustness,
 )
+
+#: The table's last columns, as they stand until a refit or a shuffle fills them in.
+_UNMEASURED = {"moved": np.nan, "chance": np.nan, "moved_bound": np.nan, "adjusted": 0.0}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,8 +114,7 @@ class Benchmarks(Result):
             raise ValueError(f"names must hold {count} different names, one for each pair.")
         p_eff = checked_count(count if p_eff is None else p_eff, count)
         table = pd.DataFrame(sides, pd.Index(labels, name="benchmark"))
-        table = table.assign(observed=1.0, counted=True, kind="given", note="")
-        table = table.assign(moved=np.nan, chance=np.nan, moved_bound=np.nan, adjusted=0.0)
+        table = table.assign(observed=1.0, counted=True, kind="given", note="", **_UNMEASURED)
         return cls(table, p_eff, p_eff, level)
 
     @property
@@ -178,15 +170,10 @@ class Benchmarks(Result):
             pair = self.table.at[name, "r2_outcome"], self.table.at[name, "r2_alpha"]
         times = np.atleast_1d(np.asarray(kappas, dtype=float))
         outcome, alpha = (formulas.odds_multiplier(side, times) for side in pair)
-        return pd.DataFrame(
-            {
-                "kappa": times,
-                "r2_outcome": outcome,
-                "r2_alpha": alpha,
-                "bound": rv.bound(outcome, alpha),
-                "adjusted_estimate": rv.adjusted_estimate(outcome, alpha),
-            }
-        )
+        table = pd.DataFrame({"kappa": times, "r2_outcome": outcome, "r2_alpha": alpha})
+        table["bound"] = rv.bound(outcome, alpha)
+        table["adjusted_estimate"] = rv.adjusted_estimate(outcome, alpha)
+        return table
 
     def describe(self) -> str:
         """The benchmarks in plain sentences."""
@@ -302,13 +289,13 @@ def benchmark(
     outcome_cells, diluted = _outcome_cells(fit, options, population)
     options = replace(options, outcome_cells=outcome_cells)
     panel = fit.panel.in_population(population)
-    chosen = select(panel, options.covariates, options.groups)
+    chosen = partial_r2.select(panel, options.covariates, options.groups)
     if level == "unit":
         if factors or profiles or outcome_cells == "untreated":
             raise ValueError('factors=, profiles= and outcome_cells= need level="cell".')
         if not chosen:
             raise PanelError('level="unit" needs covariates, and the panel has none.')
-        variables, outcome, treatment = unit_variables(panel, chosen)
+        variables, outcome, treatment = partial_r2.unit_variables(panel, chosen)
         columns = Columns(variables, treatment)
         side, table = OutcomeSide(columns, outcome), _table(variables, columns)
         for each, term in zip(variables, columns.terms, strict=True):
@@ -316,12 +303,16 @@ def benchmark(
             table.loc[each.name, list(row)] = list(row.values())
     else:
         effects = panel.fixed_effects(panel.observed)
-        variables = cell_variables(panel, effects, chosen, profiles or {})
+        variables = partial_r2.cell_variables(panel, effects, chosen, profiles or {})
         by_default = 0 if chosen else 2
         wanted = by_default if factors is None else factors
         variables += latent_factors(fit, panel, effects, wanted, strict=factors is not None)
         pairs = Pairs(fit, panel, effects, variables, options)
-        columns, table = pairs.columns, _on_cells(fit, variables, pairs, options)
+        columns, table = pairs.columns, _table(variables, pairs.columns)
+        for each, term in zip(variables, columns.terms, strict=True):
+            shorter, row = refit_row(fit, each, options)
+            row.update(r2_outcome=pairs.r2_outcome(term), r2_alpha=pairs.r2_alpha(term, shorter))
+            table.loc[each.name, list(row)] = list(row.values())
         terms = [term for term in columns.terms if not term.note]
         chance = chance_levels(panel, pairs.outcome_effects, pairs.side, terms)
         table.loc[table["counted"], "chance"] = chance
@@ -375,20 +366,5 @@ def _table(variables: list[Variable], columns: Columns) -> pd.DataFrame:
         "counted": np.array([not term.note for term in columns.terms], dtype=bool),
         "kind": [each.kind for each in variables],
         "note": [term.note for term in columns.terms],
-        "moved": np.nan,
-        "chance": np.nan,
-        "moved_bound": np.nan,
-        "adjusted": 0.0,
     }
-    return pd.DataFrame(values, names)
-
-
-def _on_cells(
-    fit: Fit, variables: list[Variable], pairs: Pairs, options: BenchmarkOptions
-) -> pd.DataFrame:
-    table = _table(variables, pairs.columns)
-    for each, term in zip(variables, pairs.columns.terms, strict=True):
-        shorter, row = refit_row(fit, each, options)
-        row |= {"r2_outcome": pairs.r2_outcome(term), "r2_alpha": pairs.r2_alpha(term, shorter)}
-        table.loc[each.name, list(row)] = list(row.values())
-    return table
+    return pd.DataFrame(values | _UNMEASURED, names)

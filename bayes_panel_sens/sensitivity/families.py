@@ -1,7 +1,7 @@
 """Families for the population of benchmark pairs: the density ``f`` of equation (11).
 
-They are a table apart from any engine. An engine's parameter vector ``theta`` is a last axis that
-holds each margin parameter's two sides, and then the copula's parameter if there is one.
+Both engines use them. The last axis of ``theta`` holds each margin parameter's two sides, and then
+the copula's parameter if there is one.
 """
 
 from __future__ import annotations
@@ -22,27 +22,14 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 CORRELATION = "atanh_correlation"
-#: The model's other variables and dimensions, whose names no parameter may take.
-_RESERVED = {
-    "side",
-    "benchmark",
-    "chain",
-    "draw",
-    "omega",
-    "r2_outcome",
-    "r2_alpha",
-    "new_pair",
-    "hidden_r2",
-    "bound",
-    "adjusted_estimate",
-    "remaining_rv",
-    "rv_u",
-    CORRELATION,
-}
+#: What is derived from each hidden pair: the names of ``links.consequences``.
+QUANTITIES = ("bound", "adjusted_estimate", "remaining_rv", "rv_u")
+_DIMENSIONS = ("side", "benchmark", "chain", "draw")
+_VARIABLES = ("omega", "r2_outcome", "r2_alpha", "new_pair", "hidden_r2", CORRELATION)
+#: The model's own names, which no parameter may take.
+_RESERVED = {*QUANTITIES, *_DIMENSIONS, *_VARIABLES}
 #: Probabilities are kept within these, so that their normal scores stay finite.
 PROBABILITY_RANGE = (1e-300, 1 - 1e-16)
-#: Parameters are clipped here before they enter ``exp`` or ``cosh``, so that nothing overflows.
-_LARGEST_PARAMETER = 30
 #: The concentration on which the built-in families' priors are centred.
 _CONCENTRATION = 20
 
@@ -52,7 +39,8 @@ def normal_score(probability: np.ndarray) -> np.ndarray:
 
 
 def bounded(theta: np.ndarray) -> np.ndarray:
-    return np.clip(theta, -_LARGEST_PARAMETER, _LARGEST_PARAMETER)
+    """Parameters clipped so that neither ``exp`` nor ``cosh`` overflows."""
+    return np.clip(theta, -30, 30)
 
 
 class Margin(Protocol):

@@ -46,10 +46,9 @@ def bound(scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = 
 
     Equation (3), the omitted-variable-bias bound: ``M sqrt(r2_outcome r2_alpha / (1 - r2_alpha))``.
     """
-    outcome = checked_array("r2_outcome", r2_outcome, "a share from 0 to 1")
-    alpha = (
-        outcome if r2_alpha is None else checked_array("r2_alpha", r2_alpha, "a share from 0 to 1")
-    )
+    outcome = alpha = checked_array("r2_outcome", r2_outcome, "a share from 0 to 1")
+    if r2_alpha is not None:
+        alpha = checked_array("r2_alpha", r2_alpha, "a share from 0 to 1")
     with np.errstate(divide="ignore", invalid="ignore"):
         squared = np.where(outcome > 0, outcome * alpha / (1 - alpha), 0.0)
     return _plain(checked_array("scale", scale, "positive") * np.sqrt(squared))

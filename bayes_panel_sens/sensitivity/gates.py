@@ -3,8 +3,6 @@
 The paper names the count, alpha support, M1 and dominance. The other gates are this package's.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -94,15 +92,14 @@ def data_checks(
         _signal_check(benchmarks, p_eff, limits),
     ]
 
+    gate = "usable pairs"
     fault, needed = degeneracy(pairs), "three or more, varied, inside (0, 1)"
     advice = "No population can be fitted to these. Drop benchmarks at 0 or 1, and add others."
-    checks.append(
-        make_check("usable pairs", "benchmark pairs", fault or "varied", needed, not fault, advice)
-    )
+    checks.append(make_check(gate, "benchmark pairs", fault or "varied", needed, not fault, advice))
     if benchmarks.dilution > MOST_DILUTION and rv.residual != "regression":
         name = "residual variance, all cells / untreated"
         advice = 'Effects that vary make the benchmarks look weak. Use outcome_cells="untreated".'
-        checks.append(at_most("usable pairs", name, benchmarks.dilution, MOST_DILUTION, advice))
+        checks.append(at_most(gate, name, benchmarks.dilution, MOST_DILUTION, advice))
 
     gate, (largest, ratio) = "alpha support", map(float, alpha_support(pairs))
     absorbed = 'Unit effects absorb unit-level covariates. Use level="cell".'

@@ -3,8 +3,6 @@
 A pair is a last axis of two partial R²: the outcome side, then the alpha side.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -24,8 +22,6 @@ CAP = 0.99
 LINK_QUANTILES = {"quantile": 0.95, "max": 0.99}
 #: Probabilities that a reader might require before calling an estimate robust.
 RULES = (0.7, 0.8, 0.9)
-#: The names of ``consequences``.
-QUANTITIES = ("bound", "adjusted_estimate", "remaining_rv", "rv_u")
 
 
 def check_kappa(kappa: object) -> None:
@@ -48,10 +44,9 @@ def population_value(
     if link == "predictive":
         return new_pair
     margins = family.margins(theta)
-    if link == "quantile":
-        return margins.ppf(LINK_QUANTILES[link])[..., 0, :]
-    if link == "max":
-        return np.maximum(margins.ppf(LINK_QUANTILES[link])[..., 0, :], largest)
+    if link in LINK_QUANTILES:
+        quantile = margins.ppf(LINK_QUANTILES[link])[..., 0, :]
+        return np.maximum(quantile, largest) if link == "max" else quantile
     if hasattr(margins, "mean"):
         return margins.mean()[..., 0, :]
     nodes, weights = normal_quadrature()

@@ -5,8 +5,6 @@ whitened, which is to say multiplied by the square roots of the cell weights. Ev
 comes from one matrix of their inner products.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -23,6 +21,8 @@ from ..panel.sample import complete_covariates, covariate_names
 _COLLINEAR = 1e-10
 #: The treatment's position among the columns.
 _TREATMENT = 0
+#: One covariate of a benchmark: its column, or None if that is absorbed, and its share observed.
+_Part = tuple[np.ndarray | None, float]
 
 
 # Covariates, groups, time profiles and latent factors as benchmark variables.
@@ -89,10 +89,7 @@ def _profile(panel: Panel, profile: Profile, name: str) -> tuple[str, np.ndarray
     return "profile", values
 
 
-def _variable(
-    name: str, members: Sequence[str], parts: list[tuple[np.ndarray | None, float]], kind: str
-) -> Variable:
-    """``parts`` holds each member's column, None if it is absorbed, and its share observed."""
+def _variable(name: str, members: Sequence[str], parts: list[_Part], kind: str) -> Variable:
     columns = [column for column, _ in parts if column is not None]
     observed, note = min(share for _, share in parts), ""
     if observed < 0.5:
@@ -124,12 +121,11 @@ def cell_variables(
     }
     if unused := set(asked) - {name for members in chosen.values() for name in members}:
         raise PanelError(f"profiles= names {unused.pop()!r}, which is not among the benchmarks.")
-    default: Profile = (
-        "post" if len(panel.cohort_starts) == 1 and panel.cohort_starts[0] else "trend"
-    )
+    starts = panel.cohort_starts
+    default: Profile = "post" if len(starts) == 1 and starts[0] else "trend"
     variables = []
     for name, members in chosen.items():
-        parts: list[tuple[np.ndarray | None, float]] = []
+        parts: list[_Part] = []
         kind = noun = "category" if name in panel.categories else "covariate"
         for member in members:
             values = np.where(panel.observed, panel.covariates[member], np.nan)
@@ -143,10 +139,8 @@ def cell_variables(
                 label, profile = _profile(panel, asked.get(member, default), member)
                 values, kind = values * profile, f"{noun} x {label}"
             own = effects if np.array_equal(known, panel.observed) else panel.fixed_effects(known)
-            residual = own.whitened(np.where(known, values, 0.0))
-            parts.append(
-                (_unless_rounding(residual, values[known]), known.sum() / panel.n_observed)
-            )
+            column = _unless_rounding(own.whitened(np.where(known, values, 0.0)), values[known])
+            parts.append((column, known.sum() / panel.n_observed))
         given = {member: asked[member] for member in members if member in asked}
         variables.append(replace(_variable(name, members, parts, kind), profiles=given))
     return variables
@@ -156,13 +150,12 @@ def unit_variables(
     panel: Panel, chosen: Mapping[str, Sequence[str]]
 ) -> tuple[list[Variable], np.ndarray, np.ndarray]:
     """Covariates as means over each unit's untreated cells; the mean outcome; the treated share."""
-
     weights = panel.weight_by_unit / panel.weight_by_unit.mean()
 
     def centred(means: np.ndarray, seen: np.ndarray) -> np.ndarray:
         return (means - np.average(means, weights=weights * seen)) * seen * np.sqrt(weights)
 
-    def centred_means(values: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray | None, float]:
+    def centred_means(values: np.ndarray, cells: np.ndarray) -> _Part:
         known = cells & ~np.isnan(values)
         seen = known.any(axis=1)
         if not seen.any():
@@ -287,19 +280,16 @@ class Gram:
 
 def _net_of(effects: FixedEffects, values: np.ndarray) -> np.ndarray:
     """The whitened residual, or exact zeros where the fixed effects leave only rounding."""
-    residual = effects.whitened(values)
-    if is_rounding(float(np.linalg.norm(residual)), values[effects.mask]):
-        return np.zeros(residual.shape)
-    return residual
+    residual = _unless_rounding(effects.whitened(values), values[effects.mask])
+    return np.zeros(values.shape) if residual is None else residual
 
 
 def unwhitened(effects: FixedEffects, column: np.ndarray) -> np.ndarray:
     """A whitened column in its own units again."""
     if not effects.is_weighted:
         return column
-    return np.divide(
-        column, np.sqrt(effects.weights), out=np.zeros(column.shape), where=effects.mask
-    )
+    roots = np.sqrt(effects.weights)
+    return np.divide(column, roots, out=np.zeros(column.shape), where=effects.mask)
 
 
 @dataclass(frozen=True)
@@ -392,11 +382,8 @@ class Pairs:
         self._has_one_effect = fit.kind.residual == "regression"
         benchmarked = {name for each in variables for name in each.members}
         others = complete_covariates(panel, [x for x in fit.adjusted if x not in benchmarked])
-        self.columns = columns = Columns(
-            variables,
-            effects.whitened(panel.treatment),
-            [_net_of(effects, each) for each in others.values()],
-        )
+        adjusted = [_net_of(effects, each) for each in others.values()]
+        self.columns = columns = Columns(variables, effects.whitened(panel.treatment), adjusted)
         self._all_cells = OutcomeSide(columns, effects.whitened(panel.filled_outcome))
         #: The cells on which the outcome side is measured, and that side.
         self.outcome_effects, self.side = effects, self._all_cells
@@ -434,9 +421,8 @@ class Pairs:
         side = self._all_cells if self._has_one_effect else self._side_for(term)
         given = side.given(term)
         block = side.gram.independent(term.block, given)
-        odds = side.gram.least_squared_length(
-            gram.imbalance(alpha, block, term.given), block, given
-        )
+        imbalance = gram.imbalance(alpha, block, term.given)
+        odds = side.gram.least_squared_length(imbalance, block, given)
         return odds / (1 + odds) if odds > 1e-15 else 0.0
 
 

@@ -14,6 +14,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import softmax
 
 from .._bayes import compat
 from .._bayes.chains import CHAINS, SIDES, chain_diagnostics, dataset
@@ -87,9 +88,8 @@ def sample_directly(
         if family.correlation is not None or len(family.priors) != 2:
             priors = family._flat_priors()
             density = log_posterior(partial(_joint_log_likelihood, family, pairs), omega, priors)
-            theta, ratios = _propose(
-                density, *_laplace(density, priors, len(pairs)), 2 * draws, rng
-            )
+            centre, factor = _laplace(density, priors, len(pairs))
+            theta, ratios = _propose(density, centre, factor, 2 * draws, rng)
             return _resample(theta, ratios, draws, rng, rough)
         theta, edge = np.zeros((len(pairs), draws, 4)), np.zeros(len(pairs))
         for side in (0, 1):
@@ -162,11 +162,6 @@ def _laplace(
     return mode, factor
 
 
-def _normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
 def _match_moments(
     standard: np.ndarray, weights: np.ndarray, centre: np.ndarray, factor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -201,9 +196,8 @@ def _by_grid(
         line = np.linspace(-2.8, 2.8, points)
         nodes = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
         standard = 1.5 * np.sinh(nodes)
-        weights = _normalised(
-            density(centre[:, None] + standard @ factor.mT) + np.log(np.cosh(nodes)).sum(axis=1)
-        )
+        log_areas = np.log(np.cosh(nodes)).sum(axis=1)
+        weights = softmax(density(centre[:, None] + standard @ factor.mT) + log_areas, axis=1)
         if points == 21:
             centre, factor = _match_moments(standard, weights, centre, factor)
     chosen = nodes[_systematic_resample(weights, draws, rng)]
@@ -225,7 +219,7 @@ def _propose(
         squares = (standard**2).sum(-1)
         ratios = density(theta) + (_PROPOSAL_DF + size) / 2 * np.log1p(squares / _PROPOSAL_DF)
         if left:
-            centre, factor = _match_moments(standard, _normalised(ratios), centre, factor)
+            centre, factor = _match_moments(standard, softmax(ratios, axis=1), centre, factor)
     return theta, np.maximum(ratios - ratios.max(axis=1, keepdims=True), -600.0)
 
 
@@ -235,7 +229,7 @@ def _resample(
     """Equally weighted draws from proposals and their log importance ratios."""
     pareto_k = np.full(len(theta), np.inf)
     if rough:
-        ratios = np.log(np.minimum(_normalised(ratios), ratios.shape[1] ** -0.5))
+        ratios = np.log(np.minimum(softmax(ratios, axis=1), ratios.shape[1] ** -0.5))
     else:
         from arviz_stats.base import array_stats
 
@@ -243,7 +237,7 @@ def _resample(
             with suppress(ValueError):  # no tail to fit, if one draw holds all the weight
                 # psislw is written for leave-one-out, and so negates its argument.
                 ratios[at], pareto_k[at] = array_stats.psislw(-ratios[at])
-    weights = _normalised(ratios)
+    weights = softmax(ratios, axis=1)
     chosen = np.take_along_axis(theta, _systematic_resample(weights, draws, rng)[..., None], axis=1)
     effective = np.minimum(1 / (weights**2).sum(axis=1), draws)
     return Sample(chosen, {"pareto_k": pareto_k, "ess": effective})
@@ -314,10 +308,7 @@ def _replicated_pit(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
 
 def _with_m1_and_new_pair(
-    problem: Problem,
-    theta: np.ndarray,
-    diagnostics: dict[str, float],
-    groups: dict[str, xr.Dataset],
+    problem: Problem, theta: np.ndarray, diagnostics: dict[str, float], **groups: xr.Dataset
 ) -> Posterior:
     family, shape = problem.family, (-1, *problem.pairs.shape)
     observed = family.margins(theta).cdf(problem.pairs).reshape(shape)
@@ -328,15 +319,14 @@ def _with_m1_and_new_pair(
 
 def by_direct(problem: Problem, draws: int) -> Posterior:
     draws = CHAINS * -(-draws // CHAINS)
-    found = sample_directly(
-        problem.family, problem.pairs[None], problem.omega, draws, problem.rng(_ENGINE)
-    )
+    rng = problem.rng(_ENGINE)
+    found = sample_directly(problem.family, problem.pairs[None], problem.omega, draws, rng)
     diagnostics = {name: float(value[0]) for name, value in found.diagnostics.items()}
     if beyond := float((np.abs(found.theta) > _PARAMETER_LIMIT).any(axis=-1).mean()):
         diagnostics["out_of_range"] = beyond
     diagnostics.setdefault("ess", float(draws))  # draws from the grid are independent
     theta = found.theta.reshape(CHAINS, draws // CHAINS, -1)
-    return _with_m1_and_new_pair(problem, theta, diagnostics, {})
+    return _with_m1_and_new_pair(problem, theta, diagnostics)
 
 
 def by_pymc(problem: Problem, draws: int, options: Mapping[str, Any]) -> Posterior:
@@ -370,7 +360,7 @@ def from_draws(problem: Problem, idata: compat.Container, verify: bool = False) 
         mean_gap = np.abs(theta.mean(axis=(0, 1)) - exact.mean(axis=(0, 1))) / sd
         sd_gap = np.abs(theta.std(axis=(0, 1)) / sd - 1)
         diagnostics["mismatch"] = float(np.max([mean_gap, 2 * sd_gap]))
-    return _with_m1_and_new_pair(problem, theta, diagnostics, kept)
+    return _with_m1_and_new_pair(problem, theta, diagnostics, **kept)
 
 
 def family_medians(posterior: Posterior) -> dict[str, dict[str, float]]:
@@ -386,9 +376,8 @@ def family_medians(posterior: Posterior) -> dict[str, dict[str, float]]:
     thinned = posterior.theta.reshape(-1, posterior.theta.shape[-1])
     fits = [(problem.family, thinned[:: max(1, len(thinned) // 1000)], posterior.new_pair)]
     for family in other_families(problem.family):
-        theta = sample_directly(
-            family, problem.pairs[None], problem.omega, 1500, rng, rough=True
-        ).theta[0]
+        found = sample_directly(family, problem.pairs[None], problem.omega, 1500, rng, rough=True)
+        theta = found.theta[0]
         fits.append((family, theta, family.new_pair(np.tile(theta, (3, 1)), rng)))
     return {
         link: {

@@ -1,9 +1,7 @@
 """Priors for Route A, from a mean, from benchmarks, or from a statement of belief."""
 
-from __future__ import annotations
-
 import numpy as np
-from scipy import special
+from scipy.special import betaln, logit, psi
 
 from .._bayes.distributions import Prior, named
 from .._numerics.checks import checked_array
@@ -14,10 +12,6 @@ from .families import BetaMargin
 from .links import CAP, CLIP, check_kappa
 
 __all__ = ["beta", "elicit", "from_benchmarks"]
-
-#: The range in which ``elicit`` searches, its first grid's size, and how often that is refined.
-_LOG_CONCENTRATIONS = (-8.0, 30.0)
-_POINTS, _ZOOMS = 121, 6
 
 
 def _check_share(name: str, value: object) -> None:
@@ -87,12 +81,12 @@ def _max_entropy_beta(low: float, high: float, mass: float) -> tuple[float, floa
         candidates = BetaMargin(*points)
         return candidates.cdf(high) - candidates.cdf(low) > mass
 
-    inside = special.logit(np.linspace(low, high, 13)[1:-1])
+    inside = logit(np.linspace(low, high, 13)[1:-1])
     means = np.union1d(np.linspace(-25, 25, 101), inside)
-    concentrations = np.linspace(*_LOG_CONCENTRATIONS, _POINTS)
+    log_concentrations = np.linspace(-8, 30, 121)
     best, best_entropy = None, -np.inf
-    for _ in range(_ZOOMS):
-        grid = np.stack(np.meshgrid(means, concentrations))
+    for _ in range(6):  # each grid zooms in on the best point so far
+        grid = np.stack(np.meshgrid(means, log_concentrations))
         enough = has_more(grid)
         across, down = enough[:, 1:] != enough[:, :-1], enough[1:] != enough[:-1]
         first = np.hstack([grid[:, :, :-1][:, across], grid[:, :-1][:, down]])
@@ -108,7 +102,7 @@ def _max_entropy_beta(low: float, high: float, mass: float) -> tuple[float, floa
         if entropies.max() > best_entropy:
             best, best_entropy = first[:, entropies.argmax()], entropies.max()
         assert best is not None
-        means, concentrations = _around(means, best[0]), _around(concentrations, best[1])
+        means, log_concentrations = _around(means, best[0]), _around(log_concentrations, best[1])
     if best is None:
         return None
     found = BetaMargin(*best)
@@ -118,17 +112,12 @@ def _max_entropy_beta(low: float, high: float, mass: float) -> tuple[float, floa
 def _entropy(betas: BetaMargin) -> np.ndarray:
     """Written out, because SciPy's is 0 for some large shapes, such as Beta(2, 1e7)."""
     a, b = betas.a, betas.b
-    total = special.psi(a + b)
-    return (
-        special.betaln(a, b)
-        + (a - 1) * (total - special.psi(a))
-        + (b - 1) * (total - special.psi(b))
-    )
+    total = psi(a + b)
+    return betaln(a, b) + (a - 1) * (total - psi(a)) + (b - 1) * (total - psi(b))
 
 
 def _around(line: np.ndarray, point: float) -> np.ndarray:
     """A finer line that covers a few steps on each side of a point."""
     at = int(np.searchsorted(line, point))
-    return np.union1d(
-        np.linspace(line[max(at - 3, 0)], line[min(at + 2, len(line) - 1)], 41), point
-    )
+    first, last = line[max(at - 3, 0)], line[min(at + 2, len(line) - 1)]
+    return np.union1d(np.linspace(first, last, 41), point)

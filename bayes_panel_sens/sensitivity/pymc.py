@@ -107,9 +107,8 @@ def add_hidden_pair(
     elif link == "mean":
         nodes, weights = normal_quadrature()
         value = pt.dot(weights / weights.sum(), at(np.column_stack([nodes, nodes])))
-    return pm.Deterministic(
-        "hidden_r2", pt.minimum(_odds_multiplier(value, kappa), CAP), dims="side"
-    )
+    hidden = pt.minimum(_odds_multiplier(value, kappa), CAP)
+    return pm.Deterministic("hidden_r2", hidden, dims="side")
 
 
 def _normal_score(family: Family, value: Tensor, parameters: Sequence[Tensor]) -> Tensor:
@@ -170,11 +169,9 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
     def logp_given(
         value: Tensor, power: Tensor, first: Tensor, angle: Tensor, *both: Tensor
     ) -> Tensor:
-        scores = (
-            _normal_score(family, first, both[:count]),
-            _normal_score(family, value, both[count:]),
-        )
-        return logp(value, power, *both[count:]) + power * copula_logpdf(*scores, angle, pt)
+        outcome, alpha = both[:count], both[count:]
+        scores = _normal_score(family, first, outcome), _normal_score(family, value, alpha)
+        return logp(value, power, *alpha) + power * copula_logpdf(*scores, angle, pt)
 
     def random_given(
         power: float,

@@ -17,7 +17,8 @@ from .._numerics.checks import Seed, checked_seed
 from .._utils.display import Result, level_text, percent
 from ..estimators.fit import Fit
 from ..options import Distribution, Representer
-from .links import QUANTITIES, RULES, summarise, worst_case
+from .families import QUANTITIES
+from .links import RULES, summarise, worst_case
 from .robustness import Robustness, against, as_robustness, room, weights_text
 
 if TYPE_CHECKING:

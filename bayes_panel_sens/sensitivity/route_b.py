@@ -31,16 +31,8 @@ from ..pretrends.backtest import Backtest
 from ..pretrends.backtest_errors import BacktestErrors, backtest_errors
 from . import gates, links, power_posterior
 from .benchmarks import Benchmarks
-from .families import Family, resolve
-from .power_posterior import (
-    Posterior,
-    Problem,
-    by_direct,
-    by_pymc,
-    family_medians,
-    from_draws,
-    with_new_scores,
-)
+from .families import QUANTITIES, Family, resolve
+from .power_posterior import Posterior, Problem, by_direct, by_pymc, family_medians, from_draws
 from .robustness import Robustness, against, survival, weights_text
 
 if TYPE_CHECKING:
@@ -139,7 +131,7 @@ class RouteB(Result):
         the null by the whole bound.
         """
         outcome, alpha = self._draws["hidden_r2"].reshape(-1, 2).T
-        rest = {name: self._draws[name].ravel() for name in links.QUANTITIES}
+        rest = {name: self._draws[name].ravel() for name in QUANTITIES}
         return pd.DataFrame({"r2_outcome": outcome, "r2_alpha": alpha, **rest})
 
     def summary(self) -> pd.DataFrame:
@@ -194,16 +186,15 @@ class RouteB(Result):
     def groups(self) -> dict[str, xr.Dataset]:
         """The groups of ``idata``."""
         groups = dict(power_posterior.groups(self.sample))
+        worst_case = links.worst_case(self.robustness)
         for group in ("prior", "posterior"):
             if "new_scores" not in groups[group]:
                 # Early saves lack the scores, and a user's own family is saved without its CDF.
                 with suppress(PanelError):
-                    groups[group] = with_new_scores(self.family, groups[group])
+                    groups[group] = power_posterior.with_new_scores(self.family, groups[group])
             derived = self.derived(self.sample.value(self.link, group))
             groups[group] = groups[group].assign(dataset(derived))
-            groups[group]["adjusted_estimate"].attrs["long_name"] = links.worst_case(
-                self.robustness
-            )
+            groups[group]["adjusted_estimate"].attrs["long_name"] = worst_case
         # ArviZ's LOO needs a single log-likelihood variable: the pair's. Its LOO-PIT looks one up
         # under each observed variable's name. Coordinates with those names satisfy both.
         pair = groups["log_likelihood"]["pair"].variable
@@ -227,8 +218,7 @@ class RouteB(Result):
     def with_draws(self, idata: compat.Container) -> RouteB:
         """This result with your own draws of ``model``. The gates are applied to them."""
         sample = from_draws(self.sample.problem, idata, verify=True)
-        medians = family_medians(sample)
-        return replace(self, engine="user", sample=sample, medians=medians)
+        return replace(self, engine="user", sample=sample, medians=family_medians(sample))
 
     def reasons(self) -> str:
         """Why Route B is exploratory, in words; empty if it is calibrated."""
