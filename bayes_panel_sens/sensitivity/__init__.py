@@ -26,7 +26,8 @@ Section 3, Routes A and B
 Section 4, the representers, is in ``estimators/``: each is n times its solution's ``weights``
     (14)  synthetic DiD                   ``sdid``
     (15)  matrix completion               ``matrix_completion``
-    (16)  group-time effects              ``group_time``, ``doubly_robust``
+    (16)  group-time effects              ``group_time``, ``doubly_robust``; as printed it does not
+                                          return the estimate, so these differ (docs/paper.md)
     (17)  imputation                      ``imputation``
     (18)  its second moment               ``robustness``, here, as for any representer
           finite-difference refits        ``checks.representers``
@@ -39,8 +40,8 @@ Section 5 and after
 Not implemented: a residual variance that differs from cell to cell, as (3) allows. M takes one
 for the whole panel, or one for each unit. Theorem 1 and the lemmas need no code.
 
-Beyond the paper: ``benchmark_checks`` and the gates that use it, ``priors.elicit``, and the
-default alpha side in ``partial_r2.Pairs.r2_alpha``.
+Beyond the paper: ``benchmark_checks``, every gate but the count, alpha support, M1 and dominance,
+``priors.elicit``, and the default alpha side in ``partial_r2.Pairs.r2_alpha``.
 """
 
 import lazy_loader

@@ -41,7 +41,7 @@ def left_in_move(fit: Fit) -> float:
     }
     if not columns:
         return 0.0
-    dose = {"\0": panel.treatment} if "doses" in panel.design else {}
+    dose = {"\0": panel.treatment} if "doses" in panel.design else {}  # no covariate's name
     regression = Regression(untreated, {**dose, **columns})
     if not regression.names:
         return 0.0

@@ -41,7 +41,7 @@ def population_value(
     link: Link, family: Family, theta: np.ndarray, new_pair: np.ndarray, largest: np.ndarray
 ) -> np.ndarray:
     """``T0`` of equation (10): for each draw, the pair that a link takes from the population."""
-    if link == "predictive":
+    if link == "predictive":  # a new draw, where (10) names only functionals of the population
         return new_pair
     margins = family.margins(theta)
     if link in LINK_QUANTILES:

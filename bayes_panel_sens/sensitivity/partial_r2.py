@@ -342,7 +342,7 @@ class Columns:
             self.terms.append(Term(block, always + others, note))
 
     def overlap(self) -> np.ndarray:
-        """The squared correlations of the counted benchmarks."""
+        """The counted benchmarks' squared correlations, which stand for those of their scores."""
         return self.gram.overlap([term.block for term in self.terms if not term.note])
 
 

@@ -190,7 +190,8 @@ def _by_grid(
     """Draws of two parameters from a grid, and the posterior's mass on that grid's edge.
 
     The grid's steps widen like sinh, out to twelve standard deviations. A coarse one first finds
-    the posterior's mean and covariance, on which the fine one is then placed.
+    the posterior's mean and covariance, on which the fine one is then placed. For many data sets
+    at once, as in a simulation, that one has fewer points.
     """
     for points in (21, 41 if len(centre) > 8 else 141):
         line = np.linspace(-2.8, 2.8, points)

@@ -345,7 +345,7 @@ def _factors_on_panel(
     """
     panel, weights = fit.panel.in_population(population), fit.cell_weights(representer)
     alpha = panel.per_weight(weights)
-    mass = np.einsum("it,it->i", weights, alpha)
+    mass = np.einsum("it,it->i", weights, alpha)  # each unit's part of the second moment, over n
     if residual == "serial":  # the variance that makes M the estimate's noise times sqrt(n)
         variance = noise_of(fit, fit.panel).deviation(weights) ** 2 / float(mass.sum())
     elif residual == "regression":
