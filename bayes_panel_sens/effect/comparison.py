@@ -1,9 +1,4 @@
-"""What the untreated units have in common, and what is left: equations (2) and (6).
-
-The equations are in this package's docstring.
-"""
-
-from __future__ import annotations
+"""Equations (2) and (6) of ``__init__``: what untreated units share, and what is left."""
 
 from collections.abc import Iterator
 
@@ -155,32 +150,23 @@ class WithPeriodSlopes:
 
 
 class Specification:
-    """The terms of (2) that the fit asks for.
-
-    Attributes
-    ----------
-    covariates : tuple of str
-        Those with one slope: ``X_it``.
-    traits : ndarray
-        Units x columns: the covariates with a slope in each period, as ``group_time`` has them.
-    strata : ndarray or None
-        Indicators of groups of units that have period effects of their own. None if the absorbed
-        effects are none, or not all of that kind.
-    extra_columns : int
-        What strata and traits add to the rank of each period's regression.
-    clusters : ndarray
-        Codes of the units that share shocks, once the absorbed effects are out.
-    """
+    """The terms of (2) that the fit asks for."""
 
     def __init__(self, fit: Fit, estimands: Estimands) -> None:
         panel = self.panel = estimands.panel
+        #: The names of those with one slope: ``X_it``.
         self.covariates = fit.adjusted if fit.kind.removes_covariates else ()
+        #: Units x columns: the covariates with a slope in each period, as ``group_time`` has them.
         self.traits = _traits(panel, () if self.covariates else fit.adjusted)
         groupings = _groupings(panel)
+        #: Indicators of groups of units that have period effects of their own. None if the absorbed
+        #: effects are none, or not all of that kind.
         self.strata = _indicators(groupings) if len(groupings) == len(panel.absorbed) else None
+        #: What strata and traits add to the rank of each period's regression.
         self.extra_columns = self.traits.shape[1]
         if self.strata is not None:
             self.extra_columns += int(np.linalg.matrix_rank(self.strata)) - 1
+        #: Codes of the units that share shocks, once the absorbed effects are out.
         self.clusters = _unabsorbed_clusters(panel, groupings)
 
 
@@ -189,15 +175,6 @@ class Residuals:
 
     Given ``levels``, each period has a slope in them, so that its shock may be in proportion to
     size. Unit trends stay in the residuals, since the pre-treatment periods predict them.
-
-    Attributes
-    ----------
-    values : ndarray
-        ``r``, in treated cells too.
-    design : ndarray
-        Units x columns, with the rows ``x_i``.
-    has_other_terms : bool
-        Whether anything was fitted beyond unit effects and ``design``.
     """
 
     def __init__(
@@ -210,6 +187,7 @@ class Residuals:
             levels = levels - np.average(levels, weights=weights)
             self._traits = np.column_stack([self._traits, levels / levels.std()])
         groups = np.ones((panel.shape[0], 1)) if strata is None else strata
+        #: Units x columns, with the rows ``x_i``.
         self.design = np.hstack([groups, self._traits])
         self._effects = self._projection(weights)
 
@@ -220,8 +198,10 @@ class Residuals:
         if self._covariates:
             slopes = self._regression.coefficients(outcome)
             outcome = outcome - np.tensordot(slopes, self._covariates, 1)
+        #: ``r``, in treated cells too.
         self.values = self._effects.deviations(outcome)
         self._has_other_effects = bool(panel.absorbed) and strata is None
+        #: Whether anything was fitted beyond unit effects and ``design``.
         self.has_other_terms = self._has_other_effects or bool(self._covariates)
 
     def _projection(self, weights: np.ndarray) -> WithPeriodSlopes:

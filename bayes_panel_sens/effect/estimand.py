@@ -1,24 +1,17 @@
-"""What the posterior is for, equation (1), and whether the panel can support one.
-
-The estimands are a fit's effect, and the mean effect at each event time. The equations are in this
-package's docstring.
-"""
-
-from __future__ import annotations
+"""Equation (1) of ``__init__``: what the posterior is for, and whether the panel supports it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from .._numerics.groups import rows_by_group
 from .._utils.display import label_text
-from ..errors import PanelError, listing, silenced
+from ..errors import PanelError, listing
 from ..estimators.fit import Fit
-from ..estimators.imputation import imputation
 from ..notes import Code, Note
 from ..panel.core import Panel
 
@@ -59,6 +52,10 @@ _NO_VARIATION = (
     "how the treated units may differ. Add periods in which the outcome varies."
 )
 
+#: Units that adopt together and whose pre-treatment periods end together: their rows, that end, the
+#: numbers of the event times' estimands that they enter, and the period in which they enter each.
+_Block = tuple[np.ndarray, int, np.ndarray, np.ndarray]
+
 
 def negative_weight(fit: Fit) -> tuple[int, float] | None:
     """The number of treated cells with negative weight, and their total, if it is large."""
@@ -77,51 +74,27 @@ def is_binary_regression(fit: Fit) -> bool:
     return is_regression and "doses" not in fit.panel.design
 
 
-def average_effect_fit(fit: Fit) -> Fit:
-    """The fit whose estimand is the mean over the treated cells that have a comparison."""
-    with silenced():
-        return imputation(fit.panel, adjust=fit.adjusted, se="none")
-
-
-class _Block(NamedTuple):
-    """Units that adopt together and whose pre-treatment periods end together, at ``pre_end``.
-
-    They enter the event times numbered ``estimands``, each in one of the ``periods``.
-    """
-
-    rows: np.ndarray
-    pre_end: int
-    estimands: np.ndarray
-    periods: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class Estimands:
-    """Sums of cell weights times ``Y - Y(0)``. In every result the fit's effect comes first.
+    """Sums of cell weights times ``Y - Y(0)``: a fit's effect, and the mean at each event time.
 
-    Attributes
-    ----------
-    panel : Panel
-        The fit's, less some periods if it is very long.
-    weights : ndarray
-        The effect's cell weights, ``c`` in (1).
-    event_weights : ndarray
-        Those of all the event ``times`` in one grid, since a cell belongs to one of them only.
-    pre : ndarray
-        Marks the pre-treatment cells: those observed before a unit's first treatment.
-    pre_ends : ndarray
-        For each unit, the period after the last of those: ``T_i``.
+    In every result the effect comes first.
     """
 
+    #: The fit's, less some periods if it is very long.
     panel: Panel
+    #: The effect's cell weights, ``c`` in (1).
     weights: np.ndarray
+    #: Those of all the event ``times`` in one grid, since a cell belongs to one of them only.
     event_weights: np.ndarray
     times: np.ndarray
+    #: Marks the pre-treatment cells: those observed before a unit's first treatment.
     pre: np.ndarray
+    #: For each unit, the period after the last of those: ``T_i``.
     pre_ends: np.ndarray
 
     @classmethod
-    def of(cls, fit: Fit) -> Estimands:
+    def of(cls, fit: Fit) -> Self:
         panel, after = fit.panel, fit.panel.since_adoption
         weights = fit.cell_weights("fitted")
         weights = weights * (after & (np.abs(weights) > _ZERO_WEIGHT * np.abs(weights).max()))
@@ -202,7 +175,7 @@ class Estimands:
             first = rows[members[0]]
             inside = np.flatnonzero(adoption[first] + self.times < periods)
             entered_in = adoption[first] + self.times[inside]
-            yield _Block(rows[members], self.pre_ends[first], 1 + inside, entered_in)
+            yield rows[members], self.pre_ends[first], 1 + inside, entered_in
 
     @cached_property
     def _all_blocks(self) -> list[_Block]:
@@ -340,14 +313,11 @@ def estimand_notes(fit: Fit, estimands: Estimands) -> Iterator[Note]:
     yield from _composition_notes(estimands)
     if (used := panel.shape[1]) < (periods := fit.panel.shape[1]):
         first = label_text(panel.periods[0])
-        yield Note(
-            Code.PERIODS_LIMITED,
+        text = (
             f"The panel is long, so the posterior uses {used:,} of its {periods:,} periods, from "
-            f"{first} on.",
-            used=used,
-            periods=periods,
-            first=first,
+            f"{first} on."
         )
+        yield Note(Code.PERIODS_LIMITED, text, used=used, periods=periods, first=first)
 
 
 def _composition_notes(estimands: Estimands) -> Iterator[Note]:

@@ -1,10 +1,7 @@
-"""The noise of untreated paths: each unit's scale, and its innovations. Equations (3) to (5).
+"""Equations (3) to (5) of ``__init__``: each unit's scale of noise, and its innovations.
 
-An innovation is what a period adds to the forecast from a unit's earlier periods. The equations
-are in this package's docstring.
+An innovation is what a period adds to the forecast from a unit's earlier periods.
 """
-
-from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -66,21 +63,14 @@ _TOO_FEW_CONTROLS = (
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """For each unit, up to a common factor:
+    """Each has one value for each unit, up to a common factor."""
 
-    Attributes
-    ----------
-    variance : ndarray
-        ``v`` in (4).
-    line : ndarray
-        ``l`` in (3), the part of it that goes with the level. All ones if the line is flat.
-    later_ratio : ndarray
-        The standard deviation in the effect's cells over the unit's usual one. It differs from one
-        only if the panel's weights change over time.
-    """
-
+    #: ``v`` in (4).
     variance: np.ndarray
+    #: ``l`` in (3), the part of it that goes with the level. All ones if the line is flat.
     line: np.ndarray
+    #: The standard deviation in the effect's cells over the unit's usual one. It differs from one
+    #: only if the panel's weights change over time.
     later_ratio: np.ndarray
 
 
@@ -100,9 +90,8 @@ class _Changes:
         self._known = ~np.isnan(changes)
         self._changes = np.where(self._known, changes, 0.0)
         periods = np.arange(changes.shape[1])
-        self._counted = 1.0 * (
-            self._known & (periods > 0) & ((periods < first) | is_short[:, None])
-        )
+        is_measured = (periods > 0) & ((periods < first) | is_short[:, None])
+        self._counted = 1.0 * (self._known & is_measured)
         self._count = self._counted.sum(axis=1)
 
     def _mean_squares(self, variance: np.ndarray, design: np.ndarray) -> np.ndarray:
@@ -175,17 +164,7 @@ def _with_noisier_treated(scales: Scales, estimands: Estimands, residuals: Resid
 
 
 class ScaledResiduals:
-    """The ``residuals`` of (2) and the ``scales`` of (3) and (4), each fitted given the other.
-
-    Attributes
-    ----------
-    grows_with_level : bool
-        Whether the line (3) rises.
-    has_proportional_shocks : bool
-        Whether ``x_i`` holds the level, which takes a rising line and enough controls.
-    varying_controls : float
-        See ``estimand.varying_controls``.
-    """
+    """The ``residuals`` of (2) and the ``scales`` of (3) and (4), each fitted given the other."""
 
     def __init__(self, fit: Fit, estimands: Estimands) -> None:
         self._fit, self._estimands = fit, estimands
@@ -198,8 +177,10 @@ class ScaledResiduals:
         levels = self._levels = levels_of(estimands.panel)
         sizes = levels if levels is not None and are_sizes(levels) else None
         scales = _unit_scales(estimands, self.residuals, sizes)
+        #: Whether the line (3) rises.
         self.grows_with_level = bool(np.ptp(scales.line))
         self._share = estimands.share_with_controls(_LEAST_CONTROLS + specification.extra_columns)
+        #: Whether ``x_i`` holds the level, which takes a rising line and enough controls.
         self.has_proportional_shocks = self.grows_with_level and self._share >= _MOST_OF_EFFECT
         if self.grows_with_level:
             in_design = sizes if self.has_proportional_shocks else None
@@ -277,34 +258,22 @@ class Innovations:
     A unit with gaps takes the Cholesky factor of the covariance over its observed periods and all
     later ones. With clusters, the covariance is that of the subclusters' mean paths, and an
     innovation is the unit's own part plus a multiple of a shock that its cluster shares.
-
-    Attributes
-    ----------
-    cholesky : ndarray
-        ``L``.
-    path_counts : ndarray
-        ``n_t``, the paths behind each of its rows, with those that its prior is worth.
-    df : float
-        The degrees of freedom behind the covariance as a whole.
-    own_sd, shared_sd : ndarray
-        For each unit, the standard deviations of those two parts. Without clusters the first is
-        ``sqrt(v)`` and the second None.
-    usable : ndarray
-        The pre-treatment cells that have an innovation. A unit's first only sets its level.
-    subclusters : ndarray
-        Codes for the units of one cluster and one cohort. Without clusters, each unit is one.
     """
 
     def __init__(self, estimands: Estimands, residuals: Residuals, scales: Scales) -> None:
         panel, self._estimands, self._clusters = estimands.panel, estimands, residuals.clusters
         self._later_ratio = scales.later_ratio
+        #: For each unit, the standard deviations of those two parts. Without clusters the first is
+        #: ``sqrt(v)`` and the second None.
         self.own_sd = np.sqrt(scales.variance)
         self.shared_sd: np.ndarray | None = None
+        #: The pre-treatment cells that have an innovation. A unit's first only sets its level.
         self.usable = estimands.pre.copy()
         self.usable[np.arange(panel.shape[0]), estimands.pre.argmax(axis=1)] = False
         self._patterns = rows_by_pattern(estimands.pre)
 
         adoption, paths = panel.adoption, residuals.paths(scales.variance)
+        #: Codes for the units of one cluster and one cohort. Without clusters, each unit is one.
         self.subclusters = pd.factorize(self._clusters * (panel.shape[1] + 1) + adoption)[0]
         self._is_clustered = self.subclusters.max() + 1 < panel.shape[0]
         df_share = residuals.df_share
@@ -318,7 +287,10 @@ class Innovations:
             # The appended one keeps the mean defined if every share is NaN.
             df_share *= float(np.nanmean(np.minimum(np.append(left, 1.0), 1.0)))
         fitted = paths.covariance(adoption, free_levels=True, df_share=df_share)
-        self.cholesky, self.path_counts, self.df = fitted.cholesky, fitted.path_counts, fitted.steps
+        #: ``L``, and ``n_t``: the paths behind each of its rows, with those its prior is worth.
+        self.cholesky, self.path_counts = fitted.cholesky, fitted.path_counts
+        #: The degrees of freedom behind the covariance as a whole.
+        self.df = fitted.steps
         self._covariance = self.cholesky @ self.cholesky.T
 
     def _scale_means(self, means: Paths, adoption: np.ndarray, line_sd: np.ndarray) -> Paths:
@@ -332,10 +304,9 @@ class Innovations:
         size = np.bincount(codes, weights * line_sd) / np.bincount(codes, weights)
         #: How far a shock of one to its subcluster's mean moves each unit.
         self._exposure = line_sd / size[codes]
+        counted_cells = known | ~known.any(axis=1)[:, None]
         #: What the variance of each mean would be if its units were independent.
-        self._if_independent = np.mean(
-            means.relative_sd**2, 1, where=known | ~known.any(1)[:, None]
-        )
+        self._if_independent = np.mean(means.relative_sd**2, axis=1, where=counted_cells)
         start = size**2
         if np.nansum(means.residuals**2):
             inverse = np.broadcast_to((self._if_independent / start)[:, None], known.shape)

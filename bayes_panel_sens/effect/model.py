@@ -1,11 +1,8 @@
-"""The model of the latent selection bias, its priors, and the posterior: equations (14) to (23).
+"""Equations (14) to (23) of ``__init__``: the latent selection bias, its priors, and the posterior.
 
-This is the NumPy form, and ``pymc.py`` has the same model in PyMC. The equations are in this
-package's docstring. Arrays of ``size`` and ``persistence`` have one axis, and results add theirs
-after it.
+This is the NumPy form, and ``pymc.py`` has the same model in PyMC. Arrays of ``size`` and
+``persistence`` have one axis, and results add theirs after it.
 """
-
-from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress

@@ -1,7 +1,4 @@
-"""The effect's posterior as a PyMC model: equations (15) to (22). Imported on use.
-
-The equations are in this package's docstring, and ``model.SelectionModel`` explains the constants.
-"""
+"""Equations (15) to (22) of ``__init__`` in PyMC, with the constants of ``SelectionModel``."""
 
 from __future__ import annotations
 
@@ -77,9 +74,8 @@ def _build(source: ModelWithPriors, model: Model, prefix: str) -> TensorVariable
     since = np.subtract.outer(np.arange(horizons), np.arange(horizons))
     path = pt.dot(decay[np.abs(since)] * (since >= 0).astype(float), shocks)
     departure = error * last_sd[:, None] * fading + path
-    unpredicted = change * predicted + pt.sum(
-        departure * selection.inflation * loadings, axis=(1, 2)
-    )
+    from_departure = pt.sum(departure * selection.inflation * loadings, axis=(1, 2))
+    unpredicted = change * predicted + from_departure
 
     # (22)
     noise = pt.dot(normals[2 + horizons :], selection.sqrt_covariance)

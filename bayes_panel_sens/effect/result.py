@@ -1,7 +1,4 @@
-"""``effect_posterior`` and its result: numbers, tables, sentences, and the way to PyMC and ArviZ.
-
-The model's equations are in this package's docstring.
-"""
+"""``effect_posterior`` and its result: numbers, tables, sentences, and the way to PyMC."""
 
 from __future__ import annotations
 
@@ -56,6 +53,7 @@ _CHECK_DRAWS = 4000
 #: The cached properties that a save holds: what a result reports, and what the rest follows from.
 _REPORTED = ("median", "interval", "prob_positive", "breakdown", "by_event_time", "mixture")
 _INTERMEDIATE = ("_grid", "_moments")
+_SAVED = (*_REPORTED, *_INTERMEDIATE)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,14 +129,12 @@ class EffectPosterior(Result):
 
     def reported(self) -> dict[str, Any]:
         """For a save, so that no later change to the model moves these numbers."""
-        return {name.lstrip("_"): getattr(self, name) for name in (*_REPORTED, *_INTERMEDIATE)}
+        return {name.lstrip("_"): getattr(self, name) for name in _SAVED}
 
     def reporting(self, numbers: Mapping[str, Any]) -> EffectPosterior:
         """This result with those numbers, which it then does not compute."""
         result = replace(self)
-        vars(result).update(
-            {name: numbers[name.lstrip("_")] for name in (*_REPORTED, *_INTERMEDIATE)}
-        )
+        vars(result).update({name: numbers[name.lstrip("_")] for name in _SAVED})
         return result
 
     # Numbers
@@ -316,6 +312,18 @@ class EffectPosterior(Result):
 
     def describe(self) -> str:
         """The result in plain sentences."""
+        noun = "difference" if self.is_difference else "effect"
+        estimate = "estimate"
+        if self.evidence.is_average:
+            noun, estimate = "average effect", "regression's estimate"
+        result = (
+            f"If {assumption(self)}, the posterior median is {number(self.median)} "
+            f"({level_text(self.level)} interval {span_text(self.interval)}), "
+            f"and the {noun} is {sign_text(self)}."
+        )
+        if self.evidence.negative_weight:
+            result += f" {NEGATIVE_WEIGHTS}"
+
         reach = f"reaches zero at a selection multiplier of {number(self.breakdown, 2)}"
         if self.breakdown == 0:
             reach = "includes zero even at a selection multiplier of 0"
@@ -323,21 +331,19 @@ class EffectPosterior(Result):
         seen = counted(table["period"].nunique() + 1, "period")
         if (cohorts := table["number"].nunique()) > 1:
             seen = f"{cohorts} cohorts' periods"
-        estimate = "regression's estimate" if self.evidence.is_average else "estimate"
+        subject = "difference in the effect" if self.is_difference else "effect"
         model = (
-            f"The {estimate} of the {_subject(self)} is {number(self.estimate)}. The "
-            f"posterior learns from {seen} before adoption. Selection that they do not predict is "
-            "taken to be like theirs, times the selection multiplier kappa "
+            f"The {estimate} of the {subject} on {self.outcome_name} is {number(self.estimate)}. "
+            f"The posterior learns from {seen} before adoption. Selection that they do not predict "
+            "is taken to be like theirs, times the selection multiplier kappa "
             f"({kappa_text(self.kappa)}). The interval {reach}."
         )
-        return "\n".join([_sentence(self), f"{model} {BLIND_SPOT}", *self.notes])
+        return "\n".join([result, f"{model} {BLIND_SPOT}", *self.notes])
 
     def _choices(self) -> dict[str, str | float]:
+        kappa = self.kappa.label if isinstance(self.kappa, Prior) else self.kappa
         labels = {f"{name}_prior": prior.label for name, prior in self.priors.items()}
-        return {
-            "kappa": self.kappa.label if isinstance(self.kappa, Prior) else self.kappa,
-            **labels,
-        }
+        return {"kappa": kappa, **labels}
 
     def to_frame(self) -> pd.DataFrame:
         """One row with the settings, the median, the interval and the probability."""
@@ -352,11 +358,6 @@ class EffectPosterior(Result):
 
     def _shown(self) -> pd.DataFrame:
         return self.summary()
-
-
-def _subject(post: EffectPosterior) -> str:
-    """Such as ``effect on cigsale``."""
-    return f"{'difference in the ' if post.is_difference else ''}effect on {post.outcome_name}"
 
 
 def sign_text(post: EffectPosterior) -> str:
@@ -374,23 +375,6 @@ def assumption(post: EffectPosterior) -> str:
     if is_default_kappa(post.kappa):
         return text
     return f"{text}, with a selection multiplier (kappa) of {kappa_text(post.kappa)}"
-
-
-def _noun(post: EffectPosterior) -> str:
-    """What the posterior is for."""
-    if post.evidence.is_average:
-        return "average effect"
-    return "difference" if post.is_difference else "effect"
-
-
-def _sentence(post: EffectPosterior) -> str:
-    """The result, with what it assumes."""
-    text = (
-        f"If {assumption(post)}, the posterior median is {number(post.median)} "
-        f"({level_text(post.level)} interval {span_text(post.interval)}), "
-        f"and the {_noun(post)} is {sign_text(post)}."
-    )
-    return f"{text} {NEGATIVE_WEIGHTS}" if post.evidence.negative_weight else text
 
 
 def effect_posterior(

@@ -108,6 +108,8 @@ class ModelWithPriors:
 
     def groups(self, draws: Draws) -> dict[str, xr.Dataset]:
         """ArviZ's groups for these draws."""
+        import xarray as xr
+
         selection, rng = self.selection, self._rng(_PRIOR_STREAM)
         size, persistence = (
             self.priors[name].draw(rng, (_PRIOR_DRAWS,)) for name in ("size", "persistence")
@@ -115,6 +117,7 @@ class ModelWithPriors:
         prior = self._draws_given(size, np.clip(persistence, 0, 1), 1, rng)
         replicates = partial(selection.replicates, rng=self._rng(_REPLICATES_STREAM))
         log_prior = {name: each.logpdf(draws[name]) for name, each in self._free_priors.items()}
+        contrasts = {"contrast": self.contrast_labels}
         return {
             "posterior": self._variables(draws),
             "posterior_predictive": self._by_contrast(replicates, draws),
@@ -122,8 +125,8 @@ class ModelWithPriors:
             "log_prior": dataset(log_prior).drop_vars("side"),
             "prior": self._variables(prior),
             "prior_predictive": self._by_contrast(partial(selection.replicates, rng=rng), prior),
-            "observed_data": self._constant("surprise", selection.observed),
-            "constant_data": self._constant("power", selection.power),
+            "observed_data": xr.Dataset({"surprise": ("contrast", selection.observed)}, contrasts),
+            "constant_data": xr.Dataset({"power": ("contrast", selection.power)}, contrasts),
         }
 
     def _variables(self, draws: Draws) -> xr.Dataset:
@@ -142,11 +145,6 @@ class ModelWithPriors:
         values = compute(draws["size"].ravel(), draws["persistence"].ravel())
         shaped = values.reshape(*draws["size"].shape, -1)
         return dataset({"surprise": shaped}, "contrast", self.contrast_labels)
-
-    def _constant(self, name: str, values: np.ndarray) -> xr.Dataset:
-        import xarray as xr
-
-        return xr.Dataset({name: ("contrast", values)}, {"contrast": self.contrast_labels})
 
 
 def mismatched_variables(draws: Draws, exact: Draws) -> list[str]:

@@ -1,14 +1,10 @@
-"""The sufficient statistics of a fit, with their allowances: equations (7) to (13).
+"""Equations (7) to (13) of ``__init__``: a fit's sufficient statistics, with their allowances.
 
 They are all that the selection model needs, and all that a save holds of the panel's part in it.
-The equations are in this package's docstring.
 """
-
-from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +14,9 @@ from .._numerics.groups import adding_by
 from .._numerics.path_covariance import MOST_STEPS
 from .._numerics.quantiles import critical
 from .._utils.display import number
-from ..errors import PanelError
+from ..errors import PanelError, silenced
 from ..estimators.fit import Fit
+from ..estimators.imputation import imputation
 from ..notes import Code, Note
 from ..options import PosteriorTarget
 from .comparison import ComparisonGroup
@@ -28,7 +25,6 @@ from .estimand import (
     NO_PRE_PERIODS,
     RELATIVE_TOLERANCE,
     Estimands,
-    average_effect_fit,
     check_pre_periods,
     estimand_notes,
     is_binary_regression,
@@ -110,18 +106,6 @@ class SufficientStatistics:
         return self.averaged > 0
 
 
-class _RegressionToMean(NamedTuple):
-    """How far the effect would move if the comparison group were matched on its earlier level.
-
-    ``se`` is the standard error of that, and ``sd_at_random`` its standard deviation if treatment
-    had been assigned at random.
-    """
-
-    moved: float
-    se: float
-    sd_at_random: float
-
-
 class Forecast:
     """The forecast of each estimand's untreated outcome, and each source of its error.
 
@@ -144,9 +128,8 @@ class Forecast:
         self._innovations, self.centre = self._innovations_and_centre(self.residuals.values)
         model.split_by_cluster(self._innovations)
         #: ``e*`` in (6).
-        self._deviations = model.usable * (
-            self._innovations - self._group.fitted(self._innovations)
-        )
+        self._deviations = self._innovations - self._group.fitted(self._innovations)
+        self._deviations *= model.usable
 
         #: The period in which each cohort adopts.
         self.starts = np.unique(self.panel.adoption[estimands.rows])
@@ -166,10 +149,8 @@ class Forecast:
         model, group = self._model, self._group
         solved = group.solve(self._on_gamma)
         products = group.cross_products((group.weights * model.own_sd[:, None]) ** 2)
-        result = model.own_covariance()
-        result += np.tensordot(
-            np.einsum("kqt,tqr->krt", solved, products), solved, ((1, 2), (1, 2))
-        )
+        weighted = np.einsum("kqt,tqr->krt", solved, products)
+        result = model.own_covariance() + np.tensordot(weighted, solved, ((1, 2), (1, 2)))
         # A coefficient that no comparison unit informs is as uncertain as one unit's innovation.
         result += model.variance.mean() * _gram(self._on_gamma * group.empty.T)
         if model.shared_sd is not None:
@@ -278,19 +259,16 @@ class Forecast:
         weights = np.where(members == 0, self._group_weights, trace)
         return ComparisonGroup(self._model.usable[:, :start], weights, self._group.design)
 
-    def regression_to_mean(self) -> _RegressionToMean:
-        """What adding each unit's earlier mean outcome to ``x_i`` in (6) would do to the centre.
+    def regression_to_mean(self) -> tuple[float, float, float]:
+        """How far the centre would move if ``x_i`` in (6) held each unit's earlier mean outcome.
 
-        It is no part of the posterior, and only serves a note.
+        With it come its standard error, and its standard deviation if treatment had been assigned
+        at random. They are no part of the posterior, and only serve a note.
         """
         if self.scaled.has_proportional_shocks:  # x_i holds the level already
-            return _RegressionToMean(0.0, 0.0, 0.0)
-        estimands, model, group, rows = (
-            self.estimands,
-            self._model,
-            self._group,
-            self.estimands.rows,
-        )
+            return 0.0, 0.0, 0.0
+        estimands, rows = self.estimands, self.estimands.rows
+        model, group = self._model, self._group
         start = self.starts[self.starts > 1][0]
         early = estimands.pre[:, :start]
         outcome = self.panel.filled_outcome[:, :start] * early
@@ -315,11 +293,9 @@ class Forecast:
         codes = model.subclusters
         totals = np.bincount(codes, group.contrast(on_levels).sum(axis=1))
         mean_levels = np.bincount(codes, net_levels[:, start - 1]) / np.bincount(codes)
-        return _RegressionToMean(
-            moved=float(-imbalance @ slopes),
-            se=float(np.sqrt(model.variance_of_sums(weights * imbalance).sum())),
-            sd_at_random=float(np.std(mean_levels, ddof=1) * np.linalg.norm(totals)),
-        )
+        sd_at_random = np.std(mean_levels, ddof=1) * np.linalg.norm(totals)
+        se = np.sqrt(model.variance_of_sums(weights * imbalance).sum())
+        return float(-imbalance @ slopes), float(se), float(sd_at_random)
 
 
 def _gram(loadings: np.ndarray) -> np.ndarray:
@@ -349,7 +325,8 @@ def sufficient_statistics(fit: Fit, target: PosteriorTarget = "auto") -> Suffici
     opening = f"The fit gives negative weight to treated cells ({number(total, 2)} in all)"
     if target == "auto" and is_binary_regression(fit):
         try:
-            average = average_effect_fit(fit)
+            with silenced():  # its estimand is the mean of the treated cells that have a comparison
+                average = imputation(fit.panel, adjust=fit.adjusted, se="none")
             statistics = _statistics_of(average)
         except PanelError as error:
             why_not = f" The average effect cannot be had instead. {error}"
