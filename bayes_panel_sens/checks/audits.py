@@ -3,8 +3,6 @@
 A refit that is impossible keeps its row, with the reason in ``note``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -173,9 +171,8 @@ def cross_fit(fit: Fit, folds: int = 5, *, seed: Seed = 0) -> pd.DataFrame:
     """A fit beside its cross-fitted version: SDID, synthetic control or matrix completion."""
     check_fit(fit)
     check_count("folds", folds, 2)
-    check_choice(
-        "estimator", fit.estimator, [each.name for each in every_estimator() if each.cross_fits]
-    )
+    able = [each.name for each in every_estimator() if each.cross_fits]
+    check_choice("estimator", fit.estimator, able)
     fits = {
         stage: fit.quiet_refit(fit.panel, folds=count, seed=checked_seed(seed))
         for stage, count in (("fitted-stage", None), ("cross-fitted", folds))
@@ -223,10 +220,9 @@ def without_each_donor(
     fit: Fit, rv: Robustness, donors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The effect and the scale without each donor, in closed form; NaN where a refit is needed."""
-    panel = fit.panel
-    changes = (
-        fit.solution.without_each(fit.target, donors) if has_closed_form(fit, rv, donors) else None
-    )
+    panel, changes = fit.panel, None
+    if has_closed_form(fit, rv, donors):
+        changes = fit.solution.without_each(fit.target, donors)
     if changes is None:
         return np.full(len(donors), np.nan), np.full(len(donors), np.nan)
 
@@ -239,11 +235,11 @@ def without_each_donor(
     regressors = [regression.effects.residual(each) for each in variables]
     residual = regression.residual(panel.filled_outcome)
     squares = without_each_unit(regression.effects.weights, regressors, residual, donors).squares
-    if not further:  # rescaled to all observed cells; a donor takes its cells and its fixed effect
+    if further:
+        squares = squares * fit.options.get("residual_ratio", 1.0)
+    else:  # rescaled to all observed cells; a donor takes its cells and its fixed effect
         lost = np.count_nonzero(panel.observed[donors], axis=1)
         squares = squares * (panel.n_observed - lost) / (regression.df - lost + 1)
-    else:
-        squares = squares * fit.options.get("residual_ratio", 1.0)
     moments = np.vdot(cell_weights, alpha) + changes[1]
     return fit.effect + changes[0], np.sqrt(moments * np.where(squares > 0, squares, np.nan))
 

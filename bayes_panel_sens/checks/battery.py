@@ -203,10 +203,8 @@ def leave_cohort_out(on: Battery) -> Plan:
     if (cohorts := len(on.fit.panel.cohort_starts)) < 2:
         return None
     se = "auto" if on.fit.inference.method == "analytic" else "none"
-    options = {"se": se, "level": on.rv.level, **on.refitting}
-    return _REFIT_WITH_RV * cohorts, partial(
-        audits.leave_cohort_out, on.budget.capped_fit, **options
-    )
+    fit, options = on.budget.capped_fit, {"se": se, "level": on.rv.level, **on.refitting}
+    return _REFIT_WITH_RV * cohorts, partial(audits.leave_cohort_out, fit, **options)
 
 
 @audit("Without blocks of donors")

@@ -5,8 +5,6 @@ unit is one cell of one refit of a linear estimator: 15 to 30 nanoseconds. A ``B
 them to refits of the analysis's own fit.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple

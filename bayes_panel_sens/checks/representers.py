@@ -1,10 +1,4 @@
-"""Audits of the representers: how concentrated they are, and whether refits bear them out.
-
-``finite_differences`` refits after small random moves of the outcome, and ``planted`` after taking
-out a confounder that is built to attain the bound. ``audits`` exports all three.
-"""
-
-from __future__ import annotations
+"""Audits of the representers: how concentrated they are, and whether refits bear them out."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -43,9 +37,8 @@ def concentration(fit: Fit) -> pd.DataFrame:
         size = np.sort(np.abs(fit.cell_weights(representer)[panel.observed]))[::-1]
         inflation = cells * float(size @ size)
         half = np.searchsorted(np.cumsum(size), size.sum() / 2 * (1 - 1e-12)) + 1
-        rows.append(
-            [representer, inflation * len(size) / cells, inflation, 1 / inflation, half / len(size)]
-        )
+        second_moment = inflation * len(size) / cells
+        rows.append([representer, second_moment, inflation, 1 / inflation, half / len(size)])
     columns = ["representer", "second_moment", "inflation", "support_share", "half_mass_share"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -97,11 +90,10 @@ def finite_differences(
     sizes = checked_array("steps", as_list(steps) or [1e-4 * sigma], "positive").tolist()
     population_panel = fit.panel.in_population(rv.population or "weighted")
     task = partial(_slopes, fit, population_panel, sizes, seed)
-    refitted = np.array(run_tasks(task, range(max(counts)), label="directions", n_jobs=n_jobs))
+    draws = range(max(counts))
+    refitted = np.array(run_tasks(task, draws, label="directions", n_jobs=n_jobs))
     both = np.array([fit.cell_weights(kind).ravel() for kind in get_args(Representer)])
-    predicted = np.array(
-        [both @ _direction(population_panel, seed, at).ravel() for at in range(max(counts))]
-    )
+    predicted = np.array([both @ _direction(population_panel, seed, at).ravel() for at in draws])
     rows = []
     for at, step in enumerate(sizes):
         for count in counts:
@@ -131,14 +123,13 @@ class _Directions:
     def __init__(self, fit: Fit, rv: Robustness) -> None:
         panel = fit.panel.in_population(rv.population or "weighted")
         alpha = panel.per_weight(fit.cell_weights(rv.representer or "fitted"))
-        regression = regression_on(panel, panel.observed, fit, alpha)
+        regression = self._regression = regression_on(panel, panel.observed, fit, alpha)
         self._weights = regression.effects.weights
         residual = regression.residual(panel.filled_outcome)
         if regression.df < 2 or is_rounding(float(np.linalg.norm(residual)), panel.filled_outcome):
             raise PanelError("The outcome leaves no room for a confounder. Add units or periods.")
         self.alpha = self._normalised(regression.effects.residual(alpha))
         self.residual = self._normalised(residual)
-        self._regression = regression
 
     def _normalised(self, values: np.ndarray) -> np.ndarray:
         return values / np.sqrt(np.vdot(self._weights * values, values))

@@ -1,7 +1,5 @@
 """``bayes-panel-sens replicate``: every table and figure of the paper, with this package."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

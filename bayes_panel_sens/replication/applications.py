@@ -1,7 +1,5 @@
 """The paper's two applications: California's tobacco programme and minimum wages."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .. import datasets

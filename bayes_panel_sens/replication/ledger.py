@@ -1,7 +1,5 @@
 """The paper's figures beside ours."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from decimal import Decimal
 

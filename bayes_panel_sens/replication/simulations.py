@@ -1,7 +1,5 @@
 """The paper's simulation tables, from this package's designs and engine."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 
@@ -17,6 +15,8 @@ from ..sensitivity.route_a import route_a
 from ..sensitivity.route_b import route_b
 from .ledger import RATE_TOLERANCE, UNSTATED, Ledger
 
+#: Why the coarse-alpha design differs from the paper's in Table B.2.
+_SHRUNKEN = "Shrunken Beta pairs still fit a Beta; here the alpha-support gate demotes them."
 _KAPPAS, _DELTAS = [1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6], [1, 1.5, 2, 2.5, 3, 4]
 #: Table B.3, by p: each delta's coverage at the default kappa, and its smallest sufficient kappa.
 _SURFACE = {
@@ -99,12 +99,10 @@ class Simulations:
             "Selected mixture": "0.705 0.990",
             "Dominance failure": "0.001 0.001",
         }.items():
-            why = "Shrunken Beta pairs still fit a Beta; here the alpha-support gate demotes them."
+            why = _SHRUNKEN if name == "Coarse alpha" else UNSTATED
             names = [f"{name}, p = {p}" for p in (20, 40)]
             ours = [1 - rows[name, p]["m1_gate"] for p in (20, 40)]
-            book.each(
-                names, paper, ours, why if name == "Coarse alpha" else UNSTATED, RATE_TOLERANCE
-            )
+            self.rates(names, paper, ours, why=why)
         book.table = "Table 3: coverage at Route B's kappa 1, quantile link"
         for p, clean, failing in (
             (20, "0.999 0.988", "1.000 0.627"),
@@ -164,9 +162,8 @@ class Simulations:
             names = [f"{design.name}, {kind.replace('_', '-')}" for kind in design.counts]
             book.each([f"{n}: count" for n in names[1:]], counts, list(design.counts.values())[1:])
             runs = [self.one(design, kappa=1, link="quantile", p_eff=k) for k in design.counts]
-            self.rates(
-                [f"{n}: coverage" for n in names], coverage, [run["coverage"] for run in runs]
-            )
+            ours = [run["coverage"] for run in runs]
+            self.rates([f"{n}: coverage" for n in names], coverage, ours)
         columns = ["median_alpha_attenuation", "promotion", "coverage_if_promoted", "coverage"]
         for reliability, paper in _NOISE.items():
             row = self.one(simulation.measurement_error(reliability))
@@ -209,11 +206,8 @@ class Simulations:
         ):
             fixed: dict[str, Any] = {"families": ["beta"], "links": ["quantile"], "kappas": [2.5]}
             table = studies.route_b(result, **fixed | options)
-            names = [
-                f"{column} {v}: {what}"
-                for v in table[column]
-                for what in ("median RV_U", "probability")
-            ]
+            figures = "median RV_U", "probability"
+            names = [f"{column} {value}: {what}" for value in table[column] for what in figures]
             book.each(names, paper, table[["median_rv_u", "prob_robust"]].to_numpy().ravel(), why)
         book.table = "Table B.1: cross-fitting"
         panels = (datasets.simulate_panel(seed=seed, effect=0.5).panel for seed in range(20))

@@ -1,7 +1,5 @@
 """The designs of Route B's stress tests: populations of benchmarks and hidden confounders."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Route B's coverage on whole simulated panels, from which a real confounder is left out."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -120,9 +118,7 @@ def whole_panels(
     endpoint's median distance from the estimate. ``design`` goes to the generator and the
     other keywords to ``analyze``.
     """
-    options = dict(locals())  # first, while the arguments are the only locals
-    for name in _OWN_ARGUMENTS:
-        del options[name]
+    options = {name: value for name, value in locals().items() if name not in _OWN_ARGUMENTS}
     check_count("replications", replications, 2)
     names = as_list(estimators)
     for name in names:

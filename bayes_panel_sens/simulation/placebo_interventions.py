@@ -4,13 +4,11 @@
 cohorts' adoption into their pre-treatment periods. Both fit each such panel as a ``Trial``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -72,7 +70,7 @@ class Trial:
         options: Mapping[str, Any],
         backtests: bool | Mapping[str, Any] | None,
         posterior: Mapping[str, Any] | None,
-    ) -> Trial:
+    ) -> Self:
         find_estimator(estimator)
         given = {} if backtests is True else backtests or {}
         # The intervals are compared, so one level serves all three.
@@ -119,8 +117,7 @@ class Trial:
 
 
 def _coverage(name: str, errors: pd.Series, half_widths: pd.Series) -> dict[str, float]:
-    covered = (errors.abs() <= half_widths)[half_widths.notna()].to_numpy()
-    return rate(name, covered)
+    return rate(name, (errors.abs() <= half_widths)[half_widths.notna()].to_numpy())
 
 
 def summarised(rows: pd.DataFrame) -> dict[str, float]:
@@ -143,27 +140,25 @@ def summarised(rows: pd.DataFrame) -> dict[str, float]:
     }
 
 
+def _plain(panel: Panel) -> Panel:
+    """Without the doses, timing options and notes that belong to the real treatment."""
+    return replace(panel, doses=None, anticipation=0, window=None, notes=())
+
+
 # Invented interventions
 
 
 def untreated_part(panel: Panel) -> Panel:
     """The never-treated units, or all units before the first adoption: whichever is larger."""
     never = panel.take_units(np.flatnonzero(~panel.ever_treated))
-    early = panel.take_periods(
-        np.arange(panel.shape[1]) < panel.adoption.min() - panel.anticipation
-    )
+    is_early = np.arange(panel.shape[1]) < panel.adoption.min() - panel.anticipation
+    early = panel.take_periods(is_early)
     usable = [each for each in (never, early) if each.shape[0] >= 8 and each.shape[1] >= 4]
     if not usable:
         raise PanelError(
             "Placebo interventions need eight or more untreated units over four periods."
         )
-    return replace(
-        max(usable, key=lambda each: each.n_observed),
-        doses=None,
-        anticipation=0,
-        window=None,
-        notes=(),
-    )
+    return _plain(max(usable, key=lambda each: each.n_observed))
 
 
 def _traits(panel: Panel) -> list[np.ndarray]:
@@ -317,8 +312,7 @@ def moved_early(panel: Panel, start: int, lead: int) -> Panel:
     length, rows = start - panel.anticipation, np.flatnonzero(panel.adoption >= start)
     part = panel.take_units(rows).take_periods(np.arange(panel.shape[1]) < length)
     adoption = np.where(panel.adoption[rows] == start, length - lead, length)
-    plain = replace(part, adoption=adoption, doses=None, anticipation=0, window=None, notes=())
-    return plain.usable()
+    return replace(_plain(part), adoption=adoption).usable()
 
 
 def _one_move(panel: Panel, trial: Trial, case: tuple[int, int]) -> Row:

@@ -4,8 +4,6 @@ Most run Route B on a design, for its coverage and promotion rates. ``weight_con
 none.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -147,10 +145,8 @@ def run(
         **{name: np.median(outcomes[name]) for name in outcomes if name.startswith("median_")},
         "replications": replications,
     }
-    rows = []
-    for (at, times), stronger in product(
-        enumerate(as_list(kappa)), as_list(delta) or [design.delta]
-    ):
+    deltas, rows = as_list(delta) or [design.delta], []
+    for (at, times), stronger in product(enumerate(as_list(kappa)), deltas):
         covered = _covered(outcomes, at, stronger)
         rows.append(
             {"design": design.name, "p": design.p, "p_eff": design.counts[options.p_eff]}
@@ -221,9 +217,8 @@ def weight_concentration(
         for size in (donors, periods):
             share /= size * (rng.dirichlet(np.full(size, each), replications) ** 2).sum(axis=1)
         spread = 0.5 / replications**0.5  # one binomial standard error in the median's rank
-        p10, below, median, above, p90 = np.quantile(
-            share, [0.1, 0.5 - spread, 0.5, 0.5 + spread, 0.9]
-        )
+        p10, median, p90 = np.quantile(share, [0.1, 0.5, 0.9])
+        below, above = np.quantile(share, [0.5 - spread, 0.5 + spread])
         rows.append([each, median, (above - below) / 2, p10, p90, 1 / median])
     columns = ["concentration", "support_share", "support_share_mcse", "p10", "p90", "inflation"]
     return pd.DataFrame(rows, columns=columns)
