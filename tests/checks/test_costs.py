@@ -8,7 +8,7 @@ import pytest
 from helpers import ESTIMATORS, adopting, autoregressive, fit, note_with, random_panel, rates
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.checks import budget
+from bayes_panel_sens.checks import battery
 from bayes_panel_sens.estimators import group_time
 from bayes_panel_sens.inference import resampling, solver
 from bayes_panel_sens.inference.solution import Averages
@@ -84,10 +84,8 @@ def test_a_jackknife_refits_only_the_clusters_behind_an_effect(cluster, panels_m
 def test_sparse_products_equal_dense_ones(monkeypatch):
     def table():
         panel = random_panel(controls=20, starts=[3, 4, 5, 6] * 5, missing=0.05)
-        parts = bps.aggregate(
-            fit("group_time", panel, control="not_yet"), "event_time", se="analytic"
-        )
-        return bps.audits.compare(parts)
+        whole = fit("group_time", panel, control="not_yet")
+        return bps.audits.compare(bps.aggregate(whole, "event_time", se="analytic"))
 
     dense = table()
     monkeypatch.setattr(group_time, "_MANY_GROUPS", 0)
@@ -98,7 +96,7 @@ def test_sparse_products_equal_dense_ones(monkeypatch):
 def spared(monkeypatch, quick_refits, **options):
     """An analysis on a machine where so many of its refits are quick."""
     result = bps.imputation(random_panel(**MANY_DONORS), replications=100)
-    monkeypatch.setattr(budget, "QUICK", quick_refits * budget.refit_cost(result))
+    monkeypatch.setattr(battery, "QUICK", quick_refits * battery.refit_cost(result))
     return bps.analyze(result, **LEAN, **options)
 
 
@@ -134,7 +132,7 @@ def test_a_slower_one_keeps_its_effects(monkeypatch):
     assert "draws" not in note_with(study.notes, Code.AUDIT_SHORTENED).values
     assert study.table.se.isna().all()
     np.testing.assert_allclose(study.table.effect, bps.event_study(found.fit).table.effect)
-    assert budget.HOW_TO_ASK in found.skipped["placebos"]
+    assert battery.HOW_TO_ASK in found.skipped["placebos"]
 
 
 def test_one_thin_event_time_starts_no_vast_jackknife(panels_made):
