@@ -31,7 +31,7 @@ from ..options import (
 from ..panel.columns import as_list
 from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.families import Family
-from .runner import rate
+from .stress_tests import rate
 
 _RATIONALE = "By construction, the hidden covariate comes from the benchmarks' population."
 #: The arguments that ``whole_panels`` uses itself. It passes every other one on to ``analyze``.

@@ -24,7 +24,7 @@ from ..panel.columns import as_list
 from ..panel.core import Panel
 from ..panel.sample import PreTreatment, check_panel
 from ..pretrends.backtest import backtest
-from .runner import rate
+from .stress_tests import rate
 
 AdoptionDesign = Literal["block", "staggered", "single", "short", "few"]
 #: What decides which units adopt. ``"selected"`` is another name for ``"factor"``.
