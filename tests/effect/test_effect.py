@@ -36,9 +36,8 @@ def test_the_numbers_are_those_of_the_draws(wages, kappa):
     effect, by_time = posterior["effect"].to_numpy(), posterior["effect_by_time"].to_numpy()
     shares = [np.mean(effect < each) for each in (post.median, *post.interval, 0)]
     assert shares == pytest.approx([0.5, 0.1, 0.9, 1 - post.prob_positive], abs=0.008)
-    assert post.prob_between(-0.05, -0.02) == pytest.approx(
-        np.mean(abs(effect + 0.035) < 0.015), abs=0.008
-    )
+    between = np.mean(abs(effect + 0.035) < 0.015)
+    assert post.prob_between(-0.05, -0.02) == pytest.approx(between, abs=0.008)
     for column, share in (("median", 0.5), ("low", 0.1), ("high", 0.9)):
         below = np.mean(by_time < table[column].to_numpy(), axis=(0, 1))
         np.testing.assert_allclose(below, share, atol=0.008)
@@ -58,9 +57,8 @@ def test_the_interval_reaches_zero_at_the_breakdown(post, staggered):
 def test_a_total_and_a_percent_only_where_they_mean_something(post, california):
     table, observed = post.summary(), california.outcome[california.treated].mean()
     assert table["median"]["total"] == pytest.approx(12 * post.median)
-    assert table["low"]["percent"] == pytest.approx(
-        100 * (observed / (observed - post.interval[0]) - 1)
-    )
+    ratio = observed / (observed - post.interval[0])
+    assert table["low"]["percent"] == pytest.approx(100 * (ratio - 1))
     for name, rows in (("logins", 3), ("lemp", 1), ("Sales (log)", 1), ("l_homicide", 1)):
         assert len(replace(post, outcome_name=name).summary()) == rows
     signed = random_panel(weights="w")
@@ -111,12 +109,8 @@ def simulated(post, rng):
     error = total @ expected + rng.lognormal(0, 0.5) * unpredicted
     truth = statistics.centre[0] - error - np.sqrt(statistics.covariance[0, 0]) * rng.normal()
     innovations = statistics.innovations.assign(z=gaps / sd)
-    changed = replace(post, evidence=replace(statistics, innovations=innovations))
-    return replace(changed, draw_count=200), {
-        "effect": truth,
-        "size": size,
-        "persistence": persistence,
-    }
+    changed = replace(post, evidence=replace(statistics, innovations=innovations), draw_count=200)
+    return changed, {"effect": truth, "size": size, "persistence": persistence}
 
 
 def test_simulation_based_calibration(post):
@@ -152,13 +146,10 @@ def test_arviz_takes_every_group(post, tmp_path):
 
     # Leaving a contrast out exactly: the posterior mean of its inverse density, on the grid.
     grid = post._grid
-    exact = -np.log(
-        grid.weights @ np.exp(-post._selection.log_likelihood(grid.size, grid.persistence))
-    )
+    inverse_density = np.exp(-post._selection.log_likelihood(grid.size, grid.persistence))
     loo = az.loo(post.idata, pointwise=True)
-    np.testing.assert_allclose(
-        loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i, exact, atol=0.01
-    )
+    found = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
+    np.testing.assert_allclose(found, -np.log(grid.weights @ inverse_density), atol=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -183,10 +174,9 @@ def test_the_pymc_model_computes_the_same_draws(staggered, kappa):
     outputs = [model["effect"], model["bias"], model["effect_by_time"], *terms]
     outputs.append(pm.logp(model["surprise"], groups["observed_data"]["surprise"].to_numpy()))
     function = import_module("pytensor").function(model.free_RVs, outputs, mode="FAST_COMPILE")
+    drawn = {name: each for name, each in groups.items() if "draw" in each}
     for draw in range(5):
-        at = {
-            name: each.isel(chain=0, draw=draw) for name, each in groups.items() if "draw" in each
-        }
+        at = {name: each.isel(chain=0, draw=draw) for name, each in drawn.items()}
         found = function(*(at["posterior"][each.name].to_numpy() for each in model.free_RVs))
         expected = [at["posterior"][name] for name in ("effect", "bias", "effect_by_time")]
         expected += [*at["log_prior"].values(), at["log_likelihood"]["surprise"]]
@@ -200,10 +190,8 @@ def test_nuts_agrees_with_the_direct_engine(wages, staggered, tmp_path):
     )
     sampled = analysis.effect_posterior
     assert (sampled.engine, sampled.notes) == ("pymc", staggered.notes)
-    close = {"abs": 0.02 * np.ptp(staggered.interval)}
-    assert [sampled.median, *sampled.interval] == pytest.approx(
-        [staggered.median, *staggered.interval], **close
-    )
+    found, expected = ([each.median, *each.interval] for each in (sampled, staggered))
+    assert found == pytest.approx(expected, abs=0.02 * np.ptp(staggered.interval))
     for name in ("effect", "size", "persistence", "kappa"):
         both = [each.idata["posterior"][name].to_numpy().ravel() for each in (sampled, staggered)]
         assert stats.ks_2samp(*both).statistic < 0.05

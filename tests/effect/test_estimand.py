@@ -24,9 +24,8 @@ def test_negative_weights_give_way_to_the_average_effect(tmp_path):
     panel, gains = growing()
     analysis = bps.analyze(panel, "twfe", **QUICK)
     post = analysis.effect_posterior
-    assert (
-        analysis.fit.effect < 0 < post.interval[0] < gains[panel.treated].mean() < post.interval[1]
-    )
+    low, high = post.interval
+    assert analysis.fit.effect < 0 < low < gains[panel.treated].mean() < high
     assert post.interval == bps.effect_posterior(fit("imputation", panel)).interval
     values = note_with(post.notes, Code.AVERAGE_EFFECT).values
     assert (values["cells"], values["treated_cells"]) == (720, 720)
@@ -90,16 +89,12 @@ def test_event_times_count_their_units_and_note_a_change():
         (posterior([4] * 60, leaving=20), [60] * 3 + [40] * 5, 3),
     ):
         assert post.by_event_time["units"].tolist() == units
-        assert note_with(post.notes, Code.COMPOSITION_CHANGES).values == {
-            "event_time": time,
-            "fewest_units": min(units),
-            "most_units": max(units),
-        }
+        expected = {"event_time": time, "fewest_units": min(units), "most_units": max(units)}
+        assert note_with(post.notes, Code.COMPOSITION_CHANGES).values == expected
         labels = [each.get_text() for each in bps.plots.effect_by_time(post).get_xticklabels()]
         assert labels == [f"{at} ({units[at]})" for at in (0, 2, 4, 6)]
-    assert {Code.COMPOSITION_CHANGES, Code.EVENT_TIMES_OMITTED}.isdisjoint(
-        codes(posterior([4] * 60).notes)
-    )
+    unchanged = codes(posterior([4] * 60).notes)
+    assert {Code.COMPOSITION_CHANGES, Code.EVENT_TIMES_OMITTED}.isdisjoint(unchanged)
 
 
 def triple_differences(states=30):

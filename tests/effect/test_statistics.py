@@ -26,6 +26,10 @@ from bayes_panel_sens.effect.statistics import Forecast, sufficient_statistics
 from bayes_panel_sens.notes import Code
 
 
+def posterior(name, panel, **options):
+    return bps.effect_posterior(fit(name, panel, **options))
+
+
 def drawn(seed, sizes, gaps, weighted):
     """Three cohorts with a faint trend. Units are alike, unequally noisy, or sell goods."""
     rng, treatment = np.random.default_rng(seed), adopting(32, 14, [6] * 5 + [8] * 4 + [11] * 3)
@@ -47,11 +51,10 @@ def test_the_whole_model_is_the_naive_one(sizes, gaps, weighted, monkeypatch):
     # The naive model lacks the joint test of the treated units' noise, which has its own test.
     monkeypatch.setattr("bayes_panel_sens.effect.innovations.treated_excess", lambda *_: 1.0)
     panel = drawn(3, sizes, gaps, weighted)
-    post = bps.effect_posterior(fit("imputation", panel))
+    post = posterior("imputation", panel)
     weights = panel.treated * panel.weight_by_cell
-    found = naive.forecast(
-        panel.outcome, panel.adoption, panel.weight_by_unit, weights / weights.sum()
-    )
+    weights = weights / weights.sum()
+    found = naive.forecast(panel.outcome, panel.adoption, panel.weight_by_unit, weights)
     statistics = post.evidence
     assert (Code.PROPORTIONAL_SHOCKS in codes(post.notes)) == (sizes == "sales")
     assert [statistics.centre[0], statistics.noise, statistics.covariance[0, 0]] == pytest.approx(
@@ -81,7 +84,7 @@ def conditioned(gap, sd, tau, persistence, horizons):
 def test_contrasts_lose_little_against_the_exact_likelihood(slope):
     panel = random_panel(1, controls=30, starts=[9] * 8, periods=14)
     trend = slope * np.outer(panel.ever_treated, np.arange(14))
-    post = bps.effect_posterior(fit("imputation", panel.with_outcome(panel.outcome + trend)))
+    post = posterior("imputation", panel.with_outcome(panel.outcome + trend))
     statistics, step = post.evidence, np.arange(1, 6)
     total, (z, sd) = statistics.loadings[0, 0], statistics.innovations[["z", "sd"]].to_numpy().T
     inflated = total * (1 + np.minimum(2 * step / (step + 9), 1))
@@ -142,8 +145,8 @@ def test_a_planted_effect_and_changes_of_units_move_it_exactly(design):
     name, panel, options = DESIGNS[design]()
     rng = np.random.default_rng(0)
 
-    def numbers(outcome, **more):
-        post = bps.effect_posterior(fit(name, panel.with_outcome(outcome), **options, **more))
+    def numbers(outcome):
+        post = posterior(name, panel.with_outcome(outcome), **options)
         return np.array([post.interval[0], post.median, post.interval[1]])
 
     plain = numbers(panel.outcome)
@@ -158,13 +161,9 @@ def test_a_planted_effect_and_changes_of_units_move_it_exactly(design):
 
 def test_what_the_fit_adjusts_for_or_leaves_out_changes_nothing():
     def change(panel, added, estimator="imputation", **options):
-        both = [
-            bps.effect_posterior(fit(estimator, each, **options))
-            for each in (panel, panel.with_outcome(panel.outcome + added))
-        ]
-        return np.abs(np.subtract(*(each.interval for each in both))).max() / np.ptp(
-            both[0].interval
-        )
+        moved = panel.with_outcome(panel.outcome + added)
+        before, after = (posterior(estimator, each, **options).interval for each in (panel, moved))
+        return np.abs(np.subtract(before, after)).max() / np.ptp(before)
 
     panel = regional(0, absorb="region^time")
     shocks = 50 * np.random.default_rng(0).normal(size=30)[panel.absorbed["region^time"]]
@@ -179,10 +178,8 @@ def test_what_the_fit_adjusts_for_or_leaves_out_changes_nothing():
 def test_estimators_with_one_estimand_have_one_posterior(tobacco, california):
     donors = bps.from_donor_weights(california, tobacco.unit_weights, tobacco.time_weights)
     own = bps.from_weights(california, tobacco.cell_weights())
-    intervals = [
-        bps.effect_posterior(each).interval
-        for each in (donors, own, *(fit(name, california) for name in ESTIMATORS))
-    ]
+    fits = [donors, own, *(fit(name, california) for name in ESTIMATORS)]
+    intervals = [bps.effect_posterior(each).interval for each in fits]
     np.testing.assert_allclose(intervals, [intervals[0]] * 8)
 
 
@@ -225,9 +222,7 @@ def test_regression_to_the_mean_is_named_with_its_size_and_remedy():
     earlier = outcome[:, :4].mean(axis=1)
     treatment = np.outer(earlier + 0.4 * rng.normal(size=2000) > 0.4, np.arange(6) >= 4)
     panel = bps.Panel.from_arrays(outcome, treatment, covariates={"earlier": earlier})
-    plain, adjusted = (
-        bps.effect_posterior(fit("group_time", panel, adjust=each)) for each in (None, "earlier")
-    )
+    plain, adjusted = (posterior("group_time", panel, adjust=each) for each in (None, "earlier"))
     moved = note_with(plain.notes, Code.REGRESSION_TO_MEAN).values["moved"]
     assert moved > 0
     assert plain.median + moved == pytest.approx(0, abs=0.15)
@@ -250,10 +245,10 @@ def test_controls_that_never_vary_give_no_number(periods, start, count):
     treatment[:count, start:] = 1
     panel = bps.Panel.from_arrays(outcome + np.arange(periods), treatment)
     with pytest.raises(bps.PanelError, match="too few or too alike"):
-        bps.effect_posterior(fit("imputation", panel))
+        posterior("imputation", panel)
     outcome[-1, -1] = 1
     with warns(Code.POSTERIOR_TOO_NARROW) as notes:
-        bps.effect_posterior(fit("imputation", panel.with_outcome(outcome)))
+        posterior("imputation", panel.with_outcome(outcome))
     assert notes[0].values["df"] <= 4  # one control varies
 
 
@@ -261,9 +256,8 @@ def test_treated_cells_of_less_weight_are_noisier():
     rng, treatment = np.random.default_rng(0), np.outer(np.arange(200) < 8, np.arange(12) >= 8)
     counts = np.where(treatment, 2, rng.integers(10, 100, (200, 1)))
     outcome = rng.normal(size=counts.shape) / np.sqrt(counts)
-    statistics = sufficient_statistics(
-        fit("imputation", bps.Panel.from_arrays(outcome, treatment, weights=counts))
-    )
+    panel = bps.Panel.from_arrays(outcome, treatment, weights=counts)
+    statistics = sufficient_statistics(fit("imputation", panel))
     assert statistics.noise == pytest.approx(np.sqrt(1 / 2 / 32), rel=0.3)
 
 
@@ -271,7 +265,7 @@ def test_a_few_values_on_a_line_are_not_taken_for_certainty():
     outcome = np.array([[0, 1, 2, 9], [0, 0, 0, 0.0]])
     panel = bps.Panel.from_arrays(outcome, [[0, 0, 0, 1], [0, 0, 0, 0]])
     with pytest.raises(bps.PanelError, match="too few or too alike"):
-        bps.effect_posterior(fit("twfe", panel))
+        posterior("twfe", panel)
 
 
 def test_strata_are_found_where_a_peers_fit_does_not_name_them():
@@ -279,7 +273,7 @@ def test_strata_are_found_where_a_peers_fit_does_not_name_them():
     levels = panel.absorbed["region^time"].copy()
     levels[:, 0] = 0  # as when those dummies were dropped
     unnamed = replace(panel, absorbed={"cell": levels}, strata=None)
-    both = [bps.effect_posterior(fit("twfe", each)).interval for each in (panel, unnamed)]
+    both = [posterior("twfe", each).interval for each in (panel, unnamed)]
     assert both[0] == pytest.approx(both[1])
     levels[-1, 5:] = levels[-2, 5:]  # one unit moves
     moved = fit("twfe", replace(unnamed, absorbed={"cell": levels}))

@@ -16,15 +16,13 @@ def sales(rng, units=40, lift=0.3, ranked=0):
     """Noise of 5%, and a holiday in the last six periods. ``ranked`` puts the largest first."""
     size = np.exp(rng.normal(7, 0.8, units))
     size = size[np.argsort(-ranked * size, kind="stable"), None]
-    return (
-        size * (1 + lift * (np.arange(24) >= 18)) * np.exp(0.05 * autoregressive(rng, (units, 24)))
-    )
+    holiday = 1 + lift * (np.arange(24) >= 18)
+    return size * holiday * np.exp(0.05 * autoregressive(rng, (units, 24)))
 
 
-def posterior(outcome, treatment=HALF, **options):
-    return bps.effect_posterior(
-        fit("imputation", bps.Panel.from_arrays(outcome, treatment, **options))
-    )
+def posterior(outcome, treatment=HALF):
+    panel = bps.Panel.from_arrays(outcome, treatment)
+    return bps.effect_posterior(fit("imputation", panel))
 
 
 def covers(post, value=0.0):
@@ -168,22 +166,22 @@ def test_levels_fill_gaps_in_proportion():
         np.testing.assert_allclose(levels_of(panel) / size, levels_of(panel)[1] / 2, rtol=1e-4)
 
 
+def least_squares_residuals(values, columns, sqrt_weights):
+    weighted = columns * sqrt_weights[:, None]
+    slopes = np.linalg.lstsq(weighted, values.ravel() * sqrt_weights, rcond=1e-10)[0]
+    return values - (columns @ slopes).reshape(values.shape)
+
+
 def test_period_slopes_are_those_of_least_squares():
     rng = np.random.default_rng(0)
-    values, traits, weights = (
-        rng.normal(size=(25, 7)),
-        rng.normal(size=(25, 2)),
-        rng.lognormal(0, 2, 25),
-    )
+    values, traits = rng.normal(size=(25, 7)), rng.normal(size=(25, 2))
+    weights = rng.lognormal(0, 2, 25)
     mask, levels = rng.random((25, 7)) < 0.8, rng.integers(3, size=(25, 7))
     by_period = np.kron(np.column_stack([np.ones(25), traits]), np.eye(7))
     columns = np.hstack([np.repeat(np.eye(25), 7, 0), np.eye(3)[levels.ravel()], by_period])
-    sqrt_weights = np.sqrt(mask * weights[:, None]).ravel()
-    slopes = np.linalg.lstsq(
-        columns * sqrt_weights[:, None], values.ravel() * sqrt_weights, rcond=1e-10
-    )[0]
+    expected = least_squares_residuals(values, columns, np.sqrt(mask * weights[:, None]).ravel())
     found = WithPeriodSlopes(mask, weights, [levels], traits).deviations(values)
-    np.testing.assert_allclose(found.ravel(), values.ravel() - columns @ slopes, atol=1e-6)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -196,10 +194,7 @@ def test_period_slopes_bear_units_whose_sizes_span_six_powers_of_ten(seed):
     sqrt_weights = (mask / size).ravel()
     columns = np.hstack([np.repeat(np.eye(12), 30, 0), by_period])
     columns /= np.linalg.norm(columns * sqrt_weights[:, None], axis=0)
-    slopes = np.linalg.lstsq(
-        columns * sqrt_weights[:, None], values.ravel() * sqrt_weights, rcond=1e-10
-    )[0]
-    expected = values - (columns @ slopes).reshape(12, 30)
+    expected = least_squares_residuals(values, columns, sqrt_weights)
     found = WithPeriodSlopes(mask, size[:, 0] ** -2, [], size / size.std()).deviations(values)
     np.testing.assert_allclose(found / size, expected / size, atol=1e-5)
 
@@ -224,9 +219,8 @@ def test_every_result_that_a_holiday_misleads_says_so():
     assert analysis.notes.count(note) == 1
     for result in (analysis.fit, analysis.event_study, analysis.backtest):
         assert note in result.notes
-    assert note.values["bias"] == pytest.approx(
-        0.3 * (outcome[:20, :18].mean() - outcome[20:, :18].mean()), rel=0.3
-    )
+    gap = outcome[:20, :18].mean() - outcome[20:, :18].mean()
+    assert note.values["bias"] == pytest.approx(0.3 * gap, rel=0.3)
     assert "which may be too narrow" in analysis.paragraph()
     assert covers(analysis.effect_posterior)
 
@@ -241,9 +235,8 @@ def test_without_proportional_shocks_the_fit_gives_no_such_warning(change):
 
 
 def test_placebos_for_small_markets_are_called_wide():
-    panel = bps.Panel.from_arrays(
-        sales(np.random.default_rng(0), lift=0, ranked=-1), adopting(40, 24, [18] * 2)
-    )
+    outcome = sales(np.random.default_rng(0), lift=0, ranked=-1)
+    panel = bps.Panel.from_arrays(outcome, adopting(40, 24, [18] * 2))
     with warns(Code.SE_OVERSTATED) as notes:
         fitted = bps.imputation(panel)
     assert fitted.size_caution in notes

@@ -27,17 +27,15 @@ def test_each_intervention_selects_on_what_it_names():
         "foresight": gaps[:, 8:].mean(axis=1) - gaps[:, 7],
     }
     panel = replace(panel, covariates={"x": panel.covariates["x"]})
+
+    def chosen(design, selection):
+        return with_intervention(panel, design, selection, np.random.default_rng(0)).ever_treated
+
     for laws, score in scores.items():
-        chosen, at_random = (
-            with_intervention(panel, "block", kind, np.random.default_rng(0)).ever_treated
-            for kind in (laws, "random")
-        )
-        assert (
-            abs(np.corrcoef(chosen, score)[0, 1]) > 0.3 > abs(np.corrcoef(at_random, score)[0, 1])
-        )
-    assert (
-        with_intervention(panel, "few", "factor", np.random.default_rng(0)).ever_treated.sum() == 3
-    )
+        selected, at_random = chosen("block", laws), chosen("block", "random")
+        assert abs(np.corrcoef(selected, score)[0, 1]) > 0.3
+        assert abs(np.corrcoef(at_random, score)[0, 1]) < 0.3
+    assert chosen("few", "factor").sum() == 3
 
 
 def test_the_posterior_covers_under_selection_but_not_foresight(california):
@@ -61,11 +59,8 @@ def test_a_moved_cohort_sees_no_real_effect():
         for each in (frame, early)
     ]
     assert tables[0].equals(tables[1])
-    assert tables[0][["cohort", "units", "replications"]].to_numpy().tolist() == [
-        ["all", 5, 5],
-        [2006, 2, 2],
-        [2009, 3, 3],
-    ]
+    counts = tables[0][["cohort", "units", "replications"]].to_numpy().tolist()
+    assert counts == [["all", 5, 5], [2006, 2, 2], [2009, 3, 3]]
     windowed = bps.simulation.real_adopters(build(frame, window=(-4, 1)), **QUICK)
     assert windowed.loc[0, ["replications", "failed_posterior"]].tolist() == [2, 0]
     moved = moved_early(build(frame), 6, 2)
