@@ -37,11 +37,11 @@ from .sensitivity import priors as priors
 from .sensitivity.benchmarks import Benchmarks as Benchmarks
 from .sensitivity.benchmarks import benchmark as benchmark
 from .sensitivity.families import Family as Family
-from .sensitivity.robustness import Robustness as Robustness
-from .sensitivity.robustness import robustness as robustness
 from .sensitivity.route_a import RouteA as RouteA
 from .sensitivity.route_a import route_a as route_a
 from .sensitivity.route_b import RouteB as RouteB
 from .sensitivity.route_b import route_b as route_b
+from .sensitivity.scale import Robustness as Robustness
+from .sensitivity.scale import robustness as robustness
 
 __version__: str

@@ -1,7 +1,5 @@
 """``analyze``: every step from a panel or a fit to an ``Analysis``, which prints and saves."""
 
-from __future__ import annotations
-
 import os
 import platform
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -69,9 +67,9 @@ from .report.text import Report
 from .results import Results
 from .sensitivity.benchmarks import Benchmarks, benchmark
 from .sensitivity.families import Family
-from .sensitivity.robustness import Robustness, on_scale
 from .sensitivity.route_a import route_a
 from .sensitivity.route_b import check_options, route_b
+from .sensitivity.scale import Robustness, on_scale
 
 
 @dataclass(frozen=True, eq=False, repr=False)

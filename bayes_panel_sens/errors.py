@@ -1,7 +1,5 @@
 """The package's error and warning, and helpers that keep their messages specific."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import numbers

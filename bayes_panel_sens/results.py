@@ -3,8 +3,6 @@
 ``Analysis`` adds the methods that call on those two, so neither needs to import it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -17,9 +15,9 @@ from .notes import Note
 from .pretrends.backtest import Backtest
 from .pretrends.event_study import EventStudy
 from .sensitivity.benchmarks import Benchmarks
-from .sensitivity.robustness import Robustness
 from .sensitivity.route_a import RouteA
 from .sensitivity.route_b import RouteB
+from .sensitivity.scale import Robustness
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -51,5 +51,5 @@ class ApiPage(griffe.Extension):
         for function in (each for each in members if each.is_function):
             function.docstring.value = SHARED_LINE.sub(_one_by_one, function.docstring.value + "\n")
             _add_returns(function, summaries)
-        for module in (bps.datasets, bps.plots, bps.simulation):  # their names are in .pyi files
+        for module in (bps.plots, bps.simulation):  # their names are in .pyi files
             pkg[module.__name__.partition(".")[2]].exports = list(module.__all__)

@@ -64,6 +64,17 @@ def native(
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 
+def posterior_draws(
+    groups: Mapping[str, xr.Dataset], names: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """These variables of a sampler's posterior, each shaped (chain, draw, ...)."""
+    if absent := [name for name in names if name not in groups.get("posterior", ())]:
+        raise ValueError(f"The posterior lacks {', '.join(absent)}. Sample this result's .model.")
+    return {
+        name: groups["posterior"][name].transpose("chain", "draw", ...).to_numpy() for name in names
+    }
+
+
 def datasets(idata: Container) -> dict[str, xr.Dataset]:
     """The groups of either container."""
     if hasattr(idata, "children"):

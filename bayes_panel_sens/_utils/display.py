@@ -1,7 +1,5 @@
 """How results show themselves in a terminal and in a notebook."""
 
-from __future__ import annotations
-
 import html
 import re
 import textwrap

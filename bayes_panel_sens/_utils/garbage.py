@@ -1,7 +1,5 @@
 """Keeping Python's cycle collector out of work that makes millions of long-lived objects."""
 
-from __future__ import annotations
-
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Answering an unknown keyword with the one that was meant."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import wraps
 from inspect import isclass, isfunction, ismodule, signature

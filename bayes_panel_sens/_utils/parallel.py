@@ -1,7 +1,5 @@
 """One way to run many independent tasks: in-process when small, through joblib otherwise."""
 
-from __future__ import annotations
-
 import os
 import sys
 import time

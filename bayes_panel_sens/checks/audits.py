@@ -35,7 +35,7 @@ from ..panel.columns import as_list
 from ..panel.core import Panel, locate
 from ..panel.sample import check_panel, complete_covariates
 from ..sensitivity import formulas
-from ..sensitivity.robustness import Robustness, on_scale
+from ..sensitivity.scale import Robustness, on_scale
 from .representers import concentration, finite_differences, planted
 
 __all__ = [

@@ -30,9 +30,9 @@ from ..options import ESTIMATORS, NOT_ASKED, PLACEBOS, AuditOptions
 from ..panel.grid import MAX_COVARIANCE_PERIODS
 from ..pretrends import event_study as events
 from ..pretrends.backtest_errors import MOST_LAGS
-from ..pretrends.event_errors import default_scheme
-from ..sensitivity.robustness import Robustness
+from ..pretrends.event_effects import default_scheme
 from ..sensitivity.route_b import RouteB
+from ..sensitivity.scale import Robustness
 from . import audits, studies
 
 #: A step is quick if it costs no more than this.
@@ -101,7 +101,7 @@ def _cost_before_audits(fit: Fit) -> float:
     draws, pre_treatment = len(fit.inference.draws), _by_cohort_cost(fit)
     cost = draws * refit_cost(fit) + min(MOST_LAGS, fit.panel.shape[1] / 2) * pre_treatment / 2
     is_learned_with_placebos = fit.kind.learns_weights and fit.inference.method in PLACEBOS
-    if is_learned_with_placebos and OwnNoise(fit.solver).why_unlike(fit.target)[1]:
+    if is_learned_with_placebos and OwnNoise(fit.solver).why_unlike(fit.target).is_clear:
         cost += draws * pre_treatment  # each placebo's own noise, out of sample
     return cost
 

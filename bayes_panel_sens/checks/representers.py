@@ -17,7 +17,7 @@ from ..options import Population, Representer, Residual
 from ..panel.columns import as_list
 from ..panel.core import Panel
 from ..sensitivity import formulas
-from ..sensitivity.robustness import Robustness, robustness
+from ..sensitivity.scale import Robustness, robustness
 
 #: The default strengths of planted confounders, as shares of the robustness value.
 _RV_SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)

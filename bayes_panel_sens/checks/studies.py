@@ -3,8 +3,6 @@
 Route B's studies refit with the direct engine, and label each row calibrated or exploratory.
 """
 
-from __future__ import annotations
-
 import logging
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -47,11 +45,11 @@ from ..sensitivity.families import (
 )
 from ..sensitivity.power_posterior import by_direct, family_medians
 from ..sensitivity.priors import from_benchmarks
-from ..sensitivity.robustness import Robustness, as_robustness, robustness
 from ..sensitivity.route_a import PAPER_PRIORS, RouteA
 from ..sensitivity.route_a import route_a as _route_a
 from ..sensitivity.route_b import RouteB, check_options, effective_count, problem_of
 from ..sensitivity.route_b import route_b as _route_b
+from ..sensitivity.scale import Robustness, as_robustness, robustness
 from .audits import placebo_scheme
 
 __all__ = [

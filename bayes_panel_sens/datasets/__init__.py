@@ -1,7 +1,5 @@
 """Three public panels, and a simulated one on which Route B can be calibrated."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, get_args

@@ -89,14 +89,7 @@ class ModelWithPriors:
         groups = compat.datasets(idata)
         effects = ["effect", "effect_by_time"] if len(self.statistics.times) else ["effect"]
         names = [*_PARAMETERS, "normals", *effects]
-        if absent := [name for name in names if name not in groups.get("posterior", ())]:
-            raise ValueError(
-                f"The posterior lacks {', '.join(absent)}. Sample this result's .model."
-            )
-        values = {
-            name: groups["posterior"][name].transpose("chain", "draw", ...).to_numpy()
-            for name in names
-        }
+        values = compat.posterior_draws(groups, names)
         draws = {name: values[name] for name in names if name not in effects}
         draws["effects"] = np.dstack([values[name] for name in effects])
         if draws["effects"].shape[-1] != len(self.statistics.centre):

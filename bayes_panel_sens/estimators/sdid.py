@@ -26,7 +26,8 @@ from ..inference.solution import CellSolution
 from ..inference.solver import Estimator
 from ..notes import Code, Note
 from ..options import EstimatorOptions, SeMethod, SimplexSolver
-from ..panel.core import ABSENT_HINT, Panel
+from ..panel.absent import ABSENT_HINT
+from ..panel.core import Panel
 from ..panel.grid import MAX_SYNTHETIC_CELLS, MAX_SYNTHETIC_PERIODS, check_size
 from ..panel.sample import Adjustment, split_treated, with_comparison
 from .fit import Fit, estimate
@@ -259,6 +260,7 @@ class SyntheticDiD(CellSolution):
         return total
 
     def weights(self, estimand: Estimand) -> np.ndarray:
+        """Equation (14) of Nakakita and Hoshino, over n, with the learned weights held fixed."""
         return self._adjustment.pull_back(self._cell_weights(self.cell_shares(estimand)))
 
     def gradient(self, estimand: Estimand) -> tuple[np.ndarray, bool]:

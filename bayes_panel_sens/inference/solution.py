@@ -214,7 +214,7 @@ class Averages:
     """The effects of many estimands on one refit after another, with their cells found once."""
 
     def __init__(self, estimands: Sequence[Estimand]) -> None:
-        self.targets = estimands
+        self.estimands = estimands
         self._at_once = len(estimands) > 1 and all(each.is_plain for each in estimands)
         times = [each.event_time for each in estimands]
         are_times = None not in times and list(estimands) == [Estimand(event_time=e) for e in times]
@@ -223,14 +223,14 @@ class Averages:
 
     def of(self, solution: Solution) -> np.ndarray:
         """Each estimand's effect; NaN where the solution has none."""
-        effects = np.full(len(self.targets), np.nan)
+        effects = np.full(len(self.estimands), np.nan)
         if self._at_once and isinstance(solution, CellSolution):
             owners, cells = self._cells(solution)
             mass = solution.mass.flat[cells]
             parts = mass * np.where(mass > 0, solution.table.flat[cells], 0.0)
             totals, sums = (np.bincount(owners, each, len(effects)) for each in (mass, parts))
             return np.divide(sums, totals, out=effects, where=totals > 0)
-        for at, estimand in enumerate(self.targets):
+        for at, estimand in enumerate(self.estimands):
             with suppress(PanelError):
                 effects[at] = solution.effect(estimand)
         return effects
@@ -244,7 +244,7 @@ class Averages:
             return owners, cohorts * panel.shape[1] + periods[owners, cohorts]
         layout = tuple(panel.periods.tolist()), starts.tobytes()
         if layout not in self._places:
-            cells = [np.flatnonzero(each.selects(panel, starts)) for each in self.targets]
+            cells = [np.flatnonzero(each.selects(panel, starts)) for each in self.estimands]
             owners = np.repeat(np.arange(len(cells)), [len(each) for each in cells])
             self._places[layout] = owners, np.concatenate(cells)
         return self._places[layout]

@@ -260,7 +260,7 @@ def _refit(solver: Solver, scheme: Scheme, averages: Averages, draw: int) -> np.
     try:
         return averages.of(solver.on_draw(scheme, draw).solution)
     except PanelError:
-        return np.full(len(averages.targets), np.nan)
+        return np.full(len(averages.estimands), np.nan)
 
 
 def _jackknife_se(effects: np.ndarray) -> float:

@@ -3,8 +3,6 @@
 A migration fills in what a later format added, and changes no saved number and no note's text.
 """
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -37,9 +37,9 @@ from ..results import Results
 from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.families import FAMILIES, Family, is_built_in
 from ..sensitivity.power_posterior import Posterior, Problem
-from ..sensitivity.robustness import Robustness
 from ..sensitivity.route_a import RouteA
 from ..sensitivity.route_b import RouteB, problem_of
+from ..sensitivity.scale import Robustness
 
 if TYPE_CHECKING:
     import xarray as xr

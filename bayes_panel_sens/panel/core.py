@@ -13,7 +13,6 @@ from .._utils.display import Result
 from ..errors import PanelError, counted, listing
 from ..notes import Reason, excluded
 from ..options import Balance, Collapse, DecimalMark, Layout
-from .absent import ABSENT_HINT as ABSENT_HINT
 from .build import balance_by, build, with_plain_treatment
 from .grid import Grid, exclusion_of
 from .labels import locate

@@ -21,7 +21,7 @@ from ..notes import Code, Note
 from ..panel.core import Panel
 from ..panel.grid import MAX_COVARIANCE_PERIODS
 from ..panel.sample import PreTreatment, with_comparison
-from .event_errors import are_thin, default_method
+from .event_effects import are_thin, default_method
 
 #: With more possible lags than this, evenly spaced ones are taken.
 MOST_LAGS = 20

@@ -19,7 +19,7 @@ from ..notes import Code, Note
 from ..options import SeMethod
 from ..panel.core import Panel
 from ..panel.sample import with_comparison
-from .event_errors import EventErrors, are_thin, reference_periods
+from .event_effects import EventErrors, are_thin, reference_periods
 
 
 @dataclass(frozen=True, eq=False, repr=False)

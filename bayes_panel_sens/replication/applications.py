@@ -12,8 +12,8 @@ from ..estimators.synthetic_control import synthetic_control
 from ..estimators.twfe import twfe
 from ..sensitivity import formulas
 from ..sensitivity.benchmarks import Benchmarks, benchmark
-from ..sensitivity.robustness import robustness
 from ..sensitivity.route_b import route_b
+from ..sensitivity.scale import robustness
 from .ledger import UNSTATED, Ledger
 
 #: Two reasons why a figure differs from the paper's.

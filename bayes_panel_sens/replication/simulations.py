@@ -10,9 +10,9 @@ from .. import datasets, simulation
 from ..checks import audits, studies
 from ..estimators.sdid import sdid
 from ..sensitivity.benchmarks import Benchmarks
-from ..sensitivity.robustness import Robustness
 from ..sensitivity.route_a import route_a
 from ..sensitivity.route_b import route_b
+from ..sensitivity.scale import Robustness
 from .ledger import RATE_TOLERANCE, UNSTATED, Ledger
 
 #: Why the coarse-alpha design differs from the paper's in Table B.2.

@@ -1,7 +1,5 @@
 """The verdict's table, its rounding, and the words for the effect's sign."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 
@@ -9,7 +7,7 @@ from .._utils.display import level_text, number
 from ..effect.result import NEGATIVE_WEIGHTS
 from ..effect.statistics import averaged_cells
 from ..findings import PROBABLE, VERY_PROBABLE, Findings, Span
-from ..sensitivity.robustness import null_text
+from ..sensitivity.scale import null_text
 
 #: Beyond this many decimals, numbers take an exponent.
 _MOST_DECIMALS = 7

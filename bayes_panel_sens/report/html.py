@@ -1,7 +1,5 @@
 """The parts of a self-contained page. The template escapes every piece of text."""
 
-from __future__ import annotations
-
 import base64
 import re
 from collections.abc import Callable, Sequence

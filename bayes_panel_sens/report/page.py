@@ -1,7 +1,5 @@
 """An analysis as HTML: the report, and the short form that a notebook shows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import pandas as pd

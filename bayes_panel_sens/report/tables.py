@@ -1,7 +1,5 @@
 """Any result or data frame as LaTeX, Markdown or CSV, with users' labels kept as text."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

@@ -15,7 +15,7 @@ from ..estimators.fit import KINK
 from ..findings import Findings
 from ..notes import Code, Note
 from ..results import Results
-from ..sensitivity.robustness import weights_text
+from ..sensitivity.scale import weights_text
 from .answer import Answer
 from .sections import TOPICS, Aside, Reporter
 from .sections.audits import AuditsReporter

@@ -4,10 +4,10 @@ for Modern Causal Panel Estimators via Riesz Representations". Equation numbers 
 Section 2, the bound
     (1), (2)  long and short regressions  definitions, with no code; a ``Fit`` is the short one
     (3)   omitted-variable-bias bound     ``formulas.bound``
-    (4)   Riesz scale M, scaled effect K  ``robustness.riesz_scale``, ``formulas.scaled_effect``
+    (4)   Riesz scale M, scaled effect K  ``scale.riesz_scale``, ``formulas.scaled_effect``
     (5)   scaled critical value c         ``formulas.scaled_critical``
     (6)   robustness value                ``formulas.nullification``, ``formulas.significance``
-          all of these for a fit          ``robustness.Robustness``
+          all of these for a fit          ``scale.Robustness``
 
 Section 3, Routes A and B
     (7)   Route A's Beta priors           ``priors.beta``; ``route_a.probability_below`` uses them

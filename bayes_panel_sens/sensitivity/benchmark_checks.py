@@ -11,7 +11,7 @@ from ..estimators.fit import Fit
 from ..options import BenchmarkOptions
 from ..panel.core import Panel
 from .partial_r2 import OutcomeSide, Pairs, Term, Variable, cell_variables, unwhitened
-from .robustness import population_of, robustness
+from .scale import population_of, robustness
 
 _SHUFFLES = 199
 #: Past so many values, the shuffles take a sample of the units, of at least this size. A chance

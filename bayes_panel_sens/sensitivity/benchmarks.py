@@ -27,7 +27,7 @@ from ..options import (
 from . import formulas, partial_r2
 from .benchmark_checks import chance_levels, exclusive_indicators, left_in_move, refit_row
 from .partial_r2 import Columns, OutcomeSide, Pairs, Variable, effective_counts, latent_factors
-from .robustness import (
+from .scale import (
     MOST_DILUTION,
     Robustness,
     as_robustness,

@@ -12,7 +12,7 @@ from ..errors import check_choice
 from ..options import Thresholds, declared
 from .benchmarks import Benchmarks
 from .links import CLIP
-from .robustness import MOST_DILUTION, Robustness
+from .scale import MOST_DILUTION, Robustness
 
 #: The value of a check that lacks its inputs. Such a check passes.
 NOT_COMPUTED = "not computed"

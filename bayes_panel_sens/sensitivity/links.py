@@ -12,7 +12,7 @@ from ..errors import is_between
 from ..options import Link
 from . import formulas
 from .families import Family
-from .robustness import Robustness, null_text
+from .scale import Robustness, null_text
 
 #: Benchmarks are kept this far from 0 and 1, where a family's density can be infinite.
 CLIP = 1e-6

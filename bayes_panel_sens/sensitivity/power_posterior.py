@@ -344,13 +344,10 @@ def by_pymc(problem: Problem, draws: int, options: Mapping[str, Any]) -> Posteri
 def from_draws(problem: Problem, idata: compat.Container, verify: bool = False) -> Posterior:
     """Take over MCMC draws. With ``verify``, hold them against the direct engine's."""
     family, groups = problem.family, compat.datasets(idata)
-    names = parameter_names(family)
-    if absent := [name for name in names if name not in groups.get("posterior", ())]:
-        raise ValueError(f"The posterior lacks {', '.join(absent)}. Sample this result's .model.")
-    values = {name: groups["posterior"][name].transpose("chain", "draw", ...) for name in names}
+    values = compat.posterior_draws(groups, parameter_names(family))
     if any(values[name].shape[2:] != (2,) for name in family.priors):
         raise ValueError("Each of the family's parameters needs one value for each side.")
-    theta = family.pack({name: each.to_numpy() for name, each in values.items()})
+    theta = family.pack(values)
     if not np.isfinite(theta).all():
         raise ValueError("The posterior has draws that are not finite.")
     diagnostics, statistics = chain_diagnostics(theta, groups)

@@ -31,7 +31,7 @@ from .families import (
     normal_score,
 )
 from .links import CAP, LINK_QUANTILES, normal_quadrature
-from .robustness import Robustness
+from .scale import Robustness
 
 if TYPE_CHECKING:
     from pymc import Model

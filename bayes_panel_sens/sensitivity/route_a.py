@@ -19,7 +19,7 @@ from ..estimators.fit import Fit
 from ..options import Distribution, Representer
 from .families import QUANTITIES
 from .links import RULES, summarise, worst_case
-from .robustness import Robustness, against, as_robustness, room, weights_text
+from .scale import Robustness, against, as_robustness, room, weights_text
 
 if TYPE_CHECKING:
     from pymc import Model

@@ -33,7 +33,7 @@ from . import gates, links, power_posterior
 from .benchmarks import Benchmarks
 from .families import QUANTITIES, Family, resolve
 from .power_posterior import Posterior, Problem, by_direct, by_pymc, family_medians, from_draws
-from .robustness import Robustness, against, survival, weights_text
+from .scale import Robustness, against, survival, weights_text
 
 if TYPE_CHECKING:
     import xarray as xr

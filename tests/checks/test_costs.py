@@ -59,7 +59,7 @@ def test_many_effects_at_once_equal_each_alone(name, by):
     averages = Averages([each.target for each in parts.values()])
     for dropped in ([], ["u000"], ["u001", "u007"]):
         solution = whole.refit(whole.panel.drop_units(dropped)).solution
-        for target, effect in zip(averages.targets, averages.of(solution), strict=True):
+        for target, effect in zip(averages.estimands, averages.of(solution), strict=True):
             if np.isnan(effect):
                 with pytest.raises(bps.PanelError):
                     solution.effect(target)

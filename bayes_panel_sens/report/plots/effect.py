@@ -1,7 +1,5 @@
 """Plots of the effect's posterior."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator

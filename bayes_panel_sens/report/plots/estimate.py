@@ -1,7 +1,5 @@
 """Plots of a fit: its paths, weights, representer, placebos."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import TypeVar
 

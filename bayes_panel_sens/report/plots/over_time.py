@@ -1,7 +1,5 @@
 """Plots of effects and errors over time: event studies, placebo paths and backtests."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -21,9 +21,9 @@ from ...pretrends.backtest import Backtest
 from ...sensitivity import formulas, links
 from ...sensitivity.benchmarks import Benchmarks
 from ...sensitivity.gates import as_thresholds
-from ...sensitivity.robustness import Robustness, against, as_robustness, null_text, survival
 from ...sensitivity.route_a import RouteA, probability_below
 from ...sensitivity.route_b import RouteB
+from ...sensitivity.scale import Robustness, against, as_robustness, null_text, survival
 from . import style
 from .style import BLUE, GREEN, GREY, ORANGE, PALE, SKY, ink, paper
 

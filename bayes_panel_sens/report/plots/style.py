@@ -1,7 +1,5 @@
 """How plots look, on screen and in the report. Series differ in line or marker, and in colour."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """A ``Reporter`` for each result, which words it for every form of output."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ..._utils.display import label_text

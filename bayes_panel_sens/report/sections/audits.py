@@ -1,7 +1,5 @@
 """The audits' tables, under the titles and captions that ``battery`` declares."""
 
-from __future__ import annotations
-
 from ..._utils.display import p_text
 from ...checks import battery
 from ...options import OPTIONAL

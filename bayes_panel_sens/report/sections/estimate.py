@@ -1,7 +1,5 @@
 """The sample, the estimate and its standard error, and the effects that ``by=`` asked for."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._utils.display import label_text, level_text, number, p_text, p_value, span_text

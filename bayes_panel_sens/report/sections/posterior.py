@@ -1,14 +1,12 @@
 """The effect's posterior, or why there is none."""
 
-from __future__ import annotations
-
 from ..._utils.display import level_text, number, span_text
 from ...effect.model import kappa_text
 from ...effect.result import BLIND_SPOT, assumption, sign_text
 from ...findings import Caution
 from ...notes import Note
 from ...options import NOT_ASKED
-from ...sensitivity.robustness import null_text
+from ...sensitivity.scale import null_text
 from .. import plots
 from ..answer import Answer
 from ..html import Section

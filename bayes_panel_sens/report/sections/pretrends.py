@@ -1,7 +1,5 @@
 """The event study with its pre-trend test, and the backtests."""
 
-from __future__ import annotations
-
 import pandas as pd
 
 from ..._utils.display import label_text, number, p_text, p_value, span_text

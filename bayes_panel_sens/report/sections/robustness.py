@@ -1,12 +1,10 @@
 """The robustness values, and the observed covariates as yardsticks for them."""
 
-from __future__ import annotations
-
 import pandas as pd
 
 from ..._utils.display import PAPER, level_text, number, percent
 from ...errors import listing
-from ...sensitivity.robustness import Robustness, against, null_text, weights_text
+from ...sensitivity.scale import Robustness, against, null_text, weights_text
 from .. import plots
 from ..html import Section
 from . import Aside, Reporter, short

@@ -1,11 +1,9 @@
 """Routes A and B. The verdict has their probabilities only with a user's prior or passed gates."""
 
-from __future__ import annotations
-
 from ..._utils.display import first_words, level_text, number, percent, span_text
 from ...errors import listing
-from ...sensitivity.robustness import room, survival
 from ...sensitivity.route_b import RouteB
+from ...sensitivity.scale import room, survival
 from .. import plots
 from ..answer import Answer
 from ..html import Section
