@@ -22,7 +22,6 @@ from .treatment import checked_window, leave_out, periods_until_end, read_treatm
 
 #: A categorical covariate may have this many labels.
 _MOST_LEVELS = 200
-_MISSING_LISTED = " panel.missing lists them."
 
 
 def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = False) -> GridT:
@@ -102,7 +101,7 @@ def _missing_notes(table: Table, observed: np.ndarray) -> list[Note]:
     hint = f" {ABSENT_HINT}" if may_be_zeros else ""
     text = (
         f"The outcome is missing in {table.name_cells(~observed)} ({counted(empty, 'row')} with an "
-        f"empty outcome, {absent:,} absent).{hint}{_MISSING_LISTED}"
+        f"empty outcome, {absent:,} absent).{hint} panel.missing lists any that remain."
     )
     cells = first_cells(table.units, table.periods, ~observed)
     facts = {"count": empty + absent, "cells": cells, "empty": empty, "absent": absent}
@@ -382,6 +381,4 @@ def balance_by(panel: GridT, drop: Balance) -> GridT:
         text += f" That takes {lost:,} of the {treated:,} treated cells."
     exclusion = exclusion_of(drop, gone, Reason.BALANCE)
     note = excluded(text, exclusion, rows=rows, treated_lost=lost, treated_cells=treated)
-    # No note may still point to ``panel.missing``, which is now empty.
-    earlier = (as_note(each).reworded(each.removesuffix(_MISSING_LISTED)) for each in panel.notes)
-    return with_plain_treatment(replace(part, notes=(*earlier, note))).usable()
+    return with_plain_treatment(part.with_notes(note)).usable()

@@ -20,7 +20,7 @@ def growing(treatment=STAGGERED, **options):
     return bps.Panel.from_arrays(gains + noise, treatment, **options), gains
 
 
-def test_negative_weights_give_way_to_the_average_effect(tmp_path):
+def test_negative_weights_give_way_to_the_average_effect(tmp_path, snapshot):
     panel, gains = growing()
     analysis = bps.analyze(panel, "twfe", **QUICK)
     post = analysis.effect_posterior
@@ -31,9 +31,7 @@ def test_negative_weights_give_way_to_the_average_effect(tmp_path):
     assert (values["cells"], values["treated_cells"]) == (720, 720)
     for each in (analysis, bps.load(analysis.save(tmp_path))):
         assert each.to_dict()["effect_posterior"]["target"] == "average"
-        assert "Average, allowing for selection" in each.describe()
-        assert "The average effect is probably positive" in each.describe()
-        assert "the average effect over all 720 treated cells" in each.paragraph()
+        snapshot("average_effect", f"{each.describe()}\n\n{each.paragraph()}")
 
 
 def test_the_average_is_over_the_weighted_cells_that_have_a_comparison():
@@ -53,7 +51,7 @@ def test_the_fits_own_weights_are_kept_on_request_with_a_warning():
     assert (post.target, post.median) == ("fit", pytest.approx(analysis.fit.effect, abs=0.05))
     assert note_with(post.notes, Code.NEGATIVE_WEIGHTS).values["negative_weight"] <= -0.05
     assert NEGATIVE_WEIGHTS in post.describe().splitlines()[0]
-    assert "the sign can mislead" in analysis.describe().split("Note:")[0]
+    assert NEGATIVE_WEIGHTS in analysis.to_dict()["verdict"][2]
     with pytest.raises(ValueError, match="target"):
         bps.effect_posterior(analysis.fit, target="fits")
 
@@ -67,7 +65,7 @@ def test_doses_and_a_users_weights_keep_their_estimand_and_the_warning():
         assert NEGATIVE_WEIGHTS in post.describe().splitlines()[0]
     for wanted in (True, False):
         analysis = bps.analyze(dosed, "twfe", effect_posterior=wanted, **QUICK)
-        assert "the sign can mislead" in analysis.describe().split("Note:")[0]
+        assert NEGATIVE_WEIGHTS in analysis.to_dict()["verdict"][2]
 
 
 def test_slight_negative_weights_change_nothing():

@@ -6,6 +6,7 @@ from helpers import adopting, autoregressive, codes, fit, note_with, rates, warn
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.effect.comparison import WithPeriodSlopes
+from bayes_panel_sens.findings import Findings
 from bayes_panel_sens.inference.sizes import levels_of, log_advice
 from bayes_panel_sens.notes import Code, with_code
 
@@ -221,7 +222,7 @@ def test_every_result_that_a_holiday_misleads_says_so():
         assert note in result.notes
     gap = outcome[:20, :18].mean() - outcome[20:, :18].mean()
     assert note.values["bias"] == pytest.approx(0.3 * gap, rel=0.3)
-    assert "which may be too narrow" in analysis.paragraph()
+    assert Findings(analysis).caution.too_narrow
     assert covers(analysis.effect_posterior)
 
 

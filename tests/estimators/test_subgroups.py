@@ -152,7 +152,7 @@ def test_a_subgroups_backtest_sees_its_own_pre_treatment_periods():
     assert (drifting - calm).mean() == pytest.approx(6.0, abs=0.5)
 
 
-def test_a_difference_is_analysed_and_saved(tmp_path):
+def test_a_difference_is_analysed_and_saved(tmp_path, snapshot):
     frame = frame_with_groups(starts=(6,) * 12, periods=9)
     options = {"engine": "direct", "draws": 100, "replications": 20}
     analysis = bps.analyze(
@@ -161,11 +161,7 @@ def test_a_difference_is_analysed_and_saved(tmp_path):
     assert str(analysis.fit.target) == "kind = east less kind = north"
     assert analysis.effect_posterior.is_difference
     assert not with_code([*analysis.notes, *analysis.effect_posterior.notes], Code.NOT_AN_AVERAGE)
-    # Only the prose can show that the report calls it a difference, and not an effect.
-    text = analysis.describe()
-    assert f"difference in the effect on y ({analysis.fit.target})" in text
-    assert "the difference is" in text.lower()
-    assert "the difference has a posterior median" in analysis.paragraph()
+    snapshot("difference", f"{analysis.describe()}\n\n{analysis.paragraph()}")
     assert analysis.effect_posterior.by_event_time is None
     rows = analysis.to_dict()["effects_by"]
     assert analysis.fit.effect == pytest.approx(rows[0]["effect"] - rows[1]["effect"])

@@ -223,11 +223,11 @@ def test_balancing_says_what_it_takes_from_the_treated():
     assert (dropped["treated_lost"], dropped["treated_cells"]) == (4, 8)
 
 
-def test_a_balanced_panel_does_not_point_to_its_missing_cells():
+def test_a_balanced_panel_keeps_the_note_on_the_cells_that_were_missing():
     panel = bps.Panel.from_frame(FRAME[1:], **COLUMNS, cohort="g")
     before, after = (note_with(p.notes, Code.OUTCOME_MISSING) for p in (panel, panel.balanced()))
     assert after.values == before.values
-    assert before == f"{after} panel.missing lists them."
+    assert before == after
 
 
 def test_options_of_the_panel_are_sent_there():

@@ -1,6 +1,5 @@
 """A covariate's bias lies within the bound of its pair, and sentences say which bound it is."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +18,7 @@ from helpers import (
 
 import bayes_panel_sens as bps
 from bayes_panel_sens._bayes import compat
+from bayes_panel_sens.findings import Findings
 
 QUICK = {"engine": "direct", "audits": False, "draws": 200}
 
@@ -147,26 +147,26 @@ def test_a_regressions_refit_meets_its_own_bound(seed):
     table = found.benchmarks.table
     np.testing.assert_allclose(table.moved_bound[["x", "z"]], table.moved[["x", "z"]].abs(), 1e-6)
     assert table.moved_bound["party"] >= abs(table.moved["party"])
-    assert "no limit" not in found.describe()
-    assert "beyond" not in found.paragraph()
+    assert Findings(found).large_refits.empty
 
 
 def test_a_refit_is_quoted_only_if_it_matters(analysis):
-    def text(moved):
+    def quoted(moved):
         table = analysis.benchmarks.table.assign(moved=moved, moved_bound=0.1)
-        return replace(analysis, benchmarks=replace(analysis.benchmarks, table=table)).describe()
+        changed = replace(analysis, benchmarks=replace(analysis.benchmarks, table=table))
+        return len(Findings(changed).large_refits)
 
-    assert "In a refit" not in text(0.24 * analysis.fit.se)
-    assert "In a refit" in text(0.26 * analysis.fit.se)
+    assert not quoted(0.24 * analysis.fit.se)
+    assert quoted(0.26 * analysis.fit.se)
 
 
-def test_an_adjusted_covariate_is_left_out_not_added(california):
+def test_an_adjusted_covariate_is_left_out_not_added(california, snapshot):
     found = bps.analyze(california, "sdid", adjust=["retprice"], **QUICK)
     row = found.benchmarks.table.loc["retprice"]
     assert (row.adjusted, row.moved) == (1, pytest.approx(13.3, abs=0.05))
     # The sentence is about the opposite step, so its sign turns.
-    assert re.search(r"leaving out retprice[^.]* -13\.3", found.describe())
-    assert "Leaving out retprice" in found.paragraph()
+    assert Findings(found).refitted_estimate == pytest.approx(found.fit.effect - row.moved)
+    snapshot("adjusted", f"{found.describe()}\n\n{found.paragraph()}")
 
 
 def test_only_the_fitted_bound_is_said_to_hold_the_weights_fixed(analysis, california):

@@ -18,6 +18,7 @@ from helpers import (
 from scipy import optimize, special, stats
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.findings import Findings
 
 GATED = {"engine": "direct", "audits": False, "dominance": "So.", "draws": 1000}
 
@@ -52,19 +53,17 @@ def test_moved_is_empty_without_a_refit(tobacco):
     assert bps.benchmark(fixed, factors=1).table.moved.isna().all()
 
 
-def test_the_verdict_quotes_a_refit_beyond_the_bound(analysis):
-    text = analysis.describe()
+def test_the_verdict_quotes_a_refit_beyond_the_bound(analysis, snapshot):
     alone = bps.benchmark(analysis.fit, "retprice", representer="refit").pairs.iloc[0]
     bound = analysis.robustness.bound(*alone)
     row = analysis.benchmarks.table.loc["retprice"]
     assert (row.moved, row.moved_bound) == (digits("13.3"), pytest.approx(bound))
-    assert f"13.3, more than its bound of {bound:.3g}" in text
-    assert "could not" not in text
-    assert "not enough" not in text
+    assert list(Findings(analysis).large_refits.index) == ["retprice"]
     castle = bps.analyze(bps.datasets.castle(), "group_time", se="none", **GATED)
     moves = castle.benchmarks.table.moved
     assert moves.abs().max() > 0.07
-    assert f"adjusting for {moves.abs().idxmax()} moves the estimate by -0.08" in castle.describe()
+    assert Findings(castle).large_refits.index[0] == moves.abs().idxmax()
+    snapshot("castle", castle.describe())
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

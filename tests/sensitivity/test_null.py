@@ -26,7 +26,7 @@ def test_against_the_formula_of_cinelli_and_hazlett(q):
 
 
 @pytest.mark.parametrize("null", [1.0, 6.0])
-def test_it_is_the_analysis_of_an_effect_that_is_so_much_smaller(null, tmp_path):
+def test_it_is_the_analysis_of_an_effect_that_is_so_much_smaller(null, tmp_path, snapshot):
     panel = random_panel(controls=12)
     ours = bps.analyze(panel, "imputation", null=null, **QUICK)
     shifted = panel.with_outcome(panel.outcome - null * panel.treatment)
@@ -46,10 +46,7 @@ def test_it_is_the_analysis_of_an_effect_that_is_so_much_smaller(null, tmp_path)
         np.testing.assert_allclose(
             ours.tables[name].rv_nullification, theirs.tables[name].rv_nullification
         )
-    text = ours.describe() + ours.paragraph()
-    assert f"to {null:g}: that is its robustness value" in text
-    assert "sign survives" not in text
-    assert "to zero" not in text
+    snapshot(f"against_{null:g}", f"{ours.describe()}\n\n{ours.paragraph()}")
     assert bps.load(ours.save(tmp_path)).describe() == ours.describe()
 
 
