@@ -1,6 +1,7 @@
-"""The whole model of the effect's posterior: dense, slow and unit by unit.
+"""The effect's posterior for a plain design: dense, slow and unit by unit.
 
-It takes cohorts, gaps and unit weights. It uses nothing of the package, only arrays. The numbers in
+It takes cohorts, gaps and unit weights. It lacks covariates, absorbed effects, clusters, negative
+weights and the test of noisier treated units. It uses nothing of the package. The numbers in
 brackets are those of the equations in ``bayes_panel_sens/effect/__init__.py``.
 """
 

@@ -54,7 +54,7 @@ class ComparisonGroup:
             yield rows, self.design[rows] * column[rows, None]
 
     def cross_products(self, weights: np.ndarray) -> np.ndarray:
-        """Periods x columns x columns: ``X' W X`` under these cell weights."""
+        """Periods x columns x columns: the design's weighted cross-products."""
         products = [(each.T @ weights[rows]).T for rows, each in self._column_products()]
         return np.stack(products, axis=1)
 
@@ -79,7 +79,7 @@ class ComparisonGroup:
         return self.weights[:, periods] * forms
 
     def contrast(self, weights: np.ndarray) -> np.ndarray:
-        """The cell weights ``k`` for which ``sum(k * y) = sum(weights * (y - fitted(y)))``.
+        """The cell weights whose sum over ``y`` is ``sum(weights * (y - fitted(y)))``.
 
         ``weights`` may stop before the last period.
         """
@@ -135,7 +135,7 @@ class WithPeriodSlopes:
         return self.fixed.deviations(left)
 
     def _normal_matrix_times(self, slopes: np.ndarray, by_period: ComparisonGroup) -> np.ndarray:
-        """``X' W M X`` times the slopes, where ``M`` takes out the fixed effects."""
+        """The normal equations' matrix, net of the fixed effects, times the slopes."""
         design = by_period.design
         if not self.fixed.is_two_way:
             return design.T @ (self.weights * self.fixed.deviations(design @ slopes))

@@ -20,7 +20,7 @@ from .statistics import SufficientStatistics
 #: docs/effect-posterior.md. That of ``persistence`` is flat, and stops short of a unit root.
 _DEFAULT_PRIORS = {"size": "log_normal(-0.5, 1.25)", "persistence": "uniform(0, 0.95)"}
 #: The persistence at which the contrasts are exactly independent. It lies well inside the prior,
-#: so that they are very nearly so at any other.
+#: which keeps small the correlations that (18) ignores at any other.
 _BASIS_PERSISTENCE = 0.6
 #: A floor on a cohort's importance ``R``, as a share of ``s``. It keeps (15) and (18) defined where
 #: a cohort's loadings cancel.
@@ -93,8 +93,8 @@ def is_default_kappa(kappa: Prior | float) -> bool:
 def horizon_inflation(h: np.ndarray, n_pre: np.ndarray) -> np.ndarray:
     """The factor in (14), at ``h`` periods after ``n_pre`` pre-treatment ones.
 
-    The further ahead, the less those periods say. It rises from one, and is two from the horizon
-    on that is as long as they are.
+    The further ahead, the less those periods say. It rises from one, and stays at two from
+    ``h = n_pre`` on.
     """
     return 1 + np.minimum(2 * h / (h + n_pre), 1)
 
@@ -108,7 +108,7 @@ def bias_unit(noise: float, inflated: np.ndarray, importance: np.ndarray) -> flo
 
 
 def likelihood_powers(importance: np.ndarray, has_data: np.ndarray) -> np.ndarray:
-    """The powers in (18). One cohort has 1, and each of k like ones has ``1 / sqrt(k)``."""
+    """The powers in (18). One cohort has 1, and each of n like ones has ``1 / sqrt(n)``."""
     return importance / np.linalg.norm(importance[has_data])
 
 

@@ -173,14 +173,14 @@ class Forecast:
         """``F`` in (11): how much noisier the effect's periods are than the model expects.
 
         The covariance is nearly the same in every period, so it misses a holiday's greater noise,
-        and a calmer spell. A calmer one does not count if the comparison group is weighted by size,
-        since small units say little of a mean that large ones dominate; nor if other fitted terms
-        may have absorbed the noise.
+        and a calmer spell. A calmer one does not count if k > 0: small units then have most of the
+        comparison group's weight, and say little of a mean that large ones dominate. Nor does it if
+        other fitted terms may have absorbed the noise.
         """
         model, group, variances = self._model, self._group, self._model.variance[:, None]
         later = slice(self._on_gamma[0].any(axis=0).argmax(), None)
         solved = group.solve(self._on_gamma[0])[:, later]
-        importance = (group.weights[:, later] * (group.design @ solved)) ** 2  # W²
+        squared_weights = (group.weights[:, later] * (group.design @ solved)) ** 2  # W²
         squares = self._deviations**2
 
         # A unit helped to fit gamma and L, so its e* is smaller than a new unit's would be. Its
@@ -190,11 +190,11 @@ class Forecast:
         units_in_path = np.bincount(model.subclusters)[model.subclusters, None]
         on_cholesky = earlier / model.path_counts[later] / units_in_path
         left = (1 - group.leverage(later)) * np.maximum(1 - on_cholesky, _LEAST_VARIANCE_LEFT)
-        expected = adding_by(model.subclusters) @ (importance * left * variances)
-        if not expected.sum() > RELATIVE_TOLERANCE * np.sum(variances.T @ importance):
+        expected = adding_by(model.subclusters) @ (squared_weights * left * variances)
+        if not expected.sum() > RELATIVE_TOLERANCE * np.sum(variances.T @ squared_weights):
             return 1.0  # the regressions fit exactly, and show no noise
 
-        ratio = float(np.vdot(importance, squares[:, later]) / expected.sum())
+        ratio = float(np.vdot(squared_weights, squares[:, later]) / expected.sum())
         df = satterthwaite_df(expected)
         p_noisier = special.chdtrc(df, df * ratio)
         may_fall = not (self.scaled.grows_with_level or self.residuals.has_other_terms)
@@ -250,8 +250,8 @@ class Forecast:
         """The comparison group for a cohort's pre-treatment periods.
 
         The cohort is not yet treated then, and so is in the group, which only shrinks their gap.
-        But if the group weights the cohort's units by size and the effect does not, it would
-        distort the gap, so they are all but left out.
+        But if k > 0 the group gives its large units less weight, and the effect does not. That
+        would distort the gap, so they are all but left out.
         """
         if not self.scaled.grows_with_level:
             return self._group

@@ -83,7 +83,7 @@ def _robustness_value(k: ArrayLike) -> Numbers:
 def nullification(effect: ArrayLike, scale: ArrayLike) -> Numbers:
     """The smallest equal strength that can move the estimate to zero.
 
-    Equation (6), the robustness value, with q = 0.
+    Equation (6), the robustness value, for the estimate itself (the paper's q = 0).
     """
     return _robustness_value(scaled_effect(effect, scale))
 
@@ -98,7 +98,7 @@ def significance(
 ) -> Numbers:
     """The smallest equal strength that can put zero in the ``level`` confidence interval.
 
-    Equation (6), the robustness value, with q = 1.
+    Equation (6), the robustness value, for the interval's nearer end (the paper's q = 1).
     """
     margin = scaled_effect(effect, scale) - scaled_critical(se, scale, level, df=df)
     return _robustness_value(np.maximum(margin, 0.0))

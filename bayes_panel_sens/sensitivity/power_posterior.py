@@ -48,7 +48,10 @@ def likelihood_power(p_eff: float, count: int) -> float:
 
 
 def log_posterior(log_likelihood: Density, omega: float, priors: Sequence[Prior]) -> Density:
-    """Equation (11), the tempered likelihood, times the priors; all as logarithms."""
+    """Equation (11), the tempered likelihood, times the priors; all as logarithms.
+
+    A steep penalty beyond ``_PARAMETER_LIMIT`` keeps the search where densities are finite.
+    """
 
     def density(theta: np.ndarray) -> np.ndarray:
         total = omega * log_likelihood(bounded(theta))
