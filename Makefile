@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test slow lint docs notebooks bench
+.PHONY: demo test slow stack types lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-panel-sens run models/california.toml --out out/california
@@ -13,10 +13,15 @@ test: $(VENV)/.test
 slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
-lint: $(VENV)/.dev
+stack: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m stack
+
+types: $(VENV)/.dev
+	$(BIN)/mypy
+
+lint: types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
 docs: $(VENV)/.dev

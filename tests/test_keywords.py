@@ -206,6 +206,7 @@ MISTAKES = [
 ]
 
 
+@pytest.mark.stack
 @pytest.mark.slow
 def test_mypy_refuses_mistakes_and_accepts_the_manual(tmp_path):
     start = ["import bayes_panel_sens as bps", "panel = bps.datasets.california()"]

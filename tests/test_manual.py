@@ -20,6 +20,7 @@ def with_examples(language):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+@pytest.mark.stack
 @pytest.mark.slow
 @with_examples("python")
 def test_python_examples(page, tmp_path):
@@ -39,6 +40,7 @@ def test_command_examples(tmp_path, monkeypatch):
     assert {main(words[1:]) for words in commands if words[0] == "bayes-panel-sens"} == {0}
 
 
+@pytest.mark.stack
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks(path, tmp_path, monkeypatch):

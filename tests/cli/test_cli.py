@@ -28,6 +28,7 @@ def as_json(capsys, *arguments):
     return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
 
 
+@pytest.mark.stack
 def test_california_as_a_process(tmp_path):
     command = [
         sys.executable,
@@ -178,6 +179,7 @@ def test_bundled_studies(study, capsys):
     assert result["route"] == ("B" if study.stem == "calibrated" else "A")
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("script", sorted(ROOT.glob("models/*.py")), ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_model_scripts(script, capsys):

@@ -29,6 +29,7 @@ def staggered(wages):
     return bps.effect_posterior(bps.group_time(wages))
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("kappa", ["log_normal(0, 0.5)", 0, 3, stats.weibull_min(2)])
 def test_the_numbers_are_those_of_the_draws(wages, kappa):
     post = bps.effect_posterior(bps.group_time(wages), kappa=kappa, draws=40_000, level=0.8)
@@ -54,6 +55,7 @@ def test_the_interval_reaches_zero_at_the_breakdown(post, staggered):
     assert post.prob_between(0, np.inf) == post.prob_positive
 
 
+@pytest.mark.stack
 def test_a_total_and_a_percent_only_where_they_mean_something(post, california):
     table, observed = post.summary(), california.outcome[california.treated].mean()
     assert table["median"]["total"] == pytest.approx(12 * post.median)
@@ -129,6 +131,7 @@ def test_simulation_based_calibration(post):
     assert np.abs(np.corrcoef(np.transpose(pits)) - np.eye(18)).max() < 0.2
 
 
+@pytest.mark.stack
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_arviz_takes_every_group(post, tmp_path):
     import arviz as az
@@ -152,6 +155,7 @@ def test_arviz_takes_every_group(post, tmp_path):
     np.testing.assert_allclose(found, -np.log(grid.weights @ inverse_density), atol=0.01)
 
 
+@pytest.mark.stack
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_results_go_into_one_forest(post, california):
     import arviz as az
@@ -166,6 +170,7 @@ def test_results_go_into_one_forest(post, california):
     assert all(name in labels for name in named)
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("kappa", [None, 2])
 def test_the_pymc_model_computes_the_same_draws(staggered, kappa):
     result = staggered.with_model(kappa=kappa)
@@ -183,6 +188,7 @@ def test_the_pymc_model_computes_the_same_draws(staggered, kappa):
         np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-6)
 
 
+@pytest.mark.stack
 @pytest.mark.slow
 def test_nuts_agrees_with_the_direct_engine(wages, staggered, tmp_path):
     analysis = bps.analyze(
@@ -205,6 +211,7 @@ def sampled(model):
     return pm.sample(1000, tune=500, model=model, random_seed=0, **options)
 
 
+@pytest.mark.stack
 @pytest.mark.slow
 def test_own_draws_are_taken_back_and_checked(post):
     idata = sampled(post.model)
@@ -216,6 +223,7 @@ def test_own_draws_are_taken_back_and_checked(post):
         post.with_model({"size": "log_normal(2, 0.1)"}, kappa=5).with_draws(idata)
 
 
+@pytest.mark.stack
 @pytest.mark.slow
 def test_inside_the_users_model(post, staggered):
     with pm.Model() as model:
@@ -228,6 +236,7 @@ def test_inside_the_users_model(post, staggered):
     assert posterior["wages::effect_by_time"].dims[-1] == "wages_event_time"
 
 
+@pytest.mark.stack
 def test_placing_the_model_is_deliberate(tobacco):
     post = bps.effect_posterior(tobacco)
     with pm.Model() as model:
@@ -241,6 +250,7 @@ def test_placing_the_model_is_deliberate(tobacco):
         post.add_to_model("law")
 
 
+@pytest.mark.stack
 def test_prior_studies(post):
     priors = [{"size": "log_normal(-3, 0.1)"}, {"size": stats.halfnorm(scale=10)}]
     table = bps.studies.effect_posterior(post, priors, kappas=[0, 1, "exponential(0.2)"])
@@ -316,6 +326,7 @@ def test_the_sentence_states_its_assumption(post):
         assert words in post.with_model(kappa=kappa).describe().splitlines()[0]
 
 
+@pytest.mark.stack
 def test_draws_under_other_priors_are_refused(post):
     assert post.with_draws(post.idata).median == pytest.approx(post.median, abs=0.05)
     for other, name in (({"kappa": 1}, "kappa"), ({"priors": {"size": "gamma(1, 50)"}}, "size")):

@@ -94,6 +94,7 @@ def test_identities_and_invariance(seed):
             assert first.nullification == pytest.approx(second.nullification)
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize(
     "seed", [0, 1, 2, *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 15))]
 )

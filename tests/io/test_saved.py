@@ -13,6 +13,8 @@ import bayes_panel_sens as bps
 from bayes_panel_sens._bayes import compat
 from bayes_panel_sens.notes import Code, Exclusion, Reason, exclusions
 
+pytestmark = pytest.mark.stack
+
 QUICK = {"engine": "direct", "draws": 200}
 #: The median and the interval in the saves of format 6.
 SAVED = {"pymc5": [18.111381, 7.072648, 29.369145], "pymc6": [18.111319, 7.073366, 29.367623]}

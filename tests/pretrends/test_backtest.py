@@ -49,6 +49,7 @@ def test_a_lag_that_one_state_reaches_alone_does_not_set_the_scale():
     assert np.mean((bias / errors.table.sd) ** 2) == pytest.approx((bias / errors.past_noise) ** 2)
 
 
+@pytest.mark.stack
 def test_pymc_agrees_with_the_direct_engine(tobacco, direct, tmp_path):
     analysis = bps.analyze(
         tobacco, engine="direct", audits=False, draws=100, backtest={"engine": "pymc"}
@@ -62,6 +63,7 @@ def test_pymc_agrees_with_the_direct_engine(tobacco, direct, tmp_path):
     assert loaded.idata["sample_stats"]["diverging"].shape == (4, 1000)
 
 
+@pytest.mark.stack
 @pytest.mark.slow
 def test_the_model_is_the_one_that_is_integrated(direct):
     import pymc as pm
@@ -74,6 +76,7 @@ def test_the_model_is_the_one_that_is_integrated(direct):
     np.testing.assert_allclose(np.cov(standard[0].T), direct.errors.correlations, atol=0.2)
 
 
+@pytest.mark.stack
 def test_arviz_groups_and_studies(direct):
     import arviz as az
 
@@ -136,6 +139,7 @@ def test_the_heavy_tailed_prior_has_scipys_density():
     np.testing.assert_allclose(prior.logpdf(points), stats.t(3, 0.5, 1.25).logpdf(points))
 
 
+@pytest.mark.stack
 def test_our_models_stay_out_of_an_open_one(tobacco, calibrated):
     pm = compat.import_pymc()[0]
     with pm.Model() as theirs:

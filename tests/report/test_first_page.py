@@ -94,6 +94,7 @@ def test_always_treated_units_are_no_cohort(snapshot):
     assert labels[1:] == ["Treated throughout", "Treated from 2004", "Treated from 2006"]
 
 
+@pytest.mark.stack
 def test_every_form_starts_alike(analysis):
     first = "California was treated from 1989."
     assert repr(analysis).startswith(first)
@@ -124,6 +125,7 @@ def castle():
     )
 
 
+@pytest.mark.stack
 def test_no_legend_of_a_report_is_cut(castle, monkeypatch):
     fits = []
 

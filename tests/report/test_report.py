@@ -33,6 +33,7 @@ def line(ax, start):
     return np.array(found.get_xydata(), dtype=float)
 
 
+@pytest.mark.stack
 def test_report_has_its_parts_in_order(analysis):
     page = analysis.to_html()
     parts = [
@@ -63,6 +64,7 @@ def test_every_estimator_has_a_report(name, design):
     assert ">nan<" not in analysis.to_html()
 
 
+@pytest.mark.stack
 def test_labels_stay_text(nasty):
     for page in (nasty.to_html(), nasty._repr_html_(), nasty.benchmarks._repr_html_()):
         assert "<b>" not in page
@@ -150,6 +152,7 @@ def test_event_study_shows_each_horizons_value(wages):
     assert len(plots.cells(fit).containers) == 6
 
 
+@pytest.mark.stack
 def test_plots_make_their_own_axes_or_say_what_is_missing(tobacco, calibrated, wages):
     for name in (
         "trajectories",
@@ -175,6 +178,7 @@ def test_plots_name_the_part_of_an_analysis_that_they_take(analysis, name):
     assert getattr(analysis, str(caught.value).split(".")[-2]) is not None
 
 
+@pytest.mark.stack
 def test_audit_columns_name_their_representer(analysis):
     tables = dict.fromkeys(["Other estimators", "Without each donor"])
     page = analysis.to_html()

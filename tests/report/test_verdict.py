@@ -45,6 +45,7 @@ def with_numbers(analysis, estimate, se, median, sd, null=0.0):
     return replace(analysis, fit=fit, route_a=route_a, effect_posterior=post)
 
 
+@pytest.mark.stack
 def test_california(analysis, snapshot):
     snapshot(
         "california", "\n\n".join([repr(analysis), analysis.paragraph(), latex_table(analysis)])

@@ -177,6 +177,7 @@ def test_only_the_fitted_bound_is_said_to_hold_the_weights_fixed(analysis, calif
     assert "weights held fixed" in bps.analyze(california, "twfe", **QUICK).paragraph()
 
 
+@pytest.mark.stack
 def test_the_adjusted_estimate_is_called_a_worst_case(analysis):
     assert "worst case" in analysis.route_b.summary().note["adjusted_estimate"]
     posterior = compat.datasets(analysis.route_b.idata)["posterior"]

@@ -52,6 +52,7 @@ def test_numpy_log_density(family):
     )
 
 
+@pytest.mark.stack
 @compiled
 def test_pymc_log_density_is_tempered(family):
     marks, theta = bps.Benchmarks.from_pairs(*EXTREME.T, p_eff=1), point(family)
@@ -62,6 +63,7 @@ def test_pymc_log_density_is_tempered(family):
     assert np.isfinite(model.compile_dlogp()(at)).all()
 
 
+@pytest.mark.stack
 @compiled
 @pytest.mark.parametrize("p_eff", [40, 6])
 def test_engines_agree(clean_pairs, family, p_eff):
@@ -76,6 +78,7 @@ def test_engines_agree(clean_pairs, family, p_eff):
     assert "sample_stats" in compat.datasets(sampled.idata)
 
 
+@pytest.mark.stack
 @pytest.mark.slow
 def test_own_draws_are_taken_back_and_checked(clean_pairs):
     result = bps.route_b(RV, clean_pairs, engine="direct", dominance="By construction.")
@@ -97,6 +100,7 @@ def test_own_draws_are_taken_back_and_checked(clean_pairs):
     assert tempered.with_draws(draws).failed == ("computation",)
 
 
+@pytest.mark.stack
 @compiled
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
 def test_model_draws_are_not_tempered(family):
@@ -139,6 +143,7 @@ def test_simulation_based_calibration(family):
         assert column.std() == pytest.approx(12**-0.5, rel=0.1)
 
 
+@pytest.mark.stack
 def test_arviz_works_on_the_result(clean_pairs):
     result = bps.route_b(RV, clean_pairs, engine="direct", p_eff=20)
     idata = result.idata
@@ -169,6 +174,7 @@ def test_arviz_works_on_the_result(clean_pairs):
     )
 
 
+@pytest.mark.stack
 def test_m1_follows_from_the_arviz_groups(calibrated):
     groups = compat.datasets(calibrated.idata)
     mean = special.expit(groups["posterior"]["logit_mean"].values)
@@ -186,6 +192,7 @@ def test_m1_follows_from_the_arviz_groups(calibrated):
     assert list(calibrated.gates.query("gate == 'M1'").value) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("at", [3, 40, 130, 199])
 def test_an_interrupted_run_gives_no_result(tobacco, clean_pairs, at):
     calls = []
@@ -200,6 +207,7 @@ def test_an_interrupted_run_gives_no_result(tobacco, clean_pairs, at):
     assert len(calls) == at
 
 
+@pytest.mark.stack
 def test_sampler_options_keep_the_draws(tobacco, clean_pairs):
     options = {"chains": 2, "tune": 30, "nuts": {"target_accept": 0.8}}
     result = bps.route_b(tobacco, clean_pairs, draws=100, sample=options)

@@ -11,6 +11,8 @@ import bayes_panel_sens as bps
 from bayes_panel_sens._bayes import compat
 from bayes_panel_sens._bayes.distributions import convert
 
+pytestmark = pytest.mark.stack
+
 pm, pt = compat.import_pymc()
 RV = bps.Robustness(effect=-15.6, scale=282.0, se=9.5)
 OWN = bps.Family(

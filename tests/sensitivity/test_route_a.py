@@ -4,6 +4,8 @@ from scipy import stats
 
 import bayes_panel_sens as bps
 
+pytestmark = pytest.mark.stack
+
 RV = bps.Robustness(effect=-2.0, scale=20.0, se=0.5)
 
 

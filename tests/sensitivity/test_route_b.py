@@ -141,6 +141,7 @@ def test_spread_shrinks_as_the_root_of_the_effective_count(family):
     assert np.polyfit(np.log(counts), np.log(spreads), 1)[0] == pytest.approx(-0.5, abs=0.06)
 
 
+@pytest.mark.stack
 def test_priors_can_be_replaced(clean_pairs):
     pairs = clean_pairs.pairs.to_numpy().T
     tight = (stats.Normal(mu=-1, sigma=0.01), "normal(-2, 0.01)")
