@@ -380,13 +380,13 @@ def analyze(
     exclude : mapping, optional
         Named blocks of donors to refit without.
     adjust, se, replications, control, penalty, intercept, solver, folds, trim
-        The estimator's, whose defaults stand for None. One that it lacks is refused.
+        The estimator's. None means its default, and one that it lacks is refused.
     engine : {"pymc", "direct"}
         Route B's. If you name it, it is the effect posterior's and the backtests' too.
     kappa : float
         Route B's alone. The others have their own, as in ``effect_posterior={"kappa": 2}``.
     family, link, dominance, priors, p_eff, m1_waiver, thresholds, draws, sample
-        For ``route_b`` alone, whose defaults stand for None.
+        For ``route_b`` alone. None means its default.
 
     Examples
     --------

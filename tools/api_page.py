@@ -1,10 +1,13 @@
-"""A Griffe extension for the API page: a line for each parameter, and each function's result."""
+"""A Griffe extension for the API page: each parameter with its choices, and each result."""
 
+import ast
 import re
+from typing import Literal, get_origin
 
 import griffe
 
 import bayes_panel_sens as bps
+from bayes_panel_sens import options
 
 #: What a result is, where its class does not say so itself.
 RESULTS = {
@@ -13,6 +16,21 @@ RESULTS = {
     "Numbers": "A float from plain numbers, and an array from arrays.",
     "Aggregates": "A mapping from each label to its ``Fit``.",
     "Prior": "A distribution to give as ``prior=``.",
+}
+#: Documented for those who read the code. The page would make them public.
+INTERNAL = [
+    *(
+        f"checks.audits.{name}"
+        for name in ("has_closed_form", "placebo_scheme", "without_each_donor")
+    ),
+    *(f"sensitivity.route_b.RouteB.{name}" for name in ("checks", "derived", "groups")),
+    *(f"sensitivity.families.Family.{name}" for name in ("pack", "new_pair")),
+    "effect.result.EffectPosterior.mixture",
+]
+CHOICES = {
+    name: repr(each).removeprefix("typing.")
+    for name, each in vars(options).items()
+    if get_origin(each) is Literal
 }
 SHARED_LINE = re.compile(r"^(?P<names>\w+(, \w+)+)(?P<rest>( : .*)?\n( {4}.*\n)*)", re.MULTILINE)
 
@@ -34,6 +52,16 @@ def _add_returns(shown, summaries):
     shown.docstring.value = text[:at] + section + text[at:]
 
 
+def _spell_out_choices(function):
+    """``Engine`` tells a reader less than the ``Literal`` that it stands for."""
+    for parameter in (each for each in function.parameters if each.annotation):
+        text = re.sub(r"\w+", lambda name: CHOICES.get(name[0], name[0]), str(parameter.annotation))
+        expression = ast.parse(text, mode="eval").body
+        parameter.annotation = griffe.get_expression(
+            expression, function.parent, parse_strings=False
+        )
+
+
 def _documented(owner):
     """Every class and function with a docstring, in a package and its parts."""
     for member in owner.members.values():
@@ -44,6 +72,8 @@ def _documented(owner):
 
 class ApiPage(griffe.Extension):
     def on_package(self, *, pkg, **_):
+        for path in INTERNAL:
+            pkg[path].docstring = None
         members = list(_documented(pkg))
         classes = [each for each in members if each.is_class and each.name in bps.__all__]
         classes += [each for each in members if each.name in ("Design", "SimulatedPanel")]
@@ -51,5 +81,6 @@ class ApiPage(griffe.Extension):
         for function in (each for each in members if each.is_function):
             function.docstring.value = SHARED_LINE.sub(_one_by_one, function.docstring.value + "\n")
             _add_returns(function, summaries)
+            _spell_out_choices(function)
         for module in (bps.plots, bps.simulation):  # their names are in .pyi files
             pkg[module.__name__.partition(".")[2]].exports = list(module.__all__)

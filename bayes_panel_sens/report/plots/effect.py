@@ -95,7 +95,7 @@ def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     ax.fill_between(kappas, low, high, color=SKY, alpha=0.6, lw=0, label=label)
     ax.plot(kappas, [each.median for each in fixed], color=BLUE, label="Posterior median")
     if isinstance(kappa, Prior):
-        ax.axvspan(*likely, color=PALE, alpha=0.5, lw=0, zorder=0, label="90% of its prior")
+        ax.axvspan(*likely, color=PALE, alpha=0.5, lw=0, zorder=0, label="Multiplier's prior, 90%")
     else:
         ax.axvline(kappa, color=GREY, ls=":", label="Your multiplier")
     if 0 < breakdown < np.inf:
