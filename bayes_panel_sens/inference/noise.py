@@ -165,7 +165,8 @@ def _left_by_absorbed(panel: Panel, cells: np.ndarray) -> np.ndarray:
 
 def _df_of_paths(parts: Sequence[_Centred]) -> float:
     """The degrees of freedom in centred paths of two periods or more."""
-    return round(sum(counts @ (np.isfinite(paths).sum(axis=1) > 1) for paths, counts in parts), 9)
+    total = sum(counts @ (np.isfinite(paths).sum(axis=1) > 1) for paths, counts in parts)
+    return float(np.round(total, 9))
 
 
 def _covariance_of(
