@@ -6,8 +6,9 @@ from .analysis import analyze as analyze
 from .analysis import load as load
 from .checks import audits as audits
 from .checks import studies as studies
+from .effect import confounders as confounders
+from .effect.fitting import effect_posterior as effect_posterior
 from .effect.result import EffectPosterior as EffectPosterior
-from .effect.result import effect_posterior as effect_posterior
 from .errors import PanelError as PanelError
 from .errors import PanelWarning as PanelWarning
 from .estimators.aggregates import aggregate as aggregate

@@ -4,7 +4,8 @@ import os
 import platform
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from importlib import metadata
 from inspect import signature
 from pathlib import Path
@@ -20,9 +21,10 @@ from ._utils.display import Result, label_text
 from ._utils.keywords import suggesting
 from .checks import audits, studies
 from .checks.battery import Battery, exclude_donors
+from .effect.confounders import pooled
+from .effect.fitting import Stated, by_engine, checked_confounders, for_selection, with_confounders
 from .effect.model import checked_kappa, checked_priors, is_default_kappa
 from .effect.result import EffectPosterior
-from .effect.result import effect_posterior as run_posterior
 from .errors import PanelError, check_choice, listing, nearest, reason, silenced, warn
 from .estimators import every_estimator, find_estimator
 from .estimators.aggregates import Aggregates, aggregate, difference
@@ -65,11 +67,12 @@ from .pretrends.backtest_errors import BacktestErrors
 from .report import page
 from .report.text import Report
 from .results import Results
-from .sensitivity.benchmarks import Benchmarks, benchmark
+from .sensitivity.benchmarks import Benchmarks
 from .sensitivity.families import Family
 from .sensitivity.route_a import route_a
-from .sensitivity.route_b import check_options, route_b
-from .sensitivity.scale import Robustness, on_scale
+from .sensitivity.route_b import RouteB, check_options, failed_on_data, route_b
+from .sensitivity.scale import Robustness
+from .sensitivity.yardsticks import Yardsticks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +88,8 @@ class Analysis(Results, Result):
     route_a : RouteA
     route_b : RouteB or None
         None if no benchmark counts.
-    effect_posterior : EffectPosterior or None
+    effect_posterior, full_posterior : EffectPosterior or None
+        The first allows for selection, and the second for hidden confounders too.
     backtest : Backtest or None
     event_study : EventStudy or None
         Where one is None, ``skipped`` says why. Backtests that give no interval leave their errors
@@ -208,6 +212,8 @@ def _prior_studies(results: Results) -> dict[str, pd.DataFrame]:
     tables = {}
     if results.effect_posterior:
         tables["effect_posterior_priors"] = studies.effect_posterior(results.effect_posterior)
+    if results.full_posterior:
+        tables["confounder_priors"] = studies.confounder(results.full_posterior)
     if len(benchmarks.table):
         tables["multipliers"] = benchmarks.multipliers(rv)
     if results.backtest:
@@ -245,18 +251,6 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def _benchmarks(
-    fit: Fit, rv: Robustness, given: Benchmarks | Mapping[str, Any] | None
-) -> Benchmarks:
-    """The user's own, or new ones on this scale."""
-    if isinstance(given, Benchmarks):
-        return given
-    # Leads and lags take varying effects out of the residual, which one treatment dummy does not.
-    cells = "all" if rv.residual == "regression" and "lags" not in fit.details else "auto"
-    defaults = {"representer": rv.representer, "outcome_cells": cells, "population": rv.population}
-    return benchmark(fit, **{**defaults, **(given or {})})
-
-
 def _settings(name: str, given: object, shared: Mapping[str, Any]) -> dict[str, Any] | None:
     """The checked arguments of an ``OPTIONAL`` result, or None to leave it out."""
     if given is False:
@@ -286,17 +280,65 @@ def _backtest(
         return None, reason(error)
 
 
-def _posterior(fit: Fit, options: dict[str, Any] | None) -> tuple[EffectPosterior | None, str]:
-    """The effect's posterior, or why there is none."""
+def _posterior(fit: Fit, options: PosteriorOptions | None) -> EffectPosterior | str:
+    """The posterior that allows for selection, or why there is none."""
     if options is None:
-        return None, NOT_ASKED
+        return NOT_ASKED
     try:
-        with silenced():
-            post = run_posterior(fit, **options)
+        post = by_engine(for_selection(fit, options), options)
         post.interval  # noqa: B018  Computed here, where running out of memory loses nothing else.
-        return post, ""
+        return post
     except (PanelError, MemoryError) as error:
-        return None, reason(error)
+        return reason(error)
+
+
+def _confounders(
+    given: Stated | Sequence[Stated] | bool | None, options: PosteriorOptions | None
+) -> list[Stated] | None:
+    """Those that the user stated, which may be none; or None for the default."""
+    if given is None or isinstance(given, bool | np.bool_):
+        return None if given is None or given else []
+    if (stated := checked_confounders(given)) and options is None:
+        raise ValueError(
+            "confounder= goes into the effect's posterior, which effect_posterior=False leaves "
+            "out. Remove one of the two."
+        )
+    return stated
+
+
+def _full_posterior(
+    start: EffectPosterior | str,
+    confounders: list[Stated] | None,
+    yardsticks: Yardsticks,
+    options: PosteriorOptions | None,
+) -> EffectPosterior | str:
+    """The same with hidden confounders. Only the default one, None, may fail without an error."""
+    if options is None or confounders == []:
+        return NOT_ASKED
+    try:
+        direct = with_confounders(start, confounders or [pooled()], yardsticks, options)
+        post = by_engine(direct, options)
+        post.interval  # noqa: B018
+        return post
+    except (PanelError, MemoryError) as error:
+        if confounders:
+            raise
+        return reason(error)
+
+
+def _route_b(
+    rv: Robustness,
+    benchmarks: Benchmarks,
+    tested: Backtest | BacktestErrors | None,
+    seed: int,
+    given: dict[str, Any],
+) -> RouteB:
+    """Route B. If the gates on its data fail, NUTS waits until something asks for it."""
+    options = RouteBOptions(**given)
+    run = partial(route_b, rv, benchmarks, backtest=tested or False, seed=seed, **given)
+    if given.keys() & {"engine", "sample"} or not failed_on_data(rv, benchmarks, options):
+        return run()
+    return run(engine="direct").with_nuts_on_demand(options.draws)
 
 
 def where_kappa_went(analysis: Analysis) -> list[Note]:
@@ -326,6 +368,7 @@ def analyze(
     null: float = 0.0,
     benchmarks: Benchmarks | Mapping[str, Any] | None = None,
     prior: Distribution = None,
+    confounder: Stated | Sequence[Stated] | bool | None = None,
     effect_posterior: bool | Mapping[str, Any] = True,
     backtest: bool | Mapping[str, Any] = True,
     audits: AuditChoice = "auto",
@@ -373,6 +416,9 @@ def analyze(
         Your own, or arguments for ``benchmark``.
     prior
         As for ``route_a``.
+    confounder : optional
+        For ``full_posterior``, as for ``effect_posterior``. None means ``confounders.pooled()``.
+        False leaves it out, as ``effect_posterior=False`` does too.
     effect_posterior, backtest : bool or mapping
         Whether to run each, or its arguments. By default their engine is direct.
     audits : {"auto", True, False}
@@ -382,7 +428,8 @@ def analyze(
     adjust, se, replications, control, penalty, intercept, solver, folds, trim
         The estimator's. None means its default, and one that it lacks is refused.
     engine : {"pymc", "direct"}
-        Route B's. If you name it, it is the effect posterior's and the backtests' too.
+        Route B's. If you name it, it is the posteriors' and the backtests' too. Otherwise Route B
+        takes NUTS if the gates on its data pass, and else only when its ``idata`` is read.
     kappa : float
         Route B's alone. The others have their own, as in ``effect_posterior={"kappa": 2}``.
     family, link, dominance, priors, p_eff, m1_waiver, thresholds, draws, sample
@@ -407,12 +454,15 @@ def analyze(
         for each in prior if isinstance(prior, list | tuple) else [prior]:
             on_shares(each)
     engine = for_route_b.get("engine", "direct")
-    shared = {"engine": engine, "level": level, "seed": seed, "n_jobs": n_jobs}
+    shared = {"engine": engine, "level": level, "seed": seed, "n_jobs": n_jobs, "null": null}
     if (for_backtest := _settings("backtest", backtest, shared)) is not None:
         on_the_line("log_phi", BacktestOptions(**for_backtest).prior)
-    if (for_posterior := _settings("effect_posterior", effect_posterior, shared)) is not None:
-        checked_kappa(PosteriorOptions(**for_posterior).kappa)
-        checked_priors(PosteriorOptions(**for_posterior).priors)
+    for_posterior = None
+    if (settings := _settings("effect_posterior", effect_posterior, shared)) is not None:
+        for_posterior = PosteriorOptions(**settings)
+        checked_kappa(for_posterior.kappa)
+        checked_priors(for_posterior.priors)
+    confounders = _confounders(confounder, for_posterior)
     auditing = AuditOptions(run=audits, exclude=exclude)
     SplitOptions(by, difference)
 
@@ -421,41 +471,39 @@ def analyze(
         parts = None if by is None else aggregate(fit, by)
         if parts is not None and difference is not None:
             fit = _difference(parts, difference)
-        fitted, refit = on_scale(fit, scale), on_scale(fit, replace(scale, representer="refit"))
-        cautious = refit if refit.scale > fitted.scale else fitted
-        benchmarks = _benchmarks(fit, cautious, benchmarks)
-        if fitted.scale == refit.scale and benchmarks.representer == "refit":
-            cautious = refit
+        yardsticks = Yardsticks(fit, scale, benchmarks)
+        cautious, benchmarks = yardsticks.cautious, yardsticks.benchmarks
         from_prior = route_a(benchmarks.scale_of(cautious), prior, seed=seed)
         battery = Battery(fit, cautious, auditing, seed, n_jobs)
         battery.run_requested(exclude_donors)
+        post = _posterior(fit, for_posterior)
+        full = _full_posterior(post, confounders, yardsticks, for_posterior)
         tested, why_not = _backtest(fit, for_backtest)
-        post, why_none = _posterior(fit, for_posterior)
         calibration = None
         if len(benchmarks.pairs):
-            calibration = route_b(
-                cautious, benchmarks, backtest=tested or False, seed=seed, **for_route_b
-            )
+            calibration = _route_b(cautious, benchmarks, tested, seed, for_route_b)
         battery.run(calibration)
     tables, skipped = battery.tables, battery.skipped
     part_notes: tuple[Note, ...] = ()
     if parts is not None:
         tables["effects_by"], part_notes = _effects_by(parts, scale)
-    if post is None:
-        skipped["effect_posterior"] = why_none
+    for name, result in (("effect_posterior", post), ("full_posterior", full)):
+        if isinstance(result, str):
+            skipped[name] = result
     if not isinstance(tested, Backtest):
         skipped["backtest"] = why_not
     if isinstance(tested, BacktestErrors):
         tables["backtest_errors"] = tested.table
     analysis = Analysis(
         fit=fit,
-        fitted=fitted,
-        refit=refit,
+        fitted=yardsticks.fitted,
+        refit=yardsticks.refit,
         benchmarks=benchmarks,
         route_a=from_prior,
         route_b=calibration,
         backtest=tested if isinstance(tested, Backtest) else None,
-        effect_posterior=post,
+        effect_posterior=None if isinstance(post, str) else post,
+        full_posterior=None if isinstance(full, str) else full,
         event_study=battery.event_study,
         part_notes=part_notes,
         tables=tables,

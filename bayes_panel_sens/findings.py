@@ -16,6 +16,7 @@ import pandas as pd
 from ._numerics.quantiles import critical
 from .checks import battery
 from .effect.estimand import negative_weight
+from .effect.result import EffectPosterior
 from .estimators.fit import Fit
 from .inference.estimands import OVERALL
 from .notes import Code, Reason, exclusions, with_code
@@ -86,11 +87,15 @@ class Findings:
 
     def __init__(self, results: Results) -> None:
         self.results, self.fit, self.rv = results, results.fit, results.robustness
-        self.post = results.effect_posterior
+        self.post, self.full = results.effect_posterior, results.full_posterior
+        #: The posterior in the answer's last row, which the words follow.
+        self.last = self.full or self.post
         #: The estimator's interval, and the posterior's, which allows for selection.
         self.usual: Span | None = self.fit.interval(self.rv.level)
         self.allowing: Span | None = self.post.interval if self.post else None
-        self.spans = [each for each in (self.usual, self.allowing) if each]
+        #: The interval that allows for hidden confounders too.
+        self.confounded: Span | None = self.full.interval if self.full else None
+        self.spans = [each for each in (self.usual, self.allowing, self.confounded) if each]
         #: Whether the posterior is for the average effect, which the estimate is not.
         self.is_average = self.post is not None and self.post.evidence.is_average
 
@@ -138,13 +143,17 @@ class Findings:
             return 0
         return int(interval[0] > self.rv.null) - int(interval[1] < self.rv.null)
 
+    def leaning_of(self, post: EffectPosterior | None) -> tuple[int, float]:
+        """The side of the null that a posterior favours, and that side's probability."""
+        if post is None:
+            return 0, 0.0
+        above = post.mixture.above(self.rv.null)
+        return (1, above) if above > 0.5 else (-1, 1 - above)
+
     @cached_property
     def leaning(self) -> tuple[int, float]:
-        """The side of the null that the posterior favours, and that side's probability."""
-        if self.post is None:
-            return 0, 0.0
-        above = self.post.mixture.above(self.rv.null)
-        return (1, above) if above > 0.5 else (-1, 1 - above)
+        """That of the last row."""
+        return self.leaning_of(self.last)
 
     @cached_property
     def has_a_finding(self) -> bool:
@@ -152,8 +161,8 @@ class Findings:
 
         Short of significance, the estimate and the posterior must each make its sign probable.
         """
-        rv, (side, probability) = self.rv, self.leaning
-        if self.side_of(self.usual) or not self.spans:
+        rv, (side, probability) = self.rv, self.leaning_of(self.post)
+        if self.side_of(self.usual) or not (self.usual or self.allowing):
             return True
         is_near = rv.se is None or abs(rv.excess) >= rv.se * critical(2 * PROBABLE - 1, rv.df)
         return is_near and probability >= PROBABLE and side * rv.excess > 0
@@ -172,6 +181,13 @@ class Findings:
         """The drift before adoption, if it explains a good part of the ``distance``; else zero."""
         drift = drift_before_adoption(self.fit) if self.distance else 0.0
         return drift if drift and -drift / self.distance >= _EXPLAINS else 0.0
+
+    @property
+    def selection_explains(self) -> bool:
+        """Whether allowing for selection leaves under half of the estimate's distance to the null."""
+        if self.post is None or self.is_average or not self.rv.excess:
+            return False
+        return (self.post.median - self.rv.null) / self.rv.excess < 0.5
 
     # Confounding
 

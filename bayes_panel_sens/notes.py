@@ -62,6 +62,11 @@ class Code(StrEnum):
     COMPOSITION_CHANGES = auto()  #: the treated units differ between event times
     PERIODS_LIMITED = auto()  #: a long panel's earliest periods are not used
     SAMPLING_FAILED = auto()
+    NO_SELECTION = auto()  #: the posterior starts from the estimate, and allows for no selection
+    PRIOR_CONFLICT = auto()  #: the benchmarks or the outcomes lie far from a prior
+    BENCHMARKS_MISFIT = auto()  #: the pooled confounder's M1 check rejects
+    CONFOUNDER_CAPPED = auto()
+    CONFOUNDER_CAVEAT = auto()  #: a stated confounder does less or more than its user may expect
 
     # Output
     VERDICT_ASIDE = auto()  #: a sentence for which the verdict had no room

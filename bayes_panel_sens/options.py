@@ -40,6 +40,8 @@ Link = Literal["predictive", "mean", "quantile", "max"]
 CountRule = Literal["mean_score", "spectral"]
 Engine = Literal["pymc", "direct"]
 PosteriorTarget = Literal["auto", "fit"]
+#: A confounder's: 1 makes the estimate too high, and -1 too low.
+Direction = Literal["either", "against", 1, -1]
 AuditChoice = Literal["auto", True, False]
 #: A benchmark's path over time: by name, or one number for each period.
 Profile: TypeAlias = Literal["post", "trend"] | Iterable[float]
@@ -396,11 +398,31 @@ class PosteriorOptions(Options):
     target: PosteriorTarget = option(
         "auto", str, choices=PosteriorTarget, help="fit keeps a regression's negative weights"
     )
+    null: float = option(0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_level(self.level)
+        check_number("null", self.null)
         _check_sampling(self)
+
+
+@dataclass(frozen=True)
+class ConfounderOptions(Options):
+    """One hidden confounder of a study. It is the pooled one unless a key names another."""
+
+    like: str | None = option(None, str, help="one as strong as this covariate", metavar="COLUMN")
+    r2_outcome: float | Distribution = option(
+        None, str, float, help="or its partial R2 with the outcome", metavar="PRIOR"
+    )
+    r2_alpha: float | Distribution = option(
+        None, str, float, help="and with the estimator's weights", metavar="PRIOR"
+    )
+    shock: float | Distribution = option(
+        None, str, float, help="or what else it added to each treated cell", metavar="PRIOR"
+    )
+    times: float | None = option(None, float, help="the multiple of a covariate (2.5; like: 1)")
+    direction: Direction | None = option(None, str, int, help="either, against, 1 or -1")
 
 
 @dataclass(frozen=True)
@@ -478,6 +500,7 @@ SECTIONS: dict[str, tuple[type, ...]] = {
     "route_a": (RouteAOptions,),
     "route_b": (RouteBOptions,),
     **{name: (record, Switch) for name, record in OPTIONAL.items()},
+    "confounder": (ConfounderOptions, Switch),
     "gates": (Thresholds,),
     "audits": (AuditOptions,),
 }

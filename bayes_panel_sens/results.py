@@ -39,6 +39,7 @@ class Results:
     event_study: EventStudy | None = None
     effect_posterior: EffectPosterior | None = None
     part_notes: tuple[Note, ...] = ()
+    full_posterior: EffectPosterior | None = None
 
     @property
     def robustness(self) -> Robustness:

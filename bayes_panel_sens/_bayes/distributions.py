@@ -140,6 +140,12 @@ class Prior:
             return getattr(rng, self.kind)(*self.parameters, shape)
         return self.ppf(rng.random(shape))
 
+    def free_draws(self, name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+        """These draws, and for a table those of the uniform variable that PyMC makes them from."""
+        if self.kind != "table":
+            return {name: values}
+        return {name: values, f"{name}_quantile": np.interp(values, self.parameters, LEVELS)}
+
     @property
     def centre(self) -> float:
         """The location of a prior on the real line."""

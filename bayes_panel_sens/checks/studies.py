@@ -3,13 +3,15 @@
 Route B's studies refit with the direct engine, and label each row calibrated or exploratory.
 """
 
+from __future__ import annotations
+
 import logging
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,8 @@ import pandas as pd
 from .._bayes import compat
 from .._numerics.checks import Seed, checked_array
 from .._utils.parallel import run_tasks
+from ..effect.bias import Bias
+from ..effect.confounders import checked_times
 from ..effect.result import EffectPosterior
 from ..errors import PanelError, check_type, silenced
 from ..estimators.fit import Fit, check_fit
@@ -47,13 +51,17 @@ from ..sensitivity.power_posterior import by_direct, family_medians
 from ..sensitivity.priors import from_benchmarks
 from ..sensitivity.route_a import PAPER_PRIORS, RouteA
 from ..sensitivity.route_a import route_a as _route_a
-from ..sensitivity.route_b import RouteB, check_options, effective_count, problem_of
+from ..sensitivity.route_b import RouteB, check_options, effective_count, failed_on_data, problem_of
 from ..sensitivity.route_b import route_b as _route_b
 from ..sensitivity.scale import Robustness, as_robustness, robustness
 from .audits import placebo_scheme
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 __all__ = [
     "backtest",
+    "confounder",
     "effect_posterior",
     "kappa_profile",
     "placebo_routes",
@@ -253,10 +261,72 @@ def effect_posterior(
     [True, False]
     """
     check_type(result, EffectPosterior)
+    if not result.evidence.allows_for_selection and priors is None:
+        raise PanelError("This posterior allows for no selection. Use studies.confounder.")
     chosen = [priors] if isinstance(priors, Mapping) else as_list(priors)
     refits = [result.with_model(each) for each in chosen or _OTHER_PRIORS]
     cases = product(refits, as_list(kappas) or dict.fromkeys([result.kappa, 0.0, 1.0, 2.0]))
     return _table(each.with_model(kappa=kappa) for each, kappa in cases)
+
+
+def _other_confounders(bias: Bias, times: Sequence[float]) -> Iterator[tuple[str, Bias]]:
+    """One confounder with each choice changed in turn, and that change in words."""
+    for each in times:
+        if each != bias.confounder.times:
+            yield f"times {each:g}", bias.changed(times=checked_times(each))
+    if not bias.is_shock:
+        direction = "against" if bias.confounder.direction == "either" else "either"
+        yield f"direction {direction}", bias.changed(direction=direction)
+    if (pooled := bias.pooled) is None:
+        return
+    stronger = [each._replace(offset=each.offset + np.log(3)) for each in pooled.prior]
+    wider = [each._replace(spread=2 * each.spread) for each in pooled.prior]
+    for change, prior in (("prior mean x 3", stronger), ("prior spread x 2", wider)):
+        yield change, replace(bias, pooled=replace(pooled, prior=tuple(prior)))
+    if len(pooled.pairs):
+        yield "prior alone", replace(bias, pooled=pooled.without_benchmarks())
+    if bias.factor < 1:
+        yield "whole bound", replace(bias, factor=1.0)
+
+
+def confounder(result: EffectPosterior, times: Sequence[float] = (1, 5, 10)) -> pd.DataFrame:
+    """A posterior with each choice about its hidden confounders changed in turn.
+
+    Each confounder takes these ``times``, which multiply its odds or a shock's size, and then the
+    other direction. A pooled one also takes a prior with three times the mean odds, one with twice
+    the spread, its prior without the study's covariates, and its whole bound.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> fit = bps.sdid(bps.datasets.california())
+    >>> post = bps.effect_posterior(fit, confounder=bps.confounders.like("retprice"))
+    >>> bps.studies.confounder(post, times=[2]).change.tolist()
+    ['none', 'times 2', 'direction either']
+    """
+    check_type(result, EffectPosterior)
+    biases = result.confounding()
+    cases = [("", "none", result)]
+    for at, bias in enumerate(biases):
+        for change, other in _other_confounders(bias, as_list(times)):
+            changed = result.with_biases([*biases[:at], other, *biases[at + 1 :]])
+            cases.append((bias.label, change, changed))
+    rows = [
+        [label, change, post.median, *post.interval, post.prob_positive]
+        for label, change, post in cases
+    ]
+    return pd.DataFrame(rows, columns=["confounder", "change", *result.budget.columns[:4]])
+
+
+def _scaled_quantities(posterior: xr.Dataset) -> list[str]:
+    """The effect, the selection bias's parameters, and each confounder's that are not fixed."""
+    own = ("r2_outcome", "r2_alpha", "bound", "shock", "logit_mean")
+    names = ["effect", "size", "persistence", *(str(n) for n in posterior if str(n).endswith(own))]
+    return [
+        name
+        for name in names
+        if name in posterior and "stated_" not in name and np.ptp(posterior[name].to_numpy())
+    ]
 
 
 def power_scaling(result: RouteB | Backtest | EffectPosterior) -> pd.DataFrame:
@@ -264,18 +334,24 @@ def power_scaling(result: RouteB | Backtest | EffectPosterior) -> pd.DataFrame:
     from arviz_stats import psense_summary
 
     check_type(result, RouteB, Backtest, EffectPosterior)
+    tree = compat.tree(result.own_idata if isinstance(result, RouteB) else result.idata)
+    if not {"log_prior", "log_likelihood"} <= set(tree.children):
+        raise PanelError(
+            "Power-scaling weighs a prior against a likelihood, and this posterior has no data "
+            "that update a prior. Use studies.confounder."
+        )
     if isinstance(result, RouteB):
         names = [*parameter_names(result.family), "rv_u"]
     elif isinstance(result, Backtest):
         names = ["log_phi", "error_sd"]
     else:
-        names = ["effect", "size", "persistence"]
+        names = _scaled_quantities(tree["posterior"].to_dataset())
     log = logging.getLogger(psense_summary.__module__)
     disabled, log.disabled = log.disabled, True  # it would log what its table already says
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # ArviZ's own use of it
-            table = psense_summary(compat.tree(result.idata), var_names=names)
+            table = psense_summary(tree, var_names=names)
     finally:
         log.disabled = disabled
     table = table.rename_axis("quantity").reset_index()
@@ -338,11 +414,9 @@ def _placebo_route(
     if benchmarks.pairs.empty:
         return [*row, "A", "count"]
     settings = RouteBOptions(**options)
-    count = effective_count(benchmarks, settings.p_eff)
-    limits = gates.as_thresholds(settings.thresholds)
-    checks = gates.data_checks(benchmarks, rv, count, limits)
-    checks.append(gates.dominance_check(settings.dominance))
-    failed = gates.failed(checks) or _route_b(placebo, benchmarks, **options).failed
+    failed = failed_on_data(rv, benchmarks, settings)
+    failed += gates.failed([gates.dominance_check(settings.dominance)])
+    failed = failed or _route_b(placebo, benchmarks, **options).failed
     return [*row, "A" if failed else "B", ", ".join(failed)]
 
 

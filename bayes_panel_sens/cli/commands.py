@@ -22,7 +22,7 @@ from ..io.saved import check_target
 from ..io.table import read_table
 from ..panel.core import Panel
 from ..panel.numbers import to_numbers
-from ..report.text import latex_table
+from ..report.text import Report, latex_table
 from .study import KEYS, Study, load_panel, own_estimator_options, read_study, run_study
 
 
@@ -60,7 +60,7 @@ def _run_and_report(
         for note in where_kappa_went(analysis):
             print(f"note: {note}", file=sys.stderr)
     if not options.json:
-        return repr(analysis)
+        return Report(analysis).for_terminal(options.full)
     for note in analysis.notes:
         print(f"note: {printable(note)}", file=sys.stderr)
     return json.dumps(analysis.to_dict(), allow_nan=False, indent=2)

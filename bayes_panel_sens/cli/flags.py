@@ -8,6 +8,8 @@ from ..options import DEFAULT_ESTIMATOR, ESTIMATORS, OPTIONAL, SECTIONS, Option,
 
 #: The keys that ``run`` takes as flags too, to override its file.
 _RUNNING = ("route_b.engine", ".seed")
+#: The sections whose flags start with their name.
+_PREFIXED = (*OPTIONAL, "confounder")
 _METAVARS = {str: "VALUE", int: "N", float: "X", list: "A,B"}
 
 #: The ``add_argument`` of a group of flags. argparse keeps the group's own class private.
@@ -35,7 +37,7 @@ def _add_option(add: _AddFlag, destination: str, option: Option, default: object
         details["type"] = _names_or_all
     elif kind is list:
         details.update(type=_names, action="extend")
-    name = f"{section}_{key}".removesuffix("_run") if section in OPTIONAL else key
+    name = f"{section}_{key}".removesuffix("_run") if section in _PREFIXED else key
     name = f"no_{name}" if default is True else name
     flag = option.flag or f"--{name.replace('_', '-')}"
     add(flag, dest=destination, help=option.help, **details)
@@ -55,6 +57,7 @@ def add_running(parser: argparse.ArgumentParser) -> None:
     _add_sections(group.add_argument, "route_b", "", running=True)
     group.add_argument("--audits", choices=("auto", "all", "none"), help="auto runs the quick ones")
     group.add_argument("--jobs", type=int, metavar="N", help="worker processes; -1 for all cores")
+    group.add_argument("--full", action="store_true", help="print the full reporting set too")
     group.add_argument("--json", action="store_true", help="print one JSON object")
     group.add_argument("--out", metavar="DIR", help="write the report and the saved analysis here")
 

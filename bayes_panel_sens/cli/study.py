@@ -1,8 +1,9 @@
 """A study: the settings of one analysis, from a TOML file or from the command line."""
 
 import tomllib
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
+from inspect import signature
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,6 +11,8 @@ import pandas as pd
 
 from .. import datasets
 from ..analysis import Analysis, analyze
+from ..effect import confounders
+from ..effect.confounders import Confounder
 from ..errors import PanelError, check_choice, listing, nearest
 from ..estimators.external.donors import from_donor_weights
 from ..estimators.fit import Fit
@@ -75,9 +78,13 @@ def read_study(path: Path) -> Study:
     study: Study = {name: content.pop(name, {}) for name in KEYS if name}
     study[""] = content
     for section, values in study.items():
-        if not isinstance(values, dict):
-            raise PanelError(f"{section!r} in {path.name} must be a section: [{section}].")
-        _check_section(section, values, path)
+        are_several = section == "confounder" and isinstance(values, list)
+        for each in values if are_several else [values]:
+            if not isinstance(each, dict):
+                raise PanelError(f"{section!r} in {path.name} must be a section: [{section}].")
+            _check_section(section, each, path)
+        if are_several:
+            study[section] = {"several": values}
     for section, key in _FILES:
         if key in study[section]:
             study[section][key] = path.parent / Path(study[section][key]).expanduser()
@@ -156,6 +163,47 @@ def _switched(run: bool = True, **options: object) -> dict[str, object] | Litera
     return options if run else False
 
 
+def _number_or_text(value: Any) -> Any:
+    """A flag gives a number as text."""
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
+def _confounder(section: Mapping[str, Any]) -> Confounder:
+    """The one that a ``[confounder]`` section describes."""
+    given = {key: each if key == "like" else _number_or_text(each) for key, each in section.items()}
+    makers: dict[str, Callable[..., Confounder]] = {
+        "like": confounders.like,
+        "r2_outcome": confounders.prior,
+        "shock": confounders.shock,
+    }
+    if not (kinds := [key for key in makers if key in given]):
+        make, first, subject = confounders.pooled, [], "The pooled confounder"
+    else:
+        make, first, subject = (
+            makers[kinds[0]],
+            [given.pop(kinds[0])],
+            f"A confounder with {kinds[0]}",
+        )
+    if extra := [key for key in given if key not in signature(make).parameters]:
+        raise PanelError(
+            f"{subject} cannot take {listing(extra)}. Use like with times, r2_outcome with "
+            "r2_alpha, or shock alone. For several, give each its own [[confounder]] in a study file."
+        )
+    return make(*first, **given)
+
+
+def _confounders(
+    run: bool = True, several: Sequence[Mapping[str, Any]] = (), **one: Any
+) -> list[Confounder] | None:
+    """As ``analyze`` takes them. None is its default."""
+    sections = [dict(each) for each in (*several, *[one] * bool(one))] if run else []
+    if run and not sections:
+        return None
+    return [_confounder(each) for each in sections if each.pop("run", True)]
+
+
 def run_study(
     study: Study, source: Panel | Fit | None = None, n_jobs: int | None = None
 ) -> Analysis:
@@ -184,6 +232,7 @@ def run_study(
         audits=study["audits"].get("run", "auto"),
         exclude=study["audits"].get("exclude"),
         n_jobs=n_jobs,
+        confounder=_confounders(**study["confounder"]),
         **optional,
         **study[""],
         **estimator,

@@ -81,3 +81,7 @@ The mean effect at each event time is a further estimand, with its own c. It tak
 and all signs from the effect. ``sampling`` draws from (22), ``pymc`` states (15) to (22) in PyMC,
 and ``result`` is what the user gets. Its ``surprises`` are z, and PyMC's ``surprise`` is y.
 """
+
+import lazy_loader
+
+__getattr__ = lazy_loader.attach(__name__, submodules=["confounders"])[0]

@@ -74,6 +74,21 @@ def is_binary_regression(fit: Fit) -> bool:
     return is_regression and "doses" not in fit.panel.design
 
 
+def mean_and_cells(panel: Panel, cell_weights: np.ndarray) -> tuple[float | None, int | None]:
+    """What turns an effect into a percent and a total, or None where those mean nothing.
+
+    The first is the treated cells' mean outcome. The second is their number, if they count equally.
+    """
+    used = cell_weights != 0
+    weights = cell_weights[used]
+    is_mean = abs(weights.sum() - 1) <= RELATIVE_TOLERANCE and weights.min() >= 0
+    if not is_mean or (panel.treatment[used] != 1).any():
+        return None, None
+    is_plain = np.ptp(weights) < RELATIVE_TOLERANCE * weights.max() and panel.row_counts is None
+    mean = float(weights @ panel.outcome[used]) if np.nanmin(panel.outcome) >= 0 else None
+    return mean, len(weights) if is_plain else None
+
+
 @dataclass(frozen=True, eq=False)
 class Estimands:
     """Sums of cell weights times ``Y - Y(0)``: a fit's effect, and the mean at each event time.
@@ -153,21 +168,6 @@ class Estimands:
         """The share of the effect's weight in periods with so many units not yet treated."""
         totals = np.abs(self.weights).sum(axis=0)
         return float(totals @ (self.pre.sum(axis=0) >= controls) / totals.sum())
-
-    def treated_mean_and_cells(self) -> tuple[float | None, int | None]:
-        """What turns the effect into a percent and a total, or None where those mean nothing.
-
-        The first is the treated cells' mean outcome. The second is their number, if they count
-        equally.
-        """
-        panel, used = self.panel, self.weights != 0
-        weights = self.weights[used]
-        is_mean = weights.min() >= 0 and abs(weights.sum() - 1) <= RELATIVE_TOLERANCE
-        if not is_mean or (panel.treatment[used] != 1).any():
-            return None, None
-        is_plain = np.ptp(weights) < RELATIVE_TOLERANCE * weights.max() and panel.row_counts is None
-        mean = float(weights @ panel.outcome[used]) if np.nanmin(panel.outcome) >= 0 else None
-        return mean, len(weights) if is_plain else None
 
     def _blocks(self, rows: np.ndarray) -> Iterator[_Block]:
         adoption, periods = self.panel.adoption, self.panel.shape[1]

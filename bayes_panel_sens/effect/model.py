@@ -14,6 +14,7 @@ from scipy import fft, linalg, sparse, special
 from .._bayes.distributions import Prior, above_zero, convert, on_shares
 from ..errors import check_choice, is_between
 from ..options import Distribution, PosteriorOptions
+from .mixture import Mixture
 from .statistics import SufficientStatistics
 
 #: Of (16). That of ``size`` was chosen for its coverage on real panels: see
@@ -71,12 +72,15 @@ def checked_priors(
     for name in priors or ():
         if name == "kappa":
             raise ValueError("Give the selection multiplier's prior as kappa=, not in priors=.")
-        check_choice("priors", name, _DEFAULT_PRIORS)
+        check_choice("priors", name, [*_DEFAULT_PRIORS, "effect"])
     chosen = {**others, **(priors or {})}
-    return {
+    checked = {
         "size": above_zero("size", chosen["size"]),
         "persistence": on_shares(chosen["persistence"], "persistence"),
     }
+    if chosen.get("effect") is not None:  # otherwise the effect's prior is flat
+        checked["effect"] = convert(chosen["effect"])
+    return checked
 
 
 def kappa_text(kappa: Prior | float) -> str:
@@ -107,9 +111,12 @@ def bias_unit(noise: float, inflated: np.ndarray, importance: np.ndarray) -> flo
     return noise / max(np.abs(inflated).sum(), importance.sum())
 
 
-def likelihood_powers(importance: np.ndarray, has_data: np.ndarray) -> np.ndarray:
-    """The powers in (18). One cohort has 1, and each of n like ones has ``1 / sqrt(n)``."""
-    return importance / np.linalg.norm(importance[has_data])
+def likelihood_powers(importance: np.ndarray, cohort: np.ndarray) -> np.ndarray:
+    """Each contrast's power in (18), from the number of its ``cohort``.
+
+    One cohort has 1, and each of n like ones has ``1 / sqrt(n)``.
+    """
+    return importance[cohort] / np.linalg.norm(importance[np.unique(cohort)])
 
 
 def _contrast_basis(times: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -181,8 +188,8 @@ class SelectionModel:
     def __init__(self, statistics: SufficientStatistics) -> None:
         self.statistics, self.loadings = statistics, statistics.loadings
         table, (_, cohorts, horizons) = statistics.innovations, statistics.loadings.shape
-        self.lags = np.arange(max(horizons + 1, -table["event_time"].min()))
-        cohort = table["number"].to_numpy()
+        self.lags = np.arange(max(horizons + 1, -table["event_time"].to_numpy(int).min(initial=0)))
+        cohort = table["number"].to_numpy(int)
         counts = np.bincount(cohort, minlength=cohorts)
         self.has_no_data = counts == 0
 
@@ -192,10 +199,10 @@ class SelectionModel:
         importance = np.maximum(np.linalg.norm(inflated, axis=1), floor)
         self.unit = bias_unit(statistics.noise, inflated, importance)
         self.inflation = inflation * _aligning_signs(inflated, importance)[:, None]
-        self.power = likelihood_powers(importance, ~self.has_no_data)[cohort]
+        self.power = likelihood_powers(importance, cohort)
         #: Estimands x horizons: ``H`` in (21).
-        self._on_shocks = np.einsum("kgs,gs->ks", self.loadings, self.inflation)
-        self._shock_products = _lag_products(self._on_shocks, len(self.lags))
+        self.on_shocks = np.einsum("kgs,gs->ks", self.loadings, self.inflation)
+        self._shock_products = _lag_products(self.on_shocks, len(self.lags))
 
         self.observed, self.last = np.zeros(len(table)), np.zeros((len(table), cohorts))
         self.lag_products = np.zeros((len(table), len(self.lags)))
@@ -289,7 +296,7 @@ class SelectionModel:
     def _new_shocks_variance(self, persistence: np.ndarray, estimands: slice) -> np.ndarray:
         """The double sum in (21): a stationary AR(1)'s variance, less what its start explains."""
         decay, horizons = persistence[:, None] ** self.lags, self.loadings.shape[-1]
-        from_start = decay[:, 1 : horizons + 1] @ self._on_shocks[estimands].T
+        from_start = decay[:, 1 : horizons + 1] @ self.on_shocks[estimands].T
         return np.maximum(decay @ self._shock_products[estimands].T - from_start**2, 0.0)
 
     def moments(
@@ -311,15 +318,29 @@ class SelectionModel:
         path = shocks.T * (self.unit * size * np.sqrt(1 - persistence**2))
         for horizon in range(1, len(path)):
             path[horizon] += persistence * path[horizon - 1]
-        unpredicted = predicted * change + predicted_sd * error + (self._on_shocks @ path).T
+        unpredicted = predicted * change + predicted_sd * error + (self.on_shocks @ path).T
         means = self.statistics.centre - predicted
         return means - kappa[:, None] * unpredicted - noise @ self.sqrt_covariance
+
+    def effect_loadings(
+        self, size: np.ndarray, persistence: np.ndarray, kappa: np.ndarray
+    ) -> np.ndarray:
+        """How far each of those normals lowers the effect itself, for each set of parameters."""
+        predicted, predicted_sd = self._carried_forward(size, persistence, slice(1))
+        on_shocks = np.outer(self.on_shocks[0], np.ones(len(size)))
+        for horizon in reversed(range(len(on_shocks) - 1)):  # a shock lasts into later horizons
+            on_shocks[horizon] += persistence * on_shocks[horizon + 1]
+        on_shocks *= self.unit * size * np.sqrt(1 - persistence**2)
+        unpredicted = kappa[:, None] * np.hstack([predicted, predicted_sd, on_shocks.T])
+        return np.hstack([unpredicted, np.tile(self.sqrt_covariance[0], (len(size), 1))])
 
     def grid(self, priors: Mapping[str, Prior]) -> ParameterGrid:
         """The posterior of size and persistence: their priors times (18), by the midpoint rule.
 
         The first grid covers the priors, and each further one what the last found likely.
         """
+        if not self.statistics.allows_for_selection:
+            return ParameterGrid(np.zeros(1), np.zeros(1), np.ones(1), (0.0, 0.0))
         of_size, of_persistence = priors["size"], priors["persistence"]
         ends = [_PRIOR_TAIL, 1 - _PRIOR_TAIL]
         limits = [np.log(np.clip(of_size.ppf(ends), 1e-9, 1e9)), of_persistence.ppf(ends)]
@@ -349,52 +370,6 @@ def _span(edges: np.ndarray, likely: np.ndarray) -> np.ndarray:
     """The ends of the likely cells, with one more on each side."""
     cells = np.flatnonzero(likely)
     return edges[[max(cells[0] - 1, 0), min(cells[-1] + 2, len(likely))]]
-
-
-# The posterior of an estimand
-
-
-class Mixture(NamedTuple):
-    """A mixture of normals, with exact probabilities and quantiles.
-
-    The three arrays broadcast against each other, and the weights sum to one.
-    """
-
-    means: np.ndarray
-    sds: np.ndarray
-    weights: np.ndarray
-
-    @property
-    def mean(self) -> float:
-        return float(np.sum(self.weights * self.means))
-
-    def below(self, value: float) -> float:
-        return min(float(np.sum(self.weights * special.ndtr((value - self.means) / self.sds))), 1.0)
-
-    def above(self, value: float) -> float:
-        """Not one less ``below``, which would round a small probability to zero."""
-        return Mixture(-self.means, self.sds, self.weights).below(-value)
-
-    def quantile(self, probability: float) -> float:
-        from scipy.optimize import brentq
-
-        goal = special.ndtri(probability)
-        own = self.means + goal * self.sds  # it lies among the components' own quantiles
-        least = float(np.min(self.sds))
-
-        def excess(value: float) -> float:  # on the probit scale, where it is nearly a line
-            return float(special.ndtri(np.clip(self.below(value), 1e-300, 1 - 1e-16)) - goal)
-
-        return float(brentq(excess, own.min() - least, own.max() + least, xtol=1e-10 * least))
-
-    def interval(self, level: float) -> tuple[float, float]:
-        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
-
-    def density(self, values: np.ndarray) -> np.ndarray:
-        # By hand: importing scipy.stats would add 0.4 seconds to every report.
-        heights = self.weights / (self.sds * np.sqrt(2 * np.pi))
-        scores = ((value - self.means) / self.sds for value in values)
-        return np.array([np.sum(heights * np.exp(-(each**2) / 2)) for each in scores])
 
 
 def posterior_mixture(

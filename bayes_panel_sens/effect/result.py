@@ -1,10 +1,10 @@
-"""``effect_posterior`` and its result: numbers, tables, sentences, and the way to PyMC."""
+"""The result of ``effect_posterior``: numbers, tables, sentences, and the way to PyMC."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,17 +13,14 @@ import pandas as pd
 from .._bayes import compat
 from .._bayes.chains import sampling_notes
 from .._bayes.distributions import Prior
-from .._numerics.checks import Seed, checked_seed
 from .._utils.display import Result, level_text, number, percent, span_text
-from .._utils.garbage import rare_collections
-from .._utils.parallel import announce
-from ..errors import counted, listing, warn
-from ..estimators.fit import Fit, check_fit
+from ..errors import PanelError, counted, listing, warn
 from ..inference.sizes import looks_logged
-from ..notes import Note
-from ..options import Distribution, Engine, PosteriorOptions, PosteriorTarget
+from ..notes import Code, Note, with_code
+from ..options import Distribution, Engine
+from .bias import Bias
+from .mixture import Histogram, Mixture
 from .model import (
-    Mixture,
     ParameterGrid,
     SelectionModel,
     checked_kappa,
@@ -32,8 +29,8 @@ from .model import (
     kappa_text,
     posterior_mixture,
 )
-from .sampling import Draws, ModelWithPriors, mismatched_variables
-from .statistics import SufficientStatistics, sufficient_statistics
+from .sampling import Draws, ModelWithPriors
+from .statistics import SufficientStatistics
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,6 +38,10 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 BLIND_SPOT = "The posterior cannot see a shock that starts with the treatment."
+OVERLAP = (
+    "The allowances for selection and for a confounder overlap if it shows before adoption. That "
+    "widens the interval, and overshoots if the confounder has a set direction."
+)
 NEGATIVE_WEIGHTS = (
     "Some treated cells get negative weight, so if effects vary, the sign can mislead."
 )
@@ -50,15 +51,20 @@ _NEGATIVE_COUNTERFACTUAL = 1e-3
 _LARGEST_KAPPA = 1e15
 #: The exact draws against which a user's are checked. Their own error is then under 0.03.
 _CHECK_DRAWS = 4000
+#: The data conflict with a prior on the effect if it gives so small a tail to what was seen.
+_CONFLICT = 0.005
+_COLUMNS = ["median", "low", "high", "prob_positive"]
+#: More confounders than this are counted in a sentence, and not described.
+_MOST_DESCRIBED = 2
 #: The cached properties that a save holds: what a result reports, and what the rest follows from.
-_REPORTED = ("median", "interval", "prob_positive", "breakdown", "by_event_time", "mixture")
+_REPORTED = ("median", "interval", "prob_positive", "breakdown", "by_event_time", "budget", "_flat")
 _INTERMEDIATE = ("_grid", "_moments")
 _SAVED = (*_REPORTED, *_INTERMEDIATE)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EffectPosterior(Result):
-    """What the effect may be, allowing for selection on earlier outcomes and on later shocks.
+    """What the effect may be, allowing for selection and for any hidden confounders.
 
     Attributes
     ----------
@@ -70,8 +76,11 @@ class EffectPosterior(Result):
         The selection multiplier: it scales the selection bias that the pre-treatment periods do
         not predict.
     priors : mapping
-        Those of the latent selection bias's ``size`` and ``persistence``.
+        Those of the latent selection bias's ``size`` and ``persistence``, and of the ``effect`` if
+        it has one.
     level : float
+    null : float
+        The value towards which a confounder "against" the finding moves the effect.
     engine : str
         ``"direct"``, ``"pymc"``, or ``"user"`` after ``with_draws``.
     seed : int
@@ -94,6 +103,9 @@ class EffectPosterior(Result):
     sample_stats: xr.Dataset | None = None
     #: Whether the fit is a difference of two effects.
     is_difference: bool = False
+    #: The hidden confounders, each on the fit's scale.
+    biases: tuple[Bias, ...] = ()
+    null: float = 0.0
 
     # The model
 
@@ -103,12 +115,21 @@ class EffectPosterior(Result):
 
     @cached_property
     def _with_priors(self) -> ModelWithPriors:
-        return ModelWithPriors(self._selection, self.estimate, self.priors, self.kappa, self.seed)
+        settings = self.estimate, self.priors, self.kappa, self.seed
+        return ModelWithPriors(self._selection, *settings, self.biases, self._finding)
+
+    @cached_property
+    def _finding(self) -> int:
+        """The side of the null on which the median lies without the confounders."""
+        if all(each.confounder.direction != "against" for each in self.biases):
+            return 1  # nothing depends on it
+        return 1 if self.with_biases(()).median >= self.null else -1
 
     @cached_property
     def _grid(self) -> ParameterGrid:
-        """Values of size and persistence that stand for their posterior."""
-        if self.engine == "direct" or self.sampled is None:
+        """Values of size and persistence that stand for their posterior, under a flat prior."""
+        are_drawn = self.evidence.allows_for_selection and "effect" not in self.priors
+        if self.engine == "direct" or self.sampled is None or not are_drawn:
             return self._selection.grid(self.priors)
         size, persistence = self.sampled["size"].ravel(), self.sampled["persistence"].ravel()
         return ParameterGrid(size, persistence, np.full(len(size), 1 / len(size)), (0.0, 0.0))
@@ -118,14 +139,67 @@ class EffectPosterior(Result):
         """The effect's mean and unpredicted standard deviation, at each point of the grid."""
         return self._selection.moments(self._grid.size, self._grid.persistence, slice(1))
 
-    def _mixture_at(self, kappa: Prior | float) -> Mixture:
-        variance = self.evidence.covariance[0, 0]
-        return posterior_mixture(*self._moments, variance, self._grid.weights, kappa)
+    def _bias_mixtures(self, by_time: bool) -> list[Mixture]:
+        """Each confounder's bias, with no more detail than shows through the noise."""
+        variances = self.evidence.covariance.diagonal()
+        blur = np.sqrt(variances[1:].min() if by_time else variances[0])
+        return [each.distribution(self._finding, by_time).merged(blur) for each in self.biases]
 
     @cached_property
-    def mixture(self) -> Mixture:
-        """The effect's posterior, which is a mixture of normals."""
-        return self._mixture_at(self.kappa)
+    def _on_effect(self) -> list[Mixture]:
+        return self._bias_mixtures(by_time=False)
+
+    def _flat_at(self, kappa: Prior | float) -> Mixture:
+        variance = self.evidence.covariance[0, 0]
+        mixture = posterior_mixture(*self._moments, variance, self._grid.weights, kappa)
+        return reduce(Mixture.less, self._on_effect, mixture)  # (26)
+
+    @cached_property
+    def _flat(self) -> Mixture:
+        """The effect's posterior under a flat prior."""
+        return self._flat_at(self.kappa)
+
+    def _with_prior(self, flat: Mixture) -> Mixture | Histogram:
+        return flat.times_prior(self.priors["effect"]) if "effect" in self.priors else flat
+
+    @cached_property
+    def mixture(self) -> Mixture | Histogram:
+        """The effect's posterior: a mixture of normals, unless the effect has a prior."""
+        return self._with_prior(self._flat)
+
+    def with_biases(self, biases: Iterable[Bias]) -> EffectPosterior:
+        """The same selection model with these confounders, by the direct engine."""
+        result = replace(
+            self, biases=tuple(biases), engine="direct", sampled=None, sample_stats=None
+        )
+        same = ["_selection", *(_INTERMEDIATE if self.engine == "direct" else ())]
+        vars(result).update({name: getattr(self, name) for name in same})
+        return result
+
+    def confounding(self) -> tuple[Bias, ...]:
+        """For what needs a confounder."""
+        if not self.biases:
+            raise PanelError(
+                "This posterior has no hidden confounder. Use an analysis's full_posterior, or "
+                "give effect_posterior a confounder=."
+            )
+        return self.biases
+
+    def model_notes(self) -> tuple[Note, ...]:
+        """The notes that do not depend on the engine."""
+        notes = [*self.evidence.notes, *(note for each in self.biases for note in each.notes)]
+        if (prior := self.priors.get("effect")) is not None:
+            flat = self._flat.merged()
+            levels = (np.arange(200) + 0.5) / 200
+            below = float(np.mean([flat.below(each) for each in prior.ppf(levels)]))
+            if (tail := min(below, 1 - below)) < _CONFLICT:
+                text = (
+                    f"The data conflict with the effect's prior, {prior.label}: under a flat prior "
+                    f"the median is {number(flat.quantile(0.5))}. The posterior then depends on "
+                    "the far tails of both, so report it under other priors too."
+                )
+                notes.append(Note(Code.PRIOR_CONFLICT, text, tail=tail))
+        return tuple(dict.fromkeys(notes))
 
     def reported(self) -> dict[str, Any]:
         """For a save, so that no later change to the model moves these numbers."""
@@ -134,7 +208,8 @@ class EffectPosterior(Result):
     def reporting(self, numbers: Mapping[str, Any]) -> EffectPosterior:
         """This result with those numbers, which it then does not compute."""
         result = replace(self)
-        vars(result).update({name: numbers[name.lstrip("_")] for name in _SAVED})
+        saved = (name for name in _SAVED if name.lstrip("_") in numbers)
+        vars(result).update({name: numbers[name.lstrip("_")] for name in saved})
         return result
 
     # Numbers
@@ -173,11 +248,17 @@ class EffectPosterior(Result):
 
     @cached_property
     def breakdown(self) -> float:
-        """The selection multiplier at which the interval reaches zero; 0 if it always does."""
+        """The selection multiplier at which the interval reaches zero; 0 if it always does.
+
+        It is NaN if the posterior allows for no selection.
+        """
         from scipy.optimize import brentq
 
+        if not self.evidence.allows_for_selection:
+            return np.nan
+
         def margin(kappa: float) -> float:  # positive while the interval excludes zero
-            mixture = self._mixture_at(float(kappa))
+            mixture = self._with_prior(self._flat_at(float(kappa)))
             return (1 - self.level) / 2 - min(mixture.below(0.0), mixture.above(0.0))
 
         if margin(0.0) <= 0:
@@ -193,20 +274,69 @@ class EffectPosterior(Result):
         """The mean effect at each event time, with its pointwise interval and its treated units.
 
         None for a difference, if the treatment is a dose or switches off, or if the panel is too
-        large.
+        large. A confounder's bias is spread evenly over the treated cells. If the effect has a
+        prior, these numbers come from the draws.
         """
         if not len(times := self.evidence.times):
             return None
+        rows = self._by_time_from_draws() if "effect" in self.priors else self._by_time_exactly()
+        table = pd.DataFrame(rows, columns=_COLUMNS)
+        table.insert(0, "event_time", times.tolist())
+        return table if self.evidence.units is None else table.assign(units=self.evidence.units)
+
+    def _by_time_exactly(self) -> list[list[float]]:
         grid, variances = self._grid, self.evidence.covariance.diagonal()
         means, sds = self._selection.moments(grid.size, grid.persistence, slice(None))
-        rows = []
-        for at, time in enumerate(times.tolist(), 1):
+        rows, biases = [], self._bias_mixtures(by_time=True)
+        for at in range(1, len(variances)):
             moments = means[:, [at]], sds[:, [at]]
             mixture = posterior_mixture(*moments, variances[at], grid.weights, self.kappa)
-            low, high = mixture.interval(self.level)
-            rows.append([time, mixture.quantile(0.5), low, high, mixture.above(0.0)])
-        table = pd.DataFrame(rows, columns=["event_time", "median", "low", "high", "prob_positive"])
-        return table if self.evidence.units is None else table.assign(units=self.evidence.units)
+            mixture = reduce(Mixture.less, biases, mixture)
+            rows.append([mixture.quantile(0.5), *mixture.interval(self.level), mixture.above(0.0)])
+        return rows
+
+    def _by_time_from_draws(self) -> list[list[float]]:
+        draws = np.concatenate(self.draw_arrays["effects"])[:, 1:]
+        levels = [0.5, (1 - self.level) / 2, (1 + self.level) / 2]
+        return [[*np.quantile(each, levels), np.mean(each > 0)] for each in draws.T]
+
+    @cached_property
+    def budget(self) -> pd.DataFrame:
+        """The estimate, and then the posterior as each allowance is added to those above it.
+
+        Under a ``null`` other than zero it has ``prob_above_null`` too.
+        """
+        labels = ["selection", *(each.label for each in self.biases)]
+        steps = [self.with_biases(self.biases[:count]) for count in range(len(self.biases))]
+        steps.append(self)
+        if not self.evidence.allows_for_selection:
+            labels, steps = labels[1:], steps[1:]
+        rows = [[self.estimate, *(self.usual_interval or (np.nan, np.nan)), np.nan]]
+        rows += [[each.median, *each.interval, each.prob_positive] for each in steps]
+        table = pd.DataFrame(rows, pd.Index(["estimate", *labels], name="allowance"), _COLUMNS)
+        if self.null:
+            table["prob_above_null"] = [np.nan, *(each.mixture.above(self.null) for each in steps)]
+        return table
+
+    def predicted_path(self) -> pd.DataFrame:
+        """The treated units' mean outcome at each event time, and its band if untreated."""
+        path, later = self.evidence.path, self.by_event_time
+        assert path is not None
+        assert later is not None
+        before, grid = path[path["event_time"] < 0], self._grid
+        tau = self._selection.unit * grid.size
+        margins = [
+            Mixture(np.zeros(1), np.hypot(noise, tau * on_bias), grid.weights).interval(self.level)[
+                1
+            ]
+            for noise, on_bias in zip(before["noise"], before["on_bias"], strict=True)
+        ]
+        errors = before[["error"]].to_numpy() + np.outer(margins, [0, 1, -1])
+        gaps = np.vstack([errors, later[["median", "high", "low"]]])
+        band = pd.DataFrame(
+            path[["observed"]].to_numpy() - gaps, columns=["predicted", "low", "high"]
+        )
+        return path[["event_time", "observed"]].join(band)
 
     @property
     def surprises(self) -> pd.DataFrame:
@@ -227,7 +357,9 @@ class EffectPosterior(Result):
             note = f"over {counted(statistics.cells, 'cell')}"
             rows["total"] = [*statistics.cells * values, note]
         mean = statistics.treated_mean
-        if is_plain and mean is not None and self.mixture.above(mean) < _NEGATIVE_COUNTERFACTUAL:
+        # A confounder's far tail knows no bounds, and matters only if it reaches the interval.
+        without = self.with_biases(()) if self.biases else self
+        if is_plain and mean is not None and without.mixture.above(mean) < _NEGATIVE_COUNTERFACTUAL:
             note = "of the counterfactual; void for a logged outcome"
             if values.max() < mean:
                 rows["percent"] = [*100 * values / (mean - values), note]
@@ -257,7 +389,10 @@ class EffectPosterior(Result):
 
     @cached_property
     def draw_arrays(self) -> Draws:
-        return self.sampled or self._with_priors.draws_from_grid(self._grid, self.draw_count)
+        if self.sampled:
+            return self.sampled
+        effect = self.mixture if isinstance(self.mixture, Histogram) else None
+        return self._with_priors.draws_from_grid(self._grid, self.draw_count, effect)
 
     @cached_property
     def idata(self) -> Any:
@@ -279,35 +414,41 @@ class EffectPosterior(Result):
             priors=checked_priors(priors, self.priors),
             kappa=self.kappa if kappa is None else checked_kappa(kappa),
             engine="direct",
-            notes=self.evidence.notes,
             sampled=None,
             sample_stats=None,
         )
         # Cached properties that the change leaves as they are need not be computed again.
         same = ["_selection"]
         if not priors and self.engine == "direct":
-            same += [*_INTERMEDIATE, "breakdown"]
-            if changed.kappa == self.kappa:
-                same += [name for name in _REPORTED if name in vars(self)]
+            same += _INTERMEDIATE
+            kept = _REPORTED if changed.kappa == self.kappa else ["breakdown"]
+            same += [name for name in kept if name in vars(self)]
         vars(changed).update({name: getattr(self, name) for name in same})
-        return changed
+        return changed.with_model_notes()
+
+    def with_model_notes(self) -> EffectPosterior:
+        """With the notes of its present model, and all that it has computed."""
+        result = replace(self)
+        notes = self.model_notes()
+        vars(result).update(vars(self), notes=notes)
+        return result
 
     def with_draws(self, idata: Any) -> EffectPosterior:
         """This result with your own draws of ``model``. Those of another model are refused."""
         result = self._with_draws(idata, "user")
         exact = replace(self.with_model(), draw_count=_CHECK_DRAWS).draw_arrays
-        if mismatched := mismatched_variables(result.draw_arrays, exact):
+        if mismatched := self._with_priors.mismatched_variables(result.draw_arrays, exact):
             raise ValueError(
                 f"These draws of {listing(mismatched)} do not follow this result's posterior. "
                 "Sample its .model unchanged, and for long enough; with_model changes the priors, "
                 "or the selection multiplier kappa."
             )
-        warn(result.notes[len(self.evidence.notes) :])
+        warn(with_code(result.notes, Code.SAMPLING_FAILED))
         return result
 
     def _with_draws(self, idata: Any, engine: Literal["pymc", "user"]) -> EffectPosterior:
         draws, diagnostics, sample_stats = self._with_priors.draws_from_sampler(idata)
-        notes = (*self.evidence.notes, *sampling_notes(diagnostics))
+        notes = (*self.model_notes(), *sampling_notes(diagnostics))
         return replace(self, engine=engine, notes=notes, sampled=draws, sample_stats=sample_stats)
 
     def describe(self) -> str:
@@ -323,7 +464,35 @@ class EffectPosterior(Result):
         )
         if self.evidence.negative_weight:
             result += f" {NEGATIVE_WEIGHTS}"
+        subject = "difference in the effect" if self.is_difference else "effect"
+        model = (
+            f"The {estimate} of the {subject} on {self.outcome_name} is {number(self.estimate)}."
+        )
+        if self.evidence.allows_for_selection:
+            model += f" {self._selection_text()}"
+        lines = [result, f"{model} {blind_spot(self)}", self._confounder_text(), *self.notes]
+        return "\n".join(filter(None, lines))
 
+    def _confounder_text(self) -> str:
+        sentences = []
+        for bias in self.biases:
+            if bias.pooled is not None:
+                count = len(bias.pooled.pairs)
+                own = f", and updated by this study's {counted(count, 'covariate')}" * bool(count)
+                sentences.append(
+                    f"The confounder's prior is learned from published studies{own}. No data can "
+                    "test that hidden confounders resemble measured ones."
+                )
+            if bias.factor < 1:
+                sentences.append(
+                    f"Its bound is multiplied by {number(bias.factor, 2)}, as the pre-treatment "
+                    "periods predict part of such a confounder."
+                )
+        if self.biases and self.evidence.allows_for_selection:
+            sentences.append(OVERLAP)
+        return " ".join(dict.fromkeys(sentences))
+
+    def _selection_text(self) -> str:
         reach = f"reaches zero at a selection multiplier of {number(self.breakdown, 2)}"
         if self.breakdown == 0:
             reach = "includes zero even at a selection multiplier of 0"
@@ -331,19 +500,21 @@ class EffectPosterior(Result):
         seen = counted(table["period"].nunique() + 1, "period")
         if (cohorts := table["number"].nunique()) > 1:
             seen = f"{cohorts} cohorts' periods"
-        subject = "difference in the effect" if self.is_difference else "effect"
-        model = (
-            f"The {estimate} of the {subject} on {self.outcome_name} is {number(self.estimate)}. "
+        return (
             f"The posterior learns from {seen} before adoption. Selection that they do not predict "
             "is taken to be like theirs, times the selection multiplier kappa "
             f"({kappa_text(self.kappa)}). The interval {reach}."
         )
-        return "\n".join([result, f"{model} {BLIND_SPOT}", *self.notes])
 
     def _choices(self) -> dict[str, str | float]:
         kappa = self.kappa.label if isinstance(self.kappa, Prior) else self.kappa
         labels = {f"{name}_prior": prior.label for name, prior in self.priors.items()}
-        return {"kappa": kappa, **labels}
+        choices = {"kappa": kappa, **labels}
+        if not self.evidence.allows_for_selection:
+            choices = {name: label for name, label in labels.items() if name == "effect_prior"}
+        if self.biases:
+            choices["confounder"] = " + ".join(repr(each.confounder) for each in self.biases)
+        return choices
 
     def to_frame(self) -> pd.DataFrame:
         """One row with the settings, the median, the interval and the probability."""
@@ -357,7 +528,7 @@ class EffectPosterior(Result):
         return pd.DataFrame([self._choices() | numbers])
 
     def _shown(self) -> pd.DataFrame:
-        return self.summary()
+        return self.budget if self.biases else self.summary()
 
 
 def sign_text(post: EffectPosterior) -> str:
@@ -368,97 +539,34 @@ def sign_text(post: EffectPosterior) -> str:
 
 
 def assumption(post: EffectPosterior) -> str:
-    """What the posterior assumes, as a clause that follows "if"."""
+    """All that the posterior assumes, as a clause that follows "if"."""
+    clauses = [selection_assumption(post), confounder_assumption(post), prior_assumption(post)]
+    return ", and ".join(filter(None, clauses))
+
+
+def confounder_assumption(post: EffectPosterior) -> str:
+    if len(post.biases) > _MOST_DESCRIBED:
+        return f"the {len(post.biases)} stated confounders act together"
+    return ", and ".join(each.assumption for each in post.biases)
+
+
+def prior_assumption(post: EffectPosterior) -> str:
+    prior = post.priors.get("effect")
+    return "" if prior is None else f"the effect's prior is {prior.label}"
+
+
+def blind_spot(post: EffectPosterior) -> str:
+    if post.biases:
+        return "Beyond its confounder, the posterior cannot see a shock that starts with the treatment."
+    return BLIND_SPOT
+
+
+def selection_assumption(post: EffectPosterior) -> str:
+    if not post.evidence.allows_for_selection:
+        return ""
     if post.kappa == 0:
         return "the pre-treatment periods predict all selection"
     text = "selection after adoption resembles that before it"
     if is_default_kappa(post.kappa):
         return text
     return f"{text}, with a selection multiplier (kappa) of {kappa_text(post.kappa)}"
-
-
-def effect_posterior(
-    fit: Fit,
-    *,
-    kappa: float | Distribution = "log_normal(0, 0.5)",
-    priors: Mapping[str, Distribution] | None = None,
-    level: float = 0.95,
-    engine: Engine = "direct",
-    draws: int = 4000,
-    sample: Mapping[str, Any] | None = None,
-    seed: Seed = 0,
-    target: PosteriorTarget = "auto",
-) -> EffectPosterior:
-    """A posterior for a fit's effect, which learns from every period before adoption.
-
-    It corrects for selection on earlier changes, such as a trend or a dip, and allows for a latent
-    selection bias in later ones. Each unit has its own noise. Any fit will do. This goes beyond the
-    paper. The docstring of ``bayes_panel_sens/effect/__init__.py`` gives its equations.
-
-    Parameters
-    ----------
-    kappa : float or distribution
-        The selection multiplier: it scales the selection bias that the pre-treatment periods do
-        not predict. At 0 they predict all of it.
-    priors : mapping, optional
-        For the latent selection bias's ``size`` (by default ``"log_normal(-0.5, 1.25)"``) and
-        ``persistence`` (``"uniform(0, 0.95)"``): text, or SciPy, PreliZ or PyMC ``.dist()``
-        distributions.
-    level : float
-    engine : {"direct", "pymc"}
-        Quadrature, or NUTS on the same model.
-    draws, sample
-        As for ``route_b``.
-    seed : int or Generator
-        For the draws. The direct engine's numbers use none.
-    target : {"auto", "fit"}
-        By default the posterior is for the fit's own weighted sum of effects, unless that is a
-        regression on a binary treatment whose negative weights on treated cells add up to -0.05 or
-        beyond. Then it is for the average effect over the treated cells that have a comparison.
-        ``"fit"`` keeps the fit's weights even so.
-
-    Raises
-    ------
-    PanelError
-        If the pre-treatment periods are too few or show no variation, or the effect spans over
-        1,250 periods.
-
-    References
-    ----------
-    Rambachan and Roth (2023), Review of Economic Studies 90(5). Kwon and Roth (2024), AEA Papers
-    and Proceedings 114.
-
-    Examples
-    --------
-    >>> import bayes_panel_sens as bps
-    >>> post = bps.effect_posterior(bps.sdid(bps.datasets.california()))
-    >>> round(post.median, 1), round(post.prob_positive, 2)
-    (-17.1, 0.02)
-    """
-    options = PosteriorOptions.of(locals())
-    check_fit(fit)
-    kappa, priors = checked_kappa(options.kappa), checked_priors(options.priors)
-    seed, statistics = checked_seed(options.seed), sufficient_statistics(fit, options.target)
-    result = EffectPosterior(
-        evidence=statistics,
-        estimate=fit.effect,
-        usual_interval=fit.interval(options.level),
-        outcome_name=fit.panel.outcome_name,
-        kappa=kappa,
-        priors=priors,
-        level=options.level,
-        engine="direct",
-        seed=seed,
-        draw_count=options.draws,
-        notes=statistics.notes,
-        is_difference=fit.target.between is not None,
-    )
-    if options.engine == "pymc":
-        announce("The effect's posterior: compiling and sampling the PyMC model.")
-        with rare_collections():
-            from .._bayes.pymc import sample as run_sampler
-
-            idata = run_sampler(result.model, options.draws, seed, options.sample or {})
-        result = result._with_draws(idata, "pymc")
-    warn(result.notes)
-    return result

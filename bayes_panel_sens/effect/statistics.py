@@ -28,6 +28,7 @@ from .estimand import (
     check_pre_periods,
     estimand_notes,
     is_binary_regression,
+    mean_and_cells,
     negative_weight,
 )
 from .innovations import Innovations, ScaledResiduals
@@ -86,6 +87,8 @@ class SufficientStatistics:
         of those cells; otherwise zero.
     negative_weight : float
         The effect's total negative weight on treated cells, if that is large; otherwise zero.
+    path : DataFrame or None
+        For the predictive plot: see ``Forecast.treated_path``. Saves before format 8 lack it.
     """
 
     centre: np.ndarray
@@ -100,6 +103,16 @@ class SufficientStatistics:
     units: np.ndarray | None = None
     averaged: int = 0
     negative_weight: float = 0.0
+    path: pd.DataFrame | None = None
+
+    @property
+    def allows_for_selection(self) -> bool:
+        """False for those of ``statistics_from_estimate``."""
+        return not self.innovations.empty
+
+    def without_event_times(self) -> "SufficientStatistics":
+        first = {"centre": self.centre[:1], "loadings": self.loadings[:1], "times": self.times[:0]}
+        return replace(self, **first, covariance=self.covariance[:1, :1], units=None, path=None)
 
     @property
     def is_average(self) -> bool:
@@ -246,6 +259,35 @@ class Forecast:
             tables.append(pd.DataFrame({**labels, "period": periods[at], **values}))
         return pd.concat(tables, ignore_index=True)
 
+    def treated_path(self, innovations: pd.DataFrame) -> pd.DataFrame | None:
+        """The treated units' mean outcome at each event time; None if there are no event times.
+
+        Before adoption it has the error of its forecast from one period earlier, which is the
+        cohorts' ``z`` of (9) in the outcome's units. Noise gives that error the standard deviation
+        ``noise``, and selection adds ``tau`` times ``on_bias``.
+        """
+        panel, estimands = self.panel, self.estimands
+        if not len(estimands.times):
+            return None
+        cohort = innovations["number"].to_numpy()
+        period = self.starts[cohort] + innovations["event_time"].to_numpy()
+        members, weights = abs(self._signed_sums), panel.weight_by_cell * self._model.usable
+        totals = (members @ weights)[cohort, period]
+        step = totals * self._model.cholesky.diagonal()[period]
+        columns = {
+            "weight": totals,
+            "observed": (members @ (weights * panel.filled_outcome))[cohort, period],
+            "error": step * innovations["sd"] * innovations["z"],
+            "noise": (step * innovations["sd"]) ** 2,
+            "on_bias": step**2,
+        }
+        sums = pd.DataFrame(columns).groupby(innovations["event_time"]).sum()
+        sums[["noise", "on_bias"]] **= 0.5
+        before = sums.drop(columns="weight").div(sums["weight"], axis=0).reset_index()
+        observed = estimands.weighted_sums(panel.filled_outcome)[1:]
+        after = pd.DataFrame({"event_time": estimands.times, "observed": observed})
+        return pd.concat([before, after], ignore_index=True)
+
     def _group_for(self, members: np.ndarray, start: int) -> ComparisonGroup:
         """The comparison group for a cohort's pre-treatment periods.
 
@@ -325,8 +367,7 @@ def sufficient_statistics(fit: Fit, target: PosteriorTarget = "auto") -> Suffici
     opening = f"The fit gives negative weight to treated cells ({number(total, 2)} in all)"
     if target == "auto" and is_binary_regression(fit):
         try:
-            with silenced():  # its estimand is the mean of the treated cells that have a comparison
-                average = imputation(fit.panel, adjust=fit.adjusted, se="none")
+            average = average_fit(fit)
             statistics = _statistics_of(average)
         except PanelError as error:
             why_not = f" The average effect cannot be had instead. {error}"
@@ -349,6 +390,31 @@ def sufficient_statistics(fit: Fit, target: PosteriorTarget = "auto") -> Suffici
         negative_weight=total,
     )
     return replace(statistics, notes=(note, *statistics.notes), negative_weight=total)
+
+
+def average_fit(fit: Fit) -> Fit:
+    """The fit whose estimand is the mean of the treated cells that have a comparison."""
+    with silenced():
+        return imputation(fit.panel, adjust=fit.adjusted, se="none")
+
+
+def statistics_from_estimate(fit: Fit, sd: float, note: Note) -> SufficientStatistics:
+    """For a fit that the selection model cannot take: its estimate, with normal noise."""
+    treated_mean, cells = mean_and_cells(fit.panel, fit.cell_weights() * fit.panel.treated)
+    negative = negative_weight(fit)
+    columns = dict.fromkeys(["cohort", "event_time", "period", "number", "z", "sd"], int)
+    return SufficientStatistics(
+        centre=np.array([fit.effect]),
+        covariance=np.array([[sd**2]]),
+        noise=sd,
+        loadings=np.zeros((1, 1, 1)),
+        innovations=pd.DataFrame(columns=list(columns)).astype(columns),
+        times=np.empty(0, dtype=int),
+        treated_mean=treated_mean,
+        cells=cells,
+        notes=(note,),
+        negative_weight=negative[1] if negative else 0.0,
+    )
 
 
 def averaged_cells(count: int, fit: Fit) -> str:
@@ -374,7 +440,7 @@ def _statistics_of(fit: Fit) -> SufficientStatistics:
         if noise < _LEAST_NOISE * if_independent:
             raise PanelError(NO_NOISE)
     covariance = covariance + forecast.slope_covariance() + forecast.cholesky_covariance()
-    treated_mean, cells = estimands.treated_mean_and_cells()
+    treated_mean, cells = mean_and_cells(estimands.panel, estimands.weights)
     return SufficientStatistics(
         centre=forecast.centre,
         covariance=t_inflation(forecast.df) * covariance,
@@ -386,6 +452,7 @@ def _statistics_of(fit: Fit) -> SufficientStatistics:
         cells=cells,
         notes=(*estimand_notes(fit, estimands), *_forecast_notes(forecast, innovations, noise)),
         units=estimands.composition[0],
+        path=forecast.treated_path(innovations),
     )
 
 

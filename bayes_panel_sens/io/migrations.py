@@ -171,7 +171,25 @@ def _from_6_to_7(content: Content) -> None:
         )
 
 
-_STEPS = (_from_1_to_2, _from_2_to_3, _from_3_to_4, _from_4_to_5, _from_5_to_6, _from_6_to_7)
+def _from_7_to_8(content: Content) -> None:
+    content["full_posterior"] = None
+    content["skipped"]["full_posterior"] = "This analysis was saved by a release without one."
+    if (post := content["effect_posterior"]) is not None:
+        post.update(biases=[], null=content["fitted"]["null"])
+        post["evidence"]["path"] = None
+    if content["route_b"] is not None:
+        content["route_b"]["deferred_draws"] = 0
+
+
+_STEPS = (
+    _from_1_to_2,
+    _from_2_to_3,
+    _from_3_to_4,
+    _from_4_to_5,
+    _from_5_to_6,
+    _from_6_to_7,
+    _from_7_to_8,
+)
 
 
 def migrate(content: Content, version: int) -> Content:

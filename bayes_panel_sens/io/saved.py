@@ -31,7 +31,7 @@ from .migrations import migrate
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT, VERSION = "bayes_panel_sens.analysis", 7
+FORMAT, VERSION = "bayes_panel_sens.analysis", 8
 INDEX = "analysis.json"
 _ARRAYS = re.compile(r"analysis-[0-9a-f]{16}\.nc")
 
@@ -56,7 +56,8 @@ def encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray):
-        name = f"array_{len(arrays)}"
+        known = (name for name, array in arrays.items() if array is value)
+        name = next(known, f"array_{len(arrays)}")  # the two posteriors share theirs
         arrays[name] = value
         return {"$": "array", "name": name}
     if isinstance(value, list):

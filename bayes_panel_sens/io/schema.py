@@ -16,7 +16,10 @@ import pandas as pd
 
 from .._bayes.chains import Check
 from .._bayes.distributions import Prior
-from ..effect.model import Mixture, ParameterGrid
+from ..effect.bias import Bias
+from ..effect.confounders import Confounder
+from ..effect.mixture import Mixture
+from ..effect.model import ParameterGrid
 from ..effect.result import EffectPosterior
 from ..effect.statistics import SufficientStatistics
 from ..errors import PanelError
@@ -36,6 +39,7 @@ from ..pretrends.event_study import EventStudy
 from ..results import Results
 from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.families import FAMILIES, Family, is_built_in
+from ..sensitivity.pooled import Pooled, SidePrior
 from ..sensitivity.power_posterior import Posterior, Problem
 from ..sensitivity.route_a import RouteA
 from ..sensitivity.route_b import RouteB, problem_of
@@ -69,14 +73,18 @@ _FIELDS: dict[type, str] = {
     BacktestErrors: "table correlations span noise horizon real_horizon share notes",
     Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
     SufficientStatistics: "centre covariance noise loadings innovations times treated_mean cells"
-    " notes units averaged negative_weight",
+    " notes units averaged negative_weight path",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
-    " evidence is_difference",
+    " evidence is_difference null",
+    Bias: "scale per_cell factor pairs notes",
+    Confounder: "kind direction times name",
+    Pooled: "pairs p_eff ratio",
     EventStudy: "table pretrend_p reference method level notes tested",
     Results: "tables skipped seed versions title part_notes",
 }
 #: The numbers that a posterior reported, which are saved as they are.
-_REPORTED = "median interval prob_positive breakdown by_event_time"
+_REPORTED = "median interval prob_positive breakdown by_event_time budget"
+_POSTERIORS = ("effect_posterior", "full_posterior")
 #: Those of ``_FIELDS`` that hold another saved class.
 _PARTS: dict[str, type] = {
     "panel": Panel,
@@ -93,14 +101,18 @@ _BY_HAND: dict[type, str] = {
     Stored: "weights gradient gaps side_weights",
     RouteA: "robustness priors",
     RouteB: "robustness benchmarks sample medians",
-    Posterior: "problem theta new_pair diagnostics m1 groups values",
+    Posterior: "problem theta new_pair diagnostics m1 groups values deferred_draws",
     Problem: "family pairs names omega seed",
     Family: "name priors correlation",
     Prior: "kind parameters label",
     Backtest: "prior sample_stats",
-    EffectPosterior: "kappa priors sampled sample_stats",
+    EffectPosterior: "kappa priors sampled sample_stats biases",
+    Bias: "confounder pooled",
+    Confounder: "values",
+    Pooled: "prior",
     EventStudy: "covariance rebased rebased_covariance weights in_sample",
-    Results: "fit fitted refit benchmarks route_a route_b backtest event_study effect_posterior",
+    Results: "fit fitted refit benchmarks route_a route_b backtest event_study effect_posterior"
+    " full_posterior",
 }
 #: Fields left out on purpose: the machine's, a placebo's, and code.
 #: A test finds any that no table names.
@@ -190,6 +202,7 @@ def _route_b_out(result: RouteB) -> dict[str, Any]:
         "seed": result.seed,
         "diagnostics": sample.diagnostics,
         "m1": sample.m1,
+        "deferred_draws": sample.deferred_draws if is_built_in(family) else 0,
         "family_medians": result.medians,
         "gates": [check._asdict() for check in result.checks],
         "link_values": {
@@ -219,6 +232,7 @@ def _route_b_in(
         m1=saved["m1"],
         groups=groups,
         values=saved["link_values"],
+        deferred_draws=saved["deferred_draws"],
     )
     medians = saved["family_medians"]
     result = _make(
@@ -233,7 +247,7 @@ def _backtest_in(saved: Mapping[str, Any], statistics: xr.Dataset | None) -> Bac
 
 
 def _reported_out(numbers: Mapping[str, Any]) -> dict[str, Any]:
-    grid, mixture, (means, unseen) = numbers["grid"], numbers["mixture"], numbers["moments"]
+    grid, mixture, (means, unseen) = numbers["grid"], numbers["flat"], numbers["moments"]
     return {
         **{name: numbers[name] for name in _REPORTED.split()},
         "mixture": {"means": mixture.means, "sds": mixture.sds, "weights": mixture.weights},
@@ -247,15 +261,40 @@ def _reported_out(numbers: Mapping[str, Any]) -> dict[str, Any]:
 def _reported_in(saved: Mapping[str, Any]) -> dict[str, Any]:
     return {
         **saved,
-        "mixture": Mixture(**saved["mixture"]),
+        "flat": Mixture(**saved["mixture"]),
         "grid": ParameterGrid(**saved["grid"]),
         "moments": (saved["moments"]["means"], saved["moments"]["unseen"]),
     }
 
 
+def _value_out(value: Prior | float) -> object:
+    return value.to_json() if isinstance(value, Prior) else value
+
+
+def _value_in(saved: Any) -> Prior | float:
+    return Prior.from_json(saved) if isinstance(saved, dict) else saved
+
+
+def _bias_out(bias: Bias) -> dict[str, Any]:
+    confounder, pooled = bias.confounder, bias.pooled
+    return _take(bias) | {
+        "confounder": _take(confounder) | {"values": list(map(_value_out, confounder.values))},
+        "pooled": pooled and _take(pooled) | {"prior": [each._asdict() for each in pooled.prior]},
+    }
+
+
+def _bias_in(saved: Mapping[str, Any]) -> Bias:
+    values, pooled = tuple(map(_value_in, saved["confounder"]["values"])), saved["pooled"]
+    if pooled is not None:
+        pooled = _make(Pooled, pooled, prior=tuple(SidePrior(**each) for each in pooled["prior"]))
+    confounder = _make(Confounder, saved["confounder"], values=values)
+    return _make(Bias, saved, confounder=confounder, pooled=pooled)
+
+
 def _posterior_out(post: EffectPosterior) -> dict[str, Any]:
     return _take(post) | {
-        "kappa": post.kappa.to_json() if isinstance(post.kappa, Prior) else post.kappa,
+        "kappa": _value_out(post.kappa),
+        "biases": list(map(_bias_out, post.biases)),
         "priors": {name: prior.to_json() for name, prior in post.priors.items()},
         "sampled": post.draw_arrays,
         "reported": _reported_out(post.reported()),
@@ -263,11 +302,11 @@ def _posterior_out(post: EffectPosterior) -> dict[str, Any]:
 
 
 def _posterior_in(saved: Mapping[str, Any], statistics: xr.Dataset | None) -> EffectPosterior:
-    kappa = saved["kappa"]
     post = _make(
         EffectPosterior,
         saved,
-        kappa=Prior.from_json(kappa) if isinstance(kappa, dict) else kappa,
+        kappa=_value_in(saved["kappa"]),
+        biases=tuple(map(_bias_in, saved["biases"])),
         priors={name: Prior.from_json(each) for name, each in saved["priors"].items()},
         sampled=saved["sampled"],
         sample_stats=statistics,
@@ -307,7 +346,7 @@ def _event_study_in(saved: Mapping[str, Any]) -> EventStudy:
 def take_apart(analysis: Results) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """The analysis as plain containers, and Route B's ArviZ groups."""
     route_a, route_b, test = analysis.route_a, analysis.route_b, analysis.backtest
-    post = analysis.effect_posterior
+    posteriors = {name: getattr(analysis, name) for name in _POSTERIORS}
     parts = _take(analysis, Results) | {
         "fit": _fit_out(analysis.fit),
         "fitted": _take(analysis.fitted),
@@ -317,11 +356,11 @@ def take_apart(analysis: Results) -> tuple[dict[str, Any], dict[str, xr.Dataset]
         "route_a": _take(route_a) | {"priors": [prior.to_json() for prior in route_a.priors]},
         "route_b": route_b and _route_b_out(route_b),
         "backtest": test and _take(test) | {"prior": test.prior.to_json()},
-        "effect_posterior": post and _posterior_out(post),
+        **{name: post and _posterior_out(post) for name, post in posteriors.items()},
         "event_study": analysis.event_study and _event_study_out(analysis.event_study),
     }
     groups = {} if route_b is None else dict(route_b.groups)
-    for name, result in (("backtest", test), ("effect_posterior", post)):
+    for name, result in {"backtest": test, **posteriors}.items():
         if result is not None and result.sample_stats is not None:
             groups[f"{name}_sample_stats"] = result.sample_stats
     return parts, groups
@@ -333,7 +372,10 @@ def put_together(saved: Mapping[str, Any], groups: dict[str, xr.Dataset]) -> Res
     table = saved["benchmarks"]["table"].astype({"counted": bool})
     benchmarks = _make(Benchmarks, saved["benchmarks"] | {"table": table})
     statistics = groups.pop("backtest_sample_stats", None)
-    post, of_post = saved["effect_posterior"], groups.pop("effect_posterior_sample_stats", None)
+    posteriors = {
+        name: saved[name] and _posterior_in(saved[name], groups.pop(f"{name}_sample_stats", None))
+        for name in _POSTERIORS
+    }
     priors = tuple(map(Prior.from_json, route_a["priors"]))
     return _make(
         Results,
@@ -343,7 +385,7 @@ def put_together(saved: Mapping[str, Any], groups: dict[str, xr.Dataset]) -> Res
         route_a=_make(RouteA, route_a, robustness=rv, priors=priors),
         route_b=route_b and _route_b_in(route_b, rv, benchmarks, groups),
         backtest=saved["backtest"] and _backtest_in(saved["backtest"], statistics),
-        effect_posterior=post and _posterior_in(post, of_post),
         event_study=saved["event_study"] and _event_study_in(saved["event_study"]),
         **both,
+        **posteriors,
     )

@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 
 from .._utils.display import level_text, number
-from ..effect.result import NEGATIVE_WEIGHTS
+from ..effect.result import NEGATIVE_WEIGHTS, EffectPosterior
 from ..effect.statistics import averaged_cells
 from ..findings import PROBABLE, VERY_PROBABLE, Findings, Span
 from ..sensitivity.scale import null_text
@@ -28,9 +28,13 @@ class Answer:
         self.noun = "difference" if found.fit.target.between else "effect"
         self.posterior_noun = "average effect" if found.is_average else self.noun
         self.direction = "above" if found.leaning[0] > 0 else "below"
-        #: Such as ``below 0``, and the posterior probability of that.
+        #: Such as ``below 0``: the side that the last row favours.
         self.side = f"{self.direction} {number(self._null)}"
-        self.probability = _chance(found.leaning[1])
+
+    def probability(self, post: EffectPosterior) -> str:
+        """That of ``side``, under this posterior."""
+        side, probability = self.found.leaning_of(post)
+        return _chance(probability if side == self.found.leaning[0] else 1 - probability)
 
     @cached_property
     def _decimals(self) -> int | None:
@@ -63,32 +67,82 @@ class Answer:
         return averaged_cells(post.evidence.averaged, self.found.fit) if post else ""
 
     def table(self) -> list[list[str]]:
-        """The header, then a row for the estimate and one for the posterior."""
+        """The header, then a row for the estimate and one for each posterior."""
         found, level = self.found, self.found.rv.level
         header = ["", self.noun.capitalize(), f"{level_text(level)} interval"]
         usual = self.span(found.usual) if found.usual else "none"
         estimate = [found.fit.kind.title, self.text(found.fit.effect), usual]
-        if (post := found.post) is None:
+        if found.last is None:
             return [header, estimate]
-        own_level = "" if post.level == level else f" ({level_text(post.level)})"
-        label = "Average, allowing for selection" if found.is_average else "Allowing for selection"
-        return [
-            [*header, f"Pr({self.side})"],
-            [*estimate, ""],
-            [label, self.text(post.median), self.span(post.interval) + own_level, self.probability],
-        ]
+        labels = (
+            "Average, allowing for selection" if found.is_average else "Allowing for selection",
+            "... and for hidden confounders" if found.post else "Allowing for hidden confounders",
+        )
+        rows = [[*header, f"Pr({self.side})"], [*estimate, ""]]
+        for label, post in zip(labels, (found.post, found.full), strict=True):
+            if post is not None:
+                own_level = "" if post.level == level else f" ({level_text(post.level)})"
+                interval = self.span(post.interval) + own_level
+                rows.append([label, self.text(post.median), interval, self.probability(post)])
+        return rows
 
     def conclusion(self) -> str:
         """What the table says of the effect's sign, and what negative weights do to that."""
         found = self.found
+        usual = None if found.is_average else found.usual
+        text = self._on_sign(usual) if found.full is None else self._after_allowances(usual)
         if found.is_average:
+            rest = "The second averages" if found.full is None else "The others average"
             return (
-                f"{self._on_sign(None)} The first row is no average, as it gives some treated "
-                f"cells negative weight. The second averages over {self.averaged_cells}."
+                f"{text} The first row is no average, as it gives some treated cells negative "
+                f"weight. {rest} over {self.averaged_cells}."
             )
-        if found.spans and found.negative_weight:
-            return f"{self._on_sign(found.usual)} {NEGATIVE_WEIGHTS}"
-        return self._on_sign(found.usual)
+        return f"{text} {NEGATIVE_WEIGHTS}" if found.spans and found.negative_weight else text
+
+    def _after_allowances(self, span: Span | None) -> str:
+        """The last row's claim, and what each allowance does to the finding."""
+        found, null = self.found, null_text(self.found.rv)
+        side, probability = found.leaning_of(found.post)
+        is_clear = found.side_of(found.allowing) or probability >= PROBABLE
+        if is_clear and found.side_of(span) == -side:
+            return f"Allowing for selection overturns the finding. {self._opposite()}"
+        claim = self._claim()
+        if found.leaning[1] >= PROBABLE and not found.side_of(found.confounded):
+            claim += f", but {null} is not ruled out"
+        after = "Allowing for both" if found.post else "With that allowance"
+        return f"{after}, {claim[0].lower()}{claim[1:]}. {self.what_overturns()}".strip()
+
+    def what_overturns(self) -> str:
+        """Which allowance, if any, overturns a finding: an interval that excludes the null."""
+        found, null = self.found, null_text(self.found.rv)
+        usual = None if found.is_average or not found.usual else found.side_of(found.usual)
+        selection = found.side_of(found.allowing) if found.post else None
+        last, before = found.side_of(found.confounded), usual if selection is None else selection
+        confounders = "allowing for hidden confounders"
+        if before and last == -before:
+            return f"{confounders.capitalize()} overturns the finding, and reverses its sign."
+        if usual and selection is not None and selection != usual:
+            restored = f", and {confounders} restores it" if last == usual else ""
+            return f"Allowing for selection overturns the finding{restored}."
+        if before and not last:
+            if selection is None:
+                return f"{confounders.capitalize()} overturns the finding."
+            start = "The finding survives selection" if usual else f"The second row excludes {null}"
+            return f"{start}, but {confounders} overturns {'it' if usual else 'that finding'}."
+        if not last:
+            return "" if found.is_average else f"No interval excludes {null}."
+        if not before:
+            return f"Only the last interval excludes {null}."
+        if usual:
+            return f"No allowance overturns the finding: every interval excludes {null}."
+        but = ", but the usual one does not" if usual == 0 else ""
+        return f"Both posteriors' intervals exclude {null}{but}."
+
+    def _opposite(self) -> str:
+        return (
+            "The usual interval and the posterior favour opposite sides of "
+            f"{null_text(self.found.rv)}, so the sign depends on whether you allow for selection."
+        )
 
     def _on_sign(self, span: Span | None) -> str:
         """``span`` is the usual interval, if it is for the same effect as the posterior's."""
@@ -101,10 +155,7 @@ class Answer:
             holds = "excludes" if usual else "includes"
             return f"The interval {holds} {null}. It makes no allowance for selection."
         if usual == -side and (allowing or probability >= PROBABLE):
-            return (
-                f"The usual interval and the posterior favour opposite sides of {null}, so the "
-                "sign depends on whether you allow for selection."
-            )
+            return self._opposite()
         claim = self._claim()
         if usual and allowing:
             return f"{claim}: both intervals exclude {null}."
@@ -117,15 +168,15 @@ class Answer:
         return f"{claim}, but {null} is not ruled out." if probability >= PROBABLE else f"{claim}."
 
     def _claim(self) -> str:
-        """What the posterior says of the sign."""
+        """What the last row says of the sign."""
         found, noun = self.found, self.posterior_noun
         side, probability = found.leaning
         way = self.side if self._null else "positive" if side > 0 else "negative"
         if probability >= PROBABLE:
-            agree = found.side_of(found.usual) == found.side_of(found.allowing) == side
+            agree = found.usual and all(found.side_of(each) == side for each in found.spans)
             very = "very " if agree and probability >= VERY_PROBABLE else ""
             return f"The {noun} is {very}probably {way}"
-        if found.side_of(found.allowing):  # at a low level
+        if found.side_of(found.spans[-1]):  # at a low level
             return f"The {noun} is more likely {way} than not"
         ways = f"above or below {number(self._null)}" if self._null else "positive or negative"
         return f"The data do not settle whether the {noun} is {ways}"
@@ -133,12 +184,15 @@ class Answer:
     def ruled_out(self) -> str:
         """What lies outside every interval, unless they all exclude the null."""
         found = self.found
-        spans = found.spans[-1:] if found.is_average else found.spans
-        if all(map(found.side_of, spans)):
+        spans = found.spans[bool(found.usual) :] if found.is_average else found.spans
+        # With a confounder the words go to the finding, if any row has one.
+        if (any if found.full else all)(map(found.side_of, spans)):
             return ""
         lows, highs = zip(*spans, strict=True)
         subject = "Both intervals rule" if len(spans) > 1 else "The posterior's interval rules"
-        if found.allowing is None:
+        if found.full and len(found.spans) > 2:
+            subject = "Both posteriors' intervals rule" if found.is_average else "All three rule"
+        if found.last is None:
             subject = "The interval rules"
         low, high = self.text(min(lows)), self.text(max(highs))
         return f"{subject} out {self.posterior_noun}s below {low} or above {high}."

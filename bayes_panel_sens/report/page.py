@@ -16,6 +16,7 @@ from .text import REPORTING_SET, Report
 _FIRST_FIGURES = (posterior.PosteriorReporter,)
 _FIRST_SECTIONS = (
     posterior.PosteriorReporter,
+    posterior.ConfounderReporter,
     robustness.RobustnessReporter,
     robustness.BenchmarksReporter,
     pretrends.BacktestReporter,
@@ -71,14 +72,13 @@ def render(report: Report) -> str:
 
 
 def for_notebook(report: Report) -> str:
-    """The verdict, the posterior's plot, the notes and the reporting set."""
+    """The verdict, the posterior's plot and the notes."""
     plot = Section("")
-    if post := report.results.effect_posterior:
+    if post := report.results.full_posterior or report.results.effect_posterior:
         plot.figure("The effect's posterior.", plots.effect_posterior, post)
     return filled(
         "notebook.html",
         verdict=report.verdict,
         figures=plot.figures,
         notes=report.notes,
-        reporting=_reporting_set(report),
     )

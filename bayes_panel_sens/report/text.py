@@ -20,7 +20,7 @@ from .answer import Answer
 from .sections import TOPICS, Aside, Reporter
 from .sections.audits import AuditsReporter
 from .sections.estimate import DROPPED_BECAUSE, EstimateReporter, PartsReporter
-from .sections.posterior import PosteriorReporter
+from .sections.posterior import ConfounderReporter, PosteriorReporter
 from .sections.pretrends import BacktestReporter, EventStudyReporter
 from .sections.robustness import BenchmarksReporter, RobustnessReporter
 from .sections.routes import RouteAReporter, RouteBReporter
@@ -31,6 +31,7 @@ SECTIONS: tuple[type[Reporter], ...] = (
     EstimateReporter,
     EventStudyReporter,
     PosteriorReporter,
+    ConfounderReporter,
     RobustnessReporter,
     BenchmarksReporter,
     BacktestReporter,
@@ -146,18 +147,21 @@ class Report:
         rows = [row for each in self.reporters for row in each.summary_rows().items()]
         return pd.DataFrame(rows, columns=["item", "value"])
 
-    def for_terminal(self) -> str:
+    def for_terminal(self, full: bool = False) -> str:
+        """The verdict and the notes; with ``full``, the reporting set too."""
         opening, table, *paragraphs = self.verdict.texts()
         blocks = [textwrap.fill(opening, _WIDTH), table]
         blocks += [textwrap.fill(each, _WIDTH) for each in paragraphs]
         notes = [
             textwrap.fill(f"Note: {each}", _WIDTH, subsequent_indent="  ") for each in self.notes
         ]
-        rows = [
-            textwrap.fill(f"{item:<21} {value}", _WIDTH, subsequent_indent=" " * 22)
-            for item, value in self.reporting_set().to_numpy()
-        ]
-        blocks += ["\n".join(notes), "\n".join([f"{REPORTING_SET}:", *rows])]
+        blocks.append("\n".join(notes))
+        if full:
+            rows = [
+                textwrap.fill(f"{item:<21} {value}", _WIDTH, subsequent_indent=" " * 22)
+                for item, value in self.reporting_set().to_numpy()
+            ]
+            blocks.append("\n".join([f"{REPORTING_SET}:", *rows]))
         return printable("\n\n".join(filter(None, blocks)))
 
     def as_dict(self) -> dict[str, Any]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._numerics.fixed_effects import FixedEffects, Regression
 from ..errors import PanelError, silenced
 from ..estimators.fit import Fit
+from ..inference.solver import once
 from ..options import BenchmarkOptions
 from ..panel.core import Panel
 from .partial_r2 import OutcomeSide, Pairs, Term, Variable, cell_variables, unwhitened
@@ -54,8 +56,16 @@ def left_in_move(fit: Fit) -> float:
     return float(np.vdot(fit.cell_weights("fitted"), untreated.deviations(confounding)))
 
 
+def _adjusting_for(fit: Fit, names: tuple[str, ...]) -> Fit:
+    """A refit, which an analysis keeps in case it measures benchmarks on a second representer."""
+    refit = partial(fit.quiet_refit, fit.panel, adjust=names)
+    if not (fit.kind.learns_weights and fit.solver.shares(len(fit.panel.covariates))):
+        return refit()
+    return once(fit.solver, ("adjusting for", names, fit.target), refit)
+
+
 def refit_row(
-    fit: Fit, variable: Variable, options: BenchmarkOptions
+    fit: Fit, variable: Variable, options: BenchmarkOptions, with_bound: bool = True
 ) -> tuple[Fit, dict[str, float]]:
     """The fit without a benchmark's covariates, and the table's columns about refits: what
     adjusting for them does to the estimate, beside the bound for that same step.
@@ -68,17 +78,18 @@ def refit_row(
     shorter, longer = fit, fit
     if row["adjusted"] > 0:
         rest = tuple(name for name in asked if name not in members)
-        shorter = fit.quiet_refit(fit.panel, adjust=rest)
+        shorter = _adjusting_for(fit, rest)
     if row["adjusted"] < 1:
         try:
-            longer = fit.quiet_refit(fit.panel, adjust=tuple(dict.fromkeys([*asked, *members])))
+            longer = _adjusting_for(fit, tuple(dict.fromkeys([*asked, *members])))
         except PanelError:
             return shorter, row
     without = shorter
     if longer.panel.n_observed != shorter.panel.n_observed:  # gaps: compare on the same rows
         without = shorter.quiet_refit(longer.panel)
     row["moved"] = float(fit.panel.without_rounding(longer.effect - without.effect))
-    row["moved_bound"] = _own_bound(without, variable, options)
+    if with_bound:
+        row["moved_bound"] = _own_bound(without, variable, options)
     return shorter, row
 
 

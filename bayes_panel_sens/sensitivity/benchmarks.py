@@ -284,6 +284,11 @@ def benchmark(
     """
     options = BenchmarkOptions.of(locals())
     check_fit(fit)
+    return measure(fit, options)
+
+
+def measure(fit: Fit, options: BenchmarkOptions, checked: bool = True) -> Benchmarks:
+    """``benchmark``. Unless ``checked``, it omits ``chance``, ``moved_bound`` and ``left_in``."""
     level, factors, profiles = options.level, options.factors, options.profiles
     population = population_of(fit, options.population)
     outcome_cells, diluted = _outcome_cells(fit, options, population)
@@ -310,12 +315,13 @@ def benchmark(
         pairs = Pairs(fit, panel, effects, variables, options)
         columns, table = pairs.columns, _table(variables, pairs.columns)
         for each, term in zip(variables, columns.terms, strict=True):
-            shorter, row = refit_row(fit, each, options)
+            shorter, row = refit_row(fit, each, options, checked)
             row.update(r2_outcome=pairs.r2_outcome(term), r2_alpha=pairs.r2_alpha(term, shorter))
             table.loc[each.name, list(row)] = list(row.values())
-        terms = [term for term in columns.terms if not term.note]
-        chance = chance_levels(panel, pairs.outcome_effects, pairs.side, terms)
-        table.loc[table["counted"], "chance"] = chance
+        if checked:
+            terms = [term for term in columns.terms if not term.note]
+            chance = chance_levels(panel, pairs.outcome_effects, pairs.side, terms)
+            table.loc[table["counted"], "chance"] = chance
     overlap = columns.overlap()
     return Benchmarks(
         table,
@@ -326,7 +332,7 @@ def benchmark(
         outcome_cells=outcome_cells,
         dilution=diluted,
         population=population,
-        left_in=float(panel.without_rounding(left_in_move(fit))),
+        left_in=float(panel.without_rounding(left_in_move(fit))) if checked else None,
         exclusive=exclusive_indicators(panel, variables),
         alpha_side=options.alpha_side,
     )

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -285,6 +285,13 @@ class Posterior:
     #: Groups that are already made: the sampler's statistics, or all those of a saved analysis.
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
     values: dict[str, np.ndarray] = field(default_factory=dict)
+    #: For direct draws that stand in for those of NUTS, how many it would take; otherwise zero.
+    deferred_draws: int = 0
+
+    @cached_property
+    def by_nuts(self) -> Posterior:
+        """The draws that were deferred."""
+        return by_pymc(self.problem, self.deferred_draws, {})
 
     def value(self, link: Link, group: str = "posterior") -> np.ndarray:
         """The link's pair before kappa, for each draw of the posterior or of the prior."""

@@ -205,8 +205,24 @@ class RouteB(Result):
 
     @cached_property
     def idata(self) -> compat.Container:
-        """The draws in the installed ArviZ's own container, with every standard group."""
+        """The draws in the installed ArviZ's own container, with every standard group.
+
+        Where ``analyze`` put off NUTS because the gates on the data fail, reading this runs it.
+        The result's own numbers stay those of the direct engine.
+        """
+        if self.sample.deferred_draws:
+            return replace(self, engine="pymc", sample=self.sample.by_nuts).idata
+        return self.own_idata
+
+    @cached_property
+    def own_idata(self) -> compat.Container:
+        """The draws behind this result's numbers, which need no more sampling."""
         return compat.native(self.groups, {"engine": self.engine, "seed": self.seed})
+
+    def with_nuts_on_demand(self, draws: int) -> RouteB:
+        if gates.degeneracy(self.benchmarks.pairs.to_numpy()):  # these never take NUTS
+            return self
+        return replace(self, sample=replace(self.sample, deferred_draws=draws))
 
     def with_link(self, link: Link | None = None, kappa: float | None = None) -> RouteB:
         """The same posterior under another link or kappa. Nothing is refitted."""
@@ -307,6 +323,17 @@ def check_options(options: RouteBOptions) -> None:
     if isinstance(options.p_eff, str):
         check_choice("p_eff", options.p_eff, ("mean_score", "spectral"))
     gates.as_thresholds(options.thresholds)
+
+
+def failed_on_data(
+    rv: Robustness, benchmarks: Benchmarks, options: RouteBOptions
+) -> tuple[str, ...]:
+    """The gates that fail whatever the posterior and the dominance rationale."""
+    count, limits = (
+        effective_count(benchmarks, options.p_eff),
+        gates.as_thresholds(options.thresholds),
+    )
+    return gates.failed(gates.data_checks(benchmarks, rv, count, limits))
 
 
 def problem_of(benchmarks: Benchmarks, family: Family, p_eff: float, seed: int) -> Problem:

@@ -16,7 +16,7 @@ import pandas as pd
 from .._numerics.checks import Seed, checked_seed
 from .._numerics.quantiles import critical
 from .._utils.parallel import run_tasks
-from ..effect.result import effect_posterior
+from ..effect.fitting import effect_posterior
 from ..errors import PanelError, check_choice, check_count, silenced
 from ..estimators import find_estimator
 from ..options import Control, EstimatorName, EstimatorOptions, SeMethod, SimplexSolver

@@ -1,6 +1,9 @@
+from .effect import budget as budget
 from .effect import effect_by_kappa as effect_by_kappa
+from .effect import effect_by_strength as effect_by_strength
 from .effect import effect_by_time as effect_by_time
 from .effect import effect_posterior as effect_posterior
+from .effect import predicted_path as predicted_path
 from .effect import surprises as surprises
 from .estimate import concentration as concentration
 from .estimate import counterfactual as counterfactual

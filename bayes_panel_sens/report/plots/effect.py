@@ -1,11 +1,14 @@
 """Plots of the effect's posterior."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..._bayes.distributions import Prior
-from ..._utils.display import level_text, number
+from ..._utils.display import level_text, number, span_text
+from ...effect.confounders import checked_times
 from ...effect.result import EffectPosterior
 from ...errors import PanelError, check_type
 from ...estimators.fit import Fit
@@ -25,11 +28,13 @@ def _axis_label(result: EffectPosterior) -> str:
 
 
 def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
-    """The effect's density, above its interval and the fit's usual one."""
+    """The effect's density, above the fit's usual interval and those of the posterior."""
     check_type(result, EffectPosterior)
     ax, level, (low, high) = style.axes(ax), level_text(result.level), result.interval
     usual = result.usual_interval or (result.estimate, result.estimate)
-    ends = np.array([*result.mixture.interval(max(0.99, result.level)), *usual, 0.0])
+    # A confounder's tails are too long to show.
+    tails = result.mixture.interval(max(0.97 if result.biases else 0.99, result.level))
+    ends = np.array([*tails, *result.budget[["low", "high"]].stack().dropna(), *usual, result.null])
     room = 0.05 * np.ptp(ends)
     values = np.union1d(
         np.linspace(ends.min() - room, ends.max() + room, 150), np.linspace(low, high, 100)
@@ -39,19 +44,109 @@ def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes
     ax.plot(values, density, color=BLUE)
     ax.fill_between(values[inside], density[inside], color=SKY, alpha=0.6, lw=0)
     median = "Average effect's median" if result.evidence.is_average else "Posterior median"
-    for height, centre, span, marker, colour, label in (
-        (-0.08, result.median, result.interval, "o", BLUE, f"{median}, {level} interval"),
-        (-0.17, result.estimate, usual, "s", ink(), f"Estimate, usual {level}"),
-    ):
+    bars = [(result.median, result.interval, "o", BLUE, f"{median}, {level} interval")]
+    if result.biases and result.evidence.allows_for_selection:
+        centre, *span = result.budget.iloc[1][["median", "low", "high"]]
+        bars.append((centre, tuple(span), "D", GREY, "Without hidden confounders"))
+    bars.append((result.estimate, usual, "s", ink(), f"Estimate, usual {level}"))
+    for at, (centre, span, marker, colour, label) in enumerate(bars):
+        height = -0.08 - 0.09 * at
         ax.hlines(height * top, *span, color=colour, lw=2)
         ax.plot(
             centre, height * top, marker, color=colour, label=label if np.ptp(span) else "Estimate"
         )
-    ax.axvline(0, color=GREY, ls=":")
+    ax.axvline(result.null, color=GREY, ls=":")
     ax.spines["left"].set_visible(False)
-    ax.set(yticks=[], ylim=(-0.24 * top, 1.05 * top))
+    ax.set(yticks=[], ylim=((height - 0.07) * top, 1.05 * top))
     ax.set_xlabel(_axis_label(result))
     return style.with_legend(ax)
+
+
+def budget(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
+    """The estimate's interval, and the posterior's as each allowance is added."""
+    check_type(result, EffectPosterior)
+    table, ax = result.budget, style.axes(ax)
+    for at, (name, row) in enumerate(table.iterrows()):
+        colour = ink() if at == 0 else BLUE if at == len(table) - 1 else GREY
+        ax.hlines(at, row["low"], row["high"], color=colour, lw=2.5)
+        ax.plot(row["median"], at, "o" if at else "s", color=colour)
+        label = f"+ {style.plain(name)}" if at else "Estimate"
+        if np.isfinite(row["low"]):
+            label += f": {span_text((row['low'], row['high']), 3)}"
+        box = {"facecolor": style.paper(), "edgecolor": "none", "pad": 1}
+        ax.text(0.01, at - 0.2, label, transform=ax.get_yaxis_transform(), fontsize=9, bbox=box)
+    ax.axvline(result.null, color=GREY, ls=":")
+    ax.spines["left"].set_visible(False)
+    ax.set(yticks=[], ylim=(len(table) - 0.5, -0.6))
+    ax.set_xlabel(f"{_axis_label(result)}, with {level_text(result.level)} intervals")
+    return ax
+
+
+def effect_by_strength(
+    result: EffectPosterior, times: Sequence[float] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The interval at each ``times``, the multiple of the hidden confounder's strength.
+
+    With several confounders, each one's own multiple is multiplied again.
+    """
+    check_type(result, EffectPosterior)
+    biases, ax = result.confounding(), style.axes(ax)
+    own = biases[0].confounder.times if len(biases) == 1 else 1.0
+    grid = np.linspace(0, max(2 * own, 3.0), 21) if times is None else [*map(checked_times, times)]
+    multiples = np.union1d(grid, own)
+    results = [
+        result.with_biases(
+            bias.changed(times=bias.confounder.times * max(each / own, 1e-12)) for bias in biases
+        )
+        for each in multiples
+    ]
+    low, high = np.array([each.interval for each in results]).T
+    label = f"{level_text(result.level)} interval"
+    ax.fill_between(multiples, low, high, color=SKY, alpha=0.6, lw=0, label=label)
+    ax.plot(multiples, [each.median for each in results], color=BLUE, label="Posterior median")
+    ax.axvline(own, color=GREY, ls=":", label=f"Reported, at {own:g}")
+    ax.axhline(result.null, color=ink(), lw=0.7)
+    of = {"pooled": "a typical covariate", "like": style.plain(biases[0].confounder.name, 20)}
+    name = of.get(biases[0].confounder.kind) if len(biases) == 1 else None
+    ax.set(xlim=multiples[[0, -1]], xlabel=f"Confounder's strength, times {name or 'that stated'}")
+    ax.set_ylabel(_axis_label(result))
+    return style.with_legend(ax, 3)
+
+
+def predicted_path(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
+    """The treated units' mean outcome, against the band that is predicted for them if untreated.
+
+    Before adoption each period is predicted from the earlier ones, so the outcome should mostly
+    stay in the band. From adoption on the band is the counterfactual, and the gap is the effect.
+    """
+    check_type(result, EffectPosterior)
+    if result.evidence.path is None:
+        raise PanelError(
+            "The predicted path needs a posterior with effects by event time, and a save holds it "
+            "from release 0.9 on. Use plots.effect_posterior, or fit the posterior again."
+        )
+    table, ax, level = result.predicted_path(), style.axes(ax), level_text(result.level)
+    for is_later, part in table.groupby(table["event_time"] >= 0):
+        colour, label = (SKY, "Counterfactual") if is_later else (PALE, "One period ahead")
+        band = part["event_time"], part["low"], part["high"]
+        if len(part) > 1:
+            ax.fill_between(*band, color=colour, alpha=0.8, lw=0, label=f"{label}, {level}")
+        else:
+            ax.vlines(*band, color=colour, lw=8, label=f"{label}, {level}")
+        ax.plot(part["event_time"], part["predicted"], color=BLUE if is_later else GREY, lw=1)
+    marker = "o" if len(table) <= _MOST_MARKERS else ""
+    look: dict = {"marker": marker, "ms": 3, "color": ink(), "lw": 1.2}
+    ax.plot(table["event_time"], table["observed"], label="Observed", **look)
+    ax.axvline(-0.5, color=GREY, ls=":")
+    ax.set(xlabel="Periods since adoption", ylabel=style.plain(result.outcome_name))
+    ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    return style.with_legend(ax, 3)
+
+
+def _check_selection(result: EffectPosterior) -> None:
+    check_type(result, EffectPosterior)
+    if not result.evidence.allows_for_selection:
+        raise PanelError("This posterior allows for no selection. Use plots.effect_by_strength.")
 
 
 def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
@@ -84,7 +179,7 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
 
 def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     """The interval at each fixed selection multiplier, kappa, and where it reaches zero."""
-    check_type(result, EffectPosterior)
+    _check_selection(result)
     kappa, breakdown, ax = result.kappa, result.breakdown, style.axes(ax)
     likely = kappa.ppf(np.array([0.05, 0.95])) if isinstance(kappa, Prior) else np.full(2, kappa)
     reach = max(3.0, 1.1 * likely[1], 1.3 * breakdown if np.isfinite(breakdown) else 0.0)
@@ -130,7 +225,7 @@ def gaps_before_adoption(fit: Fit, result: EffectPosterior, *, ax: Axes | None =
 
 def surprises(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     """Each cohort's mean innovation before adoption, against what noise explains."""
-    check_type(result, EffectPosterior)
+    _check_selection(result)
     table, ax = result.surprises, style.axes(ax)
     ax.axhspan(-1.96, 1.96, color=PALE, alpha=0.6, lw=0, label="Noise alone, 95%")
     cohorts = table.groupby("cohort", sort=False)

@@ -14,7 +14,8 @@ from ..._bayes import compat
 from ..._utils.display import level_text, number, percent
 from ...checks import studies
 from ...effect.result import EffectPosterior
-from ...errors import check_type, counted, listing
+from ...effect.sampling import BENCHMARKS
+from ...errors import PanelError, check_type, counted, listing
 from ...estimators.fit import Fit
 from ...options import Thresholds
 from ...pretrends.backtest import Backtest
@@ -245,9 +246,22 @@ def kappa_profile(
     return style.with_legend(ax)
 
 
-def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
-    """ArviZ's posterior-predictive check of the benchmarks, on two axes: one for each side."""
-    check_type(result, RouteB)
+def m1(result: RouteB | EffectPosterior, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
+    """ArviZ's posterior-predictive check of the benchmarks, on two axes: one for each side.
+
+    It takes Route B, or a posterior with the pooled confounder.
+    """
+    check_type(result, RouteB, EffectPosterior)
+    if isinstance(result, RouteB):
+        idata, names, status = result.own_idata, ["r2_outcome", "r2_alpha"], result.status
+        pairs, p_values = result.sample.problem.pairs, result.sample.m1
+    else:
+        pooled = next((each.pooled for each in result.confounding() if each.pooled), None)
+        if pooled is None or pooled.pairs.empty:
+            raise PanelError("M1 needs the pooled confounder, and a panel with covariates.")
+        idata, status, pairs, p_values = result.idata, "pooled", pooled.observed, tuple(pooled.m1)
+        observed = map(str, compat.datasets(idata)["observed_data"])
+        names = [name for name in observed if name.endswith(BENCHMARKS)][:2]
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -255,13 +269,12 @@ def m1(result: RouteB, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     both = np.array([style.axes(each) for each in np.ravel(np.asarray(ax, dtype=object))])
     if len(both) != 2:
         raise ValueError("The M1 plot needs two axes, as plt.subplots(1, 2) gives.")
-    compat.plot_predictive(result.idata, ["r2_outcome", "r2_alpha"], both, 40)
-    largest = result.sample.problem.pairs.max(axis=0)
+    compat.plot_predictive(idata, names, both, 40)
     for each, label, p, end in zip(
-        both, ("Outcome side", "Alpha side"), result.sample.m1, largest, strict=True
+        both, ("Outcome side", "Alpha side"), p_values, pairs.max(axis=0), strict=True
     ):
         each.set(xlim=(0, min(1.0, 1.6 * end)), ylim=(0, 1.02), xlabel=label, yticks=[0, 0.5, 1])
-        each.set_title(f"p = {number(p, 2)} ({result.status})", fontsize=10)
+        each.set_title(f"p = {number(p, 2)} ({status})", fontsize=10)
         each.xaxis.set_major_locator(MaxNLocator(4))
         style.as_percent(each.xaxis)
     both[0].set_ylabel("Cumulative share of benchmarks")

@@ -1,16 +1,67 @@
-"""The effect's posterior, or why there is none."""
+"""The two posteriors for the effect, or why one is missing."""
 
 from ..._utils.display import level_text, number, span_text
 from ...effect.model import kappa_text
-from ...effect.result import BLIND_SPOT, assumption, sign_text
+from ...effect.result import (
+    BLIND_SPOT,
+    EffectPosterior,
+    assumption,
+    blind_spot,
+    confounder_assumption,
+    prior_assumption,
+    selection_assumption,
+    sign_text,
+)
 from ...findings import Caution
-from ...notes import Note
+from ...notes import Code, Note, with_code
 from ...options import NOT_ASKED
+from ...sensitivity.links import CAP
 from ...sensitivity.scale import null_text
 from .. import plots
 from ..answer import Answer
 from ..html import Section
 from . import Aside, Reporter, warning
+
+#: What the verdict and the paragraph say of a note that undermines the last row.
+_UNDERMINING = {
+    Code.BENCHMARKS_MISFIT: "The confounder's model fits the covariates badly.",
+    Code.PRIOR_CONFLICT: "The data conflict with a prior behind it.",
+    Code.CONFOUNDER_CAPPED: f"The confounder's partial R² is capped at {CAP}.",
+}
+
+
+def _undermining(full: EffectPosterior) -> str:
+    return " ".join(text for code, text in _UNDERMINING.items() if with_code(full.notes, code))
+
+
+def _assumptions(full: EffectPosterior) -> list[str | Aside]:
+    """What the verdict says of the rows below the first."""
+    caution = warning(Caution.of(full.notes), ", and {} (see the notes)")
+    if not full.evidence.allows_for_selection:
+        start = "The second row is a posterior that allows for no selection. It assumes that"
+        text, subject = f"{start} {assumption(full)}.", "It"
+    else:
+        both = " and ".join(filter(None, [selection_assumption(full), prior_assumption(full)]))
+        text = f"Both posteriors assume that {both}; the last, that {confounder_assumption(full)}."
+        subject = "They"
+    shorter = "The notes give the assumptions behind the posterior."
+    return [
+        Aside(text, moves_last=True, leaves=shorter),
+        f"{subject} cannot see any other shock that starts with the treatment{caution}.",
+        _undermining(full),
+    ]
+
+
+def _as_json(post: EffectPosterior) -> dict[str, object]:
+    by_time = post.by_event_time
+    return {
+        **post.to_frame().to_dict("records")[0],
+        "interval": post.interval,
+        "level": post.level,
+        "engine": post.engine,
+        "target": post.target,
+        "by_event_time": None if by_time is None else by_time.to_dict("records"),
+    }
 
 
 class PosteriorReporter(Reporter):
@@ -24,6 +75,15 @@ class PosteriorReporter(Reporter):
 
     def headline(self) -> list[str | Aside]:
         answer = self.answer
+        if self.found.full is not None:
+            assumed = _assumptions(self.found.full)
+            return [
+                answer.conclusion(),
+                answer.ruled_out(),
+                *assumed,
+                self._far(),
+                Aside(self._drift()),
+            ]
         if (post := self.post) is None:
             absent = Aside(self._absence) if self.reason != NOT_ASKED else ""
             return [answer.conclusion(), answer.ruled_out(), absent]
@@ -63,8 +123,9 @@ class PosteriorReporter(Reporter):
 
     def paragraph(self) -> str:
         answer = self.answer
+        ruled_out = "" if self.found.full else answer.ruled_out()
         if (post := self.post) is None:
-            return answer.ruled_out()
+            return ruled_out
         caution = warning(self.caution, ", which {}")
         over = f" over {answer.averaged_cells}" if self.found.is_average else ""
         side = f"{answer.direction} {null_text(self.rv)}"
@@ -73,11 +134,11 @@ class PosteriorReporter(Reporter):
             f"{answer.posterior_noun}{over} has a posterior median of "
             f"{answer.text(post.median)} ({level_text(post.level)} interval "
             f"{answer.span(post.interval)}{caution}) and is {side} with probability "
-            f"{answer.probability}."
+            f"{answer.probability(post)}."
         )
         if self.found.negative_weight and not self.found.is_average:
             text += " That posterior keeps the negative weights."
-        return f"{text} {self._far()} {answer.ruled_out()}"
+        return f"{text} {self._far()} {ruled_out}"
 
     def latex_rows(self) -> dict[str, str]:
         if (post := self.post) is None:
@@ -89,7 +150,7 @@ class PosteriorReporter(Reporter):
             f"{level_text(post.level)} posterior interval{caution}": self.answer.span(
                 post.interval
             ),
-            f"Pr({self.answer.side})": self.answer.probability,
+            f"Pr({self.answer.side})": self.answer.probability(post),
         }
 
     def summary_rows(self) -> dict[str, str]:
@@ -105,24 +166,14 @@ class PosteriorReporter(Reporter):
         return {"Effect's posterior": text}
 
     def json(self) -> dict[str, object]:
-        if (post := self.post) is None:
-            return {"effect_posterior": None}
-        by_time = post.by_event_time
-        values = {
-            **post.to_frame().to_dict("records")[0],
-            "interval": post.interval,
-            "level": post.level,
-            "engine": post.engine,
-            "target": post.target,
-            "by_event_time": None if by_time is None else by_time.to_dict("records"),
-        }
-        return {"effect_posterior": values}
+        return {"effect_posterior": self.post and _as_json(self.post)}
 
     def figures(self, evidence: Section) -> None:
+        if self.found.last is not None:
+            caption = "The last row's posterior, above the interval of each row."
+            evidence.figure(caption, plots.effect_posterior, self.found.last)
         if (post := self.post) is None:
             return
-        caption = "The effect's posterior, above its interval and the usual one."
-        evidence.figure(caption, plots.effect_posterior, post)
         if self.found.drift:
             from ..plots.effect import gaps_before_adoption
 
@@ -141,6 +192,12 @@ class PosteriorReporter(Reporter):
         section = Section("The effect's posterior", post.describe().splitlines())
         if post.by_event_time is not None:
             section.figure("The effect at each event time.", plots.effect_by_time, post)
+        if post.evidence.path is not None:
+            caption = (
+                "The treated units against what the posterior predicts for them untreated: one "
+                "period ahead before adoption, and from adoption on after it."
+            )
+            section.figure(caption, plots.predicted_path, post)
         if self.found.drift or not self.found.distance:
             section.figure("The innovations that the posterior learns from.", plots.surprises, post)
         section.figure(
@@ -154,4 +211,82 @@ class PosteriorReporter(Reporter):
         return [section]
 
     def not_covered(self) -> list[str]:
-        return [BLIND_SPOT] if self.post else []
+        return [BLIND_SPOT] if self.post and not self.found.full else []
+
+
+class ConfounderReporter(Reporter):
+    """The posterior that allows for hidden confounders too."""
+
+    topic = "effect"
+
+    def __init__(self, answer: Answer) -> None:
+        super().__init__(answer)
+        self.full = self.results.full_posterior
+        self.reason = self.results.skipped.get("full_posterior", NOT_ASKED)
+        self.caution = Caution.of(self.notes())
+
+    def headline(self) -> list[str | Aside]:
+        if self.full is not None or self.reason == NOT_ASKED:
+            return []
+        return [Aside(f"There is no posterior with hidden confounders. {self.reason}")]
+
+    def notes(self) -> tuple[Note, ...]:
+        return self.full.notes if self.full else ()
+
+    def paragraph(self) -> str:
+        if (full := self.full) is None:
+            return ""
+        answer, caution = self.answer, warning(self.caution, ", which {}")
+        assumed = ", and ".join(filter(None, [confounder_assumption(full), prior_assumption(full)]))
+        allowing = (
+            "also for confounding" if self.found.post else "for confounding but not selection"
+        )
+        text = (
+            f"Allowing {allowing}, on the untested assumption that {assumed}, the "
+            f"{answer.posterior_noun} has a posterior median of {answer.text(full.median)} "
+            f"({level_text(full.level)} interval {answer.span(full.interval)}{caution}) and is "
+            f"{answer.direction} {null_text(self.rv)} with probability {answer.probability(full)}."
+        )
+        if self.found.negative_weight and self.found.post is None:
+            text += " That posterior keeps the negative weights."
+        return f"{text} {_undermining(full)} {answer.what_overturns()} {answer.ruled_out()}"
+
+    def latex_rows(self) -> dict[str, str]:
+        if (full := self.full) is None:
+            return {}
+        answer, caution = self.answer, warning(self.caution, " ({})")
+        return {
+            "Median with hidden confounders": answer.text(full.median),
+            f"{level_text(full.level)} interval with them{caution}": answer.span(full.interval),
+            f"Pr({answer.side}) with them": answer.probability(full),
+        }
+
+    def summary_rows(self) -> dict[str, str]:
+        if (full := self.full) is None:
+            return {"Full posterior": f"none. {self.reason}"}
+        text = (
+            f"median {number(full.median)}, interval {span_text(full.interval)}, {sign_text(full)}; "
+            f"confounder {full.to_frame().at[0, 'confounder']}"
+        )
+        return {"Full posterior": text + warning(self.caution, "; its interval {}")}
+
+    def json(self) -> dict[str, object]:
+        if (full := self.full) is None:
+            return {"full_posterior": None}
+        budget = full.budget.reset_index().to_dict("records")
+        return {"full_posterior": _as_json(full) | {"budget": budget}}
+
+    def sections(self) -> list[Section]:
+        if (full := self.full) is None:
+            return []
+        section = Section("Hidden confounders in the posterior", full.describe().splitlines())
+        section.figure("The interval as each allowance is added.", plots.budget, full)
+        caption = "The interval at each strength of the confounder."
+        section.figure(caption, plots.effect_by_strength, full)
+        section.table(full.summary())
+        title = "Other choices about the confounder, one at a time"
+        section.table(self.results.tables["confounder_priors"], title)
+        return [section]
+
+    def not_covered(self) -> list[str]:
+        return [blind_spot(self.full)] if self.full else []

@@ -12,6 +12,7 @@ from . import Aside, Reporter, short
 _NO_YARDSTICK = (
     "That value depends on the panel's size, and no covariate offers a yardstick for it."
 )
+_NO_YARDSTICKS = "They depend on the panel's size, and no covariate offers a yardstick for them."
 _PAPERS_SIDE = "Covariates are measured by the paper's alpha side, which can understate them."
 AS_WORST_CASE = {"adjusted_estimate": "worst_case_estimate"}
 
@@ -35,6 +36,22 @@ class RobustnessReporter(Reporter):
             return f"move the estimate to {number(self.rv.null)}"
         return "account for the whole estimate"
 
+    @property
+    def _second_value(self) -> str:
+        if (share := self.rv.significance) is None:
+            return ": that is its robustness value"
+        if share == 0:
+            return ": that is its robustness value, and the one for significance is zero"
+        return f", and {percent(share)} could end its significance: those are its robustness values"
+
+    @property
+    def _about(self) -> str:
+        """What the robustness values do not protect."""
+        if not self.found.selection_explains:
+            return ""
+        values = "That value is" if self.rv.significance is None else "These values are"
+        return f"{values} about the estimate, most of which selection already explains."
+
     def headline(self) -> list[str | Aside]:
         if not self.found.has_a_finding:
             return []
@@ -42,8 +59,9 @@ class RobustnessReporter(Reporter):
         weaker = "A weaker one might too, since it may change the weights."
         return [
             f"With {weights_text(self.rv)}, a hidden confounder{whole} that explains "
-            f"{self._strength} those weights could {self._reach}: that is its robustness value.",
+            f"{self._strength} those weights could {self._reach}{self._second_value}.",
             weaker if self.rv.learned else "",
+            self._about,
             *map(Aside, self._planted()),
         ]
 
@@ -62,15 +80,16 @@ class RobustnessReporter(Reporter):
                 return f"{text}."
             already = f"not significant{against(self.rv)} even without confounding"
             return f"{text}, but the estimate is {already}."
+        second = "" if self.rv.se is None else self.rv.sentences()[1]
         caveat = "; as it may alter the weights, a weaker one might too" if self.rv.learned else ""
         return (
             f"An omitted variable explaining {self._strength} the estimator's weights could "
-            f"{self._reach} ({PAPER}){caveat}."
+            f"{self._reach} ({PAPER}){caveat}. {second} {self._about}"
         )
 
     def latex_rows(self) -> dict[str, str]:
         rows = {f"Robustness value, to {null_text(self.rv)}": percent(self.rv.nullification)}
-        if self.rv.significance:
+        if self.rv.significance is not None:
             size = level_text(1 - self.rv.level) + against(self.rv)
             rows[f"Robustness value, to insignificance at {size}"] = percent(self.rv.significance)
         return rows
@@ -103,7 +122,9 @@ class RobustnessReporter(Reporter):
             f"{weights_text(self.rv)}. A refit's figure is the estimate with that covariate "
             "adjusted for, less the estimate without it. Open circles multiply a benchmark's odds."
         )
-        evidence.figure(caption, plots.contour, self.rv, self.results.benchmarks)
+        benchmarks = self.results.benchmarks
+        has_covariates = (benchmarks.table["kind"] != "latent factor").any()
+        evidence.figure(caption, plots.contour, self.rv, benchmarks if has_covariates else None)
 
     def sections(self) -> list[Section]:
         results, rv = self.results, self.rv
@@ -161,7 +182,8 @@ class BenchmarksReporter(Reporter):
     def _yardstick(self) -> str:
         """What a robustness value is to be compared with; or else what could widen the limits."""
         if (yardstick := self.found.yardstick) is None:
-            return _NO_YARDSTICK
+            are_two = self.found.has_a_finding and self.rv.significance
+            return _NO_YARDSTICKS if are_two else _NO_YARDSTICK
         benchmarks = self.results.benchmarks
         which = "the strongest benchmark"
         if benchmarks.alpha_side is not None:  # not pairs that the user gave
@@ -171,10 +193,25 @@ class BenchmarksReporter(Reporter):
         which = f"{short(yardstick.name)}, {which}"
         if not self.found.has_a_finding:
             bound = number(yardstick.bound, 3)
-            return f"A hidden confounder like {which}, could shift the estimate by {bound}."
+            reaches = yardstick.equal_strength >= self.rv.nullification
+            enough = f"{'enough' if reaches else 'not enough'} to reach {null_text(self.rv)}"
+            return (
+                f"A hidden confounder like {which}, could shift the estimate by {bound}, {enough}."
+            )
         return (
-            f"For comparison, {which}, is as damaging as a confounder that explains "
-            f"{percent(yardstick.equal_strength)}."
+            f"For comparison, {which}, is as damaging as one that explains "
+            f"{percent(yardstick.equal_strength)}, {self._reached(yardstick.equal_strength)}."
+        )
+
+    def _reached(self, strength: float) -> str:
+        """Which of the robustness values a covariate of this strength reaches."""
+        reaches_first = strength >= self.rv.nullification
+        if not self.rv.significance:
+            return "which is enough" if reaches_first else "which is not enough"
+        if reaches_first:
+            return "which reaches both"
+        return (
+            f"which reaches {'only the second' if strength >= self.rv.significance else 'neither'}"
         )
 
     def _refit(self) -> str:
