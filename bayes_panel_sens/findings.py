@@ -184,7 +184,7 @@ class Findings:
 
     @property
     def selection_explains(self) -> bool:
-        """Whether allowing for selection leaves under half of the estimate's distance to the null."""
+        """Whether selection takes over half of the estimate's distance from the null."""
         if self.post is None or self.is_average or not self.rv.excess:
             return False
         return (self.post.median - self.rv.null) / self.rv.excess < 0.5

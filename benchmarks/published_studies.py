@@ -3,8 +3,8 @@
 The pooled confounder's prior is fitted on these. Each data set is credited to the study that it
 comes from. The specifications follow those studies or their textbook treatments, but not exactly.
 
-Production, cost and input-demand functions are left out. Their covariates are inputs, which fix
-the outcome almost by definition, and are not what is meant by a confounder of a policy.
+The treatments are policies, prices and events in people's lives. Firms' production, cost and
+input-demand functions are left out: their covariates fix the outcome almost by definition.
 """
 
 from collections.abc import Iterator
@@ -126,6 +126,15 @@ SOURCES = [
         "log(ndi / cpi), log(pimin / cpi), log(pop), log(pop16)",
     ),
     Source("plm", "LaborSupply", "Ziliak (1997)", "id", "lnhr", "lnwg", "kids, disab, age ** 2"),
+    Source(
+        "plm",
+        "Produc",
+        "Munnell (1990)",
+        "state",
+        "log(gsp)",
+        "log(pcap)",
+        "log(pc), log(emp), unemp",
+    ),
     Source(
         "sampleSelection",
         "nlswork",

@@ -189,7 +189,8 @@ def _confounder(section: Mapping[str, Any]) -> Confounder:
     if extra := [key for key in given if key not in signature(make).parameters]:
         raise PanelError(
             f"{subject} cannot take {listing(extra)}. Use like with times, r2_outcome with "
-            "r2_alpha, or shock alone. For several, give each its own [[confounder]] in a study file."
+            "r2_alpha, or shock alone. For several, give each its own [[confounder]] in a study "
+            "file."
         )
     return make(*first, **given)
 

@@ -19,7 +19,7 @@ from ..notes import Code, Note
 from ..sensitivity import formulas
 from ..sensitivity.links import CAP, hidden_pair
 from ..sensitivity.pooled import Pooled
-from .confounders import Confounder, value_text
+from .confounders import Confounder
 from .mixture import Mixture
 
 #: A prior is integrated over so many of its quantiles: the first number if it is the only one, and
@@ -27,12 +27,6 @@ from .mixture import Mixture
 _NODES = (4001, 141)
 #: The cap gets a note from this probability on, which is a fifth of a 95% interval's tail.
 _OFTEN_CAPPED = 0.005
-_DIRECTIONS = {
-    "either": "",
-    "against": "against the finding",
-    1: "the estimate up",
-    -1: "the estimate down",
-}
 
 Variables = dict[str, np.ndarray]
 
@@ -89,27 +83,6 @@ class Bias:
         is_multiple = confounder.kind in ("pooled", "like") or confounder.times != 1
         return f"{name} x {confounder.times:g}" if is_multiple else name
 
-    @property
-    def assumption(self) -> str:
-        """What it assumes, as a clause that follows "if"."""
-        confounder = self.confounder
-        values = " and ".join(map(value_text, confounder.values))
-        if self.is_shock:
-            return f"another shock added {values} to each treated cell"
-        way = _DIRECTIONS[confounder.direction]
-        if self.pooled is not None:
-            like = (
-                "measured covariates" if len(self.pooled.pairs) else "published studies' covariates"
-            )
-            strength = f", at {confounder.times:g} times the strength" * (confounder.times != 1)
-            return f"hidden confounders resemble {like}{strength}{way and f', and push {way}'}"
-        if confounder.kind == "like":
-            times = f"{confounder.times:g} times " * (confounder.times != 1)
-            what = f"is {times}as strong as {confounder.name}"
-        else:
-            what = f"has partial R² of {values}" if values else "is as Route B predicts"
-        return f"a hidden confounder {what} and pushes {way or 'either way'}"
-
     def signs(self, finding: int) -> tuple[int, ...]:
         """The values of ``d`` in (26), which are equally likely.
 
@@ -154,7 +127,9 @@ class Bias:
             sides = [(self.pooled.quantiles(side, levels), weights) for side in (0, 1)]
         else:
             sides = [
-                (each.ppf(levels), weights) if isinstance(each, Prior) else ([each], [1.0])
+                (each.ppf(levels), weights)
+                if isinstance(each, Prior)
+                else (np.array([each]), np.ones(1))
                 for each in self.stated.values()
             ]
         values, masses = (np.meshgrid(*each) for each in zip(*sides, strict=True))

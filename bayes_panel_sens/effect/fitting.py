@@ -41,7 +41,9 @@ _SLACK = 1.05
 
 
 def checked_confounders(given: Stated | Sequence[Stated] | None) -> list[Stated]:
-    several = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    if given is None:
+        return []
+    several: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
     for each in several:
         if not isinstance(each, Stated):
             what = "a function that is not called" if callable(each) else f"{each!r:.60}"
@@ -127,7 +129,8 @@ def _treated_weight(fit: Fit) -> float:
 def _measured(stated: Stated, fit: Fit, on: Yardsticks, statistics: SufficientStatistics) -> Bias:
     """One confounder on the scale of the estimand, whose fit is that of the yardsticks."""
     weight = _treated_weight(on.fit)
-    per_cell, notes = 1 / weight if weight else 0.0, []
+    per_cell = 1 / weight if weight else 0.0
+    notes: list[Note] = []
     if not isinstance(stated, Confounder):
         confounder, pairs, notes = _from_route(stated, fit)
         scale = (stated.robustness if on.fit is fit else on.cautious).scale

@@ -187,7 +187,7 @@ class _Builder:
             # The errors are linear in the normals. So at the first one's loadings, in place of the
             # normals, each error equals its covariance with the first.
             loadings = pt.grad(errors[0], normals)
-            covariance = import_module("pytensor").graph_replace(errors, {normals: loadings})
+            covariance = import_module("pytensor.graph").graph_replace(errors, {normals: loadings})
             effect, sd = variable("effect", source.priors["effect"]), pt.sqrt(pt.sum(loadings**2))
             pm.Normal("centre", effect + bias[0], sd, observed=statistics.centre[0])
             effects += covariance / sd**2 * (effect - effects[0])

@@ -18,6 +18,8 @@ from ..errors import PanelError, counted, listing, warn
 from ..inference.sizes import looks_logged
 from ..notes import Code, Note, with_code
 from ..options import Distribution, Engine
+from . import by_time
+from .assumptions import Assumptions
 from .bias import Bias
 from .mixture import Histogram, Mixture
 from .model import (
@@ -25,7 +27,6 @@ from .model import (
     SelectionModel,
     checked_kappa,
     checked_priors,
-    is_default_kappa,
     kappa_text,
     posterior_mixture,
 )
@@ -37,11 +38,6 @@ if TYPE_CHECKING:
     from pymc import Model
     from pytensor.tensor import TensorVariable
 
-BLIND_SPOT = "The posterior cannot see a shock that starts with the treatment."
-OVERLAP = (
-    "The allowances for selection and for a confounder overlap if it shows before adoption. That "
-    "widens the interval, and overshoots if the confounder has a set direction."
-)
 NEGATIVE_WEIGHTS = (
     "Some treated cells get negative weight, so if effects vary, the sign can mislead."
 )
@@ -54,8 +50,6 @@ _CHECK_DRAWS = 4000
 #: The data conflict with a prior on the effect if it gives so small a tail to what was seen.
 _CONFLICT = 0.005
 _COLUMNS = ["median", "low", "high", "prob_positive"]
-#: More confounders than this are counted in a sentence, and not described.
-_MOST_DESCRIBED = 2
 #: The cached properties that a save holds: what a result reports, and what the rest follows from.
 _REPORTED = ("median", "interval", "prob_positive", "breakdown", "by_event_time", "budget", "_flat")
 _INTERMEDIATE = ("_grid", "_moments")
@@ -139,15 +133,9 @@ class EffectPosterior(Result):
         """The effect's mean and unpredicted standard deviation, at each point of the grid."""
         return self._selection.moments(self._grid.size, self._grid.persistence, slice(1))
 
-    def _bias_mixtures(self, by_time: bool) -> list[Mixture]:
-        """Each confounder's bias, with no more detail than shows through the noise."""
-        variances = self.evidence.covariance.diagonal()
-        blur = np.sqrt(variances[1:].min() if by_time else variances[0])
-        return [each.distribution(self._finding, by_time).merged(blur) for each in self.biases]
-
     @cached_property
     def _on_effect(self) -> list[Mixture]:
-        return self._bias_mixtures(by_time=False)
+        return self._with_priors.bias_mixtures(by_time=False)
 
     def _flat_at(self, kappa: Prior | float) -> Mixture:
         variance = self.evidence.covariance[0, 0]
@@ -279,26 +267,13 @@ class EffectPosterior(Result):
         """
         if not len(times := self.evidence.times):
             return None
-        rows = self._by_time_from_draws() if "effect" in self.priors else self._by_time_exactly()
+        if "effect" in self.priors:
+            rows = by_time.from_draws(self.draw_arrays, self.level)
+        else:
+            rows = by_time.by_quadrature(self._with_priors, self._grid, self.level)
         table = pd.DataFrame(rows, columns=_COLUMNS)
         table.insert(0, "event_time", times.tolist())
         return table if self.evidence.units is None else table.assign(units=self.evidence.units)
-
-    def _by_time_exactly(self) -> list[list[float]]:
-        grid, variances = self._grid, self.evidence.covariance.diagonal()
-        means, sds = self._selection.moments(grid.size, grid.persistence, slice(None))
-        rows, biases = [], self._bias_mixtures(by_time=True)
-        for at in range(1, len(variances)):
-            moments = means[:, [at]], sds[:, [at]]
-            mixture = posterior_mixture(*moments, variances[at], grid.weights, self.kappa)
-            mixture = reduce(Mixture.less, biases, mixture)
-            rows.append([mixture.quantile(0.5), *mixture.interval(self.level), mixture.above(0.0)])
-        return rows
-
-    def _by_time_from_draws(self) -> list[list[float]]:
-        draws = np.concatenate(self.draw_arrays["effects"])[:, 1:]
-        levels = [0.5, (1 - self.level) / 2, (1 + self.level) / 2]
-        return [[*np.quantile(each, levels), np.mean(each > 0)] for each in draws.T]
 
     @cached_property
     def budget(self) -> pd.DataFrame:
@@ -319,24 +294,8 @@ class EffectPosterior(Result):
         return table
 
     def predicted_path(self) -> pd.DataFrame:
-        """The treated units' mean outcome at each event time, and its band if untreated."""
-        path, later = self.evidence.path, self.by_event_time
-        assert path is not None
-        assert later is not None
-        before, grid = path[path["event_time"] < 0], self._grid
-        tau = self._selection.unit * grid.size
-        margins = [
-            Mixture(np.zeros(1), np.hypot(noise, tau * on_bias), grid.weights).interval(self.level)[
-                1
-            ]
-            for noise, on_bias in zip(before["noise"], before["on_bias"], strict=True)
-        ]
-        errors = before[["error"]].to_numpy() + np.outer(margins, [0, 1, -1])
-        gaps = np.vstack([errors, later[["median", "high", "low"]]])
-        band = pd.DataFrame(
-            path[["observed"]].to_numpy() - gaps, columns=["predicted", "low", "high"]
-        )
-        return path[["event_time", "observed"]].join(band)
+        later = self.by_event_time
+        return by_time.predicted_path(self._selection, self._grid, later, self.level)
 
     @property
     def surprises(self) -> pd.DataFrame:
@@ -451,6 +410,10 @@ class EffectPosterior(Result):
         notes = (*self.model_notes(), *sampling_notes(diagnostics))
         return replace(self, engine=engine, notes=notes, sampled=draws, sample_stats=sample_stats)
 
+    @property
+    def assumptions(self) -> Assumptions:
+        return Assumptions(self.evidence.allows_for_selection, self.kappa, self.priors, self.biases)
+
     def describe(self) -> str:
         """The result in plain sentences."""
         noun = "difference" if self.is_difference else "effect"
@@ -458,7 +421,7 @@ class EffectPosterior(Result):
         if self.evidence.is_average:
             noun, estimate = "average effect", "regression's estimate"
         result = (
-            f"If {assumption(self)}, the posterior median is {number(self.median)} "
+            f"If {self.assumptions.together}, the posterior median is {number(self.median)} "
             f"({level_text(self.level)} interval {span_text(self.interval)}), "
             f"and the {noun} is {sign_text(self)}."
         )
@@ -470,27 +433,13 @@ class EffectPosterior(Result):
         )
         if self.evidence.allows_for_selection:
             model += f" {self._selection_text()}"
-        lines = [result, f"{model} {blind_spot(self)}", self._confounder_text(), *self.notes]
+        lines = [
+            result,
+            f"{model} {self.assumptions.blind_spot}",
+            self.assumptions.details,
+            *self.notes,
+        ]
         return "\n".join(filter(None, lines))
-
-    def _confounder_text(self) -> str:
-        sentences = []
-        for bias in self.biases:
-            if bias.pooled is not None:
-                count = len(bias.pooled.pairs)
-                own = f", and updated by this study's {counted(count, 'covariate')}" * bool(count)
-                sentences.append(
-                    f"The confounder's prior is learned from published studies{own}. No data can "
-                    "test that hidden confounders resemble measured ones."
-                )
-            if bias.factor < 1:
-                sentences.append(
-                    f"Its bound is multiplied by {number(bias.factor, 2)}, as the pre-treatment "
-                    "periods predict part of such a confounder."
-                )
-        if self.biases and self.evidence.allows_for_selection:
-            sentences.append(OVERLAP)
-        return " ".join(dict.fromkeys(sentences))
 
     def _selection_text(self) -> str:
         reach = f"reaches zero at a selection multiplier of {number(self.breakdown, 2)}"
@@ -536,37 +485,3 @@ def sign_text(post: EffectPosterior) -> str:
     side, share = "above" if post.median > 0 else "below", post.prob_positive
     # Kept under one, so that a probability that rounds to it prints as "over 99.9%".
     return f"{side} zero with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"
-
-
-def assumption(post: EffectPosterior) -> str:
-    """All that the posterior assumes, as a clause that follows "if"."""
-    clauses = [selection_assumption(post), confounder_assumption(post), prior_assumption(post)]
-    return ", and ".join(filter(None, clauses))
-
-
-def confounder_assumption(post: EffectPosterior) -> str:
-    if len(post.biases) > _MOST_DESCRIBED:
-        return f"the {len(post.biases)} stated confounders act together"
-    return ", and ".join(each.assumption for each in post.biases)
-
-
-def prior_assumption(post: EffectPosterior) -> str:
-    prior = post.priors.get("effect")
-    return "" if prior is None else f"the effect's prior is {prior.label}"
-
-
-def blind_spot(post: EffectPosterior) -> str:
-    if post.biases:
-        return "Beyond its confounder, the posterior cannot see a shock that starts with the treatment."
-    return BLIND_SPOT
-
-
-def selection_assumption(post: EffectPosterior) -> str:
-    if not post.evidence.allows_for_selection:
-        return ""
-    if post.kappa == 0:
-        return "the pre-treatment periods predict all selection"
-    text = "selection after adoption resembles that before it"
-    if is_default_kappa(post.kappa):
-        return text
-    return f"{text}, with a selection multiplier (kappa) of {kappa_text(post.kappa)}"

@@ -16,7 +16,7 @@ from .._bayes.chains import CHAINS, SIDES, chain_diagnostics
 from .._bayes.distributions import Prior
 from .._utils.display import label_text
 from .bias import Bias, Variables
-from .mixture import Histogram
+from .mixture import Histogram, Mixture
 from .model import ParameterGrid, SelectionModel
 from .statistics import SufficientStatistics
 
@@ -110,6 +110,12 @@ class ModelWithPriors:
         names = (*self._parameters, "effect")
         return {name: each for name in names if isinstance(each := priors.get(name), Prior)}
 
+    def bias_mixtures(self, by_time: bool) -> list[Mixture]:
+        """Each confounder's bias in the effect, or at an event time, in the detail that shows."""
+        variances = self.statistics.covariance.diagonal()
+        blur = np.sqrt(variances[1:].min() if by_time else variances[0])
+        return [each.distribution(self.finding, by_time).merged(blur) for each in self.biases]
+
     def _rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])
 
@@ -138,7 +144,8 @@ class ModelWithPriors:
 
     def _confounding(self, draws: Draws) -> tuple[Variables, np.ndarray]:
         """The confounders' derived variables, and their bias in every estimand."""
-        shape, variables = draws["size"].shape, {}
+        variables: Variables = {}
+        shape = draws["size"].shape
         total = np.zeros((*shape, len(self.statistics.centre)))
         for prefix, bias in self.confounders.items():
             derived, signed = bias.derived(_unprefixed(prefix, draws), shape, self.finding)
@@ -161,8 +168,10 @@ class ModelWithPriors:
 
     def _effects(self, draws: Draws, normals: np.ndarray) -> np.ndarray:
         """Equations (22) and (26)."""
-        parameters = (draws[name] for name in _PARAMETERS)
-        return self.selection.effects(*parameters, normals) - self._confounding(draws)[1]
+        size, persistence, kappa = (draws[name] for name in _PARAMETERS)
+        return (
+            self.selection.effects(size, persistence, kappa, normals) - self._confounding(draws)[1]
+        )
 
     def _given_effect(
         self, candidates: Draws, effect: np.ndarray, rng: np.random.Generator
@@ -214,7 +223,7 @@ class ModelWithPriors:
         effects = ["effect", "effect_by_time"] if len(self.statistics.times) else ["effect"]
         names = [*self._parameters, "normals", *self._confounders_free]
         values = compat.posterior_draws(groups, [*names, *effects])
-        draws = dict.fromkeys(_PARAMETERS, np.zeros(values["effect"].shape))
+        draws: Draws = dict.fromkeys(_PARAMETERS, np.zeros(values["effect"].shape))
         draws |= {name: values[name] for name in names}
         draws["effects"] = np.dstack([values[name] for name in effects])
         if draws["effects"].shape[-1] != len(self.statistics.centre):
@@ -229,13 +238,14 @@ class ModelWithPriors:
         """Those whose distribution differs by more than a sampler's error would explain."""
         from scipy.stats import ks_2samp
 
-        both = [self._variables(each) for each in (draws, exact)]
-        bounds = [name for name in both[1] if name.endswith(("bound", "shock"))]
+        given, right = self._variables(draws), self._variables(exact)
+        bounds = [name for name in right if name.endswith(("bound", "shock"))]
         allowed = _KS_SLACK + _KS_CRITICAL / np.sqrt(draws["size"].size)
         return [
             name
             for name in ("effect", *self._parameters, *bounds)
-            if ks_2samp(*(each[name].ravel() for each in both), method="asymp").statistic > allowed
+            if ks_2samp(given[name].ravel(), right[name].ravel(), method="asymp").statistic
+            > allowed
         ]
 
     # ArviZ's groups

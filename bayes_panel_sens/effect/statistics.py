@@ -111,8 +111,15 @@ class SufficientStatistics:
         return not self.innovations.empty
 
     def without_event_times(self) -> "SufficientStatistics":
-        first = {"centre": self.centre[:1], "loadings": self.loadings[:1], "times": self.times[:0]}
-        return replace(self, **first, covariance=self.covariance[:1, :1], units=None, path=None)
+        return replace(
+            self,
+            centre=self.centre[:1],
+            loadings=self.loadings[:1],
+            times=self.times[:0],
+            covariance=self.covariance[:1, :1],
+            units=None,
+            path=None,
+        )
 
     @property
     def is_average(self) -> bool:

@@ -109,8 +109,10 @@ class Answer:
         claim = self._claim()
         if found.leaning[1] >= PROBABLE and not found.side_of(found.confounded):
             claim += f", but {null} is not ruled out"
-        after = "Allowing for both" if found.post else "With that allowance"
-        return f"{after}, {claim[0].lower()}{claim[1:]}. {self.what_overturns()}".strip()
+        assert found.full is not None
+        if not all(each.pooled for each in found.full.biases):
+            claim = f"With the stated confounding, {claim[0].lower()}{claim[1:]}"
+        return f"{claim}. {self.what_overturns()}".strip()
 
     def what_overturns(self) -> str:
         """Which allowance, if any, overturns a finding: an interval that excludes the null."""
@@ -127,12 +129,15 @@ class Answer:
         if before and not last:
             if selection is None:
                 return f"{confounders.capitalize()} overturns the finding."
-            start = "The finding survives selection" if usual else f"The second row excludes {null}"
-            return f"{start}, but {confounders} overturns {'it' if usual else 'that finding'}."
+            if usual:
+                return f"The finding survives selection, but {confounders} overturns it."
+            return (
+                f"Allowing for selection excludes {null}; adding hidden confounders overturns that."
+            )
         if not last:
             return "" if found.is_average else f"No interval excludes {null}."
         if not before:
-            return f"Only the last interval excludes {null}."
+            return f"Only the interval with hidden confounders excludes {null}."
         if usual:
             return f"No allowance overturns the finding: every interval excludes {null}."
         but = ", but the usual one does not" if usual == 0 else ""

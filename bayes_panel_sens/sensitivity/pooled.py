@@ -40,7 +40,7 @@ class SidePrior(NamedTuple):
 
 
 #: For the outcome side and the alpha side. ``benchmarks/pooled_prior.py`` fits them.
-PUBLISHED = (SidePrior(-1.15, 0.79, 0.34, 0.2), SidePrior(-1.41, 1.48, 0.37, 0.28))
+PUBLISHED = (SidePrior(-1.25, 0.89, 0.36, 0.2), SidePrior(-1.39, 1.35, 0.36, 0.26))
 PARAMETERS = ("logit_mean", "log_shape")
 
 #: Benchmarks are kept within these. Shapes are well under one, so values far below Route B's
@@ -124,7 +124,7 @@ class Pooled:
     pairs: pd.DataFrame
     p_eff: float
     ratio: float
-    prior: tuple[SidePrior, SidePrior] = PUBLISHED
+    prior: tuple[SidePrior, ...] = PUBLISHED
 
     @cached_property
     def observed(self) -> np.ndarray:

@@ -44,7 +44,7 @@ def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes
     ax.plot(values, density, color=BLUE)
     ax.fill_between(values[inside], density[inside], color=SKY, alpha=0.6, lw=0)
     median = "Average effect's median" if result.evidence.is_average else "Posterior median"
-    bars = [(result.median, result.interval, "o", BLUE, f"{median}, {level} interval")]
+    bars: list[tuple] = [(result.median, result.interval, "o", BLUE, f"{median}, {level} interval")]
     if result.biases and result.evidence.allows_for_selection:
         centre, *span = result.budget.iloc[1][["median", "low", "high"]]
         bars.append((centre, tuple(span), "D", GREY, "Without hidden confounders"))
@@ -120,11 +120,6 @@ def predicted_path(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     stay in the band. From adoption on the band is the counterfactual, and the gap is the effect.
     """
     check_type(result, EffectPosterior)
-    if result.evidence.path is None:
-        raise PanelError(
-            "The predicted path needs a posterior with effects by event time, and a save holds it "
-            "from release 0.9 on. Use plots.effect_posterior, or fit the posterior again."
-        )
     table, ax, level = result.predicted_path(), style.axes(ax), level_text(result.level)
     for is_later, part in table.groupby(table["event_time"] >= 0):
         colour, label = (SKY, "Counterfactual") if is_later else (PALE, "One period ahead")

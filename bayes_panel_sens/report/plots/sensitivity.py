@@ -252,14 +252,15 @@ def m1(result: RouteB | EffectPosterior, *, ax: Sequence[Axes] | None = None) ->
     It takes Route B, or a posterior with the pooled confounder.
     """
     check_type(result, RouteB, EffectPosterior)
+    status = result.status if isinstance(result, RouteB) else "pooled"
     if isinstance(result, RouteB):
-        idata, names, status = result.own_idata, ["r2_outcome", "r2_alpha"], result.status
+        idata, names = result.own_idata, ["r2_outcome", "r2_alpha"]
         pairs, p_values = result.sample.problem.pairs, result.sample.m1
     else:
         pooled = next((each.pooled for each in result.confounding() if each.pooled), None)
         if pooled is None or pooled.pairs.empty:
             raise PanelError("M1 needs the pooled confounder, and a panel with covariates.")
-        idata, status, pairs, p_values = result.idata, "pooled", pooled.observed, tuple(pooled.m1)
+        idata, pairs, p_values = result.idata, pooled.observed, tuple(pooled.m1)
         observed = map(str, compat.datasets(idata)["observed_data"])
         names = [name for name in observed if name.endswith(BENCHMARKS)][:2]
     if ax is None:

@@ -1,17 +1,9 @@
 """The two posteriors for the effect, or why one is missing."""
 
 from ..._utils.display import level_text, number, span_text
+from ...effect.assumptions import BLIND_SPOT, joined
 from ...effect.model import kappa_text
-from ...effect.result import (
-    BLIND_SPOT,
-    EffectPosterior,
-    assumption,
-    blind_spot,
-    confounder_assumption,
-    prior_assumption,
-    selection_assumption,
-    sign_text,
-)
+from ...effect.result import EffectPosterior, sign_text
 from ...findings import Caution
 from ...notes import Code, Note, with_code
 from ...options import NOT_ASKED
@@ -39,10 +31,10 @@ def _assumptions(full: EffectPosterior) -> list[str | Aside]:
     caution = warning(Caution.of(full.notes), ", and {} (see the notes)")
     if not full.evidence.allows_for_selection:
         start = "The second row is a posterior that allows for no selection. It assumes that"
-        text, subject = f"{start} {assumption(full)}.", "It"
+        text, subject = f"{start} {full.assumptions.together}.", "It"
     else:
-        both = " and ".join(filter(None, [selection_assumption(full), prior_assumption(full)]))
-        text = f"Both posteriors assume that {both}; the last, that {confounder_assumption(full)}."
+        both = joined(full.assumptions.selection, full.assumptions.prior)
+        text = f"Both posteriors assume that {both}; the last, that {full.assumptions.confounders}."
         subject = "They"
     shorter = "The notes give the assumptions behind the posterior."
     return [
@@ -76,11 +68,10 @@ class PosteriorReporter(Reporter):
     def headline(self) -> list[str | Aside]:
         answer = self.answer
         if self.found.full is not None:
-            assumed = _assumptions(self.found.full)
             return [
                 answer.conclusion(),
                 answer.ruled_out(),
-                *assumed,
+                *_assumptions(self.found.full),
                 self._far(),
                 Aside(self._drift()),
             ]
@@ -89,8 +80,8 @@ class PosteriorReporter(Reporter):
             return [answer.conclusion(), answer.ruled_out(), absent]
         caution = warning(self.caution, ", and {} (see the notes)")
         assumed = (
-            f"The second row is a posterior, which assumes that {assumption(post)}. It cannot see "
-            f"a shock that starts with the treatment{caution}."
+            f"The second row is a posterior, which assumes that {post.assumptions.together}. "
+            f"It cannot see a shock that starts with the treatment{caution}."
         )
         return [answer.conclusion(), assumed, answer.ruled_out(), self._far(), Aside(self._drift())]
 
@@ -130,7 +121,7 @@ class PosteriorReporter(Reporter):
         over = f" over {answer.averaged_cells}" if self.found.is_average else ""
         side = f"{answer.direction} {null_text(self.rv)}"
         text = (
-            f"If {assumption(post)}, and no other shock starts with the treatment, the "
+            f"If {post.assumptions.together}, and no other shock starts with the treatment, the "
             f"{answer.posterior_noun}{over} has a posterior median of "
             f"{answer.text(post.median)} ({level_text(post.level)} interval "
             f"{answer.span(post.interval)}{caution}) and is {side} with probability "
@@ -237,7 +228,7 @@ class ConfounderReporter(Reporter):
         if (full := self.full) is None:
             return ""
         answer, caution = self.answer, warning(self.caution, ", which {}")
-        assumed = ", and ".join(filter(None, [confounder_assumption(full), prior_assumption(full)]))
+        assumed = joined(full.assumptions.confounders, full.assumptions.prior)
         allowing = (
             "also for confounding" if self.found.post else "for confounding but not selection"
         )
@@ -265,8 +256,8 @@ class ConfounderReporter(Reporter):
         if (full := self.full) is None:
             return {"Full posterior": f"none. {self.reason}"}
         text = (
-            f"median {number(full.median)}, interval {span_text(full.interval)}, {sign_text(full)}; "
-            f"confounder {full.to_frame().at[0, 'confounder']}"
+            f"median {number(full.median)}, interval {span_text(full.interval)}, "
+            f"{sign_text(full)}; confounder {full.to_frame().at[0, 'confounder']}"
         )
         return {"Full posterior": text + warning(self.caution, "; its interval {}")}
 
@@ -289,4 +280,4 @@ class ConfounderReporter(Reporter):
         return [section]
 
     def not_covered(self) -> list[str]:
-        return [blind_spot(self.full)] if self.full else []
+        return [self.full.assumptions.blind_spot] if self.full else []

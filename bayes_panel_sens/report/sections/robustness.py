@@ -41,7 +41,7 @@ class RobustnessReporter(Reporter):
         if (share := self.rv.significance) is None:
             return ": that is its robustness value"
         if share == 0:
-            return ": that is its robustness value, and the one for significance is zero"
+            return ": that is its robustness value (zero for significance)"
         return f", and {percent(share)} could end its significance: those are its robustness values"
 
     @property
@@ -199,7 +199,7 @@ class BenchmarksReporter(Reporter):
                 f"A hidden confounder like {which}, could shift the estimate by {bound}, {enough}."
             )
         return (
-            f"For comparison, {which}, is as damaging as one that explains "
+            f"For comparison, {which}, is as damaging as a confounder that explains "
             f"{percent(yardstick.equal_strength)}, {self._reached(yardstick.equal_strength)}."
         )
 
