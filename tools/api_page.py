@@ -23,9 +23,15 @@ INTERNAL = [
         f"checks.audits.{name}"
         for name in ("has_closed_form", "placebo_scheme", "without_each_donor")
     ),
-    *(f"sensitivity.route_b.RouteB.{name}" for name in ("checks", "derived", "groups")),
+    *(
+        f"sensitivity.route_b.RouteB.{name}"
+        for name in ("checks", "derived", "groups", "own_idata")
+    ),
     *(f"sensitivity.families.Family.{name}" for name in ("pack", "new_pair")),
-    "effect.result.EffectPosterior.mixture",
+    *(
+        f"effect.result.EffectPosterior.{name}"
+        for name in ("mixture", "confounding", "model_notes", "with_biases", "with_model_notes")
+    ),
 ]
 CHOICES = {
     name: repr(each).removeprefix("typing.")

@@ -334,6 +334,14 @@ class EffectPosterior(Result):
 
         return effect_model(self._with_priors)
 
+    def model_data(self) -> dict[str, Any]:
+        """The constants of ``model`` as plain arrays, to write it yourself.
+
+        ``models/full_posterior.py`` shows each in use. They are for the effect alone, and for the
+        first confounder.
+        """
+        return self._with_priors.constants()
+
     def add_to_model(self, name: str, model: Model | None = None) -> TensorVariable:
         """Place the model inside your own, or the open one, and return its effect.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -115,6 +116,29 @@ class ModelWithPriors:
         variances = self.statistics.covariance.diagonal()
         blur = np.sqrt(variances[1:].min() if by_time else variances[0])
         return [each.distribution(self.finding, by_time).merged(blur) for each in self.biases]
+
+    def constants(self) -> dict[str, Any]:
+        selection = self.selection
+        values = {
+            "centre": self.statistics.centre[0],
+            "variance": self.statistics.covariance[0, 0],
+            "contrasts": selection.observed,
+            "power": selection.power,
+            "unit": selection.unit,
+            "lags": selection.lags,
+            "lag_products": selection.lag_products,
+            "last": selection.last,
+            "has_no_data": 1.0 * selection.has_no_data,
+            "loadings": selection.loadings[0],
+            "inflated": selection.loadings[0] * selection.inflation,
+        }
+        for bias in self.biases[:1]:
+            values |= {"scale": bias.scale, "factor": bias.factor}
+            if bias.pooled:
+                values |= {"benchmarks": bias.pooled.observed, "omega": bias.pooled.omega}
+                for name, sides in bias.pooled.priors.items():  # the means, and then the sds
+                    values[f"{name}_prior"] = np.transpose([each.parameters for each in sides])
+        return deepcopy(values)
 
     def _rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -18,15 +18,16 @@ from .._numerics.quantiles import critical
 from .._utils.display import Result, number, span_text
 from ..errors import PanelError, check_choice, check_level, check_type, listing, warn
 from ..inference.estimands import OVERALL, Estimand, regrouped
-from ..inference.noise import Noise
+from ..inference.noise import Noise, Paths, stationary_deviation
 from ..inference.resampling import Scheme
 from ..inference.sizes import size_caution
 from ..inference.solution import Solution, cohort_means
-from ..inference.solver import Estimator, Gradient, Solver
+from ..inference.solver import Estimator, Gradient, Solver, once
 from ..inference.standard_errors import Estimation, Inference, Request
 from ..notes import Code, Note
 from ..options import EstimatorOptions, Representer, SeMethod
 from ..panel.core import Panel
+from ..panel.grid import MAX_COVARIANCE_PERIODS
 from ..panel.sample import check_panel, complete_covariates, covariate_names
 from . import every_estimator
 
@@ -358,7 +359,16 @@ def noise_of(fit: Fit, panel: Panel) -> Noise:
     """The noise of the fit's panel, or of a part of it, net of what the fit takes out."""
     # An estimator that learns only unit weights, as synthetic control does, fits no periods.
     fits_periods = fit.kind.weighs_periods or (fit.kind.learns_weights and not fit.side_weights)
-    return Noise(panel, _removed_covariates(fit), fits_periods)
+    make = partial(Noise, panel, _removed_covariates(fit), fits_periods)
+    return once(fit.solver, "noise", make) if panel is fit.panel else make()
+
+
+def estimate_noise(fit: Fit) -> float:
+    """``s``: the estimate's standard deviation from noise like that of the untreated paths."""
+    weights = fit.cell_weights(fit.kind.linear_representer)
+    if fit.panel.shape[1] > MAX_COVARIANCE_PERIODS:
+        return stationary_deviation(Paths.untreated(fit.panel, _removed_covariates(fit)), weights)
+    return noise_of(fit, fit.panel).deviation(weights)
 
 
 def regression_on(panel: Panel, cells: np.ndarray, fit: Fit, *further: np.ndarray) -> Regression:

@@ -272,6 +272,18 @@ class Noise:
         return float(np.linalg.norm(self.loadings(weights)))
 
 
+def stationary_deviation(paths: Paths, weights: np.ndarray) -> float:
+    """``s`` for a panel with too many periods for their covariance.
+
+    It takes the units to share one stationary noise, whose spectrum is their mean periodogram.
+    """
+    seen, length = ~np.isnan(paths.residuals), 2 * weights.shape[1]
+    power = np.sum(np.abs(np.fft.fft(np.nan_to_num(paths.residuals), length)) ** 2, axis=0)
+    # The period effects take one unit's worth of each period's variance.
+    spectrum = power / np.maximum(seen.sum(axis=0) - 1, 0).sum()
+    return float(np.sqrt(np.sum(np.abs(np.fft.fft(weights, length)) ** 2 @ spectrum) / length))
+
+
 def matrix_sqrt(covariance: np.ndarray) -> np.ndarray:
     """A square root of the nearest positive semi-definite matrix, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)

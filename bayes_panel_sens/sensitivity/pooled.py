@@ -25,7 +25,7 @@ from scipy import special
 from .._bayes.chains import SIDES
 from .._bayes.distributions import Prior, named
 from .._utils.display import p_text
-from ..estimators.fit import Fit, noise_of
+from ..estimators.fit import Fit
 from ..notes import Code, Note
 from ..options import Thresholds
 from . import formulas, gates
@@ -227,11 +227,6 @@ class Pooled:
                     side=side,
                     z=z,
                 )
-
-
-def estimate_noise(fit: Fit) -> float:
-    """``s``: the estimate's standard deviation from noise like that of the untreated paths."""
-    return noise_of(fit, fit.panel).deviation(fit.cell_weights(fit.kind.linear_representer))
 
 
 def pairs_to_pool(fit: Fit, benchmarks: Benchmarks, scale: float) -> pd.DataFrame:

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..estimators.fit import Fit
+from ..estimators.fit import Fit, estimate_noise
 from ..options import BenchmarkOptions, OutcomeCells, Residual, ScaleOptions
 from .benchmarks import Benchmarks, benchmark, measure
-from .pooled import Pooled, estimate_noise, pairs_to_pool
+from .pooled import Pooled, pairs_to_pool
 from .scale import Robustness, on_scale, population_of
 
 #: The arguments of ``benchmark`` that say what the benchmarks are, and not how they are measured.
