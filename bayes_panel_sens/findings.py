@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -142,6 +142,22 @@ class Findings:
         if interval is None:
             return 0
         return int(interval[0] > self.rv.null) - int(interval[1] < self.rv.null)
+
+    @property
+    def sides(self) -> tuple[int | None, int | None, int]:
+        """That of each row's interval. None for a row that is missing, or for another estimand."""
+        usual = None if self.is_average or not self.usual else self.side_of(self.usual)
+        selection = self.side_of(self.allowing) if self.post else None
+        return usual, selection, self.side_of(self.confounded)
+
+    @property
+    def overturned_by(self) -> Literal["selection", "confounders"] | None:
+        """The first allowance that ends a finding, which is an interval that excludes the null."""
+        usual, selection, last = self.sides
+        if usual and selection is not None and selection != usual:
+            return "selection"
+        before = usual if selection is None else selection
+        return "confounders" if self.full and before and last != before else None
 
     def leaning_of(self, post: EffectPosterior | None) -> tuple[int, float]:
         """The side of the null that a posterior favours, and that side's probability."""

@@ -8,8 +8,6 @@ from ..options import DEFAULT_ESTIMATOR, ESTIMATORS, OPTIONAL, SECTIONS, Option,
 
 #: The keys that ``run`` takes as flags too, to override its file.
 _RUNNING = ("route_b.engine", ".seed")
-#: The sections whose flags start with their name.
-_PREFIXED = (*OPTIONAL, "confounder")
 _METAVARS = {str: "VALUE", int: "N", float: "X", list: "A,B"}
 
 #: The ``add_argument`` of a group of flags. argparse keeps the group's own class private.
@@ -37,7 +35,8 @@ def _add_option(add: _AddFlag, destination: str, option: Option, default: object
         details["type"] = _names_or_all
     elif kind is list:
         details.update(type=_names, action="extend")
-    name = f"{section}_{key}".removesuffix("_run") if section in _PREFIXED else key
+    is_prefixed = section in (*OPTIONAL, "confounder")
+    name = f"{section}_{key}".removesuffix("_run") if is_prefixed else key
     name = f"no_{name}" if default is True else name
     flag = option.flag or f"--{name.replace('_', '-')}"
     add(flag, dest=destination, help=option.help, **details)

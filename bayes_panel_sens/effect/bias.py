@@ -159,7 +159,7 @@ class Bias:
             yield Note(
                 Code.CONFOUNDER_CAPPED,
                 f"The confounder's partial R² reaches the cap of {CAP}{often}, and is held there. "
-                "Its bias is then set by the cap, and understates what you asked for.",
+                "Its bias would otherwise be larger still.",
                 probability=chance,
             )
 

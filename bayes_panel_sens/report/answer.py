@@ -112,36 +112,41 @@ class Answer:
         assert found.full is not None
         if not all(each.pooled for each in found.full.biases):
             claim = f"With the stated confounding, {claim[0].lower()}{claim[1:]}"
-        return f"{claim}. {self.what_overturns()}".strip()
+        return f"{claim}. {self._findings()}".strip()
 
-    def what_overturns(self) -> str:
-        """Which allowance, if any, overturns a finding: an interval that excludes the null."""
+    def _findings(self) -> str:
+        """Which rows have a finding, and which allowance overturns it."""
         found, null = self.found, null_text(self.found.rv)
-        usual = None if found.is_average or not found.usual else found.side_of(found.usual)
-        selection = found.side_of(found.allowing) if found.post else None
-        last, before = found.side_of(found.confounded), usual if selection is None else selection
-        confounders = "allowing for hidden confounders"
-        if before and last == -before:
-            return f"{confounders.capitalize()} overturns the finding, and reverses its sign."
-        if usual and selection is not None and selection != usual:
-            restored = f", and {confounders} restores it" if last == usual else ""
+        usual, selection, last = found.sides
+        if found.overturned_by == "selection":
+            restored = ", and adding hidden confounders restores it" if last == usual else ""
             return f"Allowing for selection overturns the finding{restored}."
-        if before and not last:
-            if selection is None:
-                return f"{confounders.capitalize()} overturns the finding."
+        if found.overturned_by == "confounders":
+            if last or selection is None:
+                reverses = ", and reverses its sign" if last else ""
+                return f"Allowing for hidden confounders overturns the finding{reverses}."
             if usual:
-                return f"The finding survives selection, but {confounders} overturns it."
+                return "The finding survives selection, but adding hidden confounders overturns it."
             return (
                 f"Allowing for selection excludes {null}; adding hidden confounders overturns that."
             )
         if not last:
             return "" if found.is_average else f"No interval excludes {null}."
-        if not before:
+        if not (usual or selection):
             return f"Only the interval with hidden confounders excludes {null}."
         if usual:
             return f"No allowance overturns the finding: every interval excludes {null}."
         but = ", but the usual one does not" if usual == 0 else ""
         return f"Both posteriors' intervals exclude {null}{but}."
+
+    def fate(self) -> str:
+        """The same in a few words, to end a sentence on the last row."""
+        usual, selection, last = self.found.sides
+        if self.found.overturned_by == "confounders":
+            return ", overturning the finding"
+        if self.found.overturned_by == "selection":
+            return "; allowing for selection alone overturns the finding"
+        return ", so the finding stands" if last and (usual or selection) else ""
 
     def _opposite(self) -> str:
         return (

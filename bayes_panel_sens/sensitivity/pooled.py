@@ -232,13 +232,17 @@ class Pooled:
 def pairs_to_pool(fit: Fit, benchmarks: Benchmarks, scale: float) -> pd.DataFrame:
     """The counted pairs. One whose refit exceeds its bound is raised until the two are equal.
 
-    The bound holds the estimator's weights fixed. Weights that are learned from the outcome or the
-    covariates move in a refit, so it is the alpha side that is raised.
+    The bound holds the estimator's weights fixed, and those that are learned from the outcome or
+    the covariates move in a refit. Both odds are raised by one factor.
     """
     pairs = benchmarks.pairs.astype(float)
     if fit.kind.removes_covariates and not fit.kind.learns_weights:
         return pairs
-    moved = benchmarks.table.loc[pairs.index, "moved"].abs().fillna(0.0).to_numpy(float)
-    odds = (moved / scale) ** 2 / np.maximum(pairs["r2_outcome"], _LEAST)
-    exceeds = moved > formulas.bound(scale, pairs["r2_outcome"], pairs["r2_alpha"])
-    return pairs.assign(r2_alpha=pairs["r2_alpha"].mask(exceeds, odds / (1 + odds)))
+    moved = benchmarks.table.loc[pairs.index, "moved"].abs().fillna(0.0).to_numpy(float) / scale
+    shares = np.clip(pairs.to_numpy(), _LEAST, _MOST)
+    outcome, alpha = (shares / (1 - shares)).T
+    # With odds k y and k a, the squared bound over M is k^2 y a / (1 + k y). Solve that for k.
+    half = moved**2 / (2 * alpha)
+    factor = half + np.sqrt(half**2 + moved**2 / (outcome * alpha))
+    raised = formulas.odds_multiplier(shares, np.maximum(factor, 1.0)[:, None])
+    return pairs.mask(np.column_stack([factor > 1] * 2), raised)

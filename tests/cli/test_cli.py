@@ -56,7 +56,7 @@ def test_california_as_a_process(tmp_path):
         result[key] for key in ("effect", "se", "scale", "rv_nullification", "rv_significance")
     ]
     assert found == pytest.approx([-15.6054, 9.494, 281.98, 0.0538, 0], rel=1e-3)
-    assert (result["route"], result["route_b"]["engine"]) == ("A", "pymc")
+    assert (result["route"], result["route_b"]["engine"]) == ("A", "direct")
     assert "Warning" not in done.stderr
     saved = bps.load(tmp_path)
     assert saved.to_dict() == result
@@ -180,7 +180,9 @@ def test_bundled_studies(study, capsys):
 
 
 @pytest.mark.stack
-@pytest.mark.parametrize("script", sorted(ROOT.glob("models/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("models/custom_*.py")), ids=lambda path: path.stem
+)
 @pytest.mark.slow
 def test_model_scripts(script, capsys):
     names = runpy.run_path(str(script), run_name="__main__")

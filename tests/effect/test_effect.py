@@ -141,7 +141,8 @@ def test_arviz_takes_every_group(post, tmp_path):
         *("posterior", "posterior_predictive", "log_likelihood", "log_prior"),
         *("prior", "prior_predictive", "observed_data", "constant_data"),
     }
-    assert NAMES <= set(groups["posterior"]) == set(groups["prior"]) <= set(post.model.named_vars)
+    assert NAMES <= set(groups["posterior"]) <= set(post.model.named_vars)
+    assert set(groups["prior"]) == set(groups["posterior"]) - {"effect", "bias", "effect_by_time"}
     for attributes in (post.idata.attrs, groups["posterior"].attrs):
         assert attributes["inference_library_version"] == bps.__version__
         assert (attributes["kappa"], attributes["engine"]) == ("LogNormal(0, 0.5)", "direct")

@@ -38,7 +38,7 @@ def test_report_has_its_parts_in_order(analysis):
     page = analysis.to_html()
     parts = [
         "Allowing for selection",
-        "above its interval and the usual one",
+        "above the interval of each row",
         "against the counterfactual",
         "For the paper",
         "<h2>Details",

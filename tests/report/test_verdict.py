@@ -12,10 +12,11 @@ from helpers import COLUMNS, adopting, autoregressive, random_frame, random_pane
 from scipy import stats
 
 import bayes_panel_sens as bps
-from bayes_panel_sens.effect.model import Mixture
+from bayes_panel_sens.effect.mixture import Mixture
 from bayes_panel_sens.findings import Findings
 from bayes_panel_sens.inference.standard_errors import Inference
 from bayes_panel_sens.notes import Code, Note, Reason, with_code
+from bayes_panel_sens.options import NOT_ASKED
 from bayes_panel_sens.report import text as report_text
 from bayes_panel_sens.report.answer import Answer
 from bayes_panel_sens.report.html import Section
@@ -34,15 +35,32 @@ def in_full(analysis):
     return "\n\n".join([analysis.describe(), analysis.paragraph(), latex_table(analysis)])
 
 
-def with_numbers(analysis, estimate, se, median, sd, null=0.0):
-    """The analysis as if it had this estimate and this normal posterior."""
+def with_numbers(analysis, estimate, se, median, sd, null=0.0, full=None):
+    """The analysis as if it had this estimate and this normal posterior.
+
+    ``full`` is the median and the standard deviation of a third row.
+    """
     inference = Inference("given", se) if se else Inference("none")
     fit = replace(analysis.fit, effect=estimate, inference=inference)
     rv = replace(analysis.robustness, effect=estimate, se=se, null=null)
-    post = replace(analysis.effect_posterior, estimate=estimate)
-    vars(post)["mixture"] = Mixture(np.array([[median]]), np.array([[sd]]), np.ones((1, 1)))
+
+    def normal(post, median, sd):
+        post = replace(post, estimate=estimate)
+        vars(post)["mixture"] = Mixture(np.array([[median]]), np.array([[sd]]), np.ones((1, 1)))
+        return post
+
+    post = normal(analysis.effect_posterior, median, sd)
+    full = full and normal(analysis.full_posterior, *full)
+    skipped = {"full_posterior": NOT_ASKED}
     route_a = replace(analysis.route_a, robustness=rv)
-    return replace(analysis, fit=fit, route_a=route_a, effect_posterior=post)
+    return replace(
+        analysis,
+        fit=fit,
+        route_a=route_a,
+        effect_posterior=post,
+        full_posterior=full,
+        skipped=skipped,
+    )
 
 
 @pytest.mark.stack
@@ -51,8 +69,9 @@ def test_california(analysis, snapshot):
         "california", "\n\n".join([repr(analysis), analysis.paragraph(), latex_table(analysis)])
     )
     notebook = analysis._repr_html_()
-    places = [notebook.index(each) for each in ("Allowing for selection", "<img", "Riesz scale")]
+    places = [notebook.index(each) for each in ("and for hidden confounders", "<img", "Note: ")]
     assert places == sorted(places)
+    assert "Riesz scale" not in notebook
 
 
 #: The estimate and its standard error, the posterior's median and standard deviation, and the null.
@@ -68,6 +87,19 @@ CONCLUSIONS = [
     (3, None, 3, 1),
     (0, 1, 0.1, 2),
     (5, 1, 5, 1, 8),
+    # With the third row's median and standard deviation.
+    (5, 1, 5, 1, 0, (5, 2)),
+    (5, 1, 5, 1, 0, (5, 3)),
+    (5, 1, 5, 1, 0, (-5, 1)),
+    (3, 1, 1, 1, 0, (1, 2)),
+    (3, 1, 1, 1, 0, (4, 1)),
+    (3, 1, -3, 1, 0, (-3, 2)),
+    (1, 1, 3, 1, 0, (3, 2)),
+    (1, 1, 3, 1, 0, (3, 1.2)),
+    (1, 1, 1, 1, 0, (3, 1)),
+    (0, 1, 0.1, 2, 0, (0.1, 3)),
+    (3, None, 3, 1, 0, (3, 1.2)),
+    (5, 1, 5, 1, 8, (5, 2)),
 ]
 
 
@@ -112,6 +144,35 @@ def test_no_sentence_contradicts_its_numbers(analysis):
         assert len(verdict(found).split()) <= 220
 
 
+def test_the_words_follow_the_last_row_and_name_what_overturns(analysis):
+    rng = np.random.default_rng(1)
+    for _ in range(80):
+        estimate, median = rng.normal(0, 3) + rng.normal(size=2)
+        last, sd = median + rng.choice([0, rng.normal(0, 2)]), rng.uniform(1, 2)
+        found = with_numbers(analysis, estimate, 1, median, 1, full=(last, sd))
+        text = verdict(found)
+        first, second, third = (np.sign(z) * (abs(z) > 1.96) for z in (estimate, median, last / sd))
+        if "opposite sides" not in text:
+            way = "positive" if last > 0 else "negative"
+            assert (f"probably {way}" in text) == (abs(last) / sd >= 1.2816)
+        by_selection = bool(first and second != first)
+        by_confounders = bool(not by_selection and second and third != second)
+        assert ("selection overturns" in text) == by_selection
+        assert ("confounders overturns" in text) == by_confounders
+        assert ("overturn" in found.paragraph()) == (by_selection or by_confounders)
+        if "robustness value" in text:
+            assert ("selection already explains" in text) == (median / estimate < 0.5)
+        assert len(text.split()) <= 220
+
+
+def test_a_fit_with_no_past_and_stated_confounders(tobacco, snapshot):
+    rng, treatment = np.random.default_rng(0), adopting(40, 2, [1] * 20)
+    panel = bps.Panel.from_arrays(rng.normal(size=(40, 2)) + 2 * treatment, treatment)
+    snapshot("no_past", in_full(bps.analyze(panel, "twfe", **QUICK)))
+    stated = [bps.confounders.like("retprice", 0.5), bps.confounders.shock("normal(-3, 2)")]
+    snapshot("stated_confounders", in_full(bps.analyze(tobacco, confounder=stated, **QUICK)))
+
+
 def test_a_long_name_is_cut_and_not_lost(analysis):
     name = "log_real_median_household_income_" * 3
     table = analysis.benchmarks.table.rename(index={"retprice": name})
@@ -136,7 +197,7 @@ def test_a_null_result_says_what_it_rules_out(snapshot):
     analysis = bps.analyze(simulated(1), "imputation", **QUICK)
     found = Findings(analysis)
     assert (found.has_a_finding, found.yardstick) == (False, None)
-    low = min(analysis.fit.interval()[0], analysis.effect_posterior.interval[0])
+    low = min(analysis.fit.interval()[0], analysis.full_posterior.interval[0])
     assert f"below {low:.3f} " in Answer(found).ruled_out()
     snapshot("null_result", in_full(analysis))
 

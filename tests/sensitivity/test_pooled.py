@@ -68,7 +68,8 @@ def test_a_refit_that_exceeds_its_bound_speaks_for_its_benchmark(tobacco):
     own, moved = rv.bound(*marks.pairs.to_numpy().T), marks.table.moved[pairs.index].abs()
     assert moved["retprice"] > own[pairs.index.get_loc("retprice")]
     np.testing.assert_allclose(rv.bound(*pairs.to_numpy().T), np.fmax(own, moved))
-    np.testing.assert_allclose(pairs.r2_outcome, marks.pairs.r2_outcome)
+    factors = np.exp(special.logit(pairs) - special.logit(marks.pairs))
+    np.testing.assert_allclose(factors.r2_outcome, factors.r2_alpha)
 
 
 @pytest.mark.parametrize(

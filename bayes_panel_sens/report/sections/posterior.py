@@ -44,6 +44,11 @@ def _assumptions(full: EffectPosterior) -> list[str | Aside]:
     ]
 
 
+def _chance(answer: Answer, post: EffectPosterior) -> str:
+    side = f"{answer.direction} {null_text(answer.found.rv)}"
+    return f"{side} with probability {answer.probability(post)}"
+
+
 def _as_json(post: EffectPosterior) -> dict[str, object]:
     by_time = post.by_event_time
     return {
@@ -119,13 +124,15 @@ class PosteriorReporter(Reporter):
             return ruled_out
         caution = warning(self.caution, ", which {}")
         over = f" over {answer.averaged_cells}" if self.found.is_average else ""
-        side = f"{answer.direction} {null_text(self.rv)}"
+        subject = f"{answer.posterior_noun}{over} has a posterior median of"
+        if self.found.full and not over:
+            subject = "posterior median is"
+        # With a confounder, the probability that is quoted is the last row's.
+        chance = "" if self.found.full else f" and is {_chance(answer, post)}"
         text = (
             f"If {post.assumptions.together}, and no other shock starts with the treatment, the "
-            f"{answer.posterior_noun}{over} has a posterior median of "
-            f"{answer.text(post.median)} ({level_text(post.level)} interval "
-            f"{answer.span(post.interval)}{caution}) and is {side} with probability "
-            f"{answer.probability(post)}."
+            f"{subject} {answer.text(post.median)} "
+            f"({level_text(post.level)} interval {answer.span(post.interval)}{caution}){chance}."
         )
         if self.found.negative_weight and not self.found.is_average:
             text += " That posterior keeps the negative weights."
@@ -228,19 +235,19 @@ class ConfounderReporter(Reporter):
         if (full := self.full) is None:
             return ""
         answer, caution = self.answer, warning(self.caution, ", which {}")
-        assumed = joined(full.assumptions.confounders, full.assumptions.prior)
-        allowing = (
-            "also for confounding" if self.found.post else "for confounding but not selection"
-        )
-        text = (
-            f"Allowing {allowing}, on the untested assumption that {assumed}, the "
-            f"{answer.posterior_noun} has a posterior median of {answer.text(full.median)} "
-            f"({level_text(full.level)} interval {answer.span(full.interval)}{caution}) and is "
-            f"{answer.direction} {null_text(self.rv)} with probability {answer.probability(full)}."
-        )
+        assumed, median = full.assumptions, answer.text(full.median)
+        interval = f"{answer.span(full.interval)}{caution}"
+        if self.found.post is None:
+            text = (
+                f"If {assumed.together}, and with no allowance for selection, the {answer.noun} has "
+                f"a posterior median of {median} ({level_text(full.level)} interval {interval})"
+            )
+        else:
+            text = f"If {assumed.confounders}, adding that allowance gives {median} ({interval})"
+        text += f", {_chance(answer, full)}{answer.fate()}."
         if self.found.negative_weight and self.found.post is None:
             text += " That posterior keeps the negative weights."
-        return f"{text} {_undermining(full)} {answer.what_overturns()} {answer.ruled_out()}"
+        return f"{text} {_undermining(full)}"
 
     def latex_rows(self) -> dict[str, str]:
         if (full := self.full) is None:

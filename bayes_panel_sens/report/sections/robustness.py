@@ -80,11 +80,14 @@ class RobustnessReporter(Reporter):
                 return f"{text}."
             already = f"not significant{against(self.rv)} even without confounding"
             return f"{text}, but the estimate is {already}."
-        second = "" if self.rv.se is None else self.rv.sentences()[1]
-        caveat = "; as it may alter the weights, a weaker one might too" if self.rv.learned else ""
+        second = ""
+        if (share := self.rv.significance) is not None:
+            second = f", and {percent(share)} could end its significance"
+            second = second if share else ", which is already insignificant"
+        caveat = "; by altering the weights, a weaker one might" if self.rv.learned else ""
         return (
             f"An omitted variable explaining {self._strength} the estimator's weights could "
-            f"{self._reach} ({PAPER}){caveat}. {second} {self._about}"
+            f"{self._reach}{second} ({PAPER}){caveat}. {self._about}"
         )
 
     def latex_rows(self) -> dict[str, str]:
@@ -179,7 +182,7 @@ def _refit_words(name: str, row: pd.Series) -> str:
 
 
 class BenchmarksReporter(Reporter):
-    def _yardstick(self) -> str:
+    def _yardstick(self, briefly: bool = False) -> str:
         """What a robustness value is to be compared with; or else what could widen the limits."""
         if (yardstick := self.found.yardstick) is None:
             are_two = self.found.has_a_finding and self.rv.significance
@@ -190,6 +193,12 @@ class BenchmarksReporter(Reporter):
             rows = benchmarks.table[benchmarks.table["kind"] != "latent factor"]
             usable = "" if rows["counted"].all() else " usable"
             which = f"the {'strongest' if len(benchmarks.pairs) > 1 else 'only'}{usable} covariate"
+        if briefly and self.found.has_a_finding:
+            strength = yardstick.equal_strength
+            return (
+                f"{which.capitalize()}, {short(yardstick.name)}, is equivalent to "
+                f"{percent(strength)}, {self._reached(strength)}."
+            )
         which = f"{short(yardstick.name)}, {which}"
         if not self.found.has_a_finding:
             bound = number(yardstick.bound, 3)
@@ -207,12 +216,11 @@ class BenchmarksReporter(Reporter):
         """Which of the robustness values a covariate of this strength reaches."""
         reaches_first = strength >= self.rv.nullification
         if not self.rv.significance:
-            return "which is enough" if reaches_first else "which is not enough"
+            return "which is enough to do so" if reaches_first else "which is not enough"
         if reaches_first:
-            return "which reaches both"
-        return (
-            f"which reaches {'only the second' if strength >= self.rv.significance else 'neither'}"
-        )
+            return "which exceeds both"
+        reaches_second = strength >= self.rv.significance
+        return "which exceeds the second" if reaches_second else "which reaches neither"
 
     def _refit(self) -> str:
         name, row = short(self.found.large_refits.index[0]), self.found.large_refits.iloc[0]
@@ -233,7 +241,7 @@ class BenchmarksReporter(Reporter):
         return [self._yardstick() if is_needed else "", Aside(self._caveat), Aside(refit)]
 
     def paragraph(self) -> str:
-        text = f"{self._yardstick()} {self._caveat}"
+        text = f"{self._yardstick(briefly=True)} {self._caveat}"
         if self.found.large_refits.empty:
             return text
         refit = self._refit()
