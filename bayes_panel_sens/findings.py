@@ -223,6 +223,13 @@ class Findings:
         bound = float(counted.max())
         return Yardstick(counted.idxmax(), bound, formulas.nullification(bound, self.rv.scale))
 
+    @property
+    def yardstick_overturns(self) -> bool:
+        """Whether the last row has a finding, but that bound reaches the null from it."""
+        if self.full is None or self.yardstick is None or not self.side_of(self.confounded):
+            return False
+        return not self.is_average and self.yardstick.bound >= abs(self.full.median - self.rv.null)
+
     @cached_property
     def large_refits(self) -> pd.DataFrame:
         """The benchmarks whose refit exceeds its own bound and matters, the largest move first.

@@ -315,7 +315,8 @@ def confounder(result: EffectPosterior, times: Sequence[float] = (1, 5, 10)) -> 
         [label, change, post.median, *post.interval, post.prob_positive]
         for label, change, post in cases
     ]
-    return pd.DataFrame(rows, columns=["confounder", "change", *result.budget.columns[:4]])
+    columns = ["confounder", "change", "median", "low", "high", "prob_positive"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def _scaled_quantities(posterior: xr.Dataset) -> list[str]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,8 @@ from .confounders import Confounder
 from .mixture import Mixture
 
 #: A prior is integrated over so many of its quantiles: the first number if it is the only one, and
-#: the second for each of two. They reach five standard deviations on the normal scale.
-_NODES = (4001, 141)
+#: the second for each of two. They reach 4.5 standard deviations on the normal scale.
+_NODES = (2001, 71)
 #: The cap gets a note from this probability on, which is a fifth of a 95% interval's tail.
 _OFTEN_CAPPED = 0.005
 
@@ -33,7 +33,7 @@ Variables = dict[str, np.ndarray]
 
 def _quadrature(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Probabilities that are evenly spaced on the normal scale, and their weights."""
-    scores = np.linspace(-5, 5, count)
+    scores = np.linspace(-4.5, 4.5, count)
     return special.ndtr(scores), special.softmax(-(scores**2) / 2)
 
 
@@ -132,8 +132,10 @@ class Bias:
                 else (np.array([each]), np.ones(1))
                 for each in self.stated.values()
             ]
-        values, masses = (np.meshgrid(*each) for each in zip(*sides, strict=True))
-        return [each.ravel() for each in values], np.prod(masses, axis=0).ravel()
+        values, masses = zip(*sides, strict=True)
+        return [each.ravel() for each in np.meshgrid(*values, indexing="ij")], reduce(
+            np.outer, masses
+        ).ravel()
 
     @cached_property
     def magnitude(self) -> Mixture:
@@ -143,11 +145,16 @@ class Bias:
             return Mixture(self.confounder.times * values[0], np.zeros(1), weights)
         return Mixture(self._strength(values[0], values[-1])["bound"], np.zeros(1), weights)
 
-    def distribution(self, finding: int, by_time: bool = False) -> Mixture:
-        """Of the bias in the effect, or in the mean at an event time: equation (26)."""
-        signs, (values, _, weights) = np.array(self.signs(finding)), self.magnitude
-        biases = self.loadings[by_time] * np.outer(signs, values)
-        return Mixture(biases, np.zeros(1), np.tile(weights / len(signs), (len(signs), 1)))
+    def distribution(self, finding: int, by_time: bool, blur: float) -> Mixture:
+        """Of the bias in the effect, or in the mean at an event time: equation (26).
+
+        It keeps the detail that shows through a noise whose standard deviation is ``blur``.
+        """
+        signs, magnitude = self.signs(finding), self.magnitude
+        scaled = magnitude._replace(means=self.loadings[by_time] * magnitude.means)
+        means, sds, weights = scaled.merged(blur)
+        sds, weights = np.tile(sds, len(signs)), np.tile(weights / len(signs), len(signs))
+        return Mixture(np.outer(signs, means).ravel(), sds, weights)
 
     def cap_notes(self) -> Iterator[Note]:
         if self.is_shock:

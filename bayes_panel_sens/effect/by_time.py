@@ -19,7 +19,8 @@ def by_quadrature(model: ModelWithPriors, grid: ParameterGrid, level: float) -> 
     for at in range(1, len(variances)):
         moments = means[:, [at]], sds[:, [at]]
         mixture = posterior_mixture(*moments, variances[at], grid.weights, model.kappa)
-        mixture = reduce(Mixture.less, biases, mixture)
+        if biases:
+            mixture = reduce(Mixture.less, biases, mixture.merged())
         rows.append([mixture.quantile(0.5), *mixture.interval(level), mixture.above(0.0)])
     return rows
 

@@ -11,8 +11,8 @@ from .._bayes.distributions import Prior
 
 #: ``merged`` joins components whose standard deviations are this close on the log scale, and whose
 #: means differ by under the second number of standard deviations, or by under the third as a share
-#: of their distance from the centre. Quantiles then move by under 0.1% of the interval's width.
-_LOG_SD_STEP, _MEAN_STEP, _RELATIVE_STEP = 0.1, 0.25, 0.03
+#: of their distance from the centre. Quantiles move by about 0.1% of the interval at most.
+_LOG_SD_STEP, _MEAN_STEP, _RELATIVE_STEP = 0.15, 0.5, 0.05
 #: Probabilities at which a histogram has edges, dense towards both ends.
 _EDGE_LEVELS = special.ndtr(np.linspace(-6, 6, 401))
 
@@ -68,10 +68,10 @@ class Mixture(NamedTuple):
         means, sds, weights = (each.ravel() for each in np.broadcast_arrays(*self))
         kept = weights > 0
         means, sds, weights = means[kept], sds[kept], weights[kept]
-        widths = np.hypot(sds, blur)
+        widths, centre = np.sqrt(sds**2 + blur**2), weights @ means
         row = np.rint(np.log(widths / widths.min()) / _LOG_SD_STEP)
         reach = widths.min() * np.exp(_LOG_SD_STEP * row) * _MEAN_STEP / _RELATIVE_STEP
-        column = np.rint(np.arcsinh((means - self.mean) / reach) / _RELATIVE_STEP)
+        column = np.rint(np.arcsinh((means - centre) / reach) / _RELATIVE_STEP)
         cell = (row * (np.ptp(column) + 1) + column - column.min()).astype(int)
         cell = np.cumsum(np.bincount(cell) > 0)[cell] - 1  # without the empty cells
 
@@ -81,10 +81,10 @@ class Mixture(NamedTuple):
         return Mixture(centres, np.sqrt(variances), totals)
 
     def less(self, bias: Mixture) -> Mixture:
-        """The distribution of this less an independent ``bias``, whose sds may be zero."""
-        own = self.merged()
-        means, sds, weights = (each[:, None] for each in bias.merged(blur=own.sds.min()))
-        return Mixture(own.means - means, np.hypot(own.sds, sds), own.weights * weights).merged()
+        """The distribution of this less an independent ``bias``. Both must be ``merged``."""
+        means, sds, weights = (each[:, None] for each in bias)
+        sds = np.sqrt(self.sds**2 + sds**2)
+        return Mixture(self.means - means, sds, self.weights * weights).merged()
 
     def times_prior(self, prior: Prior) -> Histogram:
         """The posterior that takes this for its likelihood: equation (28).

@@ -137,10 +137,20 @@ class EffectPosterior(Result):
     def _on_effect(self) -> list[Mixture]:
         return self._with_priors.bias_mixtures(by_time=False)
 
-    def _flat_at(self, kappa: Prior | float) -> Mixture:
+    def _unconfounded(self, kappa: Prior | float) -> Mixture:
         variance = self.evidence.covariance[0, 0]
-        mixture = posterior_mixture(*self._moments, variance, self._grid.weights, kappa)
-        return reduce(Mixture.less, self._on_effect, mixture)  # (26)
+        return posterior_mixture(*self._moments, variance, self._grid.weights, kappa)
+
+    @cached_property
+    def _merged(self) -> Mixture:
+        """Equation (23) in few components. Results that differ in their confounders share it."""
+        return self._unconfounded(self.kappa).merged()
+
+    def _flat_at(self, kappa: Prior | float) -> Mixture:
+        if not self.biases:
+            return self._unconfounded(kappa)
+        start = self._merged if kappa is self.kappa else self._unconfounded(kappa).merged()
+        return reduce(Mixture.less, self._on_effect, start)  # (26)
 
     @cached_property
     def _flat(self) -> Mixture:
@@ -160,7 +170,7 @@ class EffectPosterior(Result):
         result = replace(
             self, biases=tuple(biases), engine="direct", sampled=None, sample_stats=None
         )
-        same = ["_selection", *(_INTERMEDIATE if self.engine == "direct" else ())]
+        same = ["_selection", *((*_INTERMEDIATE, "_merged") if self.engine == "direct" else ())]
         vars(result).update({name: getattr(self, name) for name in same})
         return result
 

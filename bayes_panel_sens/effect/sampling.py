@@ -115,7 +115,7 @@ class ModelWithPriors:
         """Each confounder's bias in the effect, or at an event time, in the detail that shows."""
         variances = self.statistics.covariance.diagonal()
         blur = np.sqrt(variances[1:].min() if by_time else variances[0])
-        return [each.distribution(self.finding, by_time).merged(blur) for each in self.biases]
+        return [each.distribution(self.finding, by_time, blur) for each in self.biases]
 
     def constants(self) -> dict[str, Any]:
         selection = self.selection

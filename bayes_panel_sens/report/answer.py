@@ -131,7 +131,7 @@ class Answer:
                 f"Allowing for selection excludes {null}; adding hidden confounders overturns that."
             )
         if not last:
-            return "" if found.is_average else f"No interval excludes {null}."
+            return ""
         if not (usual or selection):
             return f"Only the interval with hidden confounders excludes {null}."
         if usual:
@@ -201,7 +201,11 @@ class Answer:
         lows, highs = zip(*spans, strict=True)
         subject = "Both intervals rule" if len(spans) > 1 else "The posterior's interval rules"
         if found.full and len(found.spans) > 2:
-            subject = "Both posteriors' intervals rule" if found.is_average else "All three rule"
+            subject = (
+                "Both posteriors' intervals rule"
+                if found.is_average
+                else "All three intervals rule"
+            )
         if found.last is None:
             subject = "The interval rules"
         low, high = self.text(min(lows)), self.text(max(highs))

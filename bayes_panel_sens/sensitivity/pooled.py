@@ -51,7 +51,7 @@ _LEAST, _MOST = 1e-9, 1 - 1e-6
 _REACH, _NEGLIGIBLE = 12.0, 14.0
 _CELLS = (41, 17)
 #: The predictive distribution is tabulated at these log odds.
-_LOG_ODDS = np.linspace(-36, 12, 321)
+_LOG_ODDS = np.linspace(-36, 12, 241)
 #: Draws for M1, whose p-value then has an error of about 0.01.
 _M1_DRAWS = 300
 #: The benchmarks conflict with the prior at this z, which is a two-sided 1% test.
@@ -102,7 +102,7 @@ def _predictive_cdf(grid: _Grid) -> np.ndarray:
         grid.weights @ special.betainc(a, b, x) for x in special.expit(_LOG_ODDS[[0, -1]])
     )
     middles = (_LOG_ODDS[1:] + _LOG_ODDS[:-1])[:, None] / 2
-    logs = a * special.log_expit(middles) + b * special.log_expit(-middles) - special.betaln(a, b)
+    logs = special.log_expit(middles * [1, -1]) @ np.array([a, b]) - special.betaln(a, b)
     inside = np.append(0.0, np.cumsum(np.exp(logs) @ grid.weights))
     return first + (last - first) * inside / inside[-1]
 

@@ -17,13 +17,20 @@ from . import Aside, Reporter, warning
 #: What the verdict and the paragraph say of a note that undermines the last row.
 _UNDERMINING = {
     Code.BENCHMARKS_MISFIT: "The confounder's model fits the covariates badly.",
-    Code.PRIOR_CONFLICT: "The data conflict with a prior behind it.",
     Code.CONFOUNDER_CAPPED: f"The confounder's partial R² is capped at {CAP}.",
 }
 
 
 def _undermining(full: EffectPosterior) -> str:
-    return " ".join(text for code, text in _UNDERMINING.items() if with_code(full.notes, code))
+    sentences = [text for code, text in _UNDERMINING.items() if with_code(full.notes, code)]
+    for note in with_code(full.notes, Code.PRIOR_CONFLICT):
+        is_pooled = "side" in note.values
+        sentences.append(
+            "The covariates conflict with the confounder's prior."
+            if is_pooled
+            else "The data conflict with the effect's prior."
+        )
+    return " ".join(dict.fromkeys(sentences))
 
 
 def _assumptions(full: EffectPosterior) -> list[str | Aside]:
@@ -77,7 +84,7 @@ class PosteriorReporter(Reporter):
                 answer.conclusion(),
                 answer.ruled_out(),
                 *_assumptions(self.found.full),
-                self._far(),
+                self._far("The second row"),
                 Aside(self._drift()),
             ]
         if (post := self.post) is None:
@@ -94,12 +101,12 @@ class PosteriorReporter(Reporter):
     def _absence(self) -> str:
         return f"There is no posterior for the effect. {self.reason}"
 
-    def _far(self) -> str:
+    def _far(self, subject: str = "The posterior") -> str:
         if not (distance := self.found.distance):
             return ""
         side = "above" if distance > 0 else "below"
         why = "as it forecasts the treated from their earlier outcomes"
-        return f"The posterior lies far {side} the estimate, {why}."
+        return f"{subject} lies far {side} the estimate, {why}."
 
     def _drift(self) -> str:
         """What moves the posterior, so far as a sentence can say it."""
@@ -239,8 +246,8 @@ class ConfounderReporter(Reporter):
         interval = f"{answer.span(full.interval)}{caution}"
         if self.found.post is None:
             text = (
-                f"If {assumed.together}, and with no allowance for selection, the {answer.noun} has "
-                f"a posterior median of {median} ({level_text(full.level)} interval {interval})"
+                f"If {assumed.together}, and with no allowance for selection, the {answer.noun} "
+                f"has a posterior median of {median} ({level_text(full.level)} interval {interval})"
             )
         else:
             text = f"If {assumed.confounders}, adding that allowance gives {median} ({interval})"

@@ -47,9 +47,11 @@ class RobustnessReporter(Reporter):
     @property
     def _about(self) -> str:
         """What the robustness values do not protect."""
+        values = "These values are" if self.rv.significance else "That value is"
+        if self.found.is_average:
+            return f"{values} about the regression's estimate, not the average."
         if not self.found.selection_explains:
             return ""
-        values = "That value is" if self.rv.significance is None else "These values are"
         return f"{values} about the estimate, most of which selection already explains."
 
     def headline(self) -> list[str | Aside]:
@@ -231,6 +233,12 @@ class BenchmarksReporter(Reporter):
         return text if refitted is None else f"{text}, and gives {self.answer.text(refitted)}"
 
     @property
+    def _beyond(self) -> str:
+        if not self.found.yardstick_overturns:
+            return ""
+        return "One that strong could overturn the posterior's finding, which allows for less."
+
+    @property
     def _caveat(self) -> str:
         is_papers = self.found.yardstick and self.results.benchmarks.alpha_side == "paper"
         return _PAPERS_SIDE if is_papers else ""
@@ -238,10 +246,15 @@ class BenchmarksReporter(Reporter):
     def headline(self) -> list[str | Aside]:
         is_needed = self.found.has_a_finding or self.found.yardstick
         refit = "" if self.found.large_refits.empty else f"In a refit, {self._refit()}."
-        return [self._yardstick() if is_needed else "", Aside(self._caveat), Aside(refit)]
+        return [
+            self._yardstick() if is_needed else "",
+            self._beyond,
+            Aside(self._caveat),
+            Aside(refit),
+        ]
 
     def paragraph(self) -> str:
-        text = f"{self._yardstick(briefly=True)} {self._caveat}"
+        text = f"{self._yardstick(briefly=True)} {self._beyond} {self._caveat}"
         if self.found.large_refits.empty:
             return text
         refit = self._refit()
