@@ -8,6 +8,7 @@ nav:
   - index.md
   - reading.md
   - effect-posterior.md
+  - confounders.md
   - backtests.md
   - specifications.md
   - estimators.md

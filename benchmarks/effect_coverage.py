@@ -2,7 +2,8 @@
 
 Arguments: placebo laws for each outcome, design and kind (6), and workers (2). Real cohorts are
 fitted by imputation, and placebo laws by imputation, group-time and SDID in turn. A cell is the
-coverage, then the median width over the usual interval's.
+coverage, then the median width over the usual interval's. Some kinds are tried with the pooled
+confounder too.
 """
 
 import sys
@@ -28,24 +29,39 @@ from bayes_panel_sens.simulation.placebo_interventions import (
 ESTIMATORS = ("imputation", "group_time", "sdid")
 POOLED = ("trait", "level", "trend", "dip")
 KINDS = ("random", *POOLED, "factor", "foresight")
+WITH_CONFOUNDER = ("random", "factor", "foresight")
 
 
 def trial(estimator):
     return Trial.checked(estimator, {"replications": 100}, False, None)
 
 
+def with_confounder(estimator, law):
+    """The full posterior's centre and half-width."""
+    confounder = {"confounder": bps.confounders.pooled()}
+    row = Trial.checked(estimator, {"se": "none"}, False, confounder).on(law)
+    return {"full_centre": row.get("centre"), "full": row.get("posterior")}
+
+
 def moved(panel):
     return each_move(panel, trial("imputation"), 1).assign(laws="real")
+
+
+def placebo(panel, design, laws, seed):
+    return with_intervention(panel, design, laws, np.random.default_rng(seed))
 
 
 def invented(number, count, panel):
     panel, rows = untreated_part(panel), []
     for at, (design, laws, turn) in enumerate(product(DESIGNS, KINDS, range(count))):
         if laws != "trait" or panel.covariates:
-            law = partial(
-                with_intervention, panel, design, laws, np.random.default_rng([number, at, 2])
+            law, estimator = (
+                partial(placebo, panel, design, laws, [number, at, 2]),
+                ESTIMATORS[turn % 3],
             )
-            rows.append({"design": design, "laws": laws, **trial(ESTIMATORS[turn % 3]).on(law)})
+            rows.append({"design": design, "laws": laws, **trial(estimator).on(law)})
+            if laws in WITH_CONFOUNDER:
+                rows[-1] |= with_confounder(estimator, law)
     return pd.DataFrame(rows)
 
 
@@ -67,6 +83,11 @@ def show(parts):
             "Usual": f"{summarised(rows)['coverage_usual']:.1%}",
             "Posterior": cell(rows),
             "Held out": cell(rows[rows.held_out]) if rows.held_out.any() else "",
+            "With the pooled confounder": (
+                cell(rows.assign(centre=rows.full_centre, posterior=rows.full))
+                if rows.full.notna().any()
+                else ""
+            ),
         }
         for name, rows in parts
     ]

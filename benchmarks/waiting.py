@@ -31,8 +31,8 @@ def processes(cache):
     print("| Command | Time |\n|---|--:|")
     for label, arguments, repeats in (
         ("`--help`", ["--help"], 5),
-        ("California, `--engine direct`", ["run", STUDY, "--engine", "direct"], 5),
-        ("California, PyMC, warm", ["run", STUDY], 5),
+        ("California", ["run", STUDY], 5),
+        ("California, PyMC, warm", ["run", STUDY, "--engine", "pymc"], 5),
     ):
         times = [process([COMMAND, *arguments], cache) for _ in range(repeats)]
         print(f"| {label} | {np.median(times):.2f} s |", flush=True)
@@ -68,7 +68,10 @@ def first_runs():
         with tempfile.TemporaryDirectory() as cache:
             return process(command, cache)
 
-    turns = [(cold(COMMAND, "run", STUDY), cold(sys.executable, "-c", BARE)) for _ in range(3)]
+    turns = [
+        (cold(COMMAND, "run", STUDY, "--engine", "pymc"), cold(sys.executable, "-c", BARE))
+        for _ in range(3)
+    ]
     ours, bare = np.median(turns, axis=0)
     print(f"| California, PyMC, cold compile cache | {ours:.2f} s, {ours / bare:.2f}x the next |")
     print(f"| One bare Beta model, cold compile cache | {bare:.2f} s |")

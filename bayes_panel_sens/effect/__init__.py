@@ -1,4 +1,4 @@
-"""The effect's posterior, which allows for selection into treatment. It goes beyond the paper.
+"""The effect's posterior, which allows for selection and hidden confounders. It extends the paper.
 
 Unit i has the outcome Y_it, or Y_it(0) if never treated, the weight w_i, and pre-treatment periods
 t < T_i. A cohort g is the units that adopt together. The equations are for a complete panel. Gaps,
@@ -78,7 +78,22 @@ is flat, and tau's is scaled by the data's s. (18) is tempered and (19) is not. 
 independent in (18), and perfectly correlated in (21).
 
 The mean effect at each event time is a further estimand, with its own c. It takes F, J, z, tau, R
-and all signs from the effect. ``sampling`` draws from (22), ``pymc`` states (15) to (22) in PyMC,
+and all signs from the effect. If the panel cannot support all this, a posterior with a confounder
+takes the estimate for the centre, its usual interval for V, and no B or U.
+
+A hidden confounder (``bias.Bias``). Its two partial R^2, q, are stated or drawn from the population
+of ``sensitivity.pooled``. M is the Riesz scale, and d = 1 or -1 the direction.
+(24) r = min(times q / (1 - q + times q), 0.99), on each side                ``_strength``
+(25) bias = d f M sqrt(r_outcome r_alpha / (1 - r_alpha)). f = 1, but if pooled and with selection
+     f = min(sqrt(V) / the estimate's noise, 1). A shock's bias is its size times C in (27).
+(26) effect = (22) - the sum of the biases, which are independent            ``Mixture.less``
+(27) Each event time loses bias / C, where C is the sum of c_it over treated cells.
+
+A prior on the effect replaces the flat one, and reads (22) and (26) as a likelihood.
+(28) centre ~ N(effect + B + the biases, V + kappa^2 Var U)                  ``Mixture.times_prior``
+     The event times' errors are then drawn given the effect's.
+
+``sampling`` draws from these, ``pymc`` states (15) to (28) in PyMC, ``fitting`` is the entry point,
 and ``result`` is what the user gets. Its ``surprises`` are z, and PyMC's ``surprise`` is y.
 """
 

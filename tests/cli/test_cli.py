@@ -284,3 +284,41 @@ def test_a_study_file_with_absent_rows_and_a_difference(file, capsys, tmp_path):
     rv = bps.robustness(bps.difference(cohorts[2004], cohorts[2006]), null=1)
     found = as_json(capsys, "run", "study.toml", *QUICK)
     assert found["rv_nullification"] == pytest.approx(rv.nullification)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--confounder-times 4", "pooled(times=4, direction='either')"),
+        (
+            "--confounder-like retprice --confounder-direction -1",
+            "like('retprice', times=1, direction=-1)",
+        ),
+        (
+            "--confounder-r2-outcome beta(1,50) --confounder-r2-alpha 0.01",
+            "prior(Beta(1, 50), 0.01, direction='either')",
+        ),
+        ("--confounder-shock -3", "shock(-3)"),
+        ("--no-confounder", None),
+    ],
+)
+def test_flags_state_a_confounder(flags, expected, capsys):
+    table = "--unit state --time year --outcome cigsale --treatment treated --covariates retprice"
+    quick = "--estimator imputation --audits none --no-backtest"
+    words = f"{table} {quick} {flags}".split()
+    full = as_json(capsys, "analyze", bps.datasets.path("california"), *words)["full_posterior"]
+    assert (full and full["confounder"]) == expected
+
+
+def test_a_study_file_states_several_confounders(tmp_path, capsys):
+    study = tmp_path / "study.toml"
+    start = '[data]\ndataset = "california"\n[audits]\nrun = false\n[backtest]\nrun = false\n'
+    study.write_text(f'{start}[[confounder]]\n[[confounder]]\nlike = "retprice"\ntimes = 2\n')
+    budget = as_json(capsys, "run", study)["full_posterior"]["budget"]
+    assert [row["allowance"] for row in budget[2:]] == ["pooled x 2.5", "like retprice x 2"]
+    for flags in ([], ["--full"]):
+        assert main(["run", str(study), *flags]) == 0
+        assert ("Riesz scale M" in capsys.readouterr().out) == bool(flags)
+    study.write_text(f'{start}[confounder]\nlike = "retprice"\nshock = 1\n')
+    assert main(["run", str(study)]) == 2
+    assert "cannot take shock" in capsys.readouterr().err

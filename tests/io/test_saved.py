@@ -29,9 +29,10 @@ def assert_same(loaded, original):
     for name, table in original.tables.items():
         assert loaded.tables[name].to_csv() == table.to_csv()
     np.testing.assert_array_equal(loaded.fit.refit_riesz, original.fit.refit_riesz)
-    if original.effect_posterior is not None:
-        both = [each.effect_posterior.idata for each in (loaded, original)]
-        xr.testing.assert_identical(*map(compat.tree, both))
+    for name in ("effect_posterior", "full_posterior"):
+        if getattr(original, name) is not None:
+            both = [getattr(each, name).idata for each in (loaded, original)]
+            xr.testing.assert_identical(*map(compat.tree, both))
     if original.route_b is not None:
         for link in ("predictive", "max"):
             both = [each.route_b.with_link(link, 2).idata for each in (loaded, original)]
@@ -200,6 +201,42 @@ def test_format_7_as_each_stack_wrote_it(stack, tmp_path):
     assert codes(loaded.fit.inference.notes) == [Code.SE_UNDERSTATED]
     assert [note.values["effective_clusters"] for note in loaded.part_notes] == [4, 3]
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_format_8_as_each_stack_wrote_it(stack, tmp_path, monkeypatch):
+    monkeypatch.setattr("bayes_panel_sens.sensitivity.pooled._LOG_ODDS", np.linspace(-3, 3, 9))
+    loaded = bps.load(ROOT / "tests" / "saved" / f"format_8_{stack}")
+    assert loaded.versions["pymc"].startswith(stack[-1])
+    full = loaded.full_posterior
+    assert list(full.budget.index[2:]) == [
+        "pooled x 2.5",
+        "like x x 0.5",
+        "prior",
+        "shock",
+        "Route B",
+    ]
+    assert (full.null, full.priors["effect"].label) == (0.5, "Normal(0, 5)")
+    assert full.interval == pytest.approx(FULL, abs=1e-5)
+    assert len(full.predicted_path()) == 9
+    assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
+def test_an_earlier_save_prints_two_rows():
+    loaded = bps.load(ROOT / "tests" / "saved" / "format_7_pymc5")
+    assert loaded.full_posterior is loaded.to_dict()["full_posterior"] is None
+    assert len(loaded.to_dict()["verdict"][1].splitlines()) == 3
+    assert list(loaded.effect_posterior.budget.index) == ["estimate", "selection"]
+    with pytest.raises(bps.PanelError, match="fit the posterior again"):
+        bps.plots.predicted_path(loaded.effect_posterior)
+
+
+def test_a_fit_with_no_past_round_trips(tmp_path):
+    original = bps.analyze(random_panel(starts=[1] * 5, periods=2), "twfe", **QUICK)
+    assert original.effect_posterior is None
+    loaded = bps.load(original.save(tmp_path))
+    assert_same(loaded, original)
+    assert "Allowing for hidden confounders" in loaded.to_html()
 
 
 def test_a_change_to_the_model_moves_no_saved_number(analysis, tmp_path, monkeypatch):

@@ -1,5 +1,7 @@
 """The PyMC models and the direct engine, against SciPy and against each other."""
 
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -8,7 +10,7 @@ from scipy import special, stats
 
 import bayes_panel_sens as bps
 from bayes_panel_sens._bayes import compat
-from bayes_panel_sens._bayes.chains import sampling_notes
+from bayes_panel_sens._bayes.chains import dataset, sampling_notes
 from bayes_panel_sens.notes import Code
 from bayes_panel_sens.sensitivity import power_posterior
 from bayes_panel_sens.sensitivity.families import FAMILIES
@@ -229,3 +231,30 @@ def test_loo_pit(calibrated):
     else:
         values = az.loo_pit(calibrated.idata)["r2_outcome"]
     assert stats.kstest(np.asarray(values), "uniform").pvalue > 0.05
+
+
+def test_analyze_puts_off_nuts_where_the_gates_on_the_data_fail(
+    tobacco, clean_pairs, tmp_path, monkeypatch
+):
+    runs = []
+
+    def instead_of_nuts(problem, draws, options):
+        runs.append(draws)
+        drawn = power_posterior.by_direct(problem, draws)
+        return replace(drawn, groups={"sample_stats": dataset({"diverging": np.zeros((4, 25))})})
+
+    monkeypatch.setattr(power_posterior, "by_pymc", instead_of_nuts)
+    monkeypatch.setattr("bayes_panel_sens.sensitivity.route_b.by_pymc", instead_of_nuts)
+    quick = {"audits": False, "backtest": False, "effect_posterior": False, "draws": 100}
+    analysis = bps.analyze(tobacco, **quick)
+    said, loaded = analysis.to_dict(), bps.load(analysis.save(tmp_path))
+    bps.studies.power_scaling(analysis.route_b)
+    bps.plots.m1(analysis.route_b)
+    assert (runs, analysis.route_b.engine) == ([], "direct")
+
+    for route in (analysis.route_b, analysis.route_b.with_link("max"), loaded.route_b):
+        assert route.idata.sample_stats["diverging"].shape == (4, 25)
+    assert (runs, analysis.to_dict()) == ([100, 100], said)
+
+    for asking in ({"engine": "pymc"}, {"sample": {"tune": 9}}, {"benchmarks": clean_pairs}):
+        assert bps.analyze(tobacco, **quick, **asking).route_b.engine == "pymc"
