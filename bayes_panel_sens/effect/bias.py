@@ -70,6 +70,11 @@ class Bias:
     def is_shock(self) -> bool:
         return self.confounder.kind == "shock"
 
+    @property
+    def may_overshoot(self) -> bool:
+        """Whether it takes off a whole bound, part of which selection may have taken off."""
+        return not self.is_shock and self.confounder.direction != "either"
+
     def changed(self, **settings: Any) -> Bias:
         """With another ``times`` or ``direction``."""
         return replace(self, confounder=replace(self.confounder, **settings))

@@ -154,11 +154,7 @@ def _measured(stated: Stated, fit: Fit, on: Yardsticks, statistics: SufficientSt
         notes += _refit_notes(bias, on.benchmarks)
     else:
         bias = Bias(stated, on.cautious.scale, per_cell)
-    if (
-        statistics.allows_for_selection
-        and not bias.is_shock
-        and bias.confounder.direction != "either"
-    ):
+    if statistics.allows_for_selection and bias.may_overshoot:
         text = (
             "If the confounder shows before adoption, the allowance for selection has already "
             "removed part of its bias, and removing all of it again overshoots."

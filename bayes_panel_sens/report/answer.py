@@ -134,6 +134,8 @@ class Answer:
             return ""
         if not (usual or selection):
             return f"Only the interval with hidden confounders excludes {null}."
+        if selection is None:
+            return f"That allowance does not overturn the finding: both intervals exclude {null}."
         if usual:
             return f"No allowance overturns the finding: every interval excludes {null}."
         but = ", but the usual one does not" if usual == 0 else ""
@@ -146,7 +148,7 @@ class Answer:
             return ", overturning the finding"
         if self.found.overturned_by == "selection":
             return "; allowing for selection alone overturns the finding"
-        return ", so the finding stands" if last and (usual or selection) else ""
+        return ", so the finding survives it" if last and (usual or selection) else ""
 
     def _opposite(self) -> str:
         return (

@@ -217,7 +217,7 @@ def test_format_8_as_each_stack_wrote_it(stack, tmp_path, monkeypatch):
         "Route B",
     ]
     assert (full.null, full.priors["effect"].label) == (0.5, "Normal(0, 5)")
-    assert full.interval == pytest.approx(FULL, abs=1e-5)
+    assert full.interval == pytest.approx((-2.018488, 4.582547), abs=1e-5)
     assert len(full.predicted_path()) == 9
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 

@@ -159,7 +159,8 @@ def test_the_words_follow_the_last_row_and_name_what_overturns(analysis):
         by_confounders = bool(not by_selection and second and third != second)
         assert ("selection overturns" in text) == by_selection
         assert ("confounders overturns" in text) == by_confounders
-        assert ("overturn" in found.paragraph()) == (by_selection or by_confounders)
+        is_said = re.search("overturn(s|ing) the finding", found.paragraph())
+        assert bool(is_said) == (by_selection or by_confounders)
         if "robustness value" in text:
             assert ("selection already explains" in text) == (median / estimate < 0.5)
         assert len(text.split()) <= 220

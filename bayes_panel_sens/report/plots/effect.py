@@ -70,14 +70,8 @@ def budget(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         colour = ink() if at == 0 else BLUE if at == len(table) - 1 else GREY
         ax.hlines(at, row["low"], row["high"], color=colour, lw=2.5)
         ax.plot(row["median"], at, "o" if at else "s", color=colour)
-        is_confounder = at >= len(table) - len(result.biases)
-        label = (
-            f"+ confounder, {style.plain(name)}"
-            if is_confounder
-            else "+ selection"
-            if at
-            else "Estimate"
-        )
+        others = {"estimate": "Estimate", "selection": "+ selection"}
+        label = others.get(name, f"+ confounder, {style.plain(name)}")
         if np.isfinite(row["low"]):
             label += f": {span_text((row['low'], row['high']), 3)}"
         box = {"facecolor": style.paper(), "edgecolor": "none", "pad": 1}

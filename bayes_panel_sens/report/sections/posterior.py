@@ -1,5 +1,7 @@
 """The two posteriors for the effect, or why one is missing."""
 
+from collections.abc import Iterable
+
 from ..._utils.display import level_text, number, span_text
 from ...effect.assumptions import BLIND_SPOT, joined
 from ...effect.model import kappa_text
@@ -17,7 +19,7 @@ from . import Aside, Reporter, warning
 #: What the verdict and the paragraph say of a note that undermines the last row.
 _UNDERMINING = {
     Code.BENCHMARKS_MISFIT: "The confounder's model fits the covariates badly.",
-    Code.CONFOUNDER_CAPPED: f"The confounder's partial R² is capped at {CAP}.",
+    Code.CONFOUNDER_CAPPED: f"The confounder's partial R² can reach its cap of {CAP}.",
 }
 
 
@@ -30,12 +32,14 @@ def _undermining(full: EffectPosterior) -> str:
             if is_pooled
             else "The data conflict with the effect's prior."
         )
+    if full.evidence.allows_for_selection and any(each.may_overshoot for each in full.biases):
+        sentences.append("The two allowances may overlap, and so overshoot.")
     return " ".join(dict.fromkeys(sentences))
 
 
-def _assumptions(full: EffectPosterior) -> list[str | Aside]:
+def _assumptions(full: EffectPosterior, notes: Iterable[Note]) -> list[str | Aside]:
     """What the verdict says of the rows below the first."""
-    caution = warning(Caution.of(full.notes), ", and {} (see the notes)")
+    caution = warning(Caution.of([*notes, *full.notes]), ", and {} (see the notes)")
     if not full.evidence.allows_for_selection:
         start = "The second row is a posterior that allows for no selection. It assumes that"
         text, subject = f"{start} {full.assumptions.together}.", "It"
@@ -47,7 +51,7 @@ def _assumptions(full: EffectPosterior) -> list[str | Aside]:
     return [
         Aside(text, moves_last=True, leaves=shorter),
         f"{subject} cannot see any other shock that starts with the treatment{caution}.",
-        _undermining(full),
+        Aside(_undermining(full), moves_last=True),
     ]
 
 
@@ -82,9 +86,9 @@ class PosteriorReporter(Reporter):
         if self.found.full is not None:
             return [
                 answer.conclusion(),
-                answer.ruled_out(),
-                *_assumptions(self.found.full),
-                self._far("The second row"),
+                Aside(answer.ruled_out()),
+                *_assumptions(self.found.full, self.notes()),
+                Aside(self._far("The second row"), moves_last=True),
                 Aside(self._drift()),
             ]
         if (post := self.post) is None:
@@ -246,8 +250,9 @@ class ConfounderReporter(Reporter):
         interval = f"{answer.span(full.interval)}{caution}"
         if self.found.post is None:
             text = (
-                f"If {assumed.together}, and with no allowance for selection, the {answer.noun} "
-                f"has a posterior median of {median} ({level_text(full.level)} interval {interval})"
+                f"If {assumed.together}, and there is no selection or other shock, the "
+                f"{answer.noun} has a posterior median of {median} "
+                f"({level_text(full.level)} interval {interval})"
             )
         else:
             text = f"If {assumed.confounders}, adding that allowance gives {median} ({interval})"

@@ -63,7 +63,7 @@ class RobustnessReporter(Reporter):
             f"With {weights_text(self.rv)}, a hidden confounder{whole} that explains "
             f"{self._strength} those weights could {self._reach}{self._second_value}.",
             weaker if self.rv.learned else "",
-            self._about,
+            Aside(self._about, moves_last=True),
             *map(Aside, self._planted()),
         ]
 
@@ -248,7 +248,7 @@ class BenchmarksReporter(Reporter):
         refit = "" if self.found.large_refits.empty else f"In a refit, {self._refit()}."
         return [
             self._yardstick() if is_needed else "",
-            self._beyond,
+            Aside(self._beyond, moves_last=True),
             Aside(self._caveat),
             Aside(refit),
         ]
