@@ -143,6 +143,23 @@ class Findings:
             return 0
         return int(interval[0] > self.rv.null) - int(interval[1] < self.rv.null)
 
+    @cached_property
+    def flat(self) -> EffectPosterior | None:
+        """The second row's posterior without its prior on the effect; None if it has no prior."""
+        second = self.post or self.full
+        if second is None or "effect" not in second.priors:
+            return None
+        return second.with_model({"effect": None})
+
+    @property
+    def overshoots(self) -> bool:
+        """Whether a confounder "against" the finding alone makes the other sign probable."""
+        if self.full is None or self.leaning[1] < PROBABLE:
+            return False
+        is_against = any(each.confounder.direction == "against" for each in self.full.biases)
+        before = self.post.median if self.post else self.fit.effect
+        return is_against and self.leaning[0] * (before - self.rv.null) < 0
+
     @property
     def sides(self) -> tuple[int | None, int | None, int]:
         """That of each row's interval. None for a row that is missing, or for another estimand."""
@@ -151,9 +168,15 @@ class Findings:
         return usual, selection, self.side_of(self.confounded)
 
     @property
-    def overturned_by(self) -> Literal["selection", "confounders"] | None:
-        """The first allowance that ends a finding, which is an interval that excludes the null."""
+    def overturned_by(self) -> Literal["prior", "selection", "confounders"] | None:
+        """The first allowance that ends a finding, which is an interval that excludes the null.
+
+        It is the prior on the effect if the second row would keep the finding without that.
+        """
         usual, selection, last = self.sides
+        second = last if selection is None else selection
+        if usual and second != usual and self.flat and self.side_of(self.flat.interval) == usual:
+            return "prior"
         if usual and selection is not None and selection != usual:
             return "selection"
         before = usual if selection is None else selection
@@ -185,8 +208,8 @@ class Findings:
 
     @cached_property
     def distance(self) -> float:
-        """The median less the estimate, if that is far and they share an estimand; else zero."""
-        if (post := self.post) is None or self.is_average:
+        """The median less the estimate, if that is far and selection is the cause; else zero."""
+        if (post := self.post) is None or self.is_average or self.flat:
             return 0.0
         sd = (post.interval[1] - post.interval[0]) / 2 / critical(post.level)
         gap = post.median - post.estimate
@@ -203,7 +226,7 @@ class Findings:
         """Whether selection takes over half of the estimate's distance from the null."""
         if self.post is None or self.is_average or not self.rv.excess:
             return False
-        return (self.post.median - self.rv.null) / self.rv.excess < 0.5
+        return ((self.flat or self.post).median - self.rv.null) / self.rv.excess < 0.5
 
     # Confounding
 
@@ -225,10 +248,13 @@ class Findings:
 
     @property
     def yardstick_overturns(self) -> bool:
-        """Whether the last row has a finding, but that bound reaches the null from it."""
-        if self.full is None or self.yardstick is None or not self.side_of(self.confounded):
+        """Whether a finding survives the pooled confounder, but not that bound in its place."""
+        full, before = self.full, self.allowing or self.usual
+        if full is None or before is None or self.yardstick is None or self.is_average:
             return False
-        return not self.is_average and self.yardstick.bound >= abs(self.full.median - self.rv.null)
+        if not self.side_of(self.confounded) or not all(each.pooled for each in full.biases):
+            return False
+        return self.yardstick.bound >= min(abs(end - self.rv.null) for end in before)
 
     @cached_property
     def large_refits(self) -> pd.DataFrame:

@@ -15,22 +15,16 @@ _OVERLAP = (
     "The allowances for selection and for a confounder overlap if it shows before adoption. That "
     "errs on the wide side, and overshoots if the confounder has a set direction."
 )
-_DIRECTIONS = {
-    "either": "either way",
-    "against": "against the finding",
-    1: "the estimate up",
-    -1: "the estimate down",
-}
+_DIRECTIONS = {(-1, 1): "either way", (1,): "the estimate up", (-1,): "the estimate down"}
 #: More confounders than this are counted in a sentence, and not described.
 _MOST_DESCRIBED = 2
 
 
-def _clause(bias: Bias) -> str:
+def _clause(bias: Bias, finding: int) -> str:
     confounder, times = bias.confounder, bias.confounder.times
-    values, way = (
-        " and ".join(map(value_text, confounder.values)),
-        _DIRECTIONS[confounder.direction],
-    )
+    values, way = " and ".join(map(value_text, confounder.values)), _DIRECTIONS[bias.signs(finding)]
+    if confounder.direction == "against":
+        way += " (against the posterior's sign)"
     if bias.is_shock:
         return f"another shock added {values} to each treated cell"
     if bias.pooled is not None:
@@ -57,6 +51,8 @@ class Assumptions(NamedTuple):
     kappa: Prior | float
     priors: Mapping[str, Prior]
     biases: tuple[Bias, ...]
+    #: The side of the null on which the effect lies without the confounders.
+    finding: int
 
     @property
     def selection(self) -> str:
@@ -73,7 +69,7 @@ class Assumptions(NamedTuple):
     def confounders(self) -> str:
         if len(self.biases) > _MOST_DESCRIBED:
             return f"the {len(self.biases)} stated confounders act together"
-        return joined(*map(_clause, self.biases))
+        return joined(*(_clause(each, self.finding) for each in self.biases))
 
     @property
     def prior(self) -> str:

@@ -42,8 +42,9 @@ def predicted_path(
     """
     if (path := selection.statistics.path) is None or effects is None:
         raise PanelError(
-            "The predicted path needs a posterior with effects by event time, and a save holds it "
-            "from release 0.9 on. Use plots.effect_posterior, or fit the posterior again."
+            "The predicted path needs pre-treatment periods to learn from, and effects by event "
+            "time. Use plots.effect_posterior; or for a save from before release 0.9, fit the "
+            "posterior again."
         )
     before, tau = path[path["event_time"] < 0], selection.unit * grid.size
     margins = [

@@ -88,9 +88,9 @@ def _refit_notes(bias: Bias, benchmarks: Benchmarks) -> Iterator[Note]:
     moved, bound = row["moved"], formulas.bound(bias.scale, row["r2_outcome"], row["r2_alpha"])
     if abs(moved) > _SLACK * bound:
         yield _caveat(
-            f"Adjusting for {name} moves the estimate by {number(moved, 3)}, but a confounder as "
-            f"strong is allowed only {number(bound, 3)}. The bound holds the weights fixed, and "
-            "is for the part that the other covariates do not share.",
+            f"Adjusting for {name} moves the estimate by {number(moved, 3)}, but a confounder with "
+            f"its partial R² is allowed only {number(bound, 3)}. That is the bound on this fit's "
+            "scale and given the other benchmarks, which is no limit on a refit.",
             moved=moved,
             bound=bound,
         )

@@ -291,10 +291,12 @@ class EffectPosterior(Result):
 
         Under a ``null`` other than zero it has ``prob_above_null`` too.
         """
-        labels = ["selection", *(each.label for each in self.biases)]
+        first = ["selection"] * self.evidence.allows_for_selection
+        first += ["prior on the effect"] * ("effect" in self.priors)
+        labels = [" and ".join(first), *(each.label for each in self.biases)]
         steps = [self.with_biases(self.biases[:count]) for count in range(len(self.biases))]
         steps.append(self)
-        if not self.evidence.allows_for_selection:
+        if not first:
             labels, steps = labels[1:], steps[1:]
         rows = [[self.estimate, *(self.usual_interval or (np.nan, np.nan)), np.nan]]
         rows += [[each.median, *each.interval, each.prob_positive] for each in steps]
@@ -398,7 +400,8 @@ class EffectPosterior(Result):
         same = ["_selection"]
         if not priors and self.engine == "direct":
             same += _INTERMEDIATE
-            kept = _REPORTED if changed.kappa == self.kappa else ["breakdown"]
+            # Another kappa may turn a confounder that is "against" the finding.
+            kept = _REPORTED if changed.kappa == self.kappa else ("breakdown",) * (not self.biases)
             same += [name for name in kept if name in vars(self)]
         vars(changed).update({name: getattr(self, name) for name in same})
         return changed.with_model_notes()
@@ -430,7 +433,8 @@ class EffectPosterior(Result):
 
     @property
     def assumptions(self) -> Assumptions:
-        return Assumptions(self.evidence.allows_for_selection, self.kappa, self.priors, self.biases)
+        selection = self.evidence.allows_for_selection, self.kappa
+        return Assumptions(*selection, self.priors, self.biases, self._finding)
 
     def describe(self) -> str:
         """The result in plain sentences."""
@@ -443,6 +447,8 @@ class EffectPosterior(Result):
             f"({level_text(self.level)} interval {span_text(self.interval)}), "
             f"and the {noun} is {sign_text(self)}."
         )
+        if self.biases and self.null:
+            result += f" It is {sign_text(self, self.null)}."
         if self.evidence.negative_weight:
             result += f" {NEGATIVE_WEIGHTS}"
         subject = "difference in the effect" if self.is_difference else "effect"
@@ -461,6 +467,8 @@ class EffectPosterior(Result):
 
     def _selection_text(self) -> str:
         reach = f"reaches zero at a selection multiplier of {number(self.breakdown, 2)}"
+        if self.breakdown == np.inf:
+            reach = "excludes zero at every selection multiplier"
         if self.breakdown == 0:
             reach = "includes zero even at a selection multiplier of 0"
         table = self.evidence.innovations
@@ -498,8 +506,9 @@ class EffectPosterior(Result):
         return self.budget if self.biases else self.summary()
 
 
-def sign_text(post: EffectPosterior) -> str:
+def sign_text(post: EffectPosterior, null: float = 0.0) -> str:
     """Such as ``below zero with probability 93.1%``."""
-    side, share = "above" if post.median > 0 else "below", post.prob_positive
+    side = f"{'above' if post.median > null else 'below'} {number(null) if null else 'zero'}"
+    share = post.mixture.above(null) if null else post.prob_positive
     # Kept under one, so that a probability that rounds to it prints as "over 99.9%".
-    return f"{side} zero with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"
+    return f"{side} with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"

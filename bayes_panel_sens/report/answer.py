@@ -104,13 +104,15 @@ class Answer:
         found, null = self.found, null_text(self.found.rv)
         side, probability = found.leaning_of(found.post)
         is_clear = found.side_of(found.allowing) or probability >= PROBABLE
-        if is_clear and found.side_of(span) == -side:
+        if is_clear and found.side_of(span) == -side and not found.flat:
             return f"Allowing for selection overturns the finding. {self._opposite()}"
         claim = self._claim()
         if found.leaning[1] >= PROBABLE and not found.side_of(found.confounded):
             claim += f", but {null} is not ruled out"
         assert found.full is not None
-        if not all(each.pooled for each in found.full.biases):
+        if found.overshoots:
+            claim = f"The confounder carries the effect past {null}, so the last sign rests on it"
+        elif not all(each.pooled for each in found.full.biases):
             claim = f"With the stated confounding, {claim[0].lower()}{claim[1:]}"
         return f"{claim}. {self._findings()}".strip()
 
@@ -118,8 +120,11 @@ class Answer:
         """Which rows have a finding, and which allowance overturns it."""
         found, null = self.found, null_text(self.found.rv)
         usual, selection, last = found.sides
+        if found.overturned_by == "prior":
+            return "The prior on the effect overturns the finding."
         if found.overturned_by == "selection":
-            restored = ", and adding hidden confounders restores it" if last == usual else ""
+            is_restored = last == usual and not found.overshoots
+            restored = ", and adding hidden confounders restores it" if is_restored else ""
             return f"Allowing for selection overturns the finding{restored}."
         if found.overturned_by == "confounders":
             if last or selection is None:
@@ -146,6 +151,8 @@ class Answer:
         usual, selection, last = self.found.sides
         if self.found.overturned_by == "confounders":
             return ", overturning the finding"
+        if self.found.overturned_by == "prior":
+            return "; the prior on the effect overturns the finding"
         if self.found.overturned_by == "selection":
             return "; allowing for selection alone overturns the finding"
         return ", so the finding survives it" if last and (usual or selection) else ""
@@ -166,11 +173,13 @@ class Answer:
                 return "Without an interval, nothing can be said of the sign."
             holds = "excludes" if usual else "includes"
             return f"The interval {holds} {null}. It makes no allowance for selection."
-        if usual == -side and (allowing or probability >= PROBABLE):
+        if usual == -side and (allowing or probability >= PROBABLE) and not found.flat:
             return self._opposite()
         claim = self._claim()
-        if usual and allowing:
+        if usual and usual == allowing:
             return f"{claim}: both intervals exclude {null}."
+        if usual and allowing:
+            return f"{claim}. The two intervals lie on opposite sides of {null}."
         if usual:
             return f"{claim}. The usual interval excludes {null}, but the posterior's does not."
         if allowing and span:

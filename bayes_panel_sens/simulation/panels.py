@@ -47,7 +47,7 @@ def _one_panel(
     """A row for each estimator's analysis of one simulated panel."""
     truth = simulate_panel(seed=seed, **design)
     rows: list[dict[str, object]] = []
-    settings = dict(options, confounder=False)  # the study is of Route B
+    settings: dict[str, Any] = {**options, "confounder": False}  # the study is of Route B
     if isinstance(settings["adjust"], str) and settings["adjust"] == "all":
         settings["adjust"] = list(truth.panel.covariates)
     for name in estimators:

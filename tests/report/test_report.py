@@ -140,6 +140,18 @@ def test_plots_agree_with_the_numbers(clean_pairs, effect, level):
     assert np.interp(2.5, *curve.T) == result.prob_robust
 
 
+def test_the_confounders_plots_agree_with_the_numbers(analysis):
+    full = analysis.full_posterior
+    bars = [each.get_segments()[0][:, 0] for each in plots.budget(full).collections]
+    np.testing.assert_allclose(bars, full.budget[["low", "high"]])
+    band = plots.effect_by_strength(full).collections[0].get_paths()[0].vertices
+    for times, post in ((0, analysis.effect_posterior), (2.5, full)):
+        ends = band[band[:, 0] == times, 1]
+        assert (ends.min(), ends.max()) == pytest.approx(post.interval, abs=0.01)
+    sales = analysis.fit.panel.outcome[analysis.fit.panel.ever_treated][0]
+    np.testing.assert_allclose(line(plots.predicted_path(full), "Observed")[:, 1], sales[1:])
+
+
 def test_event_study_shows_each_horizons_value(wages):
     fit = bps.group_time(wages)
     ax, parts = plots.event_study(fit, level=0.9), bps.aggregate(fit, "event_time")

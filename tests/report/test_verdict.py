@@ -166,6 +166,28 @@ def test_the_words_follow_the_last_row_and_name_what_overturns(analysis):
         assert len(text.split()) <= 220
 
 
+def test_what_a_prior_on_the_effect_does_is_not_blamed_on_selection():
+    fit = bps.imputation(simulated(1).with_outcome(simulated(1).outcome + simulated(1).treatment))
+    sceptical = {"priors": {"effect": "normal(0, 0.02)"}}
+    found = Findings(analysis := bps.analyze(fit, effect_posterior=sceptical, **QUICK))
+    assert found.sides == (1, 0, 0)
+    assert (found.overturned_by, found.selection_explains, found.distance) == ("prior", False, 0)
+    assert analysis.full_posterior.budget.index[1] == "selection and prior on the effect"
+
+
+def test_a_sign_that_only_an_overshoot_gives_is_not_claimed(tobacco):
+    analysis = bps.analyze(tobacco, confounder=bps.confounders.like("retprice", 6), **QUICK)
+    assert (Findings(analysis).overshoots, analysis.full_posterior.interval[0] > 0) == (True, True)
+    assert "probably positive" not in verdict(analysis)
+
+
+@pytest.mark.parametrize("median", [-10.0, -12.0])
+def test_the_strongest_covariate_is_held_against_the_posteriors_interval(analysis, median):
+    found = Findings(with_numbers(analysis, median, 1, median, 1, full=(median, 1.2)))
+    assert found.yardstick.bound == pytest.approx(9.36, abs=0.01)
+    assert found.yardstick_overturns == (median + 1.96 + 9.36 > 0)
+
+
 def test_a_fit_with_no_past_and_stated_confounders(tobacco, snapshot):
     rng, treatment = np.random.default_rng(0), adopting(40, 2, [1] * 20)
     panel = bps.Panel.from_arrays(rng.normal(size=(40, 2)) + 2 * treatment, treatment)

@@ -70,8 +70,8 @@ def budget(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         colour = ink() if at == 0 else BLUE if at == len(table) - 1 else GREY
         ax.hlines(at, row["low"], row["high"], color=colour, lw=2.5)
         ax.plot(row["median"], at, "o" if at else "s", color=colour)
-        others = {"estimate": "Estimate", "selection": "+ selection"}
-        label = others.get(name, f"+ confounder, {style.plain(name)}")
+        kind = "confounder, " if at >= len(table) - len(result.biases) else ""
+        label = f"+ {kind}{style.plain(name, 40)}" if at else "Estimate"
         if np.isfinite(row["low"]):
             label += f": {span_text((row['low'], row['high']), 3)}"
         box = {"facecolor": style.paper(), "edgecolor": "none", "pad": 1}
@@ -150,8 +150,9 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     check_type(result, EffectPosterior)
     if (table := result.by_event_time) is None:
         raise PanelError(
-            "Effects by event time need a treatment that is binary and stays on, in a panel that "
-            "is not too large, and a fit that is no difference. Use plots.effect_posterior."
+            "Effects by event time need pre-treatment periods to learn from, a treatment that is "
+            "binary and stays on, a panel that is not too large, and a fit that is no difference. "
+            "Use plots.effect_posterior."
         )
     ax, time = style.axes(ax), table["event_time"].to_numpy()
     label = f"{level_text(result.level)} interval, pointwise"

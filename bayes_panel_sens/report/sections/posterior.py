@@ -1,6 +1,6 @@
 """The two posteriors for the effect, or why one is missing."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ..._utils.display import level_text, number, span_text
 from ...effect.assumptions import BLIND_SPOT, joined
@@ -23,9 +23,10 @@ _UNDERMINING = {
 }
 
 
-def _undermining(full: EffectPosterior) -> str:
+def _undermining(full: EffectPosterior, notes: Iterable[Note]) -> str:
+    """``notes`` are those of the row above."""
     sentences = [text for code, text in _UNDERMINING.items() if with_code(full.notes, code)]
-    for note in with_code(full.notes, Code.PRIOR_CONFLICT):
+    for note in with_code([*notes, *full.notes], Code.PRIOR_CONFLICT):
         is_pooled = "side" in note.values
         sentences.append(
             "The covariates conflict with the confounder's prior."
@@ -37,7 +38,7 @@ def _undermining(full: EffectPosterior) -> str:
     return " ".join(dict.fromkeys(sentences))
 
 
-def _assumptions(full: EffectPosterior, notes: Iterable[Note]) -> list[str | Aside]:
+def _assumptions(full: EffectPosterior, notes: Sequence[Note]) -> list[str | Aside]:
     """What the verdict says of the rows below the first."""
     caution = warning(Caution.of([*notes, *full.notes]), ", and {} (see the notes)")
     if not full.evidence.allows_for_selection:
@@ -51,7 +52,7 @@ def _assumptions(full: EffectPosterior, notes: Iterable[Note]) -> list[str | Asi
     return [
         Aside(text, moves_last=True, leaves=shorter),
         f"{subject} cannot see any other shock that starts with the treatment{caution}.",
-        Aside(_undermining(full), moves_last=True),
+        Aside(_undermining(full, notes), moves_last=True),
     ]
 
 
@@ -259,7 +260,7 @@ class ConfounderReporter(Reporter):
         text += f", {_chance(answer, full)}{answer.fate()}."
         if self.found.negative_weight and self.found.post is None:
             text += " That posterior keeps the negative weights."
-        return f"{text} {_undermining(full)}"
+        return f"{text} {_undermining(full, self.found.post.notes if self.found.post else ())}"
 
     def latex_rows(self) -> dict[str, str]:
         if (full := self.full) is None:

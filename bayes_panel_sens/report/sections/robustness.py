@@ -236,7 +236,7 @@ class BenchmarksReporter(Reporter):
     def _beyond(self) -> str:
         if not self.found.yardstick_overturns:
             return ""
-        return "One that strong could overturn the posterior's finding, which allows for less."
+        return "One that strong could overturn the posterior's finding."
 
     @property
     def _caveat(self) -> str:
