@@ -53,7 +53,7 @@ with pm.Model(coords={"side": ["outcome", "alpha"]}) as model:
     new_pair = pm.Beta("new_pair", a, b, dims="side")
     r2 = pm.math.minimum(times * new_pair / (1 - new_pair + times * new_pair), 0.99)
     bound = pm.Deterministic("bound", data["scale"] * pm.math.sqrt(r2[0] * r2[1] / (1 - r2[1])))
-    direction = pm.math.sign(pm.Normal("direction_score"))
+    direction = pm.math.switch(pm.Normal("direction_score") > 0, 1, -1)
 
     # (22) and (26)
     confounder_bias = direction * data["factor"] * bound

@@ -16,31 +16,24 @@ omega = benchmarks.p_eff / len(pairs)  # the power that tempers the likelihood
 kappa = 2.5  # the multiplier on the hidden confounder's odds
 
 
-def tempered(value, centre, sd, correlation):
-    """The outcome side's density, and the alpha side's given it."""
-    score = (value[:, 0] - centre[0]) / sd[0]
-    given = centre[1] + sd[1] * correlation * score, sd[1] * pm.math.sqrt(1 - correlation**2)
-    outcome = pm.logp(pm.Normal.dist(centre[0], sd[0]), value[:, 0])
-    return omega * (outcome + pm.logp(pm.Normal.dist(*given), value[:, 1]))
+def tempered(value, mean, sd):
+    return omega * pm.logp(pm.Normal.dist(mean, sd), value)
 
 
 with pm.Model(coords={"side": ["outcome", "alpha"]}) as model:
     centre = pm.Normal("logit_median", -3, 1.5, dims="side")
     sd = pm.math.exp(pm.Normal("log_sd", 0, 0.75, dims="side"))
     correlation = pm.math.tanh(pm.Normal("atanh_correlation", 0, 0.75))
-    logits = np.log(pairs / (1 - pairs))
-    pm.CustomDist(
-        "logits",
-        centre,
-        sd,
-        correlation,
-        logp=tempered,
-        observed=logits,
-        signature="(s),(s),()->(s)",
-    )
+    rest = pm.math.sqrt(1 - correlation**2)
+
+    # The logits are bivariate normal: the outcome side's, and the alpha side's given it.
+    outcome, alpha = np.log(pairs / (1 - pairs)).T
+    pm.CustomDist("outcome", centre[0], sd[0], logp=tempered, observed=outcome)
+    given = centre[1] + sd[1] * correlation * (outcome - centre[0]) / sd[0]
+    pm.CustomDist("alpha", given, sd[1] * rest, logp=tempered, observed=alpha)
 
     normals = pm.Normal("new_scores", dims="side")
-    second = correlation * normals[0] + pm.math.sqrt(1 - correlation**2) * normals[1]
+    second = correlation * normals[0] + rest * normals[1]
     new_pair = pm.math.invlogit(centre + sd * pm.math.stack([normals[0], second]))
     hidden = pm.math.minimum(kappa * new_pair / (1 - new_pair + kappa * new_pair), 0.99)
     pm.Deterministic("bound", rv.scale * pm.math.sqrt(hidden[0] * hidden[1] / (1 - hidden[1])))

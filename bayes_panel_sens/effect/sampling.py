@@ -254,6 +254,14 @@ class ModelWithPriors:
             raise ValueError("The posterior has other event times. Sample this result's .model.")
         if not all(np.isfinite(each).all() for each in draws.values()):
             raise ValueError("The posterior has draws that are not finite.")
+        if self.biases:
+            given = compat.posterior_draws(groups, ["confounder_bias"])["confounder_bias"]
+            if not np.allclose(
+                given, self._confounding(draws)[1][..., 0], 1e-4, 1e-6 * abs(given).max()
+            ):
+                raise ValueError(
+                    "These draws have another confounder. Sample this result's .model."
+                )
         judged = {*self._free_priors, "effect", *self._confounders_free}
         free = np.dstack([values[name] for name in judged if not name.endswith("direction_level")])
         return draws, *chain_diagnostics(free, groups)

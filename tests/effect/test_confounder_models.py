@@ -83,8 +83,8 @@ def test_nuts_agrees_with_the_direct_engine(tobacco, priors):
     for name in ("effect", "effect_by_time", "size", "bound", "confounder_bias", "logit_mean"):
         assert_same_distribution(*(each.idata["posterior"][name] for each in (sampled, exact)))
     assert exact.with_draws(sampled.idata).engine == "user"
-    options["confounder"] = c.pooled(10)
-    with pytest.raises(ValueError, match="bound"):
+    options["confounder"] = c.pooled(3)
+    with pytest.raises(ValueError, match="another confounder"):
         bps.effect_posterior(tobacco, **options).with_draws(sampled.idata)
 
 
