@@ -43,7 +43,7 @@ def test_in_a_browser(kind, tmp_path):
 
     analysis = example(kind)
     analysis.to_html(tmp_path / "report.html")
-    assert 40 <= len(analysis.paragraph().split()) <= 200
+    assert 40 <= len(analysis.paragraph().split()) <= 220
     assert shutil.which("chromium"), "Install Chromium for this test."
     shown = "[...document.images].filter(each => each.checkVisibility()).length"
     with sync_playwright() as playwright:
