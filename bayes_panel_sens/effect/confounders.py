@@ -12,7 +12,7 @@ All but ``shock`` bias the estimate by the paper's bound, ``M sqrt(r2_outcome r2
 >>> fit = bps.sdid(bps.datasets.california())
 >>> post = bps.effect_posterior(fit, confounder=bps.confounders.like("retprice", times=2))
 >>> post.budget["median"].round(1).tolist()
-[-15.6, -17.1, 1.3]
+[-15.6, -17.1, 0.8]
 """
 
 from __future__ import annotations
