@@ -52,6 +52,7 @@ def test_every_public_name_resolves():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's memory limit")
+@pytest.mark.slow
 def test_refusals_come_before_allocation(tmp_path):
     rows = np.arange(1_000_000)
     stamps = pd.Timestamp("2020-01-01") + pd.to_timedelta(rows, "s")
@@ -109,6 +110,7 @@ def test_small_jobs_stay_in_process():
     assert set(parallel.run_tasks(process, range(50), label="", n_jobs=2)) == {os.getpid()}
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_workers(nothing_is_small):
     assert set(parallel.run_tasks(process, range(5), label="", n_jobs=2)) != {os.getpid()}
     np.testing.assert_array_equal(refits(2), refits(1))

@@ -47,6 +47,7 @@ TOY = """
 """
 
 
+@pytest.mark.slow
 def test_a_module_and_its_name_add_an_estimator(
     add_module, california, tmp_path, capsys, monkeypatch
 ):

@@ -29,6 +29,7 @@ def as_json(capsys, *arguments):
 
 
 @pytest.mark.stack
+@pytest.mark.slow
 def test_california_as_a_process(tmp_path):
     command = [
         sys.executable,
@@ -259,6 +260,7 @@ def test_the_posterior_has_flags_and_a_section(file, capsys, tmp_path):
     assert (found["kappa"], found["size_prior"]) == ("HalfNormal(1)", "Gamma(2, 1)")
 
 
+@pytest.mark.slow
 def test_subgroups_leave_the_overall_analysis_as_it_is(file, capsys):
     frame = pd.read_csv(file).assign(kind=lambda f: (f.state % 2).map({0: "even", 1: "odd"}))
     frame.to_csv(file, index=False)

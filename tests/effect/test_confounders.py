@@ -332,6 +332,7 @@ def test_only_a_stated_prior_puts_the_effect_in_the_prior_group(tobacco):
 # The predicted path
 
 
+@pytest.mark.slow
 def test_the_path_is_the_treated_mean_and_its_band_covers_before_adoption():
     def trial(rng):
         treatment = adopting(40, 14, [8] * 4 + [11] * 4)

@@ -115,6 +115,7 @@ def simulated(post, rng):
     return changed, {"effect": truth, "size": size, "persistence": persistence}
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration(post):
     """Truths from an AR(1) have uniform ranks, and the contrasts unrelated, uniform PITs."""
     rng, ranks, pits = np.random.default_rng(0), [], []

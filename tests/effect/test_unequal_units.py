@@ -42,6 +42,7 @@ def test_a_holiday_is_not_an_effect(ranked):
 
 
 @pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.slow
 def test_noise_is_measured_rightly_where_sizes_span_five_powers_of_ten(missing):
     treatment, size = adopting(20, 24, [18] * 6), np.geomspace(1e5, 1, 20)[:, None]
 
@@ -200,6 +201,7 @@ def test_period_slopes_bear_units_whose_sizes_span_six_powers_of_ten(seed):
     np.testing.assert_allclose(found / size, expected / size, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_note_on_levels_spares_random_assignment_but_not_a_choice_by_level():
     treatment = adopting(80, 8, [2] * 24)
 
@@ -244,6 +246,7 @@ def test_placebos_for_small_markets_are_called_wide():
     assert np.ptp(fitted.interval()) > 2 * np.ptp(bps.effect_posterior(fitted).interval)
 
 
+@pytest.mark.slow
 def test_a_few_noisy_units_do_not_make_the_pretrend_test_reject():
     def rejects(rng):
         panel = bps.Panel.from_arrays(sales(rng, ranked=1), HALF)

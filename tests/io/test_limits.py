@@ -142,6 +142,7 @@ for path in sys.argv[1:]:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+@pytest.mark.slow
 def test_hostile_sizes_within_two_gigabytes(tmp_path):
     far_cell(tmp_path / "styled.xlsx", None)
     far_cell(tmp_path / "stray.xlsx", 1)

@@ -18,6 +18,9 @@ pytestmark = pytest.mark.stack
 QUICK = {"engine": "direct", "draws": 200}
 #: The median and the interval in the saves of format 6.
 SAVED = {"pymc5": [18.111381, 7.072648, 29.369145], "pymc6": [18.111319, 7.073366, 29.367623]}
+both_stacks = pytest.mark.parametrize(
+    "stack", ["pymc5", pytest.param("pymc6", marks=pytest.mark.slow)]
+)
 
 
 def assert_same(loaded, original):
@@ -72,6 +75,7 @@ def test_labels_survive(labels, tmp_path):
     assert list(bps.aggregate(loaded.fit, "cohort")) == list(labels[[4, 6]])
 
 
+@pytest.mark.slow
 def test_own_code_is_not_saved_but_its_results_are(tmp_path):
     family = bps.Family(
         "mine",
@@ -87,6 +91,7 @@ def test_own_code_is_not_saved_but_its_results_are(tmp_path):
         loaded.fit.refit(fit.panel)
 
 
+@pytest.mark.slow
 def test_own_weights_and_aggregates_round_trip(tobacco, tmp_path):
     own = bps.from_weights(tobacco.panel, tobacco.riesz / 1209)
     for fit in (own, bps.aggregate(tobacco, "period")[1995]):
@@ -96,7 +101,7 @@ def test_own_weights_and_aggregates_round_trip(tobacco, tmp_path):
         assert loaded.fit.refit(fit.panel).effect == pytest.approx(fit.effect)
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@both_stacks
 def test_format_1_as_each_stack_wrote_it(stack, tmp_path):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_1_{stack}")
     assert loaded.versions["pymc"].startswith(stack[-1])
@@ -111,7 +116,7 @@ def test_format_1_as_each_stack_wrote_it(stack, tmp_path):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@both_stacks
 def test_format_2_as_each_stack_wrote_it(stack, tmp_path):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_2_{stack}")
     assert loaded.versions["pymc"].startswith(stack[-1])
@@ -137,7 +142,7 @@ def test_an_earlier_alpha_side_is_named():
     assert "the paper's alpha side, which can understate" in loaded.describe()
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@both_stacks
 def test_format_3_as_each_stack_wrote_it(stack, tmp_path):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_3_{stack}")
     assert loaded.versions["pymc"].startswith(stack[-1])
@@ -151,7 +156,7 @@ def test_format_3_as_each_stack_wrote_it(stack, tmp_path):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@both_stacks
 def test_format_4_as_each_stack_wrote_it(stack, tmp_path):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_4_{stack}")
     assert loaded.versions["pymc"].startswith(stack[-1])
@@ -166,7 +171,7 @@ def test_format_4_as_each_stack_wrote_it(stack, tmp_path):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@both_stacks
 def test_format_5_as_each_stack_wrote_it(stack, tmp_path):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_5_{stack}")
     assert loaded.versions["pymc"].startswith(stack[-1])
@@ -178,7 +183,7 @@ def test_format_5_as_each_stack_wrote_it(stack, tmp_path):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@both_stacks
 def test_format_6_as_each_stack_wrote_it(stack, tmp_path):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_6_{stack}")
     assert loaded.versions["pymc"].startswith(stack[-1])
@@ -189,7 +194,7 @@ def test_format_6_as_each_stack_wrote_it(stack, tmp_path):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@both_stacks
 def test_format_7_as_each_stack_wrote_it(stack, tmp_path):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_7_{stack}")
     assert loaded.versions["pymc"].startswith(stack[-1])
@@ -203,7 +208,7 @@ def test_format_7_as_each_stack_wrote_it(stack, tmp_path):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@both_stacks
 def test_format_8_as_each_stack_wrote_it(stack, tmp_path, monkeypatch):
     monkeypatch.setattr("bayes_panel_sens.sensitivity.pooled._LOG_ODDS", np.linspace(-3, 3, 9))
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_8_{stack}")
@@ -271,6 +276,7 @@ def test_an_earlier_save_says_how_to_get_its_posterior(version):
 
 
 @pytest.mark.parametrize("step", [1, 2])
+@pytest.mark.slow
 def test_interrupted_save_leaves_the_earlier_one(analysis, tmp_path, monkeypatch, step):
     analysis.save(tmp_path)
     other, calls, rename = bps.analyze(random_panel(), audits=False, **QUICK), [], os.replace

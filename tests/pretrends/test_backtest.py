@@ -50,6 +50,7 @@ def test_a_lag_that_one_state_reaches_alone_does_not_set_the_scale():
 
 
 @pytest.mark.stack
+@pytest.mark.slow
 def test_pymc_agrees_with_the_direct_engine(tobacco, direct, tmp_path):
     analysis = bps.analyze(
         tobacco, engine="direct", audits=False, draws=100, backtest={"engine": "pymc"}
@@ -121,6 +122,7 @@ def test_an_iid_standard_error_is_replaced():
     assert note_with(test.notes, Code.SE_METHOD).values == {"se": test.se}
 
 
+@pytest.mark.slow
 def test_placebo_laws(california):
     table = bps.simulation.placebo_laws(
         california, "imputation", 30, designs=["block"], se="analytic"

@@ -94,6 +94,7 @@ def test_the_horizon_starts_again_after_an_exit():
 
 
 @pytest.mark.stack
+@pytest.mark.slow
 def test_few_pre_periods_give_the_errors_and_no_interval(tmp_path):
     rng = np.random.default_rng(0)
     covariates = {name: rng.normal(size=(40, 44)) for name in "abc"}

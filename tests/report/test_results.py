@@ -45,6 +45,7 @@ class DoubledReporter(Reporter):
         return [Section("Doubling")]
 
 
+@pytest.mark.slow
 def test_one_reporter_adds_a_result_to_every_form(tobacco, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(text, "SECTIONS", (*text.SECTIONS, DoubledReporter))
     flags = "--unit state --time year --outcome cigsale --treatment treated --audits none --json"

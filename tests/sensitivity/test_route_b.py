@@ -169,6 +169,7 @@ def test_own_family_from_scipy(clean_pairs):
         direct(*pairs, family=family, engine="pymc")
 
 
+@pytest.mark.slow
 def test_sweep(calibrated):
     table = bps.studies.route_b(
         calibrated,
@@ -194,6 +195,7 @@ def test_tipping_kappa(calibrated):
     assert calibrated.with_link(kappa=kappa * 1.001).prob_robust < 0.8
 
 
+@pytest.mark.slow
 def test_route_stability_finds_a_marginal_count(clean_pairs):
     result = direct(*clean_pairs.pairs.to_numpy()[:15].T)
     table = bps.studies.route_stability(result, {"count": [10, 20]})

@@ -135,6 +135,7 @@ def test_latent_factors_are_a_yardstick_only():
     np.testing.assert_allclose(bps.benchmark(other, factors=2).pairs, bps.benchmark(other).pairs)
 
 
+@pytest.mark.slow
 def test_varying_effects_do_not_shrink_the_benchmarks():
     panel = bps.datasets.simulate_panel(seed=3).panel
     varying = panel.with_outcome(panel.outcome + 4 * (np.arange(10) - 7.5) * panel.treated)

@@ -88,6 +88,7 @@ def test_own_population():
         sim.equicorrelated(1.2)
 
 
+@pytest.mark.slow
 def test_whole_panels():
     table = sim.whole_panels(3, ["imputation"])
     assert (table.promotion[0], table.coverage[0]) == (1, 1)

@@ -38,6 +38,7 @@ def test_each_intervention_selects_on_what_it_names():
     assert chosen("few", "factor").sum() == 3
 
 
+@pytest.mark.slow
 def test_the_posterior_covers_under_selection_but_not_foresight(california):
     laws = ["trend", "dip", "foresight"]
     table = bps.simulation.placebo_laws(
