@@ -13,6 +13,8 @@ import bayes_panel_sens as bps
 
 COMMAND = Path(sys.executable).with_name("bayes-panel-sens")
 STUDY = Path(__file__).parents[1] / "models" / "california.toml"
+#: The gates on its data pass, so Route B takes NUTS.
+SAMPLED = STUDY.with_name("calibrated.toml")
 
 
 def cached_in(folder):
@@ -32,7 +34,7 @@ def processes(cache):
     for label, arguments, repeats in (
         ("`--help`", ["--help"], 5),
         ("California", ["run", STUDY], 5),
-        ("California, PyMC, warm", ["run", STUDY, "--engine", "pymc"], 5),
+        ("Route B by PyMC, warm", ["run", SAMPLED], 5),
     ):
         times = [process([COMMAND, *arguments], cache) for _ in range(repeats)]
         print(f"| {label} | {np.median(times):.2f} s |", flush=True)
@@ -68,12 +70,9 @@ def first_runs():
         with tempfile.TemporaryDirectory() as cache:
             return process(command, cache)
 
-    turns = [
-        (cold(COMMAND, "run", STUDY, "--engine", "pymc"), cold(sys.executable, "-c", BARE))
-        for _ in range(3)
-    ]
+    turns = [(cold(COMMAND, "run", SAMPLED), cold(sys.executable, "-c", BARE)) for _ in range(3)]
     ours, bare = np.median(turns, axis=0)
-    print(f"| California, PyMC, cold compile cache | {ours:.2f} s, {ours / bare:.2f}x the next |")
+    print(f"| Route B by PyMC, cold compile cache | {ours:.2f} s, {ours / bare:.2f}x the next |")
     print(f"| One bare Beta model, cold compile cache | {bare:.2f} s |")
 
 
