@@ -85,6 +85,7 @@ class Reason(StrEnum):
     NO_WEIGHT = auto()
     NO_COVARIATE = auto()
     ALWAYS_TREATED = auto()
+    NO_PAST = auto()  #: untreated at first, but with no outcome in those periods
     NO_COMPARISON = auto()
     NO_OVERLAP = auto()  #: trimmed, or without a comparison of like propensity
     ANTICIPATION = auto()

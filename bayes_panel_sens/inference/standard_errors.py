@@ -72,6 +72,9 @@ class Inference:
         Why there is no standard error, or what to know about it. ``note`` joins their texts.
     df : float or None
         The degrees of freedom of the interval's t quantile; None for the normal one.
+    own_interval : tuple or None
+        The level and the two ends of another package's interval that no quantile of ``se``
+        gives, such as a wild bootstrap's.
     """
 
     method: str
@@ -82,6 +85,7 @@ class Inference:
     p_absolute: float | None = None
     notes: tuple[Note, ...] = ()
     df: float | None = None
+    own_interval: tuple[float, float, float] | None = None
 
     @property
     def note(self) -> str:

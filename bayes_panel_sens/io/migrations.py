@@ -181,6 +181,10 @@ def _from_7_to_8(content: Content) -> None:
         content["route_b"]["deferred_draws"] = 0
 
 
+def _from_8_to_9(content: Content) -> None:
+    content["fit"]["inference"]["own_interval"] = None
+
+
 _STEPS = (
     _from_1_to_2,
     _from_2_to_3,
@@ -189,6 +193,7 @@ _STEPS = (
     _from_5_to_6,
     _from_6_to_7,
     _from_7_to_8,
+    _from_8_to_9,
 )
 
 

@@ -31,7 +31,7 @@ from .migrations import migrate
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT, VERSION = "bayes_panel_sens.analysis", 8
+FORMAT, VERSION = "bayes_panel_sens.analysis", 9
 INDEX = "analysis.json"
 _ARRAYS = re.compile(r"analysis-[0-9a-f]{16}\.nc")
 
