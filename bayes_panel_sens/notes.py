@@ -26,6 +26,7 @@ class Code(StrEnum):
     ROWS_AVERAGED = auto()  #: what ``collapse=`` did
     FIXED_EFFECTS = auto()  #: how absorbed effects or unit trends were taken
     ALWAYS_TREATED = auto()  #: the panel keeps units that are treated throughout
+    NO_PAST = auto()  #: it keeps others that have no untreated outcome, for the ``reason`` given
     EXCLUDED = auto()  #: something left the sample, and ``exclusion`` says what
 
     # The estimate
@@ -85,7 +86,7 @@ class Reason(StrEnum):
     NO_WEIGHT = auto()
     NO_COVARIATE = auto()
     ALWAYS_TREATED = auto()
-    NO_PAST = auto()  #: untreated at first, but with no outcome in those periods
+    NO_PAST = auto()  #: not known to be treated at first, but with no outcome before treatment
     NO_COMPARISON = auto()
     NO_OVERLAP = auto()  #: trimmed, or without a comparison of like propensity
     ANTICIPATION = auto()

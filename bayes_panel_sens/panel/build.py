@@ -14,9 +14,10 @@ from ..notes import Code, Exclusion, Note, Reason, as_note, excluded
 from ..options import Balance, Layout
 from .absent import ABSENT_HINT, FilledTable
 from .columns import as_list, as_pandas, has_names
-from .grid import Grid, GridT, exclusion_of, first_cells, irregular_treatment
+from .grid import Grid, GridT, first_cells, irregular_treatment
 from .labels import category_labels, distinct, first_few, sort_labels
 from .numbers import as_words, is_missing_word
+from .reasons import emptied_note, exclusion_of
 from .table import Table
 from .treatment import checked_window, leave_out, periods_until_end, read_treatment
 
@@ -28,8 +29,14 @@ def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = Fal
     """The table as a ``kind``. That is ``Panel``, which imports this module and passes itself."""
     frame = as_pandas(frame)
     table = Table(frame, layout) if layout.absent is None else FilledTable(frame, layout, was_wide)
-    whole = with_plain_treatment(_read(kind, table))
-    panel = with_plain_treatment(_until_end(whole, table)).usable()
+    whole, unweighted = _read(kind, table)
+    whole = with_plain_treatment(whole)
+    panel = with_plain_treatment(_until_end(whole, table))
+    if unweighted is None:
+        panel = panel.usable()
+    else:
+        at = np.ix_(whole.rows_of(panel), whole.columns_of(panel))
+        panel = panel.usable({Reason.NO_WEIGHT: unweighted[at]})
     if layout.balance is not None:
         panel = balance_by(panel, layout.balance)
     if layout.anticipation or layout.carryover or whole.window:
@@ -40,15 +47,19 @@ def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = Fal
     return panel
 
 
-def _read(kind: type[GridT], table: Table) -> GridT:
-    """Every unit and period of the table. The readers add their notes to ``table.notes``."""
+def _read(kind: type[GridT], table: Table) -> tuple[GridT, np.ndarray | None]:
+    """Every unit and period of the table, and the cells that have an outcome but no weight.
+
+    The readers add their notes to ``table.notes``.
+    """
     name, outcome = _outcome(table)
     observed = ~np.isnan(outcome)
     adoption, notes, doses = read_treatment(table, observed)
     covariates, categories, first_labels = _covariates(table)
     weights, unweighted = _weights(table, observed)
     absorbed, strata = _absorbed(table, observed)
-    return kind(
+    has_outcome = observed if unweighted is None else observed | unweighted
+    panel = kind(
         outcome=outcome if unweighted is None else np.where(unweighted, np.nan, outcome),
         adoption=adoption,
         units=table.units,
@@ -66,8 +77,9 @@ def _read(kind: type[GridT], table: Table) -> GridT:
         row_counts=_row_counts(table),
         anticipation=table.layout.anticipation,
         window=checked_window(table.layout.window),
-        notes=(*table.notes, *notes, *_missing_notes(table, observed)),
+        notes=(*table.notes, *notes, *_missing_notes(table, has_outcome)),
     )
+    return panel, unweighted
 
 
 # The outcome
@@ -183,10 +195,12 @@ def _compact_weights(weights: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def _weights(table: Table, observed: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The weights, and the observed cells that have none."""
+    """The weights, and the cells that have an outcome but no weight."""
     if table.row_weights is not None:
         weights = _compact_weights(table.totals(table.row_weights), observed)
-        return (weights if np.ptp(weights) else None), None
+        outcome = table.by_row(table.layout.outcome, "outcome")[1]
+        unweighted = (table.totals(~np.isnan(outcome)) > 0) & ~observed
+        return (weights if np.ptp(weights) else None), (unweighted if unweighted.any() else None)
     if table.layout.weights is None:
         return None, None
     name, grid = table.numbers(table.layout.weights, "weights")
@@ -355,7 +369,12 @@ def _until_end(panel: GridT, table: Table) -> GridT:
         f"{listing(gone)}."
     )
     note = excluded(text, exclusion_of("periods", gone, Reason.REQUESTED), rows=rows)
-    return panel.take_periods(keep).with_notes(note)
+    part = panel.take_periods(keep).with_notes(note)
+    late = panel.observed.any(axis=1) & ~part.observed.any(axis=1)
+    if not late.any():
+        return part
+    note = emptied_note("units", panel.units[late], Reason.REQUESTED)
+    return part.take_units(np.flatnonzero(~late)).with_notes(note)
 
 
 def balance_by(panel: GridT, drop: Balance) -> GridT:
@@ -371,7 +390,9 @@ def balance_by(panel: GridT, drop: Balance) -> GridT:
     if drop == "units":
         part, gone = panel.take_units(np.flatnonzero(keep)), panel.units[~keep]
     else:
-        part, gone = panel.take_periods(keep), panel.periods[~keep]
+        part = panel.without_cells(np.broadcast_to(~keep, panel.shape))
+        part = part.noting_no_past(Reason.BALANCE, ~panel.always_treated)
+        part, gone = part.take_periods(keep), panel.periods[~keep]
     rows, treated = panel.n_observed - part.n_observed, int(panel.treated.sum())
     text = (
         f"To balance the panel, dropped {counted(len(gone), drop[:-1])} with "

@@ -14,8 +14,9 @@ from ..errors import PanelError, counted, listing
 from ..notes import Reason, excluded
 from ..options import Balance, Collapse, DecimalMark, Layout
 from .build import balance_by, build, with_plain_treatment
-from .grid import Grid, exclusion_of
+from .grid import Grid
 from .labels import locate
+from .reasons import exclusion_of
 from .wide import wide_to_long
 
 
@@ -301,8 +302,11 @@ class Panel(Grid, Result):
             cohorts = f" in {len(starts)} cohorts" if len(starts) > 1 else ""
             adopting = counted(int(self.ever_treated.sum()) - always, "treated unit")
             text += f" {adopting}{cohorts}, from {listing(self.periods[starts])}."
-        if always:
-            text += f" {counted(always, 'unit')} treated throughout."
+        throughout = int(np.sum(self.without_untreated.get(Reason.ALWAYS_TREATED, 0)))
+        if throughout:
+            text += f" {counted(throughout, 'unit')} treated throughout."
+        if always > throughout:
+            text += f" {counted(always - throughout, 'treated unit')} with no untreated cell."
         if self.covariates:
             text += f" Covariates: {listing(self.variables)}."
         if self.further_effects:

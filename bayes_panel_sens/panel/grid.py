@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from .._numerics.fixed_effects import FixedEffects
 from ..errors import PanelError, counted, listing
-from ..notes import Code, Exclusion, Note, Reason, as_note, excluded, with_code
+from ..notes import Code, Note, Reason, as_note, with_code
 from ..options import Population
 from .labels import first_few
+from .reasons import emptied_note, name_without_untreated
 
 # Sizes past which work is refused, before anything large is allocated.
 _MAX_CELLS = 100_000_000
@@ -29,6 +30,8 @@ _SPARSE_CELLS = 5_000_000
 _MIN_FILL = 0.05
 #: A value below this share of the outcome's range is taken for rounding error.
 _ROUNDING_ERROR = 1e-11
+
+_WHO_KEEPS = "A regression (twfe) keeps such units, and the other estimators drop them."
 
 _Selection = np.ndarray | tuple[slice, np.ndarray]
 
@@ -144,10 +147,28 @@ class Grid:
 
     @property
     def always_treated(self) -> np.ndarray:
-        """For each unit, whether it has no untreated cell."""
+        """For each unit, whether it has no untreated cell. ``without_untreated`` says why."""
         if self.is_balanced and self.doses is None:
             return self.adoption == 0
         return ~np.asarray(self.untreated.any(axis=1))
+
+    @property
+    def without_untreated(self) -> dict[Reason, np.ndarray]:
+        """The units of ``always_treated``, as a mask for each reason that occurs.
+
+        Only ``ALWAYS_TREATED`` says that they were treated throughout. Notes hold the reasons that
+        the arrays no longer show.
+        """
+        left = self.always_treated
+        found: dict[Reason, np.ndarray] = {}
+        for note in with_code(self.notes, Code.NO_PAST):
+            named, reason = np.zeros_like(left), Reason(str(note.values["reason"]))
+            named[left] = self.units[left].map(str).isin(note.values["units"])
+            found[reason] = found.get(reason, False) | named
+            left = left & ~named
+        found[Reason.NO_PAST] = found.get(Reason.NO_PAST, False) | (left & (self.adoption > 0))
+        found = {Reason.ALWAYS_TREATED: left & (self.adoption == 0), **found}
+        return {reason: units for reason, units in found.items() if units.any()}
 
     @property
     def adopters(self) -> np.ndarray:
@@ -267,13 +288,8 @@ class Grid:
     def name_cells(self, mask: np.ndarray) -> str:
         return name_cells(self.units, self.periods, mask)
 
-    def name_always_treated(self) -> str:
-        always = self.always_treated
-        count, rows = int(always.sum()), int(self.observed[always].sum())
-        return (
-            f"{counted(count, 'unit')} that {'is' if count == 1 else 'are'} always treated "
-            f"({counted(rows, 'observed row')}): {listing(self.units[always])}"
-        )
+    def name_without_untreated(self, units: np.ndarray, reason: Reason) -> str:
+        return name_without_untreated(self.units[units], int(self.observed[units].sum()), reason)
 
     # Parts
 
@@ -335,45 +351,67 @@ class Grid:
             return np.arange(count)
         return self.periods.get_indexer(part.periods)
 
-    def usable(self) -> Self:
-        """The checked panel without the units and periods that have no outcome, with notes."""
-        panel = self
-        if not panel.is_balanced and not (seen := np.asarray(panel.observed.any(axis=0))).all():
-            gone = panel.periods[~seen]
-            text = (
-                f"Dropped {counted(len(gone), 'period')} with no outcome at all: {listing(gone)}."
-            )
-            note = excluded(text, exclusion_of("periods", gone, Reason.NO_OUTCOME))
-            panel = panel.take_periods(seen).with_notes(note)
-        if not panel.is_balanced and (empty := ~panel.observed.any(axis=1)).any():
-            gone = panel.units[empty]
-            text = (
-                f"Dropped {counted(len(gone), 'unit')} with no outcome at all (0 observed rows): "
-                f"{listing(gone)}."
-            )
-            note = excluded(text, exclusion_of("units", gone, Reason.NO_OUTCOME))
-            panel = panel.take_units(np.flatnonzero(~empty)).with_notes(note)
-        always = panel.always_treated
-        if always.any() and panel.doses is None:
-            if not (panel.ever_treated & ~always).any():
-                raise PanelError(
-                    f"Every treated unit ({listing(panel.units[always])}) is treated in all of its "
-                    "periods, so there is no 'before'. If the column marks the treated group "
-                    "rather than treated cells, keep it as treatment= and give the first treated "
-                    "period too: start=PERIOD (--start PERIOD)."
-                )
-            if not with_code(panel.notes, Code.ALWAYS_TREATED):
-                text = (
-                    f"The panel has {panel.name_always_treated()}. A regression (twfe) keeps such "
-                    "units, and the other estimators drop them."
-                )
-                rows, units = panel.observed[always].sum(), first_few(panel.units[always])
-                note = Note(Code.ALWAYS_TREATED, text, count=always.sum(), rows=rows, units=units)
-                panel = panel.with_notes(note)
+    def noting_no_past(self, reason: Reason, units: np.ndarray) -> Self:
+        """With a note on those of these units that have no untreated cell, and no note on it."""
+        units = units & self.always_treated & self.observed.any(axis=1)
+        for note in with_code(self.notes, Code.NO_PAST):
+            units[units] = ~self.units[units].map(str).isin(note.values["units"])
+        if not units.any() or "doses" in self.design:  # doses need no untreated cell
+            return self
+        text = f"The panel has {self.name_without_untreated(units, reason)}. {_WHO_KEEPS}"
+        names, rows = tuple(map(str, self.units[units])), self.observed[units].sum()
+        facts = {"count": len(names), "rows": rows, "units": names, "reason": reason.value}
+        return self.with_notes(Note(Code.NO_PAST, text, None, **facts))
+
+    def usable(self, left_out: Mapping[Reason, np.ndarray] | None = None) -> Self:
+        """The checked panel without the units and periods that have no cell, with notes.
+
+        ``left_out`` has the cells that had an outcome until just now, under the reason.
+        """
+        panel = self if self.is_balanced else self._without_empty(left_out or {})
+        if panel.doses is None and (lacking := panel.without_untreated):
+            throughout = lacking.get(Reason.ALWAYS_TREATED)
+            if not (panel.ever_treated & ~panel.always_treated).any():
+                raise panel._no_before(lacking)
+            if throughout is not None and not with_code(panel.notes, Code.ALWAYS_TREATED):
+                named = panel.name_without_untreated(throughout, Reason.ALWAYS_TREATED)
+                rows, units = panel.observed[throughout].sum(), first_few(panel.units[throughout])
+                facts = {"count": throughout.sum(), "rows": rows, "units": units}
+                text = f"The panel has {named}. {_WHO_KEEPS}"
+                panel = panel.with_notes(Note(Code.ALWAYS_TREATED, text, None, **facts))
         try:
             return panel.checked()
         except PanelError as error:
             raise PanelError(" ".join([*panel.notes[len(self.notes) :], str(error)])) from None
+
+    def _without_empty(self, left_out: Mapping[Reason, np.ndarray]) -> Self:
+        # The notes come first: without its first periods, a unit would look treated throughout.
+        panel = self
+        if self.always_treated.any():
+            off = ~self.since_adoption if self.doses is None else self.doses == 0
+            for reason, cells in left_out.items():
+                panel = panel.noting_no_past(reason, np.asarray((cells & off).any(axis=1)))
+            panel = panel.noting_no_past(Reason.NO_PAST, self.adoption > 0)
+        periods, units = (np.asarray(self.observed.any(axis=axis)) for axis in (0, 1))
+        for axis, labels, empty in ((0, self.periods, ~periods), (1, self.units, ~units)):
+            touched = {reason: cells.any(axis=axis) for reason, cells in left_out.items()}
+            for reason, among in {**touched, Reason.NO_OUTCOME: empty}.items():
+                if (gone := empty & among).any():
+                    note = emptied_note("units" if axis else "periods", labels[gone], reason)
+                    panel, empty = panel.with_notes(note), empty & ~gone
+        panel = panel if periods.all() else panel.take_periods(periods)
+        return panel if units.all() else panel.take_units(np.flatnonzero(units))
+
+    def _no_before(self, lacking: Mapping[Reason, np.ndarray]) -> PanelError:
+        if set(lacking) != {Reason.ALWAYS_TREATED}:
+            named = [self.name_without_untreated(units, why) for why, units in lacking.items()]
+            return PanelError(f"No treated unit has a 'before': the panel has {'; '.join(named)}.")
+        return PanelError(
+            f"Every treated unit ({listing(self.units[self.always_treated])}) is treated in all of "
+            "its periods, so there is no 'before'. If the column marks the treated group rather "
+            "than treated cells, keep it as treatment= and give the first treated period too: "
+            "start=PERIOD (--start PERIOD)."
+        )
 
     def checked(self) -> Self:
         """This panel, if it has a treated cell and a control."""
@@ -404,10 +442,6 @@ def irregular_treatment(panel: Grid) -> tuple[Literal["doses", "reversals"], np.
     if panel.doses is not None and (dosed := panel.treated & (panel.doses != 1)).any():
         return "doses", dosed
     return "reversals", panel.observed & ~panel.followed
-
-
-def exclusion_of(what: Literal["units", "periods"], labels: pd.Index, reason: Reason) -> Exclusion:
-    return Exclusion(what, len(labels), reason, tuple(labels.tolist()))
 
 
 def first_cells(units: pd.Index, periods: pd.Index, mask: np.ndarray) -> tuple[str, ...]:

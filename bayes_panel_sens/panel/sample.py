@@ -14,7 +14,8 @@ from ..errors import PanelError, counted, listing
 from ..notes import Code, Exclusion, Note, Reason, excluded
 from .columns import as_list, match_name
 from .core import Panel
-from .grid import exclusion_of, first_cells
+from .grid import first_cells
+from .reasons import exclusion_of
 
 #: When this share of the units takes doses from one period on, the doses are the comparison.
 _NEARLY_ALL = 0.9
@@ -33,20 +34,24 @@ def check_panel(panel: object) -> None:
 
 
 def without_always_treated(panel: Panel) -> tuple[Panel, list[Note]]:
+    """The panel without the units that have no untreated cell, and a note for each reason."""
     always = panel.always_treated
     if not always.any():
         return panel, []
     if always.all():
-        raise PanelError(
-            "Every unit is treated in every period, so none has a pre-treatment period."
+        raise PanelError("No unit has an untreated period with an outcome.")
+    notes = [
+        excluded(
+            f"Dropped {panel.name_without_untreated(units, reason)}.",
+            exclusion_of("units", panel.units[units], reason),
+            rows=panel.observed[units].sum(),
         )
-    text = f"Dropped {panel.name_always_treated()}."
-    exclusion = exclusion_of("units", panel.units[always], Reason.ALWAYS_TREATED)
-    note = excluded(text, exclusion, rows=panel.observed[always].sum())
+        for reason, units in panel.without_untreated.items()
+    ]
     try:
-        return panel.take_units(np.flatnonzero(~always)).usable(), [note]
+        return panel.take_units(np.flatnonzero(~always)).usable(), notes
     except PanelError as error:
-        raise PanelError(f"{note} {error}") from None
+        raise PanelError(" ".join([*notes, str(error)])) from None
 
 
 def with_comparison(panel: Panel) -> tuple[Panel, list[Note]]:
@@ -105,7 +110,7 @@ def with_covariates_known(panel: Panel, names: Sequence[str]) -> tuple[Panel, li
     )
     if not (panel.treated & ~cells).any():
         raise PanelError(f"{note} No treated cell is left. Fill it in, or do not adjust for it.")
-    return panel.without_cells(cells).usable(), [note]
+    return panel.without_cells(cells).usable({Reason.NO_COVARIATE: cells}), [note]
 
 
 def imputable(panel: Panel, adjust: Sequence[str]) -> tuple[Panel, FixedEffects, list[Note]]:
@@ -134,9 +139,14 @@ def imputable(panel: Panel, adjust: Sequence[str]) -> tuple[Panel, FixedEffects,
 
 
 def no_comparison_note(text: str, panel: Panel, cells: np.ndarray) -> Note:
-    """The exclusion of these treated cells. Its values name the first few, as the text does."""
+    """The exclusion of these treated cells. Its values name the first few, as the text does.
+
+    ``units_lost`` is the number of treated units that this leaves with no treated cell.
+    """
     exclusion = Exclusion("cells", int(cells.sum()), Reason.NO_COMPARISON)
-    return excluded(text, exclusion, cells=first_cells(panel.units, panel.periods, cells))
+    lost = cells.any(axis=1) & ~(panel.treated & ~cells).any(axis=1)
+    named = first_cells(panel.units, panel.periods, cells)
+    return excluded(text, exclusion, cells=named, units_lost=lost.sum())
 
 
 def split_treated(rows: np.ndarray, folds: int, seed: int, who: str) -> list[np.ndarray]:

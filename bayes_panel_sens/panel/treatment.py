@@ -272,10 +272,11 @@ def _cells_left_out(panel: Grid, table: Table) -> Iterator[tuple[Reason, str, np
 def leave_out(panel: GridT, whole: Grid, table: Table) -> GridT:
     """The panel without those cells. They are found in ``whole``, from which it was cut."""
     at = np.ix_(whole.rows_of(panel), whole.columns_of(panel))
+    left_out = {}
     for reason, words, mask in _cells_left_out(whole, table):
-        cells = mask[at] & panel.observed
+        cells = left_out[reason] = mask[at] & panel.observed
         count = int(cells.sum())
         text = f"Left out {counted(count, 'cell')} {words}."
         note = excluded(text, Exclusion("cells", count, reason))
         panel = panel.without_cells(cells).with_notes(note)
-    return panel.usable()
+    return panel.usable(left_out)

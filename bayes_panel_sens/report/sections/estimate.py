@@ -21,6 +21,10 @@ DROPPED_BECAUSE = {
     Reason.NO_WEIGHT: "with no weight",
     Reason.NO_COVARIATE: "with missing covariates",
     Reason.ALWAYS_TREATED: "treated throughout",
+    Reason.NO_PAST: "with no outcome before treatment",
+    Reason.ANTICIPATION: "with no untreated period before anticipation",
+    Reason.CARRYOVER: "with no untreated period after carryover",
+    Reason.WINDOW: "with too few periods in the event window",
     Reason.NO_COMPARISON: "with no comparison",
     Reason.UNUSED_BY_PEER: "that the original fit did not use",
 }
