@@ -67,7 +67,7 @@ from .pretrends.backtest_errors import BacktestErrors
 from .report import page
 from .report.text import Report
 from .results import Results
-from .sensitivity.benchmarks import Benchmarks
+from .sensitivity.benchmarks import Benchmarks, multiples_of_strongest
 from .sensitivity.families import Family
 from .sensitivity.route_a import route_a
 from .sensitivity.route_b import RouteB, check_options, failed_on_data, route_b
@@ -215,7 +215,7 @@ def _prior_studies(results: Results) -> dict[str, pd.DataFrame]:
     if results.full_posterior:
         tables["confounder_priors"] = studies.confounder(results.full_posterior)
     if len(benchmarks.table):
-        tables["multipliers"] = benchmarks.multipliers(rv)
+        tables["multipliers"] = multiples_of_strongest(benchmarks, rv)
     if results.backtest:
         tables["backtest_priors"] = studies.backtest(results.backtest)
     if calibration is not None:
@@ -253,6 +253,7 @@ def _versions() -> dict[str, str]:
 
 def _settings(name: str, given: object, shared: Mapping[str, Any]) -> dict[str, Any] | None:
     """The checked arguments of an ``OPTIONAL`` result, or None to leave it out."""
+    given = bool(given) if isinstance(given, np.bool_) else given
     if given is False:
         return None
     if given is not True and not isinstance(given, Mapping):
@@ -372,6 +373,7 @@ def analyze(
     effect_posterior: bool | Mapping[str, Any] = True,
     backtest: bool | Mapping[str, Any] = True,
     audits: AuditChoice = "auto",
+    event_study: AuditChoice | None = None,
     exclude: Mapping[str, Sequence[Hashable]] | None = None,
     title: str | None = None,
     seed: Seed = 0,
@@ -423,6 +425,8 @@ def analyze(
         Whether to run each, or its arguments. By default their engine is direct.
     audits : {"auto", True, False}
         ``"auto"`` runs those that are quick at the panel's size, and names the rest.
+    event_study : {"auto", True, False}, optional
+        The same choice for the event study and its pre-trend test. None follows ``audits``.
     exclude : mapping, optional
         Named blocks of donors to refit without.
     adjust, se, replications, control, penalty, intercept, solver, folds, trim
@@ -463,7 +467,7 @@ def analyze(
         checked_kappa(for_posterior.kappa)
         checked_priors(for_posterior.priors)
     confounders = _confounders(confounder, for_posterior)
-    auditing = AuditOptions(run=audits, exclude=exclude)
+    auditing = AuditOptions(audits, exclude, event_study)
     SplitOptions(by, difference)
 
     with sharing():

@@ -455,10 +455,14 @@ class AuditOptions(Options):
 
     run: AuditChoice = option("auto", bool, str)
     exclude: Mapping[str, Sequence[Hashable]] | None = option(None, dict)
+    event_study: AuditChoice | None = option(None, bool, str)
 
     def __post_init__(self) -> None:
-        if self.run not in (True, False, "auto"):
-            raise ValueError(f"audits={self.run!r} must be True, False or 'auto'.")
+        study = self.run if self.event_study is None else self.event_study
+        for key, name, choice in (("run", "audits", self.run), ("event_study", None, study)):
+            if choice not in (True, False, "auto"):
+                raise ValueError(f"{name or key}={choice!r} must be True, False or 'auto'.")
+            object.__setattr__(self, key, choice if choice == "auto" else bool(choice))
 
 
 @dataclass(frozen=True)

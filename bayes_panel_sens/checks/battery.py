@@ -52,6 +52,7 @@ _ALL_DRAWS, _ANY_DRAWS = 2, 4
 #: The number of random draws where the fit's own would be slow, or it has none.
 _FEW_DRAWS = 50
 HOW_TO_ASK = "Ask for it with audits=True (--audits all)."
+_IN_FULL = "Ask for it in full with event_study=True (--event-study)."
 
 
 # Costs
@@ -172,7 +173,7 @@ class Budget:
         fit, shortened = self._fit, _with_few_draws(self._fit)
         whole, fewer = self._event_refits(fit), self._event_refits(shortened)
         if fewer > _ANY_DRAWS * self._quick:
-            text = f"A standard error for each effect is slow at this size. {HOW_TO_ASK}"
+            text = f"A standard error for each effect is slow at this size. {_IN_FULL}"
             return replace(fit, inference=Inference("none")), 0, Note(Code.AUDIT_SHORTENED, text)
         if whole <= _ALL_DRAWS * self._quick or fewer == whole:
             return fit, whole, None
@@ -180,7 +181,7 @@ class Budget:
         text = (
             f"To save time, the event study's standard errors come from {_FEW_DRAWS} of the "
             f"{asked} draws. Its intervals may be a little narrow, and its pre-trend test seldom "
-            "rejects. For all draws, use audits=True (--audits all)."
+            f"rejects. {_IN_FULL}"
         )
         note = Note(Code.AUDIT_SHORTENED, text, draws=_FEW_DRAWS, replications=asked)
         return shortened, fewer, note
@@ -247,7 +248,9 @@ class Battery:
         self.event_study: events.EventStudy | None = None
         self.tables: dict[str, pd.DataFrame] = {}
         self.skipped: dict[str, str] = {}
-        self.budget = Budget(fit, is_limited=options.run == "auto" and fit.solution.portable)
+        self._limited, self._unlimited = Budget(fit, fit.solution.portable), Budget(fit, False)
+        #: That of the audit in hand.
+        self.budget = self._unlimited
 
     def run_requested(self, audit: Audit) -> None:
         """Run an audit that the user asked for: whatever it costs, and its errors are raised."""
@@ -260,9 +263,12 @@ class Battery:
         self.route_b = route_b
         if self.options.run is False:
             self.skipped["all"] = NOT_ASKED
-            return
+        elif self.options.event_study is False:
+            self.skipped[event_study.name] = NOT_ASKED
         for name, audit in AUDITS.items():
-            if name in self.tables or (plan := audit.plan(self)) is None:
+            choice = self.options.event_study if audit is event_study else self.options.run
+            self.budget = self._limited if choice == "auto" else self._unlimited
+            if choice is False or name in self.tables or (plan := audit.plan(self)) is None:
                 continue
             refits, make_table = plan
             if not self.budget.spend(refits, audit.allowance):
@@ -311,11 +317,14 @@ def estimators(on: Battery) -> Plan:
 @audit("By time since adoption", "Each effect has its own robustness value.", ESSENTIAL)
 def event_study(on: Battery) -> Plan:
     if not on.is_whole_built_in:
+        if on.options.event_study is True and on.options.run is not True:
+            on.skipped["event_study"] = "It needs the overall effect of a built-in estimator."
         return None
-    if on.options.run == "auto" and (periods := on.fit.panel.shape[1]) > MAX_COVARIANCE_PERIODS:
+    periods = on.fit.panel.shape[1]
+    if on.options.event_study == "auto" and periods > MAX_COVARIANCE_PERIODS:
         on.skipped["event_study"] = (
             f"By default it takes {MAX_COVARIANCE_PERIODS:,} periods at most, and this panel has "
-            f"{periods:,}. {HOW_TO_ASK}"
+            f"{periods:,}. {_IN_FULL}"
         )
         return None
     fit, refits, note = on.budget.event_study_plan()

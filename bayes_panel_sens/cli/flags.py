@@ -55,6 +55,12 @@ def add_running(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     _add_sections(group.add_argument, "route_b", "", running=True)
     group.add_argument("--audits", choices=("auto", "all", "none"), help="auto runs the quick ones")
+    group.add_argument(
+        "--event-study",
+        action=argparse.BooleanOptionalAction,
+        dest="audits.event_study",
+        help="with its pre-trend test; by default it follows --audits",
+    )
     group.add_argument("--jobs", type=int, metavar="N", help="worker processes; -1 for all cores")
     group.add_argument("--full", action="store_true", help="print the full reporting set too")
     group.add_argument("--json", action="store_true", help="print one JSON object")

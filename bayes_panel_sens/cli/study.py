@@ -232,6 +232,7 @@ def run_study(
         thresholds=study["gates"],
         audits=study["audits"].get("run", "auto"),
         exclude=study["audits"].get("exclude"),
+        event_study=study["audits"].get("event_study"),
         n_jobs=n_jobs,
         confounder=_confounders(**study["confounder"]),
         **optional,

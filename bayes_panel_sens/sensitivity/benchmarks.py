@@ -160,7 +160,8 @@ class Benchmarks(Result):
         """The bound for a confounder with ``kappa`` times the odds of a benchmark.
 
         ``name`` picks the benchmark; the default takes the strongest value on each side.
-        ``adjusted_estimate`` is a worst case: the estimate moved towards the null by the bound.
+        ``low`` and ``high`` are the estimate less and plus the bound. ``adjusted_estimate`` is the
+        paper's worst case: the estimate moved towards the null by the bound, and stopped there.
         """
         rv = self.scale_of(fit)
         if name is None:
@@ -173,6 +174,7 @@ class Benchmarks(Result):
         table = pd.DataFrame({"kappa": times, "r2_outcome": outcome, "r2_alpha": alpha})
         table["bound"] = rv.bound(outcome, alpha)
         table["adjusted_estimate"] = rv.adjusted_estimate(outcome, alpha)
+        table["low"], table["high"] = rv.identified_set(outcome, alpha)
         return table
 
     def describe(self) -> str:
@@ -221,6 +223,13 @@ class Benchmarks(Result):
     def _check_name(self, name: str) -> None:
         if name not in self.table.index:
             raise PanelError(f"There is no benchmark {name!r}. {nearest(name, self.table.index)}")
+
+
+def multiples_of_strongest(benchmarks: Benchmarks, rv: Robustness) -> pd.DataFrame:
+    """``multipliers`` for the counted benchmark with the largest bound, which a column names."""
+    rows = benchmarks.pairs if len(benchmarks.pairs) else benchmarks.table
+    name = rows.index[np.argmax(rv.bound(rows["r2_outcome"], rows["r2_alpha"]))]
+    return benchmarks.multipliers(rv, name=name).assign(benchmark=name)
 
 
 @suggesting()

@@ -13,7 +13,7 @@ _ON_A_SCALE = ("scale", "rv_nullification", "rv_significance")
 def _title(name: str) -> str:
     if name in battery.AUDITS:
         return battery.AUDITS[name].title.lower()
-    return "any audit" if name == "all" else name.replace("_", " ")
+    return "the battery of audits" if name == "all" else name.replace("_", " ")
 
 
 class AuditsReporter(Reporter):

@@ -4,6 +4,7 @@ import pandas as pd
 
 from ..._utils.display import PAPER, level_text, number, percent
 from ...errors import listing
+from ...sensitivity.benchmarks import multiples_of_strongest
 from ...sensitivity.scale import Robustness, against, null_text, weights_text
 from .. import plots
 from ..html import Section
@@ -14,7 +15,6 @@ _NO_YARDSTICK = (
 )
 _NO_YARDSTICKS = "They depend on the panel's size, and no covariate offers a yardstick for them."
 _PAPERS_SIDE = "Covariates are measured by the paper's alpha side, which can understate them."
-AS_WORST_CASE = {"adjusted_estimate": "worst_case_estimate"}
 
 
 def _values(rv: Robustness) -> dict[str, object]:
@@ -296,10 +296,12 @@ class BenchmarksReporter(Reporter):
             "Moved is the estimate with a covariate adjusted for, less that without. Its own bound "
             "is given the fit's covariates alone.",
         )
+        multiples = multiples_of_strongest(benchmarks, self.rv)  # as older saves mix two benchmarks
         section.table(
-            self.results.tables["multipliers"].rename(columns=AS_WORST_CASE),
-            "Multiples of the strongest",
-            "A confounder with a multiple, kappa, of the odds of the largest value on each side.",
+            multiples.drop(columns=["adjusted_estimate", "benchmark"]),
+            f"Multiples of {multiples.at[0, 'benchmark']}",
+            "A confounder with kappa times that benchmark's odds, on both sides. Low and high are "
+            "the estimate less and plus the bound, without sampling error.",
         )
         caption = "The benchmarks against the alpha-support gate."
         section.figure(caption, plots.benchmark_support, benchmarks, route_b and route_b.thresholds)

@@ -8,9 +8,9 @@ from .. import plots
 from ..answer import Answer
 from ..html import Section
 from . import Aside, Reporter
-from .robustness import AS_WORST_CASE
 
 _WHY_NONE = "no covariate is available to count as a benchmark"
+_AS_WORST_CASE = {"adjusted_estimate": "worst_case_estimate"}
 
 
 class RouteAReporter(Reporter):
@@ -54,7 +54,8 @@ class RouteAReporter(Reporter):
         title = "Route A (illustrative)" if route.illustrative else "Route A"
         section = Section(title, [route.describe()])
         caption = (
-            "Rows with an odds multiplier, kappa, are calibrated from the strongest benchmark."
+            "Rows with an odds multiplier, kappa, take the benchmarks' largest value on each side, "
+            "which may come from two of them."
         )
         section.table(self.results.tables["priors"], "Other priors", caption)
         if self.results.route_b is None:
@@ -189,7 +190,7 @@ class RouteBReporter(Reporter):
             return [Section("Route B", [f"Not fitted: {_WHY_NONE}."])]
         section = Section(f"Route B ({route.status})", route.describe().splitlines())
         section.table(route.gates, "Gates")
-        summary = route.summary().drop(columns="note").rename(index=AS_WORST_CASE)
+        summary = route.summary().drop(columns="note").rename(index=_AS_WORST_CASE)
         section.table(summary, "The hidden confounder and what it does")
         section.table(
             self.results.tables["tipping_kappa"],
