@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from .effect.estimand import negative_weight
 from .effect.result import EffectPosterior
 from .estimators.fit import Fit
 from .inference.estimands import OVERALL
-from .notes import Code, Reason, exclusions, with_code
+from .notes import Code, Note, Reason, as_note, exclusions, with_code
 from .results import Results
 from .sensitivity import formulas
 
@@ -29,12 +29,17 @@ PROBABLE, VERY_PROBABLE = 0.9, 0.975
 _FAR = 0.75
 #: A drift before adoption explains that distance if it is this share of it, or more.
 _EXPLAINS = 1 / 3
-#: Dropped units matter from this share of all units on.
-_MANY_DROPPED = 0.05
+#: Data that are not in the estimate are worth telling from the first share on, and many from this.
+SOME_LOST, MANY_LOST = 0.05, 0.2
+#: Cells that were left out for these reasons define the estimand, and are not missing.
+_ON_PURPOSE = (Reason.ANTICIPATION, Reason.WINDOW, Reason.CARRYOVER)
 #: A refit matters if it moves the estimate by this many standard errors, and this share of it.
 _MOVE_IN_SES, _MOVE_AS_SHARE = 0.25, 0.1
 #: It exceeds its bound at this multiple, since the choice of residual leaves a little slack.
 _SLACK = 1.05
+
+#: A weight under this share of the largest is zero.
+_ROUNDING = 1e-10
 
 Span = tuple[float, float]
 
@@ -59,6 +64,35 @@ class Yardstick(NamedTuple):
     bound: float
     #: The partial R² that, on both sides, has the same bound. It compares with a robustness value.
     equal_strength: float
+
+
+class Dropped(NamedTuple):
+    """The units or periods that left the sample for one reason."""
+
+    what: str
+    reason: Reason
+    number: int
+    #: How many of the units were treated.
+    treated: int
+
+
+class Missing(NamedTuple):
+    """The share of the panel's cells that the estimate lacks, and of those from adoption on."""
+
+    share: float
+    after_adoption: float
+    reasons: tuple[Reason, ...]
+
+
+class Rank(NamedTuple):
+    """A placebo test's p-value, and the smallest that so many placebos can give."""
+
+    p: float
+    least: float
+
+    @property
+    def is_least(self) -> bool:
+        return bool(np.isclose(self.p, self.least))
 
 
 def drift_before_adoption(fit: Fit) -> float:
@@ -104,18 +138,64 @@ class Findings:
     @property
     def caution(self) -> Caution:
         """On the usual interval, and so on the standard error."""
-        return Caution.of([*self.fit.panel.notes, *self.fit.notes])
+        return Caution.of(self._notes)
 
     @cached_property
-    def dropped_units(self) -> dict[Reason, int]:
-        """Their number for each reason, if they are many or some were treated throughout."""
-        counts: Counter[Reason] = Counter()
-        for each in exclusions(dict.fromkeys([*self.fit.panel.notes, *self.fit.notes])):
+    def _notes(self) -> list[Note]:
+        return list(dict.fromkeys(map(as_note, [*self.fit.panel.notes, *self.fit.notes])))
+
+    def dropped(self, least: float = SOME_LOST) -> list[Dropped]:
+        """The units, if they are this share of all or of the treated; and the periods likewise."""
+        numbers: Counter[tuple[str, Reason]] = Counter()
+        treated: Counter[tuple[str, Reason]] = Counter()
+        for note in self._notes:
             # A trimmed unit may still count in other cells, and is named with the estimand.
-            if each.what == "units" and each.reason is not Reason.NO_OVERLAP:
-                counts[each.reason] += each.count
-        are_many = counts.total() >= _MANY_DROPPED * (counts.total() + self.fit.panel.shape[0])
-        return dict(counts) if are_many or Reason.ALWAYS_TREATED in counts else {}
+            if (gone := note.exclusion) and gone.reason is not Reason.NO_OVERLAP:
+                known = gone.count if gone.reason is Reason.ALWAYS_TREATED else 0
+                numbers[gone.what, gone.reason] += gone.count
+                treated[gone.what, gone.reason] += cast(
+                    int, note.values.get("treated_units", known)
+                )
+        every = [Dropped(*key, number, treated[key]) for key, number in numbers.items()]
+
+        def is_enough(lost: int, kept: int) -> bool:
+            return lost >= least * (lost + kept)
+
+        panel, told = self.fit.panel, []
+        for what, kept in zip(("units", "periods"), panel.shape, strict=True):
+            these = [each for each in every if each.what == what]
+            of_all = is_enough(sum(each.number for each in these), kept)
+            if of_all or is_enough(sum(each.treated for each in these), panel.ever_treated.sum()):
+                told += these
+        return told
+
+    @cached_property
+    def in_estimate(self) -> np.ndarray:
+        """Units x periods, true in the treated cells that the estimate gives weight."""
+        sizes = np.abs(self.fit.cell_weights())
+        return self.fit.panel.treated & (sizes > _ROUNDING * sizes.max())
+
+    def missing(self, least: float = SOME_LOST) -> Missing | None:
+        """What the estimate lacks, if it is this share of all cells or of those after adoption."""
+        panel, counts = self.fit.panel, Counter[Reason]()
+        for gone in exclusions(self._notes):
+            if gone.what == "cells" and gone.reason is not Reason.NO_OVERLAP:
+                counts[gone.reason] += gone.count
+        lacking = ~panel.observed
+        if counts[Reason.NO_COMPARISON] and self.fit.target == OVERALL:
+            lacking |= panel.treated & ~self.in_estimate  # which group_time's panel keeps
+        before, *after = (counts.pop(reason, 0) for reason in _ON_PURPOSE)
+
+        def share(cells: np.ndarray, on_purpose: int) -> float:
+            return max(cells.sum() - on_purpose, 0) / max(cells.size - on_purpose, 1)
+
+        shares = (
+            share(lacking, before + sum(after)),
+            share(lacking[panel.since_adoption], sum(after)),
+        )
+        if lacking.sum() > counts.total() + before + sum(after):
+            counts = Counter({Reason.NO_OUTCOME: 1, **counts})
+        return Missing(*shares, tuple(+counts)) if max(shares) >= least else None
 
     @cached_property
     def negative_weight(self) -> tuple[int, float] | None:
@@ -123,9 +203,23 @@ class Findings:
         return negative_weight(self.fit)
 
     @property
-    def rmspe_p(self) -> float | None:
+    def placebo_rank(self) -> Rank | None:
+        p, draws = self.fit.inference.p_absolute, self.fit.inference.draws
+        return None if p is None else Rank(p, 1 / (1 + len(draws)))
+
+    @property
+    def rmspe_rank(self) -> Rank | None:
         ratios = self.results.tables.get(battery.rmspe_ratios.name)
-        return None if ratios is None or pd.isna(p := ratios["p"].iloc[0]) else p
+        if ratios is None or pd.isna(p := ratios["p"].iloc[0]):
+            return None
+        return Rank(p, 1 / ratios["ratio"].count())
+
+    @property
+    def ranks_disagree(self) -> bool:
+        """Whether an interval excludes zero, and a rank test that the verdict quotes does not."""
+        ranks = [self.placebo_rank, self.rmspe_rank if self.fit.kind.ranks_by_rmspe else None]
+        has_finding = not self.rv.null and any(map(self.side_of, self.spans))
+        return has_finding and any(rank.p > 1 - self.rv.level for rank in ranks if rank)
 
     @property
     def pretrend_may_overreject(self) -> bool:
@@ -291,7 +385,7 @@ class Findings:
         weakest = table["strength"][nearest <= 0].min()
         return weakest if weakest < 0.99 * rv.nullification else None
 
-    @property
+    @cached_property
     def unadjusted(self) -> tuple[list[str], list[str]]:
         """The covariates that a built-in fit leaves out, and those whose changes it leaves out."""
         if not self.fit.kind.is_built_in:

@@ -54,8 +54,8 @@ def checked_confounders(given: Stated | Sequence[Stated] | None) -> list[Stated]
     return several
 
 
-def _caveat(text: str, **values: object) -> Note:
-    return Note(Code.CONFOUNDER_CAVEAT, text, None, **values)
+def _caveat(cause: str, text: str, **values: object) -> Note:
+    return Note(Code.CONFOUNDER_CAVEAT, text, None, cause=cause, **values)
 
 
 def _like(confounder: Confounder, benchmarks: Benchmarks) -> tuple[Confounder, list[Note]]:
@@ -77,7 +77,8 @@ def _like(confounder: Confounder, benchmarks: Benchmarks) -> tuple[Confounder, l
         )
     notes = []
     if row["note"]:
-        notes.append(_caveat(f"{name} is a doubtful yardstick ({row['note']}).", name=name))
+        text = f"{name} is a doubtful yardstick ({row['note']})."
+        notes.append(_caveat("yardstick", text, name=name))
     return replace(confounder, values=(float(row["r2_outcome"]), float(row["r2_alpha"]))), notes
 
 
@@ -88,6 +89,7 @@ def _refit_notes(bias: Bias, benchmarks: Benchmarks) -> Iterator[Note]:
     moved, bound = row["moved"], formulas.bound(bias.scale, row["r2_outcome"], row["r2_alpha"])
     if abs(moved) > _SLACK * bound:
         yield _caveat(
+            "refit",
             f"Adjusting for {name} moves the estimate by {number(moved, 3)}, but a confounder with "
             f"its partial R² is allowed only {number(bound, 3)}. That is the bound on this fit's "
             "scale and given the other benchmarks, which is no limit on a refit.",
@@ -112,11 +114,12 @@ def _from_route(
         return (
             Confounder("prior", "either", values=route.priors),
             None,
-            [_caveat(text)] * route.illustrative,
+            [_caveat("illustrative", text)] * route.illustrative,
         )
     pairs = route.draws.sort_values("bound")[["r2_outcome", "r2_alpha"]].to_numpy()
     text = f"The confounder comes from a Route B that is exploratory: {route.reasons()}."
-    return Confounder("route_b", "either"), pairs, [] if route.calibrated else [_caveat(text)]
+    notes = [] if route.calibrated else [_caveat("exploratory", text)]
+    return Confounder("route_b", "either"), pairs, notes
 
 
 def _treated_weight(fit: Fit) -> float:
@@ -142,7 +145,7 @@ def _measured(stated: Stated, fit: Fit, on: Yardsticks, statistics: SufficientSt
                 "The weights on treated cells sum to zero, so a shock that is the same in all of "
                 "them cancels, and changes nothing."
             )
-            notes = [_caveat(text)]
+            notes = [_caveat("cancels", text)]
     elif stated.kind == "pooled":
         own_noise = float(np.sqrt(statistics.covariance[0, 0]))
         factor = min(own_noise / on.noise, 1.0) if statistics.allows_for_selection else 1.0
@@ -159,7 +162,7 @@ def _measured(stated: Stated, fit: Fit, on: Yardsticks, statistics: SufficientSt
             "If the confounder shows before adoption, the allowance for selection has already "
             "removed part of its bias, and removing all of it again overshoots."
         )
-        notes.append(_caveat(text))
+        notes.append(_caveat("overlap", text))
     return replace(bias, notes=(*notes, *bias.cap_notes()))
 
 

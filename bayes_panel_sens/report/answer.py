@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 from .._utils.display import level_text, number
+from ..doubts import doubts
 from ..effect.result import NEGATIVE_WEIGHTS, EffectPosterior
 from ..effect.statistics import averaged_cells
 from ..findings import PROBABLE, VERY_PROBABLE, Findings, Span
@@ -27,6 +28,7 @@ class Answer:
         self.found, self._null = found, found.rv.null
         self.noun = "difference" if found.fit.target.between else "effect"
         self.posterior_noun = "average effect" if found.is_average else self.noun
+        self.doubts = doubts(found)
         self.direction = "above" if found.leaning[0] > 0 else "below"
         #: Such as ``below 0``: the side that the last row favours.
         self.side = f"{self.direction} {number(self._null)}"
@@ -87,17 +89,21 @@ class Answer:
         return rows
 
     def conclusion(self) -> str:
-        """What the table says of the effect's sign, and what negative weights do to that."""
+        """What the table says of the effect's sign."""
         found = self.found
         usual = None if found.is_average else found.usual
-        text = self._on_sign(usual) if found.full is None else self._after_allowances(usual)
+        return self._on_sign(usual) if found.full is None else self._after_allowances(usual)
+
+    def on_weights(self) -> str:
+        """What negative weights do to the conclusion."""
+        found = self.found
         if found.is_average:
             rest = "The second averages" if found.full is None else "The others average"
             return (
-                f"{text} The first row is no average, as it gives some treated cells negative "
-                f"weight. {rest} over {self.averaged_cells}."
+                "The first row is no average, as it gives some treated cells negative weight. "
+                f"{rest} over {self.averaged_cells}."
             )
-        return f"{text} {NEGATIVE_WEIGHTS}" if found.spans and found.negative_weight else text
+        return NEGATIVE_WEIGHTS if found.spans and found.negative_weight else ""
 
     def _after_allowances(self, span: Span | None) -> str:
         """The last row's claim, and what each allowance does to the finding."""
@@ -195,8 +201,10 @@ class Answer:
         way = self.side if self._null else "positive" if side > 0 else "negative"
         if probability >= PROBABLE:
             agree = found.usual and all(found.side_of(each) == side for each in found.spans)
-            very = "very " if agree and probability >= VERY_PROBABLE else ""
-            return f"The {noun} is {very}probably {way}"
+            is_sound = agree and not self.doubts and not found.yardstick_overturns
+            very = "very " if is_sound and probability >= VERY_PROBABLE else ""
+            start = "By the table alone, the" if self.doubts else "The"
+            return f"{start} {noun} is {very}probably {way}"
         if found.side_of(found.spans[-1]):  # at a low level
             return f"The {noun} is more likely {way} than not"
         ways = f"above or below {number(self._null)}" if self._null else "positive or negative"

@@ -19,19 +19,23 @@ from ..sensitivity.scale import weights_text
 from .answer import Answer
 from .sections import TOPICS, Aside, Reporter
 from .sections.audits import AuditsReporter
-from .sections.estimate import DROPPED_BECAUSE, EstimateReporter, PartsReporter
+from .sections.doubts import DoubtsReporter
+from .sections.estimate import EstimateReporter, PartsReporter
 from .sections.posterior import ConfounderReporter, PosteriorReporter
 from .sections.pretrends import BacktestReporter, EventStudyReporter
 from .sections.robustness import BenchmarksReporter, RobustnessReporter
 from .sections.routes import RouteAReporter, RouteBReporter
+from .sections.sample import SampleReporter, sample_rows
 from .tables import to_latex
 
 #: Every result, in the order of the paragraph, the notes, the tables and the JSON.
 SECTIONS: tuple[type[Reporter], ...] = (
+    SampleReporter,
     EstimateReporter,
     EventStudyReporter,
     PosteriorReporter,
     ConfounderReporter,
+    DoubtsReporter,
     RobustnessReporter,
     BenchmarksReporter,
     BacktestReporter,
@@ -67,7 +71,7 @@ class Verdict:
 
         overflow = []
         asides = {at: part for at, (_, part) in enumerate(parts) if isinstance(part, Aside)}
-        for at, aside in sorted(asides.items(), key=lambda each: each[1].moves_last):
+        for at, aside in sorted(asides.items(), key=lambda each: each[1].need):
             if excess > 0 and aside.text:
                 overflow.append(Note(Code.VERDICT_ASIDE, aside.text))
                 texts[at] = aside.leaves
@@ -137,10 +141,7 @@ class Report:
     def latex_table(self) -> str:
         """The paragraph's numbers as a ``tabular`` for booktabs."""
         rows = [row for each in self.reporters for row in each.latex_rows().items()]
-        units, periods = self.results.fit.panel.shape
-        rows.append(("Units, periods", f"{units:,}, {periods:,}"))
-        for reason, count in self._answer.found.dropped_units.items():
-            rows.append((f"Units dropped, {DROPPED_BECAUSE[reason]}", f"{count:,}"))
+        rows += sample_rows(self._answer.found).items()
         return to_latex(pd.DataFrame(rows, columns=["Quantity", "Value"]))
 
     def reporting_set(self) -> pd.DataFrame:

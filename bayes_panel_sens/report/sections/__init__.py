@@ -1,9 +1,11 @@
 """A ``Reporter`` for each result, which words it for every form of output."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum, auto
 
-from ..._utils.display import label_text
-from ...findings import Caution
+from ..._utils.display import label_text, p_text
+from ...findings import Caution, Rank
 from ...notes import Note
 from ..answer import Answer
 from ..html import Section
@@ -14,13 +16,23 @@ TOPICS = ("effect", "tests", "confounding", "routes")
 _MOST_WORDS, _MOST_CHARACTERS = 8, 60
 
 
+class Need(IntEnum):
+    """How much the verdict needs a sentence. Those of less need move to the notes first."""
+
+    DETAIL = auto()
+    CONTEXT = auto()
+    #: A figure that the verdict keeps, in fewer words.
+    FIGURE = auto()
+    #: It bears on the conclusion.
+    CAUTION = auto()
+
+
 @dataclass(frozen=True)
 class Aside:
     """A sentence of the verdict that moves to the notes if the verdict would be too long."""
 
     text: str
-    #: Whether it moves only after all the others have.
-    moves_last: bool = False
+    need: Need = Need.DETAIL
     #: What the verdict must still say once it has moved.
     leaves: str = ""
 
@@ -31,10 +43,27 @@ def short(name: object) -> str:
     return text if text.split() == label_text(name).split() else f"{text}..."
 
 
+def joined_by_and(parts: Sequence[str]) -> str:
+    """Such as ``a, b and c``."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def covariates_text(names: Sequence[object]) -> str:
+    """One or two by name, and more by their number."""
+    if len(names) > 2:
+        return f"{len(names)} covariates"
+    return joined_by_and([short(each) for each in names])
+
+
 def warning(caution: Caution, frame: str) -> str:
     """Such as ``may be too narrow``, put into ``frame``; or nothing if the notes do not warn."""
     ways = ["too narrow"] * caution.too_narrow + ["too wide"] * caution.too_wide
     return frame.format(f"may be {' or '.join(ways)}") if ways else ""
+
+
+def rank_text(rank: Rank) -> str:
+    """Such as ``p = 0.11, the smallest possible``."""
+    return p_text(rank.p) + (", the smallest possible" if rank.is_least else "")
 
 
 class Reporter:

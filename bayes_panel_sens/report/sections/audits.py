@@ -1,11 +1,10 @@
 """The audits' tables, under the titles and captions that ``battery`` declares."""
 
-from ..._utils.display import p_text
 from ...checks import battery
 from ...options import OPTIONAL
 from .. import plots
 from ..html import Section
-from . import Reporter
+from . import Reporter, rank_text
 
 _ON_A_SCALE = ("scale", "rv_nullification", "rv_significance")
 
@@ -18,16 +17,16 @@ def _title(name: str) -> str:
 
 class AuditsReporter(Reporter):
     def json(self) -> dict[str, object]:
-        return {"rmspe_p": self.found.rmspe_p}
+        rank = self.found.rmspe_rank
+        return {"rmspe_p": rank.p if rank else None}
 
     def figures(self, evidence: Section) -> None:
         if (paths := self.results.tables.get(battery.placebo_paths.name)) is None:
             return
         caption = battery.placebo_paths.caption
-        if (p := self.found.rmspe_p) is not None:
-            caption += (
-                f" Abadie's RMSPE ratio, of gaps after adoption to those before, gives {p_text(p)}."
-            )
+        if rank := self.found.rmspe_rank:
+            p = rank_text(rank)
+            caption += f" Abadie's RMSPE ratio, of gaps after adoption to those before, gives {p}."
         evidence.figure(caption, plots.placebo_paths, paths)
 
     def sections(self) -> list[Section]:

@@ -1,70 +1,21 @@
-"""The sample, the estimate and its standard error, and the effects that ``by=`` asked for."""
+"""The estimate and its standard error, and the effects that ``by=`` asked for."""
 
 import numpy as np
 
-from ..._utils.display import label_text, level_text, number, p_text, p_value, span_text
+from ..._utils.display import level_text, number, p_value, span_text
 from ...checks import battery
 from ...errors import counted
 from ...estimators.fit import Fit
-from ...notes import Note, Reason
+from ...findings import Rank
+from ...notes import Note
 from ...options import PLACEBOS
-from ...panel.core import Panel
 from .. import plots
 from ..answer import Answer
 from ..html import Section
-from . import Aside, Reporter, short, warning
+from . import Aside, Need, Reporter, covariates_text, rank_text, short, warning
 
-DROPPED_BECAUSE = {
-    Reason.REQUESTED: "by choice",
-    Reason.BALANCE: "to balance the panel",
-    Reason.NO_OUTCOME: "with no usable rows",
-    Reason.NO_WEIGHT: "with no weight",
-    Reason.NO_COVARIATE: "with missing covariates",
-    Reason.ALWAYS_TREATED: "treated throughout",
-    Reason.NO_PAST: "with no outcome before treatment",
-    Reason.ANTICIPATION: "with no untreated period before anticipation",
-    Reason.CARRYOVER: "with no untreated period after carryover",
-    Reason.WINDOW: "with too few periods in the event window",
-    Reason.NO_COMPARISON: "with no comparison",
-    Reason.UNUSED_BY_PEER: "that the original fit did not use",
-}
 #: More effects than this are left to the report and the JSON.
 _MOST_ROWS = 12
-
-
-def _who_and_when(panel: Panel, others: bool = False) -> str:
-    """Such as ``California was treated from 1989``. Many units are counted, not named.
-
-    With ``others``, named units are followed by the number of untreated ones.
-    """
-    always = int(panel.always_treated.sum())
-    adopting = panel.ever_treated & ~panel.always_treated
-    manner = ""
-    if panel.doses is not None:
-        manner = ", in varying doses" if "doses" in panel.design else ", not always to the end"
-    if not adopting.any():
-        return f"{always:,} of {panel.shape[0]:,} units were treated throughout{manner}"
-    treated, starts = panel.units[adopting], panel.adoption_starts
-    names = [label_text(each) for each in treated]
-    are_counted = len(names) > 4 or sum(map(len, names)) > 90
-    if are_counted:
-        who = f"{len(names):,} of {panel.shape[0]:,} units"
-    else:
-        who = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-        if treated.dtype.kind in "iuf":
-            who = f"Unit {who}" if len(names) == 1 else f"Units {who}"
-    first, last = (label_text(each) for each in panel.periods[starts[[0, -1]]])
-    if first.isdigit() and len(first) < 4:
-        first = f"period {first}"
-    when = (
-        f"from {first}" if len(starts) == 1 else f"in {len(starts)} cohorts, from {first} to {last}"
-    )
-    text = f"{who} {'was' if len(names) == 1 else 'were'} treated {when}{manner}"
-    if always:
-        text += f"; {always:,} more {'was' if always == 1 else 'were'} treated throughout"
-    if others and not are_counted and (never := int((~panel.ever_treated).sum())):
-        text += f". The panel has {counted(never, 'untreated unit')}"
-    return text
 
 
 def _effect_words(fit: Fit, outcome: str) -> str:
@@ -112,12 +63,12 @@ class EstimateReporter(Reporter):
     topic = "tests"
 
     @property
-    def _p_values(self) -> dict[str, float]:
+    def _ranks(self) -> dict[str, Rank]:
         """The tests of no effect that rank the estimate among placebos, by name."""
-        values = {"Placebo rank": self.fit.inference.p_absolute}
+        ranks = {"Placebo rank": self.found.placebo_rank}
         if self.fit.kind.ranks_by_rmspe:
-            values["Abadie's RMSPE ratio"] = self.found.rmspe_p
-        return {name: p for name, p in values.items() if p is not None}
+            ranks["Abadie's RMSPE ratio"] = self.found.rmspe_rank
+        return {name: rank for name, rank in ranks.items() if rank is not None}
 
     def _inference(self) -> str:
         fit = self.fit
@@ -126,9 +77,12 @@ class EstimateReporter(Reporter):
         return text if fit.inference.df is None else f"{text}, and {fit.inference.quantile_words}"
 
     def _tests(self) -> str:
-        if not (tests := self._p_values):
+        if not (ranks := self._ranks.items()):
             return ""
-        text = ", and ".join(f"{name} gives {p_text(p)}" for name, p in tests.items())
+        text = ", and ".join(f"{name} gives {rank_text(rank)}" for name, rank in ranks)
+        least = min(rank.least for _, rank in ranks)
+        if least > 1 - self.rv.level and not any(rank.is_least for _, rank in ranks):
+            text += f"; the smallest possible is {p_value(least)}"
         text = ("against zero, " if self.rv.null else "") + text.replace("Placebo", "the placebo")
         return f"{text[0].upper()}{text[1:]}."
 
@@ -137,28 +91,38 @@ class EstimateReporter(Reporter):
         name = short(panel.outcome_name)
         what = _effect_words(fit, name)
         if what == f"the effect on {name}":
-            return f"{_who_and_when(panel, others=True)}. Outcome: {name}."
-        return f"{_who_and_when(panel, others=True)}. The table gives {what.removesuffix(',')}."
+            return f"Outcome: {name}."
+        return f"The table gives {what.removesuffix(',')}."
+
+    def _base_period_only(self) -> str:
+        if not (changing := self.found.unadjusted[1]):
+            return ""
+        names = covariates_text(changing)
+        return f"The fit adjusts for {names} in the base period only, not for later changes."
 
     def headline(self) -> list[str | Aside]:
+        tests = Aside(self._tests(), Need.CAUTION if self.found.ranks_disagree else Need.DETAIL)
+        return [self._method(), tests, Aside(self._base_period_only(), Need.CONTEXT)]
+
+    def _method(self) -> str | Aside:
         if self.fit.se is None:
-            return ["The estimate has no standard error."]
+            return "The estimate has no standard error."
         caution = warning(self.found.caution, "{} (see the notes).")
         article = "an " if self.fit.inference.method in ("analytic", "iid") else "a "
         method = f"The usual interval takes {article}{self._inference()}"
         if not caution:
-            return [Aside(f"{method}."), Aside(self._tests())]
-        with_caution = Aside(f"{method}; it {caution}", leaves=f"The usual interval {caution}")
-        return [with_caution, Aside(self._tests())]
+            return Aside(f"{method}.")
+        return Aside(f"{method}; it {caution}", leaves=f"The usual interval {caution}")
 
     def notes(self) -> tuple[Note, ...]:
-        return (*self.fit.panel.notes, *self.fit.notes)
+        return self.fit.notes
 
     def paragraph(self) -> str:
         fit, kind, answer = self.fit, self.fit.kind, self.answer
         title = kind.title[0].lower() + kind.title[1:] if kind.is_built_in else "our estimator"
         if fit.adjusted:
             title += f", adjusted for {_adjusted_for(fit)}"
+            title += " in the base period only" if self.found.unadjusted[1] else ""
         text = (
             f"By {title}, {_effect_words(fit, fit.panel.outcome_name)} is {answer.text(fit.effect)}"
         )
@@ -168,13 +132,7 @@ class EstimateReporter(Reporter):
             caution = warning(self.found.caution, ", which {}")
             interval = f"{level_text(self.rv.level)} interval {answer.span(usual)}{caution}"
             text += f" ({interval}; {self._inference()})."
-        sample = f"{_who_and_when(fit.panel)}. {self._dropped()}"
-        return f"{sample} {text} {self._tests()} {self._negative_weights()}"
-
-    def _dropped(self) -> str:
-        dropped = self.found.dropped_units.items()
-        parts = [f"{counted(count, 'unit')} {DROPPED_BECAUSE[reason]}" for reason, count in dropped]
-        return f"We dropped {' and '.join(parts)}." if parts else ""
+        return f"{text} {self._tests()} {self._negative_weights()}"
 
     def _negative_weights(self) -> str:
         if self.found.negative_weight is None:
@@ -193,7 +151,8 @@ class EstimateReporter(Reporter):
             rows[f"Standard error ({fit.inference.words})"] = answer.text(fit.se)
             caution = warning(self.found.caution, " ({})")
             rows[f"{level_text(self.rv.level)} interval{caution}"] = answer.span(usual)
-        rows |= {f"{name} p-value": p_value(p) for name, p in self._p_values.items()}
+        for name, rank in self._ranks.items():
+            rows[f"{name} p-value{' (smallest possible)' * rank.is_least}"] = p_value(rank.p)
         if negative := self.found.negative_weight:
             rows["Negative weight on treated cells"] = number(negative[1], 2)
         return rows

@@ -14,18 +14,29 @@ from ...sensitivity.scale import null_text
 from .. import plots
 from ..answer import Answer
 from ..html import Section
-from . import Aside, Reporter, warning
+from . import Aside, Need, Reporter, warning
+from .doubts import doubt_sentences
 
 #: What the verdict and the paragraph say of a note that undermines the last row.
 _UNDERMINING = {
     Code.BENCHMARKS_MISFIT: "The confounder's model fits the covariates badly.",
     Code.CONFOUNDER_CAPPED: f"The confounder's partial R² can reach its cap of {CAP}.",
 }
+#: The same for a stated confounder's caveats, by their cause.
+_CAVEATS = {
+    "yardstick": "The confounder is like a covariate that is a doubtful yardstick.",
+    "refit": "Adjusting for the covariate moves the estimate more than a confounder like it may.",
+    "illustrative": "The confounder's prior is only illustrative.",
+    "exploratory": "The confounder comes from a Route B that fails its gates.",
+    "cancels": "The stated shock cancels in this estimate.",
+}
 
 
 def _undermining(full: EffectPosterior, notes: Iterable[Note]) -> str:
     """``notes`` are those of the row above."""
     sentences = [text for code, text in _UNDERMINING.items() if with_code(full.notes, code)]
+    causes = [note.values.get("cause") for note in with_code(full.notes, Code.CONFOUNDER_CAVEAT)]
+    sentences += [text for cause, text in _CAVEATS.items() if cause in causes]
     for note in with_code([*notes, *full.notes], Code.PRIOR_CONFLICT):
         is_pooled = "side" in note.values
         sentences.append(
@@ -50,9 +61,9 @@ def _assumptions(full: EffectPosterior, notes: Sequence[Note]) -> list[str | Asi
         subject = "They"
     shorter = "The notes give the assumptions behind the posterior."
     return [
-        Aside(text, moves_last=True, leaves=shorter),
+        Aside(text, Need.CONTEXT, leaves=shorter),
         f"{subject} cannot see any other shock that starts with the treatment{caution}.",
-        Aside(_undermining(full, notes), moves_last=True),
+        Aside(_undermining(full, notes), Need.CAUTION),
     ]
 
 
@@ -83,24 +94,28 @@ class PosteriorReporter(Reporter):
         self.caution = Caution.of(self.notes())
 
     def headline(self) -> list[str | Aside]:
-        answer = self.answer
+        answer, ruled_out = self.answer, self.answer.ruled_out()
+        doubts, weights = doubt_sentences(answer), answer.on_weights()
+        conclusion = [answer.conclusion(), *doubts, weights]
+        if ruled_out:  # which the doubts are then about, and must follow
+            limits = ruled_out if doubts or self.found.full is None else Aside(ruled_out)
+            conclusion = [answer.conclusion(), weights, limits, *doubts]
         if self.found.full is not None:
             return [
-                answer.conclusion(),
-                Aside(answer.ruled_out()),
+                *conclusion,
                 *_assumptions(self.found.full, self.notes()),
-                Aside(self._far("The second row"), moves_last=True),
+                Aside(self._far("The second row"), Need.CONTEXT),
                 Aside(self._drift()),
             ]
         if (post := self.post) is None:
             absent = Aside(self._absence) if self.reason != NOT_ASKED else ""
-            return [answer.conclusion(), answer.ruled_out(), absent]
+            return [*conclusion, absent]
         caution = warning(self.caution, ", and {} (see the notes)")
         assumed = (
             f"The second row is a posterior, which assumes that {post.assumptions.together}. "
             f"It cannot see a shock that starts with the treatment{caution}."
         )
-        return [answer.conclusion(), assumed, answer.ruled_out(), self._far(), Aside(self._drift())]
+        return [*conclusion, assumed, Aside(self._far(), Need.CONTEXT), Aside(self._drift())]
 
     @property
     def _absence(self) -> str:

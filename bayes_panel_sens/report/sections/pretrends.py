@@ -10,7 +10,7 @@ from ...pretrends.event_study import named_times, pretrend_sentence
 from .. import plots
 from ..answer import Answer
 from ..html import Section
-from . import Aside, Reporter, warning
+from . import Aside, Need, Reporter, warning
 
 
 class EventStudyReporter(Reporter):
@@ -18,14 +18,16 @@ class EventStudyReporter(Reporter):
 
     def _finding(self, p: float) -> str:
         if p >= 1 - self.rv.level:
-            return f"gives {p_text(p)}"
+            was_shortened = bool(self.notes())
+            return f"gives {p_text(p)}{', but has little power with so few draws' * was_shortened}"
         caution = ", but its standard errors may be too small" * self.found.pretrend_may_overreject
         return f"rejects parallel trends, with {p_text(p)}{caution}"
 
     def headline(self) -> list[str | Aside]:
         if (study := self.results.event_study) is None or study.pretrend_p is None:
             return []
-        return [f"The pre-trend test {self._finding(study.pretrend_p)}."]
+        text = f"The pre-trend test {self._finding(study.pretrend_p)}."
+        return [text if study.pretrend_p < 1 - self.rv.level else Aside(text, Need.CONTEXT)]
 
     def notes(self) -> tuple[Note, ...]:
         """Only that it was shortened: the others are about single effects, and stand by them."""

@@ -3,12 +3,13 @@
 import pandas as pd
 
 from ..._utils.display import PAPER, level_text, number, percent
+from ...doubts import Check
 from ...errors import listing
 from ...sensitivity.benchmarks import multiples_of_strongest
 from ...sensitivity.scale import Robustness, against, null_text, weights_text
 from .. import plots
 from ..html import Section
-from . import Aside, Reporter, short
+from . import Aside, Need, Reporter, short
 
 _NO_YARDSTICK = (
     "That value depends on the panel's size, and no covariate offers a yardstick for it."
@@ -58,12 +59,19 @@ class RobustnessReporter(Reporter):
         if not self.found.has_a_finding:
             return []
         whole = " of the cell means" if self.fit.panel.row_counts is not None else ""
-        weaker = "A weaker one might too, since it may change the weights."
-        return [
+        text = (
             f"With {weights_text(self.rv)}, a hidden confounder{whole} that explains "
-            f"{self._strength} those weights could {self._reach}{self._second_value}.",
-            weaker if self.rv.learned else "",
-            Aside(self._about, moves_last=True),
+            f"{self._strength} those weights could {self._reach}{self._second_value}."
+        )
+        brief = f"The robustness value is {percent(self.rv.nullification)}"
+        if self.rv.significance:
+            brief += f", and a second, for significance, is {percent(self.rv.significance)}"
+        if self.rv.learned:
+            text += " A weaker one might too, since it may change the weights."
+            brief += "; a weaker confounder might suffice"
+        return [
+            Aside(text, Need.FIGURE, leaves=f"{brief}."),
+            Aside(self._about, Need.FIGURE),
             *map(Aside, self._planted()),
         ]
 
@@ -87,6 +95,8 @@ class RobustnessReporter(Reporter):
             second = f", and {percent(share)} could end its significance"
             second = second if share else ", which is already insignificant"
         caveat = "; by altering the weights, a weaker one might" if self.rv.learned else ""
+        if (weakest := self.found.weakest_planted) is not None:
+            caveat = f"; in refits, a planted one of {percent(weakest)} did"
         return (
             f"An omitted variable explaining {self._strength} the estimator's weights could "
             f"{self._reach}{second} ({PAPER}){caveat}. {self._about}"
@@ -225,8 +235,14 @@ class BenchmarksReporter(Reporter):
         return "which exceeds the second" if reaches_second else "which reaches neither"
 
     def _refit(self) -> str:
-        name, row = short(self.found.large_refits.index[0]), self.found.large_refits.iloc[0]
-        text = _refit_words(name, row)
+        if self.found.large_refits.empty:
+            return ""
+        row = self.found.large_refits.iloc[0]
+        if any(each[:2] == (Check.COVARIATE, (row.name,)) for each in self.answer.doubts):
+            bound = number(row["moved_bound"], 3)  # the move itself stands by the conclusion
+            text = f"adjusting for {short(row.name)} does more than its bound of {bound} allows"
+            return text if pd.notna(row["moved_bound"]) else ""
+        text = _refit_words(short(row.name), row)
         if pd.notna(row["moved_bound"]):
             text += f", more than its bound of {number(row['moved_bound'], 3)}"
         refitted = self.found.refitted_estimate
@@ -245,19 +261,18 @@ class BenchmarksReporter(Reporter):
 
     def headline(self) -> list[str | Aside]:
         is_needed = self.found.has_a_finding or self.found.yardstick
-        refit = "" if self.found.large_refits.empty else f"In a refit, {self._refit()}."
+        refit = self._refit() and f"In a refit, {self._refit()}."
         return [
             self._yardstick() if is_needed else "",
-            Aside(self._beyond, moves_last=True),
+            Aside(self._beyond, Need.CAUTION),
             Aside(self._caveat),
             Aside(refit),
         ]
 
     def paragraph(self) -> str:
         text = f"{self._yardstick(briefly=True)} {self._beyond} {self._caveat}"
-        if self.found.large_refits.empty:
+        if not (refit := self._refit()):
             return text
-        refit = self._refit()
         return f"{text} {refit[0].upper()}{refit[1:]}."
 
     def latex_rows(self) -> dict[str, str]:

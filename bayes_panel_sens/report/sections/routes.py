@@ -1,13 +1,12 @@
 """Routes A and B. The verdict has their probabilities only with a user's prior or passed gates."""
 
 from ..._utils.display import first_words, level_text, number, percent, span_text
-from ...errors import listing
 from ...sensitivity.route_b import RouteB
 from ...sensitivity.scale import room, survival
 from .. import plots
 from ..answer import Answer
 from ..html import Section
-from . import Aside, Reporter
+from . import Aside, Need, Reporter, covariates_text
 
 _WHY_NONE = "no covariate is available to count as a benchmark"
 _AS_WORST_CASE = {"adjusted_estimate": "worst_case_estimate"}
@@ -25,7 +24,7 @@ class RouteAReporter(Reporter):
         )
 
     def headline(self) -> list[str | Aside]:
-        return [Aside(self._sentence("Route A: under your"), moves_last=True)]
+        return [Aside(self._sentence("Route A: under your"), Need.CONTEXT)]
 
     def paragraph(self) -> str:
         return self._sentence("Under our")
@@ -108,15 +107,11 @@ class RouteBReporter(Reporter):
     def _left_in(self) -> str:
         """Observed confounding that the fit leaves, and that Route B does not cover."""
         unused, changing = self.found.unadjusted
-        sentences = []
-        if unused:
-            sentences.append(f"The fit does not adjust for {listing(unused)}.")
-        if changing:
-            sentences.append(
-                f"Group-time ATTs do not adjust for changes over time in {listing(changing)}."
-            )
-        on_top = "Route B allows for one hidden confounder, so any bias from these comes on top."
-        return " ".join([*sentences, on_top]) if sentences else ""
+        left = [covariates_text(unused)] if unused else []
+        left += [f"changes in {covariates_text(changing)}"] if changing else []
+        if not left:
+            return ""
+        return f"The fit does not adjust for {' or for '.join(left)}, whose bias comes on top."
 
     def headline(self) -> list[str | Aside]:
         if (route := self.calibrated) is None:
@@ -127,7 +122,7 @@ class RouteBReporter(Reporter):
             f"{route.share_text(route.prob_robust)}."
         )
         waiver = f"Its model check is waived: {route.m1_waiver}" if route.m1_waiver else ""
-        return [Aside(text, moves_last=True), Aside(self._left_in()), Aside(waiver)]
+        return [Aside(" ".join(filter(None, [text, self._left_in()])), Need.CONTEXT), Aside(waiver)]
 
     def paragraph(self) -> str:
         if (route := self.calibrated) is None:

@@ -1,0 +1,208 @@
+"""The rules by which an audit or a note undermines the conclusion that the verdict's table gives.
+
+docs/checks.md states them for users, with the checks that have no rule and the false alarms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from enum import Enum, auto
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from .checks import battery
+from .errors import PanelError
+from .estimators import every_estimator
+from .findings import PROBABLE, Findings
+from .notes import Code, with_code
+from .panel.sample import Adjustment
+
+#: A donor with this weight may make the finding alone.
+_DOMINANT = 0.75
+#: Leaving out a cohort adds noise. Its change must pass this many standard deviations of that.
+_BEYOND_NOISE = 2.5
+#: The backtests disagree if the null lies in this middle share of their interval.
+_MIDDLE = 2 / 3
+#: The placebos disagree if this share of them is as large as the estimate.
+_MANY_PLACEBOS = 0.25
+
+
+class Check(Enum):
+    """What can undermine a conclusion, in the order in which it is told."""
+
+    SAMPLING = auto()
+    UNCENTRED = auto()
+    DONOR = auto()
+    DONOR_WEIGHT = auto()
+    DONOR_BLOCK = auto()
+    COVARIATE = auto()
+    COVARIATE_CHANGES = auto()
+    COHORT = auto()
+    ESTIMATORS = auto()
+    PLACEBOS = auto()
+    BACKTESTS = auto()
+    REGRESSION_TO_MEAN = auto()
+    NO_AVERAGE = auto()
+    OVERLAP = auto()
+    SHORT_PAST = auto()
+
+
+class Doubt(NamedTuple):
+    """A check that undermines the conclusion, what it names, and the numbers that it found."""
+
+    check: Check
+    names: tuple[Hashable, ...] = ()
+    values: tuple[float, ...] = ()
+
+
+class Stake:
+    """What the table claims, as a test for changes in the estimate.
+
+    The claim is a side of the null, from the first row whose interval excludes it, or else from a
+    last row that makes it probable. With neither, it is what the intervals rule out.
+    """
+
+    def __init__(self, found: Findings) -> None:
+        self._found, null = found, found.rv.null
+        rows = [(found.fit.effect, found.usual)]
+        rows += [(each.median, each.interval) for each in (found.post, found.full) if each]
+        claims = [row for row in rows if found.side_of(row[1])]
+        if found.leaning[1] >= PROBABLE or not found.spans:
+            claims.append(rows[-1])
+        #: The claim's distance from the null, or zero; and its interval's half-width.
+        self.distance, self._margin = 0.0, 0.0
+        if claims:
+            centre, interval = claims[0]
+            self.distance = centre - null
+            self._margin = (interval[1] - interval[0]) / 2 if interval else 0.0
+
+    def is_lost_by(self, change: float) -> bool:
+        """Whether it takes over half of the distance, and leaves the interval or passes the null.
+
+        With no side claimed, whether it takes the estimate outside every interval.
+        """
+        if not self.distance:
+            ends = [end for span in self._found.spans for end in span]
+            moved = self._found.fit.effect + change
+            return bool(ends) and (moved < min(ends) or moved > max(ends))
+        size = abs(self.distance)
+        return -change * np.sign(self.distance) > max(size / 2, min(self._margin, size))
+
+    def worst(self, changes: pd.Series) -> Hashable | None:
+        """The label of the largest change by which the claim is lost."""
+        losing = changes.loc[[self.is_lost_by(each) for each in changes]]
+        return None if losing.empty else losing.abs().idxmax()
+
+
+# Refits
+
+
+def _without(check: Check, table: pd.DataFrame | None, stake: Stake) -> Iterator[Doubt]:
+    """From an audit whose first column names what each refit left out."""
+    if table is not None and (at := stake.worst(table["change"])) is not None:
+        yield Doubt(check, (table.at[at, table.columns[0]],), (table.at[at, "effect"],))
+
+
+def _donors(found: Findings, stake: Stake) -> Iterator[Doubt]:
+    tables = found.results.tables
+    each = tables.get(battery.leave_one_out.name)
+    yield from _without(Check.DONOR, each, stake)
+    yield from _without(Check.DONOR_BLOCK, tables.get(battery.exclude_donors.name), stake)
+    if each is None and stake.distance and (weights := found.fit.unit_weights) is not None:
+        if len(weights) > 1 and weights.max() >= _DOMINANT:
+            yield Doubt(Check.DONOR_WEIGHT, (weights.idxmax(),), (weights.max(),))
+
+
+def _cohorts(found: Findings, stake: Stake) -> Iterator[Doubt]:
+    if (table := found.results.tables.get(battery.leave_cohort_out.name)) is None:
+        return
+    panel, rv = found.fit.panel, found.rv
+    # Under independent noise, a variance is the squared Riesz scale over the number of cells.
+    starts = panel.periods.get_indexer(table["cohort"])  # -1 for the always treated
+    adoption = np.where(panel.always_treated, -1, panel.adoption)
+    cells = np.array([panel.observed[adoption != start].sum() for start in starts])
+    ratio = (table["scale"] / rv.scale) ** 2 * panel.n_observed / cells
+    se = rv.se or rv.scale / panel.n_observed**0.5
+    added = se * np.sqrt(np.maximum(ratio - 1, 0))
+    beyond = table["change"].where(table["change"].abs() > _BEYOND_NOISE * added)
+    if (at := stake.worst(beyond.reset_index(drop=True))) is not None:
+        names = () if starts[at] < 0 else (table["cohort"].iloc[at],)
+        yield Doubt(Check.COHORT, names, (table["effect"].iloc[at],))
+
+
+def _covariates(found: Findings, stake: Stake) -> Iterator[Doubt]:
+    table, fit = found.results.benchmarks.table, found.fit
+    left_out = table[table["adjusted"] == 0]
+    if (name := stake.worst(left_out["moved"])) is not None:
+        yield Doubt(Check.COVARIATE, (name,), (left_out.at[name, "moved"],))
+    if changing := found.unadjusted[1]:
+        try:
+            taken_out = fit.panel.filled_outcome - Adjustment(fit.panel, changing).outcome
+        except PanelError:  # they change in treated cells alone, and have no slope
+            return
+        if stake.is_lost_by(change := -float(np.vdot(fit.cell_weights(), taken_out))):
+            yield Doubt(Check.COVARIATE_CHANGES, tuple(changing), (fit.effect + change,))
+
+
+def _estimators(found: Findings, stake: Stake) -> Iterator[Doubt]:
+    """The rivals are those that learn weights, as the rest all assume parallel trends."""
+    if (table := found.results.tables.get(battery.estimators.name)) is None:
+        return
+    others = table.iloc[1:].set_index("estimator")["effect"].dropna()
+    rivals = others[others.index.isin([k.name for k in every_estimator() if k.learns_weights])]
+    rivals = rivals if len(rivals) > 1 else others
+    if len(rivals) > 1 and all(stake.is_lost_by(each - found.fit.effect) for each in rivals):
+        yield Doubt(Check.ESTIMATORS, tuple(rivals.index), tuple(rivals))
+
+
+# Other measures of the error
+
+
+def _errors(found: Findings) -> Iterator[Doubt]:
+    """These matter where every interval excludes the null. Otherwise the table has the doubt."""
+    if not found.spans or not all(map(found.side_of, found.spans)):
+        return
+    results, rv = found.results, found.rv
+    placebos = results.tables.get(battery.placebos.name)
+    if placebos is not None and found.fit.inference.p_absolute is None:
+        effects = placebos["effect"].dropna()
+        if (count := (effects.abs() >= abs(rv.excess)).sum()) > _MANY_PLACEBOS * len(effects):
+            yield Doubt(Check.PLACEBOS, values=(count, len(effects)))
+    if results.backtest and abs(rv.excess) < _MIDDLE * results.backtest.half_width:
+        yield Doubt(Check.BACKTESTS, values=results.backtest.interval)
+
+
+# Notes
+
+
+def _notes(found: Findings, stake: Stake) -> Iterator[Doubt]:
+    notes = [*found.fit.notes]
+    for post in filter(None, (found.post, found.full)):
+        notes += post.notes
+    for code, check in (
+        (Code.SAMPLING_FAILED, Check.SAMPLING),
+        (Code.WEIGHTS_NOT_CENTRED, Check.UNCENTRED),
+        (Code.NOT_AN_AVERAGE, Check.NO_AVERAGE),
+        (Code.THIN_OVERLAP, Check.OVERLAP),
+    ):
+        if with_code(notes, code):
+            yield Doubt(check)
+    # Notes that were saved before they had values give no doubt.
+    for note in with_code(notes, Code.REGRESSION_TO_MEAN)[:1]:
+        moved = cast(float, note.values.get("moved", 0.0))
+        if moved * stake.distance < 0 or stake.is_lost_by(moved):
+            yield Doubt(Check.REGRESSION_TO_MEAN, values=(moved,))
+    for note in with_code(notes, Code.FEW_PRE_PERIODS)[:1]:
+        share = cast(float, note.values.get("share", 0.0))
+        if share > 0.5 and found.leaning_of(found.post)[1] >= PROBABLE:
+            yield Doubt(Check.SHORT_PAST, values=(share,))
+
+
+def doubts(found: Findings) -> list[Doubt]:
+    """Every check that undermines the conclusion, the gravest first."""
+    stake = Stake(found)
+    rules = (_donors, _cohorts, _covariates, _estimators, _notes)
+    every = [*(doubt for rule in rules for doubt in rule(found, stake)), *_errors(found)]
+    return sorted(every, key=lambda each: each.check.value)
