@@ -19,7 +19,14 @@ from .labels import category_labels, distinct, first_few, sort_labels
 from .numbers import as_words, is_missing_word
 from .reasons import emptied_note, exclusion_of
 from .table import Table
-from .treatment import checked_window, leave_out, periods_until_end, read_treatment
+from .treatment import (
+    ARMS_HINT,
+    checked_window,
+    leave_out,
+    may_be_arms,
+    periods_until_end,
+    read_treatment,
+)
 
 #: A categorical covariate may have this many labels.
 _MOST_LEVELS = 200
@@ -139,10 +146,11 @@ def _covariate(table: Table, given: Hashable) -> tuple[str, dict[str, np.ndarray
     used = set(text.dropna().unique())
     labels = [each for each in dict.fromkeys(normalize("NFC", k) for k in labels) if each in used]
     if column.name == table.units.name or not 2 <= len(labels) <= _MOST_LEVELS:
+        are_many = len(labels) > _MOST_LEVELS and column.name != table.units.name
+        fix = "Use absorb= (--absorb) for many groups." if are_many else "Leave it out."
         raise PanelError(
             f"Covariate {column.name!r} must hold numbers, or be a category with 2 to "
-            f"{_MOST_LEVELS} labels other than the unit's own; it has {len(labels):,}. Use absorb= "
-            "(--absorb) for many groups."
+            f"{_MOST_LEVELS} labels other than the unit's own; it has {len(labels):,}. {fix}"
         )
     codes = pd.Index(labels).get_indexer(text)
     indicators = {
@@ -273,6 +281,8 @@ def _levels(table: Table, name: str, observed: np.ndarray) -> np.ndarray:
         return table.flat % table.shape[1]
     column = table.column(name, "absorb")
     codes = distinct(column)[0]
+    # With absent=, a row that was dropped would come back with that outcome.
+    remove = "drop those rows" if table.layout.absent is None else "empty its outcome"
     for cells, fault in (
         (observed & (table.totals(codes < 0) > 0), "is empty in"),
         (table.varies_in_cells(codes.astype(float)), "differs between the rows of"),
@@ -280,7 +290,7 @@ def _levels(table: Table, name: str, observed: np.ndarray) -> np.ndarray:
         if cells.any():
             raise PanelError(
                 f"Column {column.name!r} {fault} {table.name_cells(cells)}, so it cannot be "
-                "absorbed. Give each cell one value, or drop those rows."
+                f"absorbed. Give each cell one value, or {remove}."
             )
     return np.maximum(codes, 0)
 
@@ -351,6 +361,8 @@ def _treatment_note(panel: Grid) -> Note:
     """Names the cells with doses or reversals, since a stray value may be a mistake."""
     kind, cells = irregular_treatment(panel)
     text = f"The panel has {panel.design[kind]}."
+    if may_be_arms(panel.treatment):
+        text += f" The effect is taken to be in proportion to the dose. {ARMS_HINT}"
     named = first_cells(panel.units, panel.periods, cells)
     return Note(Code.TREATMENT_TIMING, text, design=kind, count=cells.sum(), cells=named)
 
@@ -385,7 +397,8 @@ def balance_by(panel: GridT, drop: Balance) -> GridT:
     keep = np.asarray(panel.observed.all(axis=1 if drop == "units" else 0))
     if not keep.any():
         raise PanelError(
-            f"All {drop} have a missing outcome, so dropping them leaves none. {ABSENT_HINT}"
+            f"All {drop} have a missing outcome, so dropping them leaves none. {ABSENT_HINT} "
+            "Otherwise leave the panel unbalanced, and use imputation or matrix_completion."
         )
     if drop == "units":
         part, gone = panel.take_units(np.flatnonzero(keep)), panel.units[~keep]

@@ -13,7 +13,7 @@ from ..notes import Code, Exclusion, Note, Reason, excluded
 from .cohorts import Coding, CohortReader, in_common_terms
 from .columns import as_list
 from .grid import Grid, GridT
-from .labels import as_word, first_few, locate
+from .labels import as_word, category_labels, first_few, locate
 from .numbers import MISSING, check_readable
 from .periods import Timeline
 from .table import Table
@@ -23,6 +23,13 @@ _WORDS = {
     **dict.fromkeys(["0", "false", "f", "no", "n", "untreated", "control", "falsch", "faux"], 0.0),
     **dict.fromkeys(MISSING, np.nan),
 }
+ARMS_HINT = (
+    "If its values are arms, make one 0/1 treatment for them all, and a covariate with each "
+    "unit's arm in all its rows; by= (--by) then gives each arm's effect."
+)
+_COHORT_HINT = "If it holds first treated periods, pass it as cohort= (--cohort)."
+#: More values than this are not taken for the codes of arms.
+_MOST_ARMS = 9
 
 
 def _from_words(column: pd.Series) -> np.ndarray | None:
@@ -55,8 +62,8 @@ def _from_indicator(
     unknown = observed & ~on & ~off
     if unknown.any():
         raise PanelError(
-            f"Treatment {name!r} is empty in {table.name_cells(unknown)}. Fill in 0 "
-            "or 1, or drop those rows."
+            f"Treatment {name!r} is empty in {table.name_cells(unknown)}. Where that means "
+            "untreated, fill in 0. Where it is unknown, empty the outcome too."
         )
     first_on = on.argmax(axis=1)
     adoption = np.where(on[np.arange(len(on)), first_on], first_on, table.shape[1])
@@ -148,10 +155,20 @@ def _treatment_by_row(table: Table) -> tuple[str, np.ndarray]:
     try:
         return table.by_row(table.layout.treatment, "treatment")
     except PanelError as error:
+        labels = category_labels(column, table.source)
+        fault = f"It has {listing(map(repr, labels))}. {ARMS_HINT}" if labels else error
         raise PanelError(
             f"Treatment {column.name!r} must be binary (0/1, true/false or yes/no) or a dose. "
-            f"{error} If it holds first treated periods, pass it as cohort= (--cohort)."
+            f"{fault} {_COHORT_HINT}"
         ) from None
+
+
+def may_be_arms(doses: np.ndarray) -> bool:
+    """Whether the doses are a few whole numbers, of which no unit takes more than one."""
+    on = np.nan_to_num(doses) != 0
+    values, given = np.unique(doses[on]), np.where(on, doses, np.nan)
+    changes = np.fmax.reduce(given, axis=1) > np.fmin.reduce(given, axis=1)
+    return 1 < len(values) <= _MOST_ARMS and not (values % 1).any() and not changes.any()
 
 
 def _check_doses(table: Table, name: str, grid: np.ndarray) -> None:
@@ -162,10 +179,13 @@ def _check_doses(table: Table, name: str, grid: np.ndarray) -> None:
     is_fixed = not (np.fmax.reduce(grid, axis=1) > np.fmin.reduce(grid, axis=1)).any()
     are_years = values.min() > 1000 and all(map(table.timeline.has_label, values.tolist()))
     if is_fixed or are_years:
+        fix = "" if are_years else " If it is each unit's dose, set it to 0 before treatment."
+        if not are_years and may_be_arms(grid):
+            fix += f" {ARMS_HINT}"
         raise PanelError(
             f"Treatment {name!r} must be binary (0/1, true/false or yes/no) or a dose that changes "
-            f"over time, but is {values[-1]:g} in {table.name_cells(grid == values[-1])}. Recode "
-            "it; if it holds first treated periods, pass it as cohort= (--cohort)."
+            f"over time, but is {values[-1]:g} in {table.name_cells(grid == values[-1])}. "
+            f"{_COHORT_HINT}{fix}"
         )
 
 
