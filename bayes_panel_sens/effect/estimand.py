@@ -237,7 +237,8 @@ def _periods_to_keep(weights: np.ndarray, pre_ends: np.ndarray) -> np.ndarray:
         raise PanelError(
             f"The effect spans {later:,} periods from the first adoption on, and the posterior "
             f"takes {_MOST_LATER_PERIODS:,} at most. Average the outcome over longer periods, such "
-            "as weeks, or keep fewer treated ones with the panel's end=."
+            "as weeks, that do not straddle an adoption. Or take the effect in fewer periods, with "
+            "the panel's end=."
         )
     since = np.arange(weights.shape[1]) - first
     return (since >= -max(_MOST_PERIODS - later, _LEAST_LOOK_BACK)) & (since < later)

@@ -479,7 +479,8 @@ def _forecast_notes(forecast: Forecast, innovations: pd.DataFrame, noise: float)
             "The treated units' level was unusual, and among untreated units the level predicts "
             "later changes. The posterior ignores levels. If units were chosen "
             f"for their outcomes, the effect is about {number(abs(moved), 2)} "
-            f"{'higher' if moved > 0 else 'lower'}: adjust for those outcomes with group_time.",
+            f"{'higher' if moved > 0 else 'lower'}: make each unit's mean of those outcomes a "
+            "covariate, and adjust for it with group_time.",
             moved=moved,
         )
     estimands = forecast.estimands

@@ -249,8 +249,8 @@ def _check_testable(fit: Fit) -> None:
     if (periods := fit.panel.shape[1]) > MAX_COVARIANCE_PERIODS:
         raise PanelError(
             f"Backtests take {MAX_COVARIANCE_PERIODS:,} periods at most, and this panel has "
-            f"{periods:,}. Average the outcome over longer periods, such as weeks, or leave out "
-            "the earliest."
+            f"{periods:,}. Average the outcome over longer periods, such as weeks, that do not "
+            "straddle an adoption, or leave out the earliest."
         )
 
 

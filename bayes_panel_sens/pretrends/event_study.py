@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._numerics.quantiles import critical
 from .._utils.display import Result, number, p_text
-from ..errors import PanelError, check_level, listing
+from ..errors import PanelError, check_level, counted, listing
 from ..estimators.fit import Fit, check_fit
 from ..inference.solution import CellSolution, Estimates, mean_by_event_time
 from ..inference.support import FEW_EFFECTIVE
@@ -100,10 +100,12 @@ class EventStudy(Result):
     def honest_did(self) -> dict[str, Any]:
         """The arguments of R's HonestDiD, as plain lists that ``json.dump`` can write."""
         if self.reference != -1:
+            early = -1 - self.reference
             raise PanelError(
                 "HonestDiD needs the reference at event time -1, and anticipation or a gap puts "
-                f"it at {self.reference}. Give the adoption as event time {self.reference + 1} "
-                "instead."
+                f"it at {self.reference}. For anticipation, build the panel without it and with "
+                f"adoption {counted(early, 'period')} earlier, and use with_weights to count only "
+                f"the event times from {early} on. Across a gap, use this study's own breakdown."
             )
         times = self.rebased.index[np.isfinite(np.diag(self.rebased_covariance))]
         before, after = int((times < 0).sum()), int((times >= 0).sum())

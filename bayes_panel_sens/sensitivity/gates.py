@@ -94,7 +94,10 @@ def data_checks(
 
     gate = "usable pairs"
     fault, needed = degeneracy(pairs), "three or more, varied, inside (0, 1)"
-    advice = "No population can be fitted to these. Drop benchmarks at 0 or 1, and add others."
+    advice = (
+        "No population can be fitted to these. Add other covariates, and drop those at 0. Drop one "
+        "at 1 only if it copies the outcome or the treatment."
+    )
     checks.append(make_check(gate, "benchmark pairs", fault or "varied", needed, not fault, advice))
     if benchmarks.dilution > MOST_DILUTION and rv.residual != "regression":
         name = "residual variance, all cells / untreated"
@@ -117,8 +120,9 @@ def left_in_check(benchmarks: Benchmarks, bounds: np.ndarray) -> Check:
     if benchmarks.left_in is None:
         return _not_computed(gate, name, "the benchmarks carry no covariates")
     advice = (
-        "Route B allows for one hidden confounder, and these do more. Adjust for them, with an "
-        "estimator that takes them out of every period."
+        "Route B allows for one hidden confounder, and these do more. Unless the treatment moves "
+        "them, adjust for them with an estimator that takes them out of every period, such as "
+        "imputation."
     )
     return at_most(gate, name, abs(benchmarks.left_in), float(np.quantile(bounds, 0.95)), advice)
 
