@@ -19,7 +19,11 @@ from ..panel.sample import split_treated
 
 #: Propensity scores above these are refused, and warned of.
 _NO_OVERLAP, _THIN_OVERLAP = 0.999, 0.95
-_OVERLAP_HINT = "Adjust for fewer covariates, or drop the units that have no counterpart."
+_FEWER = "Adjusting for fewer covariates biases the effect if a confounder is left out."
+_OVERLAP_HINT = (
+    "If some treated units have counterparts, drop the others: the effect is then that on those "
+    f"that remain. {_FEWER}"
+)
 
 
 class Cell(NamedTuple):
@@ -182,7 +186,8 @@ class DoublyRobust:
             units = self._panel.units[rows[propensity > _NO_OVERLAP]]
             raise PanelError(
                 f"no overlap: the propensity score exceeds {_NO_OVERLAP} for {listing(units)}. "
-                "Adjust for fewer covariates, or leave such units out with trim= (--trim 0.95)."
+                "Leave such units out with trim= (--trim 0.95): the effect is then that on the "
+                f"treated units that remain. {_FEWER}"
             )
         self._largest_propensity = max(self._largest_propensity, float(propensity.max()))
         comparison = weights * ~is_treated

@@ -101,7 +101,7 @@ class TwoWayRegression(Solution):
         self._effect = float(np.vdot(weighted, self._residual))
         self._residual -= self._effect * treatment
         self._effects, self._df = effects, controls.df - 1
-        self.notes += _negative_weights_note(panel, weighted)
+        self.notes += _negative_weights_note(panel, weighted, bool(self.adjusted))
 
     def effect(self, estimand: Estimand) -> float:
         return self._effect
@@ -178,7 +178,7 @@ class TwoWayRegression(Solution):
         return Estimates(times, effects, shares, scores, variance_parts, tuple(notes))
 
 
-def _negative_weights_note(panel: Panel, weights: np.ndarray) -> list[Note]:
+def _negative_weights_note(panel: Panel, weights: np.ndarray, is_adjusted: bool) -> list[Note]:
     """The coefficient weights each treated cell's effect by its cell weight times its treatment.
 
     These sum to one, but some can be negative (de Chaisemartin and D'Haultfoeuille 2020).
@@ -188,7 +188,10 @@ def _negative_weights_note(panel: Panel, weights: np.ndarray) -> list[Note]:
     if not len(negative):
         return []
     count, total, cells = len(negative), negative.sum(), len(on_treated)
-    instead = ": prefer imputation or group_time" if panel.doses is None else ""
+    # Imputation has the same model of untreated outcomes. group_time does not take out changes in
+    # covariates, and refuses trends.
+    instead = ": prefer imputation" + (", with the same adjust=" if is_adjusted else "")
+    instead = "" if "doses" in panel.design else instead
     text = (
         f"twfe gives negative weight to {count:,} of {counted(cells, 'treated cell')} (in total "
         f"{total:.3g}). If effects differ, it is no average of them{instead}."

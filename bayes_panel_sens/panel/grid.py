@@ -410,7 +410,7 @@ class Grid:
             f"Every treated unit ({listing(self.units[self.always_treated])}) is treated in all of "
             "its periods, so there is no 'before'. If the column marks the treated group rather "
             "than treated cells, keep it as treatment= and give the first treated period too: "
-            "start=PERIOD (--start PERIOD)."
+            "start=PERIOD (--start PERIOD). If units start at different times, use cohort=."
         )
 
     def checked(self) -> Self:
@@ -467,14 +467,15 @@ def check_grid(n_units: int, n_periods: int, n_rows: int, unit: object, time: ob
     raise PanelError(
         f"{n_units:,} units ({unit!r}) x {n_periods:,} periods ({time!r}) make {cells:,} cells "
         f"for {n_rows:,} rows; {why}. If {time!r} is a raw timestamp, round it to the period "
-        "that you analyse (a day, a month, a year) and keep one row per unit and period. "
-        "Otherwise aggregate or sample the units."
+        "that you analyse (a day, a month, a year) and add up or average each unit's rows in it. "
+        "Otherwise add up units with the same treatment, or sample the units at random."
     )
 
 
 def check_size(estimator: str, size: int, limit: int, of: str = "cells") -> None:
     if size > limit:
         raise PanelError(
-            f"{estimator} takes at most {limit:,} {of} and this panel has {size:,}. Aggregate "
-            "or sample the panel, or use imputation or group_time."
+            f"{estimator} takes at most {limit:,} {of} and this panel has {size:,}. Keep less of "
+            "it, or average over longer periods that do not straddle an adoption. Or use "
+            "imputation, which assumes parallel trends and takes no doses."
         )

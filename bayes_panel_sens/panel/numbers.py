@@ -132,8 +132,9 @@ def _not_numbers(
     mark = decimal or max(".,", key=lambda each: text.str.fullmatch(_pattern(each)).sum())
     bad = text[~text.str.fullmatch(_pattern(mark))]
     fix = (
-        "If they mean a missing value, list them in missing= (--missing). Otherwise correct "
-        "them, or code a category as 0/1 columns."
+        "If they mean a missing value, list them in missing= (--missing); but leaving out "
+        "outcomes that were withheld for being small biases the effect. Otherwise correct them, "
+        "or code a category as 0/1 columns."
     )
     if any(_SIGN.search(each) and re.search("[0-9]", each) for each in bad.iloc[:50]):
         fix = "A currency or percent sign must be the same on every number. Convert them to one."

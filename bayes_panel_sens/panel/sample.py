@@ -21,6 +21,7 @@ from .reasons import exclusion_of
 _NEARLY_ALL = 0.9
 #: With doses, a smaller share of untreated cells is too few to recognise an interaction by.
 _LEAST_UNTREATED = 0.1
+_IF_CONFOUNDER = "If it is a confounder, guessing them or not adjusting for it biases the effect."
 
 
 def check_panel(panel: object) -> None:
@@ -109,7 +110,7 @@ def with_covariates_known(panel: Panel, names: Sequence[str]) -> tuple[Panel, li
         treated=treated,
     )
     if not (panel.treated & ~cells).any():
-        raise PanelError(f"{note} No treated cell is left. Fill it in, or do not adjust for it.")
+        raise PanelError(f"{note} No treated cell is left. Add its true values. {_IF_CONFOUNDER}")
     return panel.without_cells(cells).usable({Reason.NO_COVARIATE: cells}), [note]
 
 
@@ -278,8 +279,9 @@ def complete_covariates(panel: Panel, names: Sequence[str]) -> dict[str, np.ndar
         values = panel.covariates[name]
         if (gaps := np.isnan(values) & panel.observed).any():
             raise PanelError(
-                f"Cannot adjust for {name!r}: it is missing in {panel.name_cells(gaps)}. Fill it "
-                "in, use it as a benchmark only, or use imputation, which leaves such rows out."
+                f"Cannot adjust for {name!r}: it is missing in {panel.name_cells(gaps)}. Use "
+                "imputation or matrix_completion, which leave such rows out, or add its true "
+                f"values. {_IF_CONFOUNDER}"
             )
         result[name] = values if panel.is_balanced else np.where(panel.observed, values, 0.0)
     return result
@@ -304,7 +306,10 @@ class Adjustment:
                 raise PanelError(
                     f"The slope of {listing(only_untreated)} cannot be estimated: in untreated "
                     "cells it is collinear with the fixed effects or the other covariates, yet "
-                    "in treated cells it is not. Leave it out of adjust=."
+                    "in treated cells it is not. If it is a cause of its own, such as a second "
+                    "policy, adjust for it with twfe, which assumes that the treatment's effect "
+                    "does not vary with it. Left out of adjust=, its effect counts as the "
+                    "treatment's: right only for an interaction with treatment, or a result of it."
                 )
             self.notes = redundancy_note(self._fit.redundant)
         if self._fit.names:
@@ -338,8 +343,9 @@ def interaction_note(names: Sequence[str]) -> list[Note]:
         return []
     text = (
         f"The regression lets the effect vary with {listing(names)}, so the treatment's "
-        "coefficient is the effect where that is 0, and no average. For an average, leave it out, "
-        "or use imputation and aggregate."
+        "coefficient is the effect where that is 0, and no average. If it is an interaction "
+        "with treatment, use imputation without it for an average. If it is a cause of its own, "
+        "such as a second policy, keep it."
     )
     return [Note(Code.NOT_AN_AVERAGE, text, interactions=tuple(names))]
 

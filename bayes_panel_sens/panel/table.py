@@ -18,6 +18,15 @@ from .numbers import as_words, is_missing_word, missing_note, to_numbers
 from .periods import Timeline, joined_period, order_periods, period_columns
 from .provenance import recall
 
+_IF_INFINITE = {
+    "outcome": (
+        "If that is a log of zero, analyse the outcome without the log, or add up units with the "
+        "same treatment until no zero is left. Emptying those cells biases the effect, and "
+        "log(1 + y) gives no percentage change. Otherwise correct them."
+    ),
+    "covariates": "If that is a log of zero, use it without the log. Otherwise correct them.",
+}
+
 
 def _renumbered(codes: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """``positions[codes]``, without the copy if the codes are in order already."""
@@ -190,8 +199,9 @@ class Table:
                 hint = "As a number, month 2019.10 is 2019.1, out of order: write it 2019-10."
             raise PanelError(
                 f"Duplicate rows for the same {self.units.name!r} and {self.periods.name!r} in "
-                f"{self.name_cells(repeated)}. Keep one row for each. If "
-                f'they are persons, average them with collapse="mean" (--collapse mean). {hint}'
+                f"{self.name_cells(repeated)}. If they are copies, keep one. If they are parts of "
+                "a total, such as sales, add them up. If they are persons, average them with "
+                f'collapse="mean" (--collapse mean). {hint}'
             )
 
     def _row_weights(self) -> np.ndarray:
@@ -260,10 +270,8 @@ class Table:
             values = to_numbers(column, decimal, self.notes)
             if np.isinf(values).any():
                 cells = self.name_cells(self.totals(np.isinf(values)) > 0)
-                raise PanelError(
-                    f"Column {column.name!r} is infinite in {cells}. Correct those cells (a log of "
-                    "zero?) or empty them."
-                )
+                fix = _IF_INFINITE.get(role, "Correct those cells.")
+                raise PanelError(f"Column {column.name!r} is infinite in {cells}. {fix}")
             self._read[name, role] = str(column.name), values
         return self._read[name, role]
 
