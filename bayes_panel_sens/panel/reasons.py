@@ -16,6 +16,7 @@ _FAULTS = {
     Reason.WINDOW: "fall outside the window",
     Reason.BALANCE: "were dropped to balance the panel",
     Reason.REQUESTED: "come after the end",
+    Reason.UNUSED_BY_PEER: "went unused in the original fit",
 }
 
 
