@@ -23,10 +23,6 @@ from .panel.sample import Adjustment
 _DOMINANT = 0.75
 #: Leaving out a cohort adds noise. Its change must pass this many standard deviations of that.
 _BEYOND_NOISE = 2.5
-#: The backtests disagree if the null lies in this middle share of their interval.
-_MIDDLE = 2 / 3
-#: The placebos disagree if this share of them is as large as the estimate.
-_MANY_PLACEBOS = 0.25
 
 
 class Check(Enum):
@@ -47,6 +43,10 @@ class Check(Enum):
     NO_AVERAGE = auto()
     OVERLAP = auto()
     SHORT_PAST = auto()
+
+
+#: Estimates where there is no effect undermine the real one if over this share are as large.
+_AS_LARGE = {Check.PLACEBOS: 0.25, Check.BACKTESTS: 0.5}
 
 
 class Doubt(NamedTuple):
@@ -79,7 +79,7 @@ class Stake:
             self._margin = (interval[1] - interval[0]) / 2 if interval else 0.0
 
     def is_lost_by(self, change: float) -> bool:
-        """Whether it takes over half of the distance, and leaves the interval or passes the null.
+        """Whether it takes over half of the distance, and over half of the interval's margin.
 
         With no side claimed, whether it takes the estimate outside every interval.
         """
@@ -87,8 +87,7 @@ class Stake:
             ends = [end for span in self._found.spans for end in span]
             moved = self._found.fit.effect + change
             return bool(ends) and (moved < min(ends) or moved > max(ends))
-        size = abs(self.distance)
-        return -change * np.sign(self.distance) > max(size / 2, min(self._margin, size))
+        return -change * np.sign(self.distance) > max(abs(self.distance), self._margin) / 2
 
     def worst(self, changes: pd.Series) -> Hashable | None:
         """The label of the largest change by which the claim is lost."""
@@ -110,9 +109,9 @@ def _donors(found: Findings, stake: Stake) -> Iterator[Doubt]:
     each = tables.get(battery.leave_one_out.name)
     yield from _without(Check.DONOR, each, stake)
     yield from _without(Check.DONOR_BLOCK, tables.get(battery.exclude_donors.name), stake)
-    if each is None and stake.distance and (weights := found.fit.unit_weights) is not None:
-        if len(weights) > 1 and weights.max() >= _DOMINANT:
-            yield Doubt(Check.DONOR_WEIGHT, (weights.idxmax(),), (weights.max(),))
+    weights = found.fit.unit_weights if each is None and stake.distance else None
+    if weights is not None and len(weights) > 1 and weights.max() >= _DOMINANT:
+        yield Doubt(Check.DONOR_WEIGHT, (weights.idxmax(),), (weights.max(),))
 
 
 def _cohorts(found: Findings, stake: Stake) -> Iterator[Doubt]:
@@ -164,14 +163,19 @@ def _errors(found: Findings) -> Iterator[Doubt]:
     """These matter where every interval excludes the null. Otherwise the table has the doubt."""
     if not found.spans or not all(map(found.side_of, found.spans)):
         return
-    results, rv = found.results, found.rv
+    results, errors = found.results, {}
     placebos = results.tables.get(battery.placebos.name)
-    if placebos is not None and found.fit.inference.p_absolute is None:
-        effects = placebos["effect"].dropna()
-        if (count := (effects.abs() >= abs(rv.excess)).sum()) > _MANY_PLACEBOS * len(effects):
-            yield Doubt(Check.PLACEBOS, values=(count, len(effects)))
-    if results.backtest and abs(rv.excess) < _MIDDLE * results.backtest.half_width:
-        yield Doubt(Check.BACKTESTS, values=results.backtest.interval)
+    if placebos is not None and found.placebo_rank is None:
+        errors[Check.PLACEBOS] = placebos["effect"].dropna()
+    backtests = (
+        results.backtest.table if results.backtest else results.tables.get("backtest_errors")
+    )
+    if backtests is not None:
+        errors[Check.BACKTESTS] = backtests["error"].dropna()
+    for check, values in errors.items():
+        count = int((values.abs() >= abs(found.rv.excess)).sum())
+        if count > max(_AS_LARGE[check] * len(values), 1):
+            yield Doubt(check, values=(count, len(values)))
 
 
 # Notes

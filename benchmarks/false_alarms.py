@@ -2,7 +2,7 @@
 
 Arguments: panels for each row (40), workers (2), then words that a design's name must hold.
 Trends are parallel, the effect is the same in every treated cell, and two covariates are noise.
-Each panel is analysed with no effect, and with one of three and of five standard errors.
+Each panel is analysed with no effect, and with one of two and of four standard errors.
 """
 
 import sys
@@ -27,7 +27,7 @@ DESIGNS = [
     Design("Long past", ("twfe",), [70] * 15, 25, 76, rho=0.9),
     Design("Gaps and exits", ("imputation",), [6, 9] * 15, 40, 14, gaps=0.15, spell=3),
 ]
-EFFECTS = (0, 3, 5)
+EFFECTS = (0, 2, 4)
 
 
 def trial(design, estimator, seed):

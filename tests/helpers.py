@@ -195,3 +195,7 @@ def warns(code):
     notes = [each.message.args[0] for each in caught if each.category is bps.PanelWarning]
     found += with_code(notes, code)
     assert found, f"No {code} among {notes}"
+
+
+def verdict(analysis):
+    return analysis.describe().partition("\nNote: ")[0]

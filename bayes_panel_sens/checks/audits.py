@@ -20,6 +20,7 @@ from ..estimators.fit import Fit, check_fit, regression_on
 from ..inference.resampling import Placebos
 from ..inference.solution import Solution, mean_by_event_time
 from ..inference.standard_errors import Request
+from ..notes import Reason
 from ..options import (
     Control,
     EstimatorName,
@@ -328,7 +329,9 @@ def leave_cohort_out(
     adopting = np.where(panel.always_treated, -1, panel.adoption)
     sets = {panel.periods[at]: np.flatnonzero(adopting == at) for at in panel.adoption_starts}
     if panel.always_treated.any():
-        sets["treated throughout"] = np.flatnonzero(panel.always_treated)
+        is_known = panel.without_untreated.keys() == {Reason.ALWAYS_TREATED}
+        label = "treated throughout" if is_known else "seen only while treated"
+        sets[label] = np.flatnonzero(panel.always_treated)
     if len(sets) < 2:
         raise PanelError("The panel has one cohort, so leaving it out leaves no effect.")
     return _without_each_set(fit, "cohort", sets, se, options, n_jobs)

@@ -385,7 +385,7 @@ def _until_end(panel: GridT, table: Table) -> GridT:
     late = panel.observed.any(axis=1) & ~part.observed.any(axis=1)
     if not late.any():
         return part
-    note = emptied_note("units", panel.units[late], Reason.REQUESTED)
+    note = emptied_note("units", panel.units[late], Reason.REQUESTED, 0)
     return part.take_units(np.flatnonzero(~late)).with_notes(note)
 
 
@@ -414,5 +414,7 @@ def balance_by(panel: GridT, drop: Balance) -> GridT:
     if lost := treated - int(part.treated.sum()):
         text += f" That takes {lost:,} of the {treated:,} treated cells."
     exclusion = exclusion_of(drop, gone, Reason.BALANCE)
-    note = excluded(text, exclusion, rows=rows, treated_lost=lost, treated_cells=treated)
+    facts = {"rows": rows, "treated_lost": lost, "treated_cells": treated}
+    treated_units = panel.ever_treated[~keep].sum() if drop == "units" else 0
+    note = excluded(text, exclusion, **facts, treated_units=treated_units)
     return with_plain_treatment(part.with_notes(note)).usable()

@@ -265,7 +265,8 @@ class Panel(Grid, Result):
         keep[locate(self.units, units, "unit")] = False
         gone = self.units[~keep]
         text = f"Dropped {counted(len(gone), 'unit')}: {listing(gone)}."
-        note = excluded(text, exclusion_of("units", gone, Reason.REQUESTED))
+        exclusion = exclusion_of("units", gone, Reason.REQUESTED)
+        note = excluded(text, exclusion, treated_units=self.ever_treated[~keep].sum())
         return (
             with_plain_treatment(self.take_units(np.flatnonzero(keep))).with_notes(note).checked()
         )

@@ -397,7 +397,10 @@ class Grid:
             touched = {reason: cells.any(axis=axis) for reason, cells in left_out.items()}
             for reason, among in {**touched, Reason.NO_OUTCOME: empty}.items():
                 if (gone := empty & among).any():
-                    note = emptied_note("units" if axis else "periods", labels[gone], reason)
+                    treated = int(self.ever_treated[gone].sum()) if axis else 0
+                    note = emptied_note(
+                        "units" if axis else "periods", labels[gone], reason, treated
+                    )
                     panel, empty = panel.with_notes(note), empty & ~gone
         panel = panel if periods.all() else panel.take_periods(periods)
         return panel if units.all() else panel.take_units(np.flatnonzero(units))

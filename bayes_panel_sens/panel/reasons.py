@@ -20,14 +20,16 @@ _FAULTS = {
 }
 
 
-def emptied_note(what: Literal["units", "periods"], labels: pd.Index, reason: Reason) -> Note:
+def emptied_note(
+    what: Literal["units", "periods"], labels: pd.Index, reason: Reason, treated_units: int
+) -> Note:
     """The exclusion of units or periods that have no cell left."""
     if reason is Reason.NO_OUTCOME:
         why = "with no outcome at all" + (" (0 observed rows)" if what == "units" else "")
     else:
         why = f"whose observed rows all {_FAULTS[reason]}"
     text = f"Dropped {counted(len(labels), what[:-1])} {why}: {listing(labels)}."
-    return excluded(text, exclusion_of(what, labels, reason), count=len(labels))
+    return excluded(text, exclusion_of(what, labels, reason), treated_units=treated_units)
 
 
 def name_without_untreated(labels: pd.Index, rows: int, reason: Reason) -> str:

@@ -46,6 +46,7 @@ def without_always_treated(panel: Panel) -> tuple[Panel, list[Note]]:
             f"Dropped {panel.name_without_untreated(units, reason)}.",
             exclusion_of("units", panel.units[units], reason),
             rows=panel.observed[units].sum(),
+            treated_units=units.sum(),
         )
         for reason, units in panel.without_untreated.items()
     ]
@@ -140,14 +141,9 @@ def imputable(panel: Panel, adjust: Sequence[str]) -> tuple[Panel, FixedEffects,
 
 
 def no_comparison_note(text: str, panel: Panel, cells: np.ndarray) -> Note:
-    """The exclusion of these treated cells. Its values name the first few, as the text does.
-
-    ``units_lost`` is the number of treated units that this leaves with no treated cell.
-    """
+    """The exclusion of these treated cells. Its values name the first few, as the text does."""
     exclusion = Exclusion("cells", int(cells.sum()), Reason.NO_COMPARISON)
-    lost = cells.any(axis=1) & ~(panel.treated & ~cells).any(axis=1)
-    named = first_cells(panel.units, panel.periods, cells)
-    return excluded(text, exclusion, cells=named, units_lost=lost.sum())
+    return excluded(text, exclusion, cells=first_cells(panel.units, panel.periods, cells))
 
 
 def split_treated(rows: np.ndarray, folds: int, seed: int, who: str) -> list[np.ndarray]:

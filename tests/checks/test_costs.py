@@ -142,3 +142,23 @@ def test_one_thin_event_time_starts_no_vast_jackknife(panels_made):
     assert panels_made["Jackknife"] == 0
     assert table.se.notna().tolist() == [True] * 3 + [False] * 3
     assert "3,000 refits are slow at this size, and need audits=True" in table.note.iloc[-1]
+
+
+@pytest.mark.parametrize(
+    ("audits", "event_study", "expected"),
+    [
+        (np.False_, None, set()),
+        (0, None, set()),
+        (False, np.True_, {"event_study"}),
+        ("auto", False, {"leave_one_out"}),
+        (np.True_, None, {"event_study", "leave_one_out"}),
+    ],
+)
+def test_the_event_study_follows_the_audits_unless_it_is_switched(audits, event_study, expected):
+    panel = random_panel(controls=3, starts=[4] * 3)
+    off = {"backtest": np.False_, "effect_posterior": False, "benchmarks": {"covariates": []}}
+    found = bps.analyze(
+        panel, "imputation", se="analytic", audits=audits, event_study=event_study, **off
+    )
+    assert {"event_study", "leave_one_out"} & set(found.tables) == expected
+    assert (found.event_study is not None) == ("event_study" in expected)

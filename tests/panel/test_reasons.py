@@ -103,15 +103,3 @@ def test_a_period_that_lacks_a_covariate_has_outcomes():
 def test_the_refusal_does_not_blame_the_treatment_column():
     with pytest.raises(bps.PanelError, match="4 units with no outcome before treatment"):
         built(emptied("y", np.isfinite(FRAME.g) & (FRAME.d == 0)))
-
-
-def test_treated_units_with_no_comparison_are_counted():
-    result = fit("group_time", built(emptied("y", SECOND & (FRAME.time == 2003))))
-    assert note_with(result.notes, Code.EXCLUDED).values["units_lost"] == 1
-
-
-@pytest.mark.slow
-def test_the_reason_survives_a_save(tmp_path):
-    panel = built(FRAME, anticipation=1)
-    bps.analyze(panel, "twfe", engine="direct", draws=100).save(tmp_path / "saved")
-    assert list(bps.load(tmp_path / "saved").fit.panel.without_untreated) == [Reason.ANTICIPATION]

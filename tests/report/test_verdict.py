@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLUMNS, adopting, autoregressive, random_frame, random_panel
+from helpers import COLUMNS, adopting, autoregressive, random_frame, random_panel, verdict
 from scipy import stats
 
 import bayes_panel_sens as bps
@@ -24,10 +24,6 @@ from bayes_panel_sens.report.plots.effect import gaps_before_adoption
 from bayes_panel_sens.report.text import latex_table
 
 QUICK = {"engine": "direct", "draws": 100, "audits": False, "backtest": False}
-
-
-def verdict(analysis):
-    return analysis.describe().partition("\nNote: ")[0]
 
 
 def in_full(analysis):
@@ -243,7 +239,7 @@ def test_a_pre_trend_moves_the_posterior_and_is_shown(snapshot):
 
 def test_synthetic_control_names_both_p_values(california, snapshot):
     analysis = bps.analyze(california, "synthetic_control", **QUICK | {"audits": "auto"})
-    assert Findings(analysis).rmspe_p == analysis.tables["rmspe_ratios"].p[0]
+    assert Findings(analysis).rmspe_rank.p == analysis.tables["rmspe_ratios"].p[0]
     snapshot("synthetic_control", in_full(analysis))
 
 
@@ -260,21 +256,21 @@ def test_dropped_units_and_negative_weights_are_named_where_they_matter(tmp_path
     panel = random_panel(starts=[0, 0, 0, *[1] * 8, *[6] * 8], controls=2)
     dropping, keeping = (bps.analyze(panel, name, **QUICK) for name in ("imputation", "twfe"))
     for each in (dropping, bps.load(dropping.save(tmp_path))):
-        assert Findings(each).dropped_units == {Reason.ALWAYS_TREATED: 3}
+        assert Findings(each).dropped() == [("units", Reason.ALWAYS_TREATED, 3, 3)]
         assert Findings(each).negative_weight is None
         snapshot("dropped_units", in_full(each))
     weights = keeping.fit.cell_weights()[panel.treated]
     assert Findings(keeping).negative_weight[0] == np.sum(weights < 0)
-    assert Findings(keeping).dropped_units == {}
+    assert Findings(keeping).dropped() == []
     snapshot("negative_weights", in_full(keeping))
 
 
-@pytest.mark.parametrize(("gone", "named"), [(1, {}), (4, {Reason.BALANCE: 4})])
+@pytest.mark.parametrize(("gone", "named"), [(1, []), (4, [("units", Reason.BALANCE, 4, 0)])])
 def test_units_dropped_for_balance_are_named_if_they_are_many(gone, named):
     holes = random_frame(controls=35).drop(8 * np.arange(10, 10 + gone))
     balanced = bps.Panel.from_frame(holes, **COLUMNS, cohort="g", balance="units")
     analysis = bps.analyze(balanced, "twfe", **QUICK)
-    assert Findings(analysis).dropped_units == named
+    assert Findings(analysis).dropped() == named
     assert ("4 units to balance the panel" in analysis.paragraph()) == bool(named)
 
 

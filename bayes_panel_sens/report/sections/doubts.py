@@ -3,6 +3,7 @@
 from ..._utils.display import label_text, number
 from ...doubts import Check, Doubt
 from ...estimators import find_estimator
+from ...sensitivity.scale import room
 from ..answer import Answer
 from . import Aside, Need, Reporter, covariates_text, joined_by_and, short
 
@@ -33,11 +34,14 @@ def _clause(doubt: Doubt, answer: Answer) -> str:
             titles = [find_estimator(str(name)).title for name in doubt.names]
             titles = [title[0].lower() + title[1:] for title in titles]
             return f"{joined_by_and(titles)} give {joined_by_and(values)}"
-        case Check.PLACEBOS:
+        case Check.PLACEBOS | Check.BACKTESTS:
             count, total = doubt.values
-            return f"{count} of {total} placebo assignments give an estimate as large"
-        case Check.BACKTESTS:
-            return f"the backtests' interval is {values[0]} to {values[1]}"
+            what = (
+                "placebo assignments"
+                if doubt.check is Check.PLACEBOS
+                else "backtests before adoption"
+            )
+            return f"{count} of {total} {what} err by as much as {room(answer.found.rv)}"
         case Check.REGRESSION_TO_MEAN:
             (moved,) = doubt.values
             by = f"{number(abs(moved), 2)} {'higher' if moved > 0 else 'lower'}"
@@ -55,7 +59,7 @@ def _clause(doubt: Doubt, answer: Answer) -> str:
 
 def _cohort(doubt: Doubt) -> str:
     if not doubt.names:
-        return "the units that are never seen untreated"
+        return "the units seen only while treated"
     return f"cohort {label_text(doubt.names[0])}"
 
 
