@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from .._numerics.fixed_effects import Regression
-from .._numerics.quantiles import critical
 from .._utils.display import Result, number, span_text
 from ..errors import PanelError, check_choice, check_level, check_type, listing, warn
 from ..inference.estimands import OVERALL, Estimand, regrouped
@@ -159,12 +158,14 @@ class Fit(Result):
         return self._side(1, self.panel.periods, before)
 
     def interval(self, level: float = 0.95) -> tuple[float, float] | None:
-        """The confidence interval, normal or with ``inference.df``; None if there is no ``se``."""
+        """The confidence interval, normal or with ``inference.df``; None if there is no ``se``.
+
+        Another package's bootstrap interval is returned as it is, at its own level. At others it
+        is approximate: its margins are scaled by the ratio of normal or of t quantiles, whichever
+        leaves it wider.
+        """
         check_level(level)
-        if self.se is None:
-            return None
-        margin = critical(level, self.inference.df) * self.se
-        return self.effect - margin, self.effect + margin
+        return self.inference.interval(self.effect, level)
 
     def refit(self, panel: Panel, *, se: SeMethod = "none") -> Fit:
         """The same estimator, options and estimand on another panel."""
@@ -184,7 +185,10 @@ class Fit(Result):
                 f", with {self.inference.words} standard error {number(self.se)} and 95% "
                 f"interval {span_text(interval)}"
             )
-            if self.inference.df is not None:
+            if own := self.inference.own_interval:
+                scaled = f"scaled from {self.inference.quantile_words}"
+                text += f" ({'as the original fit gave it' if own[0] == 0.95 else scaled})"
+            elif self.inference.df is not None:
                 text += f" ({self.inference.quantile_words})"
         text += "."
         if self.inference.p_absolute is not None:

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from .._numerics.checks import Seed, checked_seed
-from .._utils.display import number
+from .._numerics.quantiles import critical
+from .._utils.display import level_text, number
 from .._utils.parallel import check_jobs, run_tasks
 from ..errors import PanelError, check_choice, check_count
 from ..notes import Code, Note
@@ -74,7 +75,8 @@ class Inference:
         The degrees of freedom of the interval's t quantile; None for the normal one.
     own_interval : tuple or None
         The level and the two ends of another package's interval that no quantile of ``se``
-        gives, such as a wild bootstrap's.
+        gives, such as a wild bootstrap's. Then ``df`` only stands in for it: it is the one whose
+        t margin is that interval's on the side of zero, or None if the normal one is wider.
     """
 
     method: str
@@ -98,7 +100,22 @@ class Inference:
 
     @property
     def quantile_words(self) -> str:
+        if self.own_interval:
+            return f"the margins of the original fit's {level_text(self.own_interval[0])} interval"
         return f"t with {number(self.df, 2)} degree{'' if self.df == 1 else 's'} of freedom"
+
+    def interval(self, effect: float, level: float) -> tuple[float, float] | None:
+        """The interval around the effect to which this standard error belongs."""
+        if self.se is None:
+            return None
+        if self.own_interval is None:
+            margin = critical(level, self.df) * self.se
+            return effect - margin, effect + margin
+        own, low, high = self.own_interval
+        if level == own:
+            return low, high
+        ratio = max(critical(level, df) / critical(own, df) for df in (None, self.df))
+        return effect + ratio * (low - effect), effect + ratio * (high - effect)
 
 
 class Estimation:

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._numerics.fixed_effects import squares_before
+from .._numerics.quantiles import critical
 from .._utils.display import Result, level_text, number, percent
 from ..errors import PanelError, check_number, warn
 from ..estimators.fit import (
@@ -43,7 +44,8 @@ class Robustness(Result):
     Attributes
     ----------
     effect, se : float
-        The estimate; ``se`` may be None.
+        The estimate; ``se`` may be None. If the fit has another package's bootstrap interval,
+        ``se`` is the one that gives that interval's margin on the side of ``null``.
     scale : float
         M, which turns a confounder's partial R² into units of the outcome.
     level : float
@@ -264,7 +266,7 @@ def on_scale(fit: Fit, options: ScaleOptions) -> Robustness:
     return Robustness(
         effect=fit.effect,
         scale=riesz_scale(moment, variance),
-        se=fit.se,
+        se=_se_towards(fit, options.null, options.level),
         level=options.level,
         representer=options.representer,
         label=label,
@@ -276,6 +278,14 @@ def on_scale(fit: Fit, options: ScaleOptions) -> Robustness:
         df=fit.inference.df,
         null=float(options.null),
     )
+
+
+def _se_towards(fit: Fit, null: float, level: float) -> float | None:
+    """The standard error whose margin is that of the fit's interval, on the side of ``null``."""
+    if fit.inference.own_interval is None or (ends := fit.interval(level)) is None:
+        return fit.se
+    margin = fit.effect - ends[0] if fit.effect >= null else ends[1] - fit.effect
+    return margin / critical(level, fit.inference.df)
 
 
 def as_robustness(source: Fit | Robustness, representer: Representer | None = None) -> Robustness:
