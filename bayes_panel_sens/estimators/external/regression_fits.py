@@ -1,39 +1,37 @@
 """Our fit for a peer's regression.
 
-A two-way regression becomes ``twfe`` and a two-stage one ``imputation``, so both can be refitted.
-Leads and lags, and any other regression, become fixed cell weights.
+A two-way regression becomes ``twfe``, so it can be refitted. Leads and lags, and any other
+regression, become fixed cell weights.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..._numerics.fixed_effects import is_nested, is_rounding
-from ..._numerics.groups import adding_by
 from ...errors import PanelError, counted, listing
 from ...notes import Code, Note
 from ...panel.core import Panel
 from ...panel.sample import interaction_note
 from ..custom import Weighted
 from ..fit import Fit
-from ..imputation import Imputation, imputation
 from ..twfe import twfe
-from .matching import Match, Rows, adjustments, nearest_fit, with_own_residual
+from .matching import Match, Rows, two_way_variance, with_own_residual
 from .regressions import Effect, PeerRegression, as_factor, families, find_effect, interactions
+from .spans import Span
 
-#: did2s recovers its fixed effects by an iteration that stops early.
-_TWO_STAGE_TOLERANCE = 1e-3
+#: Residual variances that differ by less than this share are the same.
+SAME_VARIANCE = 1e-5
 
 
-def match_regression(peer: PeerRegression, rows: Rows, adjust: list[str] | None) -> Match:
+def effect_of(peer: PeerRegression, rows: Rows) -> Effect:
     """Raises if the regression has rows that the panel lacks, or another treatment."""
     effect, cause = Effect.of(peer, [peer.slopes.index[0]]), ""
     if rows.matched.any():
@@ -44,14 +42,18 @@ def match_regression(peer: PeerRegression, rows: Rows, adjust: list[str] | None)
             f"This fit's estimate is {effect.value:.6g}, and twfe on the panel gives {ours:.6g}. "
             f"{cause}"
         )
-    if peer.is_two_stage:
-        return _two_stage(peer, rows, effect, adjust)
-    return _one_stage(peer, rows, effect)
+    return effect
 
 
-def _one_stage(peer: PeerRegression, rows: Rows, effect: Effect) -> Match:
-    """``twfe`` if that gives the estimate, and otherwise the regression's own cell weights."""
+def match_regression(peer: PeerRegression, rows: Rows) -> Match:
+    """``twfe`` if that is the same fit, and otherwise the regression's own cell weights."""
+    effect = effect_of(peer, rows)
     translation = _Translation(peer, rows, effect)
+
+    def has_its_residuals(variance: float) -> bool:
+        theirs = rows.mean_square(peer.residuals)
+        rounding = 1e-12 * np.nanvar(rows.source.outcome)
+        return bool(np.isclose(variance, theirs, rtol=SAME_VARIANCE, atol=rounding))
 
     def matched(fit: Fit) -> Match:
         names = translation.interactions
@@ -64,12 +66,17 @@ def _one_stage(peer: PeerRegression, rows: Rows, effect: Effect) -> Match:
         with suppress(PanelError):
             panel, adjust = translation.specification()
             if (match := matched(twfe(panel, adjust=adjust, se="none"))).agrees:
-                if translation.has_two_way_effects():
+                if has_its_residuals(two_way_variance(match.fit)):
                     return match
-                return matched(with_own_residual(match.fit, translation.by_own_design()[1]))
+                if not translation.has_two_way_effects() and has_its_residuals(
+                    variance := translation.own_design[1]
+                ):
+                    return matched(with_own_residual(match.fit, variance))
     match = matched(_on_own_design(translation))
     if match.agrees:
-        return match
+        if has_its_residuals(translation.own_design[1]):
+            return match
+        return replace(match, doubt=rows.other_outcome(peer.outcome))
     if within_cells := translation.within_cells():
         cause = (
             f"It adjusts for {listing(within_cells)}, which differs between the rows of a cell, "
@@ -86,15 +93,15 @@ def _one_stage(peer: PeerRegression, rows: Rows, effect: Effect) -> Match:
 
 def _on_own_design(translation: _Translation) -> Fit:
     """Fixed cell weights, from least squares on the regression's own columns."""
-    weights, variance = translation.by_own_design()
+    weights, variance = translation.own_design
     whole, lags = translation.rows.source, len(translation.effect.names)
     if lags == 1 or not translation.has_two_way_effects():
         panel = replace(translation.sample().usable(), covariates={}, categories={})
-        options = {"residual_variance": variance, "weights": _on_part(weights, whole, panel)}
+        options = {"residual_variance": variance, "weights": on_part(weights, whole, panel)}
         fit = OtherRegression.fit("Your regression", panel, **options)
         return replace(fit, details={"lags": lags} if lags > 1 else {})
     panel, adjusted = translation.specification()
-    options = {"lags": lags, "adjusted": adjusted, "weights": _on_part(weights, whole, panel)}
+    options = {"lags": lags, "adjusted": adjusted, "weights": on_part(weights, whole, panel)}
     fit = MeanOfRegressionLags.fit("Your event study", panel, residual_variance=variance, **options)
     cohorts = len(panel.adoption_starts)
     if panel.doses is not None or cohorts < 2:
@@ -106,70 +113,7 @@ def _on_own_design(translation: _Translation) -> Fit:
     return replace(fit, notes=(*fit.notes, Note(Code.NOT_AN_AVERAGE, text, cohorts=cohorts)))
 
 
-def _two_stage(peer: PeerRegression, rows: Rows, effect: Effect, adjust: list[str] | None) -> Match:
-    """Gardner's estimator is imputation. The result does not keep its first stage."""
-    design, panel = peer.design[rows.matched], _guessed_clusters(peer, rows, rows.sample()).usable()
-
-    def attempt(panel: Panel, covariates: Iterable[str]) -> Fit:
-        fit = imputation(panel, adjust=covariates, se="none")
-        if len(effect.names) == 1:
-            return fit
-        return _mean_of_imputed_lags(fit, rows, design[effect.names].to_numpy(float))
-
-    panels = [panel, panel.without_further_effects()] if panel.further_effects else [panel]
-    choices = adjustments(panel, adjust)
-    fit = nearest_fit(effect.value, (partial(attempt, p, c) for p in panels for c in choices))
-    match = Match(effect.value, effect.se, fit, peer.df, tolerance=_TWO_STAGE_TOLERANCE)
-    if match.agrees:
-        return match
-    others = design.filter(peer.slopes.index).drop(columns=effect.names)[rows.treatment != 0]
-    cause = rows.other_outcome(peer.outcome) or (
-        "It does not keep its first stage. Give the panel that stage's covariates, name them in "
-        "adjust=, and give any further fixed effects as absorb=."
-    )
-    if len(np.unique(rows.cells)) < len(rows.cells):
-        cause += (
-            " A covariate that differs between the rows of a cell, as a person's traits do, cannot "
-            "be taken over: fit it without that, or on a table of cell means."
-        )
-    if len(covariates := others.columns[others.any()]):
-        cause = f"Its second stage has {listing(covariates)} too. Keep covariates to the first."
-    return replace(match, cause=cause)
-
-
-def _guessed_clusters(peer: PeerRegression, rows: Rows, panel: Panel) -> Panel:
-    """did2s keeps only the number of clusters, which is enough if one grouping has so many."""
-    units, count = rows.units, peer.cluster_count
-    if count == len(np.unique(units)):
-        return replace(panel, clusters=None)
-    if count == len(np.unique(panel.cluster_codes[units])):
-        return panel
-    found = []
-    for _, column in peer.data.items():
-        with suppress(TypeError):  # cells that hold lists
-            codes = pd.factorize(column, use_na_sentinel=False)[0]
-            if codes.max() + 1 == count and is_nested(units, codes[rows.matched]):
-                found.append(codes)
-    if found and all(np.array_equal(each, found[0]) for each in found):
-        return rows.clustered(panel, found[0][:, None])
-    text = (
-        f"The fit has {count} clusters, and does not say which. The standard errors computed here "
-        "do not use them: give the panel that column as cluster=."
-    )
-    return panel.with_notes(Note(Code.PEER_FIT, text, clusters=count))
-
-
-def _mean_of_imputed_lags(fit: Fit, rows: Rows, lags: np.ndarray) -> Fit:
-    """Each coefficient of a second stage is the mean of its rows' imputed effects."""
-    assert isinstance(fit.solution, Imputation)
-    shares = lags * rows.weights[:, None]
-    cells = rows.sums((shares / shares.sum(axis=0)).mean(axis=1))
-    weights = fit.solution.weights_of(_on_part(cells, rows.source, fit.panel))
-    options = {"lags": lags.shape[1], "adjusted": fit.adjusted, "weights": weights}
-    return MeanOfLags.fit("Your two-stage event study", fit.panel, **options)
-
-
-def _on_part(values: np.ndarray, whole: Panel, part: Panel) -> np.ndarray:
+def on_part(values: np.ndarray, whole: Panel, part: Panel) -> np.ndarray:
     """Values on the whole panel's grid, cut to the units and periods of a part of it."""
     return values[np.ix_(whole.rows_of(part), whole.columns_of(part))]
 
@@ -216,7 +160,9 @@ class _Translation:
     def __init__(self, peer: PeerRegression, rows: Rows, effect: Effect) -> None:
         self.peer, self.rows, self.effect = peer, rows, effect
         self.design = peer.design[rows.matched]
-        self._others = self.design.drop(columns=effect.names)
+        # An interaction that the peer left out as collinear may be so with the treatment itself.
+        idle = [name for name in peer.left_out if not self.design[name][rows.treatment == 0].any()]
+        self._others = self.design.drop(columns=[*effect.names, *idle])
         estimated = self._others.filter(peer.slopes.index)
         self.interactions = interactions(estimated, rows, effect.names[0])
         self._families = families(self._others.drop(columns=self.interactions))
@@ -313,38 +259,24 @@ class _Translation:
             if any(is_nested(levels, index) for levels in self._factors.values()):
                 continue
             effects = rng.normal(size=index.max() + 1)[index]
-            if np.linalg.norm(self._residual(effects)) > 1e-6 * np.linalg.norm(effects):
+            if not self._controls.holds(effects, 1e-6 * float(np.linalg.norm(effects))):
                 return False
         return True
 
     @cached_property
-    def _controls(self) -> sparse.sparray:
-        """All columns but the effect's, weighted and of unit length."""
+    def _controls(self) -> Span:
+        """All columns but the effect's."""
         # With each lag's difference from the first as a control, the coefficient of the lags' sum,
         # which is the treatment, is the mean of their coefficients.
         lags = self.design[self.effect.names].to_numpy(float)
         columns = np.hstack([self._others.to_numpy(float), lags[:, 1:] - lags[:, :1]])
-        blocks = [sparse.csr_array(columns)]
-        blocks += [adding_by(self._factors[name]).T for name in self.peer.factors]
-        controls = sparse.diags_array(np.sqrt(self.rows.weights)) @ sparse.hstack(blocks)
-        lengths = np.sqrt(controls.multiply(controls).sum(axis=0))
-        return controls @ sparse.diags_array(1 / np.maximum(lengths, 1e-300))
+        factors = [self._factors[name] for name in self.peer.factors]
+        return Span(columns, factors, self.rows.weights)
 
-    def _residual(self, values: np.ndarray) -> np.ndarray:
-        """The residual from the controls, times the square root of each row's weight."""
-        from scipy.sparse.linalg import lsmr  # few fits need it, and every save loads this module
-
-        controls, weighted = self._controls, np.sqrt(self.rows.weights) * values
-        if not controls.shape[1]:
-            return weighted
-        slopes = lsmr(controls, weighted, atol=1e-14, btol=1e-14, maxiter=10_000)[0]
-        return weighted - controls @ slopes
-
-    def by_own_design(self) -> tuple[np.ndarray, float]:
+    @cached_property
+    def own_design(self) -> tuple[np.ndarray, float]:
         """The effect's cell weights on the whole panel's grid, and the residual variance."""
         rows = self.rows
-        left = self._residual(rows.treatment)
-        errors = self._residual(rows.source.outcome[rows.units, rows.periods])
-        errors -= left * (left @ errors) / (left @ left)
-        weights = rows.sums(np.sqrt(rows.weights) * left / (left @ left))
-        return weights, float(errors @ errors / rows.weights.sum())
+        outcome = rows.source.outcome[rows.units, rows.periods]
+        weights, errors = self._controls.regress(outcome, rows.treatment)
+        return rows.sums(weights), float(np.average(errors**2, weights=rows.weights))

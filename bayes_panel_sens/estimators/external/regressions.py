@@ -5,8 +5,11 @@ values, since their names say little: the effect, its lags, interactions, or a f
 """
 
 import re
+import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, Self
@@ -16,10 +19,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._numerics.fixed_effects import is_nested
-from ..._numerics.quantiles import critical
 from ...errors import PanelError, counted, listing
 from ...panel.sample import shows_interactions
 from .matching import Rows
+from .spans import mended
 
 #: What pyfixest calls its fits by least squares.
 _PYFIXEST_METHODS = ("feols", "twfe", "saturated", "did2s")
@@ -36,7 +39,8 @@ class PeerRegression:
     ``data`` has at least their units and periods, and ``factors`` the absorbed effects.
     ``covariance`` is that of ``slopes``, and ``df`` that of its intervals: None if they are normal.
     ``clusters`` has a column for each way of clustering. In a two-stage fit the design is the
-    second stage's, and ``cluster_count`` is all that it says of its clusters.
+    second stage's, the ``residuals`` are the first stage's, and ``cluster_count`` is all that it
+    says of its clusters.
     """
 
     data: pd.DataFrame
@@ -44,10 +48,13 @@ class PeerRegression:
     design: pd.DataFrame
     slopes: pd.Series
     covariance: np.ndarray
+    residuals: np.ndarray
     df: float | None = None
     factors: dict[str, np.ndarray] = field(default_factory=dict)
     weights: np.ndarray | None = None
     clusters: np.ndarray | None = None
+    #: The columns of ``design`` that it found collinear.
+    left_out: Sequence[str] = ()
     is_two_stage: bool = False
     cluster_count: int | None = None
 
@@ -79,54 +86,81 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         )
     if kept.get("_method") not in _PYFIXEST_METHODS or kept.get("_is_iv"):
         raise _not_least_squares(result)
-    if (rows := kept.get("_data")) is None:
+    if kept.get("_data") is None:
         raise PanelError(
             "This pyfixest fit kept no data. Fit it without lean= or store_data=False."
         )
-    design, is_two_stage = _pyfixest_design(kept), kept["_method"] == "did2s"
+    rows, is_two_stage = _pyfixest_rows(kept, data), kept["_method"] == "did2s"
     factors = {}
     if kept["_has_fixef"]:
         factors = dict(zip(kept["_fixef"].split("+"), np.asarray(kept["_fe"]).T, strict=True))
-    outcome = kept["_Y_untransformed"]
+    outcome, residuals = kept["_Y_untransformed"], result.resid()
     if is_two_stage:
-        outcome = rows[kept["_depvar"].removesuffix("_hat")]
+        outcome, residuals = rows[kept["_depvar"].removesuffix("_hat")], outcome
     groups = kept["_cluster_df"] if kept.get("_is_clustered") else None
     return PeerRegression(
         data=rows,
         outcome=np.ravel(outcome).astype(float),
-        design=design,
+        design=_pyfixest_design(kept, factors),
         slopes=result.coef().rename(str),
         covariance=kept["_vcov"],
-        df=_pyfixest_df(result),
+        residuals=np.ravel(residuals).astype(float),
+        # That of its summary and p-values. For an event study, confint() alone is normal.
+        df=float(kept["_df_t"]),
         factors=factors,
         weights=np.ravel(kept["_weights"]) if kept["_has_weights"] else None,
         clusters=_clusters_by_row(groups, len(rows)),
+        left_out=kept["_collin_vars"] or (),
         is_two_stage=is_two_stage,
         cluster_count=int(kept["_G"]) if is_two_stage else None,
     )
 
 
-def _pyfixest_design(kept: dict[str, Any]) -> pd.DataFrame:
-    """Evaluate the formula again (kept since 0.50), as pyfixest keeps only the demeaned design."""
+def _pyfixest_rows(kept: dict[str, Any], data: pd.DataFrame | None) -> pd.DataFrame:
+    """Its rows, which it numbers by position, with any further columns of ``data``."""
+    rows = kept["_data"]
+    if data is None or len(data) != len(rows) + len(kept["_na_index"]):
+        return rows
+    further = data.drop(columns=rows.columns, errors="ignore")
+    return rows.join(further.reset_index(drop=True))
+
+
+def _pyfixest_design(kept: dict[str, Any], factors: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Its regressors. It keeps them only net of the fixed effects, which hides what they are.
+
+    So we evaluate its formula again (kept since 0.50), with what its transforms learned. If it
+    dropped rows, a term such as ``I(x - x.mean())`` still comes out otherwise, and is mended.
+    """
     try:
+        net = kept["_Xd"].astype(float)
+        if not factors:
+            return net.reset_index(drop=True).set_axis(_names(net.columns), axis=1)
         formulas = import_module("pyfixest.estimation.formula.model_matrix")
         context = {"log": formulas.log, "i": formulas.factor_interaction, **kept["_context"]}
-        formula = kept["_model_spec"].second_stage.rhs.formula
-        design = formula.get_model_matrix(kept["_data"], context=context)
+        spec = kept["_model_spec"].second_stage.rhs
+        evaluate, state = spec.formula.get_model_matrix, deepcopy(spec.transform_state)
     except (ImportError, AttributeError, KeyError) as error:
         raise PanelError(
             f"This version of pyfixest keeps its design in another way ({error}). Versions 0.50 to "
             "0.60 are known to work. Fit it with one of those, or give the same specification to "
             "Panel.from_frame and twfe."
         ) from None
-    return pd.DataFrame(np.asarray(design, dtype=float), columns=_names(design.columns))
-
-
-def _pyfixest_df(result: Any) -> float | None:
-    """None for a normal interval, which an event study can have despite its degrees of freedom."""
-    low, high = result.confint().to_numpy().T
-    is_t = (high - low > 2 * critical(0.95, 1e7) * result.se()).any()
-    return float(vars(result)["_df_t"]) if is_t else None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            again = evaluate(
+                kept["_data"], context=context, transform_state=state, na_action="ignore"
+            )
+    except Exception as error:  # a formula can call anything
+        raise PanelError(
+            f"This pyfixest fit's formula cannot be evaluated again on the rows that it kept "
+            f"({error}). Put each computed term in a column of the table, and fit it again."
+        ) from None
+    design = pd.DataFrame(np.asarray(again, dtype=float), columns=again.columns)
+    design = design.reindex(columns=net.columns).replace([np.inf, -np.inf], np.nan)
+    values = design.fillna(0.0).to_numpy()
+    if kept["_na_index"] or design.isna().any(axis=None):
+        values = mended(values, net.to_numpy(), list(factors.values()))
+    return pd.DataFrame(values, columns=_names(net.columns))
 
 
 def from_statsmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
@@ -147,6 +181,7 @@ def from_statsmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         design=pd.DataFrame(model.exog, columns=names),
         slopes=pd.Series(np.asarray(result.params), names),
         covariance=np.asarray(result.cov_params()),
+        residuals=np.asarray(result.resid),
         df=df if result.use_t else None,
         weights=np.asarray(model.weights, dtype=float) if np.ptp(model.weights) else None,
         clusters=_clusters_by_row(getattr(result, "cov_kwds", {}).get("groups"), len(model.endog)),
@@ -170,10 +205,41 @@ def _check_solved(model: Any, slopes: np.ndarray) -> None:
 
 def _statsmodels_rows(model: Any, data: pd.DataFrame | None) -> pd.DataFrame:
     frame, labels = getattr(model.data, "frame", None), model.data.row_labels
-    if frame is None:
+    missing = list(getattr(model.data, "missing_row_idx", []))
+    count = len(model.endog) + len(missing)
+    if frame is not None and not isinstance(frame, pd.DataFrame):
+        frame, labels = _as_frame(frame, count), None  # its labels need not be the rows'
+    if frame is None and labels is not None:
         return _rows_by_index(labels, data)
-    kept = frame.iloc[np.delete(np.arange(len(frame)), getattr(model.data, "missing_row_idx", []))]
-    return kept if kept.index.equals(labels) else _rows_by_index(labels, frame)
+    if labels is None:  # then only their order tells the rows
+        table = data if data is not None and len(data) == count else frame
+        return _rows_by_index(None, None) if table is None else _without_rows(table, missing)
+    assert frame is not None
+    kept = _without_rows(frame, missing)
+    kept = kept if kept.index.equals(labels) else _rows_by_index(labels, frame)
+    if data is not None and not data.columns.isin(kept.columns).all():
+        with suppress(PanelError):
+            further = _rows_by_index(labels, data.drop(columns=kept.columns, errors="ignore"))
+            return pd.concat([kept, further], axis=1)
+    return kept
+
+
+def _as_frame(columns: Any, count: int) -> pd.DataFrame:
+    """The columns of so many rows in a mapping or a record array, which may hold other things."""
+    names = columns.dtype.names if isinstance(columns, np.ndarray) else columns.keys()
+    found = {name: columns[name] for name in names}
+    return pd.DataFrame(
+        {
+            name: pd.Series(each).reset_index(drop=True)
+            for name, each in found.items()
+            if np.asarray(each, dtype=object).shape == (count,)
+        },
+        index=range(count),
+    )
+
+
+def _without_rows(frame: pd.DataFrame, positions: list[int]) -> pd.DataFrame:
+    return frame.iloc[np.delete(np.arange(len(frame)), positions)]
 
 
 def from_linearmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
@@ -198,6 +264,7 @@ def from_linearmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         design=design.reset_index(drop=True).set_axis(_names(design.columns), axis=1),
         slopes=result.params.set_axis(_names(result.params.index)),
         covariance=np.asarray(result.cov),
+        residuals=np.ravel(result.resids),
         df=result.df_resid if vars(result)["_debiased"] else None,
         factors=factors,
         weights=weights if np.ptp(weights) else None,
@@ -224,6 +291,7 @@ def _from_absorbing(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         design=design.set_axis(_names(design.columns), axis=1),
         slopes=result.params.set_axis(_names(result.params.index)),
         covariance=np.asarray(result.cov),
+        residuals=np.ravel(result.resids),
         df=result.df_resid if result.debiased else None,
         factors={str(name): np.asarray(column) for name, column in effects.cat.items()},
         weights=weights if np.ptp(weights) else None,
@@ -236,8 +304,8 @@ def _rows_by_index(labels: pd.Index | None, frame: pd.DataFrame | None) -> pd.Da
         return pd.DataFrame(index=labels)
     if frame is None or labels is None:
         raise PanelError(
-            "This fit does not say which unit and period each row is. Fit it with a formula, or "
-            "on pandas objects, and give their data frame as data=."
+            "This fit does not say which unit and period each row is. Give the table that it was "
+            "made from as data=, with the same index, or for arrays the same rows in their order."
         )
     if frame.index.equals(labels):
         return frame

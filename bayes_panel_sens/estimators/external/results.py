@@ -18,6 +18,7 @@ from .diff_diff import match_diff_diff
 from .donors import donor_fit
 from .matching import OTHER_DATA, Match, Rows
 from .regression_fits import match_regression
+from .two_stage import match_two_stage
 
 _READERS = {
     "pyfixest": regressions.from_pyfixest,
@@ -37,11 +38,12 @@ def from_result(
 ) -> Fit:
     """The fit that you have from pyfixest, statsmodels, linearmodels, diff-diff or pysyncon.
 
-    Its estimate must come out again from the panel's outcome, or it is refused with the cause. It
-    keeps its standard error and degrees of freedom. A regression's effect is the coefficient of
-    the panel's treatment, or with leads and lags the plain mean of those from adoption on. It also
-    keeps its rows, weights, clusters, covariates and fixed effects, and with unit and period
-    effects it can be refitted for audits and backtests. Donor weights, and leads and lags, cannot.
+    Its estimate must come out again from the panel's outcome, and its residuals if it keeps them,
+    or it is refused with the cause. It keeps its standard error and its interval. A regression's
+    effect is the coefficient of the panel's treatment, or with leads and lags the plain mean of
+    those from adoption on. It also keeps its rows, weights, clusters, covariates and fixed
+    effects, and with unit and period effects it can be refitted for audits and backtests. Donor
+    weights, and leads and lags, cannot.
 
     Parameters
     ----------
@@ -51,7 +53,7 @@ def from_result(
         Those columns of the fit's data, if the panel calls them something else.
     data : DataFrame, optional
         The fit's table, if it kept none: for statsmodels without a formula and ``AbsorbingLS``,
-        with the same index, and for diff-diff's clusters.
+        with the same index, and for diff-diff's clusters and residuals, in the same order.
     """
     check_panel(panel)
     package = type(result).__module__.partition(".")[0]
@@ -60,7 +62,11 @@ def from_result(
     with silenced():
         if package in _READERS:
             peer = _READERS[package](result, data)
-            match = match_regression(peer, locate(panel, peer.data, weights=peer.weights), adjust)
+            rows = locate(panel, peer.data, weights=peer.weights)
+            if peer.is_two_stage:
+                match = match_two_stage(peer, rows, adjust)
+            else:
+                match = match_regression(peer, rows)
         elif package == "diff_diff":
             match = match_diff_diff(panel, result, adjust, data, locate)
         elif package == "pysyncon":

@@ -183,7 +183,7 @@ def test_did2s(first, second):
     assert fit.adjusted == tuple(name for name in "xz" if name in first[:8])
     assert len(set(fit.panel.cluster_codes)) == 6
     if count == 1:
-        assert fit.interval() == pytest.approx(result.confint().iloc[-1].tolist(), rel=1e-4)
+        assert fit.interval() == pytest.approx(result.tidy().iloc[-1, -2:].tolist(), rel=1e-4)
     assert bps.analyze(fit, audits=False, **QUICK).effect_posterior is not None
 
 
@@ -195,7 +195,7 @@ def test_pyfixests_event_study(estimator):
     result = pyfixest.event_study(frame, "y", "unit", "time", "g", estimator=estimator)
     fit = bps.from_result(plain(frame), result)
     assert fit.estimator == estimator.replace("did2s", "imputation")
-    assert fit.interval() == pytest.approx(result.confint().iloc[-1].tolist(), rel=1e-4)
+    assert fit.interval() == pytest.approx(result.tidy().iloc[-1, -2:].tolist(), rel=1e-4)
 
 
 @pytest.mark.parametrize("with_trends", [False, True])
@@ -288,8 +288,7 @@ def test_each_refusal_has_its_own_cause():
         age=lambda f: rng.normal(size=len(f))
     )
     persons["y"] += persons.age
-    frame["cell"] = frame.odd * 10_000 + frame.time
-    two_stage = pf.did2s(frame, "y", "~ 0 | unit + cell", "~ d", "d", "unit")
+    two_stage = pf.did2s(frame.assign(v=frame.x**2), "y", "~ v | unit + time", "~ d", "d", "unit")
     for panel, result, cause in [
         (plain(frame), pyfixest("y ~ d + sw(x, z) | unit + time", frame), "fetch_model"),
         (plain(frame), stripped, "remove_data"),
@@ -341,3 +340,61 @@ def test_leads_and_lags_beside_an_interaction():
     assert fit.effect == pytest.approx(result.coef().filter(regex=r"e::\d").mean())
     assert fit.details == {"lags": 4, "interactions": ["d:odd"]}
     assert all(fact in fit.scope for fact in ("4", "d:odd"))
+
+
+@pytest.mark.parametrize(
+    ("term", "interacts"),
+    [
+        ("d:center(z)", True),
+        ("bs(z, df=4)", False),
+        ("I((z - z.mean()) ** 2)", False),
+        ("d:I(z > z.median())", True),
+        ("d:C(kind)", True),
+        ("lag(z)", False),
+    ],
+)
+def test_terms_that_learn_from_rows_that_pyfixest_drops(term, interacts):
+    frame = table()
+    frame.loc[frame.z > frame.z.quantile(0.9), "x"] = np.nan
+    frame["kind"] = np.where(frame.x.isna(), "a", np.where(frame.index % 2, "b", "c"))
+    result = pyfixest(f"y ~ d + x + {term} | unit + time", frame, vcov="iid", weights="w")
+    fit = bps.from_result(plain(frame), result)
+    assert (fit.estimator, fit.effect) == ("twfe", pytest.approx(result.coef()["d"]))
+    assert ("interactions" in fit.details) == interacts
+    right = partial_r2_value(result.tstat()["d"], result._df_t)
+    assert bps.robustness(fit).nullification == pytest.approx(right)
+
+
+def test_a_term_from_outside_the_table_is_named_as_the_cause():
+    frame = table()
+    frame.loc[:9, "x"] = np.nan
+    result = pyfixest("y ~ d + x + v | unit + time", frame, context={"v": frame.z.to_numpy()})
+    with pytest.raises(bps.PanelError, match="in a column of the table"):
+        bps.from_result(plain(frame), result)
+
+
+@pytest.mark.parametrize(
+    "columns", [dict, lambda f: {"k": 3, **f.to_dict("list")}, pd.DataFrame.to_records]
+)
+def test_a_statsmodels_formula_on_other_than_a_data_frame(columns):
+    import statsmodels.formula.api as smf
+
+    frame = table().rename(lambda at: 2 * at)
+    frame.loc[[4, 50], "x"] = np.nan
+    result = smf.ols("y ~ d + x + group + post", columns(frame)).fit()
+    fit = bps.from_result(plain(frame), result)
+    assert fit.interval() == pytest.approx(result.conf_int().loc["d"].tolist())
+
+
+def test_data_gives_the_labels_that_a_fit_lacks():
+    import statsmodels.api as sm
+
+    frame = table((4,) * 20).rename(lambda at: 2 * at).assign(one=1.0)
+    frame.loc[[4, 50], "x"] = np.nan
+    few, formula = frame[["y", "d", "x", "group", "post", "one"]], "y ~ d + x + group + post"
+    arrays = sm.OLS(few.y.to_numpy(), few.to_numpy()[:, 1:], missing="drop").fit()
+    for result in (pyfixest(formula, few), ols(formula, few), arrays):
+        with pytest.raises(bps.PanelError, match="data="):
+            bps.from_result(plain(frame), result)
+        fit = bps.from_result(plain(frame), result, data=frame)
+        assert fit.effect == pytest.approx(arrays.params[0])
