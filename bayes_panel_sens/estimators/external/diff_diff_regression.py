@@ -106,7 +106,9 @@ def match_two_by_two(
     variance = _its_variance(panel, result, data, locate)
     has_its_rows = len(result.residuals) == panel.n_observed
     agreeing = []
-    for candidate in _candidates(panels, result, [covariate_names(panel, c) for c in choices]):
+    columns = [covariate_names(panel, each) for each in choices]
+    columns.sort(key=lambda each: each != nearest.fit.adjusted)  # the likeliest first
+    for candidate in _candidates(panels, result, columns):
         estimate, residuals = candidate.solve()
         if not nearest.is_near(estimate):
             continue
