@@ -165,7 +165,7 @@ def _errors(found: Findings) -> Iterator[Doubt]:
         return
     results, errors = found.results, {}
     placebos = results.tables.get(battery.placebos.name)
-    if placebos is not None and found.placebo_rank is None:
+    if placebos is not None and found.fit.inference.rank is None:
         errors[Check.PLACEBOS] = placebos["effect"].dropna()
     backtests = (
         results.backtest.table if results.backtest else results.tables.get("backtest_errors")

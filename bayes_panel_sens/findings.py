@@ -19,6 +19,7 @@ from .effect.estimand import negative_weight
 from .effect.result import EffectPosterior
 from .estimators.fit import Fit
 from .inference.estimands import OVERALL
+from .inference.standard_errors import Rank
 from .notes import Code, Note, Reason, as_note, exclusions, with_code
 from .results import Results
 from .sensitivity import formulas
@@ -84,17 +85,6 @@ class Missing(NamedTuple):
     reasons: tuple[Reason, ...]
 
 
-class Rank(NamedTuple):
-    """A placebo test's p-value, and the smallest that so many placebos can give."""
-
-    p: float
-    least: float
-
-    @property
-    def is_least(self) -> bool:
-        return bool(np.isclose(self.p, self.least))
-
-
 def drift_before_adoption(fit: Fit) -> float:
     """The last gap before adoption less the mean of the earlier ones; zero if that means nothing.
 
@@ -139,6 +129,16 @@ class Findings:
     def caution(self) -> Caution:
         """On the usual interval, and so on the standard error."""
         return Caution.of(self._notes)
+
+    @property
+    def lacks_clusters(self) -> bool:
+        """Whether a peer's fit has clusters that all which is computed here goes without."""
+        return any("clusters_lost" in note.values for note in self._notes)
+
+    def caution_on(self, notes: Iterable[str]) -> Caution:
+        """On a posterior or the backtests, which have these notes."""
+        caution = Caution.of(notes)
+        return caution._replace(too_narrow=caution.too_narrow or self.lacks_clusters)
 
     @cached_property
     def _notes(self) -> list[Note]:
@@ -203,11 +203,6 @@ class Findings:
         return negative_weight(self.fit)
 
     @property
-    def placebo_rank(self) -> Rank | None:
-        p, draws = self.fit.inference.p_absolute, self.fit.inference.draws
-        return None if p is None else Rank(p, 1 / (1 + len(draws)))
-
-    @property
     def rmspe_rank(self) -> Rank | None:
         ratios = self.results.tables.get(battery.rmspe_ratios.name)
         if ratios is None or pd.isna(p := ratios["p"].iloc[0]):
@@ -215,11 +210,18 @@ class Findings:
         return Rank(p, 1 / ratios["ratio"].count())
 
     @property
+    def ranks(self) -> dict[str, Rank]:
+        """The tests of no effect that rank the estimate among placebos, and are quoted."""
+        ranks = {"Placebo rank": self.fit.inference.rank}
+        if self.fit.kind.ranks_by_rmspe:
+            ranks["Abadie's RMSPE ratio"] = self.rmspe_rank
+        return {name: rank for name, rank in ranks.items() if rank}
+
+    @property
     def ranks_disagree(self) -> bool:
-        """Whether an interval excludes zero, and a rank test that the verdict quotes does not."""
-        ranks = [self.placebo_rank, self.rmspe_rank if self.fit.kind.ranks_by_rmspe else None]
+        """Whether an interval excludes zero, and one of those tests does not."""
         has_finding = not self.rv.null and any(map(self.side_of, self.spans))
-        return has_finding and any(rank.p > 1 - self.rv.level for rank in ranks if rank)
+        return has_finding and any(rank.p > 1 - self.rv.level for rank in self.ranks.values())
 
     @property
     def pretrend_may_overreject(self) -> bool:
@@ -227,7 +229,7 @@ class Findings:
         study = self.results.event_study
         cautions = with_code(study.notes if study else (), Code.SE_UNDERSTATED)
         # A caution on single event times does not count, as the test leaves those out.
-        return any("event_times" not in note.values for note in cautions)
+        return self.lacks_clusters or any("event_times" not in note.values for note in cautions)
 
     # The sign
 

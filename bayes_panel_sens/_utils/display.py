@@ -1,6 +1,7 @@
 """How results show themselves in a terminal and in a notebook."""
 
 import html
+import math
 import re
 import textwrap
 
@@ -29,8 +30,21 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value + 0.0:.{digits}g}"
 
 
+def given_number(value: float) -> str:
+    """A number that the user chose, with all the digits that were typed."""
+    was_typed = float(f"{value:.12g}") == value
+    return f"{value + 0.0:,.{12 if was_typed else 8}g}"
+
+
+def number_in(value: float, interval: tuple[float, float] | None, digits: int = 4) -> str:
+    """A number to so many digits, or as many more as a narrow interval around it needs."""
+    width = interval[1] - interval[0] if interval else math.inf
+    in_widths = abs(value) / width if width > 0 else 0.0
+    return number(value, digits + int(math.log10(min(max(in_widths, 1), 1e11))))
+
+
 def span_text(interval: tuple[float, float], digits: int = 4) -> str:
-    return f"{number(interval[0], digits)} to {number(interval[1], digits)}"
+    return " to ".join(number_in(end, interval, digits) for end in interval)
 
 
 def first_words(text: str, most: int) -> str:

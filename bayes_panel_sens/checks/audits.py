@@ -236,9 +236,8 @@ def without_each_donor(
     regressors = [regression.effects.residual(each) for each in variables]
     residual = regression.residual(panel.filled_outcome)
     squares = without_each_unit(regression.effects.weights, regressors, residual, donors).squares
-    if further:
-        squares = squares * fit.options.get("residual_ratio", 1.0)
-    else:  # rescaled to all observed cells; a donor takes its cells and its fixed effect
+    squares = squares * fit.options.get("residual_ratio", 1.0)
+    if not further:  # rescaled to all observed cells; a donor takes its cells and its fixed effect
         lost = np.count_nonzero(panel.observed[donors], axis=1)
         squares = squares * (panel.n_observed - lost) / (regression.df - lost + 1)
     moments = np.vdot(cell_weights, alpha) + changes[1]

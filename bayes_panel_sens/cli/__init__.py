@@ -75,7 +75,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (ValueError, OSError, MemoryError) as error:
             text = str(error)
             if isinstance(error, MemoryError):
-                text = "Out of memory. Aggregate or sample the panel, or keep fewer covariates."
+                text = (
+                    "Out of memory. Sample the units at random, or leave out covariates that you "
+                    "do not adjust for."
+                )
             print(f"error: {printable(text)}", file=sys.stderr)
             return 2
     except KeyboardInterrupt:

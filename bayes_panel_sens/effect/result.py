@@ -13,7 +13,7 @@ import pandas as pd
 from .._bayes import compat
 from .._bayes.chains import sampling_notes
 from .._bayes.distributions import Prior
-from .._utils.display import Result, level_text, number, percent, span_text
+from .._utils.display import Result, given_number, level_text, number, number_in, percent, span_text
 from ..errors import PanelError, counted, listing, warn
 from ..inference.sizes import looks_logged
 from ..notes import Code, Note, with_code
@@ -442,8 +442,9 @@ class EffectPosterior(Result):
         estimate = "estimate"
         if self.evidence.is_average:
             noun, estimate = "average effect", "regression's estimate"
+        median, own = (number_in(each, self.interval) for each in (self.median, self.estimate))
         result = (
-            f"If {self.assumptions.together}, the posterior median is {number(self.median)} "
+            f"If {self.assumptions.together}, the posterior median is {median} "
             f"({level_text(self.level)} interval {span_text(self.interval)}), "
             f"and the {noun} is {sign_text(self)}."
         )
@@ -452,9 +453,7 @@ class EffectPosterior(Result):
         if self.evidence.negative_weight:
             result += f" {NEGATIVE_WEIGHTS}"
         subject = "difference in the effect" if self.is_difference else "effect"
-        model = (
-            f"The {estimate} of the {subject} on {self.outcome_name} is {number(self.estimate)}."
-        )
+        model = f"The {estimate} of the {subject} on {self.outcome_name} is {own}."
         if self.evidence.allows_for_selection:
             model += f" {self._selection_text()}"
         lines = [
@@ -508,7 +507,7 @@ class EffectPosterior(Result):
 
 def sign_text(post: EffectPosterior, null: float = 0.0) -> str:
     """Such as ``below zero with probability 93.1%``."""
-    side = f"{'above' if post.median > null else 'below'} {number(null) if null else 'zero'}"
+    side = f"{'above' if post.median > null else 'below'} {given_number(null) if null else 'zero'}"
     share = post.mixture.above(null) if null else post.prob_positive
     # Kept under one, so that a probability that rounds to it prints as "over 99.9%".
     return f"{side} with probability {percent(min(max(share, 1 - share), 1 - 1e-9))}"

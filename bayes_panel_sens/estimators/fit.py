@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._numerics.fixed_effects import Regression
-from .._utils.display import Result, number, span_text
+from .._utils.display import Result, number, number_in, span_text
 from ..errors import PanelError, check_choice, check_level, check_type, listing, warn
 from ..inference.estimands import OVERALL, Estimand, regrouped
 from ..inference.noise import Noise, Paths, stationary_deviation
@@ -178,7 +178,7 @@ class Fit(Result):
         """The fit in plain sentences."""
         text = (
             f"{self.kind.title}{self.scope}: the {self.target.noun} on "
-            f"{self.panel.outcome_name} is {number(self.effect)}"
+            f"{self.panel.outcome_name} is {number_in(self.effect, self.interval())}"
         )
         if interval := self.interval():
             text += (
@@ -191,11 +191,8 @@ class Fit(Result):
             elif self.inference.df is not None:
                 text += f" ({self.inference.quantile_words})"
         text += "."
-        if self.inference.p_absolute is not None:
-            text += (
-                f" Among {len(self.inference.draws)} placebos its two-sided rank gives "
-                f"p = {number(self.inference.p_absolute, 2)}."
-            )
+        if (rank := self.inference.rank) is not None:
+            text += f" Among {len(self.inference.draws)} placebos its two-sided rank gives {rank}."
         if self.adjusted:
             text += f" Adjusted for {listing(self.adjusted)}."
         return "\n".join([text, *self.notes])
@@ -336,12 +333,11 @@ def _solved(solver: Solver, request: Request, estimand: Estimand, strict: bool) 
 def _check_design(kind: Estimator, panel: Panel) -> None:
     if refused := kind.cannot_take(panel):
         able = [each.name for each in every_estimator() if not each.cannot_take(panel)]
-        instead = "build the panel without that"
+        instead = "Building the panel without that changes the specification, and can add bias"
         if "reversals" in panel.design:
-            instead = "stop the panel before treatment does, with end= (--end)"
+            instead = "Or stop the panel before treatment does, with end= (--end)"
         raise PanelError(
-            f"{kind.name} cannot honour {' or '.join(refused)}. Use {' or '.join(able)}, or "
-            f"{instead}."
+            f"{kind.name} cannot honour {' or '.join(refused)}. Use {' or '.join(able)}. {instead}."
         )
 
 

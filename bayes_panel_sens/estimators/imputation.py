@@ -49,13 +49,18 @@ def imputation(
 
 
 class Imputation(CellSolution):
-    """Each cell's deviation from the fit on untreated cells: an effect, or else a residual."""
+    """Each cell's deviation from the fit on untreated cells: an effect, or else a residual.
+
+    ``residual_ratio`` only passes through to the Riesz scale, as in ``twfe``.
+    """
 
     label = "first-stage-conditional"
     formulas = ("analytic",)
     centres_cohorts = True
 
-    def __init__(self, panel: Panel, *, adjust: Sequence[str] = ()) -> None:
+    def __init__(
+        self, panel: Panel, *, adjust: Sequence[str] = (), residual_ratio: float = 1.0
+    ) -> None:
         panel, self._effects, notes = imputable(panel, adjust)
         super().__init__(panel)
         self._adjustment = Adjustment(panel, adjust, self._effects)

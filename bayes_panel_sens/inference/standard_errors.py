@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._numerics.checks import Seed, checked_seed
 from .._numerics.quantiles import critical
-from .._utils.display import level_text, number
+from .._utils.display import level_text, number, p_text
 from .._utils.parallel import check_jobs, run_tasks
 from ..errors import PanelError, check_choice, check_count
 from ..notes import Code, Note
@@ -55,6 +55,20 @@ class Request:
         return cls(se, int(replications), checked_seed(seed), n_jobs)
 
 
+class Rank(NamedTuple):
+    """A placebo test's p-value, and the smallest that so many placebos can give."""
+
+    p: float
+    least: float
+
+    @property
+    def is_least(self) -> bool:
+        return bool(np.isclose(self.p, self.least))
+
+    def __str__(self) -> str:
+        return p_text(self.p) + (", the smallest possible" if self.is_least else "")
+
+
 @dataclass(frozen=True, eq=False)
 class Inference:
     """A standard error and how it came about.
@@ -93,6 +107,11 @@ class Inference:
     def note(self) -> str:
         """All of ``notes`` as one text; empty if there are none."""
         return " ".join(self.notes)
+
+    @property
+    def rank(self) -> Rank | None:
+        """The two-sided placebo test."""
+        return None if self.p_absolute is None else Rank(self.p_absolute, 1 / (1 + len(self.draws)))
 
     @property
     def words(self) -> str:

@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 
-from .._utils.display import level_text, number
+from .._utils.display import given_number, level_text, number_in
 from ..doubts import doubts
 from ..effect.result import NEGATIVE_WEIGHTS, EffectPosterior
 from ..effect.statistics import averaged_cells
@@ -31,7 +31,7 @@ class Answer:
         self.doubts = doubts(found)
         self.direction = "above" if found.leaning[0] > 0 else "below"
         #: Such as ``below 0``: the side that the last row favours.
-        self.side = f"{self.direction} {number(self._null)}"
+        self.side = f"{self.direction} {given_number(self._null)}"
 
     def probability(self, post: EffectPosterior) -> str:
         """That of ``side``, under this posterior."""
@@ -55,9 +55,8 @@ class Answer:
     def text(self, value: float) -> str:
         """A number in the outcome's units, with as many decimals as the table's."""
         if self._decimals is None:
-            widths = [high - low for low, high in self.found.spans if high > low]
-            in_widths = max(abs(self.found.fit.effect) / min(widths, default=math.inf), 1.0)
-            return number(value, 4 + math.floor(math.log10(in_widths)))
+            spans = [each for each in self.found.spans if each[1] > each[0]]
+            return number_in(value, min(spans, key=lambda each: each[1] - each[0], default=None))
         return f"{round(value, self._decimals) + 0.0:,.{self._decimals}f}"
 
     def span(self, interval: Span) -> str:
@@ -207,7 +206,9 @@ class Answer:
             return f"{start} {noun} is {very}probably {way}"
         if found.side_of(found.spans[-1]):  # at a low level
             return f"The {noun} is more likely {way} than not"
-        ways = f"above or below {number(self._null)}" if self._null else "positive or negative"
+        ways = (
+            f"above or below {given_number(self._null)}" if self._null else "positive or negative"
+        )
         return f"The data do not settle whether the {noun} is {ways}"
 
     def ruled_out(self) -> str:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._numerics.fixed_effects import squares_before
 from .._numerics.quantiles import critical
-from .._utils.display import Result, level_text, number, percent
+from .._utils.display import Result, given_number, level_text, number, number_in, percent
 from ..errors import PanelError, check_number, warn
 from ..estimators.fit import (
     KINK,
@@ -152,10 +152,11 @@ class Robustness(Result):
 
     def sentences(self) -> tuple[str, str]:
         """What each of the two values means."""
+        effect = number_in(self.effect, (0.0, abs(self.excess)))
         first = (
             f"A hidden confounder that explains {percent(self.nullification)} of the residual "
             "variance of both the outcome and the estimator's weights could move the estimate "
-            f"of {number(self.effect)} to {null_text(self)}: that is its robustness value. "
+            f"of {effect} to {null_text(self)}: that is its robustness value. "
         )
         if self.learned:
             first += (
@@ -371,6 +372,8 @@ def _factors_on_panel(
         variance = float(squares.sum()) / df
         if residual == "unit":
             variance = _variance_by_unit(fit, mass, squares, df)
+        if fit.kind.residual == "untreated":
+            variance *= fit.options.get("residual_ratio", 1.0)
     return panel.n_observed * float(mass.sum()), checked_variance(fit, variance)
 
 
@@ -419,24 +422,24 @@ def dilution(fit: Fit, population: Population) -> float:
 
 
 def null_text(rv: Robustness) -> str:
-    return number(rv.null) if rv.null else "zero"
+    return given_number(rv.null) if rv.null else "zero"
 
 
 def against(rv: Robustness) -> str:
     """Words to follow a significance or a robustness value that is not measured from zero."""
-    return f" against {number(rv.null)}" if rv.null else ""
+    return f" against {given_number(rv.null)}" if rv.null else ""
 
 
 def room(rv: Robustness) -> str:
     """What the bias bound must stay below."""
-    return f"the estimate's distance from {number(rv.null)}" if rv.null else "the estimate"
+    return f"the estimate's distance from {given_number(rv.null)}" if rv.null else "the estimate"
 
 
 def survival(rv: Robustness) -> str:
     """What holds if the bias bound is too small to reach the null."""
     if not rv.null:
         return "the sign survives"
-    return f"the estimate stays {'above' if rv.excess > 0 else 'below'} {number(rv.null)}"
+    return f"the estimate stays {'above' if rv.excess > 0 else 'below'} {given_number(rv.null)}"
 
 
 def weights_text(rv: Robustness) -> str:

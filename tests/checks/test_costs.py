@@ -156,7 +156,7 @@ def test_one_thin_event_time_starts_no_vast_jackknife(panels_made):
 )
 def test_the_event_study_follows_the_audits_unless_it_is_switched(audits, event_study, expected):
     panel = random_panel(controls=3, starts=[4] * 3)
-    off = {"backtest": np.False_, "effect_posterior": False, "benchmarks": {"covariates": []}}
+    off = LEAN | {"backtest": np.False_}
     found = bps.analyze(
         panel, "imputation", se="analytic", audits=audits, event_study=event_study, **off
     )

@@ -102,7 +102,7 @@ def test_the_null_is_printed_as_it_was_given(null, shown):
     outcome = 0.01 * autoregressive(np.random.default_rng(0), treatment.shape)
     panel = bps.Panel.from_arrays(outcome + (null + 0.02) * treatment, treatment)
     analysis = bps.analyze(panel, "imputation", null=null, **QUICK)
-    results = [analysis.robustness, analysis.route_a, analysis.effect_posterior]
+    results = [analysis.robustness, analysis.route_a, analysis.full_posterior]
     for text in (*both(analysis), latex_table(analysis), *(each.describe() for each in results)):
         assert shown.lstrip("-") in text
     low, high = analysis.fit.describe().split("interval ")[1].rstrip(".").split(" to ")

@@ -57,7 +57,7 @@ def with_its_weights(panel: Panel, result: Any, locate: Locate) -> Panel:
     if (table := recorded.get("df")) is not None and (weights is not None) == is_weighted(result):
         with suppress(PanelError):
             if (rows := locate(panel, table, weights=weights)).matched.all():
-                return rows.sample().usable()
+                return rows.usable(rows.sample())
     if not is_weighted(result):
         counts = panel.row_counts
         if counts is None or not np.ptp(counts[panel.observed]):
@@ -68,7 +68,8 @@ def with_its_weights(panel: Panel, result: Any, locate: Locate) -> Panel:
     if "df" in recorded or weights is None or units is None or not (units >= 0).any():
         return panel
     by_unit = np.bincount(units[units >= 0], weights[units >= 0], panel.shape[0])
-    return Rows.of_cells(panel, np.broadcast_to(by_unit[:, None], panel.shape)).sample().usable()
+    rows = Rows.of_cells(panel, np.broadcast_to(by_unit[:, None], panel.shape))
+    return rows.usable(rows.sample())
 
 
 def _has_others(panel: Panel) -> bool:
@@ -120,7 +121,7 @@ def with_its_clusters(
         f"here, such as the event study's, are not. Give its table as data=, or the panel "
         f"cluster={name!r}."
     )
-    return panel.with_notes(Note(Code.PEER_FIT, text, cluster=str(name)))
+    return panel.with_notes(Note(Code.PEER_FIT, text, cluster=str(name), clusters_lost=True))
 
 
 def _with_psus(panel: Panel, result: Any, data: pd.DataFrame | None, locate: Locate) -> Panel:
@@ -132,7 +133,7 @@ def _with_psus(panel: Panel, result: Any, data: pd.DataFrame | None, locate: Loc
             "computed here, such as the event study's, take units as independent. If units share "
             "PSUs, give the panel their column as cluster=."
         )
-        return panel.with_notes(Note(Code.PEER_FIT, text))
+        return panel.with_notes(Note(Code.PEER_FIT, text, clusters_lost=True))
     if count in (None, result.n_obs, panel.shape[0]):  # each row or unit may be its own
         return panel
     if found := _with_recorded_psus(panel, result) or _with_named(
@@ -157,7 +158,7 @@ def _with_psus(panel: Panel, result: Any, data: pd.DataFrame | None, locate: Loc
         "computed here, such as the event study's, are not, and may be far too small. Give the "
         "panel their column as cluster=."
     )
-    return panel.with_notes(Note(Code.PEER_FIT, text, clusters=count))
+    return panel.with_notes(Note(Code.PEER_FIT, text, clusters=count, clusters_lost=True))
 
 
 def _with_recorded_psus(panel: Panel, result: Any) -> Panel | None:

@@ -134,6 +134,10 @@ class Rows:
             panel = replace(panel, weights=weights if np.ptp(weights, axis=1).any() else largest)
         return panel
 
+    def usable(self, sample: Panel) -> Panel:
+        """A ``sample`` without the units and periods that the fit did not use."""
+        return sample.usable({Reason.UNUSED_BY_PEER: self.source.observed & ~sample.observed})
+
     def clustered(self, panel: Panel, clusters: np.ndarray | None) -> Panel:
         """The panel with the coarsest of these columns of clusters that holds whole units."""
         if clusters is None:

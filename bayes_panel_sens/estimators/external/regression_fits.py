@@ -96,7 +96,7 @@ def _on_own_design(translation: _Translation) -> Fit:
     weights, variance = translation.own_design
     whole, lags = translation.rows.source, len(translation.effect.names)
     if lags == 1 or not translation.has_two_way_effects():
-        panel = replace(translation.sample().usable(), covariates={}, categories={})
+        panel = replace(translation.rows.usable(translation.sample()), covariates={}, categories={})
         options = {"residual_variance": variance, "weights": on_part(weights, whole, panel)}
         fit = OtherRegression.fit("Your regression", panel, **options)
         return replace(fit, details={"lags": lags} if lags > 1 else {})
@@ -240,7 +240,7 @@ class _Translation:
                 name, known = f"{name} (in the fit)", None
             covariates[name] = values if known is None else known
             adjust.append(name)
-        return replace(panel, covariates=covariates).usable(), adjust
+        return self.rows.usable(replace(panel, covariates=covariates)), adjust
 
     def within_cells(self) -> list[str]:
         """The regressors and effects that differ between the rows of a cell."""

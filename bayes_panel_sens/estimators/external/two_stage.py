@@ -33,7 +33,7 @@ _FIRST_STAGE = (
 
 def match_two_stage(peer: PeerRegression, rows: Rows, adjust: list[str] | None) -> Match:
     effect = effect_of(peer, rows)
-    panel = _guessed_clusters(peer, rows, rows.sample()).usable()
+    panel = rows.usable(_guessed_clusters(peer, rows, rows.sample()))
     stage = _first_stage(peer, rows, panel, adjust)
     # Without a first stage, the fit serves only to word the refusal.
     panel, covariates = stage or (panel, adjust or [])
@@ -46,9 +46,13 @@ def match_two_stage(peer: PeerRegression, rows: Rows, adjust: list[str] | None) 
     if is_coarser:
         text = (
             "Its first stage lacks unit or period effects, yet has the estimate of the one with "
-            "them. Robustness values here are shares of the residual variance net of both. Its "
-            f"own is {number(ratio, 3)} times that, and would give smaller ones."
+            f"them. Its residual variance is {number(ratio, 3)} times that one's. "
         )
+        if len(effect.names) > 1:
+            text += "Robustness values here are net of both effects, and its own would be smaller."
+        else:
+            text += "Robustness values are shares of its own, so benchmarks' bounds are too large."
+            fit = fit.quiet_refit(fit.panel, residual_ratio=ratio)
         fit = replace(fit, notes=(*fit.notes, Note(Code.PEER_FIT, text, residual_ratio=ratio)))
     cause = _why_different(peer, rows, effect, adjust)
     is_other = stage is None or (is_coarser and bool(panel.further_effects))
@@ -142,7 +146,7 @@ def _guessed_clusters(peer: PeerRegression, rows: Rows, panel: Panel) -> Panel:
         f"The fit has {count} clusters, and does not say which. The standard errors computed here "
         "do not use them: give the panel that column as cluster=."
     )
-    return panel.with_notes(Note(Code.PEER_FIT, text, clusters=count))
+    return panel.with_notes(Note(Code.PEER_FIT, text, clusters=count, clusters_lost=True))
 
 
 def _mean_of_imputed_lags(fit: Fit, rows: Rows, lags: np.ndarray) -> Fit:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
-from ..._utils.display import label_text, p_text
-from ...findings import Caution, Rank
+from ..._utils.display import label_text
+from ...findings import Caution
 from ...notes import Note
 from ..answer import Answer
 from ..html import Section
@@ -59,11 +59,6 @@ def warning(caution: Caution, frame: str) -> str:
     """Such as ``may be too narrow``, put into ``frame``; or nothing if the notes do not warn."""
     ways = ["too narrow"] * caution.too_narrow + ["too wide"] * caution.too_wide
     return frame.format(f"may be {' or '.join(ways)}") if ways else ""
-
-
-def rank_text(rank: Rank) -> str:
-    """Such as ``p = 0.11, the smallest possible``."""
-    return p_text(rank.p) + (", the smallest possible" if rank.is_least else "")
 
 
 class Reporter:

@@ -4,7 +4,7 @@ from ...checks import battery
 from ...options import OPTIONAL
 from .. import plots
 from ..html import Section
-from . import Reporter, rank_text
+from . import Reporter
 
 _ON_A_SCALE = ("scale", "rv_nullification", "rv_significance")
 
@@ -25,8 +25,9 @@ class AuditsReporter(Reporter):
             return
         caption = battery.placebo_paths.caption
         if rank := self.found.rmspe_rank:
-            p = rank_text(rank)
-            caption += f" Abadie's RMSPE ratio, of gaps after adoption to those before, gives {p}."
+            caption += (
+                f" Abadie's RMSPE ratio, of gaps after adoption to those before, gives {rank}."
+            )
         evidence.figure(caption, plots.placebo_paths, paths)
 
     def sections(self) -> list[Section]:

@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from ..._utils.display import level_text, number, p_value, span_text
+from ..._utils.display import level_text, number, number_in, p_value, span_text
 from ...checks import battery
 from ...errors import counted
 from ...estimators.fit import Fit
-from ...findings import Rank
 from ...notes import Note
 from ...options import PLACEBOS
 from .. import plots
 from ..answer import Answer
 from ..html import Section
-from . import Aside, Need, Reporter, covariates_text, rank_text, short, warning
+from . import Aside, Need, Reporter, covariates_text, short, warning
 
 #: More effects than this are left to the report and the JSON.
 _MOST_ROWS = 12
@@ -62,24 +61,20 @@ def _standard_error(fit: Fit, value: str) -> str:
 class EstimateReporter(Reporter):
     topic = "tests"
 
-    @property
-    def _ranks(self) -> dict[str, Rank]:
-        """The tests of no effect that rank the estimate among placebos, by name."""
-        ranks = {"Placebo rank": self.found.placebo_rank}
-        if self.fit.kind.ranks_by_rmspe:
-            ranks["Abadie's RMSPE ratio"] = self.found.rmspe_rank
-        return {name: rank for name, rank in ranks.items() if rank is not None}
-
     def _inference(self) -> str:
         fit = self.fit
         assert fit.se is not None
+        if own := fit.inference.own_interval:
+            whose = f"the original fit's own {level_text(own[0])} interval"
+            source = whose if own[0] == self.rv.level else f"scaled from {whose}, so approximate"
+            return f"{source}, beside a standard error of {self.answer.text(fit.se)}"
         text = _standard_error(fit, self.answer.text(fit.se))
         return text if fit.inference.df is None else f"{text}, and {fit.inference.quantile_words}"
 
     def _tests(self) -> str:
-        if not (ranks := self._ranks.items()):
+        if not (ranks := self.found.ranks.items()):
             return ""
-        text = ", and ".join(f"{name} gives {rank_text(rank)}" for name, rank in ranks)
+        text = ", and ".join(f"{name} gives {rank}" for name, rank in ranks)
         least = min(rank.least for _, rank in ranks)
         if least > 1 - self.rv.level and not any(rank.is_least for _, rank in ranks):
             text += f"; the smallest possible is {p_value(least)}"
@@ -109,7 +104,8 @@ class EstimateReporter(Reporter):
             return "The estimate has no standard error."
         caution = warning(self.found.caution, "{} (see the notes).")
         article = "an " if self.fit.inference.method in ("analytic", "iid") else "a "
-        method = f"The usual interval takes {article}{self._inference()}"
+        verb = "is " if self.fit.inference.own_interval else f"takes {article}"
+        method = f"The usual interval {verb}{self._inference()}"
         if not caution:
             return Aside(f"{method}.")
         return Aside(f"{method}; it {caution}", leaves=f"The usual interval {caution}")
@@ -151,7 +147,7 @@ class EstimateReporter(Reporter):
             rows[f"Standard error ({fit.inference.words})"] = answer.text(fit.se)
             caution = warning(self.found.caution, " ({})")
             rows[f"{level_text(self.rv.level)} interval{caution}"] = answer.span(usual)
-        for name, rank in self._ranks.items():
+        for name, rank in self.found.ranks.items():
             rows[f"{name} p-value{' (smallest possible)' * rank.is_least}"] = p_value(rank.p)
         if negative := self.found.negative_weight:
             rows["Negative weight on treated cells"] = number(negative[1], 2)
@@ -161,7 +157,10 @@ class EstimateReporter(Reporter):
         fit = self.fit
         caution = warning(self.found.caution, "; its interval {}")
         se = "none" if fit.se is None else f"{number(fit.se)} ({fit.inference.words}){caution}"
-        return {self.answer.noun.capitalize(): number(fit.effect), "Standard error": se}
+        return {
+            self.answer.noun.capitalize(): number_in(fit.effect, self.found.usual),
+            "Standard error": se,
+        }
 
     def json(self) -> dict[str, object]:
         fit, inference = self.fit, self.fit.inference
@@ -172,7 +171,7 @@ class EstimateReporter(Reporter):
             "effect": fit.effect,
             "se": fit.se,
             "se_method": inference.method,
-            "df": inference.df,
+            "df": None if inference.own_interval else inference.df,
             "level": self.rv.level,
             "interval": fit.interval(self.rv.level),
             "placebo_p": None if inference.p_left is None else p,
@@ -236,11 +235,12 @@ class PartsReporter(Reporter):
             return {}
         rows = {}
         for row in self.table.head(_MOST_ROWS).to_dict("records"):
-            interval = "no standard error"
-            if row["se"] > 0:
-                interval = f"interval {span_text((row['low'], row['high']))}"
+            ends = (row["low"], row["high"]) if row["se"] > 0 else None
+            interval = f"interval {span_text(ends)}" if ends else "no standard error"
             rv = number(min(row["rv_nullification"], row["refit_rv_nullification"]), 3)
-            rows[f"Effect, {row['target']}"] = f"{number(row['effect'])}, {interval}, RV {rv}"
+            rows[f"Effect, {row['target']}"] = (
+                f"{number_in(row['effect'], ends)}, {interval}, RV {rv}"
+            )
         if (rest := len(self.table) - _MOST_ROWS) > 0:
             rows["..."] = f"{counted(rest, 'more effect')} in the report and the JSON"
         return rows

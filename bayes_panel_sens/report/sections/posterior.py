@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
-from ..._utils.display import level_text, number, span_text
+from ..._utils.display import level_text, number_in, span_text
 from ...effect.assumptions import BLIND_SPOT, joined
 from ...effect.model import kappa_text
 from ...effect.result import EffectPosterior, sign_text
-from ...findings import Caution
+from ...findings import Findings
 from ...notes import Code, Note, with_code
 from ...options import NOT_ASKED
 from ...sensitivity.links import CAP
@@ -49,9 +49,11 @@ def _undermining(full: EffectPosterior, notes: Iterable[Note]) -> str:
     return " ".join(dict.fromkeys(sentences))
 
 
-def _assumptions(full: EffectPosterior, notes: Sequence[Note]) -> list[str | Aside]:
+def _assumptions(
+    found: Findings, full: EffectPosterior, notes: Sequence[Note]
+) -> list[str | Aside]:
     """What the verdict says of the rows below the first."""
-    caution = warning(Caution.of([*notes, *full.notes]), ", and {} (see the notes)")
+    caution = warning(found.caution_on([*notes, *full.notes]), ", and {} (see the notes)")
     if not full.evidence.allows_for_selection:
         start = "The second row is a posterior that allows for no selection. It assumes that"
         text, subject = f"{start} {full.assumptions.together}.", "It"
@@ -91,7 +93,7 @@ class PosteriorReporter(Reporter):
         super().__init__(answer)
         self.post = self.results.effect_posterior
         self.reason = self.results.skipped.get("effect_posterior", "")
-        self.caution = Caution.of(self.notes())
+        self.caution = self.found.caution_on(self.notes())
 
     def headline(self) -> list[str | Aside]:
         answer, ruled_out = self.answer, self.answer.ruled_out()
@@ -103,7 +105,7 @@ class PosteriorReporter(Reporter):
         if self.found.full is not None:
             return [
                 *conclusion,
-                *_assumptions(self.found.full, self.notes()),
+                *_assumptions(self.found, self.found.full, self.notes()),
                 Aside(self._far("The second row"), Need.CONTEXT),
                 Aside(self._drift()),
             ]
@@ -182,7 +184,8 @@ class PosteriorReporter(Reporter):
         text = f"none. {self.reason}"
         if post := self.post:
             text = (
-                f"median {number(post.median)}, interval {span_text(post.interval)}, "
+                f"median {number_in(post.median, post.interval)}, "
+                f"interval {span_text(post.interval)}, "
                 f"{sign_text(post)}; selection multiplier kappa {kappa_text(post.kappa)}"
             )
             text += warning(self.caution, "; its interval {}")
@@ -248,7 +251,7 @@ class ConfounderReporter(Reporter):
         super().__init__(answer)
         self.full = self.results.full_posterior
         self.reason = self.results.skipped.get("full_posterior", NOT_ASKED)
-        self.caution = Caution.of(self.notes())
+        self.caution = self.found.caution_on(self.notes())
 
     def headline(self) -> list[str | Aside]:
         if self.full is not None or self.reason == NOT_ASKED:
@@ -291,7 +294,7 @@ class ConfounderReporter(Reporter):
         if (full := self.full) is None:
             return {"Full posterior": f"none. {self.reason}"}
         text = (
-            f"median {number(full.median)}, interval {span_text(full.interval)}, "
+            f"median {number_in(full.median, full.interval)}, interval {span_text(full.interval)}, "
             f"{sign_text(full)}; confounder {full.to_frame().at[0, 'confounder']}"
         )
         return {"Full posterior": text + warning(self.caution, "; its interval {}")}

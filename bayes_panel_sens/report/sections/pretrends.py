@@ -3,7 +3,6 @@
 import pandas as pd
 
 from ..._utils.display import label_text, number, p_text, p_value, span_text
-from ...findings import Caution
 from ...notes import Code, Note, with_code
 from ...pretrends.backtest import BLIND_SPOT
 from ...pretrends.event_study import named_times, pretrend_sentence
@@ -112,7 +111,7 @@ class BacktestReporter(Reporter):
         )
         if test.kappa != 1:
             text += f"; backtests' kappa {test.kappa:g}"
-        return {"Backtests": text + warning(Caution.of(test.notes), "; the interval {}")}
+        return {"Backtests": text + warning(self.found.caution_on(test.notes), "; the interval {}")}
 
     def json(self) -> dict[str, object]:
         if (test := self.test) is None:

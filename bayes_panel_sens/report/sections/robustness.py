@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ..._utils.display import PAPER, level_text, number, percent
+from ..._utils.display import PAPER, given_number, level_text, number, percent
 from ...doubts import Check
 from ...errors import listing
 from ...sensitivity.benchmarks import multiples_of_strongest
@@ -34,7 +34,7 @@ class RobustnessReporter(Reporter):
     @property
     def _reach(self) -> str:
         if self.rv.null:
-            return f"move the estimate to {number(self.rv.null)}"
+            return f"move the estimate to {given_number(self.rv.null)}"
         return "account for the whole estimate"
 
     @property
@@ -80,7 +80,7 @@ class RobustnessReporter(Reporter):
         if (weakest := self.found.weakest_planted) is None:
             return []
         null = self.rv.null
-        did = f"took the estimate past {number(null)}" if null else "changed the sign"
+        did = f"took the estimate past {given_number(null)}" if null else "changed the sign"
         return [f"In refits, a planted confounder of {percent(weakest)} {did}."]
 
     def paragraph(self) -> str:
@@ -117,7 +117,7 @@ class RobustnessReporter(Reporter):
     def summary_rows(self) -> dict[str, str]:
         return {
             "Riesz scale M": self._both("scale", 5),
-            **({"RVs are against": number(self.rv.null)} if self.rv.null else {}),
+            **({"RVs are against": given_number(self.rv.null)} if self.rv.null else {}),
             "Nullification RV": self._both("nullification", 3),
             f"{level_text(1 - self.rv.level)} significance RV": self._both("significance", 3),
         }
@@ -151,8 +151,8 @@ class RobustnessReporter(Reporter):
         )
         if rv.null:
             text += (
-                f" Robustness values are against {number(rv.null)}, in the audits too, except "
-                "those of placebos, whose effect is zero."
+                f" Robustness values are against {given_number(rv.null)}, in the audits too, "
+                "except those of placebos, whose effect is zero."
             )
         section = Section(
             "Robustness values", [" ".join([*rv.sentences(), *self._planted()]), text]
