@@ -130,5 +130,5 @@ def test_every_dependency_is_imported():
     nodes = [node for tree in TREES.values() for node in ast.walk(tree)]
     imported = [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
     imported += [each.name for node in nodes if isinstance(node, ast.Import) for each in node.names]
-    loaded_by_name = {"h5netcdf", "h5py"}
+    loaded_by_name = {"h5py"}
     assert needed - {name.partition(".")[0] for name in imported} == loaded_by_name

@@ -4,8 +4,8 @@ import hashlib
 import os
 import secrets
 import shutil
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ..errors import PanelError
@@ -27,11 +27,9 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def write_whole(path: Path, data: bytes, like: Path | None = None) -> None:
-    """Write beside ``path`` and rename, so that an interruption leaves the old file.
-
-    The new file keeps the permissions of the old one, or of ``like`` if it succeeds another.
-    """
+@contextmanager
+def _drafted(path: Path, data: bytes, like: Path | None = None) -> Iterator[None]:
+    """Write beside ``path`` at once, and rename only if the block ends without an error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
@@ -42,10 +40,20 @@ def write_whole(path: Path, data: bytes, like: Path | None = None) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
+        yield
         os.replace(draft, path)
         _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, data: bytes, like: Path | None = None) -> None:
+    """Write beside ``path`` and rename, so that an interruption leaves the old file.
+
+    The new file keeps the permissions of the old one, or of ``like`` if it succeeds another.
+    """
+    with _drafted(path, data, like):
+        pass
 
 
 def _sealed(page: str) -> str:
@@ -78,9 +86,13 @@ def check_with_page(page: Path, *companions: Path) -> None:
 
 
 def write_with_page(page: Path, text: str, companions: Mapping[Path, str]) -> None:
-    """Write a sealed page and its companions, unless that would overwrite someone's edits."""
+    """Write a sealed page and its companions, unless that would overwrite someone's edits.
+
+    None is replaced before all are written, so a full disk leaves the earlier ones together.
+    """
     check_with_page(page, *companions)
-    for file, content in companions.items():
-        write_whole(file, content.encode())
-        text += f"<!-- {file.name} {digest(content.encode())} -->\n"
-    write_whole(page, _sealed(text).encode())
+    with ExitStack() as drafts:
+        for file, content in companions.items():
+            drafts.enter_context(_drafted(file, content.encode()))
+            text += f"<!-- {file.name} {digest(content.encode())} -->\n"
+        write_whole(page, _sealed(text).encode())

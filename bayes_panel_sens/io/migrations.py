@@ -197,6 +197,19 @@ _STEPS = (
 )
 
 
+def possible_versions(content: Content) -> tuple[int, ...]:
+    """Which of formats 1 to 8 has these keys. Their checksums do not cover the version."""
+    if "part_notes" in content:
+        return (8,) if "full_posterior" in content else (7,)
+    if "null" in content["fitted"]:
+        if (post := content["effect_posterior"]) is None:
+            return 5, 6  # which differ only in the posterior
+        return (6,) if "reported" in post else (5,)
+    if "df" in content["fitted"]:
+        return (4,) if "effect_posterior" in content else (3,)
+    return (2,) if "backtest" in content else (1,)
+
+
 def migrate(content: Content, version: int) -> Content:
     """Decoded content of this format version, in the present format."""
     for step in _STEPS[version - 1 :]:

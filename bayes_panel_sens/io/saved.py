@@ -12,7 +12,6 @@ import json
 import math
 import os
 import re
-import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,7 +25,7 @@ from ..notes import Code, Exclusion, Note, Reason
 from ..results import Results
 from . import schema
 from .files import check_folder, digest, refuse, write_whole
-from .migrations import migrate
+from .migrations import migrate, possible_versions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -129,8 +128,10 @@ def decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     raise ValueError(f"unknown kind {item['$']!r}")
 
 
-def _checksum(content: object) -> str:
-    return digest(json.dumps(content, allow_nan=False).encode())
+def _checksum(content: object, version: int) -> str:
+    """From format 9 on it covers the version, which decides how the content is read."""
+    covered = [version, content] if version >= 9 else content
+    return digest(json.dumps(covered, allow_nan=False).encode())
 
 
 def check_target(folder: Path) -> str | None:
@@ -149,18 +150,20 @@ def check_target(folder: Path) -> str | None:
 
 
 def _netcdf(arrays: dict[str, np.ndarray], groups: Mapping[str, xr.Dataset]) -> bytes:
+    import h5netcdf
     import xarray as xr
+    from xarray.backends import H5NetCDFStore
 
     own = {
         name: ([f"{name}_axis_{axis}" for axis in range(array.ndim)], array)
         for name, array in arrays.items()
     }
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "arrays.nc")
-        xr.DataTree.from_dict({**groups, "arrays": xr.Dataset(own)}).to_netcdf(
-            path, engine="h5netcdf"
-        )
-        return path.read_bytes()
+    # In memory, because HDF5 can crash the interpreter after a write to a disk has failed.
+    file = io.BytesIO()
+    with h5netcdf.File(file, "w") as root:  # xarray 2024 cannot write a tree to memory itself
+        for name, group in {**groups, "arrays": xr.Dataset(own)}.items():
+            group.dump_to_store(H5NetCDFStore(root.create_group(name), mode="w"))
+    return file.getvalue()
 
 
 def save(analysis: Results, path: str | os.PathLike[str]) -> Path:
@@ -177,7 +180,7 @@ def save(analysis: Results, path: str | os.PathLike[str]) -> Path:
         "written_by": __version__,
         "netcdf": name,
         "netcdf_sha256": digest(data),
-        "content_sha256": _checksum(content),
+        "content_sha256": _checksum(content, VERSION),
         "content": content,
     }
     try:
@@ -195,14 +198,16 @@ def _read(index: Path) -> Results:
     saved = json.loads(index.read_bytes())
     if not isinstance(saved, dict) or saved.get("format") != FORMAT:
         raise PanelError(f"{index} is not a saved analysis. Give the folder that save wrote.")
-    if saved["format_version"] > VERSION:
+    if (version := saved["format_version"]) > VERSION:
         raise PanelError(
-            f"{index} has format version {saved['format_version']}, from a newer release "
+            f"{index} has format version {version}, from a newer release "
             f"({saved.get('written_by')}); this one reads up to {VERSION}. Upgrade "
             "bayes_panel_sens."
         )
-    if saved["format_version"] < 1 or _checksum(saved["content"]) != saved["content_sha256"]:
-        raise ValueError("its content has changed")
+    if _checksum(saved["content"], version) != saved["content_sha256"]:
+        raise ValueError("its format version or its content has changed")
+    if version < 9 and version not in possible_versions(saved["content"]):
+        raise ValueError(f"its content is not of format version {version}")
     if (
         not _ARRAYS.fullmatch(saved["netcdf"])
         or not (file := index.with_name(saved["netcdf"])).is_file()
@@ -215,7 +220,7 @@ def _read(index: Path) -> Results:
             name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()
         }
     arrays = {str(name): each.to_numpy() for name, each in groups.pop("arrays").items()}
-    content = migrate(decode(saved["content"], arrays), saved["format_version"])
+    content = migrate(decode(saved["content"], arrays), version)
     return schema.put_together(content, groups)
 
 

@@ -1,6 +1,8 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ from scipy import stats
 
 import bayes_panel_sens as bps
 from bayes_panel_sens._bayes import compat
+from bayes_panel_sens.io import files
+from bayes_panel_sens.io.saved import VERSION
 from bayes_panel_sens.notes import Code, Exclusion, Reason, exclusions
 
 pytestmark = pytest.mark.stack
@@ -327,6 +331,61 @@ def test_damage_is_named(tmp_path, suffix, damage, message):
     file.write_bytes(damage(file.read_bytes())) if damage else file.unlink()
     with pytest.raises(bps.PanelError, match=message):
         bps.load(folder)
+
+
+def assert_other_versions_are_refused(folder):
+    index = folder / "analysis.json"
+    saved = json.loads(index.read_text())
+    for version in {*range(-1, VERSION + 2), 7.5, "8", None} - {saved["format_version"]}:
+        index.write_text(json.dumps(saved | {"format_version": version}))
+        with pytest.raises(bps.PanelError, match=r"damaged|newer"):
+            bps.load(folder)
+
+
+@pytest.mark.slow
+def test_an_edited_format_version_is_refused(tmp_path):
+    loaded = bps.load(ROOT / "tests" / "saved" / "format_8_pymc5")
+    assert_other_versions_are_refused(loaded.save(tmp_path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", range(1, 9))
+def test_an_earlier_save_with_an_edited_version_is_refused(version, tmp_path):
+    saved = ROOT / "tests" / "saved" / f"format_{version}_pymc5"
+    assert_other_versions_are_refused(shutil.copytree(saved, tmp_path / "copy"))
+
+
+@pytest.mark.slow
+def test_writes_without_room_raise_and_leave_the_earlier_files(analysis, tmp_path):
+    pytest.importorskip("resource")
+    analysis.save(tmp_path)
+    before = {each.name: each.read_bytes() for each in tmp_path.iterdir()}
+    program = """
+import resource, pytest, bayes_panel_sens as bps
+analysis = bps.load(".")
+for size in (100_000, 20_000, 0):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+    pytest.raises(OSError, analysis.save, ".")
+"""
+    done = subprocess.run([sys.executable, "-B", "-c", program], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()[-1500:]
+    assert {each.name: each.read_bytes() for each in tmp_path.iterdir()} == before
+
+
+def test_a_page_that_cannot_be_written_leaves_its_companions(tmp_path, monkeypatch):
+    page, paragraph = tmp_path / "report.html", tmp_path / "paragraph.txt"
+    files.write_with_page(page, "old", {paragraph: "old"})
+
+    def full(descriptor):
+        if os.fstat(descriptor).st_size > 100_000:
+            raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        files.write_with_page(page, "new" * 100_000, {paragraph: "new"})
+    assert (paragraph.read_text(), len(list(tmp_path.iterdir()))) == ("old", 2)
+    files.write_with_page(page, "new", {paragraph: "new"})
+    assert paragraph.read_text() == "new"
 
 
 def test_a_report_is_not_a_damaged_save(tmp_path):
