@@ -93,11 +93,38 @@ def cell_text(value: object) -> str:
     return label_text(value)
 
 
+def _numbers_rows(index: pd.Index) -> bool:
+    """Whether it only numbers the rows, perhaps of a table that was since filtered or sorted.
+
+    Unnamed whole numbers are taken for labels if some are negative, or if all could be years.
+    """
+    if index.nlevels > 1 or index.name is not None:
+        return False
+    if index.empty:
+        return True
+    if index.inferred_type != "integer":
+        return False
+    return index.min() >= 0 and not 1800 <= index.min() <= index.max() <= 2200
+
+
+def with_row_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table with its index as ordinary columns, unless that only numbers the rows."""
+    if _numbers_rows(frame.index):
+        return frame
+    names = ["" if name is None else name for name in frame.index.names]
+    return frame.reset_index(names=names, allow_duplicates=True)
+
+
 def as_text(frame: pd.DataFrame) -> pd.DataFrame:
-    """A table with every cell as text and its named index as ordinary columns."""
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index()
-    return frame.astype(object).map(cell_text)
+    """A table with every cell as text and its row labels as ordinary columns."""
+    table = with_row_labels(frame).astype(object)
+    text = table.map(cell_text)
+    for at in range(table.shape[1] - frame.shape[1]):  # rounding would make 2001.25 into 2001
+        text.iloc[:, at] = [
+            f"{label:.12g}" if isinstance(label, float) and label == label else cell_text(label)
+            for label in table.iloc[:, at]
+        ]
+    return text
 
 
 class Result:

@@ -5,7 +5,7 @@ import unicodedata
 
 import pandas as pd
 
-from .._utils.display import Result, as_text, printable
+from .._utils.display import Result, as_text, label_text, printable, with_row_labels
 from ..errors import listing, warn
 from ..notes import Code, Note
 
@@ -27,11 +27,18 @@ _ACCENTS = {
     "\u0327": "c",
 }  # fmt: skip
 _NUMBER = re.compile(r"-?[\d,]*\.?\d+(e[+-]\d+)?|n/a|-?inf")
+#: A column of text is wrapped if some cell has more characters than this.
+_LONGEST_LINE = 45
+# In ems of 10 points: a wrapped column, the text on A4 paper, and the most that a PDF can hold.
+_WRAPPED, _A4, _WIDEST = 24, 48, 1400
 
 
 def _frame(result: object) -> pd.DataFrame:
     if isinstance(result, pd.DataFrame):
         return result
+    if isinstance(result, pd.Series) and result.index.tolist() != list(range(len(result))):
+        names = ["" if name is None else name for name in result.index.names]
+        return result.to_frame().rename_axis(index=names)  # any other index is its labels
     if not hasattr(result, "to_frame"):
         raise TypeError(f"Expected a result or a data frame, not {type(result).__name__}.")
     return result.to_frame()
@@ -40,7 +47,8 @@ def _frame(result: object) -> pd.DataFrame:
 def text_grid(result: Result | pd.DataFrame | pd.Series) -> tuple[list[list[str]], list[bool]]:
     """The header and rows as one-line text, and which columns are numbers."""
     table = as_text(_frame(result))
-    rows = [list(map(str, table.columns)), *table.to_numpy().tolist()]
+    names = [name if table.columns.nlevels > 1 else [name] for name in table.columns]
+    rows = [[" ".join(map(label_text, name)) for name in names], *table.to_numpy().tolist()]
     rows = [[printable(" ".join(cell.split())) for cell in row] for row in rows]
     return rows, [all(map(_NUMBER.fullmatch, column[1:])) for column in zip(*rows, strict=True)]
 
@@ -63,32 +71,79 @@ def _latex(text: str, unicode: bool, lost: set[str]) -> str:
     return "".join(parts)
 
 
+def _ems(latex: str) -> float:
+    """At least the width that this text takes."""
+    text = re.sub(r"\\[a-zA-Z]+", "W", latex)
+    text = re.sub(r"[\\{}$]", "", text)
+    narrow = len(re.findall("[ .,:;()fijlrt]", text))
+    usual = len(re.findall("[0-9a-eghknopqsuvxyz_]", text))
+    return 0.4 * narrow + 0.56 * usual + 1.1 * (len(text) - narrow - usual)
+
+
+def _row(cells: list[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _tabular(rows: list[list[str]], kinds: list[str]) -> list[str]:
+    wrapped = rf"p{{{0.55 / max(kinds.count('p'), 1):.2f}\linewidth}}"
+    layout = "".join(wrapped if kind == "p" else kind for kind in kinds)
+    head, *body = map(_row, rows)
+    start = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", head, r"\midrule"]
+    return [*start, *body, r"\bottomrule", r"\end{tabular}"]
+
+
+def _document(rows: list[list[str]], kinds: list[str]) -> list[str]:
+    """The paper widens to hold the table, which runs over pages under a repeated header.
+
+    Columns have fixed widths, or else the header would line up with them only on a second run.
+    """
+    layout, width = "", 0.0
+    for kind, column in zip(kinds, zip(*rows, strict=True), strict=True):
+        unbroken = " ".join(column).split() if kind == "p" else column
+        ems = max(_WRAPPED if kind == "p" else 1, *map(_ems, set(unbroken)))
+        layout += f"{'R' if kind == 'r' else 'L'}{{{ems + 0.05:.1f}em}}"
+        width += ems + 1.3  # with the space between columns
+    if width > _WIDEST:
+        raise ValueError(
+            f"These {len(kinds):,} columns are too wide for any page. Keep fewer, transpose the "
+            "table, or use to_csv."
+        )
+    paper = "a4paper" if width <= _A4 else f"paperwidth={10 * width + 114:.0f}pt,paperheight=297mm"
+    head, *body = map(_row, rows)
+    return [
+        r"\documentclass{article}",
+        rf"\usepackage[{paper},margin=2cm]{{geometry}}",
+        r"\usepackage{array,booktabs,longtable}",
+        r"\newcolumntype{L}[1]{>{\raggedright\arraybackslash}p{#1}}",
+        r"\newcolumntype{R}[1]{>{\raggedleft\arraybackslash}p{#1}}",
+        r"\begin{document}",
+        rf"\begin{{longtable}}{{{layout}}}",
+        *(r"\toprule", head, r"\midrule", r"\endhead", r"\bottomrule", r"\endfoot"),
+        *body,
+        r"\end{longtable}",
+        r"\end{document}",
+    ]
+
+
 def to_latex(
     result: Result | pd.DataFrame | pd.Series, *, standalone: bool = False, unicode: bool = False
 ) -> str:
-    """A ``tabular`` for the booktabs package; with ``standalone``, a whole document.
+    """A ``tabular`` for the booktabs package; with ``standalone``, a document that it fits.
 
     Characters that pdfLaTeX cannot set become their code points, with a warning. For XeLaTeX
     or LuaLaTeX, ``unicode=True`` keeps them.
     """
     rows, numeric = text_grid(result)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    wide = sum(width > 45 for width in widths)
-    layout = "".join(
-        "r" if is_number else "l" if width <= 45 else f"p{{{0.55 / wide:.2f}\\linewidth}}"
-        for is_number, width in zip(numeric, widths, strict=True)
-    )
+    kinds = [
+        "r" if is_number else "l" if max(map(len, column)) <= _LONGEST_LINE else "p"
+        for is_number, column in zip(numeric, zip(*rows, strict=True), strict=True)
+    ]
     lost: set[str] = set()
-    head, *body = (" & ".join(_latex(cell, unicode, lost) for cell in row) + r" \\" for row in rows)
+    rows = [[_latex(cell, unicode, lost) for cell in row] for row in rows]
     if lost:
         text = f"pdfLaTeX cannot set {listing(sorted(lost))}. For XeLaTeX, pass unicode=True."
         warn([Note(Code.LABELS_CHANGED, text, characters=tuple(sorted(lost)))])
-    lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", head, r"\midrule", *body]
-    lines += [r"\bottomrule", r"\end{tabular}"]
-    if standalone:
-        start = [r"\documentclass{article}", r"\usepackage{booktabs}", r"\begin{document}"]
-        lines = [*start, *lines, r"\end{document}"]
-    return "\n".join(lines) + "\n"
+    return "\n".join((_document if standalone else _tabular)(rows, kinds)) + "\n"
 
 
 def to_markdown(result: Result | pd.DataFrame | pd.Series) -> str:
@@ -111,9 +166,6 @@ def _inert(value: object) -> object:
 
 def to_csv(result: Result | pd.DataFrame | pd.Series) -> str:
     """CSV at full precision. Text that a spreadsheet would run gets a leading ``'``."""
-    frame = _frame(result)
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index()
-    frame = frame.astype(object).map(_inert).rename(columns=_inert)
+    frame = with_row_labels(_frame(result)).astype(object).map(_inert).rename(columns=_inert)
     # Rows end in a character of their own at first, so that a carriage return is quoted too.
     return frame.to_csv(index=False, lineterminator="\r\ue000\n").replace("\r\ue000\n", "\n")
