@@ -48,6 +48,8 @@ _ON_THE_LINE = ("normal", "student_t", "laplace", "logistic", "cauchy")
 
 #: Probabilities at which a prior of any other kind is tabulated, dense towards both ends.
 LEVELS = special.ndtr(np.linspace(-6, 6, 1201))
+#: Equal quantiles that span less probability than this are taken for rounding.
+_LEAST_POINT_MASS = 1e-3
 #: A PyMC distribution's quantiles are sought as ``_TINY * sinh(x)`` with ``|x| < _REACH``. That
 #: scale is logarithmic on both sides of zero, so one search finds tiny and vast values alike.
 _TINY, _REACH = 1e-30, 150.0
@@ -205,6 +207,17 @@ def _quantiles(distribution: Any, q: float | np.ndarray) -> np.ndarray:
     return np.reshape(inverse(np.ravel(q)), np.shape(q)) if np.ndim(q) > 1 else inverse(q)
 
 
+def _table(quantiles: np.ndarray, label: str, source: Any = None) -> Prior:
+    """A posterior that weighs by the density would silently lose a point mass, so none may pass."""
+    masses = np.diff(LEVELS) * (np.diff(quantiles) == 0)
+    if masses.sum() > _LEAST_POINT_MASS:
+        raise ValueError(
+            f"The prior {label} has a point mass at {quantiles[masses.argmax()]:g}, and a prior "
+            "must be continuous. To bound a distribution, truncate it rather than censor it."
+        )
+    return Prior("table", tuple(quantiles.tolist()), label, source)
+
+
 def _from_scipy(frozen: rv_frozen) -> Prior | None:
     """None if it is not one of ``KINDS``, or is shifted or scaled in a way that PyMC's is not."""
     kind = next((name for name, each in KINDS.items() if each.scipy == frozen.dist.name), None)
@@ -287,7 +300,19 @@ def _from_pymc(variable: TensorVariable) -> Prior:
     if kind := _BY_TITLE.get(title.lower()):
         return named(kind, *values)
     label = _label(title, values)
-    return Prior("table", tuple(_pymc_quantiles(variable, label).tolist()), label)
+    return _table(_pymc_quantiles(variable, label), label)
+
+
+def _preliz_label(distribution: Any) -> str:
+    """A mixture, or a wrapper such as ``Truncated``, names the distributions inside it."""
+    title, inner = type(distribution).__name__, getattr(distribution, "dist", None)
+    if inner is None:
+        return _label(title, distribution.params)
+    if title == "Mixture":
+        parts = zip(distribution.weights, map(_preliz_label, inner), strict=True)
+        return f"{title}({' + '.join(f'{weight:.4g} {label}' for weight, label in parts)})"
+    own = (f"{float(value):.4g}" for value in distribution.params[len(inner.params) :])
+    return f"{title}({', '.join([_preliz_label(inner), *own])})"
 
 
 def _from_object(distribution: Any) -> Prior:
@@ -304,7 +329,7 @@ def _from_object(distribution: Any) -> Prior:
             "A prior must be one continuous distribution with all its parameters set, such as "
             f"scipy.stats.beta(1, 20) or 'beta(1, 20)', not {distribution!r:.80}."
         )
-    label = type(distribution).__name__
+    label, source = type(distribution).__name__, distribution
     if hasattr(distribution, "dist") and hasattr(distribution, "kwds"):
         if prior := _from_scipy(distribution):
             return prior
@@ -313,10 +338,12 @@ def _from_object(distribution: Any) -> Prior:
     elif label == "Normal" or type(distribution).__module__.startswith("preliz"):
         if kind := _BY_TITLE.get(label.lower()):
             return named(kind, *(getattr(distribution, each) for each in KINDS[kind].parameters))
-        label = _label(label, distribution.params)
+        if label == "Mixture":  # it searches for each quantile in turn, too slowly for draws
+            source = None
+        label = _preliz_label(distribution)
     elif str(distribution).startswith(f"{label}("):  # SciPy's newer classes print their numbers
-        label = str(distribution)
-    return Prior("table", tuple(_quantiles(distribution, LEVELS).tolist()), label, distribution)
+        label = " ".join(str(distribution).split())
+    return _table(_quantiles(distribution, LEVELS), label, source)
 
 
 def convert(distribution: Distribution) -> Prior:

@@ -1,0 +1,39 @@
+"""Priors that are built from other distributions."""
+
+import numpy as np
+import pytest
+from helpers import random_panel
+from scipy import stats
+
+import bayes_panel_sens as bps
+
+RV = bps.Robustness(3.0, 25.0, 0.6)
+
+
+def test_a_prior_with_point_masses_is_refused():
+    with pytest.raises(ValueError, match="prior randint.* point mass"):
+        bps.route_a(RV, stats.randint(0, 4))
+
+
+@pytest.mark.slow
+@pytest.mark.stack
+def test_preliz_mixtures_are_used_and_saved(tmp_path):
+    import preliz as pz  # it compiles each kind of distribution, and uniform ones quickly
+
+    shares = pz.Mixture([pz.Uniform(0, 0.2), pz.Uniform(0, 1)], [0.7, 0.3])
+    kappa = pz.Mixture([pz.Uniform(0, 1), pz.Uniform(0, 4)], [0.7, 0.3])
+    exact = [RV.nullification / 0.2, RV.nullification]
+    assert bps.route_a(RV, shares).prob_robust == pytest.approx(np.dot(exact, [0.7, 0.3]), abs=1e-4)
+
+    options = {"engine": "direct", "draws": 200, "audits": False}
+    analysis = bps.analyze(
+        random_panel(), prior=shares, effect_posterior={"kappa": kappa}, **options
+    )
+    loaded = bps.load(analysis.save(tmp_path))
+    assert loaded.to_dict() == analysis.to_dict()
+    assert loaded.effect_posterior.kappa.label == "Mixture(0.7 Uniform(0, 1) + 0.3 Uniform(0, 4))"
+
+    truncated = bps.route_a(RV, pz.Truncated(pz.Uniform(0, 2), 0, 0.5))
+    assert truncated.label == "Truncated(Uniform(0, 2), 0, 0.5)"
+    with pytest.raises(ValueError, match="point mass at 0.9"):
+        bps.route_a(RV, pz.Censored(pz.Uniform(0, 1), 0, 0.9))
