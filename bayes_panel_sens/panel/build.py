@@ -15,7 +15,7 @@ from ..options import Balance, Layout
 from .absent import ABSENT_HINT, FilledTable
 from .columns import as_list, as_pandas, has_names
 from .grid import Grid, GridT, first_cells, irregular_treatment
-from .labels import category_labels, distinct, first_few, sort_labels
+from .labels import as_word, category_labels, distinct, first_few, sort_labels
 from .numbers import as_words, is_missing_word
 from .reasons import emptied_note, exclusion_of
 from .table import Table
@@ -130,6 +130,35 @@ def _missing_notes(table: Table, observed: np.ndarray) -> list[Note]:
 # Covariates
 
 
+def _codes_that_numbers_merge(
+    table: Table, column: pd.Series, values: np.ndarray
+) -> list[str] | None:
+    """A column's labels if some are one number, as 1.1 and 1.10 or 01 and 1 are; else None.
+
+    It stays numbers if it has too many labels for a category, or if they differ as 1 and 1.0 do.
+    """
+    is_huge = column.dtype.kind in "iu" and (np.abs(values) >= 2**53).any()
+    if column.dtype.kind != "O" and not is_huge:
+        return None
+    pairs = pd.DataFrame({"label": column.to_numpy(object), "value": values}).dropna()
+    pairs = pairs.drop_duplicates("label")
+    pairs["label"] = [str(each).strip() for each in pairs["label"]]
+    pairs = pairs.drop_duplicates("label").sort_values(["value", "label"])
+    twins = pairs[pairs.duplicated("value", keep=False)]
+    if twins.empty:
+        return None
+    differ = twins["label"].map(as_word).nunique() > twins["value"].nunique()
+    are_codes = differ and len(pairs) <= _MOST_LEVELS
+    first, second = twins["label"].iloc[:2]
+    text = f"In {column.name!r}, {first!r} and {second!r} " + (
+        "are kept apart, so it is read as a category. If it holds numbers, spell them alike."
+        if are_codes
+        else "are read as one number. If they are different labels, put a letter before each."
+    )
+    table.note(Code.READ_AS, text, column=str(column.name), alike=(first, second))
+    return pairs["label"].tolist() if are_codes else None
+
+
 def _covariate(table: Table, given: Hashable) -> tuple[str, dict[str, np.ndarray], str | None]:
     """A covariate's name, its columns by row, and its first label if it is a category.
 
@@ -139,7 +168,8 @@ def _covariate(table: Table, given: Hashable) -> tuple[str, dict[str, np.ndarray
     labels = category_labels(column, table.source)
     if labels is None:
         name, values = table.by_row(given, "covariates")
-        return name, {name: values}, None
+        if (labels := _codes_that_numbers_merge(table, column, values)) is None:
+            return name, {name: values}, None
     if words := as_words(table.layout.missing):
         column = column.mask(is_missing_word(column, words))
     text = column.astype("string").str.strip().str.normalize("NFC")  # an accent has two spellings
