@@ -18,6 +18,13 @@ from ..panel.columns import has_names, match_name
 from ..panel.core import Panel
 from .fit import Fit, check_fit
 
+_MEANINGS = {
+    "cohort": "the period of adoption",
+    "event_time": "the periods since adoption",
+    "period": "the panel's periods",
+    "cell": "the period of adoption and the period",
+}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Aggregates(Result, Mapping[Hashable, Fit]):
@@ -76,7 +83,8 @@ def aggregate(fit: Fit, by: str, *, pre: bool = False, se: SeMethod | None = Non
         Event time counts the panel's periods from adoption, which is 0. A cell's label is
         ``(cohort, period)``. A covariate must be constant within each treated unit, and gives a
         subgroup for each of its values. Units and subgroups keep the fit's counterfactuals, so
-        they average back to its effect, with the table's ``share`` as weights.
+        they average back to its effect, with the table's ``share`` as weights. For a covariate
+        that is itself called cohort, say, write ``"Cohort"``.
     pre : bool
         Include ``group_time``'s pseudo-effects before adoption, by event time or cell.
     se : str, optional
@@ -103,7 +111,10 @@ def aggregate(fit: Fit, by: str, *, pre: bool = False, se: SeMethod | None = Non
         return _by_units(fit, solution, column, se)
     estimands = _by_time(solution, by, pre)
     fits = _fits(fit, solution, list(estimands.values()), se)
-    return Aggregates(by, dict(zip(estimands, fits, strict=True)))
+    if notes := _namesake_notes(fit.panel, by):
+        fits = [replace(each, notes=(*each.notes, *notes)) for each in fits]
+        warn(notes)
+    return Aggregates(by, dict(zip(estimands, fits, strict=True)), notes=notes)
 
 
 def difference(a: Fit, b: Fit, *, se: SeMethod | None = None) -> Fit:
@@ -169,6 +180,17 @@ def _column(panel: Panel, by: object) -> str | None:
     raise PanelError(
         f"by={by!r} is not known. {hint} For subgroups, give the panel that column in covariates=."
     )
+
+
+def _namesake_notes(panel: Panel, by: str) -> tuple[Note, ...]:
+    """What to know if a covariate has the name of this split by time."""
+    if not has_names(panel.variables, [by]):
+        return ()
+    text = (
+        f"by={by!r} splits the effect by {_MEANINGS[by]}, not by the covariate of that name. For "
+        f"the covariate's subgroups, write by={by.capitalize()!r}."
+    )
+    return (Note(Code.SUBGROUPS, text, by=by),)
 
 
 def _by_time(solution: CellSolution, by: str, pre: bool) -> dict[Hashable, Estimand]:
@@ -239,7 +261,9 @@ def _by_units(
         notes.append(Note(Code.SUBGROUPS, text, column=column, units=count))
     notes += _split_notes(solution, *(each.target for each in fits))
     warn(notes)
-    return Aggregates(column or "unit", dict(zip(sizes, fits, strict=True)), sizes, tuple(notes))
+    name = column or "unit"
+    name = name.capitalize() if name in BY_TIME else name  # as ``by`` spells such a covariate
+    return Aggregates(name, dict(zip(sizes, fits, strict=True)), sizes, tuple(notes))
 
 
 def _is_one_fit(a: Fit, b: Fit) -> bool:

@@ -140,7 +140,9 @@ def _per_unit(panel: Panel, values: np.ndarray, name: str) -> np.ndarray:
             "sort units into subgroups. Give the panel a column with one value for each unit, "
             "such as its value before treatment."
         )
-    return high if panel.row_counts is None else np.array([float(f"{v:.12g}") for v in high])
+    if panel.row_counts is None:
+        return high
+    return np.array([float(f"{v:.12g}" if abs(v) < 1e12 else f"{v:.0f}") for v in high])
 
 
 def _label(value: float) -> Hashable:
@@ -165,4 +167,6 @@ def _coded(panel: Panel, name: str) -> tuple[np.ndarray, list[Hashable]]:
             "and names no subgroups. Cut it into a few first, as pd.qcut does."
         )
     codes = np.where(np.isnan(values), np.nan, np.searchsorted(known, values))
-    return codes, [_label(each) for each in known.tolist()]
+    short = [_label(each) for each in known.tolist()]
+    # A column can hold 1.1 in both precisions, and two subgroups must not share a label.
+    return codes, short if len(set(short)) == len(short) else [*map(tidy, known.tolist())]

@@ -245,3 +245,55 @@ def test_labels_are_as_the_user_wrote_them():
     accented = np.where(frame.time < 2003, "Qu\u00e9bec", "Que\u0301bec")
     whole = bps.imputation(panel_of(frame.assign(kind=np.where(frame.odd, accented, "Ohio"))))
     assert list(bps.aggregate(whole, "kind", se="none")) == ["Ohio", "Qu\u00e9bec"]
+
+
+def labelled(labels, name="code", **options):
+    """Units take these labels in turn."""
+    frame = frame_with_groups()
+    frame[name] = pd.Series(labels).take(frame.unit.str[1:].astype(int) % len(labels)).array
+    return bps.Panel.from_frame(frame, **COLUMNS, cohort="g", covariates=[name], **options)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["1.1", "1.10", "2"],
+        pd.Categorical(["1.1", "1.10", "2"]),
+        ["01", "1", "2"],
+        ["1000", "1e3", "2"],
+        [2**53, 2**53 + 1, 2],
+    ],
+)
+def test_labels_that_are_one_number_stay_apart(labels):
+    with warns(Code.READ_AS):
+        groups = bps.aggregate(fit("imputation", labelled(labels)), "code")
+    words = bps.aggregate(fit("imputation", labelled(["a", "b", "c"])), "code")
+    found = [groups[str(each)].effect for each in labels]
+    assert found == pytest.approx([each.effect for each in words.values()])
+
+
+def test_numbers_that_differ_little_stay_apart():
+    for labels, options in (
+        ([1.1, float(np.float32(1.1))], {}),
+        ([10**13 + 1, 10**13 + 2], {"collapse": "mean"}),
+    ):
+        assert list(bps.aggregate(fit("imputation", labelled(labels, **options)), "code")) == labels
+
+
+def test_two_spellings_of_a_whole_number_are_joined_with_a_note():
+    with warns(Code.READ_AS):
+        panel = labelled(["0", "1", "1.0"])
+    assert list(bps.aggregate(fit("imputation", panel), "code")) == [0, 1]
+
+
+@pytest.mark.parametrize("name", ["cohort", "period", "event_time", "cell"])
+def test_a_covariate_named_as_a_split_by_time(name):
+    whole, other = (fit("imputation", labelled(["a", "b"], each)) for each in (name, "code"))
+    with warns(Code.SUBGROUPS) as notes:
+        by_time = bps.aggregate(whole, name)
+    assert by_time.to_frame().equals(bps.aggregate(other, name).to_frame())
+    assert all(notes[0] in each.notes for each in (by_time, *by_time.values()))
+    assert repr(name.capitalize()) in notes[0]
+    table = bps.audits.compare(bps.aggregate(whole, name.capitalize()))
+    assert table.iloc[:, 0].tolist() == ["a", "b"]
+    assert table.effect.tolist() == [each.effect for each in bps.aggregate(other, "code").values()]
