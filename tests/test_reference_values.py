@@ -14,8 +14,9 @@ def same(values, printed):
 
 def test_sdid(tobacco):
     path = tobacco.path
-    after = path.gap[path.event_time >= 0].mean()
-    before = tobacco.time_weights.to_numpy() @ path.gap[path.event_time < 0]
+    gaps = path.gap - path.gap[path.event_time < 0].mean()  # the paper levels them so
+    after = gaps[path.event_time >= 0].mean()
+    before = tobacco.time_weights.to_numpy() @ gaps[path.event_time < 0]
     same([tobacco.effect, tobacco.pre_rmse, after, before], "-15.6054 1.725 -16.115 -0.510")
     same(tobacco.time_weights.loc[1986:1988], "0.366 0.206 0.427")
     rv = bps.robustness(tobacco)

@@ -117,14 +117,19 @@ class Fit(Result):
     def path(self) -> pd.DataFrame | None:
         """For each cohort and period: the mean outcome, its counterfactual and their gap.
 
-        SDID's counterfactual is level with the treated on average before adoption. Its effect
-        is the mean gap after adoption less the time-weighted gap before.
+        The gaps from adoption on, each weighted by its treated cells, average to the effect. So
+        SDID's counterfactual is level with the treated in the time-weighted periods before. A
+        subgroup's path is that of its own units, and a difference's that of whole cohorts.
         """
         gaps = self.gaps
         if gaps is None:
             return None
         panel, starts = self.panel, self.panel.cohort_starts
         observed = cohort_means(panel, panel.outcome)[0]
+        if self.target.units is not None:
+            observed, gaps = self.solution.subgroup_path(self.target)
+        elif self.side_weights is not None:
+            gaps = gaps - self.solution.time_weighted_gaps()[:, None]
         cohort, period = np.indices(gaps.shape).reshape(2, -1)
         columns = {
             "cohort": panel.periods[starts[cohort]],
@@ -138,13 +143,18 @@ class Fit(Result):
 
     @property
     def pre_rmse(self) -> float | None:
-        """The root mean square of the gaps before adoption, without ``group_time``'s base."""
-        if (path := self.path) is None:
+        """The root mean square of whole cohorts' gaps before adoption.
+
+        It leaves out ``group_time``'s base. SDID's gaps are taken around their plain mean, as its
+        donor weights were fitted.
+        """
+        if (gaps := self.gaps) is None:
             return None
-        gaps = path.gap[path.event_time < 0]
+        gaps = gaps[np.arange(gaps.shape[1]) < self.panel.cohort_starts[:, None]]
+        gaps = gaps[~np.isnan(gaps)]
         if self.kind.pseudo_effects:
             gaps = gaps[gaps != 0]
-        return float((gaps**2).mean() ** 0.5) if gaps.notna().any() else None
+        return float(np.mean(gaps**2) ** 0.5) if len(gaps) else None
 
     @property
     def unit_weights(self) -> pd.Series | None:

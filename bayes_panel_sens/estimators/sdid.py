@@ -303,6 +303,13 @@ class SyntheticDiD(CellSolution):
     def gaps(self) -> np.ndarray:
         return self._gaps
 
+    def time_weighted_gaps(self) -> np.ndarray:
+        levels = np.zeros(len(self.starts))
+        for block in self._blocks:  # the folds of a cohort share their time weights
+            cohort = self.panel.cohort_of_unit[block.rows[0]]
+            levels[cohort] = block.times.weights @ self._gaps[cohort, block.before]
+        return levels
+
     def side_weights(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
         by_term = [self.cell_shares(term).sum(axis=1) for _, term in estimand.terms()]
         shares = np.sum(by_term, axis=0)

@@ -12,7 +12,7 @@ import pandas as pd
 from ..errors import PanelError
 from ..notes import Note
 from ..panel.core import Panel
-from .estimands import Estimand
+from .estimands import OVERALL, Estimand
 from .resampling import Placebos
 
 
@@ -105,8 +105,25 @@ class Solution:
         return None
 
     def gaps(self) -> np.ndarray | None:
-        """Cohorts x periods: the mean outcome less its counterfactual."""
+        """Cohorts x periods: the mean outcome less its counterfactual.
+
+        Under time weights they are level on their plain mean before adoption, as the measures of
+        fit need. Less ``time_weighted_gaps`` they are effects.
+        """
         return None
+
+    def time_weighted_gaps(self) -> np.ndarray:
+        """If it has ``side_weights``: what the effect takes off each cohort's ``gaps``.
+
+        This is for a single cohort, whose periods from adoption on count equally.
+        """
+        gaps = self.gaps()
+        assert gaps is not None
+        return gaps[:, self.panel.cohort_starts[0] :].mean(axis=1) - self.effect(OVERALL)
+
+    def subgroup_path(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
+        """Cohorts x periods: a subgroup's mean outcome and mean effect; NaN where it has none."""
+        raise NotImplementedError
 
     def side_weights(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray] | None:
         """Weights of units and of periods, for estimators that have them."""
@@ -197,6 +214,20 @@ class CellSolution(Solution):
 
     def gaps(self) -> np.ndarray:
         return self.table
+
+    def subgroup_path(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
+        panel = self.panel
+        members = (self.starts[:, None] == panel.adoption) & estimand.members(panel)
+        # A base period has no mass, since its effect is zero by construction.
+        is_base = members.T @ (self.table == 0) & panel.followed
+        weights = np.where(is_base, panel.weight_by_cell, self.cell_mass)
+        totals = members @ weights
+        totals[(totals == 0) | np.isnan(self.table)] = np.nan
+        outcome, effects = (
+            members @ (weights * np.where(weights > 0, values, 0.0)) / totals
+            for values in (panel.outcome, self.cell_effects)
+        )
+        return outcome, effects
 
     def spread(self, shares: np.ndarray) -> np.ndarray:
         """Cohort and period shares, divided among the observed cells behind them."""

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..._bayes.distributions import Prior
-from ..._utils.display import level_text, number, span_text
+from ..._utils.display import level_text, number
 from ...effect.confounders import checked_times
 from ...effect.result import EffectPosterior
 from ...errors import PanelError, check_type
@@ -25,6 +25,17 @@ _MOST_COUNTS = 6
 def _axis_label(result: EffectPosterior) -> str:
     noun = "Difference in the effect" if result.is_difference else "Effect"
     return f"{noun} on {style.plain(result.outcome_name)}"
+
+
+def _null_label(result: EffectPosterior) -> str:
+    """A line that is not at zero must say so."""
+    return f"Null, {result.null:.12g}" if result.null else ""
+
+
+def _zero_and_null(ax: Axes, result: EffectPosterior) -> None:
+    ax.axhline(0, color=ink(), lw=0.7)
+    if result.null:
+        ax.axhline(result.null, color=ink(), lw=0.7, ls="-.", label=_null_label(result))
 
 
 def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
@@ -55,7 +66,7 @@ def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes
         ax.plot(
             centre, height * top, marker, color=colour, label=label if np.ptp(span) else "Estimate"
         )
-    ax.axvline(result.null, color=GREY, ls=":")
+    ax.axvline(result.null, color=GREY, ls=":", label=_null_label(result))
     ax.spines["left"].set_visible(False)
     ax.set(yticks=[], ylim=((height - 0.07) * top, 1.05 * top))
     ax.set_xlabel(_axis_label(result))
@@ -73,14 +84,15 @@ def budget(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         kind = "confounder, " if at >= len(table) - len(result.biases) else ""
         label = f"+ {kind}{style.plain(name, 40)}" if at else "Estimate"
         if np.isfinite(row["low"]):
-            label += f": {span_text((row['low'], row['high']), 3)}"
+            step = (row["high"] - row["low"]) / 10
+            label += f": {style.finely(row['low'], step)} to {style.finely(row['high'], step)}"
         box = {"facecolor": style.paper(), "edgecolor": "none", "pad": 1}
         ax.text(0.01, at - 0.2, label, transform=ax.get_yaxis_transform(), fontsize=9, bbox=box)
-    ax.axvline(result.null, color=GREY, ls=":")
+    ax.axvline(result.null, color=GREY, ls=":", label=_null_label(result))
     ax.spines["left"].set_visible(False)
     ax.set(yticks=[], ylim=(len(table) - 0.5, -0.6))
     ax.set_xlabel(f"{_axis_label(result)}, with {level_text(result.level)} intervals")
-    return ax
+    return style.with_legend(ax) if result.null else ax
 
 
 def effect_by_strength(
@@ -106,7 +118,7 @@ def effect_by_strength(
     ax.fill_between(multiples, low, high, color=SKY, alpha=0.6, lw=0, label=label)
     ax.plot(multiples, [each.median for each in results], color=BLUE, label="Posterior median")
     ax.axvline(own, color=GREY, ls=":", label=f"Reported, at {own:g}")
-    ax.axhline(result.null, color=ink(), lw=0.7)
+    ax.axhline(result.null, color=ink(), lw=0.7, label=_null_label(result))
     of = {"pooled": "a typical covariate", "like": style.plain(biases[0].confounder.name, 20)}
     name = of.get(biases[0].confounder.kind) if len(biases) == 1 else None
     ax.set(xlim=multiples[[0, -1]], xlabel=f"Confounder's strength, times {name or 'that stated'}")
@@ -163,7 +175,7 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         ax.set_xlim(time[0] - 1, time[0] + 1)
     marker = "o" if len(table) <= _MOST_MARKERS else ""
     ax.plot(time, table["median"], marker=marker, ms=4, color=BLUE, label="Posterior median")
-    ax.axhline(0, color=ink(), lw=0.7)
+    _zero_and_null(ax, result)
     ax.set(xlabel="Periods since adoption", ylabel=_axis_label(result))
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     if "units" in table and table["units"].nunique() > 1:  # so that a change of units shows
@@ -180,7 +192,9 @@ def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     kappa, breakdown, ax = result.kappa, result.breakdown, style.axes(ax)
     likely = kappa.ppf(np.array([0.05, 0.95])) if isinstance(kappa, Prior) else np.full(2, kappa)
     reach = max(3.0, 1.1 * likely[1], 1.3 * breakdown if np.isfinite(breakdown) else 0.0)
-    kappas = np.linspace(0, reach, 25)
+    # The band is exact where a line crosses it, and has points near zero however far it reaches.
+    marked = [each for each in (breakdown, *likely) if np.isfinite(each)]
+    kappas = np.union1d(reach * np.linspace(0, 1, 22) ** 1.5, marked)
     fixed = [result.with_model(kappa=each) for each in kappas]
     low, high = np.array([each.interval for each in fixed]).T
     label = f"{level_text(result.level)} interval"
@@ -194,7 +208,7 @@ def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         ax.axvline(
             breakdown, color=ORANGE, ls="--", label=f"Reaches zero at {number(breakdown, 2)}"
         )
-    ax.axhline(0, color=ink(), lw=0.7)
+    _zero_and_null(ax, result)
     ax.set(xlim=(0, reach), xlabel="Selection multiplier, kappa")
     ax.set_ylabel(_axis_label(result))
     return style.with_legend(ax)
@@ -202,8 +216,9 @@ def effect_by_kappa(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
 
 def gaps_before_adoption(fit: Fit, result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     """For the report: the fit's gaps before adoption, and the bias that the posterior expects."""
-    assert fit.gaps is not None
-    gaps, ax = mean_by_event_time(fit.panel, fit.gaps), style.axes(ax)
+    path, ax = fit.path, style.axes(ax)
+    assert path is not None
+    gaps = mean_by_event_time(fit.panel, path["gap"].to_numpy().reshape(-1, fit.panel.shape[1]))
     gaps = gaps[gaps.index < 0]
     marker = "o" if len(gaps) <= _MOST_MARKERS else ""
     ax.plot(gaps.index, gaps, marker=marker, ms=3, color=ink(), label="Gap before adoption")

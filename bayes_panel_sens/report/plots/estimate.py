@@ -39,7 +39,8 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
         shown = controls[:: -(-len(controls) // 60)]
         paths = [np.column_stack([np.arange(len(row)), row]) for row in shown]
         ax.add_collection(LineCollection(paths, colors=PALE, lw=0.5))
-        mean = np.ma.masked_invalid(controls).mean(axis=0)
+        weights = panel.weight_by_cell[~panel.ever_treated]
+        mean = np.ma.average(np.ma.masked_invalid(controls), axis=0, weights=weights)
         ax.plot(mean, "--", color=ink(), label="Never treated")
     means = cohort_means(panel, panel.outcome)[0]
     for at, (start, path) in enumerate(zip(starts, means, strict=True)):
@@ -54,22 +55,54 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
     return style.with_legend(ax, 3)
 
 
+def _why_not_the_estimate(fit: Fit, cohorts: int) -> str:
+    """How the estimate differs from the drawn cohort's plain mean gap after adoption.
+
+    ``cohorts`` counts those behind the estimate, and is zero if the drawn one is not among them.
+    """
+    target = fit.target
+    if target.between:
+        return "is a difference of two effects"
+    if "doses" in fit.panel.design:
+        return "is for one unit of the dose"
+    if target.period is not None or target.event_time is not None or not cohorts:
+        return f"is for {style.plain(target, 48)}"
+    return f"averages {cohorts} cohorts" if cohorts > 1 else "weights the periods unequally"
+
+
 def counterfactual(fit: Fit, cohort: Hashable | None = None, *, ax: Axes | None = None) -> Axes:
-    """A cohort's mean outcome and its counterfactual; by default the largest that adopts."""
+    """A cohort's mean outcome and its counterfactual; by default the estimate's largest cohort.
+
+    If the mean gap after adoption is not the estimate, a remark gives both and says why.
+    """
     check_fit(fit)
-    panel, starts = fit.panel, fit.panel.cohort_starts
+    panel, starts, target = fit.panel, fit.panel.cohort_starts, fit.target
     path = _needed(fit.path, fit, "counterfactual")
+    is_behind = target.cells(panel).any(axis=1)
     has_pre_periods = ~panel.always_treated & (panel.adoption > 0)
-    at = int(np.bincount(panel.adoption, has_pre_periods)[starts].argmax())
-    if cohort is not None:
-        at = int(locate(panel.periods[starts], cohort, "cohort")[0])
-    rows, ax = path.iloc[at * panel.shape[1] : (at + 1) * panel.shape[1]], style.axes(ax)
+    sizes = np.bincount(panel.adoption, is_behind * np.where(has_pre_periods, 1, 1e-9))[starts]
+    at = int(
+        sizes.argmax() if cohort is None else locate(panel.periods[starts], cohort, "cohort")[0]
+    )
+    rows = path.iloc[at * panel.shape[1] : (at + 1) * panel.shape[1]]
     label = f"Treated from {style.plain(panel.periods[starts[at]])}"
+    if target.units is not None:
+        if not sizes[at]:
+            raise PanelError(f"Cohort {cohort} has none of the units behind {target}.")
+        label += f", {style.plain(target)}"
+    ax = style.axes(ax)
     ax.plot(rows["observed"].to_numpy(), color=BLUE, lw=2, label=label)
     ax.plot(rows["counterfactual"].to_numpy(), "--", color=ink(), label="Counterfactual")
     ax.axvline(starts[at] - 0.5, color=GREY, ls=":", label="Adoption")
     style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
-    return style.with_legend(ax, 3)
+    gap, remark = rows["gap"].iloc[starts[at] :].mean(), ""
+    if np.isfinite(gap) and number(gap) != number(fit.effect):
+        why = _why_not_the_estimate(fit, int(np.count_nonzero(sizes)) if sizes[at] else 0)
+        remark = (
+            f"The mean gap after adoption here is {number(gap)}. The estimate, "
+            f"{number(fit.effect)}, {why}."
+        )
+    return style.with_legend(ax, 3, remark)
 
 
 def _bars(ax: Axes, values: pd.Series, most: int, label: str) -> Axes:

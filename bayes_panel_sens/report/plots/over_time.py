@@ -11,9 +11,10 @@ from matplotlib.ticker import MaxNLocator
 from ..._numerics.quantiles import critical
 from ..._utils.display import level_text, number, percent
 from ...checks import audits
-from ...errors import check_level, check_type
+from ...errors import check_level, check_type, silenced
 from ...estimators.aggregates import aggregate
 from ...estimators.fit import Fit, check_fit
+from ...inference.estimands import OVERALL
 from ...panel.core import locate
 from ...pretrends import event_study as events
 from ...pretrends.backtest import Backtest
@@ -50,9 +51,10 @@ def _limit_to_informative(
 
 
 def _with_robustness_values(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
-    if not fit.kind.splits:
+    if not fit.kind.splits or fit.target != OVERALL:
         return table
-    values = audits.compare(aggregate(fit, "event_time", se="none"))
+    with silenced():
+        values = audits.compare(aggregate(fit, "event_time", se="none"))
     return table.merge(values[["event_time", *_RVS]], how="left")
 
 
@@ -110,6 +112,17 @@ def event_study(
     return ax
 
 
+def _how_it_averages(fit: Fit) -> str:
+    """How the estimate differs from the plain mean of the gaps by event time."""
+    if fit.target != OVERALL:
+        return f"is for {style.plain(fit.target, 48)}"
+    if "doses" in fit.panel.design:
+        return "is for one unit of the dose"
+    if fit.kind.weighs_periods:
+        return "starts from the time-weighted gap before adoption, and these paths from their mean"
+    return "weights each period by its treated cells"
+
+
 def placebo_paths(source: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The gap to the counterfactual among its placebos, from a fit or ``audits.placebo_paths``."""
     check_type(source, Fit, pd.DataFrame)
@@ -120,7 +133,15 @@ def placebo_paths(source: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes
     ax.add_collection(LineCollection(others, colors=PALE, lw=0.7, label=f"{len(others)} placebos"))
     ax.plot(*real.T, color=BLUE, lw=2.2, label="Treated")
     _since_adoption(ax, "Gap to the counterfactual")
-    return style.with_legend(ax)
+    remark = ""
+    if isinstance(source, Fit):
+        gap = real[real[:, 0] >= 0, 1].mean()
+        if number(gap) != number(source.effect):
+            remark = (
+                f"The mean gap after adoption here is {number(gap)}. The estimate, "
+                f"{number(source.effect)}, {_how_it_averages(source)}."
+            )
+    return style.with_legend(ax, remark=remark)
 
 
 def backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
@@ -158,7 +179,9 @@ def cells(
     """
     check_fit(fit)
     if table is None:
-        table = audits.compare(aggregate(fit, "cell", pre=fit.kind.pseudo_effects), level=level)
+        with silenced():
+            parts = aggregate(fit, "cell", pre=fit.kind.pseudo_effects)
+        table = audits.compare(parts, level=level)
     margin, ax = _margins(table, level), style.axes(ax)
     periods, effects = fit.panel.periods, table["effect"]
     starts, times = (locate(periods, table[name], "period") for name in ("cohort", "period"))
@@ -173,6 +196,7 @@ def cells(
                 times[rows] + offset, effects[rows], margin[rows], mfc=fill, label=label, **look
             )
     ax.axhline(0, color=ink(), lw=0.7)
-    ax.axhline(fit.effect, color=GREY, ls="--", label=f"Overall {number(fit.effect, 3)}")
+    name = "Overall" if fit.target == OVERALL else f"For {style.plain(fit.target)}:"
+    ax.axhline(fit.effect, color=GREY, ls="--", label=f"{name} {number(fit.effect, 3)}")
     style.over_periods(ax, periods, f"ATT(g, t), {level_text(level)} interval")
     return style.with_legend(ax, 3)

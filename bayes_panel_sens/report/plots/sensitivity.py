@@ -83,7 +83,7 @@ def _show_levels(ax: Axes, rv: Robustness, x: np.ndarray, top: float) -> None:
         ax.plot(x, curve, color=GREY, lw=0.6)
         if curve[-1] / top - last > 0.06:
             last = curve[-1] / top
-            text = number(level, 3)
+            text = style.finely(level, (levels[1] - levels[0]) / 100)
             ax.text(1.01, last, text, transform=ax.transAxes, fontsize=8, color=GREY, va="center")
 
 

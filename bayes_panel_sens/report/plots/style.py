@@ -1,6 +1,7 @@
 """How plots look, on screen and in the report. Series differ in line or marker, and in colour."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -16,7 +17,7 @@ from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Bbox
 from matplotlib.typing import ColorType
 
-from ..._utils.display import label_text, printable
+from ..._utils.display import label_text, number, printable
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, SKY, GREEN = "#0072B2", "#D55E00", "#7FB8DD", "#009E73"
@@ -84,8 +85,11 @@ def _legend_width(labels: Sequence[str], columns: int) -> float:
     return sum(part.max() + 4.2 * _LEGEND_SIZE for part in parts) - 1.4 * _LEGEND_SIZE
 
 
-def with_legend(ax: Axes, columns: int = 2) -> Axes:
-    """The axes with a legend above them, where it covers nothing, in as many columns as fit."""
+def with_legend(ax: Axes, columns: int = 2, remark: str = "") -> Axes:
+    """The axes with a legend above them, where it covers nothing, in as many columns as fit.
+
+    A remark stands above the legend.
+    """
     labels = ax.get_legend_handles_labels()[1]
     room = 1.08 * 72 * ax.bbox.width / ax.figure.dpi  # a layout widens the axes
     while labels and columns > 1 and _legend_width(labels, columns) > room:
@@ -99,8 +103,19 @@ def with_legend(ax: Axes, columns: int = 2) -> Axes:
         borderaxespad=0,
         borderpad=0,
         columnspacing=1.4,
+        title=textwrap.fill(remark, max(20, int(room / (0.6 * _LEGEND_SIZE)))) or None,
+        title_fontsize=_LEGEND_SIZE,
+        alignment="left",
     )
     return ax
+
+
+def finely(value: float, step: float, least: int = 3) -> str:
+    """A number with so many digits, or with more if it takes more to show a step of this size."""
+    if not (value and step and np.isfinite([value, step]).all()):
+        return number(value, least)
+    first, last = np.floor(np.log10(np.abs([value, step])))
+    return number(value, int(np.clip(first - last + 1, least, 15)))
 
 
 def as_percent(*axis: Axis) -> None:
