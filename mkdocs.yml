@@ -7,6 +7,7 @@ extra_css: [tables.css]
 nav:
   - index.md
   - reading.md
+  - checks.md
   - effect-posterior.md
   - confounders.md
   - backtests.md

@@ -61,32 +61,28 @@ class Stake:
     """What the table claims, as a test for changes in the estimate.
 
     The claim is a side of the null, from the first row whose interval excludes it, or else from a
-    last row that makes it probable. With neither, it is what the intervals rule out.
+    last row that makes it probable. With neither, it is the first interval.
     """
 
     def __init__(self, found: Findings) -> None:
-        self._found, null = found, found.rv.null
+        null = found.rv.null
         rows = [(found.fit.effect, found.usual)]
         rows += [(each.median, each.interval) for each in (found.post, found.full) if each]
         claims = [row for row in rows if found.side_of(row[1])]
         if found.leaning[1] >= PROBABLE or not found.spans:
             claims.append(rows[-1])
-        #: The claim's distance from the null, or zero; and its interval's half-width.
-        self.distance, self._margin = 0.0, 0.0
-        if claims:
-            centre, interval = claims[0]
-            self.distance = centre - null
-            self._margin = (interval[1] - interval[0]) / 2 if interval else 0.0
+        centre, interval = claims[0] if claims else (null, found.spans[0])
+        #: The claim's distance from the null; zero if no side is claimed.
+        self.distance = centre - null
+        self._margin = (interval[1] - interval[0]) / 2 if interval else 0.0
 
     def is_lost_by(self, change: float) -> bool:
         """Whether it takes over half of the distance, and over half of the interval's margin.
 
-        With no side claimed, whether it takes the estimate outside every interval.
+        With no side claimed, whether it is over the whole margin, either way.
         """
         if not self.distance:
-            ends = [end for span in self._found.spans for end in span]
-            moved = self._found.fit.effect + change
-            return bool(ends) and (moved < min(ends) or moved > max(ends))
+            return abs(change) > self._margin
         return -change * np.sign(self.distance) > max(abs(self.distance), self._margin) / 2
 
     def worst(self, changes: pd.Series) -> Hashable | None:
@@ -135,7 +131,7 @@ def _covariates(found: Findings, stake: Stake) -> Iterator[Doubt]:
     table, fit = found.results.benchmarks.table, found.fit
     left_out = table[table["adjusted"] == 0]
     if (name := stake.worst(left_out["moved"])) is not None:
-        yield Doubt(Check.COVARIATE, (name,), (left_out.at[name, "moved"],))
+        yield Doubt(Check.COVARIATE, (name,))
     if changing := found.unadjusted[1]:
         try:
             taken_out = fit.panel.filled_outcome - Adjustment(fit.panel, changing).outcome

@@ -366,12 +366,9 @@ class Findings:
             "moved", key=abs, ascending=False
         )
 
-    @property
-    def refitted_estimate(self) -> float | None:
-        """That of the largest such refit, if it is one step away from this fit."""
-        if self.large_refits.empty:
-            return None
-        row = self.large_refits.iloc[0]
+    def refitted_estimate(self, benchmark: Hashable) -> float | None:
+        """That of a benchmark's refit, if it is one step away from this fit."""
+        row = self.results.benchmarks.table.loc[benchmark]
         if row["adjusted"] == 1:
             return self.fit.effect - row["moved"]
         is_one_step = row["adjusted"] == 0 and row["observed"] == 1

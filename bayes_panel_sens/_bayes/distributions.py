@@ -207,17 +207,6 @@ def _quantiles(distribution: Any, q: float | np.ndarray) -> np.ndarray:
     return np.reshape(inverse(np.ravel(q)), np.shape(q)) if np.ndim(q) > 1 else inverse(q)
 
 
-def _table(quantiles: np.ndarray, label: str, source: Any = None) -> Prior:
-    """A posterior that weighs by the density would silently lose a point mass, so none may pass."""
-    masses = np.diff(LEVELS) * (np.diff(quantiles) == 0)
-    if masses.sum() > _LEAST_POINT_MASS:
-        raise ValueError(
-            f"The prior {label} has a point mass at {quantiles[masses.argmax()]:g}, and a prior "
-            "must be continuous. To bound a distribution, truncate it rather than censor it."
-        )
-    return Prior("table", tuple(quantiles.tolist()), label, source)
-
-
 def _from_scipy(frozen: rv_frozen) -> Prior | None:
     """None if it is not one of ``KINDS``, or is shifted or scaled in a way that PyMC's is not."""
     kind = next((name for name, each in KINDS.items() if each.scipy == frozen.dist.name), None)
@@ -300,7 +289,7 @@ def _from_pymc(variable: TensorVariable) -> Prior:
     if kind := _BY_TITLE.get(title.lower()):
         return named(kind, *values)
     label = _label(title, values)
-    return _table(_pymc_quantiles(variable, label), label)
+    return Prior("table", tuple(_pymc_quantiles(variable, label).tolist()), label)
 
 
 def _preliz_label(distribution: Any) -> str:
@@ -343,7 +332,7 @@ def _from_object(distribution: Any) -> Prior:
         label = _preliz_label(distribution)
     elif str(distribution).startswith(f"{label}("):  # SciPy's newer classes print their numbers
         label = " ".join(str(distribution).split())
-    return _table(_quantiles(distribution, LEVELS), label, source)
+    return Prior("table", tuple(_quantiles(distribution, LEVELS).tolist()), label, source)
 
 
 def convert(distribution: Distribution) -> Prior:
@@ -355,6 +344,19 @@ def convert(distribution: Distribution) -> Prior:
     if type(distribution).__module__.startswith("pytensor"):
         return _from_pymc(distribution)
     return _from_object(distribution)
+
+
+def with_a_density(name: str, prior: Prior) -> Prior:
+    """For a posterior that weighs by the prior's density, and so would lose a point mass."""
+    if prior.kind == "table":
+        masses = np.diff(LEVELS) * (np.diff(prior.parameters) == 0)
+        if masses.sum() > _LEAST_POINT_MASS:
+            at = prior.parameters[masses.argmax()]
+            raise ValueError(
+                f"The prior {prior.label} has a point mass at {at:g}, but one for {name} must be "
+                "continuous. To bound a distribution, truncate it rather than censor it."
+            )
+    return prior
 
 
 def on_shares(distribution: Distribution, name: str = "partial R²") -> Prior:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import PanelError, reason
+from ..errors import PanelError, reason, silenced
 from ..estimators import find_estimator
 from ..estimators.aggregates import aggregate
 from ..estimators.fit import Fit
@@ -281,7 +281,8 @@ class Battery:
 
     def effects_by(self, by: str) -> pd.DataFrame:
         """The effect's parts, as ``aggregate`` splits it, with their robustness values."""
-        parts = aggregate(self.budget.capped_fit, by, pre=self.fit.kind.pseudo_effects)
+        with silenced():  # a covariate that is called ``by`` is no concern of an audit
+            parts = aggregate(self.budget.capped_fit, by, pre=self.fit.kind.pseudo_effects)
         return audits.compare(parts, level=self.rv.level, **self.scale)
 
     @cached_property

@@ -11,7 +11,7 @@ from typing import NamedTuple, SupportsFloat
 import numpy as np
 from scipy import fft, linalg, sparse, special
 
-from .._bayes.distributions import Prior, above_zero, convert, on_shares
+from .._bayes.distributions import Prior, above_zero, convert, on_shares, with_a_density
 from ..errors import check_choice, is_between
 from ..options import Distribution, PosteriorOptions
 from .mixture import Mixture
@@ -75,11 +75,11 @@ def checked_priors(
         check_choice("priors", name, [*_DEFAULT_PRIORS, "effect"])
     chosen = {**others, **(priors or {})}
     checked = {
-        "size": above_zero("size", chosen["size"]),
+        "size": with_a_density("size", above_zero("size", chosen["size"])),
         "persistence": on_shares(chosen["persistence"], "persistence"),
     }
     if chosen.get("effect") is not None:  # otherwise the effect's prior is flat
-        checked["effect"] = convert(chosen["effect"])
+        checked["effect"] = with_a_density("the effect", convert(chosen["effect"]))
     return checked
 
 

@@ -16,6 +16,7 @@ from ..notes import Code, Note
 from ..options import BY_TIME, SeMethod
 from ..panel.columns import has_names, match_name
 from ..panel.core import Panel
+from . import every_estimator
 from .fit import Fit, check_fit
 
 _MEANINGS = {
@@ -162,10 +163,9 @@ def difference(a: Fit, b: Fit, *, se: SeMethod | None = None) -> Fit:
 
 def _splittable(fit: Fit, what: str) -> CellSolution:
     if not isinstance(fit.solution, CellSolution):
-        raise PanelError(
-            f"{fit.estimator} gives one number, with no {what} inside it. Use "
-            "imputation, group_time, sdid or matrix_completion."
-        )
+        able = [k.name for k in every_estimator() if k.splits and not k.cannot_take(fit.panel)]
+        fix = f"Use one of {listing(able)}." if able else "Fit a panel of each part instead."
+        raise PanelError(f"{fit.estimator} gives one number, with no {what} inside it. {fix}")
     return fit.solution
 
 

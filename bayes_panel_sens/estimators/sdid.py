@@ -370,9 +370,9 @@ def _check_size_and_balance(panel: Panel, name: str) -> None:
     if missing.any():
         raise PanelError(
             f"{name} needs a balanced panel, and the outcome is missing in "
-            f"{panel.name_cells(missing)}. {ABSENT_HINT} Or drop those units or periods "
-            'with balance="units" or "periods" (--balance), or call panel.balanced(). Or use '
-            "imputation, matrix_completion or group_time."
+            f"{panel.name_cells(missing)}. {ABSENT_HINT} Otherwise use imputation or "
+            'matrix_completion, which take gaps. Or drop units or periods, with balance="units" or '
+            '"periods" (--balance) or panel.balanced(): the effect is then on those that remain.'
         )
 
 

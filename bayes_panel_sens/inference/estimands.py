@@ -138,7 +138,7 @@ def _per_unit(panel: Panel, values: np.ndarray, name: str) -> np.ndarray:
         raise PanelError(
             f"{name!r} changes within unit {listing(panel.units[rows][changes])}, so it does not "
             "sort units into subgroups. Give the panel a column with one value for each unit, "
-            "such as its value before treatment."
+            "such as its arm, or its value before treatment."
         )
     if panel.row_counts is None:
         return high

@@ -51,7 +51,8 @@ def _estimates(book: Ledger, fit: Fit) -> None:
         why = "Ours is cross-validated. No one penalty gives both of the paper's figures."
         names = [f"{name} effect", f"{name} pre-period RMSE"]
         book.each(names, paper, [each.effect, each.pre_rmse], why)
-    after = path["gap"][path["event_time"] >= 0].mean()
+    before, after = path.groupby(path["event_time"] >= 0)["gap"].mean()
+    after -= before  # the paper levels the gaps on their plain mean before adoption
     book.add("SDID post-period gap", "-16.11", after)
     book.add("Time-weighted pre-period gap", "-0.51", after - fit.effect)
     without = audits.leave_one_out(fit)["effect"]

@@ -202,7 +202,11 @@ class Answer:
             agree = found.usual and all(found.side_of(each) == side for each in found.spans)
             is_sound = agree and not self.doubts and not found.yardstick_overturns
             very = "very " if is_sound and probability >= VERY_PROBABLE else ""
-            start = "By the table alone, the" if self.doubts else "The"
+            start = (
+                "By the table alone, the"
+                if self.doubts and found.side_of(found.spans[-1])
+                else "The"
+            )
             return f"{start} {noun} is {very}probably {way}"
         if found.side_of(found.spans[-1]):  # at a low level
             return f"The {noun} is more likely {way} than not"

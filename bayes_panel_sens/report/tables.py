@@ -56,7 +56,7 @@ def text_grid(result: Result | pd.DataFrame | pd.Series) -> tuple[list[list[str]
 def _latex(text: str, unicode: bool, lost: set[str]) -> str:
     if all(map(_NUMBER.fullmatch, text.split(" to "))):
         return re.sub("(^| )-", r"\1$-$", text)
-    parts = []
+    parts, text = [], re.sub(r"(?<= )-(?=\d)", "\u2212", text)
     for mark in unicodedata.normalize("NFC", text):
         base, *accents = list(unicodedata.normalize("NFD", mark))
         if mark in _LATEX or mark.isascii() or unicode or mark in _SETTABLE:

@@ -49,6 +49,21 @@ MOST_WORDS = 220
 _WIDTH = 100
 
 
+def _to_move(asides: dict[int, Aside], excess: int) -> list[int]:
+    """The places of the least needed asides that save so many words."""
+    savings = {at: len(each.text.split()) - len(each.leaves.split()) for at, each in asides.items()}
+    moved = []
+    for at in sorted(asides, key=lambda at: asides[at].need):
+        if excess > 0 and savings[at] > 0:
+            moved.append(at)
+            excess -= savings[at]
+    for at in moved[::-1]:  # a long one may have made room for shorter ones again
+        if excess + savings[at] <= 0:
+            moved.remove(at)
+            excess += savings[at]
+    return sorted(moved)
+
+
 @dataclass(frozen=True)
 class Verdict:
     """Who was treated, the answer's table, and a few sentences on what it means."""
@@ -69,13 +84,10 @@ class Verdict:
         cells = [cell for row in table for cell in row]
         excess = len(" ".join([opening, *cells, *texts]).split()) - MOST_WORDS
 
-        overflow = []
         asides = {at: part for at, (_, part) in enumerate(parts) if isinstance(part, Aside)}
-        for at, aside in sorted(asides.items(), key=lambda each: each[1].need):
-            if excess > 0 and aside.text:
-                overflow.append(Note(Code.VERDICT_ASIDE, aside.text))
-                texts[at] = aside.leaves
-                excess -= len(aside.text.split()) - len(aside.leaves.split())
+        moved = _to_move(asides, excess)
+        overflow = [Note(Code.VERDICT_ASIDE, asides[at].text) for at in moved]
+        texts = [asides[at].leaves if at in moved else text for at, text in enumerate(texts)]
 
         by_topic: dict[str, list[str]] = {}
         for (topic, _), text in zip(parts, texts, strict=True):

@@ -312,6 +312,15 @@ def test_flags_state_a_confounder(flags, expected, capsys):
     assert (full and full["confounder"]) == expected
 
 
+def test_the_event_study_has_a_key_and_a_flag(tmp_path, capsys):
+    study = tmp_path / "study.toml"
+    start = '[data]\ndataset = "castle"\n[estimator]\nname = "twfe"\n[backtest]\nrun = false\n'
+    off = "[effect_posterior]\nrun = false\n[benchmarks]\ncovariates = []\n"
+    study.write_text(f"{start}{off}[audits]\nrun = false\nevent_study = true\n")
+    assert as_json(capsys, "run", study)["event_study"]["pretrend_p"] > 0
+    assert as_json(capsys, "run", study, "--no-event-study")["event_study"] is None
+
+
 def test_a_study_file_states_several_confounders(tmp_path, capsys):
     study = tmp_path / "study.toml"
     start = '[data]\ndataset = "california"\n[audits]\nrun = false\n[backtest]\nrun = false\n'

@@ -34,7 +34,7 @@ def test_always_treated_units_stay_in_twfe_alone(name):
         assert exclusions(result.notes) == [
             Exclusion("units", 1, Reason.ALWAYS_TREATED, ("always",))
         ]
-        assert result.notes[0].values == {"rows": 8}
+        assert result.notes[0].values == {"rows": 8, "treated_units": 1}
     assert bps.analyze(result, engine="direct", draws=100).fit.effect == result.effect
 
 

@@ -231,6 +231,17 @@ def test_format_8_as_each_stack_wrote_it(stack, tmp_path, monkeypatch):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
+@both_stacks
+def test_format_9_as_each_stack_wrote_it(stack, tmp_path):
+    loaded = bps.load(ROOT / "tests" / "saved" / f"format_9_{stack}")
+    assert loaded.versions["pymc"].startswith(stack[-1])
+    assert loaded.fit.inference.own_interval == (0.95, -0.25, 3.5)
+    assert (loaded.fit.interval(), loaded.robustness.significance) == ((-0.25, 3.5), 0)
+    assert "the original fit's own" in loaded.paragraph()
+    assert "1 unit with no outcome before treatment" in loaded.paragraph()
+    assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
 def test_an_earlier_save_prints_two_rows():
     loaded = bps.load(ROOT / "tests" / "saved" / "format_7_pymc5")
     assert loaded.full_posterior is loaded.to_dict()["full_posterior"] is None
@@ -343,14 +354,8 @@ def assert_other_versions_are_refused(folder):
 
 
 @pytest.mark.slow
-def test_an_edited_format_version_is_refused(tmp_path):
-    loaded = bps.load(ROOT / "tests" / "saved" / "format_8_pymc5")
-    assert_other_versions_are_refused(loaded.save(tmp_path))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("version", range(1, 9))
-def test_an_earlier_save_with_an_edited_version_is_refused(version, tmp_path):
+@pytest.mark.parametrize("version", range(1, 10))
+def test_an_edited_format_version_is_refused(version, tmp_path):
     saved = ROOT / "tests" / "saved" / f"format_{version}_pymc5"
     assert_other_versions_are_refused(shutil.copytree(saved, tmp_path / "copy"))
 

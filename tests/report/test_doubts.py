@@ -95,8 +95,8 @@ def confounded():
 def test_a_covariate_that_explains_the_finding_is_named():
     analysis = bps.analyze(confounded(), "twfe", **QUICK)
     moved = bps.twfe(confounded(), adjust="x").effect - analysis.fit.effect
-    assert found_by(analysis)[Check.COVARIATE][1:] == (("x",), (pytest.approx(moved),))
-    assert_told(analysis, "adjusting for x moves the estimate by -")
+    assert found_by(analysis)[Check.COVARIATE].names == ("x",)
+    assert_told(analysis, f"adjusting for x moves the estimate by {moved:.3g}, and gives")
     assert found_by(bps.analyze(confounded(), "twfe", adjust="x", **QUICK)) == {}
 
 
@@ -169,7 +169,7 @@ def test_doubts_displace_other_sentences_and_none_is_lost(
     analysis, calibrated, monkeypatch, snapshot
 ):
     name = "a name that runs to as many words as are ever shown"
-    every = [Doubt(check, (name,), (1.0,)) for check in (Check.DONOR, Check.COVARIATE)]
+    every = [Doubt(check, (name,), (1.0,)) for check in (Check.DONOR, Check.COVARIATE_CHANGES)]
     every += [Doubt(Check.SHORT_PAST, (), (0.6,)), Doubt(Check.PLACEBOS, (), (20, 38))]
     every += [Doubt(Check.ESTIMATORS, ("twfe", "imputation"), (1, 2)), Doubt(Check.OVERLAP)]
     crowded = replace(analysis, route_b=calibrated)
@@ -207,7 +207,7 @@ def test_sound_findings_are_seldom_doubted(estimator, treatment, spread):
         panel = bps.Panel.from_arrays(
             outcome + 4 * se * treatment, treatment, covariates=covariates
         )
-        options = AUDITED | {"audits": "auto", "backtest": True, "confounder": False}
+        options = AUDITED | {"audits": "auto", "backtest": True}
         return bool(found_by(bps.analyze(panel, estimator, **options)))
 
     assert rates(30, trial) <= 0.1

@@ -130,7 +130,7 @@ def test_a_posterior_far_from_zero_keeps_its_digits_and_names_its_null():
         ends = [float(each) for each in text.get_text().split(": ")[1].split(" to ")]
         assert ends == pytest.approx([row.low, row.high], abs=(row.high - row.low) / 20)
     for plot in (plots.budget, plots.effect_posterior, plots.effect_by_time, plots.effect_by_kappa):
-        assert "Null, 5000.25" in labels(plot(post))
+        assert "Null, 5,000.25" in labels(plot(post))
 
 
 def test_the_band_reaches_zero_at_the_breakdown():

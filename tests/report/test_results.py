@@ -103,6 +103,8 @@ def test_the_report_hides_no_table(analysis, monkeypatch):
     for name, table in analysis.tables.items():
         if name in battery.AUDITS and name != "placebo_paths":  # which is a figure
             assert battery.AUDITS[name].title in audits
+        elif name == "multipliers":  # whose worst case it does not stop at zero
+            assert ("1", "0.09129", "0.00898", "9.356", "-6.25") in shown
         elif name not in ("placebo_paths", "kappa_profile"):
             alone = Section(name)
             alone.table(table)

@@ -56,6 +56,8 @@ def with_numbers(analysis, estimate, se, median, sd, null=0.0, full=None):
         effect_posterior=post,
         full_posterior=full,
         skipped=skipped,
+        tables={},  # the audits were of other numbers
+        backtest=None,
     )
 
 
@@ -100,6 +102,8 @@ CONCLUSIONS = [
 
 
 def test_each_conclusion(analysis, snapshot):
+    no_refits = analysis.benchmarks.table.assign(moved=np.nan)
+    analysis = replace(analysis, benchmarks=replace(analysis.benchmarks, table=no_refits))
     verdicts = [report_text.Report(with_numbers(analysis, *each)).verdict for each in CONCLUSIONS]
     texts = [
         f"{numbers}\n{each.table_text()}\n{each.paragraphs[0]}"

@@ -10,9 +10,9 @@ import bayes_panel_sens as bps
 RV = bps.Robustness(3.0, 25.0, 0.6)
 
 
-def test_a_prior_with_point_masses_is_refused():
+def test_a_point_mass_is_refused_where_it_would_be_lost():
     with pytest.raises(ValueError, match="prior randint.* point mass"):
-        bps.route_a(RV, stats.randint(0, 4))
+        bps.effect_posterior(bps.twfe(random_panel()), priors={"effect": stats.randint(0, 4)})
 
 
 @pytest.mark.slow
@@ -35,5 +35,5 @@ def test_preliz_mixtures_are_used_and_saved(tmp_path):
 
     truncated = bps.route_a(RV, pz.Truncated(pz.Uniform(0, 2), 0, 0.5))
     assert truncated.label == "Truncated(Uniform(0, 2), 0, 0.5)"
-    with pytest.raises(ValueError, match="point mass at 0.9"):
-        bps.route_a(RV, pz.Censored(pz.Uniform(0, 1), 0, 0.9))
+    censored = bps.route_a(RV, pz.Censored(pz.Uniform(0, 1), 0, 0.9))
+    assert censored.prob_robust == pytest.approx(RV.nullification, abs=1e-3)

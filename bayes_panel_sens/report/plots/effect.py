@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..._bayes.distributions import Prior
-from ..._utils.display import level_text, number
+from ..._utils.display import given_number, level_text, number, span_text
 from ...effect.confounders import checked_times
 from ...effect.result import EffectPosterior
 from ...errors import PanelError, check_type
@@ -29,7 +29,7 @@ def _axis_label(result: EffectPosterior) -> str:
 
 def _null_label(result: EffectPosterior) -> str:
     """A line that is not at zero must say so."""
-    return f"Null, {result.null:.12g}" if result.null else ""
+    return f"Null, {given_number(result.null)}" if result.null else ""
 
 
 def _zero_and_null(ax: Axes, result: EffectPosterior) -> None:
@@ -84,8 +84,7 @@ def budget(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         kind = "confounder, " if at >= len(table) - len(result.biases) else ""
         label = f"+ {kind}{style.plain(name, 40)}" if at else "Estimate"
         if np.isfinite(row["low"]):
-            step = (row["high"] - row["low"]) / 10
-            label += f": {style.finely(row['low'], step)} to {style.finely(row['high'], step)}"
+            label += f": {span_text((row['low'], row['high']), 3)}"
         box = {"facecolor": style.paper(), "edgecolor": "none", "pad": 1}
         ax.text(0.01, at - 0.2, label, transform=ax.get_yaxis_transform(), fontsize=9, bbox=box)
     ax.axvline(result.null, color=GREY, ls=":", label=_null_label(result))

@@ -48,7 +48,7 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
         if len(starts) > 8:
             label = "Cohorts, marked at adoption" if at == len(starts) - 1 else ""
         if not adopts and (start == 0 or label):
-            label = "Treated throughout"
+            label = "Treated throughout" if start == 0 else "Seen only while treated"
         marker, marked = style.MARKERS[at % 10], [start] if adopts else []
         ax.plot(path, color=style.colour(at), lw=1.8, marker=marker, markevery=marked, label=label)
     style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))

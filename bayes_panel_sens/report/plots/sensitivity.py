@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from ..._bayes import compat
-from ..._utils.display import level_text, number, percent
+from ..._utils.display import level_text, number, number_in, percent
 from ...checks import studies
 from ...effect.result import EffectPosterior
 from ...effect.sampling import BENCHMARKS
@@ -83,7 +83,7 @@ def _show_levels(ax: Axes, rv: Robustness, x: np.ndarray, top: float) -> None:
         ax.plot(x, curve, color=GREY, lw=0.6)
         if curve[-1] / top - last > 0.06:
             last = curve[-1] / top
-            text = style.finely(level, (levels[1] - levels[0]) / 100)
+            text = number_in(level, (levels[0], levels[1]), 3)
             ax.text(1.01, last, text, transform=ax.transAxes, fontsize=8, color=GREY, va="center")
 
 

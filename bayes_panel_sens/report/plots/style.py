@@ -17,7 +17,7 @@ from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Bbox
 from matplotlib.typing import ColorType
 
-from ..._utils.display import label_text, number, printable
+from ..._utils.display import label_text, printable
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, SKY, GREEN = "#0072B2", "#D55E00", "#7FB8DD", "#009E73"
@@ -108,14 +108,6 @@ def with_legend(ax: Axes, columns: int = 2, remark: str = "") -> Axes:
         alignment="left",
     )
     return ax
-
-
-def finely(value: float, step: float, least: int = 3) -> str:
-    """A number with so many digits, or with more if it takes more to show a step of this size."""
-    if not (value and step and np.isfinite([value, step]).all()):
-        return number(value, least)
-    first, last = np.floor(np.log10(np.abs([value, step])))
-    return number(value, int(np.clip(first - last + 1, least, 15)))
 
 
 def as_percent(*axis: Axis) -> None:

@@ -24,6 +24,11 @@ class AuditsReporter(Reporter):
         if (paths := self.results.tables.get(battery.placebo_paths.name)) is None:
             return
         caption = battery.placebo_paths.caption
+        if self.fit.kind.weighs_periods:
+            caption += (
+                " Each gap starts from its plain mean before adoption, not the time-weighted one, "
+                "so it does not average to the estimate."
+            )
         if rank := self.found.rmspe_rank:
             caption += (
                 f" Abadie's RMSPE ratio, of gaps after adoption to those before, gives {rank}."

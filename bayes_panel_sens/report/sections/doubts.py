@@ -6,6 +6,7 @@ from ...estimators import find_estimator
 from ...sensitivity.scale import room
 from ..answer import Answer
 from . import Aside, Need, Reporter, covariates_text, joined_by_and, short
+from .robustness import refit_text
 
 
 def _clause(doubt: Doubt, answer: Answer) -> str:
@@ -25,7 +26,7 @@ def _clause(doubt: Doubt, answer: Answer) -> str:
         case Check.DONOR_BLOCK:
             return f"without the donors in {names[0]}, the estimate is {values[0]}"
         case Check.COVARIATE:
-            return f"adjusting for {names[0]} moves the estimate by {values[0]}"
+            return refit_text(answer, doubt.names[0])
         case Check.COVARIATE_CHANGES:
             return f"net of changes in {covariates_text(doubt.names)}, the estimate is {values[0]}"
         case Check.COHORT:
@@ -89,7 +90,7 @@ class DoubtsReporter(Reporter):
         return "; ".join(_clause(each, self.answer) for each in self.answer.doubts)
 
     def paragraph(self) -> str:
-        link = "However" if _is_a_turn(self.answer) else "In addition"
+        link = "However" if _is_a_turn(self.answer) else "Moreover"
         return self._clauses and f"{link}, {self._clauses}."
 
     def latex_rows(self) -> dict[str, str]:

@@ -65,8 +65,9 @@ class EstimateReporter(Reporter):
         fit = self.fit
         assert fit.se is not None
         if own := fit.inference.own_interval:
-            whose = f"the original fit's own {level_text(own[0])} interval"
-            source = whose if own[0] == self.rv.level else f"scaled from {whose}, so approximate"
+            source = "the original fit's own"
+            if own[0] != self.rv.level:
+                source = f"scaled approximately from {source} at {level_text(own[0])}"
             return f"{source}, beside a standard error of {self.answer.text(fit.se)}"
         text = _standard_error(fit, self.answer.text(fit.se))
         return text if fit.inference.df is None else f"{text}, and {fit.inference.quantile_words}"
@@ -186,7 +187,8 @@ class EstimateReporter(Reporter):
         else:
             is_staggered = len(self.fit.panel.adoption_starts) > 1
             who = "The largest cohort observed before adoption" if is_staggered else "The treated"
-            whole = "" if self.fit.target.is_plain else ", as a whole,"
+            whole = ", as a whole," if self.fit.target.between else ""
+            whole = f", for {self.fit.target}," if self.fit.target.units else whole
             caption = f"{who}{whole} against the counterfactual."
             evidence.figure(caption, plots.counterfactual, self.fit)
 

@@ -57,11 +57,11 @@ def _assumptions(
     if not full.evidence.allows_for_selection:
         start = "The second row is a posterior that allows for no selection. It assumes that"
         text, subject = f"{start} {full.assumptions.together}.", "It"
+        shorter = "The second row allows for no selection, and the notes give its assumptions."
     else:
         both = joined(full.assumptions.selection, full.assumptions.prior)
         text = f"Both posteriors assume that {both}; the last, that {full.assumptions.confounders}."
-        subject = "They"
-    shorter = "The notes give the assumptions behind the posterior."
+        shorter, subject = "Both posteriors rest on assumptions (see the notes).", "They"
     return [
         Aside(text, Need.CONTEXT, leaves=shorter),
         f"{subject} cannot see any other shock that starts with the treatment{caution}.",

@@ -1,5 +1,7 @@
 """The robustness values, and the observed covariates as yardsticks for them."""
 
+from collections.abc import Hashable
+
 import pandas as pd
 
 from ..._utils.display import PAPER, given_number, level_text, number, percent
@@ -8,6 +10,7 @@ from ...errors import listing
 from ...sensitivity.benchmarks import multiples_of_strongest
 from ...sensitivity.scale import Robustness, against, null_text, weights_text
 from .. import plots
+from ..answer import Answer
 from ..html import Section
 from . import Aside, Need, Reporter, short
 
@@ -181,8 +184,10 @@ class RobustnessReporter(Reporter):
         ]
 
 
-def _refit_words(name: str, row: pd.Series) -> str:
-    """Such as ``adjusting for price moves the estimate by 13.3``."""
+def refit_text(answer: Answer, benchmark: Hashable) -> str:
+    """Such as ``adjusting for price moves the estimate by 13.3, and gives -2.3``."""
+    found, name = answer.found, short(benchmark)
+    row = found.results.benchmarks.table.loc[benchmark]
     if row["adjusted"] == 1:
         step, move = f"leaving out {name}, which the fit adjusts for,", -row["moved"]
     elif row["adjusted"] > 0:
@@ -190,7 +195,11 @@ def _refit_words(name: str, row: pd.Series) -> str:
     else:
         rows = ", on the rows that have it," if row["observed"] < 1 else ""
         step, move = f"adjusting for {name}{rows}", row["moved"]
-    return f"{step} moves the estimate by {number(move, 3)}"
+    text = f"{step} moves the estimate by {number(move, 3)}"
+    if benchmark in found.large_refits.index and pd.notna(row["moved_bound"]):
+        text += f", more than its bound of {number(row['moved_bound'], 3)}"
+    refitted = found.refitted_estimate(benchmark)
+    return text if refitted is None else f"{text}, and gives {answer.text(refitted)}"
 
 
 class BenchmarksReporter(Reporter):
@@ -235,18 +244,10 @@ class BenchmarksReporter(Reporter):
         return "which exceeds the second" if reaches_second else "which reaches neither"
 
     def _refit(self) -> str:
-        if self.found.large_refits.empty:
-            return ""
-        row = self.found.large_refits.iloc[0]
-        if any(each[:2] == (Check.COVARIATE, (row.name,)) for each in self.answer.doubts):
-            bound = number(row["moved_bound"], 3)  # the move itself stands by the conclusion
-            text = f"adjusting for {short(row.name)} does more than its bound of {bound} allows"
-            return text if pd.notna(row["moved_bound"]) else ""
-        text = _refit_words(short(row.name), row)
-        if pd.notna(row["moved_bound"]):
-            text += f", more than its bound of {number(row['moved_bound'], 3)}"
-        refitted = self.found.refitted_estimate
-        return text if refitted is None else f"{text}, and gives {self.answer.text(refitted)}"
+        """The largest that exceeds its bound, unless it is told with the conclusion."""
+        told = [each.names[0] for each in self.answer.doubts if each.check is Check.COVARIATE]
+        names = self.found.large_refits.index
+        return "" if names.empty or names[0] in told else refit_text(self.answer, names[0])
 
     @property
     def _beyond(self) -> str:
@@ -283,10 +284,10 @@ class BenchmarksReporter(Reporter):
                 rows[f"Strength of {name} on that scale"] = percent(yardstick.equal_strength)
             else:
                 rows[f"Bias bound of a confounder like {name}"] = number(yardstick.bound, 3)
-        if (refitted := found.refitted_estimate) is not None:
-            largest = found.large_refits.iloc[0]
-            step = "without" if largest["adjusted"] else "adjusted for"
-            rows[f"Estimate {step} {short(largest.name)}"] = self.answer.text(refitted)
+        for largest, row in found.large_refits.head(1).iterrows():
+            if (refitted := found.refitted_estimate(largest)) is not None:
+                step = "without" if row["adjusted"] else "adjusted for"
+                rows[f"Estimate {step} {short(largest)}"] = self.answer.text(refitted)
         return rows
 
     def json(self) -> dict[str, object]:
@@ -312,11 +313,12 @@ class BenchmarksReporter(Reporter):
             "is given the fit's covariates alone.",
         )
         multiples = multiples_of_strongest(benchmarks, self.rv)  # as older saves mix two benchmarks
+        worst = multiples["low" if self.rv.excess > 0 else "high"]
         section.table(
-            multiples.drop(columns=["adjusted_estimate", "benchmark"]),
+            multiples.loc[:, :"bound"].assign(worst_case_estimate=worst),
             f"Multiples of {multiples.at[0, 'benchmark']}",
-            "A confounder with kappa times that benchmark's odds, on both sides. Low and high are "
-            "the estimate less and plus the bound, without sampling error.",
+            "A confounder with kappa times that benchmark's odds, on both sides. The worst case is "
+            f"the estimate moved by the whole bound towards {null_text(self.rv)}, or past it.",
         )
         caption = "The benchmarks against the alpha-support gate."
         section.figure(caption, plots.benchmark_support, benchmarks, route_b and route_b.thresholds)

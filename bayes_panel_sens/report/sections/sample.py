@@ -62,7 +62,7 @@ def who_and_when(found: Findings, others: bool = False) -> str:
     )
     text = f"{who} {'was' if len(names) == 1 else 'were'} treated {when}{manner}"
     if 0 < (used := int(found.in_estimate[adopting].any(axis=1).sum())) < len(names):
-        text += f"; the estimate rests on {used:,} of those units"
+        text += f"; the estimate rests on {used:,} of the {len(names):,} treated units"
     if always:
         text += f"; {always:,} more {'was' if always == 1 else 'were'} treated throughout"
     if no_past:

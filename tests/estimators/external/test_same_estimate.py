@@ -6,6 +6,7 @@ import pytest
 from helpers import note_with
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.findings import Findings
 from bayes_panel_sens.notes import Code, with_code
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
@@ -113,16 +114,19 @@ def test_the_first_stage_of_did2s(frame, in_panel, in_fit):
     assert not with_code(fit.notes, Code.PEER_FIT)
 
 
-def test_a_first_stage_without_unit_effects_is_noted(frame):
+def test_a_first_stage_without_unit_effects_keeps_its_residual(frame):
     import pyfixest
 
     result = pyfixest.did2s(frame, "y", "~ 0 | group + time", "~ d", "d", "unit")
-    note = note_with(bps.from_result(plain(frame), result).notes, Code.PEER_FIT)
+    fit = bps.from_result(plain(frame), result)
+    note = note_with(fit.notes, Code.PEER_FIT)
     theirs, ours = (
         (pyfixest.feols(f"y ~ 1 | {each} + time", frame[frame.d == 0]).resid() ** 2).sum()
         for each in ("group", "unit")
     )
     assert note.values["residual_ratio"] == pytest.approx(theirs / ours, rel=1e-4)
+    scales = [bps.robustness(each).scale for each in (fit, bps.imputation(plain(frame)))]
+    assert (scales[0] / scales[1]) ** 2 == pytest.approx(theirs / ours, rel=1e-4)
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
@@ -205,8 +209,10 @@ def test_psus_that_are_only_counted(frame):
         ),
         synthetic.fit(frame, "y", "group", "unit", "time", [5, 6, 7], survey_design=design),
     ):
-        lacking = bps.from_result(plain(frame), result).panel
-        assert note_with(lacking.notes, Code.PEER_FIT).values == {"clusters": 10}
+        lacking = bps.from_result(plain(frame), result)
+        assert note_with(lacking.panel.notes, Code.PEER_FIT).values["clusters"] == 10
+        found = Findings(bps.analyze(lacking, engine="direct", audits=False, backtest=False))
+        assert (found.caution_on([]).too_narrow, found.pretrend_may_overreject) == (True, True)
         for panel, data in [(plain(frame), frame), (plain(frame, cluster="psu"), None)]:
             fit = bps.from_result(panel, result, data=data)
             assert np.bincount(fit.panel.cluster_codes).tolist() == [4] * 10
