@@ -23,6 +23,7 @@ from .inference.standard_errors import Rank
 from .notes import Code, Note, Reason, as_note, exclusions, with_code
 from .results import Results
 from .sensitivity import formulas
+from .sensitivity.benchmarks import REFIT_SLACK
 
 #: A side of the null is "probable" from the first posterior probability, and "very" so from this.
 PROBABLE, VERY_PROBABLE = 0.9, 0.975
@@ -36,8 +37,6 @@ SOME_LOST, MANY_LOST = 0.05, 0.2
 _ON_PURPOSE = (Reason.ANTICIPATION, Reason.WINDOW, Reason.CARRYOVER)
 #: A refit matters if it moves the estimate by this many standard errors, and this share of it.
 _MOVE_IN_SES, _MOVE_AS_SHARE = 0.25, 0.1
-#: It exceeds its bound at this multiple, since the choice of residual leaves a little slack.
-_SLACK = 1.05
 
 #: A weight under this share of the largest is zero.
 _ROUNDING = 1e-10
@@ -362,7 +361,7 @@ class Findings:
         se = rv.se or rv.scale / self.fit.panel.n_observed**0.5  # else that of independent noise
         size, limit = table["moved"].abs(), table["moved_bound"].fillna(self.bounds)
         matters = size >= max(_MOVE_IN_SES * se, _MOVE_AS_SHARE * abs(rv.excess))
-        return table[matters & (size > _SLACK * limit)].sort_values(
+        return table[matters & (size > REFIT_SLACK * limit)].sort_values(
             "moved", key=abs, ascending=False
         )
 

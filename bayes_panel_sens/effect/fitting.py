@@ -16,7 +16,7 @@ from ..estimators.fit import Fit, check_fit
 from ..notes import Code, Note, with_code
 from ..options import Distribution, Engine, PosteriorOptions, PosteriorTarget
 from ..sensitivity import formulas
-from ..sensitivity.benchmarks import Benchmarks
+from ..sensitivity.benchmarks import REFIT_SLACK, Benchmarks
 from ..sensitivity.route_a import RouteA
 from ..sensitivity.route_b import RouteB
 from ..sensitivity.yardsticks import Yardsticks
@@ -36,8 +36,6 @@ Stated = Confounder | RouteA | RouteB
 
 #: A route may come from published numbers, so its estimate need only be this near the fit's.
 _SAME_ESTIMATE = 0.01
-#: A covariate's refit exceeds its bound at this multiple: the choice of residual leaves some slack.
-_SLACK = 1.05
 
 
 def checked_confounders(given: Stated | Sequence[Stated] | None) -> list[Stated]:
@@ -87,7 +85,7 @@ def _refit_notes(bias: Bias, benchmarks: Benchmarks) -> Iterator[Note]:
     name = bias.confounder.name
     row = benchmarks.table.loc[name]
     moved, bound = row["moved"], formulas.bound(bias.scale, row["r2_outcome"], row["r2_alpha"])
-    if abs(moved) > _SLACK * bound:
+    if abs(moved) > REFIT_SLACK * bound:
         yield _caveat(
             "refit",
             f"Adjusting for {name} moves the estimate by {number(moved, 3)}, but a confounder with "

@@ -39,6 +39,9 @@ from .scale import (
 #: The table's last columns, as they stand until a refit or a shuffle fills them in.
 _UNMEASURED = {"moved": np.nan, "chance": np.nan, "moved_bound": np.nan, "adjusted": 0.0}
 
+#: A covariate's refit exceeds its bound at this multiple: the choice of residual leaves some slack.
+REFIT_SLACK = 1.05
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Benchmarks(Result):

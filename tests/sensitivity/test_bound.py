@@ -165,7 +165,9 @@ def test_an_adjusted_covariate_is_left_out_not_added(california, snapshot):
     row = found.benchmarks.table.loc["retprice"]
     assert (row.adjusted, row.moved) == (1, pytest.approx(13.3, abs=0.05))
     # The sentence is about the opposite step, so its sign turns.
-    assert Findings(found).refitted_estimate("retprice") == pytest.approx(found.fit.effect - row.moved)
+    assert Findings(found).refitted_estimate("retprice") == pytest.approx(
+        found.fit.effect - row.moved
+    )
     snapshot("adjusted", f"{found.describe()}\n\n{found.paragraph()}")
 
 

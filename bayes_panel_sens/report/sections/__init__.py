@@ -23,6 +23,8 @@ class Need(IntEnum):
     CONTEXT = auto()
     #: A figure that the verdict keeps, in fewer words.
     FIGURE = auto()
+    #: What a number rests on.
+    ASSUMPTION = auto()
     #: It bears on the conclusion.
     CAUTION = auto()
 

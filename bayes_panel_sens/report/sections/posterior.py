@@ -63,7 +63,7 @@ def _assumptions(
         text = f"Both posteriors assume that {both}; the last, that {full.assumptions.confounders}."
         shorter, subject = "Both posteriors rest on assumptions (see the notes).", "They"
     return [
-        Aside(text, Need.CONTEXT, leaves=shorter),
+        Aside(text, Need.ASSUMPTION, leaves=shorter),
         f"{subject} cannot see any other shock that starts with the treatment{caution}.",
         Aside(_undermining(full, notes), Need.CAUTION),
     ]

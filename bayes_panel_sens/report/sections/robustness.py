@@ -74,7 +74,7 @@ class RobustnessReporter(Reporter):
             brief += "; a weaker confounder might suffice"
         return [
             Aside(text, Need.FIGURE, leaves=f"{brief}."),
-            Aside(self._about, Need.FIGURE),
+            Aside(self._about, Need.ASSUMPTION),
             *map(Aside, self._planted()),
         ]
 

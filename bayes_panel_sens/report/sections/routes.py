@@ -1,12 +1,13 @@
 """Routes A and B. The verdict has their probabilities only with a user's prior or passed gates."""
 
 from ..._utils.display import first_words, level_text, number, percent, span_text
+from ...errors import listing
 from ...sensitivity.route_b import RouteB
 from ...sensitivity.scale import room, survival
 from .. import plots
 from ..answer import Answer
 from ..html import Section
-from . import Aside, Need, Reporter, covariates_text
+from . import Aside, Need, Reporter
 
 _WHY_NONE = "no covariate is available to count as a benchmark"
 _AS_WORST_CASE = {"adjusted_estimate": "worst_case_estimate"}
@@ -107,8 +108,8 @@ class RouteBReporter(Reporter):
     def _left_in(self) -> str:
         """Observed confounding that the fit leaves, and that Route B does not cover."""
         unused, changing = self.found.unadjusted
-        left = [covariates_text(unused)] if unused else []
-        left += [f"changes in {covariates_text(changing)}"] if changing else []
+        left = [listing(unused)] if unused else []
+        left += [f"changes over time in {listing(changing)}"] if changing else []
         if not left:
             return ""
         return f"The fit does not adjust for {' or for '.join(left)}, whose bias comes on top."
