@@ -5,10 +5,9 @@ docs/reading.md states these rules for users.
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Literal, NamedTuple, cast
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,8 @@ from .effect.result import EffectPosterior
 from .estimators.fit import Fit
 from .inference.estimands import OVERALL
 from .inference.standard_errors import Rank
-from .notes import Code, Note, Reason, as_note, exclusions, with_code
+from .losses import Losses
+from .notes import Code, with_code
 from .results import Results
 from .sensitivity import formulas
 from .sensitivity.benchmarks import REFIT_SLACK
@@ -31,15 +31,9 @@ PROBABLE, VERY_PROBABLE = 0.9, 0.975
 _FAR = 0.75
 #: A drift before adoption explains that distance if it is this share of it, or more.
 _EXPLAINS = 1 / 3
-#: Data that are not in the estimate are worth telling from the first share on, and many from this.
-SOME_LOST, MANY_LOST = 0.05, 0.2
-#: Cells that were left out for these reasons define the estimand, and are not missing.
-_ON_PURPOSE = (Reason.ANTICIPATION, Reason.WINDOW, Reason.CARRYOVER)
 #: A refit matters if it moves the estimate by this many standard errors, and this share of it.
 _MOVE_IN_SES, _MOVE_AS_SHARE = 0.25, 0.1
 
-#: A weight under this share of the largest is zero.
-_ROUNDING = 1e-10
 
 Span = tuple[float, float]
 
@@ -64,24 +58,6 @@ class Yardstick(NamedTuple):
     bound: float
     #: The partial R² that, on both sides, has the same bound. It compares with a robustness value.
     equal_strength: float
-
-
-class Dropped(NamedTuple):
-    """The units or periods that left the sample for one reason."""
-
-    what: str
-    reason: Reason
-    number: int
-    #: How many of the units were treated.
-    treated: int
-
-
-class Missing(NamedTuple):
-    """The share of the panel's cells that the estimate lacks, and of those from adoption on."""
-
-    share: float
-    after_adoption: float
-    reasons: tuple[Reason, ...]
 
 
 def drift_before_adoption(fit: Fit) -> float:
@@ -110,6 +86,7 @@ class Findings:
 
     def __init__(self, results: Results) -> None:
         self.results, self.fit, self.rv = results, results.fit, results.robustness
+        self.losses = Losses(self.fit)
         self.post, self.full = results.effect_posterior, results.full_posterior
         #: The posterior in the answer's last row, which the words follow.
         self.last = self.full or self.post
@@ -122,79 +99,22 @@ class Findings:
         #: Whether the posterior is for the average effect, which the estimate is not.
         self.is_average = self.post is not None and self.post.evidence.is_average
 
-    # The sample and the estimate
+    # The estimate
 
     @property
     def caution(self) -> Caution:
         """On the usual interval, and so on the standard error."""
-        return Caution.of(self._notes)
+        return Caution.of(self.losses.notes)
 
     @property
     def lacks_clusters(self) -> bool:
         """Whether a peer's fit has clusters that all which is computed here goes without."""
-        return any("clusters_lost" in note.values for note in self._notes)
+        return any("clusters_lost" in note.values for note in self.losses.notes)
 
     def caution_on(self, notes: Iterable[str]) -> Caution:
         """On a posterior or the backtests, which have these notes."""
         caution = Caution.of(notes)
         return caution._replace(too_narrow=caution.too_narrow or self.lacks_clusters)
-
-    @cached_property
-    def _notes(self) -> list[Note]:
-        return list(dict.fromkeys(map(as_note, [*self.fit.panel.notes, *self.fit.notes])))
-
-    def dropped(self, least: float = SOME_LOST) -> list[Dropped]:
-        """The units, if they are this share of all or of the treated; and the periods likewise."""
-        numbers: Counter[tuple[str, Reason]] = Counter()
-        treated: Counter[tuple[str, Reason]] = Counter()
-        for note in self._notes:
-            # A trimmed unit may still count in other cells, and is named with the estimand.
-            if (gone := note.exclusion) and gone.reason is not Reason.NO_OVERLAP:
-                known = gone.count if gone.reason is Reason.ALWAYS_TREATED else 0
-                numbers[gone.what, gone.reason] += gone.count
-                treated[gone.what, gone.reason] += cast(
-                    int, note.values.get("treated_units", known)
-                )
-        every = [Dropped(*key, number, treated[key]) for key, number in numbers.items()]
-
-        def is_enough(lost: int, kept: int) -> bool:
-            return lost >= least * (lost + kept)
-
-        panel, told = self.fit.panel, []
-        for what, kept in zip(("units", "periods"), panel.shape, strict=True):
-            these = [each for each in every if each.what == what]
-            of_all = is_enough(sum(each.number for each in these), kept)
-            if of_all or is_enough(sum(each.treated for each in these), panel.ever_treated.sum()):
-                told += these
-        return told
-
-    @cached_property
-    def in_estimate(self) -> np.ndarray:
-        """Units x periods, true in the treated cells that the estimate gives weight."""
-        sizes = np.abs(self.fit.cell_weights())
-        return self.fit.panel.treated & (sizes > _ROUNDING * sizes.max())
-
-    def missing(self, least: float = SOME_LOST) -> Missing | None:
-        """What the estimate lacks, if it is this share of all cells or of those after adoption."""
-        panel, counts = self.fit.panel, Counter[Reason]()
-        for gone in exclusions(self._notes):
-            if gone.what == "cells" and gone.reason is not Reason.NO_OVERLAP:
-                counts[gone.reason] += gone.count
-        lacking = ~panel.observed
-        if counts[Reason.NO_COMPARISON] and self.fit.target == OVERALL:
-            lacking |= panel.treated & ~self.in_estimate  # which group_time's panel keeps
-        before, *after = (counts.pop(reason, 0) for reason in _ON_PURPOSE)
-
-        def share(cells: np.ndarray, on_purpose: int) -> float:
-            return max(cells.sum() - on_purpose, 0) / max(cells.size - on_purpose, 1)
-
-        shares = (
-            share(lacking, before + sum(after)),
-            share(lacking[panel.since_adoption], sum(after)),
-        )
-        if lacking.sum() > counts.total() + before + sum(after):
-            counts = Counter({Reason.NO_OUTCOME: 1, **counts})
-        return Missing(*shares, tuple(+counts)) if max(shares) >= least else None
 
     @cached_property
     def negative_weight(self) -> tuple[int, float] | None:

@@ -415,7 +415,7 @@ def regression_variance(fit: Fit, panel: Panel, alpha: np.ndarray) -> float:
 def no_degrees_of_freedom(regressors: str) -> PanelError:
     return PanelError(
         f"The Riesz scale needs a residual variance, but {regressors} leave no degrees of freedom. "
-        "Add units or periods, or adjust for fewer covariates."
+        "Add units or periods, or leave out covariates that you know are no confounders."
     )
 
 

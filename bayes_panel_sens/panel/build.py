@@ -415,7 +415,7 @@ def _until_end(panel: GridT, table: Table) -> GridT:
     late = panel.observed.any(axis=1) & ~part.observed.any(axis=1)
     if not late.any():
         return part
-    note = emptied_note("units", panel.units[late], Reason.REQUESTED, 0)
+    note = emptied_note("units", panel.units[late], Reason.REQUESTED, part.since_adoption[late])
     return part.take_units(np.flatnonzero(~late)).with_notes(note)
 
 

@@ -397,7 +397,7 @@ class Grid:
             touched = {reason: cells.any(axis=axis) for reason, cells in left_out.items()}
             for reason, among in {**touched, Reason.NO_OUTCOME: empty}.items():
                 if (gone := empty & among).any():
-                    treated = int(self.ever_treated[gone].sum()) if axis else 0
+                    treated = self.since_adoption.compress(gone, axis=1 - axis)
                     note = emptied_note(
                         "units" if axis else "periods", labels[gone], reason, treated
                     )

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from ..errors import counted, listing
@@ -21,15 +22,21 @@ _FAULTS = {
 
 
 def emptied_note(
-    what: Literal["units", "periods"], labels: pd.Index, reason: Reason, treated_units: int
+    what: Literal["units", "periods"], labels: pd.Index, reason: Reason, treated: np.ndarray
 ) -> Note:
-    """The exclusion of units or periods that have no cell left."""
+    """The exclusion of units or periods that have no cell left.
+
+    ``treated`` is their part of the grid, true from each unit's adoption on.
+    """
     if reason is Reason.NO_OUTCOME:
         why = "with no outcome at all" + (" (0 observed rows)" if what == "units" else "")
     else:
         why = f"whose observed rows all {_FAULTS[reason]}"
     text = f"Dropped {counted(len(labels), what[:-1])} {why}: {listing(labels)}."
-    return excluded(text, exclusion_of(what, labels, reason), treated_units=treated_units)
+    exclusion = exclusion_of(what, labels, reason)
+    if what == "units":
+        return excluded(text, exclusion, treated_units=treated.any(axis=1).sum())
+    return excluded(text, exclusion, treated_lost=treated.sum())
 
 
 def name_without_untreated(labels: pd.Index, rows: int, reason: Reason) -> str:

@@ -88,6 +88,7 @@ def with_comparison(panel: Panel) -> tuple[Panel, list[Note]]:
         "serves as never treated.",
         exclusion_of("periods", periods, Reason.NO_COMPARISON),
         rows=rows,
+        treated_lost=panel.treated[:, ~keep].sum(),
         cohort=str(panel.periods[last]),
     )
     return panel.checked().take_periods(keep).checked(), [*notes, note]

@@ -267,6 +267,15 @@ def _adoptions_after_end(table: Table) -> np.ndarray:
     return coming
 
 
+def outside_window(panel: Grid) -> np.ndarray:
+    """The treated units' cells that the panel's window leaves out."""
+    assert panel.window is not None
+    first, last = panel.window
+    elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None]
+    outside = (elapsed > last) | ((elapsed < first) & ((elapsed >= 0) | (first < 0)))
+    return outside & panel.ever_treated[:, None]
+
+
 def _cells_left_out(panel: Grid, table: Table) -> Iterator[tuple[Reason, str, np.ndarray]]:
     """For each option that is set: its reason, that reason in words, and a mask of its cells."""
     layout = table.layout
@@ -283,10 +292,7 @@ def _cells_left_out(panel: Grid, table: Table) -> Iterator[tuple[Reason, str, np
         yield Reason.CARRYOVER, words, _within(on, layout.carryover)
     if panel.window:
         first, last = panel.window
-        elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None]
-        outside = (elapsed > last) | ((elapsed < first) & ((elapsed >= 0) | (first < 0)))
-        words = f"outside event times {first} to {last}"
-        yield Reason.WINDOW, words, outside & panel.ever_treated[:, None]
+        yield Reason.WINDOW, f"outside event times {first} to {last}", outside_window(panel)
 
 
 def leave_out(panel: GridT, whole: Grid, table: Table) -> GridT:

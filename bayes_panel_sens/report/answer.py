@@ -160,7 +160,8 @@ class Answer:
             return "; the prior on the effect overturns the finding"
         if self.found.overturned_by == "selection":
             return "; allowing for selection alone overturns the finding"
-        return ", so the finding survives it" if last and (usual or selection) else ""
+        whose = "the finding" if usual else "the posterior's finding"
+        return f", so {whose} survives it" if last and (usual or selection) else ""
 
     def _opposite(self) -> str:
         return (

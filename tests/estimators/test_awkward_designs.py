@@ -44,7 +44,7 @@ def test_no_never_treated_group(name):
     with warns(Code.EXCLUDED) as notes:
         result = fit(name, build(frame))
     assert exclusions(notes) == [Exclusion("periods", 2, Reason.NO_COMPARISON, (2006, 2007))]
-    assert notes[0].values == {"rows": 20, "cohort": "2006"}
+    assert notes[0].values == {"rows": 20, "treated_lost": 20, "cohort": "2006"}
     assert result.effect == pytest.approx(fit(name, build(frame[frame.time < 2006])).effect)
     check_usable(result)
 

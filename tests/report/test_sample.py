@@ -1,6 +1,7 @@
 """The verdict and the paragraph count what the estimate rests on, and print numbers as they are."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import COLUMNS, adopting, autoregressive, random_frame, verdict
 
@@ -36,7 +37,7 @@ def test_treated_units_without_weight_are_not_counted_in(estimator, rows):
     analysis = analysed(emptied("y", FIRST_HALF & rows), estimator)
     for text in both(analysis):
         assert "10 of 100 units were treated from 2004; the estimate rests on 5 of the 10" in text
-        assert "(50% of those after adoption)" in text
+        assert "(50% for treated units after adoption)" in text
 
 
 @pytest.mark.parametrize(
@@ -56,12 +57,32 @@ def test_dropped_treated_units_are_told_with_their_reason(column, rows, options,
 
 def test_a_regression_does_not_call_units_without_a_past_treated_throughout():
     for text in both(analysed(emptied("y", FIRST_HALF & (FRAME.d == 0)), "twfe")):
-        assert "5 more are seen only while treated" in text
+        assert "5 more are seen only while treated; the estimate rests on 5 of the 10" in text
 
 
 def test_periods_without_a_comparison_are_told():
     for text in both(analysed(random_frame(controls=0, starts=[2] * 9 + [5] * 9))):
-        assert "3 periods with no comparison" in text
+        assert "3 periods (67% of the treated cells) with no comparison" in text
+        assert "the controls are 9 later adopters" in text
+
+
+def test_a_dropped_period_is_weighed_against_the_treated_cells():
+    frame = random_frame(controls=20, starts=[27] * 5, periods=30)
+    frame = frame[(frame.unit != "u020") | (frame.time != 2027)]
+    for text in both(analysed(frame, balance="periods")):
+        assert "were seen treated from 2028" in text
+        assert "1 period (33% of the treated cells) to balance the panel" in text
+
+
+def test_rows_without_an_outcome_are_told_when_cells_average_them():
+    persons = pd.concat([FRAME, FRAME.assign(y=FRAME.y + 1), FRAME.assign(y=np.nan)])
+    for text in both(analysed(persons, collapse="mean")):
+        assert "800 rows (33%) with no outcome" in text
+
+
+def test_a_regressions_treated_cells_without_controls_are_unused():
+    analysis = analysed(emptied("y", (FRAME.unit >= "u010") & (FRAME.time > 2004)), "twfe")
+    assert Findings(analysis).losses.missing().after_adoption == 0.75
 
 
 @pytest.mark.parametrize("share", [0.02, 0.1, 0.4])
@@ -69,7 +90,7 @@ def test_missing_outcomes_are_told_by_their_share(share):
     gone = (np.random.default_rng(0).random(len(FRAME)) < share) & FRAME.time.between(2001, 2006)
     gone &= FRAME.unit >= "u010"
     analysis = analysed(emptied("y", gone), "twfe")
-    words = f"{gone.mean():.0%} have no outcome (0% of those after adoption)"
+    words = f"{gone.mean():.0%} have no outcome (0% for treated units after adoption)"
     assert [words in text for text in both(analysis)] == [share == 0.4, share > 0.02]
     assert ("missing or unused" in latex_table(analysis)) == (share > 0.02)
 
@@ -77,9 +98,10 @@ def test_missing_outcomes_are_told_by_their_share(share):
 def test_a_missing_covariate_is_no_missing_outcome_and_a_window_is_not_missing():
     gone = (FRAME.unit >= "u050") & (FRAME.time < 2004)
     design = {"window": (0, 1), "anticipation": 1}
-    missing = Findings(analysed(emptied("x", gone), adjust="x", **design)).missing()
+    missing = Findings(analysed(emptied("x", gone), adjust="x", **design)).losses.missing()
     assert missing == (pytest.approx(200 / 770), 0, (Reason.NO_COVARIATE,))
-    assert Findings(analysed(FRAME, **design)).missing() is None
+    outside = emptied("y", (FRAME.d == 1) & (FRAME.time > 2005))
+    assert Findings(analysed(outside, **design)).losses.missing() is None
 
 
 def one_treated(effect, donors=8):

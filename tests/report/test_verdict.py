@@ -260,12 +260,12 @@ def test_dropped_units_and_negative_weights_are_named_where_they_matter(tmp_path
     panel = random_panel(starts=[0, 0, 0, *[1] * 8, *[6] * 8], controls=2)
     dropping, keeping = (bps.analyze(panel, name, **QUICK) for name in ("imputation", "twfe"))
     for each in (dropping, bps.load(dropping.save(tmp_path))):
-        assert Findings(each).dropped() == [("units", Reason.ALWAYS_TREATED, 3, 3)]
+        assert Findings(each).losses.dropped() == [("units", Reason.ALWAYS_TREATED, 3, 3)]
         assert Findings(each).negative_weight is None
         snapshot("dropped_units", in_full(each))
     weights = keeping.fit.cell_weights()[panel.treated]
     assert Findings(keeping).negative_weight[0] == np.sum(weights < 0)
-    assert Findings(keeping).dropped() == []
+    assert Findings(keeping).losses.dropped() == []
     snapshot("negative_weights", in_full(keeping))
 
 
@@ -274,7 +274,7 @@ def test_units_dropped_for_balance_are_named_if_they_are_many(gone, named):
     holes = random_frame(controls=35).drop(8 * np.arange(10, 10 + gone))
     balanced = bps.Panel.from_frame(holes, **COLUMNS, cohort="g", balance="units")
     analysis = bps.analyze(balanced, "twfe", **QUICK)
-    assert Findings(analysis).dropped() == named
+    assert Findings(analysis).losses.dropped() == named
     assert ("4 units to balance the panel" in analysis.paragraph()) == bool(named)
 
 

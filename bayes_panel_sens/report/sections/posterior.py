@@ -97,7 +97,8 @@ class PosteriorReporter(Reporter):
 
     def headline(self) -> list[str | Aside]:
         answer, ruled_out = self.answer, self.answer.ruled_out()
-        doubts, weights = doubt_sentences(answer), answer.on_weights()
+        doubts = doubt_sentences(answer)
+        weights = Aside(answer.on_weights(), Need.CAUTION, "The first row has negative weights.")
         conclusion = [answer.conclusion(), *doubts, weights]
         if ruled_out:  # which the doubts are then about, and must follow
             limits = ruled_out if doubts or self.found.full is None else Aside(ruled_out)

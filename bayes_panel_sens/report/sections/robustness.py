@@ -14,10 +14,7 @@ from ..answer import Answer
 from ..html import Section
 from . import Aside, Need, Reporter, short
 
-_NO_YARDSTICK = (
-    "That value depends on the panel's size, and no covariate offers a yardstick for it."
-)
-_NO_YARDSTICKS = "They depend on the panel's size, and no covariate offers a yardstick for them."
+_NO_YARDSTICK = "Robustness values depend on the panel's size, and no covariate offers a yardstick."
 _PAPERS_SIDE = "Covariates are measured by the paper's alpha side, which can understate them."
 
 
@@ -206,8 +203,7 @@ class BenchmarksReporter(Reporter):
     def _yardstick(self, briefly: bool = False) -> str:
         """What a robustness value is to be compared with; or else what could widen the limits."""
         if (yardstick := self.found.yardstick) is None:
-            are_two = self.found.has_a_finding and self.rv.significance
-            return _NO_YARDSTICKS if are_two else _NO_YARDSTICK
+            return _NO_YARDSTICK
         benchmarks = self.results.benchmarks
         which = "the strongest benchmark"
         if benchmarks.alpha_side is not None:  # not pairs that the user gave
@@ -237,7 +233,7 @@ class BenchmarksReporter(Reporter):
         """Which of the robustness values a covariate of this strength reaches."""
         reaches_first = strength >= self.rv.nullification
         if not self.rv.significance:
-            return "which is enough to do so" if reaches_first else "which is not enough"
+            return "which exceeds the robustness value" if reaches_first else "which is not enough"
         if reaches_first:
             return "which exceeds both"
         reaches_second = strength >= self.rv.significance
@@ -253,7 +249,7 @@ class BenchmarksReporter(Reporter):
     def _beyond(self) -> str:
         if not self.found.yardstick_overturns:
             return ""
-        return "One that strong could overturn the posterior's finding."
+        return "One like the strongest covariate could overturn the posterior's finding."
 
     @property
     def _caveat(self) -> str:
@@ -263,8 +259,13 @@ class BenchmarksReporter(Reporter):
     def headline(self) -> list[str | Aside]:
         is_needed = self.found.has_a_finding or self.found.yardstick
         refit = self._refit() and f"In a refit, {self._refit()}."
+        # A covariate that is strong enough to matter is a caution, and any other a comparison.
+        yardstick, least = self.found.yardstick, self.rv.significance or self.rv.nullification
+        matters = self.found.has_a_finding and yardstick and yardstick.equal_strength >= least
         return [
-            self._yardstick() if is_needed else "",
+            Aside(
+                self._yardstick() if is_needed else "", Need.CAUTION if matters else Need.ASSUMPTION
+            ),
             Aside(self._beyond, Need.CAUTION),
             Aside(self._caveat),
             Aside(refit),

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..._utils.display import label_text
 from ...errors import counted
-from ...findings import MANY_LOST, SOME_LOST, Findings, Missing
+from ...findings import Findings
+from ...losses import MANY_LOST, SOME_LOST, Dropped, Losses, Missing
 from ...notes import Note, Reason
 from . import Aside, Need, Reporter, joined_by_and
 
@@ -47,7 +48,7 @@ def who_and_when(found: Findings, others: bool = False) -> str:
         return f"{always + no_past:,} of {panel.shape[0]:,} units were treated {when}{manner}"
     treated, starts = panel.units[adopting], panel.adoption_starts
     names = [label_text(each) for each in treated]
-    are_counted = len(names) > 4 or sum(map(len, names)) > 90
+    are_counted = len(names) > 4 or len(" ".join(names).split()) > 12 or sum(map(len, names)) > 90
     if are_counted:
         who = f"{len(names):,} of {panel.shape[0]:,} units"
     else:
@@ -60,25 +61,46 @@ def who_and_when(found: Findings, others: bool = False) -> str:
     when = (
         f"from {first}" if len(starts) == 1 else f"in {len(starts)} cohorts, from {first} to {last}"
     )
-    text = f"{who} {'was' if len(names) == 1 else 'were'} treated {when}{manner}"
-    if 0 < (used := int(found.in_estimate[adopting].any(axis=1).sum())) < len(names):
-        text += f"; the estimate rests on {used:,} of the {len(names):,} treated units"
+    lost = [each for each in found.losses.every_drop if each.what == "periods"]
+    # The first treated period may be one that was dropped.
+    is_late = any(each.treated and each.reason is not Reason.NO_COMPARISON for each in lost)
+    verb = "seen treated" if is_late else "treated"
+    parts = [f"{who} {'was' if len(names) == 1 else 'were'} {verb} {when}{manner}"]
     if always:
-        text += f"; {always:,} more {'was' if always == 1 else 'were'} treated throughout"
+        parts.append(f"{always:,} more {'was' if always == 1 else 'were'} treated throughout")
     if no_past:
-        text += f"; {no_past:,} more {'is' if no_past == 1 else 'are'} seen only while treated"
-    if others and not are_counted and (never := int((~panel.ever_treated).sum())):
-        text += f". The panel has {counted(never, 'untreated unit')}"
-    return text
+        parts.append(f"{no_past:,} more {'is' if no_past == 1 else 'are'} seen only while treated")
+    total, never = int(panel.ever_treated.sum()), int((~panel.ever_treated).sum())
+    if 0 < (used := int(found.losses.in_estimate.any(axis=1).sum())) < total:
+        parts.append(f"the estimate rests on {used:,} of the {total:,} treated units")
+    if any(each.reason is Reason.NO_COMPARISON for each in lost):
+        parts.append(f"the controls are {counted(never, 'later adopter')}")
+    elif others and not are_counted and never:
+        return f"{'; '.join(parts)}. The panel has {counted(never, 'untreated unit')}"
+    return "; ".join(parts)
 
 
-def _dropped(found: Findings, least: float) -> str:
+def _because(dropped: Dropped) -> str:
+    if dropped.what == "rows" and dropped.reason is Reason.NO_OUTCOME:
+        return "with no outcome"
+    return _DROPPED_BECAUSE[dropped.reason]
+
+
+def _dropped(losses: Losses, least: float) -> str:
     """Such as ``4 units (1 treated) to balance the panel``."""
-    parts = []
-    for what, reason, number, treated in found.dropped(least):
-        is_plain = reason in (Reason.ALWAYS_TREATED, Reason.NO_PAST) or not treated
-        among = "" if is_plain else f" ({treated:,} treated)"
-        parts.append(f"{counted(number, what[:-1])}{among} {_DROPPED_BECAUSE[reason]}")
+    every, parts = losses.dropped(least), []
+    for each in every:
+        same = [other for other in every if other.what == each.what]
+        kept, kept_treated = losses.kept(each.what)
+        among = ""
+        if each.what == "rows":
+            among = f" ({each.number / (kept + sum(other.number for other in same)):.0%})"
+        elif each.what == "periods" and each.treated:
+            share = each.treated / (kept_treated + sum(other.treated for other in same))
+            among = f" ({share:.0%} of the treated cells)"
+        elif each.treated and each.reason not in (Reason.ALWAYS_TREATED, Reason.NO_PAST):
+            among = f" ({each.treated:,} treated)"
+        parts.append(f"{counted(each.number, each.what[:-1])}{among} {_because(each)}")
     return joined_by_and(parts)
 
 
@@ -90,7 +112,7 @@ def _missing(missing: Missing | None) -> str:
         how = how if None in lacks else f"have no {' or no '.join(map(str, lacks))}"
     return (
         f"Of the unit-periods, {missing.share:.0%} {how} "
-        f"({missing.after_adoption:.0%} of those after adoption)."
+        f"({missing.after_adoption:.0%} for treated units after adoption)."
     )
 
 
@@ -98,9 +120,9 @@ def sample_rows(found: Findings) -> dict[str, str]:
     """The last rows of the LaTeX table."""
     units, periods = found.fit.panel.shape
     rows = {"Units, periods": f"{units:,}, {periods:,}"}
-    for what, reason, number, _ in found.dropped():
-        rows[f"{what.capitalize()} dropped, {_DROPPED_BECAUSE[reason]}"] = f"{number:,}"
-    if missing := found.missing():
+    for each in found.losses.dropped():
+        rows[f"{each.what.capitalize()} dropped, {_because(each)}"] = f"{each.number:,}"
+    if missing := found.losses.missing():
         rows["Unit-periods missing or unused"] = f"{missing.share:.0%}"
     return rows
 
@@ -112,16 +134,16 @@ class SampleReporter(Reporter):
         return f"{who_and_when(self.found, others=True)}."
 
     def headline(self) -> list[str | Aside]:
-        dropped = _dropped(self.found, MANY_LOST)
-        return [
-            Aside(dropped and f"The sample lost {dropped}.", Need.CAUTION),
-            Aside(_missing(self.found.missing(MANY_LOST)), Need.CAUTION),
-        ]
+        losses = self.found.losses
+        dropped = _dropped(losses, MANY_LOST)
+        sentences = [dropped and f"The sample lost {dropped}.", _missing(losses.missing(MANY_LOST))]
+        text = " ".join(filter(None, sentences))
+        return [Aside(text, Need.CAUTION, leaves="Many data are unused (see the notes).")]
 
     def notes(self) -> tuple[Note, ...]:
         return self.fit.panel.notes
 
     def paragraph(self) -> str:
-        dropped = _dropped(self.found, SOME_LOST)
+        dropped = _dropped(self.found.losses, SOME_LOST)
         dropped = dropped and f"We dropped {dropped}."
-        return f"{who_and_when(self.found)}. {dropped} {_missing(self.found.missing())}"
+        return f"{who_and_when(self.found)}. {dropped} {_missing(self.found.losses.missing())}"
