@@ -63,7 +63,7 @@ def test_a_regression_does_not_call_units_without_a_past_treated_throughout():
 def test_periods_without_a_comparison_are_told():
     for text in both(analysed(random_frame(controls=0, starts=[2] * 9 + [5] * 9))):
         assert "3 periods (67% of the treated cells) with no comparison" in text
-        assert "the controls are 9 later adopters" in text
+        assert "9 more, treated later, are controls" in text
 
 
 def test_a_dropped_period_is_weighed_against_the_treated_cells():

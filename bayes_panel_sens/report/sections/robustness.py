@@ -66,6 +66,8 @@ class RobustnessReporter(Reporter):
         brief = f"The robustness value is {percent(self.rv.nullification)}"
         if self.rv.significance:
             brief += f", and a second, for significance, is {percent(self.rv.significance)}"
+        elif self.rv.significance == 0:
+            brief += " (zero for significance)"
         if self.rv.learned:
             text += " A weaker one might too, since it may change the weights."
             brief += "; a weaker confounder might suffice"

@@ -74,7 +74,9 @@ def who_and_when(found: Findings, others: bool = False) -> str:
     if 0 < (used := int(found.losses.in_estimate.any(axis=1).sum())) < total:
         parts.append(f"the estimate rests on {used:,} of the {total:,} treated units")
     if any(each.reason is Reason.NO_COMPARISON for each in lost):
-        parts.append(f"the controls are {counted(never, 'later adopter')}")
+        parts.append(
+            f"{never:,} more, treated later, {'is a control' if never == 1 else 'are controls'}"
+        )
     elif others and not are_counted and never:
         return f"{'; '.join(parts)}. The panel has {counted(never, 'untreated unit')}"
     return "; ".join(parts)
@@ -136,7 +138,10 @@ class SampleReporter(Reporter):
     def headline(self) -> list[str | Aside]:
         losses = self.found.losses
         dropped = _dropped(losses, MANY_LOST)
-        sentences = [dropped and f"The sample lost {dropped}.", _missing(losses.missing(MANY_LOST))]
+        sentences = [
+            dropped and f"The sample leaves out {dropped}.",
+            _missing(losses.missing(MANY_LOST)),
+        ]
         text = " ".join(filter(None, sentences))
         return [Aside(text, Need.CAUTION, leaves="Many data are unused (see the notes).")]
 
