@@ -19,7 +19,7 @@ from .findings import PROBABLE, Findings
 from .notes import Code, with_code
 from .panel.sample import Adjustment
 
-#: A donor with this weight may make the finding alone.
+#: With this weight, a donor's own shocks pass for the effect, whatever a refit without it gives.
 _DOMINANT = 0.75
 #: Leaving out a cohort adds noise. Its change must pass this many standard deviations of that.
 _BEYOND_NOISE = 2.5
@@ -103,11 +103,13 @@ def _without(check: Check, table: pd.DataFrame | None, stake: Stake) -> Iterator
 def _donors(found: Findings, stake: Stake) -> Iterator[Doubt]:
     tables = found.results.tables
     each = tables.get(battery.leave_one_out.name)
-    yield from _without(Check.DONOR, each, stake)
+    yield from (decisive := list(_without(Check.DONOR, each, stake)))
     yield from _without(Check.DONOR_BLOCK, tables.get(battery.exclude_donors.name), stake)
-    weights = found.fit.unit_weights if each is None and stake.distance else None
+    weights = found.fit.unit_weights if stake.distance and not decisive else None
     if weights is not None and len(weights) > 1 and weights.max() >= _DOMINANT:
-        yield Doubt(Check.DONOR_WEIGHT, (weights.idxmax(),), (weights.max(),))
+        name = weights.idxmax()
+        refits = [] if each is None else each["effect"][each["donor"].isin([name])].dropna()
+        yield Doubt(Check.DONOR_WEIGHT, (name,), (weights.max(), *refits))
 
 
 def _cohorts(found: Findings, stake: Stake) -> Iterator[Doubt]:

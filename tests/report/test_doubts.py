@@ -72,9 +72,12 @@ def test_a_donor_that_makes_or_masks_the_effect_is_named(shock, effect, tmp_path
     assert verdict(bps.load(analysis.save(tmp_path))) == verdict(analysis)
 
 
-def test_without_that_audit_the_donors_weight_is_told():
+def test_a_dominant_donor_is_named_whatever_the_audit_found():
     analysis = bps.analyze(with_twin(-12), "synthetic_control", **QUICK)
-    assert_told(analysis, f"one donor, 1, has weight {analysis.fit.unit_weights[1]:.2f}")
+    words = f"one donor, 1, has weight {analysis.fit.unit_weights[1]:.2f}"
+    assert_told(analysis, words)
+    audited = with_table(analysis, "leave_one_out", donor=[2, 1], effect=[12, 15], change=[0, 3])
+    assert_told(audited, f"{words}, and without it the estimate is 15.0")
 
 
 def test_a_cohort_that_makes_the_finding_is_named():

@@ -21,8 +21,8 @@ def _clause(doubt: Doubt, answer: Answer) -> str:
         case Check.DONOR:
             return f"without one donor, {names[0]}, the estimate is {values[0]}"
         case Check.DONOR_WEIGHT:
-            weight = f"{doubt.values[0]:.2f}"
-            return f"one donor, {names[0]}, has weight {weight}, and no refit left it out"
+            refit = f", and without it the estimate is {values[1]}" if values[1:] else ""
+            return f"one donor, {names[0]}, has weight {doubt.values[0]:.2f}{refit}"
         case Check.DONOR_BLOCK:
             return f"without the donors in {names[0]}, the estimate is {values[0]}"
         case Check.COVARIATE:
