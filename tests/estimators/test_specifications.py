@@ -96,7 +96,7 @@ def test_identities_and_invariance(seed):
 
 @pytest.mark.stack
 @pytest.mark.parametrize(
-    "seed", [0, 1, 2, *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 15))]
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 15))]
 )
 def test_specifications_reach_everything_downstream(seed, tmp_path):
     frame, design = random_specification(seed)

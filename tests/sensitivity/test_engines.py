@@ -67,7 +67,7 @@ def test_pymc_log_density_is_tempered(family):
 
 @pytest.mark.stack
 @compiled
-@pytest.mark.parametrize("p_eff", [40, 6])
+@pytest.mark.parametrize("p_eff", [40, pytest.param(6, marks=pytest.mark.slow)])
 def test_engines_agree(clean_pairs, family, p_eff):
     options = {"family": family, "p_eff": p_eff, "dominance": "By construction."}
     sampled, exact = (bps.route_b(RV, clean_pairs, engine=e, **options) for e in ("pymc", "direct"))
