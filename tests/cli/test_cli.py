@@ -175,6 +175,7 @@ def test_out_overwrites_only_its_own_report(file, capsys, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("study", sorted(ROOT.glob("models/*.toml")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_bundled_studies(study, capsys):
     result = as_json(capsys, "run", study, "--engine", "direct")
     assert result["route"] == ("B" if study.stem == "calibrated" else "A")

@@ -305,6 +305,7 @@ def test_a_normal_prior_with_no_past_is_conjugate():
 
 
 @pytest.mark.parametrize("prior", [stats.uniform(-14, 20), stats.halfcauchy(-20, 5)])
+@pytest.mark.slow
 def test_a_prior_on_the_effect_reweights_the_flat_posterior(tobacco, prior):
     flat = bps.effect_posterior(tobacco, confounder=c.pooled(), draws=20_000)
     post = bps.effect_posterior(tobacco, confounder=c.pooled(), priors={"effect": prior})

@@ -31,6 +31,7 @@ def staggered(wages):
 
 @pytest.mark.stack
 @pytest.mark.parametrize("kappa", ["log_normal(0, 0.5)", 0, 3, stats.weibull_min(2)])
+@pytest.mark.slow
 def test_the_numbers_are_those_of_the_draws(wages, kappa):
     post = bps.effect_posterior(bps.group_time(wages), kappa=kappa, draws=40_000, level=0.8)
     posterior, table = post.idata["posterior"], post.by_event_time

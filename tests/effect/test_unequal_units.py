@@ -37,6 +37,7 @@ def too_narrow(post, name):
 
 
 @pytest.mark.parametrize("ranked", [0, 1, -1])
+@pytest.mark.slow
 def test_a_holiday_is_not_an_effect(ranked):
     assert rates(60, lambda rng: covers(posterior(sales(rng, ranked=ranked)))) >= 0.9
 
@@ -148,6 +149,7 @@ def test_proportional_shocks_and_too_few_controls_for_them_are_two_notes(starts,
 
 
 @pytest.mark.parametrize("starts", [[18] * 36, [*range(5, 24)] * 2])
+@pytest.mark.slow
 def test_few_controls_in_the_last_periods_still_show_a_holiday(starts):
     assert rates(30, lambda rng: covers(posterior(sales(rng), adopting(40, 24, starts)))) >= 0.9
 

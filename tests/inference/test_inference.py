@@ -106,6 +106,7 @@ def on_noise(name, adoption, missing=None, event_time=None, **options):
     ],
     ids=["one heavy unit", "one unit left", "treated unit with gaps", "small treated cluster"],
 )
+@pytest.mark.slow
 def test_uneven_designs_get_an_honest_default(name, adoption, options):
     methods, ratio = on_noise(name, adoption, **options)
     assert methods == {"placebo"}
@@ -144,6 +145,7 @@ def coverage(name, controls, starts, replications):
 
 
 @pytest.mark.parametrize("name", ESTIMATORS[:3])
+@pytest.mark.slow
 def test_clustered_intervals_cover(name):
     share, methods = coverage(name, 60, [4] * 25 + [6] * 25, 500)
     print(name, "analytic", share)

@@ -69,6 +69,7 @@ def test_round_trip(analysis, tmp_path):
     ],
     ids=["periods", "zoned", "dates", "text"],
 )
+@pytest.mark.slow
 def test_labels_survive(labels, tmp_path):
     frame = random_frame(missing=0.05)
     frame = frame.assign(time=labels[frame.time - 2000])

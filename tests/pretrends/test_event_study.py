@@ -77,6 +77,7 @@ def test_the_formula_agrees_with_the_jackknife(name):
 
 
 @pytest.mark.parametrize("name", ["imputation", "group_time", "twfe"])
+@pytest.mark.slow
 def test_the_pretrend_tests_size_and_power(name):
     rng, group = np.random.default_rng(0), np.arange(70) < 30
     treatment = np.outer(group, np.arange(9) >= 6)

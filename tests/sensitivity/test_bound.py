@@ -140,6 +140,7 @@ def test_a_covariate_of_treated_cells_alone_is_measured_on_all():
 
 
 @pytest.mark.parametrize("seed", range(9))
+@pytest.mark.slow
 def test_a_regressions_refit_meets_its_own_bound(seed):
     frame, design = random_specification(seed)
     adjust = [[], ["x"], ["z", "party"]][seed // 3]

@@ -196,6 +196,7 @@ def test_m1_follows_from_the_arviz_groups(calibrated):
 
 @pytest.mark.stack
 @pytest.mark.parametrize("at", [3, 40, 130, 199])
+@pytest.mark.slow
 def test_an_interrupted_run_gives_no_result(tobacco, clean_pairs, at):
     calls = []
 
