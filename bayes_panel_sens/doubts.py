@@ -121,12 +121,11 @@ def _cohorts(found: Findings, stake: Stake) -> Iterator[Doubt]:
     adoption = np.where(panel.always_treated, -1, panel.adoption)
     cells = np.array([panel.observed[adoption != start].sum() for start in starts])
     ratio = (table["scale"] / rv.scale) ** 2 * panel.n_observed / cells
-    se = rv.se or rv.scale / panel.n_observed**0.5
-    added = se * np.sqrt(np.maximum(ratio - 1, 0))
+    added = found.noise * np.sqrt(np.maximum(ratio - 1, 0))
     beyond = table["change"].where(table["change"].abs() > _BEYOND_NOISE * added)
-    if (at := stake.worst(beyond.reset_index(drop=True))) is not None:
-        names = () if starts[at] < 0 else (table["cohort"].iloc[at],)
-        yield Doubt(Check.COHORT, names, (table["effect"].iloc[at],))
+    if (at := stake.worst(beyond)) is not None:
+        names = () if starts[at] < 0 else (table.at[at, "cohort"],)
+        yield Doubt(Check.COHORT, names, (table.at[at, "effect"],))
 
 
 def _covariates(found: Findings, stake: Stake) -> Iterator[Doubt]:

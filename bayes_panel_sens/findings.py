@@ -107,6 +107,11 @@ class Findings:
         return Caution.of(self.losses.notes)
 
     @property
+    def noise(self) -> float:
+        """The standard error; if there is none, that of independent noise."""
+        return self.rv.se or self.rv.scale / self.fit.panel.n_observed**0.5
+
+    @property
     def lacks_clusters(self) -> bool:
         """Whether a peer's fit has clusters that all which is computed here goes without."""
         return any("clusters_lost" in note.values for note in self.losses.notes)
@@ -278,9 +283,8 @@ class Findings:
         Where that bound is unknown, the benchmark's stands in, and no sentence compares the two.
         """
         table, rv = self.results.benchmarks.table, self.rv
-        se = rv.se or rv.scale / self.fit.panel.n_observed**0.5  # else that of independent noise
         size, limit = table["moved"].abs(), table["moved_bound"].fillna(self.bounds)
-        matters = size >= max(_MOVE_IN_SES * se, _MOVE_AS_SHARE * abs(rv.excess))
+        matters = size >= max(_MOVE_IN_SES * self.noise, _MOVE_AS_SHARE * abs(rv.excess))
         return table[matters & (size > REFIT_SLACK * limit)].sort_values(
             "moved", key=abs, ascending=False
         )

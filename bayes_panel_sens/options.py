@@ -449,6 +449,13 @@ class RouteAOptions(Options):
     )
 
 
+def _audit_choice(name: str, choice: AuditChoice) -> AuditChoice:
+    """With Python's own True or False for a value that equals one, such as NumPy's."""
+    if choice not in (True, False, "auto"):
+        raise ValueError(f"{name}={choice!r} must be True, False or 'auto'.")
+    return choice if choice == "auto" else bool(choice)
+
+
 @dataclass(frozen=True)
 class AuditOptions(Options):
     """Which audits a study runs."""
@@ -459,10 +466,8 @@ class AuditOptions(Options):
 
     def __post_init__(self) -> None:
         study = self.run if self.event_study is None else self.event_study
-        for key, name, choice in (("run", "audits", self.run), ("event_study", None, study)):
-            if choice not in (True, False, "auto"):
-                raise ValueError(f"{name or key}={choice!r} must be True, False or 'auto'.")
-            object.__setattr__(self, key, choice if choice == "auto" else bool(choice))
+        object.__setattr__(self, "run", _audit_choice("audits", self.run))
+        object.__setattr__(self, "event_study", _audit_choice("event_study", study))
 
 
 @dataclass(frozen=True)

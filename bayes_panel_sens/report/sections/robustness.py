@@ -260,7 +260,7 @@ class BenchmarksReporter(Reporter):
 
     def headline(self) -> list[str | Aside]:
         is_needed = self.found.has_a_finding or self.found.yardstick
-        refit = self._refit() and f"In a refit, {self._refit()}."
+        refit = self._refit()
         # A covariate that is strong enough to matter is a caution, and any other a comparison.
         yardstick, least = self.found.yardstick, self.rv.significance or self.rv.nullification
         matters = self.found.has_a_finding and yardstick and yardstick.equal_strength >= least
@@ -270,7 +270,7 @@ class BenchmarksReporter(Reporter):
             ),
             Aside(self._beyond, Need.CAUTION),
             Aside(self._caveat),
-            Aside(refit),
+            Aside(refit and f"In a refit, {refit}."),
         ]
 
     def paragraph(self) -> str:
