@@ -31,6 +31,8 @@ _NUMBER = re.compile(r"-?[\d,]*\.?\d+(e[+-]\d+)?|n/a|-?inf")
 _LONGEST_LINE = 45
 # In ems of 10 points: a wrapped column, the text on A4 paper, and the most that a PDF can hold.
 _WRAPPED, _A4, _WIDEST = 24, 48, 1400
+#: The ems that an article's line has left beside a wrapped column of a ``tabular``.
+_BESIDE_WRAPPED = 13
 
 
 def _frame(result: object) -> pd.DataFrame:
@@ -85,7 +87,10 @@ def _row(cells: list[str]) -> str:
 
 
 def _tabular(rows: list[list[str]], kinds: list[str]) -> list[str]:
-    wrapped = rf"p{{{0.55 / max(kinds.count('p'), 1):.2f}\linewidth}}"
+    if kinds == ["l", "p"] and max(_ems(row[0]) for row in rows) > _BESIDE_WRAPPED:
+        kinds = ["p", "p"]
+    room = 0.9 if set(kinds) == {"p"} else 0.55  # the share of the line for wrapped columns
+    wrapped = rf"p{{{room / max(kinds.count('p'), 1):.2f}\linewidth}}"
     layout = "".join(wrapped if kind == "p" else kind for kind in kinds)
     head, *body = map(_row, rows)
     start = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", head, r"\midrule"]
