@@ -104,8 +104,9 @@ def with_covariates_known(panel: Panel, names: Sequence[str]) -> tuple[Panel, li
     cells = np.logical_or.reduce(list(gaps.values()))
     incomplete = [name for name, columns in panel.variables.items() if gaps.keys() & set(columns)]
     count, treated = int(cells.sum()), int((cells & panel.treated).sum())
+    which = listing(incomplete) if len(incomplete) == 1 else f"one of {listing(incomplete)}"
     note = excluded(
-        f"Left out {counted(count, 'row')} in which {listing(incomplete)} is missing "
+        f"Left out {counted(count, 'row')} in which {which} is missing "
         f"({treated:,} treated), in {panel.name_cells(cells)}.",
         Exclusion("cells", count, Reason.NO_COVARIATE),
         covariates=tuple(incomplete),

@@ -68,13 +68,13 @@ def test_a_donor_that_makes_or_masks_the_effect_is_named(shock, effect, tmp_path
     found = found_by(analysis)
     assert found[Check.DONOR][1:] == ((1,), (pytest.approx(without),))
     assert found[Check.DONOR_BLOCK].names == ("twins",)
-    assert_told(analysis, "without one donor, 1, the estimate is")
+    assert_told(analysis, "without one donor, unit 1, the estimate is")
     assert verdict(bps.load(analysis.save(tmp_path))) == verdict(analysis)
 
 
 def test_a_dominant_donor_is_named_whatever_the_audit_found():
     analysis = bps.analyze(with_twin(-12), "synthetic_control", **QUICK)
-    words = f"one donor, 1, has weight {analysis.fit.unit_weights[1]:.2f}"
+    words = f"one donor, unit 1, has weight {analysis.fit.unit_weights[1]:.2f}"
     assert_told(analysis, words)
     audited = with_table(analysis, "leave_one_out", donor=[2, 1], effect=[12, 15], change=[0, 3])
     assert_told(audited, f"{words}, and without it the estimate is 15.0")

@@ -79,7 +79,7 @@ def test_a_gap_that_is_not_the_estimate_says_why(tobacco):
     cohorts = bps.aggregate(whole, "cohort")
     doses = bps.Panel.from_frame(frame.assign(d=frame.d * frame.w), **COLUMNS, treatment="d")
     for result, why in (
-        (whole, "averages 2 cohorts"),
+        (whole, "pools this cohort with others"),
         (bps.aggregate(whole, "event_time")[1], "is for event time 1"),
         (bps.difference(*cohorts.values()), "is a difference"),
         (fit("twfe", doses), "one unit of the dose"),

@@ -67,7 +67,7 @@ def _why_not_the_estimate(fit: Fit, cohorts: int) -> str:
         return "is for one unit of the dose"
     if target.period is not None or target.event_time is not None or not cohorts:
         return f"is for {style.plain(target, 48)}"
-    return f"averages {cohorts} cohorts" if cohorts > 1 else "weights the periods unequally"
+    return "pools this cohort with others" if cohorts > 1 else "weights the periods unequally"
 
 
 def counterfactual(fit: Fit, cohort: Hashable | None = None, *, ax: Axes | None = None) -> Axes:

@@ -19,10 +19,10 @@ def _clause(doubt: Doubt, answer: Answer) -> str:
         case Check.UNCENTRED:
             return "the weights do not remove unit and period effects"
         case Check.DONOR:
-            return f"without one donor, {names[0]}, the estimate is {values[0]}"
+            return f"without one donor, {_donor(doubt)}, the estimate is {values[0]}"
         case Check.DONOR_WEIGHT:
             refit = f", and without it the estimate is {values[1]}" if values[1:] else ""
-            return f"one donor, {names[0]}, has weight {doubt.values[0]:.2f}{refit}"
+            return f"one donor, {_donor(doubt)}, has weight {doubt.values[0]:.2f}{refit}"
         case Check.DONOR_BLOCK:
             return f"without the donors in {names[0]}, the estimate is {values[0]}"
         case Check.COVARIATE:
@@ -56,6 +56,12 @@ def _clause(doubt: Doubt, answer: Answer) -> str:
                 f"units with {doubt.values[0]:.0%} of the weight have too short a past to show "
                 "their selection"
             )
+
+
+def _donor(doubt: Doubt) -> str:
+    """A bare number would read as a figure."""
+    name = short(doubt.names[0])
+    return f"unit {name}" if name.isdigit() else name
 
 
 def _cohort(doubt: Doubt) -> str:
