@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._numerics.fixed_effects import is_nested
 from ..._numerics.quantiles import critical, df_of_interval
 from ...errors import PanelError
 from ...notes import Code, Note
@@ -94,8 +95,20 @@ def weights_doubt(panel: Panel, result: Any) -> str:
 
 def _recorded_units(panel: Panel, recorded: dict[str, Any]) -> np.ndarray | None:
     """For each of its recorded rows or units, the position among the panel's units, or -1."""
-    labels = recorded["df"][recorded["unit"]] if "df" in recorded else recorded.get("all_units")
-    return None if labels is None else positions(pd.Series(labels), panel.units)
+    if "df" in recorded:
+        return positions(recorded["df"][recorded["unit"]], panel.units)
+    if (cohorts := recorded.get("unit_cohorts")) is None:
+        return None
+    # Its group-time estimator keeps no labels, and has its units in sorted order. That is the
+    # panel's order for numbers, but text may have been a category with an order of its own.
+    used, weights = np.ones(len(cohorts), dtype=bool), recorded.get("survey_weights")
+    if len(cohorts) != panel.shape[0] and weights is not None:
+        used = weights > 0
+    if panel.units.dtype.kind not in "iuf" or used.sum() != panel.shape[0]:
+        return None
+    if not is_nested(pd.factorize(cohorts[used])[0], panel.adoption):
+        return None
+    return np.where(used, used.cumsum() - 1, -1)
 
 
 # Clusters

@@ -245,3 +245,24 @@ def test_a_bootstraps_interval_is_kept(frame, tmp_path):
     model = diff_diff.CallawaySantAnna(n_bootstrap=99, alpha=0.1, seed=0)
     result = model.fit(frame, "y", "unit", "time", "g")
     assert bps.from_result(plain(frame), result).interval(0.9) == result.overall_conf_int
+
+
+@pytest.mark.parametrize("relabel", [lambda u: u + 1, lambda u: 1000 - 3 * u])
+def test_group_time_units_are_found_by_their_order(frame, relabel):
+    frame = frame.assign(unit=relabel(frame.unit))
+    result = staggered("CallawaySantAnna", frame, survey_design=survey(weights="w", psu="psu"))
+    fit = bps.from_result(plain(frame), result)
+    ours = bps.group_time(plain(frame, weights="w", cluster="psu"))
+    assert value(fit) == pytest.approx(value(ours))
+    np.testing.assert_allclose(bps.event_study(fit).table.se, bps.event_study(ours).table.se)
+
+
+def test_group_time_positions_are_not_taken_for_labels(frame):
+    import diff_diff
+
+    frame = frame.assign(unit=frame.unit.astype(str))
+    result = diff_diff.CallawaySantAnna(cluster="psu").fit(frame, "y", "unit", "time", "g")
+    lacking = bps.from_result(plain(frame), result).panel
+    assert note_with(lacking.notes, Code.PEER_FIT).values["clusters_lost"]
+    found = bps.from_result(plain(frame), result, data=frame).panel.cluster_codes
+    assert len(set(zip(found, plain(frame, cluster="psu").cluster_codes, strict=True))) == 10
