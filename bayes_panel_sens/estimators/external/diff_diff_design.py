@@ -123,10 +123,12 @@ def with_its_clusters(
     if (name := getattr(result, "cluster_name", None)) is None:
         return panel
     count = getattr(result, "n_clusters", None)
-    if has_names([panel.units.name], [name]) or count == panel.shape[0]:
+    if has_names([panel.units.name], [name]):
         return replace(panel, clusters=None)
     if found := _with_recorded_psus(panel, result) or _with_named(panel, result, data, locate):
         return found
+    if count == panel.shape[0]:
+        return replace(panel, clusters=None)
     if panel.clusters is not None and count in (None, panel.cluster_codes.max() + 1):
         return panel
     text = (

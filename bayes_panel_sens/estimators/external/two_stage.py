@@ -140,8 +140,18 @@ def _guessed_clusters(peer: PeerRegression, rows: Rows, panel: Panel) -> Panel:
         return replace(panel, clusters=None)
     if count == len(np.unique(panel.cluster_codes[units])):
         return panel
-    if len(found := list(rows.groupings(peer.data, count).values())) == 1:
-        return rows.clustered(panel, found[0][:, None])
+    if len(found := rows.groupings(peer.data, count)) == 1:
+        name, codes = found.popitem()
+        panel = rows.clustered(panel, codes[:, None])
+        alike = {k: v for k, v in factors_of(peer.data).items() if v.max() + 1 == count}
+        if not (rivals := [k for k, v in alike.items() if not is_nested(units, v)]):
+            return panel
+        text = (
+            f"The fit does not name its {count} clusters. They are taken to be {name}, but "
+            f"there are as many of {listing(rivals, most=3)}. If it is clustered by that, its "
+            "standard error ignores some of a unit's correlation over time."
+        )
+        return panel.with_notes(Note(Code.PEER_FIT, text, cluster=str(name), clusters=count))
     text = (
         f"The fit has {count} clusters, and does not say which. The standard errors computed here "
         "do not use them: give the panel that column as cluster=."

@@ -266,3 +266,16 @@ def test_group_time_positions_are_not_taken_for_labels(frame):
     assert note_with(lacking.notes, Code.PEER_FIT).values["clusters_lost"]
     found = bps.from_result(plain(frame), result, data=frame).panel.cluster_codes
     assert len(set(zip(found, plain(frame, cluster="psu").cluster_codes, strict=True))) == 10
+
+
+def test_the_number_of_clusters_does_not_settle_which_they_are(frame):
+    import diff_diff
+    import pyfixest
+
+    eight = frame.assign(state=frame.unit // 5)
+    result = pyfixest.did2s(eight, "y", "~ 0 | unit + time", "~ d", "d", "time")
+    note = note_with(bps.from_result(plain(eight), result).panel.notes, Code.PEER_FIT)
+    assert (note.values["cluster"], "time" in note) == ("state", True)
+    square = frame[frame.unit % 5 == 0]
+    result = diff_diff.ImputationDiD(cluster="time").fit(square, "y", "unit", "time", "g")
+    assert with_code(bps.from_result(plain(square), result).panel.notes, Code.SE_UNDERSTATED)
