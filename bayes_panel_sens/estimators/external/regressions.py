@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 
 from ..._numerics.fixed_effects import is_nested
 from ...errors import PanelError, counted, listing
+from ...panel.columns import as_pandas
 from ...panel.sample import shows_interactions
 from .matching import Rows
 from .spans import mended
@@ -226,16 +227,15 @@ def _statsmodels_rows(model: Any, data: pd.DataFrame | None) -> pd.DataFrame:
 
 def _as_frame(columns: Any, count: int) -> pd.DataFrame:
     """The columns of so many rows in a mapping or a record array, which may hold other things."""
+    if not isinstance(columns, np.ndarray) and not hasattr(columns, "keys"):
+        return as_pandas(columns)  # such as a Polars table
+    found = {}
     names = columns.dtype.names if isinstance(columns, np.ndarray) else columns.keys()
-    found = {name: columns[name] for name in names}
-    return pd.DataFrame(
-        {
-            name: pd.Series(each).reset_index(drop=True)
-            for name, each in found.items()
-            if np.asarray(each, dtype=object).shape == (count,)
-        },
-        index=range(count),
-    )
+    for name in names:
+        with suppress(ValueError):  # a list of unlike arrays has no shape
+            if np.asarray(columns[name], dtype=object).shape == (count,):
+                found[name] = pd.Series(columns[name]).reset_index(drop=True)
+    return pd.DataFrame(found, index=range(count))
 
 
 def _without_rows(frame: pd.DataFrame, positions: list[int]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...errors import PanelError, silenced, warn
 from ...notes import Code, Note
-from ...panel.columns import as_list
+from ...panel.columns import as_list, as_pandas
 from ...panel.core import Panel
 from ...panel.sample import check_panel
 from ..fit import Fit
@@ -58,6 +58,7 @@ def from_result(
     check_panel(panel)
     package = type(result).__module__.partition(".")[0]
     adjust = None if adjust is None else as_list(adjust)
+    data = None if data is None else as_pandas(data)
     locate = partial(Rows, unit=unit, time=time)
     with silenced():
         if package in _READERS:

@@ -279,3 +279,19 @@ def test_the_number_of_clusters_does_not_settle_which_they_are(frame):
     square = frame[frame.unit % 5 == 0]
     result = diff_diff.ImputationDiD(cluster="time").fit(square, "y", "unit", "time", "g")
     assert with_code(bps.from_result(plain(square), result).panel.notes, Code.SE_UNDERSTATED)
+
+
+def test_tables_that_are_not_pandas(frame):
+    import diff_diff
+    import polars
+    import statsmodels.formula.api as smf
+
+    columns, formula = frame.to_dict("list"), "C(unit) + C(time)"
+    table = polars.DataFrame(columns)
+    for data in (table, columns | {"others": [np.ones((2, 2)), np.ones((2, 3))]}):
+        fit = bps.from_result(plain(frame), smf.ols(f"y ~ d + {formula}", data).fit())
+        assert bps.robustness(fit).k == k_of(formula, frame)
+    result = diff_diff.DifferenceInDifferences(cluster="psu").fit(frame, "y", "group", "post")
+    assert bps.from_result(plain(frame), result, data=table).panel.cluster_codes.max() == 9
+    with pytest.raises(bps.PanelError, match="Expected a data frame"):
+        bps.from_result(plain(frame), result, data=columns)
