@@ -220,6 +220,11 @@ def _why_different(panel: Panel, result: Any, covariates: list[str] | None, loca
                 "With repeated cross-sections or gaps, it weights units and cohorts otherwise than "
                 "group_time does. Fit both on a balanced panel, or use group_time."
             )
+        if late := [each for each in result.groups if each > max(result.time_periods)]:
+            return (
+                f"Its units that adopt after the last period ({listing(late)}) are not never "
+                "treated, as they are in the panel. Give them first_treat 0, or leave them out."
+            )
         if _has_varying_base(result):
             return (
                 "It measures each period of anticipation from the one before, which is reproduced "

@@ -242,6 +242,11 @@ class Match:
 
     def accepted(self, package: str) -> Fit:
         """Our fit, with the peer's standard error and quantile. Raises if they do not match."""
+        if np.isnan(self.effect):
+            raise PanelError(
+                f"The {package} fit has no estimate: it is NaN. If its table has missing values, "
+                "drop those rows and fit it again."
+            )
         if not self.agrees:
             raise PanelError(
                 f"The {package} estimate is {self.effect:.6g}, and the same fit on this panel "

@@ -56,6 +56,8 @@ class PeerRegression:
     clusters: np.ndarray | None = None
     #: The columns of ``design`` that it found collinear.
     left_out: Sequence[str] = ()
+    #: Whether computed terms of ``design`` may be right only up to the absorbed effects.
+    is_mended: bool = False
     is_two_stage: bool = False
     cluster_count: int | None = None
 
@@ -112,6 +114,7 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         weights=np.ravel(kept["_weights"]) if kept["_has_weights"] else None,
         clusters=_clusters_by_row(groups, len(rows)),
         left_out=kept["_collin_vars"] or (),
+        is_mended=bool(factors and kept["_na_index"]),
         is_two_stage=is_two_stage,
         cluster_count=int(kept["_G"]) if is_two_stage else None,
     )
@@ -352,10 +355,16 @@ def find_effect(peer: PeerRegression, rows: Rows) -> tuple[Effect, str]:
     likeness = (treatment @ centred).abs() / np.maximum((centred**2).sum() ** 0.5, 1e-100)
     nearest = str(likeness.idxmax())
     count = counted(int((~np.isclose(design[nearest], treatment)).sum()), "row")
-    return Effect.of(peer, [nearest]), (
+    cause = (
         f"Its nearest regressor, {nearest!r}, is not the panel's treatment: they differ in "
         f"{count}. Give both the same treatment, which is 0 in untreated rows."
     )
+    if peer.is_mended and nearest not in peer.data.columns:
+        cause += (
+            " If they are the same, make that term a column and fit it again: the fit dropped "
+            "rows, so a term that depends on them, as a median does, cannot be computed here."
+        )
+    return Effect.of(peer, [nearest]), cause
 
 
 def _lags(design: pd.DataFrame, rows: Rows) -> list[str]:

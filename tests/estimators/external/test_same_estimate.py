@@ -295,3 +295,20 @@ def test_tables_that_are_not_pandas(frame):
     assert bps.from_result(plain(frame), result, data=table).panel.cluster_codes.max() == 9
     with pytest.raises(bps.PanelError, match="Expected a data frame"):
         bps.from_result(plain(frame), result, data=columns)
+
+
+def test_refusals_that_are_not_for_other_data(frame):
+    import pyfixest
+
+    gaps = frame.assign(x=frame.price.where(frame.time > 1))
+    result = pyfixest.feols("y ~ I(group * (time > time.mean() + 1)) + x | unit + time", gaps)
+    with pytest.raises(bps.PanelError, match="make that term a column"):
+        bps.from_result(plain(frame), result)
+    missing = frame.assign(y=frame.y.where(frame.index % 37 > 0))
+    with pytest.raises(bps.PanelError, match="has no estimate"):
+        bps.from_result(plain(missing), staggered("ImputationDiD", missing))
+    late = staggered("CallawaySantAnna", frame.assign(g=frame.g.where(frame.unit > 3, 12)))
+    untreated = frame.assign(d=frame.d * (frame.unit > 3))
+    with pytest.raises(bps.PanelError, match="after the last period"):
+        bps.from_result(plain(untreated), late)
+    assert bps.from_result(plain(frame[frame.unit > 3]), late).se == late.overall_se
