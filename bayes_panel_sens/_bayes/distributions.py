@@ -318,7 +318,7 @@ def _from_object(distribution: Any) -> Prior:
             "A prior must be one continuous distribution with all its parameters set, such as "
             f"scipy.stats.beta(1, 20) or 'beta(1, 20)', not {distribution!r:.80}."
         )
-    label, source = type(distribution).__name__, distribution
+    label = type(distribution).__name__
     if hasattr(distribution, "dist") and hasattr(distribution, "kwds"):
         if prior := _from_scipy(distribution):
             return prior
@@ -327,12 +327,17 @@ def _from_object(distribution: Any) -> Prior:
     elif label == "Normal" or type(distribution).__module__.startswith("preliz"):
         if kind := _BY_TITLE.get(label.lower()):
             return named(kind, *(getattr(distribution, each) for each in KINDS[kind].parameters))
-        if label == "Mixture":  # it searches for each quantile in turn, too slowly for draws
-            source = None
+        if label == "Mixture":
+            # It searches for each quantile in turn, too slowly for draws. The search stops short,
+            # so near an end of the support it gives the end itself, which has no mass.
+            low, high = map(float, distribution.support)
+            table = np.maximum.accumulate(_quantiles(distribution, LEVELS))
+            table = np.clip(table, np.nextafter(low, high), np.nextafter(high, low))
+            return Prior("table", tuple(table.tolist()), _preliz_label(distribution))
         label = _preliz_label(distribution)
     elif str(distribution).startswith(f"{label}("):  # SciPy's newer classes print their numbers
         label = " ".join(str(distribution).split())
-    return Prior("table", tuple(_quantiles(distribution, LEVELS).tolist()), label, source)
+    return Prior("table", tuple(_quantiles(distribution, LEVELS).tolist()), label, distribution)
 
 
 def convert(distribution: Distribution) -> Prior:

@@ -37,3 +37,14 @@ def test_preliz_mixtures_are_used_and_saved(tmp_path):
     assert truncated.label == "Truncated(Uniform(0, 2), 0, 0.5)"
     censored = bps.route_a(RV, pz.Censored(pz.Uniform(0, 1), 0, 0.9))
     assert censored.prob_robust == pytest.approx(RV.nullification, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.stack
+def test_a_preliz_mixture_of_betas_stays_within_its_support():
+    import preliz as pz
+
+    shapes, weights = [(0.5, 20), (2, 0.5)], [0.9, 0.1]
+    mixture = pz.Mixture([pz.Beta(*each) for each in shapes], weights)
+    exact = np.dot([stats.beta(*each).cdf(RV.nullification) for each in shapes], weights)
+    assert bps.route_a(RV, mixture).prob_robust == pytest.approx(exact, abs=1e-4)
