@@ -313,7 +313,8 @@ def _from_object(distribution: Any) -> Prior:
         )
     except (AttributeError, TypeError, ValueError):
         usable = False
-    if not usable:
+    # PreliZ interpolates some discrete CDFs, so a mixture of those passes that test.
+    if not usable or getattr(distribution, "kind", None) == "discrete":
         raise ValueError(
             "A prior must be one continuous distribution with all its parameters set, such as "
             f"scipy.stats.beta(1, 20) or 'beta(1, 20)', not {distribution!r:.80}."

@@ -48,3 +48,6 @@ def test_a_preliz_mixture_of_betas_stays_within_its_support():
     mixture = pz.Mixture([pz.Beta(*each) for each in shapes], weights)
     exact = np.dot([stats.beta(*each).cdf(RV.nullification) for each in shapes], weights)
     assert bps.route_a(RV, mixture).prob_robust == pytest.approx(exact, abs=1e-4)
+    counts = pz.Mixture([pz.Poisson(1), pz.Poisson(4)], [0.5, 0.5])
+    with pytest.raises(ValueError, match="continuous"):
+        bps.effect_posterior(bps.twfe(random_panel()), kappa=counts)
