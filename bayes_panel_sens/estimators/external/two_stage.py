@@ -137,26 +137,31 @@ def _guessed_clusters(peer: PeerRegression, rows: Rows, panel: Panel) -> Panel:
     """did2s keeps only the number of clusters, which is enough if one grouping has so many."""
     units, count = rows.units, peer.cluster_count or 0
     if count == len(np.unique(units)):
-        return replace(panel, clusters=None)
-    if count == len(np.unique(panel.cluster_codes[units])):
-        return panel
-    if len(found := rows.groupings(peer.data, count)) == 1:
-        name, codes = found.popitem()
-        panel = rows.clustered(panel, codes[:, None])
-        alike = {k: v for k, v in factors_of(peer.data).items() if v.max() + 1 == count}
-        if not (rivals := [k for k, v in alike.items() if not is_nested(units, v)]):
-            return panel
+        name, panel = "the units", replace(panel, clusters=None)
+    elif count == len(np.unique(panel.cluster_codes[units])):
+        name = "the panel's"
+    elif len(found := rows.groupings(peer.data, count)) == 1:
+        column, codes = found.popitem()
+        name, panel = str(column), rows.clustered(panel, codes[:, None])
+    else:
         text = (
-            f"The fit does not name its {count} clusters. They are taken to be {name}, but "
-            f"there are as many of {listing(rivals, most=3)}. If it is clustered by that, its "
-            "standard error ignores some of a unit's correlation over time."
+            f"The fit has {count} clusters, and does not say which. The standard errors computed "
+            "here do not use them: give the panel that column as cluster=."
         )
-        return panel.with_notes(Note(Code.PEER_FIT, text, cluster=str(name), clusters=count))
+        return panel.with_notes(Note(Code.PEER_FIT, text, clusters=count, clusters_lost=True))
+    rivals = [
+        column
+        for column, codes in factors_of(peer.data).items()
+        if codes.max() + 1 == count and not is_nested(units, codes)
+    ]
+    if not rivals:
+        return panel
     text = (
-        f"The fit has {count} clusters, and does not say which. The standard errors computed here "
-        "do not use them: give the panel that column as cluster=."
+        f"The fit does not name its {count} clusters. They are taken to be {name}, but there are "
+        f"as many of {listing(rivals, most=3)}. If it is clustered by that, its standard error "
+        "ignores some of a unit's correlation over time."
     )
-    return panel.with_notes(Note(Code.PEER_FIT, text, clusters=count, clusters_lost=True))
+    return panel.with_notes(Note(Code.PEER_FIT, text, cluster=name, clusters=count))
 
 
 def _mean_of_imputed_lags(fit: Fit, rows: Rows, lags: np.ndarray) -> Fit:

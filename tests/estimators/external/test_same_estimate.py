@@ -277,6 +277,9 @@ def test_the_number_of_clusters_does_not_settle_which_they_are(frame):
     note = note_with(bps.from_result(plain(eight), result).panel.notes, Code.PEER_FIT)
     assert (note.values["cluster"], "time" in note) == ("state", True)
     square = frame[frame.unit % 5 == 0]
+    result = pyfixest.did2s(square, "y", "~ 0 | unit + time", "~ d", "d", "time")
+    note = note_with(bps.from_result(plain(square), result).panel.notes, Code.PEER_FIT)
+    assert (note.values["cluster"], "time" in note) == ("the units", True)
     result = diff_diff.ImputationDiD(cluster="time").fit(square, "y", "unit", "time", "g")
     assert with_code(bps.from_result(plain(square), result).panel.notes, Code.SE_UNDERSTATED)
 
