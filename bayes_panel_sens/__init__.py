@@ -6,6 +6,6 @@ Estimators via Riesz Representations". Names load on first use, which keeps star
 
 from ._utils.exports import export_lazily
 
-__version__ = "0.10.0"
+__version__ = "0.11.0"
 
 __getattr__, __dir__, __all__ = export_lazily(__name__, __file__)

@@ -175,6 +175,9 @@ class Layout(Options):
         None, str, choices=Balance, help="drop those with missing outcomes"
     )
     absent: float | None = option(None, float, help="the outcome where there is no row, such as 0")
+    log: bool = option(False, bool, help="analyse the outcome's natural logarithm")
+    logged: bool | None = option(None, bool, help="whether the outcome is one already")
+    labels: Mapping[Hashable, str] | None = option(None, dict)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -192,6 +195,15 @@ class Layout(Options):
             raise PanelError("cohort= already gives each unit's start. Leave start= out.")
         if self.cohort is None and self.never is not None:
             raise PanelError("never= describes a cohort column. Use it with cohort=.")
+        for name in ("log", "logged"):
+            if (value := getattr(self, name)) not in (True, False, None):
+                raise PanelError(f"{name}={value!r} must be True or False.")
+            object.__setattr__(self, name, None if value is None else bool(value))
+        if self.log and self.logged:
+            raise PanelError(
+                "log=True takes the outcome's logarithm, and logged=True says that it is one "
+                "already. Give one of the two."
+            )
         if self.absent is not None:
             check_number("absent", self.absent)
             if self.collapse is not None:

@@ -29,6 +29,8 @@ def _add_option(add: _AddFlag, destination: str, option: Option, default: object
     details: dict[str, object] = {"metavar": option.metavar or _METAVARS.get(kind), "type": kind}
     if kind is bool:
         details = {"action": "store_const", "const": not default}
+        if default is None:  # there is a difference between saying no and saying nothing
+            details = {"action": argparse.BooleanOptionalAction}
     elif option.choices:
         details = {"choices": option.choices}
     elif key == "adjust":

@@ -185,6 +185,10 @@ def _from_8_to_9(content: Content) -> None:
     content["fit"]["inference"]["own_interval"] = None
 
 
+def _from_9_to_10(content: Content) -> None:
+    content["fit"]["panel"].update(logged=None, labels={})
+
+
 _STEPS = (
     _from_1_to_2,
     _from_2_to_3,
@@ -194,6 +198,7 @@ _STEPS = (
     _from_6_to_7,
     _from_7_to_8,
     _from_8_to_9,
+    _from_9_to_10,
 )
 
 

@@ -30,7 +30,7 @@ from .migrations import migrate, possible_versions
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT, VERSION = "bayes_panel_sens.analysis", 9
+FORMAT, VERSION = "bayes_panel_sens.analysis", 10
 INDEX = "analysis.json"
 _ARRAYS = re.compile(r"analysis-[0-9a-f]{16}\.nc")
 

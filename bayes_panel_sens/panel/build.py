@@ -16,6 +16,8 @@ from .absent import ABSENT_HINT, FilledTable
 from .columns import as_list, as_pandas, has_names
 from .grid import Grid, GridT, first_cells, irregular_treatment
 from .labels import as_word, category_labels, distinct, first_few, sort_labels
+from .logs import check_logs, log_outcome
+from .naming import read_labels
 from .numbers import as_words, is_missing_word
 from .reasons import emptied_note, exclusion_of
 from .table import Table
@@ -50,6 +52,8 @@ def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = Fal
         panel = with_plain_treatment(leave_out(panel, whole, table))
     if panel.doses is not None:
         panel = panel.with_notes(_treatment_note(panel))
+    if panel.logged:
+        check_logs(panel, table.by_row(layout.outcome, "outcome")[0])
     warn(panel.notes[len(table.source.notes) :])  # reading the file has warned of its own notes
     return panel
 
@@ -76,7 +80,9 @@ def _read(kind: type[GridT], table: Table) -> tuple[GridT, np.ndarray | None]:
         first_labels=first_labels,
         weights=weights,
         clusters=_clusters(table),
-        outcome_name=name,
+        outcome_name=f"log({name})" if table.layout.log else name,
+        logged=True if table.layout.log else table.layout.logged,
+        labels=read_labels(table.layout.labels, name),
         doses=doses,
         absorbed=absorbed,
         strata=strata,
@@ -99,7 +105,7 @@ def _outcome(table: Table) -> tuple[str, np.ndarray]:
         raise PanelError(f"Outcome {name!r} is empty in every row.")
     if low == high:
         raise PanelError(f"Outcome {name!r} is constant, so there is nothing to explain.")
-    return name, outcome
+    return name, log_outcome(table, outcome) if table.layout.log else outcome
 
 
 def _counts_without_zeros(table: Table) -> bool:

@@ -77,6 +77,9 @@ class Panel(Grid, Result):
         missing: Sequence[str] | str | None = None,
         balance: Balance | None = None,
         absent: float | None = None,
+        log: bool = False,
+        logged: bool | None = None,
+        labels: Mapping[Hashable, str] | None = None,
     ) -> Panel:
         """Build a panel from a long table with one row per unit and period.
 
@@ -134,6 +137,14 @@ class Panel(Grid, Result):
         absent : float, optional
             The outcome of a cell that has no row, such as 0 in an export of sales. A row with an
             empty outcome stays missing. In a wide table, it is the value of an empty cell.
+        log : bool
+            Analyse the outcome's natural logarithm. Every value that is used must be positive.
+        logged : bool, optional
+            Whether the outcome is a natural logarithm already. A logged outcome gets its effect in
+            percent, and as a total in the original units.
+        labels : mapping, optional
+            The reader's words for columns, and for the ``"unit"``, ``"period"`` and
+            ``"treatment"``, such as ``{"cigsale": "packs per head", "unit": "state"}``.
 
         Raises
         ------
@@ -180,6 +191,9 @@ class Panel(Grid, Result):
         missing: Sequence[str] | str | None = None,
         balance: Balance | None = None,
         absent: float | None = None,
+        log: bool = False,
+        logged: bool | None = None,
+        labels: Mapping[Hashable, str] | None = None,
     ) -> Panel:
         """Build a panel from a table with one row per unit and one column per period.
 

@@ -14,6 +14,7 @@ from ..errors import PanelError, counted, listing
 from ..notes import Code, Note, Reason, as_note, with_code
 from ..options import Population
 from .labels import first_few
+from .naming import outcome_label, unlogged_label
 from .reasons import emptied_note, name_without_untreated
 
 # Sizes past which work is refused, before anything large is allocated.
@@ -69,6 +70,10 @@ class Grid:
     #: In a placebo panel, ``units`` with each placebo unit's label replaced by that of the treated
     #: unit whose treatment it was given.
     stands_for: pd.Index | None = None
+    #: Whether the outcome is a natural logarithm; None if the user has not said.
+    logged: bool | None = None
+    #: The reader's words, by column or by role.
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     # Cells
 
@@ -264,6 +269,20 @@ class Grid:
         return FixedEffects(cells, self.relative_weights, list(self.absorbed.values()), self.trend)
 
     # Names
+
+    def label(self, name: object) -> str:
+        """The reader's words for a column, or else its name."""
+        return self.labels.get(str(name), str(name))
+
+    @property
+    def outcome_label(self) -> str:
+        """What the effect is on, such as ``log sales``."""
+        return outcome_label(self.outcome_name, self.labels.get("outcome"), self.logged)
+
+    @property
+    def unlogged_label(self) -> str:
+        """What a percent or a total is of, such as ``sales``."""
+        return unlogged_label(self.outcome_name, self.labels.get("outcome"), self.logged)
 
     @property
     def further_effects(self) -> list[str]:
