@@ -23,6 +23,7 @@ from .checks import audits, studies
 from .checks.battery import Battery, exclude_donors
 from .effect.confounders import pooled
 from .effect.fitting import Stated, by_engine, checked_confounders, for_selection, with_confounders
+from .effect.lift import lift_table, with_reasons
 from .effect.model import checked_kappa, checked_priors, is_default_kappa
 from .effect.result import EffectPosterior
 from .errors import PanelError, check_choice, listing, nearest, reason, silenced, warn
@@ -48,6 +49,7 @@ from .options import (
     EstimatorName,
     EstimatorOptions,
     FamilyName,
+    LiftOptions,
     Link,
     Population,
     PosteriorOptions,
@@ -107,6 +109,14 @@ class Analysis(Results, Result):
     def notes(self) -> tuple[Note, ...]:
         """Everything that was dropped, assumed or warned of. Each is text, with a ``code``."""
         return Report(self).notes
+
+    @property
+    def lift(self) -> pd.DataFrame | None:
+        """Each row of the answer in percent and as a total; None unless ``lift=`` or logs gave it.
+
+        ``prob_exceeds`` is the chance of more than the ``limit``: your threshold, or your cost.
+        """
+        return with_reasons(self.tables["lift"]) if "lift" in self.tables else None
 
     def describe(self) -> str:
         """The verdict, which is a small table and a few sentences, then the notes."""
@@ -252,17 +262,18 @@ def _versions() -> dict[str, str]:
 
 
 def _settings(name: str, given: object, shared: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The checked arguments of an ``OPTIONAL`` result, or None to leave it out."""
+    """The checked arguments of an ``OPTIONAL`` result or the lift, or None to leave it out."""
+    record = OPTIONAL.get(name, LiftOptions)
     given = bool(given) if isinstance(given, np.bool_) else given
     if given is False:
         return None
     if given is not True and not isinstance(given, Mapping):
         raise ValueError(f"{name}={given!r} must be True, False or a mapping of its arguments.")
-    known, given = declared(OPTIONAL[name]), {} if given is True else given
+    known, given = declared(record), {} if given is True else given
     for key in given:
         check_choice(name, key, known)
     settings = {key: value for key, value in shared.items() if key in known} | dict(given)
-    OPTIONAL[name](**settings)
+    record(**settings)
     return settings
 
 
@@ -370,6 +381,7 @@ def analyze(
     benchmarks: Benchmarks | Mapping[str, Any] | None = None,
     prior: Distribution = None,
     confounder: Stated | Sequence[Stated] | bool | None = None,
+    lift: bool | Mapping[str, float] | None = None,
     effect_posterior: bool | Mapping[str, Any] = True,
     backtest: bool | Mapping[str, Any] = True,
     audits: AuditChoice = "auto",
@@ -421,6 +433,10 @@ def analyze(
     confounder : optional
         For ``full_posterior``, as for ``effect_posterior``. None means ``confounders.pooled()``.
         False leaves it out, as ``effect_posterior=False`` does too.
+    lift : bool or mapping, optional
+        Give the effect in percent and as a total too, as None does for a logged outcome. With
+        ``{"threshold": 5, "cost": 150_000}`` come the chances of a lift above 5%, and of a total
+        above that cost, which is in the outcome's original units.
     effect_posterior, backtest : bool or mapping
         Whether to run each, or its arguments. By default their engine is direct.
     audits : {"auto", True, False}
@@ -467,6 +483,7 @@ def analyze(
         checked_kappa(for_posterior.kappa)
         checked_priors(for_posterior.priors)
     confounders = _confounders(confounder, for_posterior)
+    for_lift = _settings("lift", True if lift is None else lift, {})
     auditing = AuditOptions(audits, exclude, event_study)
     SplitOptions(by, difference)
 
@@ -517,6 +534,9 @@ def analyze(
         title=title or f"Sensitivity of the effect on {fit.panel.outcome_name}",
     )
     tables.update(_prior_studies(analysis))
+    if for_lift is not None and (lift is not None or fit.panel.logged):
+        rows = {"selection": analysis.effect_posterior, "confounders": analysis.full_posterior}
+        tables["lift"] = lift_table(fit, level, rows, LiftOptions(**for_lift))
     if "kappa" in for_route_b:
         warn(where_kappa_went(analysis))
     return analysis

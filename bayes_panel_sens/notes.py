@@ -69,6 +69,10 @@ class Code(StrEnum):
     CONFOUNDER_CAPPED = auto()
     CONFOUNDER_CAVEAT = auto()  #: a stated confounder does less or more than its user may expect
 
+    # Percents and totals
+    LIFT_WITHHELD = auto()
+    LIFT_VARIES = auto()  #: the percent varies with size, and a total from logarithms ignores that
+
     # Output
     VERDICT_ASIDE = auto()  #: a sentence for which the verdict had no room
     OPTION_UNUSED = auto()

@@ -40,6 +40,7 @@ Link = Literal["predictive", "mean", "quantile", "max"]
 CountRule = Literal["mean_score", "spectral"]
 Engine = Literal["pymc", "direct"]
 PosteriorTarget = Literal["auto", "fit"]
+Quantity = Literal["percent", "total"]
 #: A confounder's: 1 makes the estimate too high, and -1 too low.
 Direction = Literal["either", "against", 1, -1]
 AuditChoice = Literal["auto", True, False]
@@ -438,6 +439,33 @@ class ConfounderOptions(Options):
 
 
 @dataclass(frozen=True)
+class LiftOptions(Options):
+    """What an analysis's percent and total are held against."""
+
+    threshold: float | None = option(None, float, help="the chance of a lift above so many percent")
+    cost: float | None = option(
+        None, float, help="and of a total above this, in the outcome's units"
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("threshold", "cost"):
+            if (value := getattr(self, name)) is not None:
+                check_number(name, value)
+
+    @property
+    def limits(self) -> dict[Quantity, float]:
+        given: dict[Quantity, float | None] = {"percent": self.threshold, "total": self.cost}
+        return {quantity: float(each) for quantity, each in given.items() if each is not None}
+
+
+@dataclass(frozen=True)
+class LiftSwitch(Options):
+    """Whether a study has them. By default a logged outcome does."""
+
+    run: bool | None = option(None, bool, help="give the effect in percent and as a total")
+
+
+@dataclass(frozen=True)
 class Switch(Options):
     """Whether a study has one of the ``OPTIONAL`` results."""
 
@@ -505,7 +533,7 @@ OPTIONAL: dict[str, type[Options]] = {
 #: Where to give the options that users may try on ``analyze``, and that it does not take.
 ELSEWHERE = {
     key: f"Give it in {name}={{...}}."
-    for name, record in {**OPTIONAL, "benchmarks": BenchmarkOptions}.items()
+    for name, record in {**OPTIONAL, "benchmarks": BenchmarkOptions, "lift": LiftOptions}.items()
     for key in declared(record)
     if key not in declared(ScaleOptions)
 } | dict.fromkeys(declared(Layout), "Give it to Panel.from_frame.")
@@ -522,6 +550,7 @@ SECTIONS: dict[str, tuple[type, ...]] = {
     "route_b": (RouteBOptions,),
     **{name: (record, Switch) for name, record in OPTIONAL.items()},
     "confounder": (ConfounderOptions, Switch),
+    "lift": (LiftSwitch, LiftOptions),
     "gates": (Thresholds,),
     "audits": (AuditOptions,),
 }

@@ -37,7 +37,7 @@ def _add_option(add: _AddFlag, destination: str, option: Option, default: object
         details["type"] = _names_or_all
     elif kind is list:
         details.update(type=_names, action="extend")
-    is_prefixed = section in (*OPTIONAL, "confounder")
+    is_prefixed = section in (*OPTIONAL, "confounder", "lift")
     name = f"{section}_{key}".removesuffix("_run") if is_prefixed else key
     name = f"no_{name}" if default is True else name
     flag = option.flag or f"--{name.replace('_', '-')}"

@@ -75,6 +75,8 @@ def read_study(path: Path) -> Study:
         raise PanelError(f"There is no study file {str(path)!r}. Check the path.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise PanelError(f"{path.name} is not valid TOML in UTF-8: {error}.") from None
+    if content.get("lift") == {}:  # the section's heading alone asks for it
+        content["lift"] = {"run": True}
     study: Study = {name: content.pop(name, {}) for name in KEYS if name}
     study[""] = content
     for section, values in study.items():
@@ -163,6 +165,10 @@ def _switched(run: bool = True, **options: object) -> dict[str, object] | Litera
     return options if run else False
 
 
+def _lift(run: bool | None = None, **limits: float) -> Mapping[str, float] | bool | None:
+    return limits if limits and run is not False else run
+
+
 def _number_or_text(value: Any) -> Any:
     """A flag gives a number as text."""
     with suppress(ValueError):
@@ -235,6 +241,7 @@ def run_study(
         event_study=study["audits"].get("event_study"),
         n_jobs=n_jobs,
         confounder=_confounders(**study["confounder"]),
+        lift=_lift(**study["lift"]),
         **optional,
         **study[""],
         **estimator,

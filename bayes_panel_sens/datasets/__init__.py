@@ -75,6 +75,7 @@ def minimum_wage() -> Panel:
         outcome="lemp",
         cohort="first_treat",
         covariates=["lpop"],
+        logged=True,
     )
 
 
@@ -93,6 +94,7 @@ def castle(weighted: bool = False) -> Panel:
         cohort="effyear",
         covariates=list(frame.columns[5:]),
         weights="popwt" if weighted else None,
+        logged=True,
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from ..errors import PanelError
 from .mixture import Mixture
 from .model import ParameterGrid, SelectionModel, posterior_mixture
-from .sampling import Draws, ModelWithPriors
+from .sampling import ModelWithPriors
 
 
 def by_quadrature(model: ModelWithPriors, grid: ParameterGrid, level: float) -> list[list[float]]:
@@ -25,10 +25,10 @@ def by_quadrature(model: ModelWithPriors, grid: ParameterGrid, level: float) -> 
     return rows
 
 
-def from_draws(draws: Draws, level: float) -> list[list[float]]:
+def from_draws(draws: np.ndarray, level: float) -> list[list[float]]:
     """The same, where a prior on the effect leaves them no closed form."""
     levels = [0.5, (1 - level) / 2, (1 + level) / 2]
-    effects = np.concatenate(draws["effects"])[:, 1:]
+    effects = np.concatenate(draws)[:, 1:]
     return [[*np.quantile(each, levels), np.mean(each > 0)] for each in effects.T]
 
 

@@ -1,7 +1,7 @@
 """Equation (1) of ``__init__``: what the posterior is for, and whether the panel supports it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -24,7 +24,7 @@ _ZERO_WEIGHT = 1e-9
 #: smaller ones, and keep their own estimand.
 _MUCH_NEGATIVE_WEIGHT = 0.05
 #: Weights on treated cells make an average if their sum is this near to one.
-_NEARLY_ONE = 0.01
+NEARLY_ONE = 0.01
 #: Event times differ in composition if one has under this share of another's units. A few missing
 #: cells should not raise the note.
 _SAME_UNITS = 0.8
@@ -74,19 +74,11 @@ def is_binary_regression(fit: Fit) -> bool:
     return is_regression and "doses" not in fit.panel.design
 
 
-def mean_and_cells(panel: Panel, cell_weights: np.ndarray) -> tuple[float | None, int | None]:
-    """What turns an effect into a percent and a total, or None where those mean nothing.
-
-    The first is the treated cells' mean outcome. The second is their number, if they count equally.
-    """
-    used = cell_weights != 0
-    weights = cell_weights[used]
-    is_mean = abs(weights.sum() - 1) <= RELATIVE_TOLERANCE and weights.min() >= 0
-    if not is_mean or (panel.treatment[used] != 1).any():
-        return None, None
-    is_plain = np.ptp(weights) < RELATIVE_TOLERANCE * weights.max() and panel.row_counts is None
-    mean = float(weights @ panel.outcome[used]) if np.nanmin(panel.outcome) >= 0 else None
-    return mean, len(weights) if is_plain else None
+def weights_since_adoption(fit: Fit) -> np.ndarray:
+    """``c`` in (1)."""
+    weights = fit.cell_weights("fitted")
+    are_weights = np.abs(weights) > _ZERO_WEIGHT * np.abs(weights).max()
+    return weights * (fit.panel.since_adoption & are_weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,13 +99,13 @@ class Estimands:
     pre: np.ndarray
     #: For each unit, the period after the last of those: ``T_i``.
     pre_ends: np.ndarray
+    #: Whether the ``times`` count from the panel's first period, and not from each adoption.
+    is_by_period: bool = False
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
         panel, after = fit.panel, fit.panel.since_adoption
-        weights = fit.cell_weights("fitted")
-        weights = weights * (after & (np.abs(weights) > _ZERO_WEIGHT * np.abs(weights).max()))
-        if not weights.any():
+        if not (weights := weights_since_adoption(fit)).any():
             raise PanelError(
                 "This estimate gives no weight to any cell from adoption on, so it measures no "
                 "effect. Use a fit of the periods after adoption."
@@ -136,6 +128,20 @@ class Estimands:
         if fit.target.between:  # of a difference, an event time would average the two sides
             times = times[:0]
         return cls(panel, weights, event_weights, times, pre, pre_ends)
+
+    def by_period(self) -> Self | None:
+        """The effect, and its mean in each period; None if the panel is too large for those."""
+        totals = self.weights.sum(axis=0)
+        if _is_too_large(self.panel, times := np.flatnonzero(totals)):
+            return None
+        shares = self.weights / np.where(totals == 0, 1, totals)
+        return replace(self, event_weights=shares, times=times, is_by_period=True)
+
+    def size_contrast(self) -> Self:
+        """For a logged outcome: the effect with units weighted by their size, less the effect."""
+        levels = (self.panel.filled_outcome * self.pre).sum(axis=1) / self.pre.sum(axis=1).clip(1)
+        weights = self.weights * np.exp(levels)[:, None]
+        return replace(self, weights=weights / weights.sum() - self.weights, times=self.times[:0])
 
     @property
     def count(self) -> int:
@@ -173,9 +179,9 @@ class Estimands:
         adoption, periods = self.panel.adoption, self.panel.shape[1]
         for members in rows_by_group(adoption[rows] * (periods + 1) + self.pre_ends[rows]):
             first = rows[members[0]]
-            inside = np.flatnonzero(adoption[first] + self.times < periods)
-            entered_in = adoption[first] + self.times[inside]
-            yield rows[members], self.pre_ends[first], 1 + inside, entered_in
+            entered_in = self.times + (0 if self.is_by_period else adoption[first])
+            inside = np.flatnonzero((adoption[first] <= entered_in) & (entered_in < periods))
+            yield rows[members], self.pre_ends[first], 1 + inside, entered_in[inside]
 
     @cached_property
     def _all_blocks(self) -> list[_Block]:
@@ -255,10 +261,14 @@ def _by_event_time(panel: Panel, cells: np.ndarray) -> tuple[np.ndarray, np.ndar
     totals = np.bincount(elapsed, weights)
     shares[rows, periods] = weights / totals[elapsed]
     times = np.flatnonzero(totals)
+    return shares, times[:0] if _is_too_large(panel, times) else times
+
+
+def _is_too_large(panel: Panel, times: np.ndarray) -> bool:
     groups = len(panel.cohort_starts)
     if panel.clusters is not None:
         groups = max(groups, panel.cluster_codes.max() + 1)
-    return shares, times[:0] if len(times) * panel.shape[1] * groups > _MOST_VALUES else times
+    return len(times) * panel.shape[1] * groups > _MOST_VALUES
 
 
 def check_pre_periods(estimands: Estimands) -> None:
@@ -298,7 +308,7 @@ def estimand_notes(fit: Fit, estimands: Estimands) -> Iterator[Note]:
     """Where the estimands are not what a reader would take them for."""
     panel = estimands.panel
     if not fit.target.between:  # a difference is no average, and has no event times
-        if abs((total := np.vdot(estimands.weights, panel.treatment)) - 1) > _NEARLY_ONE:
+        if abs((total := np.vdot(estimands.weights, panel.treatment)) - 1) > NEARLY_ONE:
             yield Note(
                 Code.NOT_AN_AVERAGE,
                 f"The fit's weights on treated cells sum to {total:.3g}, so the posterior is for "

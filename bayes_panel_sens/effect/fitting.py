@@ -185,7 +185,7 @@ def _result(
         evidence=statistics,
         estimate=fit.effect,
         usual_interval=fit.interval(options.level),
-        outcome_name=fit.panel.outcome_name,
+        outcome_name=fit.panel.outcome_label,
         kappa=checked_kappa(options.kappa),
         priors=checked_priors(options.priors),
         level=options.level,

@@ -375,9 +375,9 @@ class Innovations:
             forecast_errors[rows, end:] = paths[:, end:]
         return innovations * self.usable, forecast_errors
 
-    def own_covariance(self) -> np.ndarray:
+    def own_covariance(self, estimands: Estimands) -> np.ndarray:
         """The first sum of (8): the estimands' covariance from their units' own later noise."""
-        estimands, periods = self._estimands, len(self.cholesky)
+        periods = len(self.cholesky)
         result = np.zeros((estimands.count, estimands.count))
         scales = self.own_sd * self._later_ratio
         for rows, known, end, cholesky in self._factors():

@@ -15,12 +15,13 @@ from .._bayes.chains import sampling_notes
 from .._bayes.distributions import Prior
 from .._utils.display import Result, given_number, level_text, number, number_in, percent, span_text
 from ..errors import PanelError, counted, listing, warn
-from ..inference.sizes import looks_logged
 from ..notes import Code, Note, with_code
-from ..options import Distribution, Engine
+from ..options import Distribution, Engine, LiftOptions
 from . import by_time
 from .assumptions import Assumptions
+from .baseline import QUANTITIES, Baseline, withheld
 from .bias import Bias
+from .cumulative import Cumulative
 from .mixture import Histogram, Mixture
 from .model import (
     ParameterGrid,
@@ -51,7 +52,16 @@ _CHECK_DRAWS = 4000
 _CONFLICT = 0.005
 _COLUMNS = ["median", "low", "high", "prob_positive"]
 #: The cached properties that a save holds: what a result reports, and what the rest follows from.
-_REPORTED = ("median", "interval", "prob_positive", "breakdown", "by_event_time", "budget", "_flat")
+_REPORTED = (
+    "median",
+    "interval",
+    "prob_positive",
+    "breakdown",
+    "by_event_time",
+    "cumulative",
+    "budget",
+    "_flat",
+)
 _INTERMEDIATE = ("_grid", "_moments")
 _SAVED = (*_REPORTED, *_INTERMEDIATE)
 
@@ -278,7 +288,7 @@ class EffectPosterior(Result):
         if not len(times := self.evidence.times):
             return None
         if "effect" in self.priors:
-            rows = by_time.from_draws(self.draw_arrays, self.level)
+            rows = by_time.from_draws(self.draw_arrays["effects"], self.level)
         else:
             rows = by_time.by_quadrature(self._with_priors, self._grid, self.level)
         table = pd.DataFrame(rows, columns=_COLUMNS)
@@ -314,28 +324,80 @@ class EffectPosterior(Result):
         """Each cohort's mean innovation in each pre-treatment period, as a ``z`` score."""
         return self.evidence.innovations[["cohort", "period", "event_time", "z"]].copy()
 
-    def summary(self) -> pd.DataFrame:
-        """The effect; its total, and its percent of the counterfactual, where they mean something.
+    # In percent, and in total
 
-        A total needs a plain mean of treated cells. A percent needs a mean of them, an outcome that
-        is never negative, and a counterfactual that is surely positive. An outcome whose name marks
-        it as a logarithm gets neither.
-        """
-        values, statistics = np.array([self.median, *self.interval]), self.evidence
-        rows = {"effect": [*values, ""]}
-        is_plain = not looks_logged(self.outcome_name)
-        if is_plain and statistics.cells is not None:
-            note = f"over {counted(statistics.cells, 'cell')}"
-            rows["total"] = [*statistics.cells * values, note]
-        mean = statistics.treated_mean
+    @cached_property
+    def baseline(self) -> Baseline:
+        """That of the statistics, less the percent if the counterfactual may not be positive."""
+        baseline = self.evidence.baseline
+        if baseline.no_percent or baseline.logged:
+            return baseline
         # A confounder's far tail knows no bounds, and matters only if it reaches the interval.
         without = self.with_biases(()) if self.biases else self
-        if is_plain and mean is not None and without.mixture.above(mean) < _NEGATIVE_COUNTERFACTUAL:
-            note = "of the counterfactual; void for a logged outcome"
-            if values.max() < mean:
-                rows["percent"] = [*100 * values / (mean - values), note]
+        far = without.mixture.quantile(1 - _NEGATIVE_COUNTERFACTUAL)
+        return baseline.up_to(max(far, self.interval[1]))
+
+    def summary(self) -> pd.DataFrame:
+        """The effect, its total over the treated cells, and its percent of their counterfactual.
+
+        For a logged outcome both are in the original units. Where one would mean nothing, it has no
+        row, and the effect's ``note`` says why.
+        """
+        values, baseline = np.array([self.median, *self.interval]), self.baseline
+        rows = {"effect": [*values, " ".join(baseline.notes())]}
+        if not baseline.no_total:
+            note = f"over {counted(baseline.cells, 'cell')}"
+            note += ", unlogged, if all have the same percent" * baseline.logged
+            rows["total"] = [*baseline.as_quantity("total", values), note]
+        if not baseline.no_percent:
+            rows["percent"] = [*baseline.as_quantity("percent", values), "of the counterfactual"]
         columns = ["median", "low", "high", "note"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="quantity"), columns)
+
+    def prob_exceeds(self, *, threshold: float | None = None, cost: float | None = None) -> float:
+        """The chance that the lift exceeds a ``threshold`` in percent, or its total a ``cost``.
+
+        Give one of the two: ``threshold=5`` is 5%, and a cost is in the outcome's original units.
+        """
+        if len(limits := LiftOptions(threshold, cost).limits) != 1:
+            raise ValueError(
+                "Give either threshold=, in percent, or cost=, in the outcome's units."
+            )
+        ((quantity, limit),) = limits.items()
+        if cause := self.baseline.cause(quantity):
+            raise PanelError(withheld(cause, quantity))
+        return self.mixture.above(self.baseline.effect_at(quantity, limit))
+
+    def _running(self) -> Cumulative | None:
+        by_period = self.evidence.by_period
+        return None if by_period is None else Cumulative(self._with_priors, by_period)
+
+    @cached_property
+    def cumulative(self) -> pd.DataFrame | None:
+        """The total effect up to each period, with its pointwise interval, in the original units.
+
+        Its draws are ``cumulative`` in ``idata.posterior``. None if the effect has no total, as
+        ``summary`` then explains, or if the posterior has no pre-treatment periods to learn from.
+        """
+        if (running := self._running()) is None:
+            return None
+        if "effect" in self.priors:
+            rows = by_time.from_draws(running.model.beside(self.draw_arrays), self.level)
+        else:
+            rows = by_time.by_quadrature(running.model, self._grid, self.level)
+        # The last mean is the effect itself, whose numbers are the more exact.
+        return running.table([*rows[:-1], [self.median, *self.interval, self.prob_positive]])
+
+    def _lift_draws(self, effect: xr.DataArray) -> dict[str, xr.DataArray]:
+        """Those that there are. One draw with no counterfactual would spoil ArviZ's summaries."""
+        draws = {}
+        for quantity in QUANTITIES:
+            values = self.baseline.as_quantity(quantity, effect)
+            if not self.baseline.cause(quantity) and np.isfinite(values).all():
+                draws[str(quantity)] = effect.copy(data=values)
+        if running := self._running():
+            draws["cumulative"] = running.draws(self.draw_arrays)
+        return draws
 
     # PyMC and ArviZ
 
@@ -377,6 +439,8 @@ class EffectPosterior(Result):
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container, with every standard group."""
         groups = self._with_priors.groups(self.draw_arrays)
+        posterior = groups["posterior"]
+        groups["posterior"] = posterior.assign(self._lift_draws(posterior["effect"]))
         if self.sample_stats is not None:
             groups["sample_stats"] = self.sample_stats
         settings = {name: getattr(self, name) for name in ("estimate", "level", "engine", "seed")}

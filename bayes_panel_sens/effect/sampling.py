@@ -36,7 +36,7 @@ _DIMENSIONS = {
     **dict.fromkeys(BENCHMARKS, "benchmark"),
 }
 #: Each use of random numbers has its own stream, so that none depends on another's count.
-_POSTERIOR_STREAM, _PRIOR_STREAM, _REPLICATES_STREAM = range(3)
+_POSTERIOR_STREAM, _PRIOR_STREAM, _REPLICATES_STREAM, _OTHER_STREAM = range(4)
 #: Enough for the plots of a prior predictive check.
 _PRIOR_DRAWS = 1000
 #: Under a prior on the effect, the other variables are chosen from so many candidates for each
@@ -209,11 +209,22 @@ class ModelWithPriors:
             chosen[group] = rng.choice(len(weights), len(group), p=weights)
         draws = {name: each[chosen] for name, each in candidates.items()}
         normals = draws["normals"] = rng.standard_normal(draws["normals"].shape)
-        # The least change in the normals that gives this effect carries it to the event times.
+        return draws | {"effects": self._effects_given(effect, draws, normals)}
+
+    def _effects_given(self, effect: np.ndarray, draws: Draws, normals: np.ndarray) -> np.ndarray:
+        """The least change in the normals that gives this effect carries it to the others."""
         loadings = self.selection.effect_loadings(*(draws[name] for name in _PARAMETERS))
         excess = (self._effects(draws, normals)[:, 0] - effect) / np.sum(loadings**2, axis=1)
         effects = self._effects(draws, normals + excess[:, None] * loadings)
-        return draws | {"effects": np.column_stack([effect, effects[:, 1:]])}
+        return np.column_stack([effect, effects[:, 1:]])
+
+    def beside(self, draws: Draws) -> np.ndarray:
+        """This model's estimands, given each draw of one that differs only in its later ones."""
+        shape = draws["size"].shape
+        flat = {name: np.concatenate(each) for name, each in draws.items()}
+        count = len(flat["size"]), self.selection.normal_count
+        normals = self._rng(_OTHER_STREAM).standard_normal(count)
+        return self._effects_given(flat["effects"][:, 0], flat, normals).reshape(*shape, -1)
 
     def draws_from_grid(self, grid: ParameterGrid, count: int, effect: Histogram | None) -> Draws:
         """A stratified sample of the grid's cells in random order, each uniform within its cell.

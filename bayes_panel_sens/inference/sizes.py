@@ -1,6 +1,5 @@
 """Units of unequal size: their levels, their noise, and what those do to a fit's own interval."""
 
-import re
 from collections.abc import Callable, Sequence
 from typing import Literal
 
@@ -11,6 +10,7 @@ from .._utils.display import number
 from ..errors import counted
 from ..notes import Code, Note
 from ..panel.core import Panel
+from ..panel.logs import may_be_logged
 from .own_noise import residuals_before, step_noise
 from .solution import clustered
 from .standard_errors import Inference
@@ -40,10 +40,6 @@ _LEAST_CONTROLS = 6
 _LARGE_BIAS, _CLEAR_BIAS = 1.5, 3.0
 #: Placebos get a warning if the donors are so many times as large as the treated.
 _LARGER_DONORS = 3.0
-#: Names that say that an outcome is a logarithm: log_sales, ln(y), l_homicide, lwage.
-_LOGGED = re.compile(
-    r"(^|[^a-z])(log|ln)([^a-z]|$)|^l_|^(l|ln|log)(earn|emp|gdp|income|pop|price|sales|wage)"
-)
 
 
 def first_adoption(panel: Panel) -> int:
@@ -225,14 +221,10 @@ def _rms(values: np.ndarray) -> float:
     return np.sqrt(np.mean(values**2))
 
 
-def looks_logged(outcome_name: object) -> bool:
-    return bool(_LOGGED.search(str(outcome_name).lower()))
-
-
 def log_advice(panel: Panel) -> str:
     """For an outcome whose noise grows with its level; empty if it is a logarithm already."""
-    if looks_logged(panel.outcome_name):
+    if panel.logged or may_be_logged(panel):
         return ""
     if zeros := int(np.sum(panel.outcome <= 0)):
         return f"A logged outcome is no remedy, with {counted(zeros, 'cell')} at zero or less."
-    return "If the effect is in proportion to size too, try a logged outcome."
+    return "If the effect is in proportion to size too, try a logged outcome (log=True)."

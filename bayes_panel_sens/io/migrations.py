@@ -12,6 +12,7 @@ from ..errors import listing
 from ..estimators import find_estimator
 from ..notes import Code, Exclusion, Note, Reason
 from ..options import ESTIMATORS
+from ..panel.logs import looks_logged
 
 Content = dict[str, Any]
 
@@ -187,6 +188,16 @@ def _from_8_to_9(content: Content) -> None:
 
 def _from_9_to_10(content: Content) -> None:
     content["fit"]["panel"].update(logged=None, labels={})
+    for post in filter(None, [content["effect_posterior"], content["full_posterior"]]):
+        statistics, name = post["evidence"], post["outcome_name"]
+        mean, cells = statistics.pop("treated_mean"), statistics.pop("cells")
+        undeclared = "undeclared" * looks_logged(name)
+        causes = {
+            "no_percent": undeclared or "not saved" * (mean is None),
+            "no_total": undeclared or "not saved" * (cells is None),
+        }
+        baseline = {"name": name, "logged": False, "mean": mean or 0.0, "cells": cells or 0}
+        statistics.update(baseline=baseline | causes, by_period=None)
 
 
 _STEPS = (

@@ -16,12 +16,13 @@ import pandas as pd
 
 from .._bayes.chains import Check
 from .._bayes.distributions import Prior
+from ..effect.baseline import Baseline
 from ..effect.bias import Bias
 from ..effect.confounders import Confounder
 from ..effect.mixture import Mixture
 from ..effect.model import ParameterGrid
 from ..effect.result import EffectPosterior
-from ..effect.statistics import SufficientStatistics
+from ..effect.statistics import ByPeriod, SufficientStatistics
 from ..errors import PanelError
 from ..estimators import find_estimator
 from ..estimators.custom import Weighted, users_estimator
@@ -73,8 +74,10 @@ _FIELDS: dict[type, str] = {
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",
     BacktestErrors: "table correlations span noise horizon real_horizon share notes",
     Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
-    SufficientStatistics: "centre covariance noise loadings innovations times treated_mean cells"
-    " notes units averaged negative_weight path",
+    SufficientStatistics: "centre covariance noise loadings innovations times baseline"
+    " notes units averaged negative_weight path by_period",
+    Baseline: "name logged mean cells no_percent no_total",
+    ByPeriod: "periods cells sums centre covariance loadings",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
     " evidence is_difference null",
     Bias: "scale per_cell factor pairs notes",
@@ -84,7 +87,7 @@ _FIELDS: dict[type, str] = {
     Results: "tables skipped seed versions title part_notes",
 }
 #: The numbers that a posterior reported, which are saved as they are.
-_REPORTED = "median interval prob_positive breakdown by_event_time budget"
+_REPORTED = "median interval prob_positive breakdown by_event_time cumulative budget"
 _POSTERIORS = ("effect_posterior", "full_posterior")
 #: Those of ``_FIELDS`` that hold another saved class.
 _PARTS: dict[str, type] = {
@@ -94,6 +97,8 @@ _PARTS: dict[str, type] = {
     "thresholds": Thresholds,
     "errors": BacktestErrors,
     "evidence": SufficientStatistics,
+    "baseline": Baseline,
+    "by_period": ByPeriod,
 }
 #: Fields that the functions below store in a form of their own.
 _BY_HAND: dict[type, str] = {
@@ -127,13 +132,13 @@ _NOT_SAVED = {
 
 def _take(thing: object, kind: type | None = None) -> dict[str, Any]:
     values = {name: getattr(thing, name) for name in _FIELDS[kind or type(thing)].split()}
-    return values | {name: _take(value) for name, value in values.items() if name in _PARTS}
+    return values | {name: each and _take(each) for name, each in values.items() if name in _PARTS}
 
 
 def _make(kind: type[T], saved: Mapping[str, Any], **rest: object) -> T:
     values = {name: saved[name] for name in _FIELDS[kind].split() if name not in rest}
     parts: dict[str, object] = {
-        name: _make(_PARTS[name], value) for name, value in values.items() if name in _PARTS
+        name: each and _make(_PARTS[name], each) for name, each in values.items() if name in _PARTS
     }
     return kind(**values | parts, **rest)
 

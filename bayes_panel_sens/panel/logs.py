@@ -22,6 +22,12 @@ def looks_logged(name: object) -> bool:
     return bool(_LOGGED.search(words.lower()))
 
 
+def may_be_logged(panel: Grid) -> bool:
+    """Whether the user has not said, and the outcome's name or label suggests it."""
+    names = panel.outcome_name, panel.outcome_label
+    return panel.logged is None and any(map(looks_logged, names))
+
+
 def log_outcome(table: Table, levels: np.ndarray) -> np.ndarray:
     """The logarithm of the grid of ``levels``, or each cell's mean logarithm if it has many rows.
 

@@ -21,6 +21,7 @@ from .sections import TOPICS, Aside, Reporter
 from .sections.audits import AuditsReporter
 from .sections.doubts import DoubtsReporter
 from .sections.estimate import EstimateReporter, PartsReporter
+from .sections.lift import LiftReporter
 from .sections.posterior import ConfounderReporter, PosteriorReporter
 from .sections.pretrends import BacktestReporter, EventStudyReporter
 from .sections.robustness import BenchmarksReporter, RobustnessReporter
@@ -30,6 +31,7 @@ from .tables import to_latex
 
 #: Every result, in the order of the paragraph, the notes, the tables and the JSON.
 SECTIONS: tuple[type[Reporter], ...] = (
+    LiftReporter,
     SampleReporter,
     EstimateReporter,
     EventStudyReporter,
@@ -64,24 +66,34 @@ def _to_move(asides: dict[int, Aside], excess: int) -> list[int]:
     return sorted(moved)
 
 
+def _in_columns(table: list[list[str]]) -> str:
+    """With the first to the left and the others to the right."""
+    first, *others = (max(map(len, column)) for column in zip(*table, strict=True))
+    lines = [
+        "   ".join([label.ljust(first), *map(str.rjust, cells, others)]).rstrip()
+        for label, *cells in table
+    ]
+    return "\n".join(lines)
+
+
 @dataclass(frozen=True)
 class Verdict:
-    """Who was treated, the answer's table, and a few sentences on what it means."""
+    """Who was treated, the answer's tables, and a few sentences on what they mean."""
 
     opening: str
-    table: list[list[str]]
+    tables: list[list[list[str]]]
     paragraphs: list[str]
     #: The asides for which there was no room. They lead the notes.
     overflow: list[Note]
 
     @classmethod
     def of(cls, answer: Answer, reporters: list[Reporter]) -> Verdict:
-        table = answer.table()
+        tables = [answer.table(), *filter(None, (each.verdict_table() for each in reporters))]
         opening = " ".join(filter(None, (each.opening() for each in reporters)))
         in_order = sorted(reporters, key=lambda each: TOPICS.index(each.topic))
         parts = [(each.topic, part) for each in in_order for part in each.headline()]
         texts = [part.text if isinstance(part, Aside) else part for _, part in parts]
-        cells = [cell for row in table for cell in row]
+        cells = [cell for table in tables for row in table for cell in row]
         excess = len(" ".join([opening, *cells, *texts]).split()) - MOST_WORDS
 
         asides = {at: part for at, (_, part) in enumerate(parts) if isinstance(part, Aside)}
@@ -93,19 +105,10 @@ class Verdict:
         for (topic, _), text in zip(parts, texts, strict=True):
             if text:
                 by_topic.setdefault(topic, []).append(text)
-        return cls(opening, table, [" ".join(each) for each in by_topic.values()], overflow)
-
-    def table_text(self) -> str:
-        """In columns, with the first to the left and the others to the right."""
-        first, *others = (max(map(len, column)) for column in zip(*self.table, strict=True))
-        lines = [
-            "   ".join([label.ljust(first), *map(str.rjust, cells, others)]).rstrip()
-            for label, *cells in self.table
-        ]
-        return "\n".join(lines)
+        return cls(opening, tables, [" ".join(each) for each in by_topic.values()], overflow)
 
     def texts(self) -> list[str]:
-        return [self.opening, self.table_text(), *self.paragraphs]
+        return [self.opening, "\n\n".join(map(_in_columns, self.tables)), *self.paragraphs]
 
 
 def _strict(value: Any) -> Any:

@@ -22,7 +22,8 @@ from scipy import linalg, stats
 import bayes_panel_sens as bps
 from bayes_panel_sens.effect.comparison import Specification
 from bayes_panel_sens.effect.estimand import Estimands
-from bayes_panel_sens.effect.statistics import Forecast, sufficient_statistics
+from bayes_panel_sens.effect.forecast import Forecast
+from bayes_panel_sens.effect.statistics import sufficient_statistics
 from bayes_panel_sens.notes import Code
 
 

@@ -13,6 +13,7 @@ from .estimate import representer as representer
 from .estimate import time_weights as time_weights
 from .estimate import trajectories as trajectories
 from .estimate import unit_weights as unit_weights
+from .lift import cumulative as cumulative
 from .over_time import backtest as backtest
 from .over_time import cells as cells
 from .over_time import event_study as event_study

@@ -11,7 +11,7 @@ from ..answer import Answer
 from ..html import Section
 
 #: The verdict's paragraphs.
-TOPICS = ("effect", "tests", "confounding", "routes")
+TOPICS = ("effect", "lift", "tests", "confounding", "routes")
 #: A column's name is cut to this length in a sentence.
 _MOST_WORDS, _MOST_CHARACTERS = 8, 60
 
@@ -76,6 +76,10 @@ class Reporter:
     def opening(self) -> str:
         """What stands above the verdict's table."""
         return ""
+
+    def verdict_table(self) -> list[list[str]]:
+        """A further table for the verdict: a header, and then its rows."""
+        return []
 
     def headline(self) -> list[str | Aside]:
         """Its sentences in the verdict, where words are scarce."""

@@ -1,0 +1,275 @@
+"""The answer in percent and as a total, and the sentence that a manager reads."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+
+from ..._utils.display import given_number, label_text, level_text
+from ...effect.baseline import withheld
+from ...effect.lift import with_reasons
+from ...effect.statistics import baseline_of
+from ...findings import PROBABLE
+from ...notes import Code, Note, with_code
+from .. import plots
+from ..answer import Answer, _chance
+from ..html import Section
+from . import Aside, Need, Reporter, joined_by_and, short, warning
+
+#: One row of ``tables["lift"]``.
+_Row = dict[Hashable, Any]
+#: The verdict's rows, as a sentence or a table for a paper names them.
+_ROWS = {
+    "estimate": "",
+    "selection": "allowing for selection",
+    "confounders": "with hidden confounders",
+}
+_MOST_DECIMALS = 6
+
+
+def _decimals(rows: pd.DataFrame) -> int:
+    """Three digits of the narrowest margin, and more if an end would round to zero.
+
+    It is negative for large totals, whose last digits mean nothing.
+    """
+    margins, ends = (rows["high"] - rows["low"]) / 2, rows[["low", "high"]].stack().dropna()
+    size = margins.min() if margins.min() > 0 else rows["median"].abs().max() / 10
+    decimals = 2 - math.floor(math.log10(size)) if 0 < size < math.inf else 0
+    if rows["quantity"].iloc[0] == "percent":  # to which a reader is used with one decimal
+        decimals = max(decimals - 1, 1)
+    most = min(decimals + 2, _MOST_DECIMALS)
+    while decimals < most and ((ends != 0) & (ends.round(decimals) == 0)).any():
+        decimals += 1
+    return min(decimals, _MOST_DECIMALS)
+
+
+class LiftText:
+    """The numbers of an analysis's ``tables["lift"]``, rounded alike wherever they stand."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        given = table[table["withheld"] == ""]
+        self._decimals = {name: _decimals(rows) for name, rows in given.groupby("quantity")}
+        #: Those that some row has.
+        self.quantities = [str(name) for name in self._decimals]
+        #: By allowance, and then by quantity. One that is withheld is not there.
+        self.rows: dict[str, dict[str, _Row]] = {name: {} for name in table["allowance"]}
+        for row in given.to_dict("records"):
+            self.rows[row["allowance"]][row["quantity"]] = row
+
+    def number(self, quantity: str, value: float, sign: str = "+") -> str:
+        decimals, unit = self._decimals[quantity], "%" if quantity == "percent" else ""
+        if not abs(value) < 1e15:
+            return f"{value:{sign}.2g}{unit}"
+        # A median that is small beside its interval keeps one digit, and so its sign.
+        if value and not round(value, decimals):
+            decimals = min(-math.floor(math.log10(abs(value))), decimals + 2)
+        return f"{round(value, decimals) + 0.0:{sign},.{max(decimals, 0)}f}{unit}"
+
+    def median(self, row: _Row) -> str:
+        return self.number(row["quantity"], row["median"])
+
+    def span(self, row: _Row) -> str:
+        if pd.isna(row["low"]):
+            return "none"
+        return " to ".join(self.number(row["quantity"], row[end]) for end in ("low", "high"))
+
+    def both(self, row: _Row) -> str:
+        """Such as ``+6.1% (+2.0% to +10.3%)``."""
+        return self.median(row) + ("" if pd.isna(row["low"]) else f" ({self.span(row)})")
+
+
+def _limit(row: _Row) -> str:
+    """Such as ``a lift above 5%``."""
+    limit = given_number(row["limit"])
+    if row["quantity"] == "percent":
+        return f"a change above {limit}%" if row["limit"] < 0 else f"a lift above {limit}%"
+    return f"a total above the cost of {limit}"
+
+
+class LiftReporter(Reporter):
+    topic = "lift"
+
+    def __init__(self, answer: Answer) -> None:
+        super().__init__(answer)
+        self.frame = self.results.tables.get("lift")
+        self.text = None if self.frame is None else LiftText(self.frame)
+        #: The last row's quantities, which the words follow.
+        self.last = list(self.text.rows.values())[-1] if self.text else {}
+        post = self.found.last
+        self.varies = bool(post and with_code(post.notes, Code.LIFT_VARIES))
+
+    # The verdict
+
+    def verdict_table(self) -> list[list[str]]:
+        if not (text := self.text) or not text.quantities:
+            return []
+        interval = f"{level_text(self.rv.level)} interval"
+        table = [
+            ["", *(cell for name in text.quantities for cell in (name.capitalize(), interval))]
+        ]
+        levels = [
+            self.rv.level,
+            *(each.level for each in (self.found.post, self.found.full) if each),
+        ]
+        labels = [row[0] for row in self.answer.table()[1:]]
+        for label, level, rows in zip(labels, levels, text.rows.values(), strict=True):
+            own_level = "" if level == self.rv.level else f" ({level_text(level)})"
+            table.append([label])
+            for row in map(rows.get, text.quantities):
+                table[-1] += [text.median(row), text.span(row) + own_level] if row else ["none", ""]
+        return table
+
+    def headline(self) -> list[str | Aside]:
+        sentences: list[str | Aside] = []
+        if chances := self._chances():
+            sentences.append(f"By the last row, {chances}.")
+        if "total" in self.last:
+            sentences.append(Aside(self._what_the_total_is(), Need.CONTEXT))
+        if self.varies and self.text:
+            sentences.append("The percent varies with size, so the totals mislead (see the notes).")
+        if self.notes() and self.text:
+            given = "some figures" if self.text.quantities else "the percent and the total"
+            if len(self.text.quantities) == 1:
+                given = "the total" if "percent" in self.text.quantities else "the percent"
+            sentences.append(f"The notes say why {given} cannot be given.")
+        return sentences
+
+    def _chances(self) -> str:
+        rows = [row for row in self.last.values() if pd.notna(row.get("prob_exceeds"))]
+        parts = [f"{_limit(row)} has probability {_chance(row['prob_exceeds'])}" for row in rows]
+        return ", and ".join(parts)
+
+    def _cells(self) -> str:
+        """Such as ``the 60 treated market-weeks``."""
+        post = self.found.last
+        count = (post.baseline if post else baseline_of(self.fit)).cells
+        return f"the {count:,} treated unit-periods" if count > 1 else "the one treated unit-period"
+
+    def _what_the_total_is(self) -> str:
+        panel = self.fit.panel
+        same = ", if all have the same percent" if panel.logged else ""
+        return f"A total adds up {short(panel.unlogged_label)} over {self._cells()}{same}."
+
+    def notes(self) -> tuple[Note, ...]:
+        if self.frame is None:
+            return ()
+        notes = []
+        count, lacking = self.frame["allowance"].nunique(), self.frame[self.frame["withheld"] != ""]
+        for cause, rows in lacking.groupby("withheld", sort=False):
+            allowances = rows["allowance"].unique()
+            names = [_ROWS[each] or "for the estimate" for each in allowances]
+            where = "" if len(allowances) == count else f" {' or '.join(names)}"
+            notes.append(withheld(str(cause), *rows["quantity"].unique(), where=where))
+        if "limit" in self.frame and self.found.last is None:
+            text = "The chance of exceeding a threshold or a cost needs the effect's posterior."
+            notes.append(Note(Code.OPTION_UNUSED, text, option="lift"))
+        return tuple(notes)
+
+    # The paragraph
+
+    def paragraph(self) -> str:
+        rows = [row for name, row in self.last.items() if not (name == "total" and self.varies)]
+        if not (text := self.text) or not rows:
+            return ""
+        post = self.found.last
+        caution = self.found.caution_on(post.notes) if post else self.found.caution
+        sentences = [self._claim(text, rows)]
+        if pd.notna(rows[0]["low"]):
+            level = level_text(post.level if post else self.rv.level)
+            subject = "intervals are" if len(rows) > 1 else "interval is"
+            spans = " and ".join(map(text.span, rows))
+            sentences.append(f"The {level} {subject} {spans}{warning(caution, ', and {}')}.")
+        if chances := self._chances():
+            sentences.append(f"{chances[0].upper()}{chances[1:]}.")
+        if self.varies and "total" in self.last:
+            sentences.append("The percent varies with size, so no total follows from it.")
+        if self.found.overshoots:
+            sentences.append("That sign rests on the stated confounder.")
+        is_no_average = self.found.negative_weight and not self.found.is_average
+        if self.answer.doubts or self.found.yardstick_overturns or is_no_average:
+            sentences.append("A check reported below casts doubt on this.")
+        return " ".join(sentences)
+
+    def _claim(self, text: LiftText, rows: list[_Row]) -> str:
+        """No firmer than the last row allows."""
+        first, panel = rows[0], self.fit.panel
+        cause, outcome = "the treatment", panel.unlogged_label
+        outcome += self.fit.scope
+        moved = "raised" if first["median"] > 0 else "lowered"
+        is_clear = first["low"] > 0 or first["high"] < 0 or pd.isna(first["low"])
+        is_probable = max(first["prob_positive"], 1 - first["prob_positive"]) >= PROBABLE
+        sizes = [
+            text.number(row["quantity"], abs(row["median"]), "")
+            if is_clear or is_probable
+            else text.median(row)
+            for row in rows
+        ]
+        size = ", or ".join(sizes)
+        if rows[-1]["quantity"] == "total":
+            size += f" in all over {self._cells()}"
+        if is_clear:
+            claim = f"we estimate that {cause} {moved} {outcome} by {size}"
+        elif is_probable:
+            claim = f"{cause} probably {moved} {outcome}, by an estimated {size}"
+        else:
+            claim = (
+                f"the data do not settle whether {cause} raised or lowered {outcome}: the best "
+                f"estimate is {size}"
+            )
+        allowances = ["selection"] * bool(self.found.post)
+        allowances += ["hidden confounders"] * bool(self.found.full)
+        return f"Allowing for {joined_by_and(allowances) or 'sampling error only'}, {claim}."
+
+    # Tables and the page
+
+    def latex_rows(self) -> dict[str, str]:
+        if not (text := self.text):
+            return {}
+        rows = {}
+        for quantity in text.quantities:
+            name = "Total (the percent varies)" if quantity == "total" and self.varies else quantity
+            for allowance, given in text.rows.items():
+                if row := given.get(quantity):
+                    label = f"{name.capitalize()} {_ROWS[allowance]}".strip()
+                    rows[label] = text.both(row)
+        for row in self.last.values():
+            if pd.notna(row.get("prob_exceeds")):
+                rows[f"Pr({_limit(row)})"] = _chance(row["prob_exceeds"])
+        return rows
+
+    def summary_rows(self) -> dict[str, str]:
+        if not (text := self.text):
+            return {}
+        rows = {}
+        for quantity in ("percent", "total"):
+            parts = [
+                f"{_ROWS[allowance] or 'estimate'} {text.both(given[quantity])}"
+                for allowance, given in text.rows.items()
+                if quantity in given
+            ]
+            rows[quantity.capitalize()] = "; ".join(parts) or "none (see the notes)"
+        return rows
+
+    def json(self) -> dict[str, object]:
+        post = self.found.last
+        cumulative = post.cumulative if post and self.frame is not None else None
+        if cumulative is not None:
+            cumulative = cumulative.assign(period=cumulative["period"].map(label_text))
+        return {
+            "lift": None
+            if self.frame is None
+            else with_reasons(self.frame).reset_index().to_dict("records"),
+            "cumulative": None if cumulative is None else cumulative.to_dict("records"),
+        }
+
+    def figures(self, evidence: Section) -> None:
+        if self.text and (post := self.found.last) and post.cumulative is not None:
+            evidence.figure("The last row's total, period by period.", plots.cumulative, post)
+
+    def sections(self) -> list[Section]:
+        if not self.text or not (post := self.found.last) or post.cumulative is None:
+            return []
+        section = Section("The cumulative effect", [self._what_the_total_is()])
+        section.table(post.cumulative)
+        return [section]
