@@ -10,6 +10,7 @@ nav:
   - checks.md
   - effect-posterior.md
   - confounders.md
+  - lift.md
   - backtests.md
   - specifications.md
   - estimators.md

@@ -30,7 +30,7 @@ weight. That is the largest allowed if paths are very few, and (12) is then near
 The comparison group (``comparison.ComparisonGroup``) is the units not yet treated in period t.
  (6) gamma_t = its regression of e_it on x_i, with weights w_i / l_i;  e*_it = e_it - x_i' gamma_t
 
-Sufficient statistics (``statistics.Forecast``). C_it = sum_u c_iu L_ut is the loading on a later
+Sufficient statistics (``forecast.Forecast``). C_it = sum_u c_iu L_ut is the loading on a later
 innovation, t >= T_i, and is 0 before. W_it is the weight of a comparison unit's e_it in (7).
  (7) centre = sum_it c_it (r_it - its forecast by (5) from t < T_i) - sum_it C_it x_i' gamma_t
  (8) s^2 = F J sum_it (C_it^2 + W_it^2) v_i                                  ``noise_covariance``
@@ -92,6 +92,13 @@ of ``sensitivity.pooled``. M is the Riesz scale, and d = 1 or -1 the direction.
 A prior on the effect replaces the flat one, and reads (22) and (26) as a likelihood.
 (28) centre ~ N(effect + B + the biases, V + kappa^2 Var U)                  ``Mixture.times_prior``
      The event times' errors are then drawn given the effect's.
+
+The lift (``baseline.Baseline``), where c is a mean of n treated cells, whose mean outcome in the
+original units is m. The total needs equal c. From logarithms it takes all cells' effects as equal.
+(29) percent = 100 effect / (m - effect); from logarithms, 100 (exp(effect) - 1)
+(30) total = n effect; from logarithms, n m (1 - exp(-effect))
+(31) The cumulative effect is (30) of the cells up to each period, whose mean effect is a further
+     estimand. Its draws are taken given the effect's.                    ``cumulative.Cumulative``
 
 ``sampling`` draws from these, ``pymc`` states (15) to (28) in PyMC, ``fitting`` is the entry point,
 and ``result`` is what the user gets. Its ``surprises`` are z, and PyMC's ``surprise`` is y.

@@ -11,7 +11,7 @@ from ..notes import Code, Note
 from ..options import Quantity
 from ..panel.core import Panel
 from ..panel.logs import may_be_logged
-from .estimand import NEARLY_ONE, RELATIVE_TOLERANCE
+from .estimand import RELATIVE_TOLERANCE, negative_weight
 
 QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
 
@@ -73,9 +73,9 @@ class Baseline:
     @classmethod
     def of(cls, fit: Fit, panel: Panel, weights: np.ndarray) -> Self:
         """For a fit's cell ``weights`` from adoption on. The ``panel`` may lack early periods."""
-        used = weights != 0
+        used = panel.treated & (weights != 0)
         levels = np.exp(panel.outcome[used]) if panel.logged else panel.outcome[used]
-        no_percent, no_total = _causes(fit, panel, weights)
+        no_percent, no_total = _causes(fit, panel, weights[used])
         name, mean = panel.unlogged_label, float(weights[used] @ levels)
         return cls(name, bool(panel.logged), mean, int(used.sum()), no_percent, no_total)
 
@@ -124,20 +124,18 @@ def total(effect: np.ndarray, cells: ArrayLike, mean: ArrayLike, logged: bool) -
         return np.multiply(cells, -np.expm1(-effect) * mean if logged else effect)
 
 
-def _causes(fit: Fit, panel: Panel, cell_weights: np.ndarray) -> tuple[str, str]:
-    """Why the estimand has no percent, and why no total."""
-    weights, treatment = (each[cell_weights != 0] for each in (cell_weights, panel.treatment))
+def _causes(fit: Fit, panel: Panel, weights: np.ndarray) -> tuple[str, str]:
+    """Why an estimand with these weights on treated cells has no percent, and why no total."""
     if may_be_logged(panel):
         return "undeclared", "undeclared"
     if fit.target.between:
         return "difference", "difference"
     if "doses" in panel.design:
         return "doses", "doses"
-    is_mean = abs(weights.sum() - 1) <= RELATIVE_TOLERANCE and weights.min(initial=0) >= 0
-    if not (is_mean and treatment.all()):
-        # A constant percent is still what a regression of a logarithm estimates.
-        has_percent = panel.logged and abs(weights @ treatment - 1) <= NEARLY_ONE
-        return "" if has_percent else "no mean", "no mean"
+    if abs(weights.sum() - 1) > RELATIVE_TOLERANCE:
+        return "no mean", "no mean"
+    if negative_weight(fit):  # a regression of a logarithm still estimates a constant percent
+        return "" if panel.logged else "no mean", "no mean"
     no_percent = "" if panel.logged or np.nanmin(panel.outcome) >= 0 else "negative"
     if panel.row_counts is not None:
         return no_percent, "collapsed"

@@ -24,7 +24,7 @@ _ZERO_WEIGHT = 1e-9
 #: smaller ones, and keep their own estimand.
 _MUCH_NEGATIVE_WEIGHT = 0.05
 #: Weights on treated cells make an average if their sum is this near to one.
-NEARLY_ONE = 0.01
+_NEARLY_ONE = 0.01
 #: Event times differ in composition if one has under this share of another's units. A few missing
 #: cells should not raise the note.
 _SAME_UNITS = 0.8
@@ -130,18 +130,23 @@ class Estimands:
         return cls(panel, weights, event_weights, times, pre, pre_ends)
 
     def by_period(self) -> Self | None:
-        """The effect, and its mean in each period; None if the panel is too large for those."""
+        """The effect, and its mean in each period.
+
+        None if the panel is too large for those, or if the effect also weights cells in which
+        treatment has switched off again, which belong to no period's mean.
+        """
         totals = self.weights.sum(axis=0)
-        if _is_too_large(self.panel, times := np.flatnonzero(totals)):
+        times = np.flatnonzero(totals)
+        if _is_too_large(self.panel, times) or self.weights[~self.panel.treated].any():
             return None
         shares = self.weights / np.where(totals == 0, 1, totals)
         return replace(self, event_weights=shares, times=times, is_by_period=True)
 
-    def size_contrast(self) -> Self:
-        """For a logged outcome: the effect with units weighted by their size, less the effect."""
-        levels = (self.panel.filled_outcome * self.pre).sum(axis=1) / self.pre.sum(axis=1).clip(1)
-        weights = self.weights * np.exp(levels)[:, None]
-        return replace(self, weights=weights / weights.sum() - self.weights, times=self.times[:0])
+    def size_contrast(self, residuals: np.ndarray) -> Self:
+        """For a logged outcome: the effect with cells weighted by fitted size, less the effect."""
+        plain = self.weights * self.panel.treated
+        sized = plain * np.exp(np.where(plain != 0, self.panel.outcome - residuals, 0.0))
+        return replace(self, weights=sized / sized.sum() - plain, times=self.times[:0])
 
     @property
     def count(self) -> int:
@@ -308,7 +313,7 @@ def estimand_notes(fit: Fit, estimands: Estimands) -> Iterator[Note]:
     """Where the estimands are not what a reader would take them for."""
     panel = estimands.panel
     if not fit.target.between:  # a difference is no average, and has no event times
-        if abs((total := np.vdot(estimands.weights, panel.treatment)) - 1) > NEARLY_ONE:
+        if abs((total := np.vdot(estimands.weights, panel.treatment)) - 1) > _NEARLY_ONE:
             yield Note(
                 Code.NOT_AN_AVERAGE,
                 f"The fit's weights on treated cells sum to {total:.3g}, so the posterior is for "

@@ -348,6 +348,7 @@ class EffectPosterior(Result):
         if not baseline.no_total:
             note = f"over {counted(baseline.cells, 'cell')}"
             note += ", unlogged, if all have the same percent" * baseline.logged
+            note += ", which they do not" * bool(with_code(self.notes, Code.LIFT_VARIES))
             rows["total"] = [*baseline.as_quantity("total", values), note]
         if not baseline.no_percent:
             rows["percent"] = [*baseline.as_quantity("percent", values), "of the counterfactual"]
@@ -377,7 +378,8 @@ class EffectPosterior(Result):
         """The total effect up to each period, with its pointwise interval, in the original units.
 
         Its draws are ``cumulative`` in ``idata.posterior``. None if the effect has no total, as
-        ``summary`` then explains, or if the posterior has no pre-treatment periods to learn from.
+        ``summary`` then explains; if the treatment switches off; or if the posterior has no
+        pre-treatment periods to learn from.
         """
         if (running := self._running()) is None:
             return None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._numerics.quantiles import critical
-from .._utils.display import number
+from .._utils.display import given_number, number
 from ..errors import PanelError, silenced
 from ..estimators.fit import Fit
 from ..estimators.imputation import imputation
@@ -270,23 +270,23 @@ def _by_period(forecast: Forecast, by_event_time: SufficientStatistics) -> ByPer
 
 
 def _size_notes(forecast: Forecast, baseline: Baseline, noise: float) -> Iterator[Note]:
-    """Whether large and small units had unlike percents, which (30) takes to be one."""
-    if baseline.no_total or not baseline.logged or len(forecast.estimands.rows) < 2:
+    """Whether large and small cells had unlike percents, which (30) takes to be the same."""
+    if baseline.no_total or not baseline.logged:
         return
-    if not (contrast := forecast.estimands.size_contrast()).weights.any():
+    if not (contrast := forecast.estimands.size_contrast(forecast.residuals.values)).weights.any():
         return
     by_size = forecast.of_other(contrast)
     moved = float(by_size.centre[0])
     se = np.sqrt(t_inflation(forecast.df) * by_size.noise_covariance()[0, 0])
     if abs(moved) > max(_CLEAR_BY_SIZE * se, _LARGE_BY_SIZE * noise):
-        totals = baseline.as_quantity("total", forecast.centre[0] + np.array([0, moved]))
+        plain, weighted = baseline.as_quantity("total", forecast.centre[0] + np.array([0, moved]))
+        way, gap = "higher" if moved > 0 else "lower", float(f"{abs(weighted - plain):.2g}")
         yield Note(
             Code.LIFT_VARIES,
-            "The total takes the percent to be the same in every treated unit, but the larger "
-            f"ones had a {'higher' if moved > 0 else 'lower'} one. Weighted by size, the total is "
-            f"about {number(float(f'{abs(totals[1] - totals[0]):.2g}'))} "
-            f"{'higher' if moved > 0 else 'lower'}. For a total, analyse the outcome in levels.",
-            moved=totals[1] - totals[0],
+            "A total from logarithms takes the percent to be the same in every treated cell. Here "
+            f"it was {way} in the larger ones, which would make the total about "
+            f"{given_number(gap)} {way}. For a total, analyse the outcome in levels.",
+            moved=weighted - plain,
         )
 
 

@@ -16,7 +16,7 @@ from .absent import ABSENT_HINT, FilledTable
 from .columns import as_list, as_pandas, has_names
 from .grid import Grid, GridT, first_cells, irregular_treatment
 from .labels import as_word, category_labels, distinct, first_few, sort_labels
-from .logs import check_logs, log_outcome
+from .logs import base_notes, check_logs, log_outcome
 from .naming import read_labels
 from .numbers import as_words, is_missing_word
 from .reasons import emptied_note, exclusion_of
@@ -54,6 +54,8 @@ def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = Fal
         panel = panel.with_notes(_treatment_note(panel))
     if panel.logged:
         check_logs(panel, table.by_row(layout.outcome, "outcome")[0])
+    if layout.logged:
+        panel = panel.with_notes(*base_notes(panel))
     warn(panel.notes[len(table.source.notes) :])  # reading the file has warned of its own notes
     return panel
 

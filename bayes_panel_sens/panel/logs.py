@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ..errors import PanelError
+from ..notes import Code, Note
 from .grid import Grid
 from .table import Table
 
@@ -14,6 +15,7 @@ _STEMS = "earn|emp|gdp|hom|inc|pop|price|rev|sale|wage"
 #: Words that start as a logarithm's name does.
 _NO_LOG = r"logins?(?![a-z])|logi(stic|c)|logo(ns?|uts?|ffs?|s)?(?![a-z])|logg(er|ing)|lng(?![a-z])"
 _LOGGED = re.compile(rf"(?<![a-z])(?!{_NO_LOG})(log|ln)|^l_|^l({_STEMS})")
+_OTHER_BASE = re.compile(r"log_?(10|2|1p)(?![0-9])|(log|ln).*\+|asinh|(?<![a-z])ihs", re.IGNORECASE)
 
 
 def looks_logged(name: object) -> bool:
@@ -37,6 +39,18 @@ def log_outcome(table: Table, levels: np.ndarray) -> np.ndarray:
         if table.row_weights is None:
             return np.log(np.maximum(levels, 0))
         return table.means(np.log(np.maximum(table.by_row(table.layout.outcome, "outcome")[1], 0)))
+
+
+def base_notes(panel: Grid) -> list[Note]:
+    """For ``logged=True`` on a name such as ``log10_sales``."""
+    if not _OTHER_BASE.search(panel.outcome_name):
+        return []
+    text = (
+        f"logged=True takes {panel.outcome_name!r} as a natural logarithm, though its name "
+        "suggests otherwise. In another base, or with a constant added, the percent and the "
+        "total are wrong: give the outcome in levels, with log=True."
+    )
+    return [Note(Code.READ_AS, text, column=panel.outcome_name)]
 
 
 def check_logs(panel: Grid, column: str) -> None:

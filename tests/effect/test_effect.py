@@ -63,7 +63,8 @@ def test_a_total_and_a_percent_only_where_they_mean_something(post, california):
     ratio = observed / (observed - post.interval[0])
     assert table["low"]["percent"] == pytest.approx(100 * (ratio - 1))
     for name, rows in (("logins", 3), ("lemp", 1), ("Sales (log)", 1), ("l_homicide", 1)):
-        assert len(replace(post, outcome_name=name).summary()) == rows
+        named = fit("imputation", replace(california, outcome_name=name))
+        assert len(bps.effect_posterior(named).summary()) == rows
     signed = random_panel(weights="w")
     dosed = bps.Panel.from_arrays(california.outcome, 2 * california.treatment)
     for fitted in (fit("imputation", signed), fit("twfe", dosed)):

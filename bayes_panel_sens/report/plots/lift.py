@@ -24,9 +24,9 @@ def cumulative(
         raise PanelError(withheld(cause, "total"))
     if (table := result.cumulative) is None:
         raise PanelError(
-            "The cumulative effect needs pre-treatment periods to learn from, and a panel that is "
-            "not too large. Use summary() for the total; or for a save from before release 0.11, "
-            "fit the posterior again."
+            "The cumulative effect needs pre-treatment periods to learn from, a treatment that "
+            "stays on, and a panel that is not too large. Use summary() for the total; or for a "
+            "save from before release 0.11, fit the posterior again."
         )
     ax, at = style.axes(ax), np.arange(len(table))
     label = f"{level_text(result.level)} interval, pointwise"

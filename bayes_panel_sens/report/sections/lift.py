@@ -10,7 +10,7 @@ from ..._utils.display import given_number, label_text, level_text
 from ...effect.baseline import withheld
 from ...effect.lift import with_reasons
 from ...effect.statistics import baseline_of
-from ...findings import PROBABLE
+from ...findings import PROBABLE, Caution
 from ...notes import Code, Note, with_code
 from .. import plots
 from ..answer import Answer, _chance
@@ -87,6 +87,15 @@ def _limit(row: _Row) -> str:
     return f"a total above the cost of {limit}"
 
 
+def _which_rows(allowances: list[str], count: int) -> str:
+    """Such as `` for the estimate``; nothing if they are all that there are."""
+    if len(allowances) == count:
+        return ""
+    if allowances == ["selection", "confounders"]:
+        return " for the posteriors"
+    return " " + " or ".join(_ROWS[each] or "for the estimate" for each in allowances)
+
+
 class LiftReporter(Reporter):
     topic = "lift"
 
@@ -97,7 +106,13 @@ class LiftReporter(Reporter):
         #: The last row's quantities, which the words follow.
         self.last = list(self.text.rows.values())[-1] if self.text else {}
         post = self.found.last
-        self.varies = bool(post and with_code(post.notes, Code.LIFT_VARIES))
+        self.varies = bool(
+            "total" in self.last and post and with_code(post.notes, Code.LIFT_VARIES)
+        )
+
+    def _caution(self, allowance: str) -> Caution:
+        post = {"selection": self.found.post, "confounders": self.found.full}.get(allowance)
+        return self.found.caution_on(post.notes) if post else self.found.caution
 
     # The verdict
 
@@ -126,9 +141,9 @@ class LiftReporter(Reporter):
             sentences.append(f"By the last row, {chances}.")
         if "total" in self.last:
             sentences.append(Aside(self._what_the_total_is(), Need.CONTEXT))
-        if self.varies and self.text:
+        if self.varies:
             sentences.append("The percent varies with size, so the totals mislead (see the notes).")
-        if self.notes() and self.text:
+        if self.text and with_code(self.notes(), Code.LIFT_WITHHELD):
             given = "some figures" if self.text.quantities else "the percent and the total"
             if len(self.text.quantities) == 1:
                 given = "the total" if "percent" in self.text.quantities else "the percent"
@@ -155,11 +170,9 @@ class LiftReporter(Reporter):
         if self.frame is None:
             return ()
         notes = []
-        count, lacking = self.frame["allowance"].nunique(), self.frame[self.frame["withheld"] != ""]
+        every, lacking = self.frame["allowance"], self.frame[self.frame["withheld"] != ""]
         for cause, rows in lacking.groupby("withheld", sort=False):
-            allowances = rows["allowance"].unique()
-            names = [_ROWS[each] or "for the estimate" for each in allowances]
-            where = "" if len(allowances) == count else f" {' or '.join(names)}"
+            where = _which_rows(list(rows["allowance"].unique()), every.nunique())
             notes.append(withheld(str(cause), *rows["quantity"].unique(), where=where))
         if "limit" in self.frame and self.found.last is None:
             text = "The chance of exceeding a threshold or a cost needs the effect's posterior."
@@ -173,7 +186,7 @@ class LiftReporter(Reporter):
         if not (text := self.text) or not rows:
             return ""
         post = self.found.last
-        caution = self.found.caution_on(post.notes) if post else self.found.caution
+        caution = self._caution(list(text.rows)[-1])
         sentences = [self._claim(text, rows)]
         if pd.notna(rows[0]["low"]):
             level = level_text(post.level if post else self.rv.level)
@@ -182,7 +195,7 @@ class LiftReporter(Reporter):
             sentences.append(f"The {level} {subject} {spans}{warning(caution, ', and {}')}.")
         if chances := self._chances():
             sentences.append(f"{chances[0].upper()}{chances[1:]}.")
-        if self.varies and "total" in self.last:
+        if self.varies:
             sentences.append("The percent varies with size, so no total follows from it.")
         if self.found.overshoots:
             sentences.append("That sign rests on the stated confounder.")
@@ -207,7 +220,7 @@ class LiftReporter(Reporter):
         ]
         size = ", or ".join(sizes)
         if rows[-1]["quantity"] == "total":
-            size += f" in all over {self._cells()}"
+            size += f" in all across {self._cells()}"
         if is_clear:
             claim = f"we estimate that {cause} {moved} {outcome} by {size}"
         elif is_probable:
@@ -219,6 +232,8 @@ class LiftReporter(Reporter):
             )
         allowances = ["selection"] * bool(self.found.post)
         allowances += ["hidden confounders"] * bool(self.found.full)
+        if pd.isna(first["low"]):
+            return f"With no measure of the uncertainty, {claim}."
         return f"Allowing for {joined_by_and(allowances) or 'sampling error only'}, {claim}."
 
     # Tables and the page
@@ -228,11 +243,14 @@ class LiftReporter(Reporter):
             return {}
         rows = {}
         for quantity in text.quantities:
-            name = "Total (the percent varies)" if quantity == "total" and self.varies else quantity
             for allowance, given in text.rows.items():
                 if row := given.get(quantity):
-                    label = f"{name.capitalize()} {_ROWS[allowance]}".strip()
-                    rows[label] = text.both(row)
+                    label = f"{quantity.capitalize()} {_ROWS[allowance]}".strip()
+                    rows[label + warning(self._caution(allowance), " (interval {})")] = text.both(
+                        row
+                    )
+        if self.varies:
+            rows["Caution on the totals"] = "the percent varies with size"
         for row in self.last.values():
             if pd.notna(row.get("prob_exceeds")):
                 rows[f"Pr({_limit(row)})"] = _chance(row["prob_exceeds"])
