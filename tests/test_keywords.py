@@ -93,7 +93,7 @@ def test_what_runs_another_function_takes_its_options():
     assert set(options.declared(options.Layout)) <= set(keywords(bps.Panel.from_wide))
     assert set(options.declared(options.RouteBOptions)) <= set(keywords(bps.studies.placebo_routes))
     left_out = set(keywords(bps.analyze)) - set(keywords(bps.simulation.whole_panels))
-    assert left_out == {"panel", "estimator", "audits", "event_study", "confounder"}
+    assert left_out == {"panel", "estimator", "audits", "event_study", "confounder", "lift"}
 
 
 def test_a_mistyped_keyword_is_answered_everywhere():

@@ -377,7 +377,7 @@ class EffectPosterior(Result):
     def cumulative(self) -> pd.DataFrame | None:
         """The total effect up to each period, with its pointwise interval, in the original units.
 
-        Its draws are ``cumulative`` in ``idata.posterior``. None if the effect has no total, as
+        Its draws are in ``lift_draws``. None if the effect has no total, as
         ``summary`` then explains; if the treatment switches off; or if the posterior has no
         pre-treatment periods to learn from.
         """
@@ -390,13 +390,22 @@ class EffectPosterior(Result):
         # The last mean is the effect itself, whose numbers are the more exact.
         return running.table([*rows[:-1], [self.median, *self.interval, self.prob_positive]])
 
-    def _lift_draws(self, effect: xr.DataArray) -> dict[str, xr.DataArray]:
-        """Those that there are. One draw with no counterfactual would spoil ArviZ's summaries."""
-        draws = {}
+    @cached_property
+    def lift_draws(self) -> xr.Dataset:
+        """The ``percent``, ``total`` and ``cumulative`` effect at each draw of ``idata``.
+
+        In levels, a draw that leaves no positive counterfactual has an infinite percent.
+        """
+        import xarray as xr
+
+        baseline, effect = self.baseline, self.draw_arrays["effects"][..., 0]
+        if baseline.no_percent and baseline.no_total:
+            raise PanelError(" ".join(baseline.notes()))
+        axes = {"chain": range(effect.shape[0]), "draw": range(effect.shape[1])}
+        draws = xr.Dataset(coords=axes)
         for quantity in QUANTITIES:
-            values = self.baseline.as_quantity(quantity, effect)
-            if not self.baseline.cause(quantity) and np.isfinite(values).all():
-                draws[str(quantity)] = effect.copy(data=values)
+            if not baseline.cause(quantity):
+                draws[quantity] = list(axes), baseline.as_quantity(quantity, effect)
         if running := self._running():
             draws["cumulative"] = running.draws(self.draw_arrays)
         return draws
@@ -441,8 +450,6 @@ class EffectPosterior(Result):
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container, with every standard group."""
         groups = self._with_priors.groups(self.draw_arrays)
-        posterior = groups["posterior"]
-        groups["posterior"] = posterior.assign(self._lift_draws(posterior["effect"]))
         if self.sample_stats is not None:
             groups["sample_stats"] = self.sample_stats
         settings = {name: getattr(self, name) for name in ("estimate", "level", "engine", "seed")}

@@ -71,8 +71,8 @@ def test_collapsed_rows_are_logged_one_by_one():
     frame = pd.concat([markets(0), markets(1)])
     expected = np.log(frame.sales).groupby([frame.market, frame.week]).mean().unstack()
     np.testing.assert_allclose(panel(frame, log=True, collapse="mean").outcome, expected)
+    zero = frame.head(1).assign(sales=0.0)
     with pytest.raises(bps.PanelError, match="zero or negative in 1 cell"):
-        zero = frame.head(1).assign(sales=0.0)
         panel(pd.concat([frame, zero]), log=True, collapse="mean")
 
 
@@ -170,8 +170,8 @@ def test_the_draws_agree_with_the_tables(prior):
     data = panel(markets(starts=STAGGERED), log=True)
     shock = bps.confounders.shock("normal(0.01, 0.01)")
     post = bps.effect_posterior(fit("imputation", data), priors=prior, confounder=shock)
-    draws, table = post.idata["posterior"], post.cumulative
-    np.testing.assert_allclose(draws["percent"], 100 * (np.exp(draws["effect"]) - 1))
+    draws, table, effect = post.lift_draws, post.cumulative, post.idata["posterior"]["effect"]
+    np.testing.assert_allclose(draws["percent"], 100 * (np.exp(effect) - 1))
     np.testing.assert_allclose(draws["cumulative"].sel(period=14), draws["total"], atol=0.01)
     found = draws["cumulative"].quantile([0.5, 0.025, 0.975], dim=("chain", "draw")).to_numpy().T
     widths = (table["high"] - table["low"]).to_numpy()[:, None]
@@ -312,7 +312,7 @@ def test_it_survives_a_save(geo, tmp_path):
     pd.testing.assert_frame_equal(loaded.lift, geo.lift)
     pd.testing.assert_frame_equal(loaded.full_posterior.cumulative, geo.full_posterior.cumulative)
     assert (loaded.describe(), loaded.paragraph()) == (geo.describe(), geo.paragraph())
-    before, after = (each.full_posterior.idata["posterior"] for each in (geo, loaded))
+    before, after = (each.full_posterior.lift_draws for each in (geo, loaded))
     np.testing.assert_allclose(after["cumulative"], before["cumulative"])
 
 
@@ -339,7 +339,7 @@ def test_a_sampler_gives_the_same_cumulative_effect():
     direct, sampled = (bps.effect_posterior(fitted, engine=each) for each in ("direct", "pymc"))
     width = (direct.cumulative["high"] - direct.cumulative["low"]).to_numpy()[:, None]
     assert (abs(sampled.cumulative[ENDS] - direct.cumulative[ENDS]) < 0.05 * width).all(axis=None)
-    draws = sampled.idata["posterior"]
+    draws = sampled.lift_draws
     np.testing.assert_allclose(draws["cumulative"].sel(period=14), draws["total"], atol=0.01)
 
 
