@@ -86,7 +86,9 @@ class Losses:
         panel = self._panel
         is_near = np.arange(panel.shape[1]) >= panel.adoption[:, None] - panel.anticipation
         cells = is_near & ~panel.since_adoption & panel.ever_treated[:, None]
-        return cells | outside_window(panel) if panel.window else cells
+        if not panel.window:
+            return cells
+        return cells | np.where(panel.studied[:, None], outside_window(panel), panel.since_adoption)
 
     def missing(self, least: float = SOME_LOST) -> Missing | None:
         """What the estimate lacks, if it is this share of all cells or of those after adoption."""
@@ -104,7 +106,8 @@ class Losses:
             lacking |= unused
         # Around spells of treatment, only the notes know how many cells were left out on purpose.
         ended = counts.pop(Reason.CARRYOVER, 0)
-        early = counts.pop(Reason.ANTICIPATION, 0) + counts.pop(Reason.WINDOW, 0) - (~meant).sum()
+        defining = Reason.ANTICIPATION, Reason.WINDOW, Reason.BALANCED_WINDOW
+        early = sum(counts.pop(reason, 0) for reason in defining) - (~meant).sum()
 
         def share(cells: np.ndarray, on_purpose: int) -> float:
             return max(cells.sum() - on_purpose, 0) / max(cells.size - on_purpose, 1)

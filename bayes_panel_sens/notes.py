@@ -95,6 +95,7 @@ class Reason(StrEnum):
     NO_OVERLAP = auto()  #: trimmed, or without a comparison of like propensity
     ANTICIPATION = auto()
     WINDOW = auto()
+    BALANCED_WINDOW = auto()  #: not seen at every event time of the window
     CARRYOVER = auto()
     UNUSED_BY_PEER = auto()
 

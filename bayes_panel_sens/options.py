@@ -157,6 +157,7 @@ class Layout(Options):
     window: Sequence[int] | None = option(
         None, list, help="the effect's first and last event time", metavar="0,2"
     )
+    balanced_window: bool = option(False, bool, help="keep the cohorts seen throughout --window")
     carryover: int = option(0, int, least=0, help="periods after treatment ends to leave out")
     absorb: str | Iterable[str] | None = option(
         None, list, str, help="further fixed effects", metavar="region^year"
@@ -196,10 +197,15 @@ class Layout(Options):
             raise PanelError("cohort= already gives each unit's start. Leave start= out.")
         if self.cohort is None and self.never is not None:
             raise PanelError("never= describes a cohort column. Use it with cohort=.")
-        for name in ("log", "logged"):
+        for name in ("log", "logged", "balanced_window"):
             if (value := getattr(self, name)) not in (True, False, None):
                 raise PanelError(f"{name}={value!r} must be True or False.")
             object.__setattr__(self, name, None if value is None else bool(value))
+        if self.balanced_window and self.window is None:
+            raise PanelError(
+                "balanced_window= keeps the cohorts that are seen at every event time of a window. "
+                "Give one, such as window=(-3, 4) (--window=-3,4)."
+            )
         if self.log and self.logged:
             raise PanelError(
                 "log=True takes the outcome's logarithm, and logged=True says that it is one "

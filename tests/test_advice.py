@@ -180,3 +180,23 @@ def test_regression_to_the_mean():
     assert "mean of those outcomes a covariate" in note
     assert plain.effect < 0.6
     assert bps.group_time(panel, adjust="before").effect == pytest.approx(1, abs=0.2)
+
+
+def test_changing_units_point_to_a_balanced_window():
+    frame = study([3] * 15 + [6] * 15)
+    frame["y"] += frame.d * (frame.unit >= 15)  # the late cohort's effect is 2, and neither fades
+    mixed = bps.effect_posterior(fit("imputation", built(frame)))
+    assert "balanced_window=True" in note_with(mixed.notes, Code.COMPOSITION_CHANGES)
+    fitted = fit("imputation", built(frame, window=(0, 3), balanced_window=True))
+    assert not with_code(bps.effect_posterior(fitted).notes, Code.COMPOSITION_CHANGES)
+    assert bps.event_study(fitted).table.query("event_time >= 0").effect.tolist() == [TRUTH] * 4
+
+
+@pytest.mark.parametrize("lacking", ["unit < 5 and time < 2", "unit < 15 and time == 3"])
+def test_unlike_baselines_point_to_a_balanced_window(lacking):
+    frame = study([4] * 15 + [5] * 15).query(f"not ({lacking})")
+    notes = bps.event_study(fit("imputation", built(frame))).notes
+    assert "balanced_window=True" in note_with(notes, Code.EVENT_TIME_REFERENCE)
+    fitted = fit("imputation", built(frame, window=(-3, 2), balanced_window=True))
+    assert not with_code(bps.event_study(fitted).notes, Code.EVENT_TIME_REFERENCE)
+    assert fitted.effect == TRUTH

@@ -326,7 +326,8 @@ def leave_cohort_out(
     _check_refittable(fit, options)
     panel = fit.panel
     adopting = np.where(panel.always_treated, -1, panel.adoption)
-    sets = {panel.periods[at]: np.flatnonzero(adopting == at) for at in panel.adoption_starts}
+    starts = np.intersect1d(panel.adoption_starts, panel.studied_starts)
+    sets = {panel.periods[at]: np.flatnonzero(adopting == at) for at in starts}
     if panel.always_treated.any():
         is_known = panel.without_untreated.keys() == {Reason.ALWAYS_TREATED}
         label = "treated throughout" if is_known else "seen only while treated"
@@ -380,7 +381,7 @@ def placebo_paths(fit: Fit, *, n_jobs: int | None = None) -> pd.DataFrame:
     scheme, labels = placebo_scheme(fit)
     task = partial(_one_path, fit, scheme)
     paths = [real, *run_tasks(task, range(scheme.size), label="placebo paths", n_jobs=n_jobs)]
-    labels = [listing(fit.panel.units[fit.panel.ever_treated]), *labels]
+    labels = [listing(fit.panel.units[fit.panel.studied]), *labels]
     fitted = {(at, labels[at]): path for at, path in enumerate(paths) if path is not None}
     names = ["assignment", "treated", "event_time"]
     return pd.concat(fitted, names=names).rename("gap").reset_index()

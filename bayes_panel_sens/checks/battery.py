@@ -365,7 +365,7 @@ def cells(on: Battery) -> Plan:
 
 @audit("Without each cohort")
 def leave_cohort_out(on: Battery) -> Plan:
-    if (cohorts := len(on.fit.panel.cohort_starts)) < 2:
+    if (cohorts := len(on.fit.panel.studied_starts)) < 2:
         return None
     se = "auto" if on.fit.inference.method == "analytic" else "none"
     fit, options = on.budget.capped_fit, {"se": se, "level": on.rv.level, **on.refitting}

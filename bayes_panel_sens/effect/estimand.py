@@ -326,7 +326,7 @@ def estimand_notes(fit: Fit, estimands: Estimands) -> Iterator[Note]:
                 "The panel is too large for a posterior by event time. Take that of a single "
                 "effect from aggregate(fit, 'event_time').",
             )
-    yield from _composition_notes(estimands)
+    yield from _composition_notes(fit, estimands)
     if (used := panel.shape[1]) < (periods := fit.panel.shape[1]):
         first = label_text(panel.periods[0])
         text = (
@@ -336,19 +336,23 @@ def estimand_notes(fit: Fit, estimands: Estimands) -> Iterator[Note]:
         yield Note(Code.PERIODS_LIMITED, text, used=used, periods=periods, first=first)
 
 
-def _composition_notes(estimands: Estimands) -> Iterator[Note]:
+def _composition_notes(fit: Fit, estimands: Estimands) -> Iterator[Note]:
     if len(estimands.times) < 2:
         return
     units, cohorts = estimands.composition
     differs = (cohorts != cohorts[0]).any(axis=1)
     differs |= np.minimum(units, units[0]) < _SAME_UNITS * np.maximum(units, units[0])
     if differs.any():
-        event_time = estimands.times[differs][0]
+        event_time, remedy = estimands.times[differs][0], ""
+        if fit.kind.is_built_in and not fit.panel.balanced_window:
+            remedy = (
+                " For the same units throughout, give the panel window= and balanced_window=True."
+            )
         yield Note(
             Code.COMPOSITION_CHANGES,
             f"The treated units behind the posterior's effects change at event time {event_time}, "
             f"and number {units.min():,} to {units.max():,}. A rise or fall over event time may "
-            "only show which units remain.",
+            f"only show which units remain.{remedy}",
             event_time=event_time,
             fewest_units=units.min(),
             most_units=units.max(),

@@ -242,7 +242,7 @@ def _by_units(
 ) -> Aggregates:
     panel, shares = solution.panel, solution.cell_shares(OVERALL).sum(axis=1)
     if column is None:
-        treated = panel.units[panel.ever_treated].tolist()
+        treated = panel.units[panel.studied].tolist()
         estimands = {unit: Estimand(units=(unit,)) for unit in treated}
     else:
         estimands = subgroups(panel, column)

@@ -22,9 +22,10 @@ from ..inference.solver import Estimator, Solver
 from ..inference.standard_errors import Inference, Request
 from ..notes import Code, Note
 from ..options import ESTIMATORS, SeMethod
+from ..panel.comparisons import without_always_treated
 from ..panel.core import Panel, locate
 from ..panel.grid import MAX_FUNCTION_CELLS, check_size
-from ..panel.sample import check_panel, without_always_treated
+from ..panel.sample import check_panel
 from .fit import Fit, solve
 
 #: The function is taken to have a kink if its second differences exceed this share of its first.

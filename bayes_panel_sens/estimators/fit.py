@@ -150,7 +150,10 @@ class Fit(Result):
         """
         if (gaps := self.gaps) is None:
             return None
-        gaps = gaps[np.arange(gaps.shape[1]) < self.panel.cohort_starts[:, None]]
+        starts = self.panel.cohort_starts[:, None]
+        gaps = gaps[
+            (np.arange(gaps.shape[1]) < starts) & np.isin(starts, self.panel.studied_starts)
+        ]
         gaps = gaps[~np.isnan(gaps)]
         if self.kind.pseudo_effects:
             gaps = gaps[gaps != 0]

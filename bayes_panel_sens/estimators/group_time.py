@@ -21,13 +21,9 @@ from ..inference.solver import Estimator
 from ..notes import Code, Exclusion, Note, Reason, excluded
 from ..options import Control, EstimatorOptions, SeMethod
 from ..panel.columns import as_list
+from ..panel.comparisons import with_comparison
 from ..panel.core import Panel
-from ..panel.sample import (
-    complete_covariates,
-    no_comparison_note,
-    with_comparison,
-    with_covariates_known,
-)
+from ..panel.sample import complete_covariates, no_comparison_note, with_covariates_known
 from .doubly_robust import Cell, DoublyRobust
 from .fit import Fit, estimate
 
@@ -127,6 +123,7 @@ class GroupTime(CellSolution):
         self._effects = self._treated.means - self._others.means
         self._mass = self._treated.totals * (self._others.totals > 0)
         self._mass[np.arange(len(self._bases)), self._bases] = 0.0
+        self._mass[members[:, panel.only_compared].any(axis=1)] = 0.0
         if not panel.is_balanced or panel.strata is not None:
             self._note_unused_cells()
 

@@ -115,7 +115,7 @@ class Completion(CellSolution):
         self._penalty = penalty
 
         everyone = np.arange(panel.shape[0])
-        treated = everyone[panel.ever_treated]
+        treated = everyone[panel.studied]
         self._folds = [] if folds is None else split_treated(treated, folds, seed, "the panel")
         self._trained_on = [np.setdiff1d(everyone, rows) for rows in self._folds] or [everyone]
         start = self._outcome * panel.untreated

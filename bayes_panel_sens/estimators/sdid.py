@@ -27,9 +27,10 @@ from ..inference.solver import Estimator
 from ..notes import Code, Note
 from ..options import EstimatorOptions, SeMethod, SimplexSolver
 from ..panel.absent import ABSENT_HINT
+from ..panel.comparisons import with_comparison
 from ..panel.core import Panel
 from ..panel.grid import MAX_SYNTHETIC_CELLS, MAX_SYNTHETIC_PERIODS, check_size
-from ..panel.sample import Adjustment, split_treated, with_comparison
+from ..panel.sample import Adjustment, split_treated
 from .fit import Fit, estimate
 
 #: A ``zeta / sigma`` so small that its ridge only picks one among equally good weights.
@@ -160,7 +161,7 @@ class SyntheticDiD(CellSolution):
         for cohort, start in enumerate(self.starts):
             self._add_cohort(cohort, int(start), folds, seed)
         if len(self._blocks[0].before) == 1 and intercept:
-            first = str(panel.periods[self.starts[0]])
+            first = str(panel.periods[panel.adoption[self._blocks[0].rows[0]]])
             text = (
                 f"The {first} cohort has one period before treatment, which cannot tell donors "
                 "apart: they get equal weights, as in difference-in-differences."
@@ -362,7 +363,7 @@ def _check_size_and_balance(panel: Panel, name: str) -> None:
     check_size(name, panel.shape[1], MAX_SYNTHETIC_PERIODS, "periods")
     if panel.is_balanced:
         return
-    missing = ~panel.observed
+    missing = ~panel.observed & ~panel.only_compared[:, None]
     if panel.anticipation or panel.window:  # these leave out whole periods, which does no harm
         for start in panel.cohort_starts:
             members = panel.adoption == start

@@ -203,7 +203,7 @@ def _event_time_dummies(panel: Panel) -> tuple[np.ndarray, np.ndarray, np.ndarra
     """The event times that get a coefficient, and the ``codes`` and ``values`` of their dummies."""
     elapsed = np.arange(panel.shape[1]) - panel.adoption[:, None]
     # Cells in which treatment has switched off are neither effects nor references.
-    cells = panel.followed & panel.ever_treated[:, None]
+    cells = panel.followed & panel.studied[:, None]
     times = np.unique(elapsed[cells])
     size = len(times) * (len(times) + sum(panel.shape))
     check_size("An event-study regression", size, _MOST_VALUES, "values")

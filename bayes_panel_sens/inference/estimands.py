@@ -87,6 +87,8 @@ class Estimand:
             chosen &= np.asarray(panel.periods[starts] == self.cohort)[:, None]
         if self.period is not None:
             chosen &= np.asarray(panel.periods == self.period)
+        if panel.balanced_window:
+            chosen &= np.isin(starts, panel.studied_starts)[:, None]
         if self.units is not None:
             chosen &= np.isin(starts, panel.adoption[self.members(panel)])[:, None]
         return chosen

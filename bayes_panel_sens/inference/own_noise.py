@@ -132,7 +132,7 @@ class OwnNoise:
     def __init__(self, solver: Solver) -> None:
         self._solver, self._solution = solver, solver.solution
         self._panel, self._adjusted = self._solution.panel, self._solution.adjusted
-        starts = self._panel.cohort_starts.tolist()
+        starts = self._panel.studied_starts.tolist()
         is_long = all(PreTreatment(self._panel, at).length >= _HELD_OUT_FROM for at in starts)
         has_cells = isinstance(self._solution, CellSolution)
         self._holds_out = solver.kind.learns_weights and has_cells and is_long
@@ -220,7 +220,7 @@ class OwnNoise:
         columns = self._panel.columns_of(panel)
         residuals = None if self._holds_out else residuals_before(panel, self._adjusted)
         variances = np.full(len(starts), np.nan)
-        for start in panel.cohort_starts.tolist():
+        for start in panel.studied_starts.tolist():
             if residuals is None:
                 paths, weights = self._held_out_gaps(panel, start), np.ones(1)
             else:

@@ -195,7 +195,7 @@ def size_caution(
     """
     if inference.se is None or (levels := levels_of(panel)) is None:
         return ""
-    of_donors, of_treated = levels[~panel.ever_treated], levels[panel.ever_treated]
+    of_donors, of_treated = levels[~panel.ever_treated], levels[panel.studied]
     if bias := proportional_shock_bias(panel, levels, weights(), _LARGE_BIAS * inference.se):
         text = (
             "The treated units differ in size from their comparisons, and untreated outcomes moved "

@@ -302,6 +302,7 @@ def cohort_means(panel: Panel, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def mean_by_event_time(panel: Panel, gaps: np.ndarray) -> pd.Series:
     """Gaps by cohort and period, averaged over cohorts by their weight."""
     weights = cohort_means(panel, panel.outcome)[1] * np.isfinite(gaps)
+    weights[panel.cohort_of_unit[panel.only_compared]] = 0.0
     shifted = (np.arange(panel.shape[1]) - panel.cohort_starts[:, None] + panel.shape[1]).ravel()
     sums = np.bincount(shifted, (weights * np.nan_to_num(gaps)).ravel())
     totals = np.bincount(shifted, weights.ravel())

@@ -100,7 +100,7 @@ class Support:
             sizes = np.linalg.norm(solution.weights(estimand), axis=1)
             treated, others = sizes * panel.adopters, sizes * (can_compare | ~panel.adopters)
         adopters = Side.of(panel.adopters.astype(float), panel.clusters).count
-        everyone = Side.of(weights, panel.clusters).count
+        everyone = Side.of(weights * ~panel.only_compared, panel.clusters).count
         sides = Side.of(treated, panel.clusters), Side.of(others, panel.clusters)
         return cls(*sides, int(chosen.any(axis=1).sum()), adopters, everyone - adopters)
 

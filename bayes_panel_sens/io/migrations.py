@@ -187,7 +187,7 @@ def _from_8_to_9(content: Content) -> None:
 
 
 def _from_9_to_10(content: Content) -> None:
-    content["fit"]["panel"].update(logged=None, labels={})
+    content["fit"]["panel"].update(logged=None, labels={}, balanced_window=False)
     for post in filter(None, [content["effect_posterior"], content["full_posterior"]]):
         statistics, name = post["evidence"], post["outcome_name"]
         mean, cells = statistics.pop("treated_mean"), statistics.pop("cells")

@@ -60,7 +60,7 @@ _FIXED: dict[str, type[Weighted]] = {
 _FIELDS: dict[type, str] = {
     Panel: "outcome adoption units periods covariates weights clusters outcome_name notes"
     " doses absorbed categories strata trend row_counts anticipation window first_labels logged"
-    " labels",
+    " labels balanced_window",
     Inference: "method se draws p_left p_right p_absolute notes df own_interval",
     Request: "se replications seed",
     Estimand: "cohort period event_time units column value",

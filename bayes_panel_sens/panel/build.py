@@ -29,6 +29,7 @@ from .treatment import (
     periods_until_end,
     read_treatment,
 )
+from .window import balance_window
 
 #: A categorical covariate may have this many labels.
 _MOST_LEVELS = 200
@@ -50,6 +51,8 @@ def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = Fal
         panel = balance_by(panel, layout.balance)
     if layout.anticipation or layout.carryover or whole.window:
         panel = with_plain_treatment(leave_out(panel, whole, table))
+    if panel.balanced_window:
+        panel = with_plain_treatment(balance_window(panel, whole))
     if panel.doses is not None:
         panel = panel.with_notes(_treatment_note(panel))
     if panel.logged:
@@ -92,6 +95,7 @@ def _read(kind: type[GridT], table: Table) -> tuple[GridT, np.ndarray | None]:
         row_counts=_row_counts(table),
         anticipation=table.layout.anticipation,
         window=checked_window(table.layout.window),
+        balanced_window=bool(table.layout.balanced_window),
         notes=(*table.notes, *notes, *_missing_notes(table, has_outcome)),
     )
     return panel, unweighted

@@ -66,6 +66,7 @@ class Panel(Grid, Result):
         end: Hashable | None = None,
         anticipation: int = 0,
         window: Sequence[int] | None = None,
+        balanced_window: bool = False,
         carryover: int = 0,
         absorb: str | Iterable[str] | None = None,
         unit_trends: bool = False,
@@ -126,6 +127,9 @@ class Panel(Grid, Result):
         window : pair of int, optional
             The first and last event time of the effect, such as ``(0, 2)``. A negative first one
             also leaves out the treated units' periods before it.
+        balanced_window : bool
+            Keep in the effect only the treated units that are seen at every event time of
+            ``window``. Other cohorts stay until they adopt, as units not yet treated.
         carryover : int
             Periods after each end of treatment that are neither controls nor part of the effect.
         absorb : str or list of str, optional
@@ -180,6 +184,7 @@ class Panel(Grid, Result):
         end: Hashable | None = None,
         anticipation: int = 0,
         window: Sequence[int] | None = None,
+        balanced_window: bool = False,
         carryover: int = 0,
         absorb: str | Iterable[str] | None = None,
         unit_trends: bool = False,

@@ -65,6 +65,7 @@ class Grid:
     #: What was left out of the treated units' paths on purpose. Those cells are missing.
     anticipation: int = 0
     window: tuple[int, int] | None = None
+    balanced_window: bool = False
     #: Each category's first label, which has no indicator.
     first_labels: Mapping[str, str] = field(default_factory=dict)
     #: In a placebo panel, ``units`` with each placebo unit's label replaced by that of the treated
@@ -175,19 +176,38 @@ class Grid:
         found = {Reason.ALWAYS_TREATED: left & (self.adoption == 0), **found}
         return {reason: units for reason, units in found.items() if units.any()}
 
+    @cached_property
+    def only_compared(self) -> np.ndarray:
+        """For each unit, whether a balanced window left it only its cells before adoption."""
+        if not self.balanced_window:
+            return np.zeros(self.shape[0], dtype=bool)
+        return self.ever_treated & ~np.isin(self.adoption, self.adoption[self.treated.any(axis=1)])
+
+    @property
+    def studied(self) -> np.ndarray:
+        """For each unit, whether it is treated within the panel, and not ``only_compared``."""
+        return self.ever_treated & ~self.only_compared
+
     @property
     def adopters(self) -> np.ndarray:
-        """For each unit, whether it is treated, and not at one level from start to end."""
+        """For each unit, whether it is seen treated, and not at one level from start to end."""
         constant = self.always_treated
         if self.doses is not None:
             doses = np.where(self.observed, self.doses, np.nan)
             constant &= np.fmax.reduce(doses, axis=1) == np.fmin.reduce(doses, axis=1)
-        return self.ever_treated & ~constant
+        return self.studied & ~constant
 
     @cached_property
     def cohort_starts(self) -> np.ndarray:
         """The positions at which a cohort adopts, in order."""
         return np.flatnonzero(np.bincount(self.adoption)[: self.shape[1]])
+
+    @property
+    def studied_starts(self) -> np.ndarray:
+        """``cohort_starts``, not counting the units that are ``only_compared``."""
+        return (
+            np.unique(self.adoption[self.studied]) if self.balanced_window else self.cohort_starts
+        )
 
     @property
     def adoption_starts(self) -> np.ndarray:
@@ -416,7 +436,10 @@ class Grid:
             touched = {reason: cells.any(axis=axis) for reason, cells in left_out.items()}
             for reason, among in {**touched, Reason.NO_OUTCOME: empty}.items():
                 if (gone := empty & among).any():
-                    treated = self.since_adoption.compress(gone, axis=1 - axis)
+                    treated = self.since_adoption
+                    if self.window and not axis:  # cells outside the window were gone already
+                        treated = treated & left_out.get(reason, True)
+                    treated = treated.compress(gone, axis=1 - axis)
                     note = emptied_note(
                         "units" if axis else "periods", labels[gone], reason, treated
                     )

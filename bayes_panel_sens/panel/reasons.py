@@ -15,6 +15,7 @@ _FAULTS = {
     Reason.ANTICIPATION: "fall in the anticipation periods",
     Reason.CARRYOVER: "fall in the carryover periods",
     Reason.WINDOW: "fall outside the window",
+    Reason.BALANCED_WINDOW: "were left out to balance the window",
     Reason.BALANCE: "were dropped to balance the panel",
     Reason.REQUESTED: "come after the end",
     Reason.UNUSED_BY_PEER: "went unused in the original fit",

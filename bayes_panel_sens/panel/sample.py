@@ -13,12 +13,11 @@ from .._numerics.fixed_effects import FixedEffects, Regression
 from ..errors import PanelError, counted, listing
 from ..notes import Code, Exclusion, Note, Reason, excluded
 from .columns import as_list, match_name
+from .comparisons import with_comparison, without_always_treated
 from .core import Panel
 from .grid import first_cells
-from .reasons import exclusion_of
+from .window import rebalance_window
 
-#: When this share of the units takes doses from one period on, the doses are the comparison.
-_NEARLY_ALL = 0.9
 #: With doses, a smaller share of untreated cells is too few to recognise an interaction by.
 _LEAST_UNTREATED = 0.1
 _IF_CONFOUNDER = "If it is a confounder, guessing them or not adjusting for it biases the effect."
@@ -32,66 +31,6 @@ def check_panel(panel: object) -> None:
 
 
 # Units, periods and cells
-
-
-def without_always_treated(panel: Panel) -> tuple[Panel, list[Note]]:
-    """The panel without the units that have no untreated cell, and a note for each reason."""
-    always = panel.always_treated
-    if not always.any():
-        return panel, []
-    if always.all():
-        raise PanelError("No unit has an untreated period with an outcome.")
-    notes = [
-        excluded(
-            f"Dropped {panel.name_without_untreated(units, reason)}.",
-            exclusion_of("units", panel.units[units], reason),
-            rows=panel.observed[units].sum(),
-            treated_units=units.sum(),
-        )
-        for reason, units in panel.without_untreated.items()
-    ]
-    try:
-        return panel.take_units(np.flatnonzero(~always)).usable(), notes
-    except PanelError as error:
-        raise PanelError(" ".join([*notes, str(error)])) from None
-
-
-def with_comparison(panel: Panel) -> tuple[Panel, list[Note]]:
-    """The part of a panel in which treated units have pre-treatment periods and a comparison.
-
-    Without never-treated units it stops before the last cohort adopts, so that cohort is the
-    comparison group. If nearly all units start their doses at once, no period is left out:
-    units with different doses are compared with each other.
-    """
-    panel, notes = without_always_treated(panel)
-    last = int(panel.adoption.max())
-    if last == panel.shape[1]:
-        return panel, notes
-    if last == 0:
-        raise PanelError(
-            "Every unit is treated in the first period, so none has a pre-treatment period."
-        )
-    first = int(panel.adoption.min())
-    is_at_once = not (panel.observed & ~panel.since_adoption)[:, first:].any()
-    if "doses" in panel.design and (is_at_once or np.mean(panel.adoption == first) >= _NEARLY_ALL):
-        return panel, notes
-    if panel.doses is not None and is_at_once:
-        raise PanelError(
-            f"Every unit adopts in {panel.periods[first]}, at one dose, so none can show what "
-            "would have happened at adoption. Add units that are treated later or never."
-        )
-    keep = np.arange(panel.shape[1]) < last - panel.anticipation
-    periods, rows = panel.periods[~keep], int(panel.observed[:, ~keep].sum())
-    note = excluded(
-        f"No unit is never treated. Left out {counted(len(periods), 'period')} without a "
-        f"comparison ({listing(periods)}; {rows:,} rows). The {panel.periods[last]} cohort "
-        "serves as never treated.",
-        exclusion_of("periods", periods, Reason.NO_COMPARISON),
-        rows=rows,
-        treated_lost=panel.treated[:, ~keep].sum(),
-        cohort=str(panel.periods[last]),
-    )
-    return panel.checked().take_periods(keep).checked(), [*notes, note]
 
 
 def with_covariates_known(panel: Panel, names: Sequence[str]) -> tuple[Panel, list[Note]]:
@@ -114,6 +53,9 @@ def with_covariates_known(panel: Panel, names: Sequence[str]) -> tuple[Panel, li
     )
     if not (panel.treated & ~cells).any():
         raise PanelError(f"{note} No treated cell is left. Add its true values. {_IF_CONFOUNDER}")
+    if panel.balanced_window:
+        part = rebalance_window(panel, cells, Reason.NO_COVARIATE)
+        return replace(part, notes=panel.notes), [note, *part.notes[len(panel.notes) :]]
     return panel.without_cells(cells).usable({Reason.NO_COVARIATE: cells}), [note]
 
 

@@ -290,7 +290,7 @@ def _cells_left_out(panel: Grid, table: Table) -> Iterator[tuple[Reason, str, np
     if layout.carryover:
         words = f"in the {counted(layout.carryover, 'period')} after treatment ends (carryover)"
         yield Reason.CARRYOVER, words, _within(on, layout.carryover)
-    if panel.window:
+    if panel.window and not panel.balanced_window:  # which cuts only the cohorts that it keeps
         first, last = panel.window
         yield Reason.WINDOW, f"outside event times {first} to {last}", outside_window(panel)
 

@@ -18,9 +18,10 @@ from ..estimators.fit import Fit, check_fit, noise_of
 from ..inference.estimands import Estimand
 from ..inference.noise import Noise
 from ..notes import Code, Note
+from ..panel.comparisons import with_comparison
 from ..panel.core import Panel
 from ..panel.grid import MAX_COVARIANCE_PERIODS
-from ..panel.sample import PreTreatment, with_comparison
+from ..panel.sample import PreTreatment
 from .event_effects import are_thin, default_method
 
 #: With more possible lags than this, evenly spaced ones are taken.

@@ -26,8 +26,9 @@ from ..inference.standard_errors import Estimation, Request
 from ..inference.support import FEW_EFFECTIVE, MANY, Side, Support, t_degrees_of_freedom
 from ..notes import Code, Note
 from ..options import PLACEBOS, SeMethod
+from ..panel.comparisons import with_comparison
 from ..panel.core import Panel
-from ..panel.sample import PreTreatment, event_time_note, with_comparison
+from ..panel.sample import PreTreatment, event_time_note
 
 #: These give no covariance between effects, so the design chooses another method.
 _CHOSEN_ANEW = ("auto", "given", "iid")
@@ -39,6 +40,10 @@ _LEAST_DONORS = 3
 _LEAST_FITTED = 0.8
 #: The limit on the iterations of ``_VarianceShares.joint_df``.
 _MOST_ROUNDS = 100
+
+ONE_BASELINE = (
+    "A window= that starts before adoption, with balanced_window=True, gives them one baseline."
+)
 
 
 class EventErrors:
@@ -223,7 +228,7 @@ class _EventTimes:
         half = fit.kind.learns_weights or panel.trend is not None
         failures: list[str] = []
         has_late_entry = False
-        for start in solution.starts.tolist():
+        for start in solution.panel.studied_starts.tolist():
             pre = PreTreatment(panel, start, self.with_later)
             # An imputed gap is too small in a period that the model was fitted on, so a refit
             # holds out the reference period before effects are measured from it.
@@ -268,7 +273,8 @@ def _refit_notes(failures: list[str], has_late_entry: bool) -> list[Note]:
     if has_late_entry:
         text = (
             "Units that enter late have a later baseline, so a steady trend can show a break "
-            "before adoption. study.rebased measures all units from the last period before it."
+            "before adoption. study.rebased measures all units from the last period before it. "
+            f"{ONE_BASELINE}"
         )
         notes.append(Note(Code.EVENT_TIME_REFERENCE, text))
     return notes

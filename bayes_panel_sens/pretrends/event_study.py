@@ -17,9 +17,9 @@ from ..inference.solution import CellSolution, Estimates, mean_by_event_time
 from ..inference.support import FEW_EFFECTIVE
 from ..notes import Code, Note
 from ..options import SeMethod
+from ..panel.comparisons import with_comparison
 from ..panel.core import Panel
-from ..panel.sample import with_comparison
-from .event_effects import EventErrors, are_thin, reference_periods
+from .event_effects import ONE_BASELINE, EventErrors, are_thin, reference_periods
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -240,7 +240,7 @@ def event_study(fit: Fit, *, se: SeMethod | None = None, level: float = 0.95) ->
         weights=pd.Series(1 / len(after), after),
         method=errors.method,
         level=level,
-        notes=(*notes, *about_reference),
+        notes=(*notes, *about_reference, *_composition_notes(panel, table)),
         tested=tested,
         in_sample=_in_sample(fit),
     )
@@ -250,16 +250,30 @@ def event_study(fit: Fit, *, se: SeMethod | None = None, level: float = 0.95) ->
 
 def _reference(panel: Panel) -> tuple[int, list[Note]]:
     """The last event time before adoption; if the cohorts differ in it, the earliest."""
-    starts = panel.cohort_starts[panel.cohort_starts > 0]
+    starts = panel.studied_starts[panel.studied_starts > 0]
     last_seen = reference_periods(panel, starts) - starts
     reference = int(last_seen.min(initial=-1))
     if (last_seen == reference).all():
         return reference, []
     text = (
         "Cohorts differ in their last period before adoption. The relative-magnitudes breakdown "
-        f"takes {reference}, the earliest."
+        f"takes {reference}, the earliest. {ONE_BASELINE}"
     )
     return reference, [Note(Code.EVENT_TIME_REFERENCE, text, reference=reference)]
+
+
+def _composition_notes(panel: Panel, table: pd.DataFrame) -> list[Note]:
+    """Says so if the estimator could not use all of a balanced window's cells."""
+    if not panel.balanced_window or panel.window is None:
+        return []
+    units = table["units"][table["event_time"].between(*panel.window)]
+    if units.nunique() < 2:
+        return []
+    text = (
+        f"The window is balanced, but this estimator leaves out some of its cells, so "
+        f"{units.min():,} to {units.max():,} treated units stand behind its event times."
+    )
+    return [Note(Code.COMPOSITION_CHANGES, text, fewest_units=units.min(), most_units=units.max())]
 
 
 def _in_sample(fit: Fit) -> pd.Series | None:

@@ -142,7 +142,7 @@ def summarised(rows: pd.DataFrame) -> dict[str, float]:
 
 def _plain(panel: Panel) -> Panel:
     """Without the doses, timing options and notes that belong to the real treatment."""
-    return replace(panel, doses=None, anticipation=0, window=None, notes=())
+    return replace(panel, doses=None, anticipation=0, window=None, balanced_window=False, notes=())
 
 
 # Invented interventions

@@ -8,9 +8,10 @@ import pandas as pd
 
 from ...errors import PanelError, listing
 from ...inference.estimands import Estimand
+from ...panel.comparisons import without_always_treated
 from ...panel.core import Panel, locate
 from ...panel.numbers import to_numbers
-from ...panel.sample import check_panel, without_always_treated
+from ...panel.sample import check_panel
 from ..custom import Design, Weighted, with_users_se
 from ..fit import Fit
 

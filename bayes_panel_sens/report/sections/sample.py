@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._utils.display import label_text
-from ...errors import counted
+from ...errors import counted, listing
 from ...findings import Findings
 from ...losses import MANY_LOST, SOME_LOST, Dropped, Losses, Missing
 from ...notes import Note, Reason
@@ -20,6 +20,7 @@ _DROPPED_BECAUSE = {
     Reason.ANTICIPATION: "for anticipation",
     Reason.CARRYOVER: "for carryover",
     Reason.WINDOW: "for the event window",
+    Reason.BALANCED_WINDOW: "to balance the event window",
     Reason.NO_COMPARISON: "with no comparison",
     Reason.UNUSED_BY_PEER: "that the original fit did not use",
 }
@@ -73,6 +74,9 @@ def who_and_when(found: Findings, others: bool = False) -> str:
     total, never = int(panel.ever_treated.sum()), int((~panel.ever_treated).sum())
     if 0 < (used := int(found.losses.in_estimate.any(axis=1).sum())) < total:
         parts.append(f"the estimate rests on {used:,} of the {total:,} treated units")
+    if panel.only_compared.any():
+        kept = listing([label_text(each) for each in panel.periods[panel.studied_starts]])
+        parts.append(f"a balanced window keeps those first treated in {kept}")
     if any(each.reason is Reason.NO_COMPARISON for each in lost):
         parts.append(
             f"{never:,} more, treated later, {'is a control' if never == 1 else 'are controls'}"
@@ -124,6 +128,10 @@ def sample_rows(found: Findings) -> dict[str, str]:
     rows = {"Units, periods": f"{units:,}, {periods:,}"}
     for each in found.losses.dropped():
         rows[f"{each.what.capitalize()} dropped, {_because(each)}"] = f"{each.number:,}"
+    if (panel := found.fit.panel).only_compared.any():
+        cohorts = f"{len(panel.studied_starts):,} of {len(panel.cohort_starts):,}"
+        rows["Cohorts in the balanced window"] = cohorts
+        rows["Treated units in it"] = f"{panel.studied.sum():,} of {panel.ever_treated.sum():,}"
     if missing := found.losses.missing():
         rows["Unit-periods missing or unused"] = f"{missing.share:.0%}"
     return rows
