@@ -114,11 +114,19 @@ class Jackknife(Scheme):
 
 
 class Bootstrap(Scheme):
-    """Treated and never-treated clusters are each drawn with replacement."""
+    """Treated and never-treated clusters are each drawn with replacement.
+
+    So are those that a balanced window keeps only as comparisons, which replace neither.
+    """
+
+    @cached_property
+    def _strata(self) -> list[np.ndarray]:
+        is_later = np.isin(self.controls, self.codes[self.source.only_compared])
+        return [self.treated, self.controls[~is_later], self.controls[is_later]]
 
     def panel(self, draw: int) -> Panel:
         rng = self.rng(draw)
-        drawn = [rng.choice(each, len(each)) for each in (self.treated, self.controls) if len(each)]
+        drawn = [rng.choice(each, len(each)) for each in self._strata if len(each)]
         return self.source.take_units(self.rows(np.concatenate(drawn))).checked()
 
 

@@ -10,6 +10,7 @@ from helpers import COLUMNS, ESTIMATORS, build, codes, fit, note_with, random_fr
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.cli import main
+from bayes_panel_sens.inference.resampling import Bootstrap
 from bayes_panel_sens.losses import Losses
 from bayes_panel_sens.notes import Code, Reason, exclusions
 
@@ -104,6 +105,12 @@ def test_who_stays_in_panels_with_gaps(seed):
     named = [unit for each in exclusions(panel.notes) for unit in each.labels]
     assert sorted([*named, *panel.units[panel.only_compared]]) == sorted(set(seen.index) - expected)
     assert (~panel.ever_treated).sum() == 9
+
+
+def test_a_bootstrap_keeps_the_numbers_of_treated_and_never_treated_units(frame):
+    scheme = Bootstrap(balanced(frame), 20, 0)
+    drawn = [scheme.panel(draw) for draw in range(20)]
+    assert {(each.studied.sum(), (~each.ever_treated).sum()) for each in drawn} == {(7, 16)}
 
 
 def test_nothing_goes_in_silence(frame):
