@@ -179,7 +179,9 @@ class Layout(Options):
     absent: float | None = option(None, float, help="the outcome where there is no row, such as 0")
     log: bool = option(False, bool, help="analyse the outcome's natural logarithm")
     logged: bool | None = option(None, bool, help="whether the outcome is one already")
-    labels: Mapping[Hashable, str] | None = option(None, dict)
+    labels: Mapping[Hashable, str] | None = option(
+        None, dict, help="words for a column or a role; repeat it", flag="--label"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

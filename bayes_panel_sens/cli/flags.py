@@ -24,6 +24,25 @@ def _names_or_all(text: str) -> list[str] | str:
     return text if text == "all" else _names(text)
 
 
+class _Labels(argparse.Action):
+    """Gathers each ``NAME=TEXT`` in one mapping."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: object,
+        option_string: str | None = None,
+    ) -> None:
+        name, has_text, text = str(values).partition("=")
+        labels = getattr(namespace, self.dest, None) or {}
+        if not has_text:
+            raise argparse.ArgumentError(self, f"{values!r} is not NAME=TEXT, as unit=state is")
+        if name in labels:
+            raise argparse.ArgumentError(self, f"{name!r} has two labels; keep one")
+        setattr(namespace, self.dest, labels | {name: text})
+
+
 def _add_option(add: _AddFlag, destination: str, option: Option, default: object) -> None:
     (section, key), kind = destination.split("."), option.types[0]
     details: dict[str, object] = {"metavar": option.metavar or _METAVARS.get(kind), "type": kind}
@@ -35,6 +54,8 @@ def _add_option(add: _AddFlag, destination: str, option: Option, default: object
         details = {"choices": option.choices}
     elif key == "adjust":
         details["type"] = _names_or_all
+    elif key == "labels":
+        details = {"metavar": "NAME=TEXT", "action": _Labels}
     elif kind is list:
         details.update(type=_names, action="extend")
     is_prefixed = section in (*OPTIONAL, "confounder", "lift")

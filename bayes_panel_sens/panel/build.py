@@ -1,6 +1,6 @@
 """From a long table to a panel: read each field, then leave out what the user asked to."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import get_args
 from unicodedata import normalize
@@ -87,7 +87,7 @@ def _read(kind: type[GridT], table: Table) -> tuple[GridT, np.ndarray | None]:
         clusters=_clusters(table),
         outcome_name=f"log({name})" if table.layout.log else name,
         logged=True if table.layout.log else table.layout.logged,
-        labels=read_labels(table.layout.labels, name),
+        labels=_labels(table, name, [*categories, *covariates], absorbed),
         doses=doses,
         absorbed=absorbed,
         strata=strata,
@@ -99,6 +99,25 @@ def _read(kind: type[GridT], table: Table) -> tuple[GridT, np.ndarray | None]:
         notes=(*table.notes, *notes, *_missing_notes(table, has_outcome)),
     )
     return panel, unweighted
+
+
+def _labels(
+    table: Table, outcome: str, covariates: list[str], absorbed: Iterable[str]
+) -> dict[str, str]:
+    layout, frame = table.layout, table.frame
+    if layout.labels is None:
+        return {}
+    roles = {"outcome": outcome, "unit": str(table.units.name), "period": str(table.periods.name)}
+    treatment = layout.cohort if layout.treatment is None else layout.treatment
+    for role, given in (("treatment", treatment), ("cluster", layout.cluster)):
+        if given is not None:
+            roles[role] = str(table.column(given, role).name)
+    parts = [part.strip() for term in absorbed for part in term.split("^")]
+    used = [*covariates, *absorbed, *parts, *map(str, as_list(layout.weights))]
+    columns = [*frame.columns, *filter(None, frame.index.names), *roles.values(), *covariates]
+    columns = [*dict.fromkeys(map(str, columns))]
+    columns += [term for term in map(str, as_list(layout.absorb)) if not has_names(columns, [term])]
+    return read_labels(layout.labels, columns, roles, used)
 
 
 # The outcome

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._utils.display import Result
-from ..errors import PanelError, counted, listing
+from ..errors import PanelError, listing
 from ..notes import Reason, excluded
 from ..options import Balance, Collapse, DecimalMark, Layout
 from .build import balance_by, build, with_plain_treatment
@@ -148,7 +148,8 @@ class Panel(Grid, Result):
             percent, and as a total in the original units.
         labels : mapping, optional
             The reader's words for columns, and for the ``"unit"``, ``"period"`` and
-            ``"treatment"``, such as ``{"cigsale": "packs per head", "unit": "state"}``.
+            ``"treatment"``, such as ``{"cigsale": "packs per head", "unit": "state"}``. Write them
+            as they stand inside a sentence. ``"units"`` and ``"periods"`` give irregular plurals.
 
         Raises
         ------
@@ -283,7 +284,7 @@ class Panel(Grid, Result):
         keep = np.ones(self.shape[0], dtype=bool)
         keep[locate(self.units, units, "unit")] = False
         gone = self.units[~keep]
-        text = f"Dropped {counted(len(gone), 'unit')}: {listing(gone)}."
+        text = f"Dropped {self.names.counted(len(gone), 'unit')}: {listing(gone)}."
         exclusion = exclusion_of("units", gone, Reason.REQUESTED)
         note = excluded(text, exclusion, treated_units=self.ever_treated[~keep].sum())
         return (
@@ -313,22 +314,27 @@ class Panel(Grid, Result):
 
     def describe(self) -> str:
         """The panel in plain sentences."""
+        names = self.names
         text = (
-            f"Panel of {self.outcome_name}: {self.shape[0]:,} units x {self.shape[1]:,} periods "
-            f"({self.periods[0]} to {self.periods[-1]}), {self.n_observed:,} observed cells."
+            f"Panel of {self.outcome_label}: {names.counted(self.shape[0], 'unit')} x "
+            f"{names.counted(self.shape[1], 'period')} ({self.periods[0]} to {self.periods[-1]}), "
+            f"{self.n_observed:,} observed cells."
         )
         starts, always = self.adoption_starts, int(self.always_treated.sum())
         if len(starts):
             cohorts = f" in {len(starts)} cohorts" if len(starts) > 1 else ""
-            adopting = counted(int(self.ever_treated.sum()) - always, "treated unit")
+            adopting = names.counted(int(self.ever_treated.sum()) - always, "unit", "treated")
             text += f" {adopting}{cohorts}, from {listing(self.periods[starts])}."
         throughout = int(np.sum(self.without_untreated.get(Reason.ALWAYS_TREATED, 0)))
         if throughout:
-            text += f" {counted(throughout, 'unit')} treated throughout."
+            text += f" {names.counted(throughout, 'unit')} treated throughout."
         if always > throughout:
-            text += f" {counted(always - throughout, 'treated unit')} with no untreated cell."
+            rest = names.counted(always - throughout, "unit", "treated")
+            text += f" {rest} with no untreated cell."
+        if "treatment" in self.labels:
+            text += f" Treatment: {self.treatment_label}."
         if self.covariates:
-            text += f" Covariates: {listing(self.variables)}."
+            text += f" Covariates: {listing(map(self.label, self.variables))}."
         if self.further_effects:
-            text += f" Further fixed effects: {listing(self.further_effects)}."
+            text += f" Further fixed effects: {listing(map(self.label, self.further_effects))}."
         return "\n".join([text, *self.notes])

@@ -14,7 +14,7 @@ from ..errors import PanelError, counted, listing
 from ..notes import Code, Note, Reason, as_note, with_code
 from ..options import Population
 from .labels import first_few
-from .naming import outcome_label, unlogged_label
+from .naming import Names, outcome_label, unlogged_label
 from .reasons import emptied_note, name_without_untreated
 
 # Sizes past which work is refused, before anything large is allocated.
@@ -290,9 +290,27 @@ class Grid:
 
     # Names
 
+    @property
+    def names(self) -> Names:
+        """The reader's words for everything. Its labels are those that results keep."""
+        return Names({**self.labels, "outcome": self.outcome_label})
+
     def label(self, name: object) -> str:
         """The reader's words for a column, or else its name."""
-        return self.labels.get(str(name), str(name))
+        return self.names.column(name)
+
+    def unit_noun(self, count: int = 1) -> str:
+        """The word for so many units, such as ``counties``."""
+        return self.names.noun("unit", count)
+
+    def period_noun(self, count: int = 1) -> str:
+        """The word for so many periods, such as ``years``."""
+        return self.names.noun("period", count)
+
+    @property
+    def treatment_label(self) -> str:
+        """What the effect is of, such as ``Proposition 99``."""
+        return self.labels.get("treatment", "the treatment")
 
     @property
     def outcome_label(self) -> str:

@@ -15,6 +15,7 @@ from . import numbers
 from .columns import as_list, as_pandas, get_column, has_names, match_name
 from .dates import as_number, read_span
 from .labels import first_few, is_total, tidy
+from .naming import without_columns
 from .periods import period_columns
 from .provenance import Provenance, has_marks, recall, remember
 
@@ -120,9 +121,9 @@ def _outcome_series(series: Mapping[str, _Columns], outcome: Hashable, claimed: 
 
 def _one_series(
     frame: pd.DataFrame, ids: pd.Series, others: list[int], outcome: Hashable, notes: list[Note]
-) -> np.ndarray:
-    """The rows to keep of a databank export, which has a row for each unit and series."""
-    everything = np.arange(len(frame))
+) -> tuple[np.ndarray, list[Hashable]]:
+    """The rows to keep, and the other series, of an export with a row for each unit and series."""
+    everything: tuple[np.ndarray, list[Hashable]] = np.arange(len(frame)), []
     if not ids.dropna().duplicated().any():
         return everything
     splitting = []
@@ -140,7 +141,7 @@ def _one_series(
                 f"{counted(count, 'other')}."
             )
             notes.append(Note(Code.SKIPPED, text, what="other series", count=count))
-            return rows
+            return rows, list(column.drop(rows).unique())
     if splitting:
         raise PanelError(
             f"Duplicate rows for each unit, one for each {splitting[0].name!r}: "
@@ -191,7 +192,7 @@ def _by_period(
     ]
     chosen = _outcome_series(series, outcome, varying)
     periods = list(series[chosen])
-    kept = _one_series(frame, ids, others, outcome, source.notes)
+    kept, other_rows = _one_series(frame, ids, others, outcome, source.notes)
     unused = [name for name in series if name not in (chosen, *varying)]
     skipped = [*others, *(at for name in unused for at in series[name].values())]
     _note_skipped(frame, skipped, "period of the outcome", source.notes)
@@ -208,7 +209,10 @@ def _by_period(
         if absent := [period for period in periods if period not in series[name]]:
             raise PanelError(f"{name!r} has no column for {listing(absent)}. Add one for each.")
         long[title] = _cells(frame, [series[name][period] for period in periods], source)
-    return long, replace(layout, unit=ids.name, time=time)
+    words = without_columns(layout.labels, [*unused, *frame.columns[positions], *other_rows])
+    if words and chosen:  # the headers' name for the outcome
+        words = {outcome if has_names([chosen], [key]) else key: words[key] for key in words}
+    return long, replace(layout, unit=ids.name, time=time, labels=words)
 
 
 def _by_unit(
@@ -239,7 +243,8 @@ def _by_unit(
     unit = "unit label" if has_names([*names, layout.outcome], ["unit"]) else "unit"
     long[unit] = frame.columns[units][np.tile(np.arange(len(units)), len(frame))]
     long[layout.outcome] = _cells(frame, units, source)
-    return long, replace(layout, unit=unit, time=names)
+    words = without_columns(layout.labels, list(frame.columns[candidates]))
+    return long, replace(layout, unit=unit, time=names, labels=words)
 
 
 def wide_to_long(wide: object, layout: Layout) -> tuple[pd.DataFrame, Layout]:
