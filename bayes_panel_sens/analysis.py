@@ -208,9 +208,9 @@ def _effects_by(parts: Aggregates, scale: ScaleOptions) -> tuple[pd.DataFrame, t
     table.insert(0, "target", [str(fit.target) for fit in fits])
 
     estimands: dict[Note, list[str]] = {}
-    for estimand, notes in zip(table["target"], own, strict=True):
+    for fit, notes in zip(fits, own, strict=True):
         for note in notes:
-            estimands.setdefault(note, []).append(estimand)
+            estimands.setdefault(note, []).append(fit.target.named(fit.panel.names))
     return table, tuple(
         note.reworded(f"For {listing(each)}: {note}") for note, each in estimands.items()
     )
@@ -531,7 +531,7 @@ def analyze(
         skipped=skipped,
         seed=seed,
         versions=_versions(),
-        title=title or f"Sensitivity of the effect on {fit.panel.outcome_name}",
+        title=title or f"Sensitivity of the {fit.panel.names.effect()}",
     )
     tables.update(_prior_studies(analysis))
     if for_lift is not None and (lift is not None or fit.panel.logged):

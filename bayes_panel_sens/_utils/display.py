@@ -13,6 +13,7 @@ PAPER = (
     'Nakakita and Hoshino, "Bayesian Robustness Values for Modern Causal Panel Estimators via '
     'Riesz Representations"'
 )
+_LARGEST_P = 0.999
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -52,6 +53,11 @@ def first_words(text: str, most: int) -> str:
     return text if len(words) <= most else f"{' '.join(words[:most])} ... (in full below)"
 
 
+def capitalised(text: str) -> str:
+    """With a capital, unless its first word has one elsewhere, as ``pH`` does."""
+    return text[:1].upper() + text[1:] if text.partition(" ")[0].islower() else text
+
+
 def percent(share: float) -> str:
     """A share as a percentage that never rounds to a false 0% or 100%."""
     if 0 < share < 0.001:
@@ -65,11 +71,15 @@ def p_value(p: float) -> str:
     """Such as ``0.051``, with no false 0 or 1."""
     if p < 0.001:
         return "< 0.001"
-    return "> 0.99" if p > 0.99 else f"{p:.2g}"
+    if p > _LARGEST_P:
+        return f"> {_LARGEST_P}"
+    return f"{p:.3f}" if p > 0.99 else f"{p:.2g}"
 
 
 def p_text(p: float) -> str:
     """Such as ``p = 0.051``."""
+    if p > _LARGEST_P:
+        return "the largest possible p-value" if p == 1 else "a p-value near one"
     value = p_value(p)
     return f"p = {value}" if value[0].isdigit() else f"p {value}"
 
@@ -142,6 +152,10 @@ class Result:
     def to_frame(self) -> pd.DataFrame:
         """The result as a tidy data frame."""
         raise NotImplementedError
+
+    def for_readers(self) -> pd.DataFrame:
+        """``to_frame`` for a typeset table, where columns of the data go by their labels."""
+        return self.to_frame()
 
     def __getstate__(self) -> dict[str, object]:
         """A PyMC model cannot be pickled, and is built again when it is asked for."""

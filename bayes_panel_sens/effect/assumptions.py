@@ -34,7 +34,7 @@ def _clause(bias: Bias, finding: int) -> str:
         return f"hidden confounders resemble {like}{strength}{pushing}"
     if confounder.kind == "like":
         multiple = "" if times == 1 else "twice " if times == 2 else f"{times:g} times "
-        what = f"is {multiple}as strong as {confounder.name}"
+        what = f"is {multiple}as strong as {bias.yardstick}"
     else:
         what = f"has partial R² of {values}" if values else "is as Route B predicts"
     return f"a hidden confounder {what} and pushes {way}"

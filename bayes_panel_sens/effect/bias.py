@@ -56,6 +56,8 @@ class Bias:
     pairs : ndarray or None
         Route B's draws of the hidden pair, in the order of their bounds.
     notes : tuple of Note
+    yardstick : str
+        With ``like``, the reader's words for the benchmark.
     """
 
     confounder: Confounder
@@ -65,6 +67,7 @@ class Bias:
     pooled: Pooled | None = None
     pairs: np.ndarray | None = None
     notes: tuple[Note, ...] = ()
+    yardstick: str = ""
 
     @property
     def is_shock(self) -> bool:
@@ -82,8 +85,16 @@ class Bias:
     @property
     def label(self) -> str:
         """Its name in a table, such as ``like retprice x 2``."""
+        return self._called(self.confounder.name)
+
+    @property
+    def title(self) -> str:
+        """The same in the reader's words."""
+        return self._called(self.yardstick)
+
+    def _called(self, benchmark: str) -> str:
         confounder = self.confounder
-        name = {"like": f"like {confounder.name}", "route_b": "Route B"}.get(confounder.kind)
+        name = {"like": f"like {benchmark}", "route_b": "Route B"}.get(confounder.kind)
         name = name or confounder.kind
         is_multiple = confounder.kind in ("pooled", "like") or confounder.times != 1
         return f"{name} x {confounder.times:g}" if is_multiple else name

@@ -56,7 +56,9 @@ def _caveat(cause: str, text: str, **values: object) -> Note:
     return Note(Code.CONFOUNDER_CAVEAT, text, None, cause=cause, **values)
 
 
-def _like(confounder: Confounder, benchmarks: Benchmarks) -> tuple[Confounder, list[Note]]:
+def _like(
+    confounder: Confounder, benchmarks: Benchmarks, label: str
+) -> tuple[Confounder, list[Note]]:
     """With the benchmark's pair as its values."""
     table, name = benchmarks.table, confounder.name
     if name not in table.index:
@@ -75,15 +77,14 @@ def _like(confounder: Confounder, benchmarks: Benchmarks) -> tuple[Confounder, l
         )
     notes = []
     if row["note"]:
-        text = f"{name} is a doubtful yardstick ({row['note']})."
+        text = f"{label} is a doubtful yardstick ({row['note']})."
         notes.append(_caveat("yardstick", text, name=name))
     return replace(confounder, values=(float(row["r2_outcome"]), float(row["r2_alpha"]))), notes
 
 
 def _refit_notes(bias: Bias, benchmarks: Benchmarks) -> Iterator[Note]:
     """Whether the covariate itself does more than a confounder as strong as it is allowed."""
-    name = bias.confounder.name
-    row = benchmarks.table.loc[name]
+    name, row = bias.yardstick, benchmarks.table.loc[bias.confounder.name]
     moved, bound = row["moved"], formulas.bound(bias.scale, row["r2_outcome"], row["r2_alpha"])
     if abs(moved) > REFIT_SLACK * bound:
         yield _caveat(
@@ -150,8 +151,9 @@ def _measured(stated: Stated, fit: Fit, on: Yardsticks, statistics: SufficientSt
         bias = Bias(stated, on.pooled_scale, per_cell, factor, on.pooled)
         notes = list(on.pooled.notes())
     elif stated.kind == "like":
-        confounder, notes = _like(stated, on.benchmarks)
-        bias = Bias(confounder, on.cautious.scale, per_cell)
+        label = replace(fit.panel.names, prose=True).column(stated.name)
+        confounder, notes = _like(stated, on.benchmarks, label)
+        bias = Bias(confounder, on.cautious.scale, per_cell, yardstick=label)
         notes += _refit_notes(bias, on.benchmarks)
     else:
         bias = Bias(stated, on.cautious.scale, per_cell)

@@ -48,13 +48,20 @@ class Aggregates(Result, Mapping[Hashable, Fit]):
     def __len__(self) -> int:
         return len(self._fits)
 
+    @property
+    def _by_label(self) -> str:
+        fit = next(iter(self.values()))
+        if fit.target.column is None:
+            return fit.panel.labels.get(self.by, self.by)
+        return fit.panel.label(self.by)
+
     def describe(self) -> str:
         """What the table holds."""
         title = next(iter(self.values())).kind.title
-        lines = [f"{title}: {counted(len(self), 'effect')} by {self.by}."]
-        sharing: dict[tuple[Note, ...], list[Estimand]] = {}
+        lines = [f"{title}: {counted(len(self), 'effect')} by {self._by_label}."]
+        sharing: dict[tuple[Note, ...], list[str]] = {}
         for fit in self.values():
-            sharing.setdefault(fit.inference.notes, []).append(fit.target)
+            sharing.setdefault(fit.inference.notes, []).append(fit.target.named(fit.panel.names))
         lines += [f"{listing(each)}: {' '.join(notes)}" for notes, each in sharing.items() if notes]
         return "\n".join([*lines, *self.notes])
 
@@ -68,6 +75,9 @@ class Aggregates(Result, Mapping[Hashable, Fit]):
         labels = pd.Series(list(self), name=self.by, dtype=object if None in self else None)
         sizes = pd.DataFrame(list(self._sizes.values()), columns=["units", "share"])
         return pd.concat([labels, rows, sizes], axis=1)
+
+    def for_readers(self) -> pd.DataFrame:
+        return self.to_frame().rename(columns={self.by: self._by_label})
 
     def _shown(self) -> pd.DataFrame:
         return self.to_frame()
@@ -252,12 +262,14 @@ def _by_units(
             sizes[label] = int(np.count_nonzero(own)), float(own.sum())
     notes = []
     if unused := [estimand for label, estimand in estimands.items() if label not in sizes]:
-        text = f"No treated cell with a comparison is left for {listing(unused)}."
+        empty = listing(each.named(panel.names) for each in unused)
+        text = f"No treated cell with a comparison is left for {empty}."
         notes.append(Note(Code.SUBGROUPS, text, empty=tuple(map(str, unused))))
     fits = _fits(fit, solution, [estimands[label] for label in sizes], se)
     if None in sizes:
         count = sizes[None][0]
-        text = f"{column} is missing for {counted(count, 'treated unit')}: key None."
+        lacking = panel.names.counted(count, "unit", "treated")
+        text = f"{panel.label(column)} is missing for {lacking}: key None."
         notes.append(Note(Code.SUBGROUPS, text, column=column, units=count))
     notes += _split_notes(solution, *(each.target for each in fits))
     warn(notes)

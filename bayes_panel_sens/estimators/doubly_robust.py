@@ -141,8 +141,9 @@ class DoublyRobust:
             exclusion = Exclusion("units", len(units), Reason.NO_OVERLAP, units)
             notes.append(excluded(text, exclusion, treated=treated, trim=self._trim))
         if self._redundant:
+            redundant = listing(map(self._panel.label, self._redundant))
             text = (
-                f"In some cells {listing(self._redundant)} is constant or collinear with the "
+                f"In some cells {redundant} is constant or collinear with the "
                 "other covariates in the base period, and is left out of those cells."
             )
             notes.append(Note(Code.COVARIATE_UNUSED, text, covariates=tuple(self._redundant)))

@@ -27,6 +27,7 @@ from ..notes import Code, Note
 from ..options import EstimatorOptions, Representer, SeMethod
 from ..panel.core import Panel
 from ..panel.grid import MAX_COVARIANCE_PERIODS
+from ..panel.naming import Names
 from ..panel.sample import check_panel, complete_covariates, covariate_names
 from . import every_estimator
 
@@ -190,8 +191,8 @@ class Fit(Result):
     def describe(self) -> str:
         """The fit in plain sentences."""
         text = (
-            f"{self.kind.title}{self.scope}: the {self.target.noun} on "
-            f"{self.panel.outcome_name} is {number_in(self.effect, self.interval())}"
+            f"{self.kind.title}{self.scope}: the {self.panel.names.effect(self.target.noun)} is "
+            f"{number_in(self.effect, self.interval())}"
         )
         if interval := self.interval():
             text += (
@@ -207,7 +208,7 @@ class Fit(Result):
         if (rank := self.inference.rank) is not None:
             text += f" Among {len(self.inference.draws)} placebos its two-sided rank gives {rank}."
         if self.adjusted:
-            text += f" Adjusted for {listing(self.adjusted)}."
+            text += f" Adjusted for {listing(map(self.panel.label, self.adjusted))}."
         return "\n".join([text, *self.notes])
 
     def to_frame(self) -> pd.DataFrame:
@@ -224,6 +225,9 @@ class Fit(Result):
         }
         return pd.DataFrame([row])
 
+    def for_readers(self) -> pd.DataFrame:
+        return self.to_frame().assign(target=self.target.named(self.panel.names))
+
     # The contract with the rest of the package: see docs/architecture.md.
 
     @property
@@ -234,11 +238,14 @@ class Fit(Result):
     @property
     def scope(self) -> str:
         """Such as `` (cohort 2004)``, if the effect is not the mean of all treated cells."""
-        parts = [] if self.target == OVERALL else [str(self.target)]
+        return self.scope_in(self.panel.names)
+
+    def scope_in(self, names: Names) -> str:
+        parts = [] if self.target == OVERALL else [self.target.named(names)]
         if lags := self.details.get("lags"):
             parts.append(f"the mean of {lags} coefficients from adoption on")
-        if names := self.details.get("interactions"):
-            parts.append(f"only where {listing(names, most=3)} {'are' if names[1:] else 'is'} 0")
+        if terms := [names.column(each) for each in self.details.get("interactions", ())]:
+            parts.append(f"only where {listing(terms, most=3)} {'are' if terms[1:] else 'is'} 0")
         return f" ({', '.join(parts)})" if parts else ""
 
     @property

@@ -79,13 +79,13 @@ class TwoWayRegression(Solution):
         super().__init__(panel)
         effects = panel.fixed_effects(panel.observed)
         controls = Regression(effects, complete_covariates(panel, adjust))
-        self.notes = notes + redundancy_note(controls.redundant)
+        self.notes = notes + redundancy_note(panel, controls.redundant)
         self.adjusted = tuple(controls.names)
         if self.adjusted and shows_interactions(panel.treatment[panel.observed]):
             untreated = panel.untreated
             names = [name for name in self.adjusted if not panel.covariates[name][untreated].any()]
             self.details = {"interactions": names} if names else {}
-            self.notes += interaction_note(names)
+            self.notes += interaction_note(panel, names)
 
         treatment = controls.residual(panel.treatment)
         weighted = treatment * effects.weights
@@ -159,7 +159,7 @@ class TwoWayRegression(Solution):
         if not detailed:
             return Estimates(times, effects)
 
-        notes = event_time_note(regression.controls.redundant)
+        notes = event_time_note(self.panel, regression.controls.redundant)
         if len(lost):
             text = (
                 f"The fixed effects absorb event time {listing(lost)}. The other effects may be "

@@ -11,6 +11,7 @@ from .._utils.display import label_text
 from ..errors import PanelError, listing
 from ..panel.core import Panel
 from ..panel.labels import tidy
+from ..panel.naming import Names
 
 #: A covariate with more values than this, not all whole, is taken for a measurement.
 _MOST_FRACTIONS = 10
@@ -33,17 +34,29 @@ class Estimand:
     between: tuple[Estimand, Estimand] | None = None
 
     def __str__(self) -> str:
+        return self.named(Names())
+
+    def named(self, names: Names) -> str:
+        """In the reader's words."""
         if self.between:
-            sides = [f"({each})" if each.between else str(each) for each in self.between]
-            return " less ".join(sides)
+            sides = [
+                f"({each.named(names)})" if each.between else each.named(names)
+                for each in self.between
+            ]
+            return (", less " if names.prose else " less ").join(sides)
         if self.column is not None:
-            return f"{self.column} {'missing' if self.value is None else f'= {self.value}'}"
+            column = names.column(self.column)
+            if names.prose:
+                value = "missing" if self.value is None else self.value
+                return f"{names.noun('unit', 2)} whose {column} is {value}"
+            return f"{column} {'missing' if self.value is None else f'= {self.value}'}"
         if self.units is not None:
-            return f"unit {label_text(self.units[0])}"
-        if self.cohort is not None and self.period is not None:
+            return f"{names.noun('unit')} {label_text(self.units[0])}"
+        if self.cohort is not None and self.period is not None and not names.prose:
             return f"ATT({label_text(self.cohort)}, {label_text(self.period)})"
-        parts = {"cohort": self.cohort, "period": self.period, "event time": self.event_time}
-        named = [f"{name} {label_text(at)}" for name, at in parts.items() if at is not None]
+        nouns = "cohort", names.noun("period"), "event time"
+        parts = zip(nouns, (self.cohort, self.period, self.event_time), strict=True)
+        named = [f"{noun} {label_text(at)}" for noun, at in parts if at is not None]
         return ", ".join(named) or "overall"
 
     @property

@@ -91,6 +91,9 @@ class Inference:
         The level and the two ends of another package's interval that no quantile of ``se``
         gives, such as a wild bootstrap's. Then ``df`` only stands in for it: it is the one whose
         t margin is that interval's on the side of zero, or None if the normal one is wider.
+    given_as : str
+        What another package's standard error is, if its result says: ``"analytic"`` for one that
+        is clustered as the panel is, ``"iid"``, or words such as ``"multiway clustered"``.
     """
 
     method: str
@@ -102,6 +105,7 @@ class Inference:
     notes: tuple[Note, ...] = ()
     df: float | None = None
     own_interval: tuple[float, float, float] | None = None
+    given_as: str = ""
 
     @property
     def note(self) -> str:

@@ -61,29 +61,29 @@ _FIELDS: dict[type, str] = {
     Panel: "outcome adoption units periods covariates weights clusters outcome_name notes"
     " doses absorbed categories strata trend row_counts anticipation window first_labels logged"
     " labels balanced_window",
-    Inference: "method se draws p_left p_right p_absolute notes df own_interval",
+    Inference: "method se draws p_left p_right p_absolute notes df own_interval given_as",
     Request: "se replications seed",
     Estimand: "cohort period event_time units column value",
     Fit: "estimator effect riesz_label adjusted details notes panel inference request",
     Robustness: "effect scale se level representer label residual second_moment sigma2"
     " population learned df null",
     Benchmarks: "table p_eff p_eff_spectral level representer overlap outcome_cells dilution"
-    " population left_in exclusive alpha_side",
+    " population left_in exclusive alpha_side labels",
     RouteA: "prob_robust prob_significant seed illustrative",
     RouteB: "link kappa p_eff dominance m1_waiver engine backtest_rms thresholds",
     Thresholds: "count alpha_max alpha_ratio m1 families r_hat ess divergences pareto_k",
     BacktestErrors: "table correlations span noise horizon real_horizon share notes",
-    Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors",
+    Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors labels",
     SufficientStatistics: "centre covariance noise loadings innovations times baseline"
     " notes units averaged negative_weight path by_period",
     Baseline: "name logged mean cells no_percent no_total",
     ByPeriod: "periods cells sums centre covariance loadings",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
     " evidence is_difference null",
-    Bias: "scale per_cell factor pairs notes",
+    Bias: "scale per_cell factor pairs notes yardstick",
     Confounder: "kind direction times name",
     Pooled: "pairs p_eff ratio",
-    EventStudy: "table pretrend_p reference method level notes tested",
+    EventStudy: "table pretrend_p reference method level notes tested labels",
     Results: "tables skipped seed versions title part_notes",
 }
 #: The numbers that a posterior reported, which are saved as they are.

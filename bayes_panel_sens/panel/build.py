@@ -112,6 +112,8 @@ def _labels(
     for role, given in (("treatment", treatment), ("cluster", layout.cluster)):
         if given is not None:
             roles[role] = str(table.column(given, role).name)
+    if roles.get("treatment") in covariates:  # a cohort column, which is then a thing of its own
+        del roles["treatment"]
     parts = [part.strip() for term in absorbed for part in term.split("^")]
     used = [*covariates, *absorbed, *parts, *map(str, as_list(layout.weights))]
     columns = [*frame.columns, *filter(None, frame.index.names), *roles.values(), *covariates]

@@ -35,7 +35,7 @@ _COMPOUNDS = (
     (r"(.+) \(in the fit\)", "{}"),
     (r"([^\s^]+) ?\^ ?(\D\S*)", "{} by {}"),
     (r"([^\s:]+)::([^\s:]+)", "{} ({level})"),
-    (r"((?:\w+\(.*?\)|[^\s:])+):((?:\w+\(.*?\)|\S)+)", "{} times {}"),
+    (r"((?:\w+\(.*?\)|[^\s:])+):((?:\w+\(.*?\)|\S)+)", "the interaction of {} with {}"),
     (r"C\(([\w.]+).*\)\[(?:T\.)?(.+)\]", "{} ({level})"),
     (r"([\w.]+)\[(?:T\.)?(.+)\]", "{} ({level})"),
     (r"(?:np\.)?log\(([\w.]+)\)", "log {}"),
@@ -121,6 +121,13 @@ class Names:
         of, on = (self.cut(self.labels.get(role, "")) for role in ("treatment", "outcome"))
         of = f"one unit of {of or 'dose'}" if per_dose else of
         return " ".join(filter(None, [noun, of and f"of {of}", on and f"on {on}"]))
+
+
+def without_underscores(text: str, labels: Mapping[str, str]) -> str:
+    """With spaces for those in names such as ``gdp_growth``. A label keeps its own."""
+    typed = [each for each in labels.values() if "_" in each]
+    pattern = "|".join([*map(re.escape, typed), "_+"])
+    return re.sub(pattern, lambda found: found[0] if found[0] in typed else " ", text)
 
 
 # Reading them

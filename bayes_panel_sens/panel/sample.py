@@ -43,7 +43,7 @@ def with_covariates_known(panel: Panel, names: Sequence[str]) -> tuple[Panel, li
     cells = np.logical_or.reduce(list(gaps.values()))
     incomplete = [name for name, columns in panel.variables.items() if gaps.keys() & set(columns)]
     count, treated = int(cells.sum()), int((cells & panel.treated).sum())
-    which = listing(incomplete) if len(incomplete) == 1 else f"one of {listing(incomplete)}"
+    which = "one of " * (len(incomplete) > 1) + listing(map(panel.label, incomplete))
     note = excluded(
         f"Left out {counted(count, 'row')} in which {which} is missing "
         f"({treated:,} treated), in {panel.name_cells(cells)}.",
@@ -72,7 +72,8 @@ def imputable(panel: Panel, adjust: Sequence[str]) -> tuple[Panel, FixedEffects,
         cells = panel.name_cells(cut_off)
         why = f"No chain of untreated cells links the unit to the period in {cells}"
         if panel.further_effects:
-            why = f"The untreated cells do not settle {listing(panel.further_effects)} in {cells}"
+            further = listing(map(panel.label, panel.further_effects))
+            why = f"The untreated cells do not settle {further} in {cells}"
         if not (panel.treated & ~cut_off).any():
             raise PanelError(
                 f"The panel is disconnected. {why}, so no treated cell has a counterfactual. Add "
@@ -251,7 +252,7 @@ class Adjustment:
                     "does not vary with it. Left out of adjust=, its effect counts as the "
                     "treatment's: right only for an interaction with treatment, or a result of it."
                 )
-            self.notes = redundancy_note(self._fit.redundant)
+            self.notes = redundancy_note(panel, self._fit.redundant)
         if self._fit.names:
             slopes = self._fit.coefficients(self.outcome).tolist()
             self.slopes = dict(zip(self._fit.names, slopes, strict=True))
@@ -278,34 +279,34 @@ def shows_interactions(treatment: np.ndarray) -> bool:
     )
 
 
-def interaction_note(names: Sequence[str]) -> list[Note]:
+def interaction_note(panel: Panel, names: Sequence[str]) -> list[Note]:
     if not names:
         return []
     text = (
-        f"The regression lets the effect vary with {listing(names)}, so the treatment's "
-        "coefficient is the effect where that is 0, and no average. If it is an interaction "
-        "with treatment, use imputation without it for an average. If it is a cause of its own, "
-        "such as a second policy, keep it."
+        f"The regression lets the effect vary with {listing(map(panel.label, names))}, so the "
+        "treatment's coefficient is the effect where that is 0, and no average. If it is an "
+        "interaction with treatment, use imputation without it for an average. If it is a cause of "
+        "its own, such as a second policy, keep it."
     )
     return [Note(Code.NOT_AN_AVERAGE, text, interactions=tuple(names))]
 
 
-def redundancy_note(names: Sequence[str]) -> list[Note]:
+def redundancy_note(panel: Panel, names: Sequence[str]) -> list[Note]:
     if not names:
         return []
     text = (
-        f"Not adjusted for {listing(names)}: collinear with the fixed effects or the other "
-        "covariates. A covariate that is constant within units matters only through an "
+        f"Not adjusted for {listing(map(panel.label, names))}: collinear with the fixed effects or "
+        "the other covariates. A covariate that is constant within units matters only through an "
         "interaction with time."
     )
     return [Note(Code.COVARIATE_UNUSED, text, covariates=tuple(names))]
 
 
-def event_time_note(names: Sequence[str]) -> list[Note]:
+def event_time_note(panel: Panel, names: Sequence[str]) -> list[Note]:
     if not names:
         return []
     text = (
         "Effects before adoption, their test and the relative-magnitudes breakdown come without "
-        f"adjusting for {listing(names)}, which the event times explain in full."
+        f"adjusting for {listing(map(panel.label, names))}, which the event times explain in full."
     )
     return [Note(Code.COVARIATE_UNUSED, text, covariates=tuple(names))]

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -28,6 +28,7 @@ from ..estimators.fit import Fit
 from ..inference.noise import matrix_sqrt
 from ..notes import Code, Note
 from ..options import BacktestOptions, Distribution, Engine
+from ..panel.naming import Names
 from .backtest_errors import BacktestErrors, backtest_errors
 
 if TYPE_CHECKING:
@@ -196,6 +197,8 @@ class Backtest(Result):
     notes : tuple of Note
     df : float or None
         The degrees of freedom behind ``se``, if its interval takes a t quantile.
+    labels : mapping
+        The reader's words, from the panel.
     """
 
     errors: BacktestErrors
@@ -212,6 +215,7 @@ class Backtest(Result):
     notes: tuple[Note, ...]
     sample_stats: xr.Dataset | None = None
     df: float | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -336,7 +340,7 @@ class Backtest(Result):
             allowing = f"Allowing for errors {self.kappa:g} times as bad"
         probability = percent(min(self.prob_robust, 1 - 1e-9))  # exactly 1 can only be rounding
         return [
-            self.errors.sentences(),
+            self.errors.sentences(Names(self.labels).noun("period", 2)),
             f"{allowing}, the {level_text(self.level)} interval is {span_text(self.interval)}, "
             f"and the probability that the error is smaller than the estimate is {probability}.",
             BLIND_SPOT,
@@ -486,4 +490,5 @@ def backtest(
         notes=tuple(notes),
         sample_stats=statistics,
         df=df,
+        labels=fit.panel.names.labels,
     )

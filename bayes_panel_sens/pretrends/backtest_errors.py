@@ -77,18 +77,18 @@ class BacktestErrors:
         """
         return self.real_horizon / self.horizon * (self.past_noise / self.noise) ** 0.5
 
-    def sentences(self) -> str:
+    def sentences(self, periods: str = "periods") -> str:
         """What the backtests show."""
         first, last = (label_text(each) for each in self.span)
         text = (
             f"In {counted(len(self.table), 'backtest')} with adoption moved into the pre-treatment "
-            f"periods ({first} to {last}), where the true effect is zero, the estimator erred by "
-            f"{number(self.rms, 2)} times what noise alone explains."
+            f"{periods} ({first} to {last}), where the true effect is zero, the estimator erred "
+            f"by {number(self.rms, 2)} times what noise alone explains."
         )
         if self.share < 0.995:
             text += (
                 f" They speak for {self.share:.0%} of the estimate; the rest has too few "
-                "pre-treatment periods to test."
+                f"pre-treatment {periods} to test."
             )
         return text
 

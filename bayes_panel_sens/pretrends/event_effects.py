@@ -240,7 +240,7 @@ class _EventTimes:
                 sums.add(held_out, start)
                 rebased.add(held_out, start, pre.reference)
                 has_late_entry |= len(held_out.starts) > 1
-        notes = (*event_time_note(self._dummies), *_refit_notes(failures, has_late_entry))
+        notes = (*event_time_note(panel, self._dummies), *_refit_notes(failures, has_late_entry))
         return replace(sums.means(), notes=notes), rebased.means()
 
     def on_draw(self, scheme: Scheme, times: Sequence[list[int]], draw: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..notes import Code, Note
 from ..options import SeMethod
 from ..panel.comparisons import with_comparison
 from ..panel.core import Panel
+from ..panel.naming import Names
 from .event_effects import ONE_BASELINE, EventErrors, are_thin, reference_periods
 
 
@@ -49,6 +50,8 @@ class EventStudy(Result):
         The event times in the joint test; None in an analysis that was saved without them.
     in_sample : Series or None
         Where the table's effects before adoption come from refits, the fit's own gaps there.
+    labels : mapping
+        The reader's words, from the panel.
     """
 
     table: pd.DataFrame
@@ -63,6 +66,7 @@ class EventStudy(Result):
     notes: tuple[Note, ...]
     tested: tuple[int, ...] | None = None
     in_sample: pd.Series | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def thin_times(self) -> list[int]:
@@ -134,9 +138,10 @@ class EventStudy(Result):
             if len(used) > 1:
                 mean = "mean" if used.nunique() == 1 else "weighted"
                 estimand = f"the {mean} effect over event times {used.index[0]} to {used.index[-1]}"
+            period = Names(self.labels).noun("period")
             lines.append(
-                f"Measured from the last period before adoption, {estimand} vanishes if trends "
-                f"then diverge in each period by {number(self.breakdown, 2)} times the largest "
+                f"Measured from the last {period} before adoption, {estimand} vanishes if trends "
+                f"then diverge in each {period} by {number(self.breakdown, 2)} times the largest "
                 "earlier step. That ratio ignores sampling error."
             )
         return "\n".join([" ".join(lines), *self.notes])
@@ -243,6 +248,7 @@ def event_study(fit: Fit, *, se: SeMethod | None = None, level: float = 0.95) ->
         notes=(*notes, *about_reference, *_composition_notes(panel, table)),
         tested=tested,
         in_sample=_in_sample(fit),
+        labels=panel.names.labels,
     )
     time = fit.target.event_time
     return study if time is None or time < 0 else study.with_weights(time)

@@ -1,6 +1,7 @@
 """The verdict's table, its rounding, and the words for the effect's sign."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 from .._utils.display import given_number, level_text, number_in
@@ -8,6 +9,7 @@ from ..doubts import doubts
 from ..effect.result import NEGATIVE_WEIGHTS, EffectPosterior
 from ..effect.statistics import averaged_cells
 from ..findings import PROBABLE, VERY_PROBABLE, Findings, Span
+from ..panel.naming import Names
 from ..sensitivity.scale import null_text
 
 #: Beyond this many decimals, numbers take an exponent.
@@ -28,6 +30,9 @@ class Answer:
         self.found, self._null = found, found.rv.null
         self.noun = "difference" if found.fit.target.between else "effect"
         self.posterior_noun = "average effect" if found.is_average else self.noun
+        #: What things are called in the verdict, where words are scarce, and in a paper.
+        self.brief_names = replace(found.fit.panel.names, brief=True)
+        self.names = replace(found.fit.panel.names, prose=True)
         self.doubts = doubts(found)
         self.direction = "above" if found.leaning[0] > 0 else "below"
         #: Such as ``below 0``: the side that the last row favours.
@@ -62,10 +67,10 @@ class Answer:
     def span(self, interval: Span) -> str:
         return f"{self.text(interval[0])} to {self.text(interval[1])}"
 
-    @property
-    def averaged_cells(self) -> str:
+    def averaged_cells(self, names: Names) -> str:
         post = self.found.post
-        return averaged_cells(post.evidence.averaged, self.found.fit) if post else ""
+        text = averaged_cells(post.evidence.averaged, self.found.fit) if post else ""
+        return text.replace("cells", names.cells)
 
     def table(self) -> list[list[str]]:
         """The header, then a row for the estimate and one for each posterior."""
@@ -99,8 +104,8 @@ class Answer:
         if found.is_average:
             rest = "The second averages" if found.full is None else "The others average"
             return (
-                "The first row is no average, as it gives some treated cells negative weight. "
-                f"{rest} over {self.averaged_cells}."
+                f"The first row is no average, as it gives some treated {self.brief_names.cells} "
+                f"negative weight. {rest} over {self.averaged_cells(self.brief_names)}."
             )
         return NEGATIVE_WEIGHTS if found.spans and found.negative_weight else ""
 
@@ -161,7 +166,7 @@ class Answer:
         if self.found.overturned_by == "selection":
             return "; allowing for selection alone overturns the finding"
         whose = "the finding" if usual else "the posterior's finding"
-        return f", so {whose} survives it" if last and (usual or selection) else ""
+        return f", so {whose} survives" if last and (usual or selection) else ""
 
     def _opposite(self) -> str:
         return (

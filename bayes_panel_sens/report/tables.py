@@ -48,7 +48,7 @@ def _frame(result: object) -> pd.DataFrame:
 
 def text_grid(result: Result | pd.DataFrame | pd.Series) -> tuple[list[list[str]], list[bool]]:
     """The header and rows as one-line text, and which columns are numbers."""
-    table = as_text(_frame(result))
+    table = as_text(result.for_readers() if isinstance(result, Result) else _frame(result))
     names = [name if table.columns.nlevels > 1 else [name] for name in table.columns]
     rows = [[" ".join(map(label_text, name)) for name in names], *table.to_numpy().tolist()]
     rows = [[printable(" ".join(cell.split())) for cell in row] for row in rows]

@@ -14,6 +14,7 @@ from .._utils.display import printable
 from ..estimators.fit import KINK
 from ..findings import Findings
 from ..notes import Code, Note
+from ..panel.naming import without_underscores
 from ..results import Results
 from ..sensitivity.scale import weights_text
 from .answer import Answer
@@ -151,7 +152,10 @@ class Report:
             f"confounding{level}, no spillovers and correctly timed treatment."
         )
         sentences = [each.paragraph() for each in self.reporters]
-        return " ".join(" ".join([*sentences, assumptions]).split())
+        text = without_underscores(
+            " ".join([*sentences, assumptions]), self.results.fit.panel.labels
+        )
+        return " ".join(text.split())
 
     def latex_table(self) -> str:
         """The paragraph's numbers as a ``tabular`` for booktabs."""

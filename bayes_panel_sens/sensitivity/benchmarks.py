@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from ..options import (
     Profile,
     Representer,
 )
+from ..panel.naming import Names
 from . import formulas, partial_r2
 from .benchmark_checks import chance_levels, exclusive_indicators, left_in_move, refit_row
 from .partial_r2 import Columns, OutcomeSide, Pairs, Variable, effective_counts, latent_factors
@@ -74,6 +75,8 @@ class Benchmarks(Result):
         Sets of indicator benchmarks that are never on together.
     alpha_side : {"riesz", "paper"} or None
         How ``r2_alpha`` was measured; None for given pairs.
+    labels : mapping
+        The reader's words for the panel's columns. The table keeps their names.
     """
 
     table: pd.DataFrame
@@ -88,6 +91,7 @@ class Benchmarks(Result):
     left_in: float | None = None
     exclusive: tuple[tuple[str, ...], ...] = ()
     alpha_side: AlphaSide | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def from_pairs(
@@ -198,6 +202,9 @@ class Benchmarks(Result):
         """The table, with the benchmark's name as a column."""
         return self.table.reset_index()
 
+    def for_readers(self) -> pd.DataFrame:
+        return self.table.rename(index=Names(self.labels).column).reset_index()
+
     def scale_of(self, fit: Fit | Robustness) -> Robustness:
         """The scale on which these partial R² may be used."""
         if isinstance(fit, Fit):
@@ -221,7 +228,11 @@ class Benchmarks(Result):
         return rv
 
     def _shown(self) -> pd.DataFrame:
-        return self.table if self.table["note"].any() else self.table.drop(columns="note")
+        table = self.table if self.table["note"].any() else self.table.drop(columns="note")
+        labels = table.index.map(Names(self.labels).column)
+        if labels.equals(table.index):
+            return table
+        return table.set_index(labels.rename("label"), append=True)
 
     def _check_name(self, name: str) -> None:
         if name not in self.table.index:
@@ -347,6 +358,7 @@ def measure(fit: Fit, options: BenchmarkOptions, checked: bool = True) -> Benchm
         left_in=float(panel.without_rounding(left_in_move(fit))) if checked else None,
         exclusive=exclusive_indicators(panel, variables),
         alpha_side=options.alpha_side,
+        labels=panel.labels,
     )
 
 

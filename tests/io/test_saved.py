@@ -238,7 +238,7 @@ def test_format_9_as_each_stack_wrote_it(stack, tmp_path):
     assert loaded.versions["pymc"].startswith(stack[-1])
     assert loaded.fit.inference.own_interval == (0.95, -0.25, 3.5)
     assert (loaded.fit.interval(), loaded.robustness.significance) == ((-0.25, 3.5), 0)
-    assert "the original fit's own" in loaded.paragraph()
+    assert "not based on the standard error" in loaded.paragraph()
     assert "1 unit with no outcome before treatment" in loaded.paragraph()
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 

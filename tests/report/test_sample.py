@@ -36,7 +36,7 @@ def both(analysis):
 def test_treated_units_without_weight_are_not_counted_in(estimator, rows):
     analysis = analysed(emptied("y", FIRST_HALF & rows), estimator)
     for text in both(analysis):
-        assert "10 of 100 units were treated from 2004; the estimate rests on 5 of the 10" in text
+        assert "Of 100 units, 10 were treated from 2004; the estimate rests on 5 of the 10" in text
         assert "(50% for treated units after adoption)" in text
 
 

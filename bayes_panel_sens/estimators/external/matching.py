@@ -199,6 +199,10 @@ def with_clusters(panel: Panel, units: np.ndarray, clusters: np.ndarray) -> Pane
     codes = min(whole, key=np.max)
     by_unit = np.zeros(panel.shape[0], dtype=int)
     by_unit[units] = codes
+    seen = panel.cluster_codes[units]
+    if not (is_nested(seen, codes) and is_nested(codes, seen)):  # its word is for other clusters
+        kept = panel.labels.keys() - {"cluster", "clusters"}
+        panel = replace(panel, labels={key: panel.labels[key] for key in sorted(kept)})
     return replace(panel, clusters=None if is_nested(codes, units) else by_unit)
 
 

@@ -59,7 +59,8 @@ def match_regression(peer: PeerRegression, rows: Rows) -> Match:
         names = translation.interactions
         if names and "interactions" not in fit.details:
             details = {**fit.details, "interactions": names}
-            fit = replace(fit, details=details, notes=(*fit.notes, *interaction_note(names)))
+            notes = (*fit.notes, *interaction_note(fit.panel, names))
+            fit = replace(fit, details=details, notes=notes)
         return Match(effect.value, effect.se, fit, peer.df)
 
     if len(effect.names) == 1:

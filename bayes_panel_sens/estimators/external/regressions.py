@@ -60,6 +60,8 @@ class PeerRegression:
     is_mended: bool = False
     is_two_stage: bool = False
     cluster_count: int | None = None
+    #: Its package's name for the kind of standard error.
+    covariance_type: str = ""
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,7 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         is_mended=bool(factors and kept["_na_index"]),
         is_two_stage=is_two_stage,
         cluster_count=int(kept["_G"]) if is_two_stage else None,
+        covariance_type=str(kept.get("_vcov_type", "")),
     )
 
 
@@ -189,6 +192,7 @@ def from_statsmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         df=df if result.use_t else None,
         weights=np.asarray(model.weights, dtype=float) if np.ptp(model.weights) else None,
         clusters=_clusters_by_row(getattr(result, "cov_kwds", {}).get("groups"), len(model.endog)),
+        covariance_type=str(getattr(result, "cov_type", "")),
     )
 
 
@@ -272,6 +276,7 @@ def from_linearmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         factors=factors,
         weights=weights if np.ptp(weights) else None,
         clusters=_clusters_by_row(getattr(covariance, "_clusters", None), len(design)),
+        covariance_type=str(vars(result).get("_cov_type", "")),
     )
 
 
@@ -299,6 +304,7 @@ def _from_absorbing(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         factors={str(name): np.asarray(column) for name, column in effects.cat.items()},
         weights=weights if np.ptp(weights) else None,
         clusters=_clusters_by_row(result.cov_config.get("clusters"), len(design)),
+        covariance_type=str(result.cov_type),
     )
 
 

@@ -1,5 +1,6 @@
 """``from_result``: a fit that another package made, checked against the user's panel."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..._numerics.fixed_effects import is_nested
 from ...errors import PanelError, silenced, warn
 from ...notes import Code, Note
 from ...panel.columns import as_list, as_pandas
@@ -24,6 +26,12 @@ _READERS = {
     "pyfixest": regressions.from_pyfixest,
     "statsmodels": regressions.from_statsmodels,
     "linearmodels": regressions.from_linearmodels,
+}
+#: The packages' names for kinds of standard error, and ours.
+_SE_KINDS = {
+    "iid|nonrobust|unadjusted|homoskedastic": "iid",
+    r"hetero(skedastic)?|hc\d|robust": "heteroskedasticity-robust",
+    "crv|cluster(ed)?": "clustered",
 }
 
 
@@ -68,10 +76,12 @@ def from_result(
                 match = match_two_stage(peer, rows, adjust)
             else:
                 match = match_regression(peer, rows)
+            se_kind = _se_kind(peer, rows)
         elif package == "diff_diff":
             match = match_diff_diff(panel, result, adjust, data, locate)
+            se_kind = _diff_diff_se_kind(result)
         elif package == "pysyncon":
-            match = _match_pysyncon(panel, result)
+            match, se_kind = _match_pysyncon(panel, result), ""
         elif isinstance(result, list | tuple | dict):
             raise TypeError(f"Give one result at a time, not a {type(result).__name__} of them.")
         else:
@@ -80,8 +90,33 @@ def from_result(
                 f"{type(result).__name__}. For others, use from_donor_weights or from_function."
             )
     fit = match.accepted(package)
+    fit = replace(fit, inference=replace(fit.inference, given_as=se_kind))
     warn([*fit.panel.notes[len(panel.notes) :], *fit.notes])
     return fit
+
+
+def _se_kind(peer: regressions.PeerRegression, rows: Rows) -> str:
+    """What its standard error is, as ``Inference.given_as`` says it."""
+    if peer.is_two_stage:  # which does not say by what
+        return "clustered"
+    name = peer.covariance_type.lower()
+    kinds = (ours for theirs, ours in _SE_KINDS.items() if re.fullmatch(theirs, name))
+    kind = next(kinds, "")
+    if kind != "clustered" or peer.clusters is None:
+        return kind
+    if peer.clusters.shape[1] > 1:
+        return "multiway clustered"
+    codes = pd.factorize(peer.clusters[rows.matched, 0])[0]
+    if codes.max() + 1 == len(codes):  # each row is a cluster
+        return "heteroskedasticity-robust"
+    return "analytic" if is_nested(rows.units, codes) else kind
+
+
+def _diff_diff_se_kind(result: Any) -> str:
+    method = getattr(result, "variance_method", None)
+    if method in ("placebo", "bootstrap", "jackknife"):
+        return str(method)
+    return "clustered" if getattr(result, "cluster_name", None) else ""
 
 
 def _match_pysyncon(panel: Panel, result: Any) -> Match:

@@ -22,9 +22,9 @@ _MOST_COHORTS, _MOST_MARKERS = 5, 40
 _MOST_COUNTS = 6
 
 
-def _axis_label(result: EffectPosterior) -> str:
+def _axis_label(result: EffectPosterior, side: str = "y", more: str = "") -> str:
     noun = "Difference in the effect" if result.is_difference else "Effect"
-    return f"{noun} on {style.plain(result.outcome_name)}"
+    return style.axis_text(f"{noun} on {result.outcome_name}{more}", side)
 
 
 def _null_label(result: EffectPosterior) -> str:
@@ -69,7 +69,7 @@ def effect_posterior(result: EffectPosterior, *, ax: Axes | None = None) -> Axes
     ax.axvline(result.null, color=GREY, ls=":", label=_null_label(result))
     ax.spines["left"].set_visible(False)
     ax.set(yticks=[], ylim=((height - 0.07) * top, 1.05 * top))
-    ax.set_xlabel(_axis_label(result))
+    ax.set_xlabel(_axis_label(result, "x"))
     return style.with_legend(ax)
 
 
@@ -77,12 +77,13 @@ def budget(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     """The estimate's interval, and the posterior's as each allowance is added."""
     check_type(result, EffectPosterior)
     table, ax = result.budget, style.axes(ax)
+    titles: dict[object, str] = {each.label: each.title for each in result.biases}
     for at, (name, row) in enumerate(table.iterrows()):
         colour = ink() if at == 0 else BLUE if at == len(table) - 1 else GREY
         ax.hlines(at, row["low"], row["high"], color=colour, lw=2.5)
         ax.plot(row["median"], at, "o" if at else "s", color=colour)
         kind = "confounder, " if at >= len(table) - len(result.biases) else ""
-        label = f"+ {kind}{style.plain(name, 40)}" if at else "Estimate"
+        label = f"+ {kind}{style.plain(titles.get(name, name), 40)}" if at else "Estimate"
         if np.isfinite(row["low"]):
             label += f": {span_text((row['low'], row['high']), 3)}"
         box = {"facecolor": style.paper(), "edgecolor": "none", "pad": 1}
@@ -90,7 +91,7 @@ def budget(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     ax.axvline(result.null, color=GREY, ls=":", label=_null_label(result))
     ax.spines["left"].set_visible(False)
     ax.set(yticks=[], ylim=(len(table) - 0.5, -0.6))
-    ax.set_xlabel(f"{_axis_label(result)}, with {level_text(result.level)} intervals")
+    ax.set_xlabel(_axis_label(result, "x", f", with {level_text(result.level)} intervals"))
     return style.with_legend(ax) if result.null else ax
 
 
@@ -118,9 +119,10 @@ def effect_by_strength(
     ax.plot(multiples, [each.median for each in results], color=BLUE, label="Posterior median")
     ax.axvline(own, color=GREY, ls=":", label=f"Reported, at {own:g}")
     ax.axhline(result.null, color=ink(), lw=0.7, label=_null_label(result))
-    of = {"pooled": "a typical covariate", "like": style.plain(biases[0].confounder.name, 20)}
+    of = {"pooled": "a typical covariate", "like": biases[0].yardstick}
     name = of.get(biases[0].confounder.kind) if len(biases) == 1 else None
-    ax.set(xlim=multiples[[0, -1]], xlabel=f"Confounder's strength, times {name or 'that stated'}")
+    label = style.axis_text(f"Confounder's strength, times {name or 'that stated'}", "x")
+    ax.set(xlim=multiples[[0, -1]], xlabel=label)
     ax.set_ylabel(_axis_label(result))
     return style.with_legend(ax, 3)
 
@@ -145,7 +147,7 @@ def predicted_path(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     look: dict = {"marker": marker, "ms": 3, "color": ink(), "lw": 1.2}
     ax.plot(table["event_time"], table["observed"], label="Observed", **look)
     ax.axvline(-0.5, color=GREY, ls=":")
-    ax.set(xlabel="Periods since adoption", ylabel=style.plain(result.outcome_name))
+    ax.set(xlabel="Periods since adoption", ylabel=style.axis_text(result.outcome_name))
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     return style.with_legend(ax, 3)
 
@@ -230,7 +232,8 @@ def gaps_before_adoption(fit: Fit, result: EffectPosterior, *, ax: Axes | None =
     first = gaps.index[0]
     ticks = [at for at in MaxNLocator(5, integer=True).tick_values(first, 0) if first <= at < 0]
     ax.set_xticks([*ticks, place], [*map(number, ticks), "After"])
-    ax.set(xlabel="Periods since adoption", ylabel="The treated less their counterfactual")
+    ax.set_xlabel(style.since_adoption(fit.panel.names))
+    ax.set_ylabel("The treated less their counterfactual")
     return style.with_legend(ax)
 
 

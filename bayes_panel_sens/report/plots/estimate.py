@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import SymLogNorm
 from matplotlib.ticker import MaxNLocator
 
-from ..._utils.display import number
+from ..._utils.display import capitalised, number
 from ...checks import audits
 from ...errors import PanelError, check_type
 from ...estimators.fit import Fit, check_fit
@@ -27,6 +27,11 @@ def _needed(value: T | None, fit: Fit, what: str) -> T:
     if value is None:
         raise PanelError(f"A {fit.estimator} fit has no {what} to plot.")
     return value
+
+
+def _outcome_over_periods(ax: Axes, panel: Panel) -> None:
+    label = capitalised(panel.outcome_label) if "outcome" in panel.labels else panel.outcome_label
+    style.over_periods(ax, panel.periods, style.axis_text(label), panel.names)
 
 
 def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
@@ -51,7 +56,7 @@ def trajectories(source: Fit | Panel, *, ax: Axes | None = None) -> Axes:
             label = "Treated throughout" if start == 0 else "Seen only while treated"
         marker, marked = style.MARKERS[at % 10], [start] if adopts else []
         ax.plot(path, color=style.colour(at), lw=1.8, marker=marker, markevery=marked, label=label)
-    style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
+    _outcome_over_periods(ax, panel)
     return style.with_legend(ax, 3)
 
 
@@ -66,8 +71,10 @@ def _why_not_the_estimate(fit: Fit, cohorts: int) -> str:
     if "doses" in fit.panel.design:
         return "is for one unit of the dose"
     if target.period is not None or target.event_time is not None or not cohorts:
-        return f"is for {style.plain(target, 48)}"
-    return "pools this cohort with others" if cohorts > 1 else "weights the periods unequally"
+        return f"is for {style.plain(target.named(fit.panel.names), 60)}"
+    if cohorts > 1:
+        return "pools this cohort with others"
+    return f"weights the {style.plain(fit.panel.period_noun(2))} unequally"
 
 
 def counterfactual(fit: Fit, cohort: Hashable | None = None, *, ax: Axes | None = None) -> Axes:
@@ -89,12 +96,12 @@ def counterfactual(fit: Fit, cohort: Hashable | None = None, *, ax: Axes | None 
     if target.units is not None:
         if not sizes[at]:
             raise PanelError(f"Cohort {cohort} has none of the units behind {target}.")
-        label += f", {style.plain(target)}"
+        label += f", {style.plain(target.named(panel.names), 48)}"
     ax = style.axes(ax)
     ax.plot(rows["observed"].to_numpy(), color=BLUE, lw=2, label=label)
     ax.plot(rows["counterfactual"].to_numpy(), "--", color=ink(), label="Counterfactual")
     ax.axvline(starts[at] - 0.5, color=GREY, ls=":", label="Adoption")
-    style.over_periods(ax, panel.periods, style.plain(panel.outcome_name))
+    _outcome_over_periods(ax, panel)
     gap, remark = rows["gap"].iloc[starts[at] :].mean(), ""
     if np.isfinite(gap) and number(gap) != number(fit.effect):
         why = _why_not_the_estimate(fit, int(np.count_nonzero(sizes)) if sizes[at] else 0)
@@ -128,8 +135,7 @@ def time_weights(fit: Fit, *, ax: Axes | None = None) -> Axes:
     check_fit(fit)
     weights, ax = _needed(fit.time_weights, fit, "time weights"), style.axes(ax)
     ax.bar(np.arange(len(weights)), weights.to_numpy(), color=BLUE)
-    style.label_ticks(ax, weights.index)
-    ax.set(xlabel=style.plain(weights.index.name or "period"), ylabel="Time weight")
+    style.over_periods(ax, weights.index, "Time weight", fit.panel.names)
     return ax
 
 
@@ -153,10 +159,7 @@ def placebos(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.hist(inference.draws, bins=20, color=SKY, edgecolor=paper(), label=label)
     label = f"Estimate {number(fit.effect)}, two-sided p = {number(p, 2)}"
     ax.axvline(fit.effect, color=ORANGE, lw=2, ls="--", label=label)
-    ax.set(
-        xlabel=f"{fit.target.noun.capitalize()} on {style.plain(fit.panel.outcome_name)}",
-        ylabel="Placebos",
-    )
+    ax.set(xlabel=style.effect_text(fit.panel.names, fit.target.noun, "x"), ylabel="Placebos")
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     return style.with_legend(ax)
 
@@ -180,7 +183,7 @@ def representer(fit: Fit, representer: Representer = "fitted", *, ax: Axes | Non
     bar.minorticks_off()
     style.label_ticks(ax, panel.units[order], "y", 12)
     ax.tick_params(axis="y", labelsize=8)
-    style.over_periods(ax, panel.periods, "")
+    style.over_periods(ax, panel.periods, "", panel.names)
     return ax
 
 

@@ -16,13 +16,17 @@ from ...estimators.aggregates import aggregate
 from ...estimators.fit import Fit, check_fit
 from ...inference.estimands import OVERALL
 from ...panel.core import locate
+from ...panel.naming import Names
 from ...pretrends import event_study as events
 from ...pretrends.backtest import Backtest
 from . import style
 from .style import BLUE, GREY, ORANGE, PALE, SKY, ink, paper
 
-_THIN = "Too few units to trust"
 _RVS = ["rv_nullification", "refit_rv_nullification"]
+
+
+def _too_few(names: Names) -> str:
+    return f"Too few {style.plain(names.noun('unit', 2))} to trust"
 
 
 def _margins(table: pd.DataFrame, level: float) -> np.ndarray:
@@ -31,10 +35,10 @@ def _margins(table: pd.DataFrame, level: float) -> np.ndarray:
     return critical(level, df) * table["se"].to_numpy()
 
 
-def _since_adoption(ax: Axes, label: str) -> None:
+def _since_adoption(ax: Axes, label: str, names: Names) -> None:
     ax.axhline(0, color=ink(), lw=0.7)
     ax.axvline(-0.5, color=GREY, ls=":")
-    ax.set(xlabel="Periods since adoption", ylabel=label)
+    ax.set(xlabel=style.since_adoption(names), ylabel=label)
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
 
 
@@ -75,8 +79,9 @@ def event_study(
     study = events.event_study(source, level=level) if isinstance(source, Fit) else source
     if isinstance(study, events.EventStudy):
         table, thin_times, in_sample = study.table, study.thin_times, study.in_sample
+        names = Names(study.labels)
     else:
-        table, thin_times, in_sample = study, [], None
+        table, thin_times, in_sample, names = study, [], None, Names()
     if isinstance(source, Fit):
         table = _with_robustness_values(source, table)
     margin, ax = _margins(table, level), style.axes(ax)
@@ -84,13 +89,14 @@ def event_study(
     after = f"Effect, {level_text(level)} interval" if np.isfinite(margin).any() else "Effect"
     before = ("o", BLUE, paper(), "Before adoption")
     if in_sample is not None:
-        before = ("s", ORANGE, paper(), "Refit, these periods held out")
+        periods = style.plain(names.noun("period", 2))
+        before = ("s", ORANGE, paper(), f"Refit, these {periods} held out")
         if len(in_sample):
             path = pd.concat([in_sample, pd.Series(effect, time)[time >= 0]])
             ax.plot(path.index, path, color=BLUE, lw=1.3, label="The fit's own gaps", zorder=3)
     thin = np.isin(time, thin_times)
     for rows, marker, colour, fill, label in (
-        (thin, "o", PALE, PALE, _THIN),
+        (thin, "o", PALE, PALE, _too_few(names)),
         ((time < 0) & ~thin, *before),
         ((time >= 0) & ~thin, "o", BLUE, BLUE, after),
     ):
@@ -98,7 +104,7 @@ def event_study(
             look: dict[str, Any] = {"fmt": marker, "color": colour, "mfc": fill, "label": label}
             ax.errorbar(time[rows], effect[rows], margin[rows], **look)
     _limit_to_informative(ax, table, margin, in_sample)
-    _since_adoption(ax, "Effect")
+    _since_adoption(ax, style.effect_text(names), names)
     if not set(_RVS) <= set(table):
         return style.with_legend(ax)
     values = table[_RVS].min(axis=1).to_numpy()
@@ -115,39 +121,47 @@ def event_study(
 def _how_it_averages(fit: Fit) -> str:
     """How the estimate differs from the plain mean of the gaps by event time."""
     if fit.target != OVERALL:
-        return f"is for {style.plain(fit.target, 48)}"
+        return f"is for {style.plain(fit.target.named(fit.panel.names), 60)}"
     if "doses" in fit.panel.design:
         return "is for one unit of the dose"
     if fit.kind.weighs_periods:
         return "starts from the time-weighted gap before adoption, and these paths from their mean"
-    return "weights each period by its treated cells"
+    return f"weights each {style.plain(fit.panel.period_noun())} by its treated cells"
 
 
-def placebo_paths(source: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The gap to the counterfactual among its placebos, from a fit or ``audits.placebo_paths``."""
-    check_type(source, Fit, pd.DataFrame)
-    table = audits.placebo_paths(source) if isinstance(source, Fit) else source
+def gaps_among_placebos(table: pd.DataFrame, names: Names, *, ax: Axes | None = None) -> Axes:
+    """``placebo_paths`` for the report, which has the audit's table and the reader's words."""
     starts = np.flatnonzero(np.diff(table["assignment"])) + 1
     real, *others = np.split(table[["event_time", "gap"]].to_numpy(), starts)
     ax = style.axes(ax)
     ax.add_collection(LineCollection(others, colors=PALE, lw=0.7, label=f"{len(others)} placebos"))
     ax.plot(*real.T, color=BLUE, lw=2.2, label="Treated")
-    _since_adoption(ax, "Gap to the counterfactual")
-    remark = ""
-    if isinstance(source, Fit):
-        gap = real[real[:, 0] >= 0, 1].mean()
-        if number(gap) != number(source.effect):
-            remark = (
-                f"The mean gap after adoption here is {number(gap)}. The estimate, "
-                f"{number(source.effect)}, {_how_it_averages(source)}."
-            )
+    _since_adoption(ax, "Gap to the counterfactual", names)
+    return style.with_legend(ax)
+
+
+def placebo_paths(source: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The gap to the counterfactual among its placebos, from a fit or ``audits.placebo_paths``."""
+    check_type(source, Fit, pd.DataFrame)
+    if not isinstance(source, Fit):
+        return gaps_among_placebos(source, Names(), ax=ax)
+    table = audits.placebo_paths(source)
+    ax = gaps_among_placebos(table, source.panel.names, ax=ax)
+    is_real = table["assignment"] == table["assignment"].iloc[0]
+    gap = table["gap"][is_real & (table["event_time"] >= 0)].to_numpy().mean()
+    if number(gap) == number(source.effect):
+        return ax
+    remark = (
+        f"The mean gap after adoption here is {number(gap)}. The estimate, "
+        f"{number(source.effect)}, {_how_it_averages(source)}."
+    )
     return style.with_legend(ax, remark=remark)
 
 
 def backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
     """Each backtest's error against what noise explains, and the real estimate's intervals."""
     check_type(result, Backtest)
-    table, ax = result.table.iloc[::-1], style.axes(ax)
+    table, ax, names = result.table.iloc[::-1], style.axes(ax), Names(result.labels)
     at, quantile = np.arange(len(table)), critical(result.level)
     noise, level = quantile * table["sd"].to_numpy(), level_text(result.level)
     ax.bar(at, 2 * noise, 1.0, -noise, color=PALE, alpha=0.6, label=f"Noise alone, {level}")
@@ -156,7 +170,7 @@ def backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
     ax.plot(at[~thin], errors[~thin], "o", color=ink(), ms=5, label="Backtest error")
     if thin.any():
         look: dict[str, Any] = {"color": GREY, "mfc": PALE, "mew": 0.6, "ms": 5}
-        ax.plot(at[thin], errors[thin], "o", label=_THIN, **look)
+        ax.plot(at[thin], errors[thin], "o", label=_too_few(names), **look)
     real = len(table) + max(0.5, len(table) / 8)
     ax.vlines(real, *result.interval, color=SKY, lw=5, label=f"{level} with backtests")
     label = f"Estimate, usual {level}"
@@ -166,7 +180,8 @@ def backtest(result: Backtest, *, ax: Axes | None = None) -> Axes:
     style.label_ticks(ax, table["last"].tolist(), most=5)
     labels = [each.get_text() for each in ax.get_xticklabels()]
     ax.set_xticks([*ax.get_xticks(), real], [*labels, "Real"])
-    ax.set(xlabel="Last period of each backtest", ylabel="Estimated effect")
+    ax.set_xlabel(style.axis_text(f"Last {names.noun('period')} of each backtest", "x"))
+    ax.set_ylabel(style.effect_text(names, "estimated effect"))
     return style.with_legend(ax)
 
 
@@ -196,7 +211,8 @@ def cells(
                 times[rows] + offset, effects[rows], margin[rows], mfc=fill, label=label, **look
             )
     ax.axhline(0, color=ink(), lw=0.7)
-    name = "Overall" if fit.target == OVERALL else f"For {style.plain(fit.target)}:"
+    target = style.plain(fit.target.named(fit.panel.names), 48)
+    name = "Overall" if fit.target == OVERALL else f"For {target}:"
     ax.axhline(fit.effect, color=GREY, ls="--", label=f"{name} {number(fit.effect, 3)}")
-    style.over_periods(ax, periods, f"ATT(g, t), {level_text(level)} interval")
+    style.over_periods(ax, periods, f"ATT(g, t), {level_text(level)} interval", fit.panel.names)
     return style.with_legend(ax, 3)

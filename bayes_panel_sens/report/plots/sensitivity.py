@@ -18,6 +18,7 @@ from ...effect.sampling import BENCHMARKS
 from ...errors import PanelError, check_type, counted, listing
 from ...estimators.fit import Fit
 from ...options import Thresholds
+from ...panel.naming import Names
 from ...pretrends.backtest import Backtest
 from ...sensitivity import formulas, links
 from ...sensitivity.benchmarks import Benchmarks
@@ -51,12 +52,13 @@ def _show_benchmarks(
     """
     rows = benchmarks.table[benchmarks.table["counted"] | benchmarks.pairs.empty]
     rows = rows.iloc[np.argsort(-rv.bound(rows["r2_outcome"], rows["r2_alpha"]), kind="stable")]
+    names = [style.plain(Names(benchmarks.labels).column(each), 40) for each in rows.index]
     x, y, moves = (rows[name].to_numpy() for name in ("r2_alpha", "r2_outcome", "moved"))
     largest = [] if np.isnan(moves).all() else [int(np.nanargmax(np.abs(moves)))]
     named = list(dict.fromkeys([0, *largest, *range(len(rows))]))[: len(_NAMED)]
     look: dict[str, Any] = {"ms": 6, "clip_on": False}
     for at, (marker, colour) in zip(named, _NAMED, strict=False):
-        label = style.plain(rows.index[at], 24)
+        label = names[at]
         if abs(moves[at]) > 1e-9 * abs(rv.effect):
             label += f" (refit {'+' if moves[at] > 0 else ''}{number(moves[at], 3)})"
         ax.plot(x[at], y[at], marker, color=colour, label=label, zorder=4.5, **look)
@@ -65,7 +67,7 @@ def _show_benchmarks(
         ax.plot(x[rest], y[rest], ".", color=GREY, label=label, zorder=4, **look)
     if times := [each for each in multiples if each != 1]:
         more = formulas.odds_multiplier([[x[0]], [y[0]]], times)
-        label = f"{listing(f'{each:g}x' for each in times)} {style.plain(rows.index[0], 24)}"
+        label = f"{listing(f'{each:g}x' for each in times)} {names[0]}"
         ax.plot(*more, "o", color=BLUE, mfc="none", label=label, zorder=4, **look)
         x, y = np.append(x, more[0]), np.append(y, more[1])
     return np.array([x.max(), y.max()])
@@ -174,7 +176,8 @@ def benchmark_support(
     ax.minorticks_off()
     ax.set(xlim=(x.min(initial=1e-3) / 3, min(1.0, 5 * x.max(initial=0.01))), ylim=span)
     strongest_first = np.argsort(-x * y)
-    style.name_points(ax, [(x[k], y[k], style.plain(table.index[k], 20)) for k in strongest_first])
+    names = [style.plain(each, 30) for each in table.index.map(Names(benchmarks.labels).column)]
+    style.name_points(ax, [(x[k], y[k], names[k]) for k in strongest_first])
     return style.with_legend(ax)
 
 

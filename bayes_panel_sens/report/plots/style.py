@@ -17,7 +17,8 @@ from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Bbox
 from matplotlib.typing import ColorType
 
-from ..._utils.display import label_text, printable
+from ..._utils.display import capitalised, label_text, printable
+from ...panel.naming import Names
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, SKY, GREEN = "#0072B2", "#D55E00", "#7FB8DD", "#009E73"
@@ -59,6 +60,22 @@ def plain(label: object, most: int = 32) -> str:
     return (text if len(text) <= most else text[: most - 3] + "...").replace("$", r"\$")
 
 
+def axis_text(text: str, side: str = "y") -> str:
+    """A label for an axis of the usual size, in three lines at most."""
+    width = 38 if side == "y" else 64
+    lines = textwrap.wrap(printable(text), width, max_lines=3, placeholder="...")
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def effect_text(names: Names, noun: str = "effect", side: str = "y") -> str:
+    """Such as ``Effect of Proposition 99 on packs per head``."""
+    return axis_text(capitalised(names.effect(noun)), side)
+
+
+def since_adoption(names: Names) -> str:
+    return axis_text(f"{capitalised(names.noun('period', 2))} since adoption", "x")
+
+
 def label_ticks(
     ax: Axes, labels: Sequence[object] | pd.Index, side: str = "x", most: int = 8
 ) -> None:
@@ -70,9 +87,10 @@ def label_ticks(
     (ax.set_xticks if side == "x" else ax.set_yticks)(at, [plain(labels[k]) for k in at])
 
 
-def over_periods(ax: Axes, periods: pd.Index, label: str) -> None:
+def over_periods(ax: Axes, periods: pd.Index, label: str, names: Names | None = None) -> None:
     label_ticks(ax, periods)
-    ax.set(xlabel=plain(periods.name or "period"), ylabel=label)
+    noun = capitalised(names.labels.get("period", "")) if names else ""
+    ax.set(xlabel=axis_text(noun or str(periods.name or "period"), "x"), ylabel=label)
 
 
 def _legend_width(labels: Sequence[str], columns: int) -> float:
@@ -165,7 +183,7 @@ def name_points(ax: Axes, points: Sequence[tuple[float, float, str]]) -> None:
 _DPI = 130
 # In inches.
 _WIDTH, _PLOT, _BOTTOM, _RIGHT = 5.6, 2.8, 0.52, 0.42
-_TWO_ROWS, _TITLE, _LABEL = 0.36, 0.2, 0.24
+_TWO_ROWS, _TITLE, _LABEL, _LINE = 0.36, 0.2, 0.24, 0.17
 
 
 def _tick_width(ax: Axes) -> float:
@@ -182,16 +200,21 @@ def _legend_height(ax: Axes) -> float:
     return legend.get_window_extent().height / _DPI
 
 
+def _further_lines(label: str) -> float:
+    return _LINE * label.count("\n")
+
+
 def _place(figure: Figure, axes: list[Axes]) -> None:
     first = axes[0]
     ticks = _tick_width(first)
-    left = ticks + (_LABEL if first.get_ylabel() else 0.0) + 0.04
+    left = ticks + (_LABEL + _further_lines(first.get_ylabel()) if first.get_ylabel() else 0) + 0.04
+    bottom = _BOTTOM + _further_lines(first.get_xlabel())
     right = _RIGHT if len(figure.axes) == len(axes) else 2 * _RIGHT  # or a colour bar's labels
     # A tall legend makes the image taller, and not the plot smaller.
     top = 0.12 + max(_legend_height(first), _TWO_ROWS) + _TITLE * bool(first.get_title())
-    height = _BOTTOM + _PLOT + top
+    height = bottom + _PLOT + top
     figure.set_size_inches(_WIDTH, height)
-    figure.subplots_adjust(left / _WIDTH, _BOTTOM / height, 1 - right / _WIDTH, 1 - top / height)
+    figure.subplots_adjust(left / _WIDTH, bottom / height, 1 - right / _WIDTH, 1 - top / height)
     if legend := first.get_legend():  # which starts over the axes, unless that would cut it
         beyond = max(legend.get_window_extent().x1 - (_WIDTH - 0.05) * _DPI, 0.0)
         legend.set_bbox_to_anchor((-beyond / first.bbox.width, 1.01))

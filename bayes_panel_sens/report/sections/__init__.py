@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
-from ..._utils.display import label_text
 from ...findings import Caution
 from ...notes import Note
+from ...panel.naming import Names
 from ..answer import Answer
 from ..html import Section
 
 #: The verdict's paragraphs.
 TOPICS = ("effect", "lift", "tests", "confounding", "routes")
-#: A column's name is cut to this length in a sentence.
-_MOST_WORDS, _MOST_CHARACTERS = 8, 60
 
 
 class Need(IntEnum):
@@ -41,8 +39,7 @@ class Aside:
 
 def short(name: object) -> str:
     """A column's name, cut if it would crowd a sentence."""
-    text = " ".join(label_text(name).split()[:_MOST_WORDS])[:_MOST_CHARACTERS]
-    return text if text.split() == label_text(name).split() else f"{text}..."
+    return Names(brief=True).cut(name)
 
 
 def joined_by_and(parts: Sequence[str]) -> str:
@@ -50,11 +47,11 @@ def joined_by_and(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
-def covariates_text(names: Sequence[object]) -> str:
+def covariates_text(covariates: Sequence[object], names: Names) -> str:
     """One or two by name, and more by their number."""
-    if len(names) > 2:
-        return f"{len(names)} covariates"
-    return joined_by_and([short(each) for each in names])
+    if len(covariates) > 2:
+        return f"{len(covariates):,} covariates"
+    return joined_by_and([names.column(each) for each in covariates])
 
 
 def warning(caution: Caution, frame: str) -> str:
@@ -72,6 +69,7 @@ class Reporter:
     def __init__(self, answer: Answer) -> None:
         self.answer, self.found, self.results = answer, answer.found, answer.found.results
         self.fit, self.rv = self.results.fit, self.results.robustness
+        self.names, self.brief_names = answer.names, answer.brief_names
 
     def opening(self) -> str:
         """What stands above the verdict's table."""

@@ -2,7 +2,6 @@
 
 from ...checks import battery
 from ...options import OPTIONAL
-from .. import plots
 from ..html import Section
 from . import Reporter
 
@@ -33,7 +32,9 @@ class AuditsReporter(Reporter):
             caption += (
                 f" Abadie's RMSPE ratio, of gaps after adoption to those before, gives {rank}."
             )
-        evidence.figure(caption, plots.placebo_paths, paths)
+        from ..plots.over_time import gaps_among_placebos
+
+        evidence.figure(caption, gaps_among_placebos, paths, self.names)
 
     def sections(self) -> list[Section]:
         results = self.results
@@ -51,6 +52,11 @@ class AuditsReporter(Reporter):
             kind = "fitted" if "refit_scale" in table else self.rv.representer
             if "refit_scale" in table or results.fitted.scale != results.refit.scale:
                 table = table.rename(columns={each: f"{kind}_{each}" for each in _ON_A_SCALE})
+            if "setting" in table:  # which names each benchmark that Route B goes without
+                labels = {
+                    each: self.fit.panel.label(each) for each in results.benchmarks.table.index
+                }
+                table = table.assign(setting=[labels.get(each, each) for each in table["setting"]])
             if audit is battery.leave_one_out:
                 table = table.sort_values("change", key=abs, ascending=False)
             if audit is battery.finite_differences and len(table) == 1:

@@ -1,75 +1,88 @@
 """The estimate and its standard error, and the effects that ``by=`` asked for."""
 
+import re
+
 import numpy as np
 
-from ..._utils.display import level_text, number, number_in, p_value, span_text
+from ..._utils.display import capitalised, level_text, number, number_in, p_value, span_text
 from ...checks import battery
 from ...errors import counted
 from ...estimators.fit import Fit
 from ...notes import Note
 from ...options import PLACEBOS
+from ...panel.naming import Names
 from .. import plots
 from ..answer import Answer
 from ..html import Section
-from . import Aside, Need, Reporter, covariates_text, short, warning
+from . import Aside, Need, Reporter, covariates_text, warning
 
 #: More effects than this are left to the report and the JSON.
 _MOST_ROWS = 12
+#: What the title of another package's fit says of its method.
+_METHOD = re.compile("(regression|event study|synthetic (control|DiD))$")
 
 
-def _effect_words(fit: Fit, outcome: str) -> str:
-    """Such as ``the effect on cigsale``."""
-    of = " of one unit of dose" if "doses" in fit.panel.design else ""
-    scope = fit.scope
+def _effect_words(fit: Fit, names: Names) -> str:
+    """Such as ``the effect of Proposition 99 on packs per head``."""
+    scope = fit.scope_in(names)
     if fit.panel.window and not scope:
         units, periods = np.nonzero(fit.panel.treated)
         times = periods - fit.panel.adoption[units]
         scope = f" over event times {times.min()} to {times.max()}"
     if trimmed := fit.details.get("trimmed"):
-        scope += f", with {counted(len(trimmed), 'unit')} trimmed,"
+        scope += f", with {names.counted(len(trimmed), 'unit')} trimmed,"
     noun = "pseudo-effect before adoption" if fit.target.is_pseudo(fit.panel) else fit.target.noun
-    return f"the {noun}{of} on {outcome}{scope}"
+    return f"the {names.effect(noun, per_dose='doses' in fit.panel.design)}{scope}"
 
 
-def _adjusted_for(fit: Fit) -> str:
+def _adjusted_for(fit: Fit, names: Names) -> str:
     """The fit's covariates as the user named them, or their number."""
     variables = fit.panel.variables.items()
-    names = [name for name, columns in variables if set(columns) & set(fit.adjusted)]
-    return (
-        " and ".join(map(str, names))
-        if 0 < len(names) < 3
-        else counted(len(names) or len(fit.adjusted), "covariate")
-    )
+    used = [name for name, columns in variables if set(columns) & set(fit.adjusted)]
+    return covariates_text(used, names) if used else counted(len(fit.adjusted), "covariate")
 
 
-def _standard_error(fit: Fit, value: str) -> str:
+def _estimator(fit: Fit) -> str:
+    """To follow "by"."""
+    if fit.kind.is_built_in:
+        return fit.kind.title[0].lower() + fit.kind.title[1:]
+    method = _METHOD.search(fit.kind.title)
+    return f"our {method[0] if method else 'estimator'}"
+
+
+def _standard_error(fit: Fit, value: str, names: Names) -> str:
     """Such as ``placebo standard error of 9.5 from 38 assignments``."""
     inference, panel = fit.inference, fit.panel
-    noun = "unit" if panel.clusters is None else "cluster"
-    groups, draws = counted(int(panel.cluster_codes.max()) + 1, noun), len(inference.draws)
-    if inference.method == "given":
-        return f"standard error of {value}, given by the original fit"
+    role = "unit" if panel.clusters is None else "cluster"
+    count, draws = int(panel.cluster_codes.max()) + 1, len(inference.draws)
+    groups, clustered = names.counted(count, role), f", clustered by {names.noun(role)}"
+    if role == "cluster":
+        clustered = f"{clustered}, with {count:,} clusters" if role in names.labels else ""
     detail = {
-        "analytic": ", clustered by unit" if panel.clusters is None else f" with {groups}",
+        "analytic": clustered or f" with {groups}",
         "iid": ", for independent errors",
         "jackknife": f" over {groups}",
-        "bootstrap": f" from {draws:,} draws of whole {noun}s",
-    }.get(inference.method, f" from {draws:,} assignments")
-    return f"{inference.words} standard error of {value}{detail}"
+        "bootstrap": f" from {draws:,} draws of whole {names.noun(role, 2)}",
+    }
+    if inference.method != "given":
+        how = detail.get(inference.method, f" from {draws:,} assignments")
+        return f"{inference.words} standard error of {value}{how}"
+    if (kind := inference.given_as) in ("analytic", "iid"):
+        return f"standard error of {value}{detail[kind]}"
+    return f"{kind} standard error of {value}".lstrip()
 
 
 class EstimateReporter(Reporter):
     topic = "tests"
 
-    def _inference(self) -> str:
+    def _inference(self, names: Names) -> str:
         fit = self.fit
         assert fit.se is not None
+        text = _standard_error(fit, self.answer.text(fit.se), names)
         if own := fit.inference.own_interval:
-            source = "the original fit's own"
-            if own[0] != self.rv.level:
-                source = f"scaled approximately from {source} at {level_text(own[0])}"
-            return f"{source}, beside a standard error of {self.answer.text(fit.se)}"
-        text = _standard_error(fit, self.answer.text(fit.se))
+            if own[0] == self.rv.level:
+                return f"not based on the {text}"
+            return f"scaled approximately from one at {level_text(own[0])}, not from the {text}"
         return text if fit.inference.df is None else f"{text}, and {fit.inference.quantile_words}"
 
     def _tests(self) -> str:
@@ -83,9 +96,8 @@ class EstimateReporter(Reporter):
         return f"{text[0].upper()}{text[1:]}."
 
     def opening(self) -> str:
-        fit, panel = self.fit, self.fit.panel
-        name = short(panel.outcome_name)
-        what = _effect_words(fit, name)
+        name = self.brief_names.cut(self.fit.panel.outcome_label)
+        what = _effect_words(self.fit, self.brief_names)
         if what == f"the effect on {name}":
             return f"Outcome: {name}."
         return f"The table gives {what.removesuffix(',')}."
@@ -93,7 +105,7 @@ class EstimateReporter(Reporter):
     def _base_period_only(self) -> str:
         if not (changing := self.found.unadjusted[1]):
             return ""
-        names = covariates_text(changing)
+        names = covariates_text(changing, self.brief_names)
         return f"The fit adjusts for {names} in the base period only, not for later changes."
 
     def headline(self) -> list[str | Aside]:
@@ -106,7 +118,7 @@ class EstimateReporter(Reporter):
         caution = warning(self.found.caution, "{} (see the notes).")
         article = "an " if self.fit.inference.method in ("analytic", "iid") else "a "
         verb = "is " if self.fit.inference.own_interval else f"takes {article}"
-        method = f"The usual interval {verb}{self._inference()}"
+        method = f"The usual interval {verb}{self._inference(self.brief_names)}"
         if not caution:
             return Aside(f"{method}.")
         return Aside(f"{method}; it {caution}", leaves=f"The usual interval {caution}")
@@ -115,20 +127,17 @@ class EstimateReporter(Reporter):
         return self.fit.notes
 
     def paragraph(self) -> str:
-        fit, kind, answer = self.fit, self.fit.kind, self.answer
-        title = kind.title[0].lower() + kind.title[1:] if kind.is_built_in else "our estimator"
+        fit, answer, title = self.fit, self.answer, _estimator(self.fit)
         if fit.adjusted:
-            title += f", adjusted for {_adjusted_for(fit)}"
+            title += f", adjusted for {_adjusted_for(fit, self.names)}"
             title += " in the base period only" if self.found.unadjusted[1] else ""
-        text = (
-            f"By {title}, {_effect_words(fit, fit.panel.outcome_name)} is {answer.text(fit.effect)}"
-        )
+        text = f"By {title}, {_effect_words(fit, self.names)} is {answer.text(fit.effect)}"
         if (usual := self.found.usual) is None:
             text += ", with no standard error."
         else:
             caution = warning(self.found.caution, ", which {}")
             interval = f"{level_text(self.rv.level)} interval {answer.span(usual)}{caution}"
-            text += f" ({interval}; {self._inference()})."
+            text += f" ({interval}; {self._inference(self.names)})."
         return f"{text} {self._tests()} {self._negative_weights()}"
 
     def _negative_weights(self) -> str:
@@ -136,22 +145,26 @@ class EstimateReporter(Reporter):
             return ""
         count, total = self.found.negative_weight
         return (
-            f"Of the {int(self.fit.panel.treated.sum()):,} treated cells, {count:,} get negative "
-            f"weight ({number(total, 2)} in all), so if effects vary, the estimate is not their "
-            "average."
+            f"Of the {int(self.fit.panel.treated.sum()):,} treated {self.names.cells}, {count:,} "
+            f"get{'s' * (count == 1)} negative weight ({number(total, 2)} in all), so if effects "
+            "vary, the estimate is not their average."
         )
 
     def latex_rows(self) -> dict[str, str]:
         fit, answer = self.fit, self.answer
-        rows = {answer.noun.capitalize(): answer.text(fit.effect)}
+        what = answer.noun
+        if fit.panel.labels:
+            what = _effect_words(fit, self.names).removeprefix("the ").removesuffix(",")
+        rows = {capitalised(what): answer.text(fit.effect)}
         if fit.se is not None and (usual := self.found.usual):
-            rows[f"Standard error ({fit.inference.words})"] = answer.text(fit.se)
+            how = "" if fit.inference.method == "given" else f" ({fit.inference.words})"
+            rows[f"Standard error{how}"] = answer.text(fit.se)
             caution = warning(self.found.caution, " ({})")
             rows[f"{level_text(self.rv.level)} interval{caution}"] = answer.span(usual)
         for name, rank in self.found.ranks.items():
             rows[f"{name} p-value{' (smallest possible)' * rank.is_least}"] = p_value(rank.p)
         if negative := self.found.negative_weight:
-            rows["Negative weight on treated cells"] = number(negative[1], 2)
+            rows[f"Negative weight on treated {self.names.cells}"] = number(negative[1], 2)
         return rows
 
     def summary_rows(self) -> dict[str, str]:
@@ -188,7 +201,9 @@ class EstimateReporter(Reporter):
             is_staggered = len(self.fit.panel.adoption_starts) > 1
             who = "The largest cohort observed before adoption" if is_staggered else "The treated"
             whole = ", as a whole," if self.fit.target.between else ""
-            whole = f", for {self.fit.target}," if self.fit.target.units else whole
+            whole = (
+                f", for {self.fit.target.named(self.names)}," if self.fit.target.units else whole
+            )
             caption = f"{who}{whole} against the counterfactual."
             evidence.figure(caption, plots.counterfactual, self.fit)
 
@@ -196,11 +211,13 @@ class EstimateReporter(Reporter):
         fit, tables = self.fit, self.results.tables
         lines = [fit.panel.describe().splitlines()[0]]
         if fit.adjusted:
-            lines.append(f"Adjusted for {', '.join(fit.adjusted)}.")
+            lines.append(f"Adjusted for {', '.join(map(fit.panel.label, fit.adjusted))}.")
         section = Section("The fit", lines)
         section.figure("Outcomes over time.", plots.trajectories, fit)
         if (cells := tables.get(battery.cells.name)) is not None:
-            caption = "Each cohort and period; open markers are before adoption."
+            caption = (
+                f"Each cohort and {fit.panel.period_noun()}; open markers are before adoption."
+            )
             section.figure(caption, plots.cells, fit, cells, level=self.rv.level)
         if fit.inference.method in PLACEBOS:
             section.figure("The estimate among its placebos.", plots.placebos, fit)
@@ -229,6 +246,15 @@ class PartsReporter(Reporter):
         super().__init__(answer)
         self.table = self.results.tables.get("effects_by")
 
+    def _named(self, target: str) -> str:
+        """A row's estimand, which the table has only as text, in the reader's words."""
+        panel = self.fit.panel
+        for column in panel.variables:
+            if target.startswith(f"{column} = ") or target == f"{column} missing":
+                return panel.label(column) + target.removeprefix(column)
+        role, _, which = target.partition(" ")
+        return f"{self.names.noun(role)} {which}" if role in ("unit", "period") else target
+
     def notes(self) -> tuple[Note, ...]:
         return self.results.part_notes
 
@@ -240,7 +266,7 @@ class PartsReporter(Reporter):
             ends = (row["low"], row["high"]) if row["se"] > 0 else None
             interval = f"interval {span_text(ends)}" if ends else "no standard error"
             rv = number(min(row["rv_nullification"], row["refit_rv_nullification"]), 3)
-            rows[f"Effect, {row['target']}"] = (
+            rows[f"Effect, {self._named(row['target'])}"] = (
                 f"{number_in(row['effect'], ends)}, {interval}, RV {rv}"
             )
         if (rest := len(self.table) - _MOST_ROWS) > 0:
@@ -258,5 +284,7 @@ class PartsReporter(Reporter):
             "Whether two of them differ is a question for their difference, which has its own."
         )
         section = Section("The parts of the effect", [text, *self.notes()], closed=False)
-        section.table(self.table.drop(columns="note"))
+        table = self.table.assign(target=self.table["target"].map(self._named)).drop(columns="note")
+        subgroups = table.columns.intersection(list(self.fit.panel.variables))
+        section.table(table.rename(columns={name: self.names.column(name) for name in subgroups}))
         return [section]

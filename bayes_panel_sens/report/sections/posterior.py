@@ -27,7 +27,7 @@ _CAVEATS = {
     "yardstick": "The confounder is like a covariate that is a doubtful yardstick.",
     "refit": "Adjusting for the covariate moves the estimate more than a confounder like it may.",
     "illustrative": "The confounder's prior is only illustrative.",
-    "exploratory": "The confounder comes from a Route B that fails its gates.",
+    "exploratory": "The confounder comes from a calibration that fails its checks.",
     "cancels": "The stated shock cancels in this estimate.",
 }
 
@@ -139,8 +139,10 @@ class PosteriorReporter(Reporter):
                 if self.found.distance
                 else ""
             )
+        units = self.brief_names.noun("unit", 2)
+        whose = f"{units}'" if units.endswith("s") else f"{units}'s"
         return (
-            "Just before adoption, the treated units' gap to the counterfactual was already "
+            f"Just before adoption, the treated {whose} gap to the counterfactual was already "
             f"{self.answer.text(abs(drift))} {'above' if drift > 0 else 'below'} its earlier mean."
         )
 
@@ -153,7 +155,7 @@ class PosteriorReporter(Reporter):
         if (post := self.post) is None:
             return ruled_out
         caution = warning(self.caution, ", which {}")
-        over = f" over {answer.averaged_cells}" if self.found.is_average else ""
+        over = f" over {answer.averaged_cells(self.names)}" if self.found.is_average else ""
         subject = f"{answer.posterior_noun}{over} has a posterior median of"
         if self.found.full and not over:
             subject = "posterior median is"
@@ -223,8 +225,9 @@ class PosteriorReporter(Reporter):
             section.figure("The effect at each event time.", plots.effect_by_time, post)
         if post.evidence.path is not None:
             caption = (
-                "The treated units against what the posterior predicts for them untreated: one "
-                "period ahead before adoption, and from adoption on after it."
+                f"The treated {self.names.noun('unit', 2)} against what the posterior predicts for "
+                f"them untreated: one {self.names.noun('period')} ahead before adoption, and from "
+                "adoption on after it."
             )
             section.figure(caption, plots.predicted_path, post)
         if self.found.drift or not self.found.distance:
@@ -294,9 +297,12 @@ class ConfounderReporter(Reporter):
     def summary_rows(self) -> dict[str, str]:
         if (full := self.full) is None:
             return {"Full posterior": f"none. {self.reason}"}
+        stated = f"confounder {full.to_frame().at[0, 'confounder']}"
+        if any(each.title != each.label for each in full.biases):
+            stated = full.assumptions.confounders
         text = (
             f"median {number_in(full.median, full.interval)}, interval {span_text(full.interval)}, "
-            f"{sign_text(full)}; confounder {full.to_frame().at[0, 'confounder']}"
+            f"{sign_text(full)}; {stated}"
         )
         return {"Full posterior": text + warning(self.caution, "; its interval {}")}
 
@@ -315,7 +321,8 @@ class ConfounderReporter(Reporter):
         section.figure(caption, plots.effect_by_strength, full)
         section.table(full.summary())
         title = "Other choices about the confounder, one at a time"
-        section.table(self.results.tables["confounder_priors"], title)
+        titles = {each.label: each.title for each in full.biases}
+        section.table(self.results.tables["confounder_priors"].replace(titles), title)
         return [section]
 
     def not_covered(self) -> list[str]:

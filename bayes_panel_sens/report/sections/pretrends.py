@@ -128,7 +128,8 @@ class BacktestReporter(Reporter):
         return {"backtest": values, "backtest_errors": None}
 
     def sections(self) -> list[Section]:
-        test, caption = self.test, "Each row treats the periods from first to last."
+        test = self.test
+        caption = f"Each row treats the {self.names.noun('period', 2)} from first to last."
         section = Section("Backtests", self._sentences())
         if test:
             section.table(test.table, caption=caption)

@@ -7,15 +7,17 @@ import pandas as pd
 from ..._utils.display import PAPER, given_number, level_text, number, percent
 from ...doubts import Check
 from ...errors import listing
+from ...panel.naming import Names
 from ...sensitivity.benchmarks import multiples_of_strongest
 from ...sensitivity.scale import Robustness, against, null_text, weights_text
 from .. import plots
 from ..answer import Answer
 from ..html import Section
-from . import Aside, Need, Reporter, short
+from . import Aside, Need, Reporter
 
 _NO_YARDSTICK = "Robustness values depend on the panel's size, and no covariate offers a yardstick."
 _PAPERS_SIDE = "Covariates are measured by the paper's alpha side, which can understate them."
+_PLAIN_SIDE = "A covariate's strength is its plain partial R², which can understate it."
 
 
 def _values(rv: Robustness) -> dict[str, object]:
@@ -96,7 +98,7 @@ class RobustnessReporter(Reporter):
         if (share := self.rv.significance) is not None:
             second = f", and {percent(share)} could end its significance"
             second = second if share else ", which is already insignificant"
-        caveat = "; by altering the weights, a weaker one might" if self.rv.learned else ""
+        caveat = "; by altering the weights, a weaker one might too" if self.rv.learned else ""
         if (weakest := self.found.weakest_planted) is not None:
             caveat = f"; in refits, a planted one of {percent(weakest)} did"
         return (
@@ -177,15 +179,15 @@ class RobustnessReporter(Reporter):
 
     def not_covered(self) -> list[str]:
         return [
-            "Spillovers from treated to control units.",
+            f"Spillovers from treated to control {self.fit.panel.unit_noun(2)}.",
             "Anticipation, or treatment that starts at another time than the data say.",
             "Latent factors, except so far as two partial R² can summarise what they leave behind.",
         ]
 
 
-def refit_text(answer: Answer, benchmark: Hashable) -> str:
+def refit_text(answer: Answer, benchmark: Hashable, names: Names) -> str:
     """Such as ``adjusting for price moves the estimate by 13.3, and gives -2.3``."""
-    found, name = answer.found, short(benchmark)
+    found, name = answer.found, names.column(benchmark)
     row = found.results.benchmarks.table.loc[benchmark]
     if row["adjusted"] == 1:
         step, move = f"leaving out {name}, which the fit adjusts for,", -row["moved"]
@@ -202,7 +204,7 @@ def refit_text(answer: Answer, benchmark: Hashable) -> str:
 
 
 class BenchmarksReporter(Reporter):
-    def _yardstick(self, briefly: bool = False) -> str:
+    def _yardstick(self, names: Names) -> str:
         """What a robustness value is to be compared with; or else what could widen the limits."""
         if (yardstick := self.found.yardstick) is None:
             return _NO_YARDSTICK
@@ -212,13 +214,14 @@ class BenchmarksReporter(Reporter):
             rows = benchmarks.table[benchmarks.table["kind"] != "latent factor"]
             usable = "" if rows["counted"].all() else " usable"
             which = f"the {'strongest' if len(benchmarks.pairs) > 1 else 'only'}{usable} covariate"
-        if briefly and self.found.has_a_finding:
+        name = names.column(yardstick.name)
+        if names.prose and self.found.has_a_finding:
             strength = yardstick.equal_strength
             return (
-                f"{which.capitalize()}, {short(yardstick.name)}, is equivalent to "
-                f"{percent(strength)}, {self._reached(strength)}."
+                f"{which.capitalize()}, {name}, is equivalent to {percent(strength)}, "
+                f"{self._reached(strength)[1]}."
             )
-        which = f"{short(yardstick.name)}, {which}"
+        which = f"{name}, {which}"
         if not self.found.has_a_finding:
             bound = number(yardstick.bound, 3)
             reaches = yardstick.equal_strength >= self.rv.nullification
@@ -228,24 +231,27 @@ class BenchmarksReporter(Reporter):
             )
         return (
             f"For comparison, {which}, is as damaging as a confounder that explains "
-            f"{percent(yardstick.equal_strength)}, {self._reached(yardstick.equal_strength)}."
+            f"{percent(yardstick.equal_strength)}, {self._reached(yardstick.equal_strength)[0]}."
         )
 
-    def _reached(self, strength: float) -> str:
-        """Which of the robustness values a covariate of this strength reaches."""
+    def _reached(self, strength: float) -> tuple[str, str]:
+        """Which robustness values this strength reaches, for the verdict and for a paper."""
         reaches_first = strength >= self.rv.nullification
         if not self.rv.significance:
-            return "which exceeds the robustness value" if reaches_first else "which is not enough"
+            if reaches_first:
+                return "which exceeds the robustness value", "above that threshold"
+            return "which is not enough", "below that threshold"
         if reaches_first:
-            return "which exceeds both"
-        reaches_second = strength >= self.rv.significance
-        return "which exceeds the second" if reaches_second else "which reaches neither"
+            return "which exceeds both", "above both thresholds"
+        if strength >= self.rv.significance:
+            return "which exceeds the second", "between the two thresholds"
+        return "which reaches neither", "below both thresholds"
 
-    def _refit(self) -> str:
+    def _refit(self, names: Names) -> str:
         """The largest that exceeds its bound, unless it is told with the conclusion."""
         told = [each.names[0] for each in self.answer.doubts if each.check is Check.COVARIATE]
-        names = self.found.large_refits.index
-        return "" if names.empty or names[0] in told else refit_text(self.answer, names[0])
+        large = self.found.large_refits.index
+        return "" if large.empty or large[0] in told else refit_text(self.answer, large[0], names)
 
     @property
     def _beyond(self) -> str:
@@ -260,13 +266,14 @@ class BenchmarksReporter(Reporter):
 
     def headline(self) -> list[str | Aside]:
         is_needed = self.found.has_a_finding or self.found.yardstick
-        refit = self._refit()
+        refit = self._refit(self.brief_names)
         # A covariate that is strong enough to matter is a caution, and any other a comparison.
         yardstick, least = self.found.yardstick, self.rv.significance or self.rv.nullification
         matters = self.found.has_a_finding and yardstick and yardstick.equal_strength >= least
         return [
             Aside(
-                self._yardstick() if is_needed else "", Need.CAUTION if matters else Need.ASSUMPTION
+                self._yardstick(self.brief_names) if is_needed else "",
+                Need.CAUTION if matters else Need.ASSUMPTION,
             ),
             Aside(self._beyond, Need.CAUTION),
             Aside(self._caveat),
@@ -274,15 +281,15 @@ class BenchmarksReporter(Reporter):
         ]
 
     def paragraph(self) -> str:
-        text = f"{self._yardstick(briefly=True)} {self._beyond} {self._caveat}"
-        if not (refit := self._refit()):
+        text = f"{self._yardstick(self.names)} {self._beyond} {self._caveat and _PLAIN_SIDE}"
+        if not (refit := self._refit(self.names)):
             return text
         return f"{text} {refit[0].upper()}{refit[1:]}."
 
     def latex_rows(self) -> dict[str, str]:
         rows, found = {}, self.found
         if yardstick := found.yardstick:
-            name = short(yardstick.name)
+            name = self.names.column(yardstick.name)
             if found.has_a_finding:
                 rows[f"Strength of {name} on that scale"] = percent(yardstick.equal_strength)
             else:
@@ -290,7 +297,7 @@ class BenchmarksReporter(Reporter):
         for largest, row in found.large_refits.head(1).iterrows():
             if (refitted := found.refitted_estimate(largest)) is not None:
                 step = "without" if row["adjusted"] else "adjusted for"
-                rows[f"Estimate {step} {short(largest)}"] = self.answer.text(refitted)
+                rows[f"Estimate {step} {self.names.column(largest)}"] = self.answer.text(refitted)
         return rows
 
     def json(self) -> dict[str, object]:
@@ -301,13 +308,14 @@ class BenchmarksReporter(Reporter):
         section = Section("Benchmarks", [benchmarks.describe()])
         if benchmarks.table.empty:
             return [section]
+        label = self.fit.panel.label
         if len(beyond := self.found.large_refits["moved_bound"].dropna().index):
             warning = (
-                f"Refits exceed the bound for {listing(beyond)}, so the bound is no limit on what "
-                "adjustment can do here."
+                f"Refits exceed the bound for {listing(map(label, beyond))}, so the bound is no "
+                "limit on what adjustment can do here."
             )
             section.text = [*section.text, warning]
-        table = benchmarks.table.assign(bound=self.found.bounds)
+        table = benchmarks.table.assign(bound=self.found.bounds).rename(index=label)
         first = ["r2_outcome", "r2_alpha", "bound", "moved", "moved_bound"]
         section.table(
             table[[*first, *table.columns.drop(first)]],
@@ -319,7 +327,7 @@ class BenchmarksReporter(Reporter):
         worst = multiples["low" if self.rv.excess > 0 else "high"]
         section.table(
             multiples.loc[:, :"bound"].assign(worst_case_estimate=worst),
-            f"Multiples of {multiples.at[0, 'benchmark']}",
+            f"Multiples of {label(multiples.at[0, 'benchmark'])}",
             "A confounder with kappa times that benchmark's odds, on both sides. The worst case is "
             f"the estimate moved by the whole bound towards {null_text(self.rv)}, or past it.",
         )

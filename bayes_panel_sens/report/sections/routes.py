@@ -108,8 +108,9 @@ class RouteBReporter(Reporter):
     def _left_in(self) -> str:
         """Observed confounding that the fit leaves, and that Route B does not cover."""
         unused, changing = self.found.unadjusted
-        left = [listing(unused)] if unused else []
-        left += [f"changes over time in {listing(changing)}"] if changing else []
+        label = self.brief_names.column
+        left = [listing(map(label, unused))] if unused else []
+        left += [f"changes over time in {listing(map(label, changing))}"] if changing else []
         if not left:
             return ""
         return f"The fit does not adjust for {' or for '.join(left)}, whose bias comes on top."

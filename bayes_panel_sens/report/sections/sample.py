@@ -1,12 +1,14 @@
 """Who was treated, and which units, periods and cells are not in the estimate."""
 
 import numpy as np
+import pandas as pd
 
-from ..._utils.display import label_text
-from ...errors import counted, listing
+from ..._utils.display import capitalised, label_text
+from ...errors import listing
 from ...findings import Findings
 from ...losses import MANY_LOST, SOME_LOST, Dropped, Losses, Missing
 from ...notes import Note, Reason
+from ...panel.naming import Names
 from . import Aside, Need, Reporter, joined_by_and
 
 _DROPPED_BECAUSE = {
@@ -22,7 +24,7 @@ _DROPPED_BECAUSE = {
     Reason.WINDOW: "for the event window",
     Reason.BALANCED_WINDOW: "to balance the event window",
     Reason.NO_COMPARISON: "with no comparison",
-    Reason.UNUSED_BY_PEER: "that the original fit did not use",
+    Reason.UNUSED_BY_PEER: "that the estimator did not use",
 }
 _LACKS = {
     Reason.NO_OUTCOME: "outcome",
@@ -32,7 +34,20 @@ _LACKS = {
 }
 
 
-def who_and_when(found: Findings, others: bool = False) -> str:
+def _by_name(treated: pd.Index, names: Names) -> str:
+    """The units, to start a sentence. Their noun leads if the first has no capital to do so."""
+    who = joined_by_and([label_text(each) for each in treated])
+    if _can_start(who):
+        return who
+    noun = names.noun("unit", len(treated))
+    return f"{capitalised(noun)} {who}" if _can_start(capitalised(noun)) else f"The {noun} {who}"
+
+
+def _can_start(text: str) -> bool:
+    return text[:1].isalpha() and not text[0].islower()
+
+
+def who_and_when(found: Findings, names: Names, others: bool = False) -> str:
     """Such as ``California was treated from 1989``. Many units are counted, not named.
 
     With ``others``, named units are followed by the number of untreated ones.
@@ -44,21 +59,22 @@ def who_and_when(found: Findings, others: bool = False) -> str:
     manner = ""
     if panel.doses is not None:
         manner = ", in varying doses" if "doses" in panel.design else ", not always to the end"
+    every = names.counted(panel.shape[0], "unit")
+
+    def so_many(count: int) -> str:
+        return f"All {every}" if count == panel.shape[0] else f"Of {every}, {count:,}"
+
     if not adopting.any():
         when = "whenever observed" if no_past else "throughout"
-        return f"{always + no_past:,} of {panel.shape[0]:,} units were treated {when}{manner}"
+        verb = "was" if always + no_past == 1 else "were"
+        return f"{so_many(always + no_past)} {verb} treated {when}{manner}"
     treated, starts = panel.units[adopting], panel.adoption_starts
-    names = [label_text(each) for each in treated]
-    are_counted = len(names) > 4 or len(" ".join(names).split()) > 12 or sum(map(len, names)) > 90
-    if are_counted:
-        who = f"{len(names):,} of {panel.shape[0]:,} units"
-    else:
-        who = joined_by_and(names)
-        if treated.dtype.kind in "iuf":
-            who = f"Unit {who}" if len(names) == 1 else f"Units {who}"
+    ids = [label_text(each) for each in treated]
+    are_counted = len(ids) > 4 or len(" ".join(ids).split()) > 12 or sum(map(len, ids)) > 90
+    who = so_many(len(ids)) if are_counted else _by_name(treated, names)
     first, last = (label_text(each) for each in panel.periods[starts[[0, -1]]])
     if first.isdigit() and len(first) < 4:
-        first = f"period {first}"
+        first = f"{names.noun('period')} {first}"
     when = (
         f"from {first}" if len(starts) == 1 else f"in {len(starts)} cohorts, from {first} to {last}"
     )
@@ -66,14 +82,15 @@ def who_and_when(found: Findings, others: bool = False) -> str:
     # The first treated period may be one that was dropped.
     is_late = any(each.treated and each.reason is not Reason.NO_COMPARISON for each in lost)
     verb = "seen treated" if is_late else "treated"
-    parts = [f"{who} {'was' if len(names) == 1 else 'were'} {verb} {when}{manner}"]
+    parts = [f"{who} {'was' if len(ids) == 1 else 'were'} {verb} {when}{manner}"]
     if always:
         parts.append(f"{always:,} more {'was' if always == 1 else 'were'} treated throughout")
     if no_past:
         parts.append(f"{no_past:,} more {'is' if no_past == 1 else 'are'} seen only while treated")
     total, never = int(panel.ever_treated.sum()), int((~panel.ever_treated).sum())
     if 0 < (used := int(found.losses.in_estimate.any(axis=1).sum())) < total:
-        parts.append(f"the estimate rests on {used:,} of the {total:,} treated units")
+        among = names.counted(total, "unit", "treated")
+        parts.append(f"the estimate rests on {used:,} of the {among}")
     if panel.only_compared.any():
         kept = listing([label_text(each) for each in panel.periods[panel.studied_starts]])
         parts.append(f"a balanced window keeps those first treated in {kept}")
@@ -82,7 +99,7 @@ def who_and_when(found: Findings, others: bool = False) -> str:
             f"{never:,} more, treated later, {'is a control' if never == 1 else 'are controls'}"
         )
     elif others and not are_counted and never:
-        return f"{'; '.join(parts)}. The panel has {counted(never, 'untreated unit')}"
+        return f"{'; '.join(parts)}. The panel has {names.counted(never, 'unit', 'untreated')}"
     return "; ".join(parts)
 
 
@@ -92,7 +109,7 @@ def _because(dropped: Dropped) -> str:
     return _DROPPED_BECAUSE[dropped.reason]
 
 
-def _dropped(losses: Losses, least: float) -> str:
+def _dropped(losses: Losses, least: float, names: Names) -> str:
     """Such as ``4 units (1 treated) to balance the panel``."""
     every, parts = losses.dropped(least), []
     for each in every:
@@ -103,37 +120,41 @@ def _dropped(losses: Losses, least: float) -> str:
             among = f" ({each.number / (kept + sum(other.number for other in same)):.0%})"
         elif each.what == "periods" and each.treated:
             share = each.treated / (kept_treated + sum(other.treated for other in same))
-            among = f" ({share:.0%} of the treated cells)"
+            among = f" ({share:.0%} of the treated {names.cells})"
         elif each.treated and each.reason not in (Reason.ALWAYS_TREATED, Reason.NO_PAST):
             among = f" ({each.treated:,} treated)"
-        parts.append(f"{counted(each.number, each.what[:-1])}{among} {_because(each)}")
+        parts.append(f"{names.counted(each.number, each.what[:-1])}{among} {_because(each)}")
     return joined_by_and(parts)
 
 
-def _missing(missing: Missing | None) -> str:
+def _missing(missing: Missing | None, names: Names) -> str:
     if missing is None:
         return ""
     how = "are missing or unused"
     if lacks := [_LACKS.get(reason) for reason in missing.reasons]:
         how = how if None in lacks else f"have no {' or no '.join(map(str, lacks))}"
     return (
-        f"Of the unit-periods, {missing.share:.0%} {how} "
-        f"({missing.after_adoption:.0%} for treated units after adoption)."
+        f"Of the {names.unit_periods}, {missing.share:.0%} {how} "
+        f"({missing.after_adoption:.0%} for treated {names.noun('unit', 2)} after adoption)."
     )
 
 
 def sample_rows(found: Findings) -> dict[str, str]:
     """The last rows of the LaTeX table."""
     units, periods = found.fit.panel.shape
-    rows = {"Units, periods": f"{units:,}, {periods:,}"}
+    names = found.fit.panel.names
+    both = f"{names.noun('unit', 2)}, {names.noun('period', 2)}"
+    rows = {capitalised(both): f"{units:,}, {periods:,}"}
     for each in found.losses.dropped():
-        rows[f"{each.what.capitalize()} dropped, {_because(each)}"] = f"{each.number:,}"
+        what = capitalised(names.noun(each.what[:-1], 2))
+        rows[f"{what} dropped, {_because(each)}"] = f"{each.number:,}"
     if (panel := found.fit.panel).only_compared.any():
         cohorts = f"{len(panel.studied_starts):,} of {len(panel.cohort_starts):,}"
         rows["Cohorts in the balanced window"] = cohorts
-        rows["Treated units in it"] = f"{panel.studied.sum():,} of {panel.ever_treated.sum():,}"
+        treated = f"{panel.studied.sum():,} of {panel.ever_treated.sum():,}"
+        rows[f"Treated {names.noun('unit', 2)} in it"] = treated
     if missing := found.losses.missing():
-        rows["Unit-periods missing or unused"] = f"{missing.share:.0%}"
+        rows[f"{capitalised(names.unit_periods)} missing or unused"] = f"{missing.share:.0%}"
     return rows
 
 
@@ -141,14 +162,14 @@ class SampleReporter(Reporter):
     topic = "tests"
 
     def opening(self) -> str:
-        return f"{who_and_when(self.found, others=True)}."
+        return f"{who_and_when(self.found, self.brief_names, others=True)}."
 
     def headline(self) -> list[str | Aside]:
         losses = self.found.losses
-        dropped = _dropped(losses, MANY_LOST)
+        dropped = _dropped(losses, MANY_LOST, self.brief_names)
         sentences = [
             dropped and f"The sample leaves out {dropped}.",
-            _missing(losses.missing(MANY_LOST)),
+            _missing(losses.missing(MANY_LOST), self.brief_names),
         ]
         text = " ".join(filter(None, sentences))
         return [Aside(text, Need.CAUTION, leaves="Many data are unused (see the notes).")]
@@ -157,6 +178,7 @@ class SampleReporter(Reporter):
         return self.fit.panel.notes
 
     def paragraph(self) -> str:
-        dropped = _dropped(self.found.losses, SOME_LOST)
+        dropped = _dropped(self.found.losses, SOME_LOST, self.names)
         dropped = dropped and f"We dropped {dropped}."
-        return f"{who_and_when(self.found)}. {dropped} {_missing(self.found.losses.missing())}"
+        missing = _missing(self.found.losses.missing(), self.names)
+        return f"{who_and_when(self.found, self.names)}. {dropped} {missing}"

@@ -7,6 +7,7 @@ from helpers import COLUMNS, note_with, random_frame
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.notes import Code, with_code
+from bayes_panel_sens.panel.naming import Names
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 QUICK = {"engine": "direct", "draws": 100}
@@ -111,8 +112,9 @@ def test_an_interaction_is_named_beside_the_coefficient(formula, named):
     assert note_with(fit.notes, Code.NOT_AN_AVERAGE).values["interactions"][0] == named
     assert named in fit.scope
     analysis = bps.analyze(fit, **QUICK)
-    for text in (fit.describe(), analysis.describe(), analysis.paragraph()):
+    for text in (fit.describe(), analysis.describe()):
         assert fit.scope in text
+    assert fit.scope_in(Names(prose=True)) in analysis.paragraph()
 
 
 def test_an_interaction_with_a_dose_that_is_never_zero():
