@@ -26,7 +26,7 @@ def _clause(bias: Bias, finding: int) -> str:
     if confounder.direction == "against":
         way += " (against the posterior's sign)"
     if bias.is_shock:
-        return f"another shock added {values} to each treated cell"
+        return f"another shock added {values} to each treated observation"
     if bias.pooled is not None:
         like = "measured covariates" if len(bias.pooled.pairs) else "published studies' covariates"
         strength = "" if times == 1 else f", at {times:g} times the strength"
@@ -36,7 +36,7 @@ def _clause(bias: Bias, finding: int) -> str:
         multiple = "" if times == 1 else "twice " if times == 2 else f"{times:g} times "
         what = f"is {multiple}as strong as {bias.yardstick}"
     else:
-        what = f"has partial R² of {values}" if values else "is as Route B predicts"
+        what = f"has partial R² of {values}" if values else "is as strong as the covariates predict"
     return f"a hidden confounder {what} and pushes {way}"
 
 

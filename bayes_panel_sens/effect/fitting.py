@@ -197,6 +197,7 @@ def _result(
         notes=statistics.notes,
         is_difference=fit.target.between is not None,
         null=float(options.null),
+        labels=fit.panel.names.labels,
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -17,6 +17,7 @@ from .._utils.display import Result, given_number, level_text, number, number_in
 from ..errors import PanelError, counted, listing, warn
 from ..notes import Code, Note, with_code
 from ..options import Distribution, Engine, LiftOptions
+from ..panel.naming import Names
 from . import by_time
 from .assumptions import Assumptions
 from .baseline import QUANTITIES, Baseline, withheld
@@ -110,6 +111,12 @@ class EffectPosterior(Result):
     #: The hidden confounders, each on the fit's scale.
     biases: tuple[Bias, ...] = ()
     null: float = 0.0
+    #: The panel's, for the words of sentences and plots.
+    labels: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> Names:
+        return Names({**self.labels, "outcome": self.outcome_name})
 
     # The model
 
@@ -526,7 +533,7 @@ class EffectPosterior(Result):
         if self.evidence.negative_weight:
             result += f" {NEGATIVE_WEIGHTS}"
         subject = "difference in the effect" if self.is_difference else "effect"
-        model = f"The {estimate} of the {subject} on {self.outcome_name} is {own}."
+        model = f"The {estimate} of the {self.names.effect(subject)} is {own}."
         if self.evidence.allows_for_selection:
             model += f" {self._selection_text()}"
         lines = [
@@ -544,9 +551,9 @@ class EffectPosterior(Result):
         if self.breakdown == 0:
             reach = "includes zero even at a selection multiplier of 0"
         table = self.evidence.innovations
-        seen = counted(table["period"].nunique() + 1, "period")
+        seen = self.names.counted(table["period"].nunique() + 1, "period")
         if (cohorts := table["number"].nunique()) > 1:
-            seen = f"{cohorts} cohorts' periods"
+            seen = f"{cohorts} cohorts' {self.names.noun('period', 2)}"
         return (
             f"The posterior learns from {seen} before adoption. Selection that they do not predict "
             "is taken to be like theirs, times the selection multiplier kappa "

@@ -192,6 +192,7 @@ def _from_9_to_10(content: Content) -> None:
     for result in filter(None, map(content.get, ("benchmarks", "backtest", "event_study"))):
         result["labels"] = {}
     for post in filter(None, [content["effect_posterior"], content["full_posterior"]]):
+        post["labels"] = {}
         for bias in post["biases"]:
             bias["yardstick"] = bias["confounder"]["name"]
         statistics, name = post["evidence"], post["outcome_name"]

@@ -79,7 +79,7 @@ _FIELDS: dict[type, str] = {
     Baseline: "name logged mean cells no_percent no_total",
     ByPeriod: "periods cells sums centre covariance loadings",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
-    " evidence is_difference null",
+    " evidence is_difference null labels",
     Bias: "scale per_cell factor pairs notes yardstick",
     Confounder: "kind direction times name",
     Pooled: "pairs p_eff ratio",

@@ -17,7 +17,7 @@ ROLES = ("outcome", "treatment", *_NOUNS, *_PLURALS, "time")
 #: Where words are scarce, a label is cut to this length, and a longer noun gives way to its role.
 _MOST_WORDS, _MOST_CHARACTERS, _LONGEST_NOUN = 8, 60, 3
 
-_LOG_OF = re.compile(r"(?:log|ln)(?:\((?P<inside>.+)\)|(?: of)? (?P<after>.+))", re.IGNORECASE)
+_LOG_OF = re.compile(r"(?:log|ln)(?:\((?P<inside>.+)\)|(?: of)?[ _](?P<after>.+))", re.IGNORECASE)
 #: The word that takes the plural: the last, or that before a phrase such as "of residence".
 _HEAD = re.compile(r"(\w+)(?= (?:of|in|at|for|with|from|per) | \(|\W*$)")
 _ENDINGS = (
@@ -227,7 +227,7 @@ def without_columns(
 
 
 def _inside_log(text: str) -> str | None:
-    """``sales`` from ``log(sales)``, ``log sales`` or ``log of sales``."""
+    """``sales`` from ``log(sales)``, ``log_sales`` or ``log of sales``."""
     found = _LOG_OF.fullmatch(text)
     return found and (found["inside"] or found["after"])
 

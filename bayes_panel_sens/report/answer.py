@@ -16,7 +16,7 @@ from ..sensitivity.scale import null_text
 _MOST_DECIMALS = 7
 
 
-def _chance(probability: float) -> str:
+def chance_text(probability: float) -> str:
     """A whole percentage, with no false certainty."""
     if not 0.01 <= probability <= 0.99:
         return "under 1%" if probability < 0.5 else "over 99%"
@@ -41,7 +41,7 @@ class Answer:
     def probability(self, post: EffectPosterior) -> str:
         """That of ``side``, under this posterior."""
         side, probability = self.found.leaning_of(post)
-        return _chance(probability if side == self.found.leaning[0] else 1 - probability)
+        return chance_text(probability if side == self.found.leaning[0] else 1 - probability)
 
     @cached_property
     def _decimals(self) -> int | None:

@@ -106,7 +106,7 @@ def test_each_conclusion(analysis, snapshot):
     analysis = replace(analysis, benchmarks=replace(analysis.benchmarks, table=no_refits))
     verdicts = [report_text.Report(with_numbers(analysis, *each)).verdict for each in CONCLUSIONS]
     texts = [
-        f"{numbers}\n{each.table_text()}\n{each.paragraphs[0]}"
+        f"{numbers}\n{each.texts()[1]}\n{each.paragraphs[0]}"
         for numbers, each in zip(CONCLUSIONS, verdicts, strict=True)
     ]
     snapshot("conclusions", "\n\n".join(texts))

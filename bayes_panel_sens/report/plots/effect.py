@@ -24,7 +24,7 @@ _MOST_COUNTS = 6
 
 def _axis_label(result: EffectPosterior, side: str = "y", more: str = "") -> str:
     noun = "Difference in the effect" if result.is_difference else "Effect"
-    return style.axis_text(f"{noun} on {result.outcome_name}{more}", side)
+    return style.axis_text(result.names.effect(noun) + more, side)
 
 
 def _null_label(result: EffectPosterior) -> str:
@@ -135,8 +135,9 @@ def predicted_path(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     """
     check_type(result, EffectPosterior)
     table, ax, level = result.predicted_path(), style.axes(ax), level_text(result.level)
+    ahead = f"One {style.plain(result.names.noun('period'))} ahead"
     for is_later, part in table.groupby(table["event_time"] >= 0):
-        colour, label = (SKY, "Counterfactual") if is_later else (PALE, "One period ahead")
+        colour, label = (SKY, "Counterfactual") if is_later else (PALE, ahead)
         band = part["event_time"], part["low"], part["high"]
         if len(part) > 1:
             ax.fill_between(*band, color=colour, alpha=0.8, lw=0, label=f"{label}, {level}")
@@ -147,7 +148,7 @@ def predicted_path(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     look: dict = {"marker": marker, "ms": 3, "color": ink(), "lw": 1.2}
     ax.plot(table["event_time"], table["observed"], label="Observed", **look)
     ax.axvline(-0.5, color=GREY, ls=":")
-    ax.set(xlabel="Periods since adoption", ylabel=style.axis_text(result.outcome_name))
+    ax.set(xlabel=style.since_adoption(result.names), ylabel=style.axis_text(result.outcome_name))
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     return style.with_legend(ax, 3)
 
@@ -177,13 +178,14 @@ def effect_by_time(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
     marker = "o" if len(table) <= _MOST_MARKERS else ""
     ax.plot(time, table["median"], marker=marker, ms=4, color=BLUE, label="Posterior median")
     _zero_and_null(ax, result)
-    ax.set(xlabel="Periods since adoption", ylabel=_axis_label(result))
+    ax.set(xlabel=style.since_adoption(result.names), ylabel=_axis_label(result))
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     if "units" in table and table["units"].nunique() > 1:  # so that a change of units shows
         shown = table.iloc[:: -(-len(table) // _MOST_COUNTS)]
         labels = [f"{row.event_time} ({row.units:,})" for row in shown.itertuples()]
         ax.set_xticks(shown["event_time"], labels)
-        ax.set_xlabel("Periods since adoption (treated units)")
+        units = style.plain(result.names.noun("unit", 2))
+        ax.set_xlabel(f"{style.since_adoption(result.names)} (treated {units})")
     return style.with_legend(ax)
 
 
@@ -253,7 +255,7 @@ def surprises(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
         look: dict = {"marker": marker, "color": style.colour(at), "ms": 4, "lw": 0.9}
         ax.plot(part["event_time"], part["z"], label=f"Cohort {style.plain(cohort)}", **look)
     ax.axhline(0, color=ink(), lw=0.7)
-    ax.set(xlabel="Periods since adoption", ylabel="Innovation, in standard deviations")
+    ax.set(xlabel=style.since_adoption(result.names), ylabel="Innovation, in standard deviations")
     ax.set_xlim(right=0)
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     return style.with_legend(ax, 3)

@@ -41,6 +41,6 @@ def cumulative(
         ax.axhline(cost, color=ORANGE, ls="--", label=f"Cost, {given_number(cost)}")
     ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}".replace("-", "\N{MINUS SIGN}"))
     assert result.evidence.by_period is not None
-    outcome = f"Cumulative effect on {style.plain(result.baseline.name)}"
-    style.over_periods(ax, result.evidence.by_period.periods, outcome)
+    outcome = style.axis_text(f"Cumulative effect on {result.baseline.name}")
+    style.over_periods(ax, result.evidence.by_period.periods, outcome, result.names)
     return style.with_legend(ax, 3)

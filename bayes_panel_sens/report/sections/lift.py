@@ -12,8 +12,9 @@ from ...effect.lift import with_reasons
 from ...effect.statistics import baseline_of
 from ...findings import PROBABLE, Caution
 from ...notes import Code, Note, with_code
+from ...panel.naming import Names
 from .. import plots
-from ..answer import Answer, _chance
+from ..answer import Answer, chance_text
 from ..html import Section
 from . import Aside, Need, Reporter, joined_by_and, short, warning
 
@@ -152,19 +153,24 @@ class LiftReporter(Reporter):
 
     def _chances(self) -> str:
         rows = [row for row in self.last.values() if pd.notna(row.get("prob_exceeds"))]
-        parts = [f"{_limit(row)} has probability {_chance(row['prob_exceeds'])}" for row in rows]
+        parts = [
+            f"{_limit(row)} has probability {chance_text(row['prob_exceeds'])}" for row in rows
+        ]
         return ", and ".join(parts)
 
-    def _cells(self) -> str:
+    def _cells(self, names: Names) -> str:
         """Such as ``the 60 treated market-weeks``."""
         post = self.found.last
         count = (post.baseline if post else baseline_of(self.fit)).cells
-        return f"the {count:,} treated unit-periods" if count > 1 else "the one treated unit-period"
+        if count == 1:
+            return f"the one treated {names.noun('unit')}-{names.noun('period')}"
+        return f"the {count:,} treated {names.unit_periods}"
 
     def _what_the_total_is(self) -> str:
         panel = self.fit.panel
         same = ", if all have the same percent" if panel.logged else ""
-        return f"A total adds up {short(panel.unlogged_label)} over {self._cells()}{same}."
+        outcome, cells = short(panel.unlogged_label), self._cells(self.brief_names)
+        return f"A total adds up {outcome} over {cells}{same}."
 
     def notes(self) -> tuple[Note, ...]:
         if self.frame is None:
@@ -207,8 +213,7 @@ class LiftReporter(Reporter):
     def _claim(self, text: LiftText, rows: list[_Row]) -> str:
         """No firmer than the last row allows."""
         first, panel = rows[0], self.fit.panel
-        cause, outcome = "the treatment", panel.unlogged_label
-        outcome += self.fit.scope
+        cause, outcome = panel.treatment_label, panel.unlogged_label + self.fit.scope_in(self.names)
         moved = "raised" if first["median"] > 0 else "lowered"
         is_clear = first["low"] > 0 or first["high"] < 0 or pd.isna(first["low"])
         is_probable = max(first["prob_positive"], 1 - first["prob_positive"]) >= PROBABLE
@@ -220,7 +225,7 @@ class LiftReporter(Reporter):
         ]
         size = ", or ".join(sizes)
         if rows[-1]["quantity"] == "total":
-            size += f" in all across {self._cells()}"
+            size += f" in all across {self._cells(self.names)}"
         if is_clear:
             claim = f"we estimate that {cause} {moved} {outcome} by {size}"
         elif is_probable:
@@ -253,7 +258,7 @@ class LiftReporter(Reporter):
             rows["Caution on the totals"] = "the percent varies with size"
         for row in self.last.values():
             if pd.notna(row.get("prob_exceeds")):
-                rows[f"Pr({_limit(row)})"] = _chance(row["prob_exceeds"])
+                rows[f"Pr({_limit(row)})"] = chance_text(row["prob_exceeds"])
         return rows
 
     def summary_rows(self) -> dict[str, str]:
