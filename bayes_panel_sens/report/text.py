@@ -32,12 +32,12 @@ from .tables import to_latex
 
 #: Every result, in the order of the paragraph, the notes, the tables and the JSON.
 SECTIONS: tuple[type[Reporter], ...] = (
-    LiftReporter,
     SampleReporter,
     EstimateReporter,
     EventStudyReporter,
     PosteriorReporter,
     ConfounderReporter,
+    LiftReporter,
     DoubtsReporter,
     RobustnessReporter,
     BenchmarksReporter,
@@ -151,7 +151,8 @@ class Report:
             f"The bound, with {weights_text(self.results.robustness)}, assumes additive "
             f"confounding{level}, no spillovers and correctly timed treatment."
         )
-        sentences = [each.paragraph() for each in self.reporters]
+        sentences = [each.lead() for each in self.reporters]
+        sentences += [each.paragraph() for each in self.reporters]
         text = without_underscores(
             " ".join([*sentences, assumptions]), self.results.fit.panel.labels
         )

@@ -86,6 +86,10 @@ class Reporter:
     def notes(self) -> tuple[Note, ...]:
         return ()
 
+    def lead(self) -> str:
+        """What the paragraph for a paper opens with."""
+        return ""
+
     def paragraph(self) -> str:
         """Its sentences in the paragraph for a paper."""
         return ""

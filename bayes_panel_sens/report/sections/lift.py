@@ -9,6 +9,7 @@ import pandas as pd
 from ..._utils.display import given_number, label_text, level_text
 from ...effect.baseline import withheld
 from ...effect.lift import with_reasons
+from ...effect.result import EffectPosterior
 from ...effect.statistics import baseline_of
 from ...findings import PROBABLE, Caution
 from ...notes import Code, Note, with_code
@@ -111,26 +112,27 @@ class LiftReporter(Reporter):
             "total" in self.last and post and with_code(post.notes, Code.LIFT_VARIES)
         )
 
+    def _posterior(self, allowance: str) -> EffectPosterior | None:
+        return {"selection": self.found.post, "confounders": self.found.full}.get(allowance)
+
     def _caution(self, allowance: str) -> Caution:
-        post = {"selection": self.found.post, "confounders": self.found.full}.get(allowance)
+        post = self._posterior(allowance)
         return self.found.caution_on(post.notes) if post else self.found.caution
+
+    def _level(self, allowance: str) -> str:
+        return level_text((self._posterior(allowance) or self.rv).level)
 
     # The verdict
 
     def verdict_table(self) -> list[list[str]]:
         if not (text := self.text) or not text.quantities:
             return []
-        interval = f"{level_text(self.rv.level)} interval"
-        table = [
-            ["", *(cell for name in text.quantities for cell in (name.capitalize(), interval))]
-        ]
-        levels = [
-            self.rv.level,
-            *(each.level for each in (self.found.post, self.found.full) if each),
-        ]
+        level, table = self._level("estimate"), [[""]]
+        for quantity in text.quantities:
+            table[0] += [quantity.capitalize(), f"{level} interval"]
         labels = [row[0] for row in self.answer.table()[1:]]
-        for label, level, rows in zip(labels, levels, text.rows.values(), strict=True):
-            own_level = "" if level == self.rv.level else f" ({level_text(level)})"
+        for label, (allowance, rows) in zip(labels, text.rows.items(), strict=True):
+            own_level = "" if self._level(allowance) == level else f" ({self._level(allowance)})"
             table.append([label])
             for row in map(rows.get, text.quantities):
                 table[-1] += [text.median(row), text.span(row) + own_level] if row else ["none", ""]
@@ -187,15 +189,13 @@ class LiftReporter(Reporter):
 
     # The paragraph
 
-    def paragraph(self) -> str:
+    def lead(self) -> str:
         rows = [row for name, row in self.last.items() if not (name == "total" and self.varies)]
         if not (text := self.text) or not rows:
             return ""
-        post = self.found.last
-        caution = self._caution(list(text.rows)[-1])
+        level, caution = self._level(last := rows[0]["allowance"]), self._caution(last)
         sentences = [self._claim(text, rows)]
         if pd.notna(rows[0]["low"]):
-            level = level_text(post.level if post else self.rv.level)
             subject = "intervals are" if len(rows) > 1 else "interval is"
             spans = " and ".join(map(text.span, rows))
             sentences.append(f"The {level} {subject} {spans}{warning(caution, ', and {}')}.")
@@ -251,9 +251,10 @@ class LiftReporter(Reporter):
             for allowance, given in text.rows.items():
                 if row := given.get(quantity):
                     label = f"{quantity.capitalize()} {_ROWS[allowance]}".strip()
-                    rows[label + warning(self._caution(allowance), " (interval {})")] = text.both(
-                        row
-                    )
+                    if pd.notna(row["low"]):
+                        caution = warning(self._caution(allowance), ", which {}")
+                        label += f" ({self._level(allowance)} interval{caution})"
+                    rows[label] = text.both(row)
         if self.varies:
             rows["Caution on the totals"] = "the percent varies with size"
         for row in self.last.values():
