@@ -3,9 +3,12 @@ from . import datasets as datasets
 from . import simulation as simulation
 from .analysis import Analysis as Analysis
 from .analysis import analyze as analyze
-from .analysis import load as load
 from .checks import audits as audits
 from .checks import studies as studies
+from .comparison.each import analyze_each as analyze_each
+from .comparison.given import compare as compare
+from .comparison.result import Comparison as Comparison
+from .comparison.result import load as load
 from .effect import confounders as confounders
 from .effect.fitting import effect_posterior as effect_posterior
 from .effect.result import EffectPosterior as EffectPosterior

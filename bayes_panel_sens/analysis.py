@@ -155,19 +155,6 @@ class Analysis(Results, Result):
         return Report(self).for_terminal()
 
 
-def load(path: str | os.PathLike[str]) -> Analysis:
-    """Open an analysis from the folder that ``Analysis.save`` or ``--out`` wrote.
-
-    Nothing is recomputed and no code is run from the files.
-
-    Raises
-    ------
-    PanelError
-        If the save is missing, damaged, or in a newer format than this release reads.
-    """
-    return Analysis(**vars(saved.load(path)))
-
-
 def _part(parts: Aggregates, label: Hashable) -> Fit:
     """The effect with this label, which a flag gives as text."""
     by_text = {label_text(each): fit for each, fit in parts.items()}

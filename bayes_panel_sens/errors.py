@@ -27,17 +27,21 @@ class UnknownKeyword(TypeError, ValueError):
     """A ``TypeError`` as in Python, and the ``ValueError`` that callers of ``analyze`` catch."""
 
 
-_SILENCED: ContextVar[bool] = ContextVar("silenced", default=False)
+_HELD_BACK: ContextVar[list[str] | None] = ContextVar("held back", default=None)
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Hold back ``warn`` where the notes are shown in another way. Safe among threads."""
-    token = _SILENCED.set(True)
+def silenced() -> Iterator[list[str]]:
+    """Hold back ``warn`` where the notes are shown in another way. Safe among threads.
+
+    It gives the list in which those notes gather.
+    """
+    notes: list[str] = []
+    token = _HELD_BACK.set(notes)
     try:
-        yield
+        yield notes
     finally:
-        _SILENCED.reset(token)
+        _HELD_BACK.reset(token)
 
 
 def reason(error: PanelError | MemoryError) -> str:
@@ -49,7 +53,8 @@ def reason(error: PanelError | MemoryError) -> str:
 
 def warn(notes: Iterable[str]) -> None:
     """Issue each note as a warning that points at the caller's own line."""
-    if _SILENCED.get():
+    if (held_back := _HELD_BACK.get()) is not None:
+        held_back.extend(notes)
         return
     home = os.path.dirname(__file__)
     frame, level = sys._getframe(), 1

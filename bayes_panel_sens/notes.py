@@ -76,6 +76,7 @@ class Code(StrEnum):
     # Output
     VERDICT_ASIDE = auto()  #: a sentence for which the verdict had no room
     OPTION_UNUSED = auto()
+    COLUMN_FAILED = auto()  #: a column of a comparison has no analysis
     LABELS_CHANGED = auto()  #: a label cannot be saved or typeset as it is
 
     LEGACY = auto()  #: text of unknown kind, such as a note in an earlier release's save

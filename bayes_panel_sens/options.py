@@ -138,7 +138,7 @@ class Layout(Options):
     time: Hashable | Sequence[Hashable] | None = option(
         None, str, list, help="periods; or such as year,month", metavar="COLUMN"
     )
-    outcome: Hashable = _column("the outcome")
+    outcome: Hashable = option(None, str, list, help="the outcome, or several", metavar="COLUMN")
     treatment: Hashable | None = _column("1, true or yes in treated cells, or a dose")
     cohort: Hashable | None = _column("or each unit's first treated period")
     treated_units: Iterable[Hashable] | Hashable | None = option(
@@ -177,8 +177,8 @@ class Layout(Options):
         None, str, choices=Balance, help="drop those with missing outcomes"
     )
     absent: float | None = option(None, float, help="the outcome where there is no row, such as 0")
-    log: bool = option(False, bool, help="analyse the outcome's natural logarithm")
-    logged: bool | None = option(None, bool, help="whether the outcome is one already")
+    log: bool = option(False, bool, list, help="analyse the outcome's natural logarithm")
+    logged: bool | None = option(None, bool, list, help="whether the outcome is one already")
     labels: Mapping[Hashable, str] | None = option(
         None, dict, help="words for a column or a role; repeat it", flag="--label"
     )
@@ -187,6 +187,11 @@ class Layout(Options):
         super().__post_init__()
         if self.outcome is None:
             raise TypeError("Name the outcome column with outcome=.")
+        if not isinstance(self.outcome, Hashable):
+            raise PanelError(
+                "A panel has one outcome, so outcome= takes one column's name. For a table of "
+                "several, use analyze_each(frame, outcomes=[...]) with the same keywords."
+            )
         ways = [self.treatment, self.cohort, self.treated_units]
         if sum(way is not None for way in ways) != 1:
             raise PanelError(
@@ -522,7 +527,7 @@ class AuditOptions(Options):
 class EstimatorChoice(Options):
     """A study's estimator. The flag for its name is made from the catalogue."""
 
-    name: str | None = option(None, str)
+    name: str | None = option(None, str, list)
     donor_weights: str | None = option(
         None, str, help="or donor weights from elsewhere: units, then weights", metavar="FILE"
     )

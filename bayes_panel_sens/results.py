@@ -1,6 +1,6 @@
-"""The results of one analysis, as data: all that the report and the saved format take.
+"""The results of one analysis or several, as data: all that the report and the saved format take.
 
-``Analysis`` adds the methods that call on those two, so neither needs to import it.
+``Analysis`` and ``Comparison`` add the methods that call on those two, so neither imports them.
 """
 
 from collections.abc import Mapping
@@ -50,3 +50,11 @@ class Results:
     def route(self) -> Literal["A", "B"]:
         """The route to report: ``"B"`` if Route B is calibrated, else ``"A"``."""
         return "B" if self.route_b is not None and self.route_b.calibrated else "A"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Compared:
+    """The fields of a ``Comparison``: by each column's name, its results or why it has none."""
+
+    columns: Mapping[str, Results | str]
+    title: str

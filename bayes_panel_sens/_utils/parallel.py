@@ -4,6 +4,8 @@ import os
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -13,10 +15,12 @@ R = TypeVar("R")
 SMALL_JOB_SECONDS = 3.0
 _PROBE_SECONDS = 0.25
 _BATCH_SECONDS = 0.5
+#: Whether a bar already shows the progress of the work that this step is part of.
+_UNDER_A_BAR = ContextVar("under a bar", default=False)
 
 
 def _quiet() -> bool:
-    return bool(os.environ.get("BAYES_PANEL_SENS_QUIET"))
+    return _UNDER_A_BAR.get() or bool(os.environ.get("BAYES_PANEL_SENS_QUIET"))
 
 
 def announce(message: str) -> None:
@@ -25,15 +29,15 @@ def announce(message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
-def progress_bar(label: str, total: int, initial: int = 0) -> Any:
-    """A bar on stderr that appears only once the step has taken a second."""
+def progress_bar(label: str, total: int, initial: int = 0, delay: float = 1.0) -> Any:
+    """A bar on stderr that appears only once the step has taken ``delay`` seconds."""
     from tqdm import tqdm
 
     return tqdm(
         desc=label,
         total=total,
         initial=initial,
-        delay=1.0,
+        delay=delay,
         leave=False,
         disable=_quiet(),
         mininterval=0.2 if sys.stderr.isatty() else 5.0,
@@ -92,4 +96,24 @@ def run_tasks(
         for part in finished:
             results += part
             bar.update(len(part))
+    return results
+
+
+def _under_a_bar(task: Callable[[T], R], item: T) -> R:
+    token = _UNDER_A_BAR.set(True)
+    try:
+        return task(item)
+    finally:
+        _UNDER_A_BAR.reset(token)
+
+
+def run_long_tasks(
+    task: Callable[[T], R], items: Sequence[T], *, label: str, n_jobs: int | None = None
+) -> list[R]:
+    """``run_tasks`` for a few long ones: none is timed first, and their own steps show no bars."""
+    results: list[R] = []
+    with progress_bar(label, len(items), delay=0) as bar:
+        for part in _on_workers(partial(_under_a_bar, task), [[each] for each in items], n_jobs):
+            results += part
+            bar.update()
     return results

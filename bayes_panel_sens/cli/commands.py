@@ -13,17 +13,31 @@ import pandas as pd
 
 from .._utils.display import printable
 from .._utils.parallel import announce
-from ..analysis import where_kappa_went
+from ..analysis import Analysis, where_kappa_went
+from ..comparison.result import Comparison
 from ..errors import PanelError, silenced
 from ..estimators.custom import from_function, from_weights
 from ..estimators.fit import Fit
+from ..io import saved, saved_comparison
 from ..io.files import check_with_page, write_with_page
-from ..io.saved import check_target
 from ..io.table import read_table
+from ..notes import Code, as_note
+from ..panel.columns import as_list
 from ..panel.core import Panel
 from ..panel.numbers import to_numbers
 from ..report.text import Report, latex_table
-from .study import KEYS, Study, load_panel, own_estimator_options, read_study, run_study
+from .flags import comma_separated
+from .study import (
+    KEYS,
+    Study,
+    is_comparison,
+    load_panel,
+    own_estimator_options,
+    read_study,
+    run_comparison,
+    run_study,
+    with_table,
+)
 
 
 def _with_flags(study: Study, options: Namespace) -> Study:
@@ -32,38 +46,80 @@ def _with_flags(study: Study, options: Namespace) -> Study:
         section, dot, key = name.partition(".")
         if dot and value is not None:
             study[section][key] = value
+    if names := vars(options).get("estimator.name"):  # a function's file may have a comma
+        names = [k for each in names for k in ([each] if ":" in each else comma_separated(each))]
+        study["estimator"]["name"] = names if names[1:] else "".join(names)
+    if (outcomes := vars(options).get("data.outcome")) and not outcomes[1:]:
+        study["data"]["outcome"] = outcomes[0]
     if options.audits is not None:
         study["audits"]["run"] = {"all": True, "none": False, "auto": "auto"}[options.audits]
     return study
 
 
+def _write(result: Analysis | Comparison, folder: Path) -> None:
+    announce("Drawing the report.")
+    if isinstance(result, Analysis):
+        what = "a paragraph, a table and the analysis"
+        texts = {"paragraph.txt": f"{result.paragraph()}\n", "table.tex": latex_table(result)}
+    else:
+        what = "the paragraphs, the table and the analyses"
+        texts = {
+            "paragraph.txt": "\n".join(f"{k}\n{each.paragraph()}\n" for k, each in result.items()),
+            "table.tex": result.to_latex(),
+            "table.csv": result.to_csv(),
+        }
+    files = {folder / name: text for name, text in texts.items()}
+    write_with_page(folder / "report.html", result.to_html(), files)
+    result.save(folder)
+    announce(printable(f"Wrote the report, {what} to {folder}."))
+
+
+def _printed(result: Analysis | Comparison, options: Namespace) -> str:
+    """The text for stdout. The notes that it leaves out go to stderr."""
+    notes: list[str] = []
+    if vars(options).get("route_b.kappa") is not None:
+        analyses = [result] if isinstance(result, Analysis) else result.values()
+        notes += [note for each in analyses for note in where_kappa_went(each)]
+    if isinstance(result, Analysis):
+        notes += result.notes if options.json else ()
+        text = "" if options.json else Report(result).for_terminal(options.full)
+    elif options.full and not options.json:
+        wholes = [f"{name}\n\n{Report(each).for_terminal(True)}" for name, each in result.items()]
+        text = printable("\n\n\n".join([result.describe(), *wholes]))
+    else:
+        text = result.describe()
+    for note in dict.fromkeys(notes):
+        print(f"note: {printable(note)}", file=sys.stderr)
+    return json.dumps(result.to_dict(), allow_nan=False, indent=2) if options.json else text
+
+
 def _run_and_report(
     study: Study, options: Namespace, own_fit: Callable[[Study], Fit] | None = None
 ) -> str:
+    with silenced() as on_reading:  # an analysis prints its notes, so warnings would repeat them
+        study = with_table(study)
+    if (is_table := is_comparison(study)) and own_fit:
+        raise PanelError(
+            "Your own estimator takes one outcome at a time, and no other estimator. For a table "
+            "of such fits, use compare in Python."
+        )
     folder = None if options.out is None else Path(options.out).expanduser()
     if folder is not None:  # a folder that cannot be used is refused before the long work
-        check_target(folder)
-        check_with_page(folder / "report.html", folder / "paragraph.txt", folder / "table.tex")
-    with silenced():  # the analysis prints its notes, so warnings would repeat them
-        analysis = run_study(study, own_fit(study) if own_fit else None, options.jobs)
+        (saved_comparison if is_table else saved).check_target(folder)
+        names = ["report.html", "paragraph.txt", "table.tex", *["table.csv"] * is_table]
+        check_with_page(*(folder / name for name in names))
+    result: Analysis | Comparison
+    with silenced() as held_back:
+        if is_table:
+            result = run_comparison(study, options.jobs)
+            for note in (*on_reading, *held_back):  # footnotes do not give them all
+                if as_note(note).code is not Code.OPTION_UNUSED:
+                    print(f"note: {printable(note)}", file=sys.stderr)
+        else:
+            result = run_study(study, own_fit(study) if own_fit else None, options.jobs)
         if folder is not None:
-            announce("Drawing the report.")
-            texts = {
-                folder / "paragraph.txt": f"{analysis.paragraph()}\n",
-                folder / "table.tex": latex_table(analysis),
-            }
-            write_with_page(folder / "report.html", analysis.to_html(), texts)
-            analysis.save(folder)
-            wrote = f"Wrote the report, a paragraph, a table and the analysis to {folder}."
-            announce(printable(wrote))
-    if vars(options).get("route_b.kappa") is not None:
-        for note in where_kappa_went(analysis):
-            print(f"note: {note}", file=sys.stderr)
-    if not options.json:
-        return Report(analysis).for_terminal(options.full)
-    for note in analysis.notes:
-        print(f"note: {printable(note)}", file=sys.stderr)
-    return json.dumps(analysis.to_dict(), allow_nan=False, indent=2)
+            _write(result, folder)
+    return _printed(result, options)
 
 
 def _guarded(function: Callable[[Panel], float], panel: Panel) -> float:
@@ -109,7 +165,7 @@ def analyze(options: Namespace) -> str:
         )
     if options.cell_weights is not None:
         return _run_and_report(study, options, partial(_fit_from_weights, options.cell_weights))
-    if ":" in study["estimator"].get("name", ""):
+    if any(":" in name for name in as_list(study["estimator"].get("name"))):
         return _run_and_report(study, options, _fit_from_function)
     return _run_and_report(study, options)
 

@@ -14,14 +14,14 @@ _METAVARS = {str: "VALUE", int: "N", float: "X", list: "A,B"}
 _AddFlag = Callable[..., argparse.Action]
 
 
-def _names(text: str) -> list[str]:
+def comma_separated(text: str) -> list[str]:
     """Comma-separated names; one with a comma in it goes in double quotes."""
     names = [name.strip() for row in csv.reader([text], skipinitialspace=True) for name in row]
     return [name for name in names if name]
 
 
 def _names_or_all(text: str) -> list[str] | str:
-    return text if text == "all" else _names(text)
+    return text if text == "all" else comma_separated(text)
 
 
 class _Labels(argparse.Action):
@@ -52,12 +52,14 @@ def _add_option(add: _AddFlag, destination: str, option: Option, default: object
             details = {"action": argparse.BooleanOptionalAction}
     elif option.choices:
         details = {"choices": option.choices}
+    elif key == "outcome":  # only the table can tell whether a comma is part of a name
+        details["action"] = "append"
     elif key == "adjust":
         details["type"] = _names_or_all
     elif key == "labels":
         details = {"metavar": "NAME=TEXT", "action": _Labels}
     elif kind is list:
-        details.update(type=_names, action="extend")
+        details.update(type=comma_separated, action="extend")
     is_prefixed = section in (*OPTIONAL, "confounder", "lift")
     name = f"{section}_{key}".removesuffix("_run") if is_prefixed else key
     name = f"no_{name}" if default is True else name
@@ -100,8 +102,9 @@ def add_analyze(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--estimator",
         dest="estimator.name",
+        action="append",
         metavar="NAME",
-        help=f"{', '.join(ESTIMATORS)} (default {DEFAULT_ESTIMATOR}), or your own "
+        help=f"{', '.join(ESTIMATORS)} (default {DEFAULT_ESTIMATOR}), several, or your own "
         "function as FILE.py:NAME",
     )
     group.add_argument("--cell-weights", metavar="FILE", help="or your weights, as a wide table")

@@ -1,8 +1,10 @@
-"""A study: the settings of one analysis, from a TOML file or from the command line."""
+"""A study: the settings of one analysis or of several, from a TOML file or the command line."""
 
+import re
 import tomllib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from inspect import signature
 from pathlib import Path
 from typing import Any, Literal
@@ -11,15 +13,19 @@ import pandas as pd
 
 from .. import datasets
 from ..analysis import Analysis, analyze
+from ..comparison.columns import analyse_columns, attempt, without
+from ..comparison.each import columns_of, outcome_layouts
+from ..comparison.result import Comparison
 from ..effect import confounders
 from ..effect.confounders import Confounder
-from ..errors import PanelError, check_choice, listing, nearest
+from ..errors import PanelError, check_choice, listing, name_key, nearest
 from ..estimators.external.donors import from_donor_weights
 from ..estimators.fit import Fit
 from ..io.table import read_table
 from ..options import BY_TIME, OPTIONAL, SECTIONS, Source, declared
 from ..panel.columns import as_list, has_names, match_name
 from ..panel.core import Panel
+from .flags import comma_separated
 
 #: For each section, the keywords that it passes on. The section ``""`` is the top of the file.
 Study = dict[str, dict[str, Any]]
@@ -97,7 +103,29 @@ def _named_columns(data: Mapping[str, object], wide: bool) -> list[str]:
     """The columns that the table must have. A wide one may spread the others over its header."""
     in_cells = [] if wide else ["outcome", "treatment"]
     keys = ["unit", "time", *in_cells, "cohort"]
-    return [name for key in keys for name in as_list(data.get(key))]
+    names = [str(name) for key in keys for name in as_list(data.get(key))]
+    # A list of outcomes may have a name in quotes, for the comma in it.
+    return [k for name in names for k in (comma_separated(name) if _is_quoted(name) else [name])]
+
+
+def _is_quoted(text: str) -> bool:
+    return bool(re.search(r'(^|,)\s*"', text))
+
+
+def _outcomes(text: object, frame: pd.DataFrame, wide: bool) -> list[Any]:
+    """The names in a text such as ``a,b``, unless it is one name with a comma in it."""
+    keys = [name_key(each) for each in (*frame.columns, *frame.index.names)]
+
+    def is_there(name: object) -> bool:
+        return (
+            any(key.startswith(name_key(name)) for key in keys) if wide else name_key(name) in keys
+        )
+
+    if not isinstance(text, str) or is_there(text):
+        return [text]
+    parts = comma_separated(text)
+    # In a wide table of one variable, the outcome's name is only what to call it.
+    return parts if any(map(is_there, parts)) else [text]
 
 
 def _as_spelled(name: str, frame: pd.DataFrame) -> Hashable:
@@ -114,8 +142,35 @@ def _subgroup_column(study: Study) -> str | None:
     return None if by in (None, *BY_TIME) or has_names(names, [by]) else by
 
 
-def load_panel(study: Study) -> Panel:
+def with_table(study: Study) -> Study:
+    """The study with its file read, which is done once. Several outcomes become a list."""
     data = dict(study["data"])
+    if "dataset" in data or "table" in data:
+        return study
+    wide = data.get("wide", False)
+    needed = ["file"] if wide else ["file", "unit", "time", "outcome"]
+    if wide and "time" not in data:
+        needed.append("unit")
+    if absent := [key for key in needed if key not in data]:
+        raise PanelError(f"[data] needs {', '.join(absent)}; or name a bundled dataset.")
+    reading = {key: data.pop(key) for key in _READING if key in data}
+    data["table"] = frame = read_table(
+        data.pop("file"), needs=_named_columns(data, wide), **reading
+    )
+    if "outcome" in data:
+        names = [name for each in as_list(data["outcome"]) for name in _outcomes(each, frame, wide)]
+        data["outcome"] = names if isinstance(data["outcome"], list) or names[1:] else names[0]
+    return {**study, "data": data}
+
+
+def is_comparison(study: Study) -> bool:
+    """Whether a study whose table is read has a list of outcomes or of estimators."""
+    given = study["data"].get("outcome"), study["estimator"].get("name")
+    return any(isinstance(each, list) for each in given)
+
+
+def load_panel(study: Study) -> Panel:
+    data = dict(with_table(study)["data"])
     if "dataset" in data:
         check_choice("dataset", name := data.pop("dataset"), _DATASETS)
         if data:
@@ -124,14 +179,7 @@ def load_panel(study: Study) -> Panel:
                 "Give its file, from datasets.path, and its columns instead."
             )
         return getattr(datasets, name)()
-    wide = data.pop("wide", False)
-    needed = ["file"] if wide else ["file", "unit", "time", "outcome"]
-    if wide and "time" not in data:
-        needed.append("unit")
-    if absent := [key for key in needed if key not in data]:
-        raise PanelError(f"[data] needs {', '.join(absent)}; or name a bundled dataset.")
-    reading = {key: data.pop(key) for key in _READING if key in data}
-    frame = read_table(data.pop("file"), needs=_named_columns(data, wide), **reading)
+    wide, frame = data.pop("wide", False), data.pop("table")
     adjust = study["estimator"].get("adjust", [])
     if adjust != "all":  # a covariate to adjust for need not be named twice
         names = [*data.get("covariates", []), *as_list(adjust)]
@@ -217,9 +265,33 @@ def run_study(
     """Analyse the study's panel, or ``source``: a fit of the user's own estimator."""
     if source is None and any(key in study["estimator"] for key in _WEIGHTS):
         source = _donor_fit(study)
-    estimator = dict(study["estimator"]) if source is None else {}
+    estimator = study["estimator"] if source is None else {}
     source = load_panel(study) if source is None else source
     panel = source.panel if isinstance(source, Fit) else source
+    keywords = _keywords(study, estimator, panel)
+    return analyze(source, estimator.get("name"), n_jobs=n_jobs, **keywords)
+
+
+def run_comparison(study: Study, n_jobs: int | None = None) -> Comparison:
+    """A column for each of the study's outcomes and estimators."""
+    study, columns = with_table(study), []
+    data, estimator = study["data"], study["estimator"]
+    if any(key in estimator for key in _WEIGHTS):
+        raise PanelError("Donor weights belong to one outcome, and take no estimator. Give one.")
+    has_outcomes = "outcome" in data and "dataset" not in data
+    for layout in outcome_layouts(data, data["outcome"]) if has_outcomes else [data]:
+        own = dict(estimator)
+        if own.get("adjust", "all") != "all":
+            own["adjust"] = without(own["adjust"], layout.get("outcome"))
+        part = {**study, "": {**study[""], "title": None}, "data": layout, "estimator": own}
+        built = attempt(partial(load_panel, part))
+        columns += columns_of(built, layout, estimator.get("name"), partial(_keywords, part, own))
+    return analyse_columns(columns, study[""].get("title"), n_jobs)
+
+
+def _keywords(study: Study, options: Mapping[str, Any], panel: Panel) -> dict[str, Any]:
+    """Those of ``analyze`` for this panel. ``options`` are the estimator's."""
+    estimator = {key: value for key, value in options.items() if key != "name"}
     benchmarks = study["benchmarks"]
     covariates = list(panel.variables)
     # A column that only names subgroups is neither a benchmark nor adjusted for.
@@ -231,15 +303,12 @@ def run_study(
         if not covariates:
             raise PanelError("adjust is 'all', but no covariates are named. List them.")
     optional: dict[str, Any] = {name: _switched(**study[name]) for name in OPTIONAL}
-    return analyze(
-        source,
-        estimator.pop("name", None),
+    return dict(
         benchmarks=benchmarks,
         thresholds=study["gates"],
         audits=study["audits"].get("run", "auto"),
         exclude=study["audits"].get("exclude"),
         event_study=study["audits"].get("event_study"),
-        n_jobs=n_jobs,
         confounder=_confounders(**study["confounder"]),
         lift=_lift(**study["lift"]),
         **optional,

@@ -94,6 +94,9 @@ class Inference:
     given_as : str
         What another package's standard error is, if its result says: ``"analytic"`` for one that
         is clustered as the panel is, ``"iid"``, or words such as ``"multiway clustered"``.
+    clusters : tuple of int, or None
+        For another package's regression, the number of clusters in each way that it clustered:
+        empty if it did not. None for every other fit.
     """
 
     method: str
@@ -106,6 +109,7 @@ class Inference:
     df: float | None = None
     own_interval: tuple[float, float, float] | None = None
     given_as: str = ""
+    clusters: tuple[int, ...] | None = None
 
     @property
     def note(self) -> str:

@@ -188,7 +188,7 @@ def _from_8_to_9(content: Content) -> None:
 
 def _from_9_to_10(content: Content) -> None:
     content["fit"]["panel"].update(logged=None, labels={}, balanced_window=False)
-    content["fit"]["inference"]["given_as"] = ""
+    content["fit"]["inference"].update(given_as="", clusters=None)
     for result in filter(None, map(content.get, ("benchmarks", "backtest", "event_study"))):
         result["labels"] = {}
     for post in filter(None, [content["effect_posterior"], content["full_posterior"]]):

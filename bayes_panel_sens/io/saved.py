@@ -12,7 +12,8 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT, VERSION = "bayes_panel_sens.analysis", 10
-INDEX = "analysis.json"
+INDEX, COMPARISON_INDEX = "analysis.json", "comparison.json"
 _ARRAYS = re.compile(r"analysis-[0-9a-f]{16}\.nc")
 
 
@@ -134,19 +135,42 @@ def _checksum(content: object, version: int) -> str:
     return digest(json.dumps(covered, allow_nan=False).encode())
 
 
+def _head(index: Path) -> str:
+    if not index.is_file() or index.is_symlink():
+        return ""
+    with index.open(errors="replace") as file:
+        return file.read(1000)
+
+
+def _has_format(index: Path) -> bool:
+    """Whether it is our index of an analysis, or of a comparison, as its name says."""
+    return bool(re.match(rf'\s*\{{\s*"format":\s*"bayes_panel_sens\.{index.stem}"', _head(index)))
+
+
+def earlier_file(index: Path, pattern: re.Pattern[str]) -> str | None:
+    """The name like ``pattern`` in an earlier save's index. Refuses a folder that is not free."""
+    check_folder(index.parent)
+    other = index.with_name(COMPARISON_INDEX if index.name == INDEX else INDEX)
+    if _has_format(other):
+        raise PanelError(
+            f"{index.parent} holds a saved {other.stem}, and a folder takes only one kind of "
+            "save. Choose another folder."
+        )
+    if os.path.lexists(index) and not _has_format(index):
+        raise refuse(index)
+    return found[0] if (found := pattern.search(_head(index))) else None
+
+
 def check_target(folder: Path) -> str | None:
     """Refuse a folder whose index is not ours. Returns the earlier save's netCDF file name."""
-    check_folder(folder)
-    index = folder / INDEX
-    if not os.path.lexists(index):
-        return None
-    head = ""
-    if index.is_file() and not index.is_symlink():
-        with index.open(errors="replace") as file:
-            head = file.read(1000)
-    if not re.match(rf'\s*\{{\s*"format":\s*"{FORMAT}"', head):
-        raise refuse(index)
-    return found[0] if (found := _ARRAYS.search(head)) else None
+    return earlier_file(folder / INDEX, _ARRAYS)
+
+
+def is_comparison(path: Path) -> bool:
+    """Whether this folder or index is that of a comparison, whole or damaged."""
+    if not path.is_dir():
+        return path.name == COMPARISON_INDEX
+    return (path / COMPARISON_INDEX).is_file() and not (path / INDEX).is_file()
 
 
 def _netcdf(arrays: dict[str, np.ndarray], groups: Mapping[str, xr.Dataset]) -> bytes:
@@ -192,18 +216,26 @@ def save(analysis: Results, path: str | os.PathLike[str]) -> Path:
     return folder
 
 
+def read_index(index: Path, name: str, newest: int) -> dict[str, Any]:
+    """An index in the format of this name, if this release can read its version."""
+    saved = json.loads(index.read_bytes())
+    if not isinstance(saved, dict) or saved.get("format") != name:
+        kind = name.rpartition(".")[2]
+        raise PanelError(f"{index} is not a saved {kind}. Give the folder that save wrote.")
+    if (version := saved["format_version"]) > newest:
+        raise PanelError(
+            f"{index} has format version {version}, from a newer release "
+            f"({saved.get('written_by')}); this one reads up to {newest}. Upgrade "
+            "bayes_panel_sens."
+        )
+    return saved
+
+
 def _read(index: Path) -> Results:
     import xarray as xr
 
-    saved = json.loads(index.read_bytes())
-    if not isinstance(saved, dict) or saved.get("format") != FORMAT:
-        raise PanelError(f"{index} is not a saved analysis. Give the folder that save wrote.")
-    if (version := saved["format_version"]) > VERSION:
-        raise PanelError(
-            f"{index} has format version {version}, from a newer release "
-            f"({saved.get('written_by')}); this one reads up to {VERSION}. Upgrade "
-            "bayes_panel_sens."
-        )
+    saved = read_index(index, FORMAT, VERSION)
+    version = saved["format_version"]
     if _checksum(saved["content"], version) != saved["content_sha256"]:
         raise ValueError("its format version or its content has changed")
     if version < 9 and version not in possible_versions(saved["content"]):
@@ -224,6 +256,21 @@ def _read(index: Path) -> Results:
     return schema.put_together(content, groups)
 
 
+@contextmanager
+def unless_damaged(index: Path, kind: str, parts: str) -> Iterator[None]:
+    """Whatever goes wrong in reading a save means that it is damaged."""
+    try:
+        yield
+    except PanelError:
+        raise
+    except (ValueError, KeyError, TypeError, OSError) as error:
+        why = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise PanelError(
+            f"The saved {kind} {index} is damaged ({why}). Restore {parts} from a copy, or run "
+            "the analysis again."
+        ) from None
+
+
 def load(path: str | os.PathLike[str]) -> Results:
     index = Path(path).expanduser()
     index = index / INDEX if index.is_dir() else index
@@ -231,13 +278,5 @@ def load(path: str | os.PathLike[str]) -> Results:
         raise PanelError(f"There is no saved analysis at {index}. Check the path.")
     if index.suffix != ".json":
         raise PanelError(f"{index} is not a saved analysis. Give the folder that save wrote.")
-    try:
+    with unless_damaged(index, "analysis", "both of its files"):
         return _read(index)
-    except PanelError:
-        raise
-    except (ValueError, KeyError, TypeError, OSError) as error:
-        why = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise PanelError(
-            f"The saved analysis {index} is damaged ({why}). Restore both of its files from a "
-            "copy, or run the analysis again."
-        ) from None

@@ -61,7 +61,7 @@ _FIELDS: dict[type, str] = {
     Panel: "outcome adoption units periods covariates weights clusters outcome_name notes"
     " doses absorbed categories strata trend row_counts anticipation window first_labels logged"
     " labels balanced_window",
-    Inference: "method se draws p_left p_right p_absolute notes df own_interval given_as",
+    Inference: "method se draws p_left p_right p_absolute notes df own_interval given_as clusters",
     Request: "se replications seed",
     Estimand: "cohort period event_time units column value",
     Fit: "estimator effect riesz_label adjusted details notes panel inference request",

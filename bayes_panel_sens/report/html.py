@@ -53,8 +53,10 @@ class Section:
         """Add a plot."""
         from .plots.style import as_png
 
-        image = as_png(partial(plot, *args, **options), panels)
-        self.figures.append({"caption": caption, "png": base64.b64encode(image).decode()})
+        self.image(caption, as_png(partial(plot, *args, **options), panels))
+
+    def image(self, caption: str, png: bytes) -> None:
+        self.figures.append({"caption": caption, "png": base64.b64encode(png).decode()})
 
 
 def filled(template: str, **values: object) -> str:

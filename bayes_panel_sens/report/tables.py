@@ -46,16 +46,21 @@ def _frame(result: object) -> pd.DataFrame:
     return result.to_frame()
 
 
+def one_line(text: str) -> str:
+    return printable(" ".join(text.split()))
+
+
 def text_grid(result: Result | pd.DataFrame | pd.Series) -> tuple[list[list[str]], list[bool]]:
     """The header and rows as one-line text, and which columns are numbers."""
     table = as_text(result.for_readers() if isinstance(result, Result) else _frame(result))
     names = [name if table.columns.nlevels > 1 else [name] for name in table.columns]
     rows = [[" ".join(map(label_text, name)) for name in names], *table.to_numpy().tolist()]
-    rows = [[printable(" ".join(cell.split())) for cell in row] for row in rows]
+    rows = [list(map(one_line, row)) for row in rows]
     return rows, [all(map(_NUMBER.fullmatch, column[1:])) for column in zip(*rows, strict=True)]
 
 
-def _latex(text: str, unicode: bool, lost: set[str]) -> str:
+def latex_text(text: str, unicode: bool, lost: set[str]) -> str:
+    """Escaped. ``lost`` gains the characters that pdfLaTeX cannot set."""
     if all(map(_NUMBER.fullmatch, text.split(" to "))):
         return re.sub("(^| )-", r"\1$-$", text)
     parts, text = [], re.sub(r"(?<= )-(?=\d)", "\u2212", text)
@@ -73,7 +78,13 @@ def _latex(text: str, unicode: bool, lost: set[str]) -> str:
     return "".join(parts)
 
 
-def _ems(latex: str) -> float:
+def warn_of_lost(lost: set[str]) -> None:
+    if lost:
+        text = f"pdfLaTeX cannot set {listing(sorted(lost))}. For XeLaTeX, pass unicode=True."
+        warn([Note(Code.LABELS_CHANGED, text, characters=tuple(sorted(lost)))])
+
+
+def ems(latex: str) -> float:
     """At least the width that this text takes."""
     text = re.sub(r"\\[a-zA-Z]+", "W", latex)
     text = re.sub(r"[\\{}$]", "", text)
@@ -82,17 +93,17 @@ def _ems(latex: str) -> float:
     return 0.4 * narrow + 0.56 * usual + 1.1 * (len(text) - narrow - usual)
 
 
-def _row(cells: list[str]) -> str:
+def latex_row(cells: list[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
 def _tabular(rows: list[list[str]], kinds: list[str]) -> list[str]:
-    if kinds == ["l", "p"] and max(_ems(row[0]) for row in rows) > _BESIDE_WRAPPED:
+    if kinds == ["l", "p"] and max(ems(row[0]) for row in rows) > _BESIDE_WRAPPED:
         kinds = ["p", "p"]
     room = 0.9 if set(kinds) == {"p"} else 0.55  # the share of the line for wrapped columns
     wrapped = rf"p{{{room / max(kinds.count('p'), 1):.2f}\linewidth}}"
     layout = "".join(wrapped if kind == "p" else kind for kind in kinds)
-    head, *body = map(_row, rows)
+    head, *body = map(latex_row, rows)
     start = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", head, r"\midrule"]
     return [*start, *body, r"\bottomrule", r"\end{tabular}"]
 
@@ -105,16 +116,16 @@ def _document(rows: list[list[str]], kinds: list[str]) -> list[str]:
     layout, width = "", 0.0
     for kind, column in zip(kinds, zip(*rows, strict=True), strict=True):
         unbroken = " ".join(column).split() if kind == "p" else column
-        ems = max(_WRAPPED if kind == "p" else 1, *map(_ems, set(unbroken)))
-        layout += f"{'R' if kind == 'r' else 'L'}{{{ems + 0.05:.1f}em}}"
-        width += ems + 1.3  # with the space between columns
+        size = max(_WRAPPED if kind == "p" else 1, *map(ems, set(unbroken)))
+        layout += f"{'R' if kind == 'r' else 'L'}{{{size + 0.05:.1f}em}}"
+        width += size + 1.3  # with the space between columns
     if width > _WIDEST:
         raise ValueError(
             f"These {len(kinds):,} columns are too wide for any page. Keep fewer, transpose the "
             "table, or use to_csv."
         )
     paper = "a4paper" if width <= _A4 else f"paperwidth={10 * width + 114:.0f}pt,paperheight=297mm"
-    head, *body = map(_row, rows)
+    head, *body = map(latex_row, rows)
     return [
         r"\documentclass{article}",
         rf"\usepackage[{paper},margin=2cm]{{geometry}}",
@@ -138,23 +149,29 @@ def to_latex(
     Characters that pdfLaTeX cannot set become their code points, with a warning. For XeLaTeX
     or LuaLaTeX, ``unicode=True`` keeps them.
     """
+    if isinstance(result, Result) and hasattr(result, "to_latex"):  # a comparison has its own form
+        return result.to_latex(standalone=standalone, unicode=unicode)
     rows, numeric = text_grid(result)
     kinds = [
         "r" if is_number else "l" if max(map(len, column)) <= _LONGEST_LINE else "p"
         for is_number, column in zip(numeric, zip(*rows, strict=True), strict=True)
     ]
     lost: set[str] = set()
-    rows = [[_latex(cell, unicode, lost) for cell in row] for row in rows]
-    if lost:
-        text = f"pdfLaTeX cannot set {listing(sorted(lost))}. For XeLaTeX, pass unicode=True."
-        warn([Note(Code.LABELS_CHANGED, text, characters=tuple(sorted(lost)))])
+    rows = [[latex_text(cell, unicode, lost) for cell in row] for row in rows]
+    warn_of_lost(lost)
     return "\n".join((_document if standalone else _tabular)(rows, kinds)) + "\n"
+
+
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|$&~#!@^])", r"\\\1", text)
 
 
 def to_markdown(result: Result | pd.DataFrame | pd.Series) -> str:
     """A pipe table."""
+    if isinstance(result, Result) and hasattr(result, "to_markdown"):
+        return result.to_markdown()
     rows, numeric = text_grid(result)
-    rows = [[re.sub(r"([\\`*_\[\]<>|$&~#!@^])", r"\\\1", cell) for cell in row] for row in rows]
+    rows = [list(map(markdown_text, row)) for row in rows]
     rows.insert(1, ["---:" if is_number else "---" for is_number in numeric])
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
@@ -171,6 +188,8 @@ def _inert(value: object) -> object:
 
 def to_csv(result: Result | pd.DataFrame | pd.Series) -> str:
     """CSV at full precision. Text that a spreadsheet would run gets a leading ``'``."""
+    if isinstance(result, Result) and hasattr(result, "to_csv"):
+        return result.to_csv()
     frame = with_row_labels(_frame(result)).astype(object).map(_inert).rename(columns=_inert)
     # Rows end in a character of their own at first, so that a carriage return is quoted too.
     return frame.to_csv(index=False, lineterminator="\r\ue000\n").replace("\r\ue000\n", "\n")

@@ -19,6 +19,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._numerics.fixed_effects import is_nested
+from ..._utils.display import label_text
 from ...errors import PanelError, counted, listing
 from ...panel.columns import as_pandas
 from ...panel.sample import shows_interactions
@@ -50,6 +51,7 @@ class PeerRegression:
     slopes: pd.Series
     covariance: np.ndarray
     residuals: np.ndarray
+    outcome_name: str = "outcome"
     df: float | None = None
     factors: dict[str, np.ndarray] = field(default_factory=dict)
     weights: np.ndarray | None = None
@@ -62,6 +64,13 @@ class PeerRegression:
     cluster_count: int | None = None
     #: Its package's name for the kind of standard error.
     covariance_type: str = ""
+
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        """The number of clusters in each way of clustering."""
+        if self.cluster_count is not None:
+            return (self.cluster_count,)
+        return () if self.clusters is None else tuple(len(pd.unique(k)) for k in self.clusters.T)
 
 
 @dataclass(frozen=True)
@@ -82,12 +91,26 @@ class Effect:
 # Each package's result
 
 
+def estimations(result: object) -> list[Any]:
+    """The fits in one of pyfixest's multiple estimations. Any other result has none."""
+    return list(getattr(result, "all_fitted_models", {}).values())
+
+
+def subsample(result: object) -> str:
+    """Such as ``south = 1``, if pyfixest's ``split=`` chose this fit's rows."""
+    kept = vars(result)
+    if (column := kept.get("_sample_split_var")) is None:
+        return ""
+    value = label_text(kept["_sample_split_value"])
+    return "whole sample" if value == "all" else f"{column} = {value}"
+
+
 def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
     kept = vars(result)  # pyfixest keeps its rows and design in private attributes
     if models := kept.get("all_fitted_models"):
         raise PanelError(
             f"This {type(result).__name__} holds several estimations ({listing(models, most=3)}). "
-            "Give one of them, such as result.fetch_model(0)."
+            "For a table of them all, use compare. Or give one, such as result.fetch_model(0)."
         )
     if kept.get("_method") not in _PYFIXEST_METHODS or kept.get("_is_iv"):
         raise _not_least_squares(result)
@@ -100,12 +123,14 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
     if kept["_has_fixef"]:
         factors = dict(zip(kept["_fixef"].split("+"), np.asarray(kept["_fe"]).T, strict=True))
     outcome, residuals = kept["_Y_untransformed"], result.resid()
+    name = kept["_depvar"].removesuffix("_hat") if is_two_stage else kept["_depvar"]
     if is_two_stage:
-        outcome, residuals = rows[kept["_depvar"].removesuffix("_hat")], outcome
+        outcome, residuals = rows[name], outcome
     groups = kept["_cluster_df"] if kept.get("_is_clustered") else None
     return PeerRegression(
         data=rows,
         outcome=np.ravel(outcome).astype(float),
+        outcome_name=name,
         design=_pyfixest_design(kept, factors),
         slopes=result.coef().rename(str),
         covariance=kept["_vcov"],
@@ -185,6 +210,7 @@ def from_statsmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
     return PeerRegression(
         data=_statsmodels_rows(model, data),
         outcome=model.endog,
+        outcome_name=str(model.endog_names),
         design=pd.DataFrame(model.exog, columns=names),
         slopes=pd.Series(np.asarray(result.params), names),
         covariance=np.asarray(result.cov_params()),
@@ -268,6 +294,7 @@ def from_linearmodels(result: Any, data: pd.DataFrame | None) -> PeerRegression:
     return PeerRegression(
         data=pd.DataFrame(index=design.index),
         outcome=model.dependent.values2d.ravel(),
+        outcome_name=str(model.dependent.vars[0]),
         design=design.reset_index(drop=True).set_axis(_names(design.columns), axis=1),
         slopes=result.params.set_axis(_names(result.params.index)),
         covariance=np.asarray(result.cov),
@@ -296,6 +323,7 @@ def _from_absorbing(result: Any, data: pd.DataFrame | None) -> PeerRegression:
     return PeerRegression(
         data=rows,
         outcome=np.ravel(model.dependent.ndarray),
+        outcome_name=str(model.dependent.cols[0]),
         design=design.set_axis(_names(design.columns), axis=1),
         slopes=result.params.set_axis(_names(result.params.index)),
         covariance=np.asarray(result.cov),

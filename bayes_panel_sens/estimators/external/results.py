@@ -22,7 +22,7 @@ from .matching import OTHER_DATA, Match, Rows
 from .regression_fits import match_regression
 from .two_stage import match_two_stage
 
-_READERS = {
+READERS = {
     "pyfixest": regressions.from_pyfixest,
     "statsmodels": regressions.from_statsmodels,
     "linearmodels": regressions.from_linearmodels,
@@ -33,6 +33,10 @@ _SE_KINDS = {
     r"hetero(skedastic)?|hc\d|robust": "heteroskedasticity-robust",
     "crv|cluster(ed)?": "clustered",
 }
+
+
+def package_of(result: object) -> str:
+    return type(result).__module__.partition(".")[0]
 
 
 def from_result(
@@ -64,13 +68,14 @@ def from_result(
         with the same index, and for diff-diff's clusters and residuals, in the same order.
     """
     check_panel(panel)
-    package = type(result).__module__.partition(".")[0]
+    package, clusters = package_of(result), None
     adjust = None if adjust is None else as_list(adjust)
     data = None if data is None else as_pandas(data)
     locate = partial(Rows, unit=unit, time=time)
     with silenced():
-        if package in _READERS:
-            peer = _READERS[package](result, data)
+        if package in READERS:
+            peer = READERS[package](result, data)
+            clusters = peer.cluster_counts
             rows = locate(panel, peer.data, weights=peer.weights)
             if peer.is_two_stage:
                 match = match_two_stage(peer, rows, adjust)
@@ -83,14 +88,17 @@ def from_result(
         elif package == "pysyncon":
             match, se_kind = _match_pysyncon(panel, result), ""
         elif isinstance(result, list | tuple | dict):
-            raise TypeError(f"Give one result at a time, not a {type(result).__name__} of them.")
+            raise TypeError(
+                f"Give one result at a time, not a {type(result).__name__} of them. For a table "
+                "of them all, use compare."
+            )
         else:
             raise TypeError(
-                f"Expected a result of {', '.join(_READERS)}, diff-diff or pysyncon, not "
+                f"Expected a result of {', '.join(READERS)}, diff-diff or pysyncon, not "
                 f"{type(result).__name__}. For others, use from_donor_weights or from_function."
             )
     fit = match.accepted(package)
-    fit = replace(fit, inference=replace(fit.inference, given_as=se_kind))
+    fit = replace(fit, inference=replace(fit.inference, given_as=se_kind, clusters=clusters))
     warn([*fit.panel.notes[len(panel.notes) :], *fit.notes])
     return fit
 

@@ -1,3 +1,4 @@
+from .comparison import forest as forest
 from .effect import budget as budget
 from .effect import effect_by_kappa as effect_by_kappa
 from .effect import effect_by_strength as effect_by_strength

@@ -97,6 +97,10 @@ class Reporter:
     def latex_rows(self) -> dict[str, str]:
         return {}
 
+    def footnotes(self) -> list[str]:
+        """What the reader of its column in a comparison must know. Empty ones are left out."""
+        return []
+
     def summary_rows(self) -> dict[str, str]:
         """Its rows of ``Analysis.to_frame``."""
         return {}

@@ -108,3 +108,6 @@ class DoubtsReporter(Reporter):
 
     def summary_rows(self) -> dict[str, str]:
         return {"Undermined by": self._clauses} if self._clauses else {}
+
+    def footnotes(self) -> list[str]:
+        return [self._clauses and f"In doubt, as {self._clauses}."]

@@ -8,7 +8,7 @@ from ..._utils.display import capitalised, level_text, number, number_in, p_valu
 from ...checks import battery
 from ...errors import counted
 from ...estimators.fit import Fit
-from ...notes import Note
+from ...notes import Code, Note, with_code
 from ...options import PLACEBOS
 from ...panel.naming import Names
 from .. import plots
@@ -193,6 +193,22 @@ class EstimateReporter(Reporter):
             "periods": fit.panel.shape[1],
             "cells": fit.panel.n_observed,
         }
+
+    def footnotes(self) -> list[str]:
+        fit, what = self.fit, _effect_words(self.fit, "the outcome").removesuffix(",")
+        # Of a peer's leads and lags, the words for the effect say enough.
+        as_taken = [
+            each for each in with_code(fit.notes, Code.PEER_FIT) if "lags" not in each.values
+        ]
+        return [
+            "" if what == "the effect on the outcome" else f"This is {what}.",
+            "The estimate has no standard error." if fit.se is None else "",
+            warning(self.found.caution, "The usual interval {}."),
+            self._tests() if self.found.ranks_disagree else "",
+            self._negative_weights(),
+            self._base_period_only(),
+            *as_taken,
+        ]
 
     def figures(self, evidence: Section) -> None:
         if self.fit.path is None:

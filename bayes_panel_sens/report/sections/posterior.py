@@ -199,6 +199,21 @@ class PosteriorReporter(Reporter):
     def json(self) -> dict[str, object]:
         return {"effect_posterior": self.post and _as_json(self.post)}
 
+    def footnotes(self) -> list[str]:
+        found = self.found
+        sentences = ["" if self.post or self.reason == NOT_ASKED else self._absence]
+        if found.last is None:
+            return sentences
+        if not found.last.evidence.allows_for_selection:
+            sentences = ["The posterior allows for no selection."]
+        if found.is_average:
+            cells = self.answer.averaged_cells
+            sentences.append(f"The posterior is for the average effect over {cells}.")
+        elif found.negative_weight:
+            sentences.append("The posterior keeps the negative weights.")
+        caution = found.caution_on([*self.notes(), *found.last.notes])
+        return [*sentences, warning(caution, "The posterior's interval {}.")]
+
     def figures(self, evidence: Section) -> None:
         if self.found.last is not None:
             caption = "The last row's posterior, above the interval of each row."
@@ -311,6 +326,14 @@ class ConfounderReporter(Reporter):
             return {"full_posterior": None}
         budget = full.budget.reset_index().to_dict("records")
         return {"full_posterior": _as_json(full) | {"budget": budget}}
+
+    def footnotes(self) -> list[str]:
+        if (full := self.full) is None:
+            return [each.text for each in self.headline() if isinstance(each, Aside)]
+        return [
+            _undermining(full, self.found.post.notes if self.found.post else ()),
+            "The last sign rests on the confounder's direction." if self.found.overshoots else "",
+        ]
 
     def sections(self) -> list[Section]:
         if (full := self.full) is None:

@@ -60,6 +60,14 @@ class EventStudyReporter(Reporter):
         }
         return {"event_study": values}
 
+    def footnotes(self) -> list[str]:
+        if (study := self.results.event_study) is None or study.pretrend_p is None:
+            return []
+        if study.pretrend_p >= 1 - self.rv.level:
+            return ["The pre-trend test has little power, with so few draws."] * bool(self.notes())
+        caution = ", but its standard errors may be too small" * self.found.pretrend_may_overreject
+        return [f"The pre-trend test rejects parallel trends{caution}."]
+
     def figures(self, evidence: Section) -> None:
         if (study := self.results.event_study) is not None:
             caption = f"Effects by time since adoption. {pretrend_sentence(study)}"

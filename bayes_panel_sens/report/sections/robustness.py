@@ -135,6 +135,22 @@ class RobustnessReporter(Reporter):
             "null": self.rv.null,
         }
 
+    def footnotes(self) -> list[str]:
+        found = self.found
+        about = ""
+        if found.is_average:
+            about = "the regression's estimate, not the average"
+        elif found.has_a_finding and found.selection_explains:
+            about = "the estimate, most of which selection already explains"
+        weaker = "A confounder below the robustness values might suffice, by changing the weights."
+        is_of_cells = self.fit.panel.row_counts is not None
+        return [
+            about and f"The robustness values are about {about}.",
+            weaker if self.rv.learned else "",
+            "The robustness values are about confounders of whole cells." if is_of_cells else "",
+            *self._planted(),
+        ]
+
     def figures(self, evidence: Section) -> None:
         caption = (
             "Grey curves give the worst-case estimate for a confounder of each strength, with "
@@ -302,6 +318,11 @@ class BenchmarksReporter(Reporter):
 
     def json(self) -> dict[str, object]:
         return {"benchmarks": self.results.benchmarks.to_frame().to_dict("records")}
+
+    def footnotes(self) -> list[str]:
+        refit = self._refit()
+        beyond = self._beyond.replace("One like", "A confounder like")
+        return [beyond, self._caveat, refit and f"In a refit, {refit}."]
 
     def sections(self) -> list[Section]:
         benchmarks, route_b = self.results.benchmarks, self.results.route_b

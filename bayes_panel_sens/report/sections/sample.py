@@ -182,3 +182,10 @@ class SampleReporter(Reporter):
         dropped = dropped and f"We dropped {dropped}."
         missing = _missing(self.found.losses.missing(), self.names)
         return f"{who_and_when(self.found, self.names)}. {dropped} {missing}"
+
+    def footnotes(self) -> list[str]:
+        dropped = _dropped(self.found.losses, SOME_LOST, self.names)
+        return [
+            dropped and f"The sample leaves out {dropped}.",
+            _missing(self.found.losses.missing(), self.names),
+        ]

@@ -1,0 +1,1 @@
+"""Several analyses in one table: ``compare``, ``analyze_each``, and their ``Comparison``."""

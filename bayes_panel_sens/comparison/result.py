@@ -1,0 +1,125 @@
+"""The ``Comparison``, and ``load``, which opens a saved one or a saved analysis."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._utils.display import Result
+from ..analysis import Analysis
+from ..errors import nearest
+from ..io import saved, saved_comparison
+from ..io.files import write_whole
+from ..report import comparison_forms as forms
+from ..report import tables
+from ..report.comparison import Table
+from ..results import Compared
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Compared, Result, Mapping[str, Analysis]):
+    """Several analyses as one table, with a column for each. Print it, or call ``to_latex``.
+
+    It maps the name of each column that has an analysis to that ``Analysis``.
+
+    Attributes
+    ----------
+    columns : mapping
+        Every column in order: its analysis, or why it has none.
+    title : str
+    """
+
+    columns: Mapping[str, Analysis | str]
+
+    def __getitem__(self, name: str) -> Analysis:
+        if name not in self.columns:
+            raise KeyError(f"There is no column {name!r}. {nearest(name, self.columns)}")
+        if isinstance(column := self.columns[name], str):
+            raise KeyError(f"The column {name!r} failed. {column}")
+        return column
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, each in self.columns.items() if not isinstance(each, str))
+
+    def __len__(self) -> int:
+        return len(self.columns) - len(self.failures)
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """The columns that have no analysis, each with the reason."""
+        return {name: each for name, each in self.columns.items() if isinstance(each, str)}
+
+    def describe(self) -> str:
+        """The table and its footnotes, as plain text."""
+        return forms.for_terminal(Table(self))
+
+    def to_frame(self, *, rounded: bool = True) -> pd.DataFrame:
+        """The table as it is printed, with each column's footnotes in the last row.
+
+        With ``rounded=False``, a row for each analysis, and its numbers in full.
+        """
+        return Table(self).as_text() if rounded else Table(self).as_numbers()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Each column's name, footnotes and ``Analysis.to_dict``, which strict JSON can hold."""
+        return Table(self).as_dict()
+
+    def to_csv(self, *, rounded: bool = False) -> str:
+        """``to_frame`` as CSV, by default with the numbers in full."""
+        return tables.to_csv(self.to_frame(rounded=rounded))
+
+    def to_markdown(self) -> str:
+        """A pipe table, then its footnotes."""
+        return forms.markdown(Table(self))
+
+    def to_latex(self, *, standalone: bool = False, unicode: bool = False) -> str:
+        """The table and its footnotes, as wide as the line. It needs booktabs and array.
+
+        Many columns are split among several ``tabular``. The keywords are ``tables.to_latex``'s.
+        """
+        return forms.latex(Table(self), standalone, unicode)
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The self-contained report. With ``path``, it is written there too."""
+        html = forms.page(Table(self))
+        if path is not None:
+            write_whole(Path(path).expanduser(), html.encode())
+        return html
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write ``comparison.json`` and every analysis into the folder ``path``, for ``load``.
+
+        An earlier save there is replaced only once the new one is whole.
+        """
+        return saved_comparison.save(self, path)
+
+    def _repr_html_(self) -> str:
+        return forms.for_notebook(Table(self))
+
+    def __repr__(self) -> str:
+        return self.describe()
+
+
+# With Comparison in place of Any, type checkers would refuse load(path).fit.
+def load(path: str | os.PathLike[str]) -> Analysis | Any:
+    """Open the ``Analysis`` or the ``Comparison`` in a folder that ``save`` or ``--out`` wrote.
+
+    Nothing is recomputed and no code is run from the files. A type checker takes the result for
+    an analysis, until ``isinstance`` says that it is a comparison.
+
+    Raises
+    ------
+    PanelError
+        If the save is missing, damaged, or in a newer format than this release reads.
+    """
+    if not saved.is_comparison(place := Path(path).expanduser()):
+        return Analysis(**vars(saved.load(place)))
+    table = saved_comparison.load(place)
+    columns = {
+        name: each if isinstance(each, str) else Analysis(**vars(each))
+        for name, each in table.columns.items()
+    }
+    return Comparison(columns, table.title)

@@ -1,0 +1,408 @@
+"""The words of a comparison: its rows, and the footnotes of its columns."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count, product
+from string import ascii_lowercase
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._utils.display import PAPER, given_number, level_text, p_value, percent
+from ..effect.result import EffectPosterior
+from ..estimators.fit import Fit
+from ..findings import Findings, Span
+from ..inference.estimands import OVERALL
+from ..notes import Code, with_code
+from ..options import PLACEBOS
+from ..results import Compared, Results
+from ..sensitivity.scale import Robustness
+from .answer import Answer
+from .sections import covariates_text, joined_by_and, short
+from .text import SECTIONS, Report
+
+#: For what another package's fit does not tell us.
+_AS_FITTED = "as fitted"
+#: Weights whose sums are under this share of their size add up to zero.
+_ROUNDING = 1e-6
+
+
+# A fit's specification
+
+
+def _fixed_effects(fit: Fit) -> str:
+    """Those that cannot move the estimate, whether it absorbs them or differences them out."""
+    has_others = any("residual_ratio" in k.values for k in with_code(fit.notes, Code.PEER_FIT))
+    if has_others or not fit.kind.is_built_in:
+        return _AS_FITTED
+    panel, weights = fit.panel, fit.cell_weights(fit.kind.linear_representer)
+    names = [
+        panel.labels.get(role) or panel.label(labels.name or role)
+        for role, labels, axis in (("unit", panel.units, 1), ("period", panel.periods, 0))
+        if np.abs(weights.sum(axis)).sum() < _ROUNDING * np.abs(weights).sum()
+    ]
+    names += [panel.label(each).replace("^", " \u00d7 ") for each in panel.further_effects]
+    return ", ".join(map(short, names)) or "none"
+
+
+def _adjusted(fit: Fit) -> list[str]:
+    """The labels of the covariates that it adjusts for. A category is one."""
+    homes = {column: name for name, columns in fit.panel.variables.items() for column in columns}
+    return [fit.panel.label(k) for k in dict.fromkeys(homes.get(k, k) for k in fit.adjusted)]
+
+
+def _covariates(fit: Fit) -> str:
+    if names := _adjusted(fit):
+        return covariates_text(names)
+    return "none" if fit.kind.is_built_in else _AS_FITTED
+
+
+def _clusters(fit: Fit) -> str:
+    """Those of the standard error."""
+    method, counts = fit.inference.method, fit.inference.clusters
+    if counts is not None or method == "iid":
+        return " and ".join(f"{each:,}" for each in counts or ()) or "none"
+    if fit.se is None or (fit.panel.clusters is None and method in (*PLACEBOS, "given")):
+        return _AS_FITTED if method == "given" else ""
+    return f"{len(np.unique(fit.panel.cluster_codes)):,}"
+
+
+def _se_method(fit: Fit) -> str:
+    return _AS_FITTED if fit.inference.method == "given" else fit.inference.words
+
+
+def distinctions(fit: Fit) -> dict[str, str]:
+    """What may tell a fit's column from others of its outcome, the most telling first."""
+    panel, control = fit.panel, fit.options.get("control", "")
+    window = "event times {} to {}".format(*panel.window) if panel.window else ""
+    return {
+        "estimator": fit.kind.title,
+        "estimand": str(fit.target) if fit.target != OVERALL else window or "overall",
+        "covariates": f"with {_covariates(fit)}" if fit.adjusted else "no covariates",
+        "effects": joined_by_and([short(panel.label(each)) for each in panel.further_effects]),
+        "control": control and f"{control.replace('_', ' ')} treated controls",
+        "weights": "unweighted" if panel.weights is None else "weighted",
+        "size": f"{panel.n_observed:,} observations",
+        "errors": f"{fit.inference.words} standard error",
+        "clusters": f"clusters: {_clusters(fit) or 'none'}",
+    }
+
+
+# Rows
+
+
+class Cell(NamedTuple):
+    text: str = ""
+    #: The unrounded value of each of its row's ``keys``.
+    values: tuple[object, ...] = ()
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of the table. It is left out if no column has text for it."""
+
+    #: ``{interval}``, ``{side}`` and ``{null}`` are filled in.
+    label: str
+    #: Its columns in ``to_frame(rounded=False)``.
+    keys: tuple[str, ...]
+    cell: Callable[[Column], Cell]
+    #: Whether the notes say it in its place, if it is the same in all columns.
+    may_be_a_note: bool = False
+
+
+class Column:
+    """One analysis in the table. Probabilities are for the side of the null with this ``sign``."""
+
+    def __init__(self, found: Findings, sign: int) -> None:
+        self.found, self.answer, self.sign = found, Answer(found), sign
+        self.fit: Fit = found.results.fit
+        self.rv: Robustness = found.results.robustness
+
+    def number(self, value: float | None, frame: str = "{}") -> Cell:
+        """In the outcome's units."""
+        return Cell() if value is None else Cell(frame.format(self.answer.text(value)), (value,))
+
+    def interval(self, span: Span | None) -> Cell:
+        return Cell() if span is None else Cell(f"[{', '.join(map(self.answer.text, span))}]", span)
+
+    def probability(self, post: EffectPosterior) -> Cell:
+        return Cell(self.answer.probability(post, self.sign), (post.mixture.above(self.rv.null),))
+
+    @property
+    def pretrend(self) -> Cell:
+        study = self.found.results.event_study
+        if study is None or study.pretrend_p is None:
+            return Cell()
+        return Cell(p_value(study.pretrend_p), (study.pretrend_p,))
+
+    @property
+    def strongest(self) -> Cell:
+        if (yardstick := self.found.yardstick) is None:
+            return Cell()
+        label = self.fit.panel.label(yardstick.name)
+        return Cell(short(label), (label,))
+
+    @property
+    def treated_units(self) -> int:
+        """Those on which the estimate rests."""
+        return int(self.found.losses.in_estimate.any(axis=1).sum())
+
+    @property
+    def assumptions(self) -> str:
+        if (last := self.found.last) is None:
+            return ""
+        return (
+            f"The {'last ' * bool(self.found.post and self.found.full)}posterior assumes that "
+            f"{last.assumptions.together}. No posterior can see any other shock that starts with "
+            "the treatment."
+        )
+
+
+def _words(text: str) -> Cell:
+    return Cell(text, (text or None,))
+
+
+def _share(share: float | None) -> Cell:
+    return Cell() if share is None else Cell(percent(share), (share,))
+
+
+def _count(number: int | None) -> Cell:
+    return Cell() if number is None else Cell(f"{number:,}", (int(number),))
+
+
+def _posterior_rows(key: str, of: Callable[[Results], EffectPosterior | None]) -> list[Row]:
+    def row(label: str, keys: str, cell: Callable[[Column, EffectPosterior], Cell]) -> Row:
+        names = tuple(f"{key}_{each}" for each in keys.split())
+        return Row(
+            label, names, lambda c: cell(c, post) if (post := of(c.found.results)) else Cell()
+        )
+
+    return [
+        row("Median", "median", lambda c, post: c.number(post.median)),
+        row("{interval}", "low high", lambda c, post: c.interval(post.interval)),
+        row("Pr({side} {null})", "prob_above", Column.probability),
+    ]
+
+
+def _rows_averaged(fit: Fit) -> int | None:
+    counts = fit.panel.row_counts
+    return None if counts is None else int(counts[fit.panel.observed].sum())
+
+
+#: The table from top to bottom: groups of rows, some with a heading.
+ROWS: list[tuple[str, list[Row]]] = [
+    ("", [
+        Row("Estimate", ("effect",), lambda c: c.number(c.fit.effect)),
+        Row("Standard error", ("se",), lambda c: c.number(c.fit.se, "({})")),
+        Row("{interval}", ("low", "high"), lambda c: c.interval(c.found.usual)),
+    ]),
+    ("Allowing for selection", _posterior_rows("selection", lambda r: r.effect_posterior)),
+    ("With hidden confounders", _posterior_rows("full", lambda r: r.full_posterior)),
+    ("Robustness value", [
+        Row("To {null}", ("rv_nullification",), lambda c: _share(c.rv.nullification)),
+        Row("To insignificance", ("rv_significance",), lambda c: _share(c.rv.significance)),
+        Row("Strongest covariate", ("strongest_covariate",), lambda c: c.strongest),
+        Row("Its equal strength", ("equal_strength",),
+            lambda c: _share(c.found.yardstick.equal_strength if c.found.yardstick else None)),
+    ]),
+    ("", [
+        Row("Pre-trend test, p", ("pretrend_p",), lambda c: c.pretrend),
+        Row("Outcome", ("outcome",), lambda c: _words(short(c.fit.panel.outcome_label)), True),
+        Row("Estimator", ("estimator",), lambda c: _words(short(c.fit.kind.title)), True),
+        Row("Fixed effects", ("fixed_effects",), lambda c: _words(_fixed_effects(c.fit))),
+        Row("Covariates", ("covariates",), lambda c: _words(_covariates(c.fit))),
+        Row("Weighted", ("weighted",),
+            lambda c: _words("no" if c.fit.panel.weights is None else "yes"), True),
+        Row("Inference", ("se_method",), lambda c: _words(_se_method(c.fit)), True),
+        Row("Clusters", ("clusters",), lambda c: _words(_clusters(c.fit))),
+        Row("Units", ("units",), lambda c: _count(c.fit.panel.shape[0])),
+        Row("Treated units", ("treated_units",), lambda c: _count(c.treated_units)),
+        Row("Periods", ("periods",), lambda c: _count(c.fit.panel.shape[1])),
+        Row("Observations", ("cells",), lambda c: _count(c.fit.panel.n_observed)),
+        Row("Rows averaged", ("rows",), lambda c: _count(_rows_averaged(c.fit))),
+    ]),
+]  # fmt: skip
+
+
+# The table
+
+
+class Line(NamedTuple):
+    label: str
+    cells: list[str]
+
+
+class Group(NamedTuple):
+    heading: str
+    lines: list[Line]
+
+
+def _marks() -> Iterator[str]:
+    """a to z, then aa and so on."""
+    for length in count(1):
+        yield from map("".join, product(ascii_lowercase, repeat=length))
+
+
+def _commonest(values: Sequence[float]) -> float:
+    return Counter(values).most_common(1)[0][0]
+
+
+class Table:
+    """The words for a comparison, which every form of it lays out in its own way."""
+
+    def __init__(self, compared: Compared) -> None:
+        self.compared, self.names = compared, list(compared.columns)
+        found = {k: Findings(v) for k, v in compared.columns.items() if isinstance(v, Results)}
+        # Every probability is for the same side, so that a row can be read across.
+        sign = -1 if all(each.leaning[0] <= 0 for each in found.values()) else 1
+        self.columns = {name: Column(each, sign) for name, each in found.items()}
+        #: The level and the null that the rows' labels give. A footnote gives any other.
+        self.level = _commonest([each.rv.level for each in found.values()])
+        self.null = _commonest([each.rv.null for each in found.values()])
+        self._words = {
+            "interval": f"{level_text(self.level)} interval",
+            "side": "above" if sign > 0 else "below",
+            "null": given_number(self.null),
+        }
+
+    def _cells(self, row: Row) -> list[Cell]:
+        return [row.cell(self.columns[k]) if k in self.columns else Cell() for k in self.names]
+
+    def _line(self, row: Row) -> Line:
+        cells = [each.text for each in self._cells(row)]
+        if row is ROWS[0][1][0]:
+            cells = [text or "failed" for text in cells]
+        return Line(row.label.format(**self._words), cells)
+
+    def _common(self, row: Row) -> str:
+        """The row's one text, if the notes give it."""
+        texts = {row.cell(each).text for each in self.columns.values()} if row.may_be_a_note else ()
+        return next(iter(texts)) if len(texts) == 1 else ""
+
+    def _is_in_names(self, row: Row) -> bool:
+        """Whether it would only repeat the columns' names."""
+        return row.keys in (("outcome",), ("estimator",)) and all(
+            row.cell(each).text in [name, *re.split("[:,] ", name)]
+            for name, each in self.columns.items()
+        )
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The printed rows. The last one has the marks of each column's footnotes."""
+        groups = []
+        for heading, rows in ROWS:
+            shown = [row for row in rows if not self._common(row) and not self._is_in_names(row)]
+            if lines := [line for line in map(self._line, shown) if any(line.cells)]:
+                groups.append(Group(heading, lines))
+        if self.marks:
+            cells = [", ".join(self.marks_of(name)) for name in self.names]
+            groups[-1].lines.append(Line("Footnotes", cells))
+        return groups
+
+    # Footnotes and notes
+
+    def _own_settings(self, column: Column) -> list[str]:
+        found, sentences = column.found, []
+        if (level := found.rv.level) != self.level:
+            sentences.append(f"Intervals and significance are at the {level_text(level)} level.")
+        for post in filter(None, (found.post, found.full)):
+            if post.level != level:
+                sentences.append(f"The posterior's interval is a {level_text(post.level)} one.")
+        if found.rv.null != self.null:
+            null = f"{given_number(found.rv.null)}, not {given_number(self.null)}"
+            sentences.append(f"Probabilities and robustness values are against {null}.")
+        return sentences
+
+    @cached_property
+    def _assumptions(self) -> str:
+        """What most columns' posteriors assume. A footnote says where one assumes otherwise."""
+        texts = Counter(filter(None, (each.assumptions for each in self.columns.values())))
+        return texts.most_common(1)[0][0] if texts else ""
+
+    @cached_property
+    def footnotes(self) -> dict[str, list[str]]:
+        """Those of each column."""
+        found = {}
+        for name, result in self.compared.columns.items():
+            if isinstance(result, str):
+                found[name] = [f"No analysis. {result}"]
+                continue
+            column = self.columns[name]
+            texts = self._own_settings(column)
+            texts += [text for each in SECTIONS for text in each(column.answer).footnotes()]
+            if (last := column.found.last) and column.assumptions != self._assumptions:
+                texts.append(f"Here the assumption is that {last.assumptions.together}.")
+            found[name] = list(dict.fromkeys(str(each) for each in texts if each))
+        return found
+
+    @cached_property
+    def marks(self) -> dict[str, str]:
+        """The letter of each footnote. Columns with the same one share it."""
+        texts = dict.fromkeys(text for each in self.footnotes.values() for text in each)
+        return dict(zip(texts, _marks(), strict=False))
+
+    def marks_of(self, name: str) -> list[str]:
+        return [mark for text, mark in self.marks.items() if text in self.footnotes[name]]
+
+    @cached_property
+    def note(self) -> str:
+        """What holds for the whole table."""
+        rows = [row for _, each in ROWS for row in each if not self._is_in_names(row)]
+        sentences = [f"{row.label}: {text}." for row in rows if (text := self._common(row))]
+        sentences += [
+            self._assumptions,
+            "A robustness value is the share of the residual variance, of both the outcome and "
+            "the estimator's weights, that a hidden confounder must explain to take the estimate "
+            f"that far ({PAPER}).",
+        ]
+        if any(each.found.yardstick for each in self.columns.values()):
+            sentences.append("A covariate's equal strength is on the same scale.")
+        return " ".join(filter(None, sentences))
+
+    # As data
+
+    def _joined_footnotes(self) -> list[str]:
+        return [" ".join(self.footnotes[name]) for name in self.names]
+
+    def as_text(self) -> pd.DataFrame:
+        """Every row under a label of its own, then the footnotes in full."""
+        rows = {}
+        for heading, group in ROWS:
+            for label, cells in map(self._line, group):
+                if any(cells):
+                    lowered = label if label.startswith("Pr(") else label[0].lower() + label[1:]
+                    rows[f"{heading}: {lowered}" if heading else label] = cells
+        rows["Footnotes"] = self._joined_footnotes()
+        return pd.DataFrame.from_dict(rows, "index", columns=self.names)
+
+    def as_numbers(self) -> pd.DataFrame:
+        values: dict[str, Sequence[object]] = {}
+        for row in (row for _, group in ROWS for row in group):
+            cells = self._cells(row)
+            for at, key in enumerate(row.keys):
+                values[key] = [each.values[at] if each.values else np.nan for each in cells]
+        for key in ("level", "null"):
+            values[key] = [
+                getattr(self.columns[name].rv, key) if name in self.columns else np.nan
+                for name in self.names
+            ]
+        values["footnotes"] = self._joined_footnotes()
+        return pd.DataFrame(values, pd.Index(self.names, name="column"))
+
+    def as_dict(self) -> dict[str, Any]:
+        columns = [
+            {
+                "name": name,
+                "failure": each if isinstance(each, str) else None,
+                "footnotes": self.footnotes[name],
+                "analysis": None if isinstance(each, str) else Report(each).as_dict(),
+            }
+            for name, each in self.compared.columns.items()
+        ]
+        return {"title": self.compared.title, "note": self.note, "columns": columns}

@@ -1,0 +1,185 @@
+"""A comparison laid out for a terminal, in Markdown, in LaTeX and in HTML."""
+
+import math
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import zip_longest
+
+from .._utils.garbage import rare_collections
+from ..errors import silenced
+from ..results import Results
+from .comparison import Table
+from .html import Section, filled
+from .sections import short
+from .tables import ems, latex_row, latex_text, markdown_text, one_line, warn_of_lost
+from .text import Report
+
+# A terminal's line, the widest cell that is not wrapped, and the gap between columns.
+_WIDTH, _WIDEST_CELL, _GAP = 100, 15, 2
+#: In ems of the table's font: the narrowest line of LaTeX's standard classes, and a cell's padding.
+_LINE, _PADDING = 38.5, 0.7
+#: The shares of the line for the rows' labels, at least, and for one column, at most.
+_LABELS, _WIDEST_COLUMN = 0.26, 0.3
+_MOST_COLUMNS = 5
+_NUMBERS = re.compile(r"[-\d\s.,e+()\[\]]+")
+
+
+def _blocks(count: int, most: int) -> list[range]:
+    """The columns' places, in the fewest runs of at most so many, and of like lengths."""
+    size = math.ceil(count / math.ceil(count / max(most, 1)))
+    return [range(at, min(at + size, count)) for at in range(0, count, size)]
+
+
+def _notes(table: Table) -> list[tuple[str, str]]:
+    return [(mark, one_line(text)) for text, mark in table.marks.items()]
+
+
+def for_terminal(table: Table) -> str:
+    rows = [["", *(f"({at})" for at in range(1, len(table.names) + 1))], ["", *table.names]]
+    for heading, lines in table.groups:
+        rows.append([heading, *[""] * len(table.names)])
+        rows += [[f"  {label}" if heading else label, *cells] for label, cells in lines]
+    labels = [row[0] for row in rows]
+    columns = [[one_line(row[at + 1]) for row in rows] for at in range(len(table.names))]
+    room = _WIDTH - (first := max(map(len, labels)))
+    numbers = [len(cell) for each in columns for cell in each if _NUMBERS.fullmatch(cell)]
+    blocks = _blocks(len(columns), room // (max(numbers) + _GAP))
+    width = max(*numbers, min(room // len(blocks[0]) - _GAP, 2 * _WIDEST_CELL))
+    parts = []
+    for block in blocks:
+        wrapped = [[textwrap.wrap(cell, width) or [""] for cell in columns[at]] for at in block]
+        widths = [max(len(line) for cell in each for line in cell) + _GAP for each in wrapped]
+        lines_of_text = [
+            "".join([label.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+            for text, *row in zip(labels, *wrapped, strict=True)
+            for label, *cells in zip_longest([text], *row, fillvalue="")
+        ]
+        parts.append("\n".join(lines_of_text))
+    notes = [f"{mark}. {text}" for mark, text in _notes(table)]
+    parts.append("\n".join(textwrap.fill(each, _WIDTH, subsequent_indent="   ") for each in notes))
+    return "\n\n".join(filter(None, [*parts, textwrap.fill(one_line(table.note), _WIDTH)]))
+
+
+def markdown(table: Table) -> str:
+    def row(cells: Sequence[str], frame: str = "{}") -> str:
+        first, *others = (markdown_text(one_line(each)) for each in cells)
+        return f"| {' | '.join([frame.format(first), *others])} |"
+
+    text = [row(["", *table.names]), f"| --- |{' :---: |' * len(table.names)}"]
+    for heading, lines in table.groups:
+        text += [row([heading, *[""] * len(table.names)], "**{}**")] * bool(heading)
+        text += [row([label, *cells]) for label, cells in lines]
+    notes = [f"- ({mark}) {markdown_text(note)}" for mark, note in _notes(table)]
+    parts = ["\n".join(text), "\n".join(notes), markdown_text(one_line(table.note))]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+# LaTeX
+
+
+def _breakable(text: str, escape: Callable[[str], str], width: float) -> str:
+    """Escaped, such that a line of so many ems can hold every part that cannot be broken."""
+    if _NUMBERS.fullmatch(text := one_line(text)):
+        signed = re.sub(r"(?<!e)-(?=\d)", "$-$", text)
+        return f"{{{signed}}}" if text[0] == "[" else signed  # or a row's end would take it
+    words = []
+    for word in text.split(" "):
+        if ems(whole := escape(word)) <= width:
+            words.append(whole if not re.match(r"-\d", word) else f"$-${escape(word[1:])}")
+            continue
+        pieces = []
+        for piece in re.findall(r"[^\W_]+[\W_]?|.", word):
+            if ems(whole := escape(piece)) > width + 1:  # the measure is generous
+                whole = r"\allowbreak{}".join(map(escape, piece))
+            pieces.append(rf"\hspace{{0pt}}{whole}")  # which lets TeX break, and hyphenate
+        words.append("".join(pieces))
+    return " ".join(words)
+
+
+def _tabular(table: Table, block: range, share: float, escape: Callable[[str], str]) -> list[str]:
+    """These columns, each with this share of the line."""
+
+    def paragraph(alignment: str, part: float) -> str:
+        width = rf"\dimexpr{part:.3f}\linewidth-2\tabcolsep\relax"
+        return rf">{{\{alignment}\arraybackslash}}p{{{width}}}"
+
+    def row(label: str, cells: Sequence[str]) -> str:
+        texts = [_breakable(cells[at], escape, share * _LINE - _PADDING) for at in block]
+        return latex_row([label, *texts])
+
+    layout = paragraph("raggedright", 0.999 - share * len(block))
+    layout += f"*{{{len(block)}}}{{{paragraph('centering', share)}}}"
+    text = [rf"\noindent\begin{{tabular}}{{{layout}}}", r"\toprule"]
+    text.append(row("", [f"({at})" for at in range(1, len(table.names) + 1)]))
+    text.append(row("", list(map(short, table.names))))
+    for heading, lines in table.groups:
+        text.append(r"\midrule")
+        if heading:
+            text.append(rf"\multicolumn{{{len(block) + 1}}}{{l}}{{\emph{{{escape(heading)}}}}} \\")
+        indent = r"\quad " if heading else ""
+        text += [row(indent + escape(label), cells) for label, cells in lines]
+    return [*text, r"\bottomrule", r"\end{tabular}\par\medskip"]
+
+
+def latex(table: Table, standalone: bool, unicode: bool) -> str:
+    """No float, so that the page can break between blocks of columns, and within the notes."""
+    lost: set[str] = set()
+    escape = partial(latex_text, unicode=unicode, lost=lost)
+    cells = [cell for _, lines in table.groups for line in lines for cell in line.cells]
+    numbers = [word for cell in cells if _NUMBERS.fullmatch(cell) for word in cell.split()]
+    # A digit takes half an em, and so on average do a number's other characters.
+    widest = 0.5 * max(map(len, numbers)) + _PADDING
+    most = min(int((1 - _LABELS) * _LINE / widest), _MOST_COLUMNS)
+    blocks = _blocks(len(table.names), most)
+    share = min((1 - _LABELS) / len(blocks[0]), max(_WIDEST_COLUMN, widest / _LINE))
+    text = [
+        r"% Needs \usepackage{array,booktabs}",
+        r"\begingroup\footnotesize\setlength{\tabcolsep}{0.3em}",
+    ]
+    for block in blocks:
+        text += _tabular(table, block, math.floor(1000 * share) / 1000, escape)
+    in_notes = partial(_breakable, escape=escape, width=_LINE / 2)
+    text.append(r"\raggedright")
+    text += [
+        rf"({at}) {in_notes(name)}\par"
+        for at, name in enumerate(table.names, start=1)
+        if short(name).split() != name.split()
+    ]
+    text += [rf"\textsuperscript{{{mark}}}\,{in_notes(note)}\par" for mark, note in _notes(table)]
+    text += [rf"\smallskip {in_notes(table.note)}\par", r"\endgroup"]
+    warn_of_lost(lost)
+    if standalone:
+        packages = [r"\usepackage[a4paper,margin=2cm]{geometry}", r"\usepackage{array,booktabs}"]
+        start = [r"\documentclass{article}", *packages, r"\begin{document}"]
+        text = [*start, *text[1:], r"\end{document}"]
+    return "\n".join(text) + "\n"
+
+
+# HTML
+
+
+def for_notebook(table: Table) -> str:
+    return filled("comparison.html", table=table, one_line=one_line)
+
+
+@rare_collections()
+def page(table: Table) -> str:
+    """The table and its plot, then each column's verdict and notes."""
+    from .plots.comparison import forest_png
+
+    plot = Section("The intervals", closed=False)
+    plot.image(
+        "Each column's intervals. Each outcome has its own axis.", forest_png(table.compared)
+    )
+    with silenced():  # the page shows such characters, and LaTeX's form has their code points
+        sections = [plot, Section("The table in LaTeX", code=latex(table, False, False))]
+    for name, results in table.compared.columns.items():
+        if isinstance(results, Results):
+            report = Report(results)
+            opening, rows, *paragraphs = report.verdict.texts()
+            text = [opening, *paragraphs, f"For a paper: {report.paragraph()}"]
+            sections.append(Section(one_line(name), text, report.notes, code=rows))
+    values = {"table": table, "one_line": one_line, "sections": sections}
+    return filled("comparison_page.html", title=table.compared.title, **values)
