@@ -37,6 +37,7 @@ bench: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/effect_speed.py
 	$(BIN)/python benchmarks/real_sizes.py
 	$(BIN)/python benchmarks/analyses.py
+	$(BIN)/python benchmarks/comparison.py
 	$(BIN)/python benchmarks/waiting.py
 
 $(BIN)/pip:

@@ -14,6 +14,7 @@ nav:
   - backtests.md
   - specifications.md
   - estimators.md
+  - comparing.md
   - method.md
   - route-b.md
   - simulations.md

@@ -133,7 +133,7 @@ def layout_for(
 
 
 def _told_apart(columns: Sequence[Column]) -> list[str]:
-    """For columns of one name, that of each: with every trait that separates some of them."""
+    """For columns of one name, that of each: every trait that parts it from its likes."""
     traits = []
     for each in columns:
         fit = each.source.fit if isinstance(each.source, Analysis) else each.source
@@ -142,9 +142,9 @@ def _told_apart(columns: Sequence[Column]) -> list[str]:
     parts: list[tuple[str, ...]] = [()] * len(columns)
     for key in dict.fromkeys(key for each in traits for key in each):
         # A failed column lacks most traits, and that alone says nothing of the others.
-        known = [(part, each[key]) for part, each in zip(parts, traits, strict=True) if key in each]
-        if len(set(known)) > len({part for part, _ in known}):
-            parts = [(*part, each.get(key, "")) for part, each in zip(parts, traits, strict=True)]
+        pairs = list(zip(parts, traits, strict=True))
+        kinds = Counter(part for part, _ in {(k, each[key]) for k, each in pairs if key in each})
+        parts = [(*part, each.get(key, "") if kinds[part] > 1 else "") for part, each in pairs]
     return [", ".join(filter(None, part)) for part in parts]
 
 

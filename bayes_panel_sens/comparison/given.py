@@ -13,7 +13,13 @@ from ..analysis import Analysis
 from ..effect.fitting import Stated
 from ..errors import PanelError, listing
 from ..estimators.aggregates import Aggregates
-from ..estimators.external.panels import PACKAGES, KeptData, kept_data, with_kept_outcome
+from ..estimators.external.panels import (
+    PACKAGES,
+    KeptData,
+    kept_data,
+    of_fitted_rows,
+    with_kept_outcome,
+)
 from ..estimators.external.regressions import estimations, subsample
 from ..estimators.external.results import from_result, package_of
 from ..estimators.fit import Fit
@@ -114,8 +120,15 @@ class _Peers:
         for rows, layout, built in self._built:
             if (layout["outcome"], "log" in layout) == (outcome, log) and rows.equals(table):
                 return built
-        self._built.append((table, own, attempt(partial(Panel.from_frame, table, **own))))
-        return self._built[-1][2]
+        built = attempt(partial(Panel.from_frame, table, **own))
+        if table is not self.data and isinstance(built.result, Panel):
+            built = Attempt(panel := of_fitted_rows(built.result), panel.notes)
+        named = [k for key in ("treatment", "cohort", "covariates") for k in as_list(own.get(key))]
+        if table is not self.data and not has_names([*table.columns, *table.index.names], named):
+            hint = "If the result kept only a part of its table, give the whole as data=."
+            built = Attempt(f"{built.result} {hint}") if isinstance(built.result, str) else built
+        self._built.append((table, own, built))
+        return built
 
     def _candidates(self, kept: KeptData) -> list[Attempt[Panel]]:
         """The panels on which a result may have been made, the likeliest first."""

@@ -76,9 +76,10 @@ class Comparison(Compared, Result, Mapping[str, Analysis]):
         return forms.markdown(Table(self))
 
     def to_latex(self, *, standalone: bool = False, unicode: bool = False) -> str:
-        """The table and its footnotes, as wide as the line. It needs booktabs and array.
+        """The table and its footnotes, as wide as the line. It needs array, booktabs and graphicx.
 
-        Many columns are split among several ``tabular``. The keywords are ``tables.to_latex``'s.
+        Over five columns are split among several ``tabular``, and one that is taller than the page
+        shrinks. The keywords are ``tables.to_latex``'s.
         """
         return forms.latex(Table(self), standalone, unicode)
 

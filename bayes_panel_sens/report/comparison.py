@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import count, product
 from string import ascii_lowercase
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .._utils.display import PAPER, given_number, level_text, p_value, percent
+from ..effect.assumptions import joined
 from ..effect.result import EffectPosterior
 from ..estimators.fit import Fit
 from ..findings import Findings, Span
@@ -27,6 +28,7 @@ from .answer import Answer
 from .sections import covariates_text, joined_by_and, short
 from .text import SECTIONS, Report
 
+T = TypeVar("T")
 #: For what another package's fit does not tell us.
 _AS_FITTED = "as fitted"
 #: Weights whose sums are under this share of their size add up to zero.
@@ -71,10 +73,6 @@ def _clusters(fit: Fit) -> str:
     if fit.se is None or (fit.panel.clusters is None and method in (*PLACEBOS, "given")):
         return _AS_FITTED if method == "given" else ""
     return f"{len(np.unique(fit.panel.cluster_codes)):,}"
-
-
-def _se_method(fit: Fit) -> str:
-    return _AS_FITTED if fit.inference.method == "given" else fit.inference.words
 
 
 def distinctions(fit: Fit) -> dict[str, str]:
@@ -143,10 +141,8 @@ class Column:
 
     @property
     def strongest(self) -> Cell:
-        if (yardstick := self.found.yardstick) is None:
-            return Cell()
-        label = self.fit.panel.label(yardstick.name)
-        return Cell(short(label), (label,))
+        yardstick = self.found.yardstick
+        return Cell() if yardstick is None else _name(self.fit.panel.label(yardstick.name))
 
     @property
     def treated_units(self) -> int:
@@ -154,18 +150,19 @@ class Column:
         return int(self.found.losses.in_estimate.any(axis=1).sum())
 
     @property
-    def assumptions(self) -> str:
+    def assumptions(self) -> tuple[str, ...]:
+        """Its posteriors' clauses on selection, on confounders and on the effect's prior."""
         if (last := self.found.last) is None:
-            return ""
-        return (
-            f"The {'last ' * bool(self.found.post and self.found.full)}posterior assumes that "
-            f"{last.assumptions.together}. No posterior can see any other shock that starts with "
-            "the treatment."
-        )
+            return ()
+        return last.assumptions.selection, last.assumptions.confounders, last.assumptions.prior
 
 
-def _words(text: str) -> Cell:
-    return Cell(text, (text or None,))
+def _words(text: str, in_full: str = "") -> Cell:
+    return Cell(text, (in_full or text,)) if text else Cell()
+
+
+def _name(text: str) -> Cell:
+    return _words(short(text), text)
 
 
 def _share(share: float | None) -> Cell:
@@ -203,7 +200,7 @@ ROWS: list[tuple[str, list[Row]]] = [
         Row("{interval}", ("low", "high"), lambda c: c.interval(c.found.usual)),
     ]),
     ("Allowing for selection", _posterior_rows("selection", lambda r: r.effect_posterior)),
-    ("With hidden confounders", _posterior_rows("full", lambda r: r.full_posterior)),
+    ("Adding hidden confounders", _posterior_rows("full", lambda r: r.full_posterior)),
     ("Robustness value", [
         Row("To {null}", ("rv_nullification",), lambda c: _share(c.rv.nullification)),
         Row("To insignificance", ("rv_significance",), lambda c: _share(c.rv.significance)),
@@ -213,13 +210,14 @@ ROWS: list[tuple[str, list[Row]]] = [
     ]),
     ("", [
         Row("Pre-trend test, p", ("pretrend_p",), lambda c: c.pretrend),
-        Row("Outcome", ("outcome",), lambda c: _words(short(c.fit.panel.outcome_label)), True),
-        Row("Estimator", ("estimator",), lambda c: _words(short(c.fit.kind.title)), True),
+        Row("Outcome", ("outcome",), lambda c: _name(c.fit.panel.outcome_label), True),
+        Row("Estimator", ("estimator",), lambda c: _name(c.fit.kind.title), True),
         Row("Fixed effects", ("fixed_effects",), lambda c: _words(_fixed_effects(c.fit))),
-        Row("Covariates", ("covariates",), lambda c: _words(_covariates(c.fit))),
-        Row("Weighted", ("weighted",),
-            lambda c: _words("no" if c.fit.panel.weights is None else "yes"), True),
-        Row("Inference", ("se_method",), lambda c: _words(_se_method(c.fit)), True),
+        Row("Covariates", ("covariates",),
+            lambda c: _words(_covariates(c.fit), ", ".join(_adjusted(c.fit)))),
+        Row("Weights", ("weights",),
+            lambda c: _words("none" if c.fit.panel.weights is None else "yes"), True),
+        Row("Standard error type", ("se_method",), lambda c: _words(c.fit.inference.words), True),
         Row("Clusters", ("clusters",), lambda c: _words(_clusters(c.fit))),
         Row("Units", ("units",), lambda c: _count(c.fit.panel.shape[0])),
         Row("Treated units", ("treated_units",), lambda c: _count(c.treated_units)),
@@ -249,7 +247,7 @@ def _marks() -> Iterator[str]:
         yield from map("".join, product(ascii_lowercase, repeat=length))
 
 
-def _commonest(values: Sequence[float]) -> float:
+def _commonest(values: Sequence[T]) -> T:
     return Counter(values).most_common(1)[0][0]
 
 
@@ -320,10 +318,13 @@ class Table:
         return sentences
 
     @cached_property
-    def _assumptions(self) -> str:
-        """What most columns' posteriors assume. A footnote says where one assumes otherwise."""
-        texts = Counter(filter(None, (each.assumptions for each in self.columns.values())))
-        return texts.most_common(1)[0][0] if texts else ""
+    def _assumptions(self) -> list[str]:
+        """What the posteriors mostly assume. A footnote says where one assumes otherwise."""
+        every = filter(None, (each.assumptions for each in self.columns.values()))
+        selection, confounders, prior = list(zip(*every, strict=True)) or [()] * 3
+        # A column without one of the first two clauses lacks that row, too.
+        usual = [[each for each in clauses if each] for clauses in (selection, confounders)]
+        return [_commonest(each) for each in (*usual, prior if all(prior) else ()) if each]
 
     @cached_property
     def footnotes(self) -> dict[str, list[str]]:
@@ -336,8 +337,8 @@ class Table:
             column = self.columns[name]
             texts = self._own_settings(column)
             texts += [text for each in SECTIONS for text in each(column.answer).footnotes()]
-            if (last := column.found.last) and column.assumptions != self._assumptions:
-                texts.append(f"Here the assumption is that {last.assumptions.together}.")
+            if own := joined(*(k for k in column.assumptions if k not in self._assumptions)):
+                texts.append(f"Here the posterior assumes that {own}.")
             found[name] = list(dict.fromkeys(str(each) for each in texts if each))
         return found
 
@@ -355,15 +356,19 @@ class Table:
         """What holds for the whole table."""
         rows = [row for _, each in ROWS for row in each if not self._is_in_names(row)]
         sentences = [f"{row.label}: {text}." for row in rows if (text := self._common(row))]
-        sentences += [
-            self._assumptions,
-            "A robustness value is the share of the residual variance, of both the outcome and "
-            "the estimator's weights, that a hidden confounder must explain to take the estimate "
-            f"that far ({PAPER}).",
-        ]
+        if self._assumptions:
+            sentences.append(
+                f"Posteriors assume that {joined(*self._assumptions)}. They cannot see any other "
+                "shock that starts with the treatment."
+            )
+        sentences.append(
+            "A hidden confounder that explains a robustness value's share of the residual "
+            "variance, of both the outcome and the estimator's weights, could take the estimate "
+            f"that far ({PAPER})."
+        )
         if any(each.found.yardstick for each in self.columns.values()):
             sentences.append("A covariate's equal strength is on the same scale.")
-        return " ".join(filter(None, sentences))
+        return " ".join(sentences)
 
     # As data
 

@@ -23,7 +23,14 @@ _LINE, _PADDING = 38.5, 0.7
 #: The shares of the line for the rows' labels, at least, and for one column, at most.
 _LABELS, _WIDEST_COLUMN = 0.26, 0.3
 _MOST_COLUMNS = 5
+_PACKAGES = r"\usepackage{array,booktabs,graphicx}"
+_NO_TALLER_THAN_A_PAGE = (
+    r"\noindent\ifdim\dimexpr\ht0+\dp0>0.98\textheight"
+    r"\resizebox*{!}{0.98\textheight}{\usebox0}\else\usebox0\fi\par\medskip"
+)
 _NUMBERS = re.compile(r"[-\d\s.,e+()\[\]]+")
+#: A word with syllables, which TeX can hyphenate. Any other that is too long breaks where it must.
+_HYPHENATES = re.compile(r"(?!.*[^aeiouy]{5}|.*[aeiouy]{4})[A-Za-z][a-z]{,19}[\W_]?")
 
 
 def _blocks(count: int, most: int) -> list[range]:
@@ -84,14 +91,14 @@ def _breakable(text: str, escape: Callable[[str], str], width: float) -> str:
     if _NUMBERS.fullmatch(text := one_line(text)):
         signed = re.sub(r"(?<!e)-(?=\d)", "$-$", text)
         return f"{{{signed}}}" if text[0] == "[" else signed  # or a row's end would take it
-    words = []
+    words, text = [], re.sub(r'(?<![^ (])"', "\u201c", text)
     for word in text.split(" "):
         if ems(whole := escape(word)) <= width:
             words.append(whole if not re.match(r"-\d", word) else f"$-${escape(word[1:])}")
             continue
         pieces = []
         for piece in re.findall(r"[^\W_]+[\W_]?|.", word):
-            if ems(whole := escape(piece)) > width + 1:  # the measure is generous
+            if ems(whole := escape(piece)) > width and not _HYPHENATES.fullmatch(piece):
                 whole = r"\allowbreak{}".join(map(escape, piece))
             pieces.append(rf"\hspace{{0pt}}{whole}")  # which lets TeX break, and hyphenate
         words.append("".join(pieces))
@@ -111,7 +118,7 @@ def _tabular(table: Table, block: range, share: float, escape: Callable[[str], s
 
     layout = paragraph("raggedright", 0.999 - share * len(block))
     layout += f"*{{{len(block)}}}{{{paragraph('centering', share)}}}"
-    text = [rf"\noindent\begin{{tabular}}{{{layout}}}", r"\toprule"]
+    text = [rf"\sbox0{{\begin{{tabular}}{{{layout}}}", r"\toprule"]
     text.append(row("", [f"({at})" for at in range(1, len(table.names) + 1)]))
     text.append(row("", list(map(short, table.names))))
     for heading, lines in table.groups:
@@ -120,7 +127,7 @@ def _tabular(table: Table, block: range, share: float, escape: Callable[[str], s
             text.append(rf"\multicolumn{{{len(block) + 1}}}{{l}}{{\emph{{{escape(heading)}}}}} \\")
         indent = r"\quad " if heading else ""
         text += [row(indent + escape(label), cells) for label, cells in lines]
-    return [*text, r"\bottomrule", r"\end{tabular}\par\medskip"]
+    return [*text, r"\bottomrule", r"\end{tabular}}", _NO_TALLER_THAN_A_PAGE]
 
 
 def latex(table: Table, standalone: bool, unicode: bool) -> str:
@@ -135,7 +142,7 @@ def latex(table: Table, standalone: bool, unicode: bool) -> str:
     blocks = _blocks(len(table.names), most)
     share = min((1 - _LABELS) / len(blocks[0]), max(_WIDEST_COLUMN, widest / _LINE))
     text = [
-        r"% Needs \usepackage{array,booktabs}",
+        f"% Needs {_PACKAGES}",
         r"\begingroup\footnotesize\setlength{\tabcolsep}{0.3em}",
     ]
     for block in blocks:
@@ -151,8 +158,8 @@ def latex(table: Table, standalone: bool, unicode: bool) -> str:
     text += [rf"\smallskip {in_notes(table.note)}\par", r"\endgroup"]
     warn_of_lost(lost)
     if standalone:
-        packages = [r"\usepackage[a4paper,margin=2cm]{geometry}", r"\usepackage{array,booktabs}"]
-        start = [r"\documentclass{article}", *packages, r"\begin{document}"]
+        paper = r"\usepackage[a4paper,margin=2cm]{geometry}"
+        start = [r"\documentclass{article}", paper, _PACKAGES, r"\begin{document}"]
         text = [*start, *text[1:], r"\end{document}"]
     return "\n".join(text) + "\n"
 
@@ -161,7 +168,7 @@ def latex(table: Table, standalone: bool, unicode: bool) -> str:
 
 
 def for_notebook(table: Table) -> str:
-    return filled("comparison.html", table=table, one_line=one_line)
+    return filled("comparison.html", words=table, one_line=one_line)
 
 
 @rare_collections()
@@ -181,5 +188,5 @@ def page(table: Table) -> str:
             opening, rows, *paragraphs = report.verdict.texts()
             text = [opening, *paragraphs, f"For a paper: {report.paragraph()}"]
             sections.append(Section(one_line(name), text, report.notes, code=rows))
-    values = {"table": table, "one_line": one_line, "sections": sections}
+    values = {"words": table, "one_line": one_line, "sections": sections}
     return filled("comparison_page.html", title=table.compared.title, **values)

@@ -183,7 +183,7 @@ def test_plots_make_their_own_axes_or_say_what_is_missing(tobacco, calibrated, w
         plots.unit_weights(bps.twfe(wages))
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"forest"}))  # which takes a table
 def test_plots_name_the_part_of_an_analysis_that_they_take(analysis, name):
     with pytest.raises(TypeError, match="Pass its") as caught:
         getattr(plots, name)(analysis)

@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from ...errors import PanelError, name_key
+from ...errors import PanelError, counted, name_key
+from ...notes import Code, Exclusion, Reason, excluded
 from ...panel.columns import has_names
 from ...panel.core import Panel
 from .diff_diff_design import recorded_input
@@ -81,3 +82,15 @@ def with_kept_outcome(panel: Panel, kept: KeptData, unit: Any, time: Any) -> Pan
         labels=labels,
         covariates={key: each for key, each in panel.covariates.items() if key != name},
     )
+
+
+def of_fitted_rows(panel: Panel) -> Panel:
+    """A panel made of a fit's own rows. Its gaps may have an outcome, and lack a covariate."""
+    notes = []
+    for note in panel.notes:
+        if note.code is Code.OUTCOME_MISSING:
+            count = cast(int, note.values["count"])
+            text = f"The fit has no row for {counted(count, 'cell')} of the panel."
+            note = excluded(text, Exclusion("cells", count, Reason.UNUSED_BY_PEER))
+        notes.append(note)
+    return replace(panel, notes=tuple(notes))

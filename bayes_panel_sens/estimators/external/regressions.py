@@ -119,14 +119,14 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
             "This pyfixest fit kept no data. Fit it without lean= or store_data=False."
         )
     rows, is_two_stage = _pyfixest_rows(kept, data), kept["_method"] == "did2s"
-    factors = {}
-    if kept["_has_fixef"]:
-        factors = dict(zip(kept["_fixef"].split("+"), np.asarray(kept["_fe"]).T, strict=True))
+    factors = _pyfixest_factors(kept) if kept["_has_fixef"] else {}
     outcome, residuals = kept["_Y_untransformed"], result.resid()
     name = kept["_depvar"].removesuffix("_hat") if is_two_stage else kept["_depvar"]
     if is_two_stage:
         outcome, residuals = rows[name], outcome
     groups = kept["_cluster_df"] if kept.get("_is_clustered") else None
+    if isinstance(groups, pd.DataFrame):  # it adds this column to two ways of clustering
+        groups = groups.drop(columns="cluster_intersection", errors="ignore")
     return PeerRegression(
         data=rows,
         outcome=np.ravel(outcome).astype(float),
@@ -146,6 +146,15 @@ def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:
         cluster_count=int(kept["_G"]) if is_two_stage else None,
         covariance_type=str(kept.get("_vcov_type", "")),
     )
+
+
+def _pyfixest_factors(kept: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Its fixed effects by name. Their columns come in an order that changes from run to run."""
+    names, levels = [each.strip() for each in kept["_fixef"].split("+")], pd.DataFrame(kept["_fe"])
+    columns = [f"__fixed_effect__({name.replace('^', '_')})" for name in names]
+    if set(columns) == set(levels.columns):
+        levels = levels[columns]
+    return dict(zip(names, levels.to_numpy().T, strict=True))
 
 
 def _pyfixest_rows(kept: dict[str, Any], data: pd.DataFrame | None) -> pd.DataFrame:

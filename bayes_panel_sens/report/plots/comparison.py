@@ -92,7 +92,7 @@ def _legend(ax: Axes, table: Compared, every: Sequence[Findings]) -> None:
     if any(each.post for each in every):
         ax.plot([], [], "D-", color=GREY, label="Allowing for selection")
     if any(each.full for each in every):
-        ax.plot([], [], "o-", color=BLUE, label="With hidden confounders")
+        ax.plot([], [], "o-", color=BLUE, label="Adding hidden confounders")
     if nulls := sorted({each.rv.null for each in every} - {0}):
         label = f"Null, {' or '.join(map(given_number, nulls))}"
         ax.plot([], [], "-.", color=GREY, label=label)
