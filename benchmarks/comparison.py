@@ -1,6 +1,6 @@
 """A table of five outcomes, as a multiple of the five single analyses in the same run.
 
-Both sides start from a data frame and end in printed text. The second row starts from pyfixest's
+Both sides start from a data frame and end in printed text. The last row starts from pyfixest's
 multiple estimation, against ``from_result`` for each of its fits.
 """
 
@@ -37,11 +37,12 @@ if __name__ == "__main__":
         return map(bps.from_result, panels(), several.to_list())
 
     print("| Table | Its time | Five single analyses | Ratio |\n|---|--:|--:|--:|")
-    own = ratio(
-        lambda: repr(bps.analyze_each(frame, OUTCOMES, "twfe", **KEYS)),
-        lambda: [repr(bps.analyze(each, "twfe")) for each in panels()],
-    )
-    print(f"| `analyze_each` | {own} |", flush=True)
+    for n_jobs in (1, 2):
+        own = ratio(
+            lambda n=n_jobs: repr(bps.analyze_each(frame, OUTCOMES, "twfe", **KEYS, n_jobs=n)),
+            lambda: [repr(bps.analyze(each, "twfe")) for each in panels()],
+        )
+        print(f"| `analyze_each`, `n_jobs={n_jobs}` | {own} |", flush=True)
     peers = ratio(
         lambda: repr(bps.compare(several, **KEYS)),
         lambda: [repr(bps.analyze(each)) for each in peers_fits()],

@@ -140,18 +140,21 @@ class _Peers:
                 for each in named or self.panels
             ]
             return sorted(tried, key=lambda each: all(each.result is not k for k in self.panels))
+        in_data = [] if self.data is None else self.outcomes
         if kept.table is not None:
             outcome = kept.logarithm_of or kept.outcome
             is_in_data = self.data is not None and has_names(self.data.columns, [outcome])
             table = self.data if is_in_data else kept.table
-            return [self._panel(table, outcome, log=kept.logarithm_of is not None)]
-        if self.data is None or not self.outcomes:
+            # A fit on arrays has only a stock name for its outcome.
+            named = [] if is_in_data else [self._panel(self.data, each) for each in in_data]
+            return [*named, self._panel(table, outcome, log=kept.logarithm_of is not None)]
+        if not in_data:
             why = (
                 "This result keeps neither its table nor its outcome's name. Give them as data= "
                 "and outcome=, or give panel=. Either may be a list, for results that differ."
             )
             return [Attempt(why)]
-        return [self._panel(self.data, each) for each in self.outcomes]
+        return [self._panel(self.data, each) for each in in_data]
 
     def column(self, item: _Item, keywords: Mapping[str, Any]) -> Column:
         """On the first panel that gives the peer's estimate again."""

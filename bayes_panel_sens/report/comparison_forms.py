@@ -16,13 +16,15 @@ from .sections import short
 from .tables import ems, latex_row, latex_text, markdown_text, one_line, warn_of_lost
 from .text import Report
 
-# A terminal's line, the widest cell that is not wrapped, and the gap between columns.
-_WIDTH, _WIDEST_CELL, _GAP = 100, 15, 2
+# In characters: a terminal's line, the limits on a column, and the gap between two.
+_WIDTH, _NARROWEST, _WIDEST, _GAP = 100, 13, 30, 2
 #: In ems of the table's font: the narrowest line of LaTeX's standard classes, and a cell's padding.
 _LINE, _PADDING = 38.5, 0.7
 #: The shares of the line for the rows' labels, at least, and for one column, at most.
 _LABELS, _WIDEST_COLUMN = 0.26, 0.3
 _MOST_COLUMNS = 5
+#: A line can break here, and the word after it can be hyphenated.
+_MAY_BREAK = r"\hspace{0pt}"
 _PACKAGES = r"\usepackage{array,booktabs,graphicx}"
 _NO_TALLER_THAN_A_PAGE = (
     r"\noindent\ifdim\dimexpr\ht0+\dp0>0.98\textheight"
@@ -51,9 +53,13 @@ def for_terminal(table: Table) -> str:
     labels = [row[0] for row in rows]
     columns = [[one_line(row[at + 1]) for row in rows] for at in range(len(table.names))]
     room = _WIDTH - (first := max(map(len, labels)))
-    numbers = [len(cell) for each in columns for cell in each if _NUMBERS.fullmatch(cell)]
-    blocks = _blocks(len(columns), room // (max(numbers) + _GAP))
-    width = max(*numbers, min(room // len(blocks[0]) - _GAP, 2 * _WIDEST_CELL))
+    numbers = [cell for each in columns for cell in each if _NUMBERS.fullmatch(cell)]
+    # Intervals take two lines, if that keeps all the columns side by side.
+    least = max(_NARROWEST, *(len(word) for cell in numbers for word in cell.split()))
+    if len(columns) * (least + _GAP) > room:
+        least = max(least, *map(len, numbers))
+    blocks = _blocks(len(columns), room // (least + _GAP))
+    width = max(least, min(room // len(blocks[0]) - _GAP, _WIDEST))
     parts = []
     for block in blocks:
         wrapped = [[textwrap.wrap(cell, width) or [""] for cell in columns[at]] for at in block]
@@ -93,15 +99,15 @@ def _breakable(text: str, escape: Callable[[str], str], width: float) -> str:
         return f"{{{signed}}}" if text[0] == "[" else signed  # or a row's end would take it
     words, text = [], re.sub(r'(?<![^ (])"', "\u201c", text)
     for word in text.split(" "):
-        if ems(whole := escape(word)) <= width:
+        if ems(whole := escape(word)) - 0.7 * word.count("-") <= width:  # a hyphen is narrow
             words.append(whole if not re.match(r"-\d", word) else f"$-${escape(word[1:])}")
             continue
         pieces = []
         for piece in re.findall(r"[^\W_]+[\W_]?|.", word):
             if ems(whole := escape(piece)) > width and not _HYPHENATES.fullmatch(piece):
                 whole = r"\allowbreak{}".join(map(escape, piece))
-            pieces.append(rf"\hspace{{0pt}}{whole}")  # which lets TeX break, and hyphenate
-        words.append("".join(pieces))
+            pieces.append(whole)
+        words.append(_MAY_BREAK.join(pieces))
     return " ".join(words)
 
 
@@ -110,7 +116,7 @@ def _tabular(table: Table, block: range, share: float, escape: Callable[[str], s
 
     def paragraph(alignment: str, part: float) -> str:
         width = rf"\dimexpr{part:.3f}\linewidth-2\tabcolsep\relax"
-        return rf">{{\{alignment}\arraybackslash}}p{{{width}}}"
+        return rf">{{\{alignment}\arraybackslash{_MAY_BREAK}}}p{{{width}}}"
 
     def row(label: str, cells: Sequence[str]) -> str:
         texts = [_breakable(cells[at], escape, share * _LINE - _PADDING) for at in block]

@@ -35,7 +35,8 @@ def _has_same_units(a: Panel, b: Panel) -> bool:
     both = a.observed[here] & b.observed[there]
     pairs = [(a.outcome, b.outcome), *[(a.treatment, b.treatment)] * doses[0]]
     agree = all(np.allclose(x[here][both], y[there][both], atol=0) for x, y in pairs)
-    return agree and bool((rows >= 0).any() or (columns >= 0).any())
+    # With no cell in common, they may be one table split by units or by periods.
+    return agree and (both.any() or a.periods.equals(b.periods) or a.units.equals(b.units))
 
 
 def _groups(table: Compared) -> list[_Group]:
@@ -97,7 +98,7 @@ def _legend(ax: Axes, table: Compared, every: Sequence[Findings]) -> None:
         label = f"Null, {' or '.join(map(given_number, nulls))}"
         ax.plot([], [], "-.", color=GREY, label=label)
     failed = [style.plain(name) for name, each in table.columns.items() if isinstance(each, str)]
-    style.with_legend(ax, remark=f"Failed, and not drawn: {'; '.join(failed)}" if failed else "")
+    style.with_legend(ax, 3, remark=f"Failed, and not drawn: {'; '.join(failed)}" if failed else "")
 
 
 def forest(table: Compared, *, ax: Axes | None = None) -> Axes:

@@ -110,4 +110,4 @@ class DoubtsReporter(Reporter):
         return {"Undermined by": self._clauses} if self._clauses else {}
 
     def footnotes(self) -> list[str]:
-        return [self._clauses and f"In doubt, as {self._clauses}."]
+        return [self._clauses and f"Caution: {self._clauses}."]
