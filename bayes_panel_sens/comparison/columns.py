@@ -1,7 +1,7 @@
 """The columns of a comparison on their way: each outcome's keywords, names, and the analyses."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import signature
@@ -97,7 +97,7 @@ def without(names: object, outcome: Hashable) -> list[Hashable]:
 def check_by_outcome(layout: Mapping[str, Any], outcomes: Sequence[Hashable]) -> None:
     """Refuse keywords that speak of other outcomes than these."""
     for key in ("log", "logged"):
-        if isinstance(layout.get(key), str | Sequence | Mapping):
+        if isinstance(layout.get(key), Iterable):
             for name in as_list(layout[key]):
                 if not is_among(name, outcomes):
                     hint = nearest(name, outcomes)
@@ -114,7 +114,7 @@ def layout_for(
     """The keywords of one outcome's panel. It gets no labels for ``others`` that it lacks."""
     own = {**layout, "outcome": outcome}
     for key in ("log", "logged"):
-        if isinstance(given := own.get(key), str | Sequence | Mapping):
+        if isinstance(given := own.get(key), Iterable):
             values = given if isinstance(given, Mapping) else dict.fromkeys(as_list(given), True)
             found = [value for name, value in values.items() if is_among(name, [outcome])]
             own[key] = found[0] if found else getattr(Layout, key)

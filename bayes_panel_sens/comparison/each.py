@@ -232,7 +232,7 @@ def analyze_each(
     ...     unit="state", time="year", cohort="effyear", audits=False, effect_posterior=False,
     ... )
     >>> round(table["l_homicide"].fit.effect, 3)
-    0.069
+    0.082
     """
     layout, keywords = split_keywords(locals())
     keywords["seed"] = checked_seed(seed)
