@@ -112,7 +112,8 @@ class _Peers:
         self._built: list[tuple[pd.DataFrame, dict[str, Any], Attempt[Panel]]] = []
 
     def _panel(self, table: pd.DataFrame, outcome: Hashable, log: bool = False) -> Attempt[Panel]:
-        lacking = [name for name in self.columns if name not in table.columns]
+        held = [*table.columns, *table.index.names]
+        lacking = [name for name in self.columns if name not in held]
         own = layout_for(self.layout, outcome, [*self.every_outcome, *lacking])
         if log:
             own |= {"log": True, "logged": None}
@@ -124,7 +125,7 @@ class _Peers:
         if table is not self.data and isinstance(built.result, Panel):
             built = Attempt(panel := of_fitted_rows(built.result), panel.notes)
         named = [k for key in ("treatment", "cohort", "covariates") for k in as_list(own.get(key))]
-        if table is not self.data and not has_names([*table.columns, *table.index.names], named):
+        if table is not self.data and not has_names(held, named):
             hint = "If the result kept only a part of its table, give the whole as data=."
             built = Attempt(f"{built.result} {hint}") if isinstance(built.result, str) else built
         self._built.append((table, own, built))
@@ -203,6 +204,7 @@ def compare(
     null: float = 0.0,
     benchmarks: Benchmarks | Mapping[str, Any] | None = None,
     confounder: Stated | Sequence[Stated] | bool | None = None,
+    lift: bool | Mapping[str, float] | None = None,
     effect_posterior: bool | Mapping[str, Any] = True,
     backtest: bool | Mapping[str, Any] = True,
     audits: AuditChoice = "auto",

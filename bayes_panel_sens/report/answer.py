@@ -41,7 +41,9 @@ class Answer:
     def probability(self, post: EffectPosterior, sign: int = 0) -> str:
         """That of ``side`` under this posterior, or that of the side with this ``sign``."""
         side, probability = self.found.leaning_of(post)
-        return chance_text(probability if side == (sign or self.found.leaning[0]) else 1 - probability)
+        return chance_text(
+            probability if side == (sign or self.found.leaning[0]) else 1 - probability
+        )
 
     @cached_property
     def _decimals(self) -> int | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count, product
 from string import ascii_lowercase
@@ -54,14 +54,14 @@ def _fixed_effects(fit: Fit) -> str:
 
 
 def _adjusted(fit: Fit) -> list[str]:
-    """The labels of the covariates that it adjusts for. A category is one."""
+    """The covariates that it adjusts for. A category is one."""
     homes = {column: name for name, columns in fit.panel.variables.items() for column in columns}
-    return [fit.panel.label(k) for k in dict.fromkeys(homes.get(k, k) for k in fit.adjusted)]
+    return list(dict.fromkeys(homes.get(each, each) for each in fit.adjusted))
 
 
 def _covariates(fit: Fit) -> str:
     if names := _adjusted(fit):
-        return covariates_text(names)
+        return covariates_text(names, replace(fit.panel.names, brief=True))
     return "none" if fit.kind.is_built_in else _AS_FITTED
 
 
@@ -70,9 +70,15 @@ def _clusters(fit: Fit) -> str:
     method, counts = fit.inference.method, fit.inference.clusters
     if counts is not None or method == "iid":
         return " and ".join(f"{each:,}" for each in counts or ()) or "none"
-    if fit.se is None or (fit.panel.clusters is None and method in (*PLACEBOS, "given")):
-        return _AS_FITTED if method == "given" else ""
+    if method == "given" and fit.inference.given_as != "analytic" and fit.panel.clusters is None:
+        return _AS_FITTED
+    if fit.se is None or (method in PLACEBOS and fit.panel.clusters is None):
+        return ""
     return f"{len(np.unique(fit.panel.cluster_codes)):,}"
+
+
+def _se_type(fit: Fit) -> str:
+    return fit.inference.given_as or fit.inference.words
 
 
 def distinctions(fit: Fit) -> dict[str, str]:
@@ -81,13 +87,13 @@ def distinctions(fit: Fit) -> dict[str, str]:
     window = "event times {} to {}".format(*panel.window) if panel.window else ""
     return {
         "estimator": fit.kind.title,
-        "estimand": str(fit.target) if fit.target != OVERALL else window or "overall",
+        "estimand": fit.target.named(panel.names) if fit.target != OVERALL else window or "overall",
         "covariates": f"with {_covariates(fit)}" if fit.adjusted else "no covariates",
         "effects": joined_by_and([short(panel.label(each)) for each in panel.further_effects]),
         "control": control and f"{control.replace('_', ' ')} treated controls",
         "weights": "unweighted" if panel.weights is None else "weighted",
         "size": f"{panel.n_observed:,} observations",
-        "errors": f"{fit.inference.words} standard error",
+        "errors": f"{_se_type(fit)} standard error",
         "clusters": f"clusters: {_clusters(fit) or 'none'}",
     }
 
@@ -143,6 +149,12 @@ class Column:
     def strongest(self) -> Cell:
         yardstick = self.found.yardstick
         return Cell() if yardstick is None else _name(self.fit.panel.label(yardstick.name))
+
+    @property
+    def covariates(self) -> Cell:
+        return _words(
+            _covariates(self.fit), ", ".join(map(self.fit.panel.label, _adjusted(self.fit)))
+        )
 
     @property
     def treated_units(self) -> int:
@@ -213,11 +225,10 @@ ROWS: list[tuple[str, list[Row]]] = [
         Row("Outcome", ("outcome",), lambda c: _name(c.fit.panel.outcome_label), True),
         Row("Estimator", ("estimator",), lambda c: _name(c.fit.kind.title), True),
         Row("Fixed effects", ("fixed_effects",), lambda c: _words(_fixed_effects(c.fit))),
-        Row("Covariates", ("covariates",),
-            lambda c: _words(_covariates(c.fit), ", ".join(_adjusted(c.fit)))),
+        Row("Covariates", ("covariates",), lambda c: c.covariates),
         Row("Weights", ("weights",),
             lambda c: _words("none" if c.fit.panel.weights is None else "yes"), True),
-        Row("Standard error type", ("se_method",), lambda c: _words(c.fit.inference.words), True),
+        Row("Standard error type", ("se_method",), lambda c: _words(_se_type(c.fit)), True),
         Row("Clusters", ("clusters",), lambda c: _words(_clusters(c.fit))),
         Row("Units", ("units",), lambda c: _count(c.fit.panel.shape[0])),
         Row("Treated units", ("treated_units",), lambda c: _count(c.treated_units)),

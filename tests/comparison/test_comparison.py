@@ -256,6 +256,7 @@ def test_what_undermines_a_column_reaches_every_form():
             assert phrase in footnotes(table)[name]
             assert all(phrase in " ".join(form.split()) for form in [*forms, table._repr_html_()])
     assert "negative" not in footnotes(table)["alone"]
+    assert re.search(r"average effect over (all|the) \d+ ", footnotes(table)["late"])
 
 
 @pytest.mark.slow

@@ -195,13 +195,15 @@ class EstimateReporter(Reporter):
         }
 
     def footnotes(self) -> list[str]:
-        fit, what = self.fit, _effect_words(self.fit, "the outcome").removesuffix(",")
+        # Columns of different outcomes share the footnote, so it names none.
+        unnamed = Names({**self.names.labels, "outcome": "", "treatment": ""})
+        fit, what = self.fit, _effect_words(self.fit, unnamed).removesuffix(",")
         # Of a peer's leads and lags, the words for the effect say enough.
         as_taken = [
             each for each in with_code(fit.notes, Code.PEER_FIT) if "lags" not in each.values
         ]
         return [
-            "" if what == "the effect on the outcome" else f"This is {what}.",
+            "" if what == "the effect" else f"The column gives {what}.",
             "The estimate has no standard error." if fit.se is None else "",
             warning(self.found.caution, "The usual interval {}."),
             self._tests() if self.found.ranks_disagree else "",

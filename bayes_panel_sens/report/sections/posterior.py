@@ -207,7 +207,7 @@ class PosteriorReporter(Reporter):
         if not found.last.evidence.allows_for_selection:
             sentences = ["The posterior allows for no selection."]
         if found.is_average:
-            cells = self.answer.averaged_cells
+            cells = self.answer.averaged_cells(self.names)
             sentences.append(f"The posterior is for the average effect over {cells}.")
         elif found.negative_weight:
             sentences.append("The posterior keeps the negative weights.")

@@ -320,7 +320,7 @@ class BenchmarksReporter(Reporter):
         return {"benchmarks": self.results.benchmarks.to_frame().to_dict("records")}
 
     def footnotes(self) -> list[str]:
-        refit = self._refit()
+        refit = self._refit(self.brief_names)
         beyond = self._beyond.replace("One like", "A confounder like")
         return [beyond, self._caveat, refit and f"In a refit, {refit}."]
 
