@@ -26,6 +26,7 @@ from ..results import Compared, Results
 from ..sensitivity.scale import Robustness
 from .answer import Answer
 from .sections import covariates_text, joined_by_and, short
+from .sections.lift import LiftText
 from .text import SECTIONS, Report
 
 T = TypeVar("T")
@@ -138,6 +139,14 @@ class Column:
     def probability(self, post: EffectPosterior) -> Cell:
         return Cell(self.answer.probability(post, self.sign), (post.mixture.above(self.rv.null),))
 
+    def percent(self, allowance: str) -> Cell:
+        """That of one row of the lift, if the analysis has it."""
+        table = self.found.results.tables.get("lift")
+        text = None if table is None else LiftText(table)
+        if text is None or (row := text.rows.get(allowance, {}).get("percent")) is None:
+            return Cell()
+        return Cell(text.median(row), (row["median"], row["low"], row["high"]))
+
     @property
     def pretrend(self) -> Cell:
         study = self.found.results.event_study
@@ -185,7 +194,14 @@ def _count(number: int | None) -> Cell:
     return Cell() if number is None else Cell(f"{number:,}", (int(number),))
 
 
-def _posterior_rows(key: str, of: Callable[[Results], EffectPosterior | None]) -> list[Row]:
+def _percent_row(prefix: str, allowance: str) -> Row:
+    keys = tuple(f"{prefix}percent{each}" for each in ("", "_low", "_high"))
+    return Row("In percent", keys, lambda c: c.percent(allowance))
+
+
+def _posterior_rows(
+    key: str, allowance: str, of: Callable[[Results], EffectPosterior | None]
+) -> list[Row]:
     def row(label: str, keys: str, cell: Callable[[Column, EffectPosterior], Cell]) -> Row:
         names = tuple(f"{key}_{each}" for each in keys.split())
         return Row(
@@ -196,6 +212,7 @@ def _posterior_rows(key: str, of: Callable[[Results], EffectPosterior | None]) -
         row("Median", "median", lambda c, post: c.number(post.median)),
         row("{interval}", "low high", lambda c, post: c.interval(post.interval)),
         row("Pr({side} {null})", "prob_above", Column.probability),
+        _percent_row(f"{key}_", allowance),
     ]
 
 
@@ -210,9 +227,12 @@ ROWS: list[tuple[str, list[Row]]] = [
         Row("Estimate", ("effect",), lambda c: c.number(c.fit.effect)),
         Row("Standard error", ("se",), lambda c: c.number(c.fit.se, "({})")),
         Row("{interval}", ("low", "high"), lambda c: c.interval(c.found.usual)),
+        _percent_row("", "estimate"),
     ]),
-    ("Allowing for selection", _posterior_rows("selection", lambda r: r.effect_posterior)),
-    ("Adding hidden confounders", _posterior_rows("full", lambda r: r.full_posterior)),
+    ("Allowing for selection",
+        _posterior_rows("selection", "selection", lambda r: r.effect_posterior)),
+    ("Adding hidden confounders",
+        _posterior_rows("full", "confounders", lambda r: r.full_posterior)),
     ("Robustness value", [
         Row("To {null}", ("rv_nullification",), lambda c: _share(c.rv.nullification)),
         Row("To insignificance", ("rv_significance",), lambda c: _share(c.rv.significance)),

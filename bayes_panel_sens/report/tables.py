@@ -63,7 +63,7 @@ def latex_text(text: str, unicode: bool, lost: set[str]) -> str:
     """Escaped. ``lost`` gains the characters that pdfLaTeX cannot set."""
     if all(map(_NUMBER.fullmatch, text.split(" to "))):
         return re.sub("(^| )-", r"\1$-$", text)
-    parts, text = [], re.sub(r"(?<= )-(?=\d)", "\u2212", text)
+    parts, text = [], re.sub(r"(?<![^ (])-(?=\d)", "\u2212", text)
     for mark in unicodedata.normalize("NFC", text):
         base, *accents = list(unicodedata.normalize("NFD", mark))
         if mark in _LATEX or mark.isascii() or unicode or mark in _SETTABLE:

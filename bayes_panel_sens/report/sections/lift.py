@@ -98,6 +98,14 @@ def _which_rows(allowances: list[str], count: int) -> str:
     return " " + " or ".join(_ROWS[each] or "for the estimate" for each in allowances)
 
 
+def _why_withheld(table: pd.DataFrame) -> list[Note]:
+    notes = []
+    for cause, rows in table[table["withheld"] != ""].groupby("withheld", sort=False):
+        where = _which_rows(list(rows["allowance"].unique()), table["allowance"].nunique())
+        notes.append(withheld(str(cause), *rows["quantity"].unique(), where=where))
+    return notes
+
+
 class LiftReporter(Reporter):
     topic = "lift"
 
@@ -177,11 +185,7 @@ class LiftReporter(Reporter):
     def notes(self) -> tuple[Note, ...]:
         if self.frame is None:
             return ()
-        notes = []
-        every, lacking = self.frame["allowance"], self.frame[self.frame["withheld"] != ""]
-        for cause, rows in lacking.groupby("withheld", sort=False):
-            where = _which_rows(list(rows["allowance"].unique()), every.nunique())
-            notes.append(withheld(str(cause), *rows["quantity"].unique(), where=where))
+        notes = _why_withheld(self.frame)
         if "limit" in self.frame and self.found.last is None:
             text = "The chance of exceeding a threshold or a cost needs the effect's posterior."
             notes.append(Note(Code.OPTION_UNUSED, text, option="lift"))
@@ -261,6 +265,12 @@ class LiftReporter(Reporter):
             if pd.notna(row.get("prob_exceeds")):
                 rows[f"Pr({_limit(row)})"] = chance_text(row["prob_exceeds"])
         return rows
+
+    def footnotes(self) -> list[str]:
+        """A comparison has the percent alone."""
+        if (table := self.frame) is None:
+            return []
+        return list(_why_withheld(table[table["quantity"] == "percent"]))
 
     def summary_rows(self) -> dict[str, str]:
         if not (text := self.text):
