@@ -227,7 +227,7 @@ def test_the_command_reports_and_saves_it(frame, tmp_path, capsys):
     assert "2002, 2008" in " ".join(json.loads(capsys.readouterr().out)["notes"])
     analysis = bps.load(tmp_path / "o")
     for text in (analysis.describe(), analysis.paragraph()):
-        assert "2004, 2006" in text
+        assert "2004 and 2006" in text
         assert "7 of the 12 treated units" in text
     assert "balanced window & 2 of 4" in (tmp_path / "o/table.tex").read_text()
     assert set(bps.event_study(analysis.fit).table.units) == {7}

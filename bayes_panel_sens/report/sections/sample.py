@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.display import capitalised, label_text
-from ...errors import listing
 from ...findings import Findings
 from ...losses import MANY_LOST, SOME_LOST, Dropped, Losses, Missing
 from ...notes import Note, Reason
@@ -92,8 +91,11 @@ def who_and_when(found: Findings, names: Names, others: bool = False) -> str:
         among = names.counted(total, "unit", "treated")
         parts.append(f"the estimate rests on {used:,} of the {among}")
     if panel.only_compared.any():
-        kept = listing([label_text(each) for each in panel.periods[panel.studied_starts]])
-        parts.append(f"a balanced window keeps those first treated in {kept}")
+        kept = [label_text(each) for each in panel.periods[panel.studied_starts]]
+        which = f"those first treated in {joined_by_and(kept)}"
+        if len(kept) > 4:
+            which = f"{len(kept)} cohorts, from {kept[0]} to {kept[-1]}"
+        parts.append(f"a balanced window keeps {which}")
     if any(each.reason is Reason.NO_COMPARISON for each in lost):
         parts.append(
             f"{never:,} more, treated later, {'is a control' if never == 1 else 'are controls'}"
