@@ -461,9 +461,10 @@ class LiftOptions(Options):
     )
 
     def __post_init__(self) -> None:
-        for name in ("threshold", "cost"):
-            if (value := getattr(self, name)) is not None:
-                check_number(name, value)
+        if self.threshold is not None and not is_between(self.threshold, -100, closed=True):
+            raise ValueError(f"threshold={self.threshold!r} must be a percent, such as 5 for 5%.")
+        if self.cost is not None:
+            check_number("cost", self.cost)
 
     @property
     def limits(self) -> dict[Quantity, float]:

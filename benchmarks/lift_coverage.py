@@ -49,6 +49,11 @@ def growing(rng):
     return untreated, treatment, 0.02 * treatment.cumsum(axis=1), estimator
 
 
+def launch(rng):
+    untreated, treatment, _, estimator = markets([START] * 8)(rng)
+    return untreated, treatment, 1.0 * (np.arange(PERIODS) == START), estimator
+
+
 def less_in_large_markets(rng):
     """One budget in each market, so that the percent falls with size."""
     untreated, treatment, _, estimator = markets([START] * 8)(rng)
@@ -69,6 +74,7 @@ DESIGNS = {
     "3 cohorts, gaps and exits": gaps_and_exits,
     "3 cohorts, a growing effect": growing,
     "A percent that falls with size": less_in_large_markets,
+    "Sales double in the launch week": launch,
 }
 
 

@@ -17,6 +17,7 @@ from ..notes import Code, Note, as_note
 from ..options import Layout, declared
 from ..panel.columns import as_list
 from ..panel.core import Panel
+from ..panel.naming import checked_labels
 from ..report.comparison import distinctions
 from .result import Comparison
 
@@ -102,9 +103,8 @@ def check_by_outcome(layout: Mapping[str, Any], outcomes: Sequence[Hashable]) ->
                 if not is_among(name, outcomes):
                     hint = nearest(name, outcomes)
                     raise PanelError(f"{key}= names {name!r}, which is not an outcome. {hint}")
-    labels = layout.get("labels")
-    is_for_role = isinstance(labels, Mapping) and "outcome" in labels
-    if is_for_role and len(outcomes) > 1 and not is_among("outcome", outcomes):
+    labels = checked_labels(layout.get("labels") or {})
+    if "outcome" in labels and len(outcomes) > 1 and not is_among("outcome", outcomes):
         raise PanelError("There are several outcomes, so labels= must name each by its column.")
 
 
@@ -138,6 +138,8 @@ def _told_apart(columns: Sequence[Column]) -> list[str]:
     for each in columns:
         fit = each.source.fit if isinstance(each.source, Analysis) else each.source
         own = {"outcome": each.outcome, "estimator": each.estimator, "sample": each.sample}
+        if not (each.estimator or isinstance(fit, Fit)):
+            del own["estimator"]
         traits.append(own | (distinctions(fit) if isinstance(fit, Fit) else {}))
     parts: list[tuple[str, ...]] = [()] * len(columns)
     for key in dict.fromkeys(key for each in traits for key in each):

@@ -37,7 +37,7 @@ from ..options import (
 )
 from ..panel.columns import as_list, as_pandas
 from ..panel.core import Panel
-from ..panel.naming import outcome_label
+from ..panel.naming import checked_labels, outcome_label
 from ..sensitivity.benchmarks import Benchmarks
 from ..sensitivity.families import Family
 from .columns import (
@@ -209,7 +209,7 @@ def analyze_each(
     frame : DataFrame or Panel
         The long table. Or a panel, to compare estimators on its outcome.
     outcomes : list of str
-        Columns of the table.
+        Columns of the table; or a mapping from each to its label.
     estimators : list of str, optional
         As for ``analyze``. An option such as ``control`` goes to those that have it.
     log, logged : bool, list or mapping
@@ -246,6 +246,9 @@ def analyze_each(
             )
         columns = columns_of(Attempt(frame), {}, estimators, lambda _: keywords)
         return analyse_columns(columns, title, n_jobs)
+    if isinstance(outcomes, Mapping):
+        layout["labels"] = checked_labels(labels or {}) | checked_labels(outcomes)
+        outcomes = list(outcomes)
     table, columns = as_pandas(frame), []
     for own in outcome_layouts(layout, outcomes):
         Layout(**own)  # keywords that contradict each other are refused, and fail no column

@@ -1,6 +1,7 @@
 """``compare``: a column for each analysis, fit or peer's result that the user has."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ from ..options import (
 )
 from ..panel.columns import as_list, as_pandas, has_names
 from ..panel.core import Panel
+from ..panel.naming import Names
 from ..panel.sample import check_panel
 from ..sensitivity.benchmarks import Benchmarks
 from .columns import (
@@ -160,7 +162,7 @@ class _Peers:
     def column(self, item: _Item, keywords: Mapping[str, Any]) -> Column:
         """On the first panel that gives the peer's estimate again."""
         kept, result = self.kept[id(item.result)].result, item.result
-        make = partial(Column, name=item.name, sample=subsample(result), keywords=keywords)
+        make = partial(Column, name=item.name, sample=subsample(result, Names()), keywords=keywords)
         if isinstance(kept, str):
             return make(kept, type(result).__name__)
         failed = []
@@ -169,9 +171,12 @@ class _Peers:
                 failed.append(make(panel, kept.outcome or type(result).__name__))
                 continue
             fit, more = attempt(partial(from_result, panel, result, data=self.data, **self.keys))
+            sample = subsample(result, panel.names)
             if not isinstance(fit, str):
-                return make(fit, panel.outcome_label, notes=[*notes, *more])
-            failed.append(make(fit, panel.outcome_label))
+                return make(fit, panel.outcome_label, sample=sample, notes=[*notes, *more])
+            failed.append(make(fit, panel.outcome_label, sample=sample))
+        if kept.outcome is None and len({each.outcome for each in failed}) > 1:
+            return replace(failed[0], outcome=type(result).__name__)  # none is known to be its own
         return failed[0]
 
 

@@ -18,12 +18,21 @@ from ..report import tables
 from ..report.comparison import Table
 from ..results import Compared
 
+_Path = str | os.PathLike[str]
+
+
+def _written(text: str, path: _Path | None) -> str:
+    if path is not None:
+        write_whole(Path(path).expanduser(), text.encode())
+    return text
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Compared, Result, Mapping[str, Analysis]):
     """Several analyses as one table, with a column for each. Print it, or call ``to_latex``.
 
-    It maps the name of each column that has an analysis to that ``Analysis``.
+    It maps the name of each column that has an analysis to that ``Analysis``. A method that
+    returns text writes it to a ``path`` too, if you give one.
 
     Attributes
     ----------
@@ -67,28 +76,27 @@ class Comparison(Compared, Result, Mapping[str, Analysis]):
         """Each column's name, footnotes and ``Analysis.to_dict``, which strict JSON can hold."""
         return Table(self).as_dict()
 
-    def to_csv(self, *, rounded: bool = False) -> str:
+    def to_csv(self, path: _Path | None = None, *, rounded: bool = False) -> str:
         """``to_frame`` as CSV, by default with the numbers in full."""
-        return tables.to_csv(self.to_frame(rounded=rounded))
+        return _written(tables.to_csv(self.to_frame(rounded=rounded)), path)
 
-    def to_markdown(self) -> str:
+    def to_markdown(self, path: _Path | None = None) -> str:
         """A pipe table, then its footnotes."""
-        return forms.markdown(Table(self))
+        return _written(forms.markdown(Table(self)), path)
 
-    def to_latex(self, *, standalone: bool = False, unicode: bool = False) -> str:
+    def to_latex(
+        self, path: _Path | None = None, *, standalone: bool = False, unicode: bool = False
+    ) -> str:
         """The table and its footnotes, as wide as the line. It needs array, booktabs and graphicx.
 
         Over five columns are split among several ``tabular``, and one that is taller than the page
         shrinks. The keywords are ``tables.to_latex``'s.
         """
-        return forms.latex(Table(self), standalone, unicode)
+        return _written(forms.latex(Table(self), standalone, unicode), path)
 
-    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The self-contained report. With ``path``, it is written there too."""
-        html = forms.page(Table(self))
-        if path is not None:
-            write_whole(Path(path).expanduser(), html.encode())
-        return html
+    def to_html(self, path: _Path | None = None) -> str:
+        """The self-contained report."""
+        return _written(forms.page(Table(self)), path)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write ``comparison.json`` and every analysis into the folder ``path``, for ``load``.

@@ -94,9 +94,12 @@ A prior on the effect replaces the flat one, and reads (22) and (26) as a likeli
      The event times' errors are then drawn given the effect's.
 
 The lift (``baseline.Baseline``), where c is a mean of n treated cells, whose mean outcome in the
-original units is m. The total needs equal c. From logarithms it takes all cells' effects as equal.
+original units is m. The total needs equal c. From logarithms it takes a period's cells to have one
+effect, whose centre is e_t. They sum to S_t, and would have summed to U_t = S_t exp(-e_t).
 (29) percent = 100 effect / (m - effect); from logarithms, 100 (exp(effect) - 1)
-(30) total = n effect; from logarithms, n m (1 - exp(-effect))
+(30) total = n effect; from logarithms, n m (1 - exp(-effect - h)). h is taken as known: it is
+     log(sum S / sum U), less the centre, less half the expected variance of the errors in e when
+     weighted by U. It is 0 if there is no e.                    ``statistics.ByPeriod.shifts``
 (31) The cumulative effect is (30) of the cells up to each period, whose mean effect is a further
      estimand. Its draws are taken given the effect's.                    ``cumulative.Cumulative``
 

@@ -10,7 +10,7 @@ from ..estimators.fit import Fit
 from ..notes import Code, Note
 from ..options import Quantity
 from ..panel.core import Panel
-from ..panel.logs import may_be_logged
+from ..panel.logs import looks_unnatural, may_be_logged
 from .estimand import RELATIVE_TOLERANCE, negative_weight
 
 QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
@@ -20,6 +20,10 @@ _BECAUSE = {
     "undeclared": (
         "the outcome's name looks like a logarithm's. Give the panel logged=True (--logged) if it "
         "is a natural logarithm, or logged=False (--no-logged) if it is not"
+    ),
+    "other base": (
+        "the outcome's name suggests a logarithm in another base, or with a constant added. Give "
+        "it in levels, with log=True; or rename it, if it is a natural logarithm"
     ),
     "difference": "a difference of two effects has no one counterfactual. Analyse each effect",
     "doses": "the effect is that of one unit of dose, and not of what the treated received",
@@ -37,6 +41,10 @@ _BECAUSE = {
     "counterfactual": (
         "the effect may be as large as the whole outcome, which leaves no counterfactual to divide "
         "by"
+    ),
+    "no periods": (
+        "that needs pre-treatment periods to learn from, a panel that is not too large, and a "
+        "treatment that stays on. After a campaign, give its last period as the panel's end="
     ),
     "not saved": "the release that saved this analysis gave none. Run the analysis again",
 }
@@ -61,6 +69,8 @@ class Baseline:
     cells : int
     no_percent, no_total : str
         The cause for which each is withheld, or nothing.
+    shift : float
+        ``h`` in (30), which allows a total from logarithms for effects that differ between periods.
     """
 
     name: str
@@ -69,6 +79,7 @@ class Baseline:
     cells: int
     no_percent: str
     no_total: str
+    shift: float = 0.0
 
     @classmethod
     def of(cls, fit: Fit, panel: Panel, weights: np.ndarray) -> Self:
@@ -99,7 +110,7 @@ class Baseline:
         """Either rises with the effect, so the effect's quantiles give its own."""
         effect = np.asarray(effect, dtype=float)
         if quantity == "total":
-            return total(effect, self.cells, self.mean, self.logged)
+            return total(effect + self.shift, self.cells, self.mean, self.logged)
         with np.errstate(over="ignore", divide="ignore"):
             ratio = np.expm1(effect) if self.logged else effect / np.maximum(self.mean - effect, 0)
         return 100 * ratio  # (29)
@@ -115,7 +126,7 @@ class Baseline:
         if not self.logged:
             return value / self.cells
         share = value / (self.cells * self.mean)
-        return float(-np.log1p(-share)) if share < 1 else np.inf
+        return float(-np.log1p(-share)) - self.shift if share < 1 else np.inf
 
 
 def total(effect: np.ndarray, cells: ArrayLike, mean: ArrayLike, logged: bool) -> np.ndarray:
@@ -128,6 +139,8 @@ def _causes(fit: Fit, panel: Panel, weights: np.ndarray) -> tuple[str, str]:
     """Why an estimand with these weights on treated cells has no percent, and why no total."""
     if may_be_logged(panel):
         return "undeclared", "undeclared"
+    if panel.logged and looks_unnatural(panel.outcome_name):
+        return "other base", "other base"
     if fit.target.between:
         return "difference", "difference"
     if "doses" in panel.design:

@@ -27,13 +27,16 @@ def _running_means(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 class Cumulative:
-    """The model of the effect, with the mean effect up to each period as its further estimands."""
+    """The model of the effect, whose further estimands are ``effect + h`` up to each period."""
 
     def __init__(self, model: ModelWithPriors, by_period: ByPeriod) -> None:
         cells = by_period.cells
+        centre = _running_means(by_period.centre, cells)
+        if model.statistics.baseline.logged:
+            centre[1:] += by_period.shifts()
         statistics = replace(
             model.statistics,
-            centre=_running_means(by_period.centre, cells),
+            centre=centre,
             covariance=_running_means(_running_means(by_period.covariance, cells).T, cells),
             loadings=_running_means(by_period.loadings, cells),
         )

@@ -142,11 +142,17 @@ class Estimands:
         shares = self.weights / np.where(totals == 0, 1, totals)
         return replace(self, event_weights=shares, times=times, is_by_period=True)
 
-    def size_contrast(self, residuals: np.ndarray) -> Self:
-        """For a logged outcome: the effect with cells weighted by fitted size, less the effect."""
-        plain = self.weights * self.panel.treated
-        sized = plain * np.exp(np.where(plain != 0, self.panel.outcome - residuals, 0.0))
-        return replace(self, weights=sized / sized.sum() - plain, times=self.times[:0])
+    def fitted_sizes(self, residuals: np.ndarray) -> np.ndarray:
+        """For a logged outcome: each treated cell's fitted share of them all, in levels."""
+        used = self.panel.treated & (self.weights != 0)
+        sizes = used * np.exp(np.where(used, self.panel.outcome - residuals, 0.0))
+        return sizes / sizes.sum()
+
+    def size_contrast(self, sizes: np.ndarray) -> Self:
+        """What weighting each period's cells by those ``sizes`` adds to counting them alike."""
+        used = sizes > 0
+        alike = used * sizes.sum(axis=0) / np.maximum(used.sum(axis=0), 1)
+        return replace(self, weights=sizes - alike, times=self.times[:0])
 
     @property
     def count(self) -> int:

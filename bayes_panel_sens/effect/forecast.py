@@ -227,6 +227,22 @@ class Forecast:
         weights = np.where(members == 0, self._group_weights, trace)
         return ComparisonGroup(self._model.usable[:, :start], weights, self._group.design)
 
+    def spread_of_units(self, sizes: np.ndarray) -> tuple[float, float]:
+        """The variance of the treated units' mean effects, net of each period's, and noise's part.
+
+        Cells count by their ``sizes``. It is no part of the posterior, and only serves a note.
+        """
+        model, rows = self._model, np.flatnonzero(sizes.any(axis=1))
+        later = np.arange(len(model.cholesky)) >= self.estimands.pre_ends[rows, None]
+        common = (self._group.fitted(self._innovations)[rows] * later) @ model.cholesky.T
+        effects, sizes = model.decompose(self.residuals.values)[1][rows] - common, sizes[rows]
+        of_periods, of_units = sizes.sum(axis=0), sizes.sum(axis=1)
+        effects -= (effects * sizes).sum(axis=0) / np.where(of_periods > 0, of_periods, 1)
+        shares = sizes / of_units[:, None]
+        loadings = shares @ model.cholesky * later
+        variances = model.variance[rows] * np.sum(loadings**2, axis=1) * self._noise_factor
+        return float(of_units @ np.sum(shares * effects, axis=1) ** 2), float(of_units @ variances)
+
     def regression_to_mean(self) -> tuple[float, float, float]:
         """How far the centre would move if ``x_i`` in (6) held each unit's earlier mean outcome.
 

@@ -1,6 +1,7 @@
 """``Analysis.lift``: each row of the answer in percent, and as a total."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -29,12 +30,11 @@ def _rows(
 def _chances(
     post: EffectPosterior, quantity: Quantity, limits: Mapping[Quantity, float]
 ) -> dict[str, float]:
-    chances = {"prob_positive": post.prob_positive}
+    values = {"prob_positive": 0.0}
     if quantity in limits:
-        chances["prob_exceeds"] = post.mixture.above(
-            post.baseline.effect_at(quantity, limits[quantity])
-        )
-    return chances
+        values["prob_exceeds"] = limits[quantity]
+    effects = {name: post.baseline.effect_at(quantity, each) for name, each in values.items()}
+    return {name: post.mixture.above(each) for name, each in effects.items()}
 
 
 def lift_table(
@@ -42,7 +42,11 @@ def lift_table(
 ) -> pd.DataFrame:
     """The estimate's rows, and then those of each posterior, under the name of its allowance."""
     effects = [fit.effect, *(fit.interval(level) or (np.nan, np.nan))]
-    own = _rows(baseline_of(fit).up_to(np.nanmax(effects)), effects, None, options)
+    baseline = baseline_of(fit).up_to(np.nanmax(effects))
+    if (first := next(filter(None, posteriors.values()), None)) is not None:
+        # Where the estimate has a total, it is for the same cells as the posterior's.
+        baseline = replace(baseline, shift=first.baseline.shift)
+    own = _rows(baseline, effects, None, options)
     rows = [{"allowance": "estimate", **row} for row in own]
     for name, post in posteriors.items():
         if post is not None:

@@ -354,7 +354,7 @@ class EffectPosterior(Result):
         rows = {"effect": [*values, " ".join(baseline.notes())]}
         if not baseline.no_total:
             note = f"over {counted(baseline.cells, 'cell')}"
-            note += ", unlogged, if all have the same percent" * baseline.logged
+            note += ", unlogged, if units have the same percent" * baseline.logged
             note += ", which they do not" * bool(with_code(self.notes, Code.LIFT_VARIES))
             rows["total"] = [*baseline.as_quantity("total", values), note]
         if not baseline.no_percent:
@@ -395,7 +395,9 @@ class EffectPosterior(Result):
         else:
             rows = by_time.by_quadrature(running.model, self._grid, self.level)
         # The last mean is the effect itself, whose numbers are the more exact.
-        return running.table([*rows[:-1], [self.median, *self.interval, self.prob_positive]])
+        shift = self.baseline.shift
+        last = [*np.add([self.median, *self.interval], shift), self.mixture.above(-shift)]
+        return running.table([*rows[:-1], last])
 
     @cached_property
     def lift_draws(self) -> xr.Dataset:

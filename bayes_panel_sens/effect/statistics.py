@@ -43,9 +43,9 @@ _CLEAR_MOVE = 2.0
 _UNUSUAL_LEVEL = 2.3
 #: A note tells of units with no ``z`` of their own once they hold this much of the effect.
 _MUCH_OF_EFFECT = 1 / 3
-#: A logged outcome's effect varies with size if weighting by size moves it by so many standard
-#: errors of that move, and by so many of the effect's own.
-_CLEAR_BY_SIZE, _LARGE_BY_SIZE = 2.5, 1.0
+#: A logged outcome's effect differs between units if weighting by size moves it by so many standard
+#: errors of that move, or if their effects vary so many times as much as noise would make them.
+_CLEAR_BY_SIZE, _CLEAR_SPREAD = 2.5, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +62,17 @@ class ByPeriod:
     centre: np.ndarray
     covariance: np.ndarray
     loadings: np.ndarray
+
+    def shifts(self) -> np.ndarray:
+        """For a logged outcome, ``h`` in (30) of the periods up to each."""
+        effects, covariance = self.centre[1:], self.covariance[1:, 1:]
+        untreated = self.sums * np.exp(-effects)
+        totals = untreated.cumsum()
+        # The errors about their weighted mean raise the expected untreated sum, as in a lognormal.
+        pairs = (np.outer(untreated, untreated) * covariance).cumsum(0).cumsum(1).diagonal()
+        spread = (untreated * covariance.diagonal()).cumsum() / totals - pairs / totals**2
+        mean_effects = (self.cells * effects).cumsum() / self.cells.cumsum()
+        return np.log(self.sums.cumsum() / totals) - spread / 2 - mean_effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,13 +250,19 @@ def _statistics_of(fit: Fit) -> SufficientStatistics:
         innovations=innovations,
         times=estimands.times,
         baseline=baseline,
-        notes=(*notes, *_undeclared(baseline), *_size_notes(forecast, baseline, noise)),
+        notes=(*notes, *_undeclared(baseline)),
         units=estimands.composition[0],
         path=forecast.treated_path(innovations),
     )
     if baseline.no_total:
         return statistics
-    return replace(statistics, by_period=_by_period(forecast, statistics))
+    statistics = replace(statistics, by_period=_by_period(forecast, statistics))
+    if not baseline.logged:
+        return statistics
+    if statistics.by_period is not None:
+        baseline = replace(baseline, shift=float(statistics.by_period.shifts()[-1]))
+    notes = *statistics.notes, *_unlike_units_notes(forecast, baseline, noise)
+    return replace(statistics, baseline=baseline, notes=notes)
 
 
 def _with_allowances(forecast: Forecast, of_noise: np.ndarray) -> np.ndarray:
@@ -269,24 +286,32 @@ def _by_period(forecast: Forecast, by_event_time: SufficientStatistics) -> ByPer
     return ByPeriod(*facts, forecast.centre, covariance, forecast.cohort_loadings())
 
 
-def _size_notes(forecast: Forecast, baseline: Baseline, noise: float) -> Iterator[Note]:
-    """Whether large and small cells had unlike percents, which (30) takes to be the same."""
-    if baseline.no_total or not baseline.logged:
+def _unlike_units_notes(forecast: Forecast, baseline: Baseline, noise: float) -> Iterator[Note]:
+    """Whether a period's treated units had unlike percents, which (30) takes to be the same.
+
+    To second order, the total's effect then moves by their covariance with size, and by half of
+    their variance. A note needs a move that is over ``noise``, which is ``s`` in (8).
+    """
+    estimands, inflation = forecast.estimands, t_inflation(forecast.df)
+    if len(estimands.rows) < 2:
         return
-    if not (contrast := forecast.estimands.size_contrast(forecast.residuals.values)).weights.any():
-        return
-    by_size = forecast.of_other(contrast)
-    moved = float(by_size.centre[0])
-    se = np.sqrt(t_inflation(forecast.df) * by_size.noise_covariance()[0, 0])
-    if abs(moved) > max(_CLEAR_BY_SIZE * se, _LARGE_BY_SIZE * noise):
-        plain, weighted = baseline.as_quantity("total", forecast.centre[0] + np.array([0, moved]))
-        way, gap = "higher" if moved > 0 else "lower", float(f"{abs(weighted - plain):.2g}")
+    moved, is_clear, sizes = 0.0, False, estimands.fitted_sizes(forecast.residuals.values)
+    if (contrast := estimands.size_contrast(sizes)).weights.any():
+        by_size = forecast.of_other(contrast)
+        moved = float(by_size.centre[0])
+        is_clear = moved**2 > _CLEAR_BY_SIZE**2 * inflation * by_size.noise_covariance()[0, 0]
+    spread, from_noise = forecast.spread_of_units(sizes)
+    if spread > _CLEAR_SPREAD * inflation * from_noise:
+        moved, is_clear = moved + (spread - from_noise) / 2, True
+    if is_clear and abs(moved) > noise:
+        plain, better = baseline.as_quantity("total", forecast.centre[0] + np.array([0, moved]))
+        gap = given_number(float(f"{abs(better - plain):.2g}"))
         yield Note(
             Code.LIFT_VARIES,
-            "A total from logarithms takes the percent to be the same in every treated cell. Here "
-            f"it was {way} in the larger ones, which would make the total about "
-            f"{given_number(gap)} {way}. For a total, analyse the outcome in levels.",
-            moved=weighted - plain,
+            "A total from logarithms takes the percent to be the same in all treated units. Here "
+            f"it differs, which would make the total roughly {gap} "
+            f"{'higher' if moved > 0 else 'lower'}. For a total, analyse the outcome in levels.",
+            moved=better - plain,
         )
 
 

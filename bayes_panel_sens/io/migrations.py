@@ -187,7 +187,7 @@ def _from_8_to_9(content: Content) -> None:
 
 
 def _from_9_to_10(content: Content) -> None:
-    content["fit"]["panel"].update(logged=None, labels={}, balanced_window=False)
+    content["fit"]["panel"].update(logged=None, labels={}, given_by={}, balanced_window=False)
     content["fit"]["inference"].update(given_as="", clusters=None)
     for result in filter(None, map(content.get, ("benchmarks", "backtest", "event_study"))):
         result["labels"] = {}
@@ -203,7 +203,7 @@ def _from_9_to_10(content: Content) -> None:
             "no_total": undeclared or "not saved" * (cells is None),
         }
         baseline = {"name": name, "logged": False, "mean": mean or 0.0, "cells": cells or 0}
-        statistics.update(baseline=baseline | causes, by_period=None)
+        statistics.update(baseline={**baseline, **causes, "shift": 0.0}, by_period=None)
 
 
 _STEPS = (

@@ -60,7 +60,7 @@ _FIXED: dict[str, type[Weighted]] = {
 _FIELDS: dict[type, str] = {
     Panel: "outcome adoption units periods covariates weights clusters outcome_name notes"
     " doses absorbed categories strata trend row_counts anticipation window first_labels logged"
-    " labels balanced_window",
+    " labels given_by balanced_window",
     Inference: "method se draws p_left p_right p_absolute notes df own_interval given_as clusters",
     Request: "se replications seed",
     Estimand: "cohort period event_time units column value",
@@ -76,7 +76,7 @@ _FIELDS: dict[type, str] = {
     Backtest: "effect se kappa p_eff extrapolate level engine seed log_phi notes df errors labels",
     SufficientStatistics: "centre covariance noise loadings innovations times baseline"
     " notes units averaged negative_weight path by_period",
-    Baseline: "name logged mean cells no_percent no_total",
+    Baseline: "name logged mean cells no_percent no_total shift",
     ByPeriod: "periods cells sums centre covariance loadings",
     EffectPosterior: "estimate usual_interval outcome_name level engine seed draw_count notes"
     " evidence is_difference null labels",

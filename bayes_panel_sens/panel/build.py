@@ -16,7 +16,7 @@ from .absent import ABSENT_HINT, FilledTable
 from .columns import as_list, as_pandas, has_names
 from .grid import Grid, GridT, first_cells, irregular_treatment
 from .labels import as_word, category_labels, distinct, first_few, sort_labels
-from .logs import base_notes, check_logs, log_outcome
+from .logs import check_logs, log_outcome, notes_on_name
 from .naming import read_labels
 from .numbers import as_words, is_missing_word
 from .reasons import emptied_note, exclusion_of
@@ -56,9 +56,8 @@ def build(kind: type[GridT], frame: object, layout: Layout, was_wide: bool = Fal
     if panel.doses is not None:
         panel = panel.with_notes(_treatment_note(panel))
     if panel.logged:
-        check_logs(panel, table.by_row(layout.outcome, "outcome")[0])
-    if layout.logged:
-        panel = panel.with_notes(*base_notes(panel))
+        check_logs(panel, column := table.by_row(layout.outcome, "outcome")[0])
+        panel = panel.with_notes(*notes_on_name(column, layout))
     warn(panel.notes[len(table.source.notes) :])  # reading the file has warned of its own notes
     return panel
 
@@ -86,6 +85,7 @@ def _read(kind: type[GridT], table: Table) -> tuple[GridT, np.ndarray | None]:
         weights=weights,
         clusters=_clusters(table),
         outcome_name=f"log({name})" if table.layout.log else name,
+        given_by=_given_by(table),
         logged=True if table.layout.log else table.layout.logged,
         labels=_labels(table, name, [*categories, *covariates], absorbed),
         doses=doses,
@@ -99,6 +99,13 @@ def _read(kind: type[GridT], table: Table) -> tuple[GridT, np.ndarray | None]:
         notes=(*table.notes, *notes, *_missing_notes(table, has_outcome)),
     )
     return panel, unweighted
+
+
+def _given_by(table: Table) -> dict[str, str]:
+    layout = table.layout
+    treatment = layout.cohort if layout.treatment is None else layout.treatment
+    given = {"treatment": treatment, "weights": layout.weights}
+    return {role: str(table.column(k, role).name) for role, k in given.items() if k is not None}
 
 
 def _labels(

@@ -75,6 +75,8 @@ class Grid:
     logged: bool | None = None
     #: The reader's words, by column or by role.
     labels: Mapping[str, str] = field(default_factory=dict)
+    #: The columns that gave the ``"treatment"`` and the ``"weights"``, where they are known.
+    given_by: Mapping[str, str] = field(default_factory=dict)
 
     # Cells
 
@@ -299,6 +301,13 @@ class Grid:
         """The reader's words for a column, or else its name."""
         return self.names.column(name)
 
+    @property
+    def weighting(self) -> str:
+        """Such as ``weighted by population``; nothing if no weights were given."""
+        if "weights" in self.given_by and self.weights is not None:
+            return f"weighted by {self.label(self.given_by['weights'])}"
+        return "" if self.weights is None else "weighted"
+
     def unit_noun(self, count: int = 1) -> str:
         """The word for so many units, such as ``counties``."""
         return self.names.noun("unit", count)
@@ -356,6 +365,10 @@ class Grid:
     def without_cells(self, cells: np.ndarray) -> Self:
         """The panel with these cells missing. Nothing is checked."""
         return replace(self, outcome=np.where(cells, np.nan, self.outcome))
+
+    def with_unnamed_weights(self) -> Self:
+        """For weights that are no longer those of the column that the user gave."""
+        return replace(self, given_by={k: v for k, v in self.given_by.items() if k != "weights"})
 
     def without_further_effects(self) -> Self:
         return replace(self, absorbed={}, strata=None, trend=None)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import PanelError
 from ..notes import Code, Note
+from ..options import Layout
 from .grid import Grid
 from .table import Table
 
@@ -13,7 +14,7 @@ from .table import Table
 _LARGEST_LOG = 60
 _STEMS = "earn|emp|gdp|hom|inc|pop|price|rev|sale|wage"
 #: Words that start as a logarithm's name does.
-_NO_LOG = r"logins?(?![a-z])|logi(stic|c)|logo(ns?|uts?|ffs?|s)?(?![a-z])|logg(er|ing)|lng(?![a-z])"
+_NO_LOG = "logi(stic|c)|logg(er|ing)|(logins?|logged.?in|logo(n|ut|ff)?s?|lng)(?![a-z])"
 _LOGGED = re.compile(rf"(?<![a-z])(?!{_NO_LOG})(log|ln)|^l_|^l({_STEMS})")
 _OTHER_BASE = re.compile(r"log_?(10|2|1p)(?![0-9])|(log|ln).*\+|asinh|(?<![a-z])ihs", re.IGNORECASE)
 
@@ -22,6 +23,11 @@ def looks_logged(name: object) -> bool:
     """Whether a column's name suggests a logarithm, as ``lncigsale`` and ``salesLog`` do."""
     words = re.sub("(?<=[a-z])(?=[A-Z])", "_", str(name))
     return bool(_LOGGED.search(words.lower()))
+
+
+def looks_unnatural(name: str) -> bool:
+    """Whether a logarithm's name, such as ``log10_y``, suggests another base or a constant."""
+    return bool(_OTHER_BASE.search(name))
 
 
 def may_be_logged(panel: Grid) -> bool:
@@ -41,16 +47,15 @@ def log_outcome(table: Table, levels: np.ndarray) -> np.ndarray:
         return table.means(np.log(np.maximum(table.by_row(table.layout.outcome, "outcome")[1], 0)))
 
 
-def base_notes(panel: Grid) -> list[Note]:
-    """For ``logged=True`` on a name such as ``log10_sales``."""
-    if not _OTHER_BASE.search(panel.outcome_name):
+def notes_on_name(column: str, layout: Layout) -> list[Note]:
+    """For ``log=True`` on a column that may be a logarithm already."""
+    if not (layout.log and layout.logged is None and looks_logged(column)):
         return []
     text = (
-        f"logged=True takes {panel.outcome_name!r} as a natural logarithm, though its name "
-        "suggests otherwise. In another base, or with a constant added, the percent and the "
-        "total are wrong: give the outcome in levels, with log=True."
+        f"log=True takes the logarithm of {column!r}, whose name looks like one already. If it is, "
+        "give logged=True in place of log=True."
     )
-    return [Note(Code.READ_AS, text, column=panel.outcome_name)]
+    return [Note(Code.READ_AS, text, column=column)]
 
 
 def check_logs(panel: Grid, column: str) -> None:

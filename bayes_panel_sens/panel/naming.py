@@ -17,7 +17,9 @@ ROLES = ("outcome", "treatment", *_NOUNS, *_PLURALS, "time")
 #: Where words are scarce, a label is cut to this length, and a longer noun gives way to its role.
 _MOST_WORDS, _MOST_CHARACTERS, _LONGEST_NOUN = 8, 60, 3
 
-_LOG_OF = re.compile(r"(?:log|ln)(?:\((?P<inside>.+)\)|(?: of)?[ _](?P<after>.+))", re.IGNORECASE)
+_LOG_OF = re.compile(
+    r"(?:the )?(?:log|ln)(?:\((?P<inside>.+)\)|(?: of)?[ _](?P<after>.+))", re.IGNORECASE
+)
 #: The word that takes the plural: the last, or that before a phrase such as "of residence".
 _HEAD = re.compile(r"(\w+)(?= (?:of|in|at|for|with|from|per) | \(|\W*$)")
 _ENDINGS = (
@@ -39,6 +41,8 @@ _COMPOUNDS = (
     (r"C\(([\w.]+).*\)\[(?:T\.)?(.+)\]", "{} ({level})"),
     (r"([\w.]+)\[(?:T\.)?(.+)\]", "{} ({level})"),
     (r"(?:np\.)?log\(([\w.]+)\)", "log {}"),
+    (r"(?:np\.)?log1p\(([\w.]+)\)", "log(1 + {})"),
+    (r"(?:np\.)?log\(([\w.]+) ?\+ ?1\)", "log(1 + {})"),
     (r"I\(([\w.]+) ?\*\* ?2\)", "{} squared"),
     (r"([^=]*[^=<>! ])=([^=]+)", "{} ({level})"),
 )
@@ -133,7 +137,7 @@ def without_underscores(text: str, labels: Mapping[str, str]) -> str:
 # Reading them
 
 
-def _checked(given: object) -> dict[Hashable, str]:
+def checked_labels(given: object) -> dict[Hashable, str]:
     if not isinstance(given, Mapping):
         raise PanelError(
             f"labels= must map columns or roles to text, as {{'unit': 'state'}} does. It is a "
@@ -187,7 +191,7 @@ def read_labels(
     ``in_roles`` has the column of each role, and ``others`` the rest that the panel uses.
     """
     labels: dict[str, str] = {}
-    for key, text in _checked(given).items():
+    for key, text in checked_labels(given).items():
         meaning = _meaning(key, columns, [*in_roles.values(), *others])
         if labels.setdefault(meaning, text) != text:
             raise PanelError(
@@ -218,7 +222,7 @@ def without_columns(
         return None
     return {
         key: text
-        for key, text in _checked(given).items()
+        for key, text in checked_labels(given).items()
         if key in ("outcome", "treatment", *_NOUNS) or not has_names(skipped, [key])
     }
 
@@ -235,7 +239,9 @@ def _inside_log(text: str) -> str | None:
 def outcome_label(name: str, label: str | None, logged: bool | None) -> str:
     if label is None:
         return name
-    return f"log {label}" if logged and not _inside_log(label) else label
+    if not logged or _inside_log(label):
+        return label
+    return f"the log of {label}" if label.lower().startswith("the ") else f"log {label}"
 
 
 def unlogged_label(name: str, label: str | None, logged: bool | None) -> str:

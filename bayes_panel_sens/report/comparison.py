@@ -78,6 +78,12 @@ def _clusters(fit: Fit) -> str:
     return f"{len(np.unique(fit.panel.cluster_codes)):,}"
 
 
+def _weights(fit: Fit) -> str:
+    if fit.panel.weights is None:
+        return "none"
+    return fit.panel.label(fit.panel.given_by.get("weights", "yes"))
+
+
 def _se_type(fit: Fit) -> str:
     return fit.inference.given_as or fit.inference.words
 
@@ -86,13 +92,17 @@ def distinctions(fit: Fit) -> dict[str, str]:
     """What may tell a fit's column from others of its outcome, the most telling first."""
     panel, control = fit.panel, fit.options.get("control", "")
     window = "event times {} to {}".format(*panel.window) if panel.window else ""
+    window += ", balanced" * panel.balanced_window
+    treatment = panel.labels.get("treatment") or panel.given_by.get("treatment", "")
     return {
         "estimator": fit.kind.title,
+        "treatment": treatment,
         "estimand": fit.target.named(panel.names) if fit.target != OVERALL else window or "overall",
         "covariates": f"with {_covariates(fit)}" if fit.adjusted else "no covariates",
         "effects": joined_by_and([short(panel.label(each)) for each in panel.further_effects]),
         "control": control and f"{control.replace('_', ' ')} treated controls",
-        "weights": "unweighted" if panel.weights is None else "weighted",
+        "weights": panel.weighting or "unweighted",
+        "anticipation": f"anticipation of {panel.anticipation}" if panel.anticipation else "",
         "size": f"{panel.n_observed:,} observations",
         "errors": f"{_se_type(fit)} standard error",
         "clusters": f"clusters: {_clusters(fit) or 'none'}",
@@ -246,8 +256,7 @@ ROWS: list[tuple[str, list[Row]]] = [
         Row("Estimator", ("estimator",), lambda c: _name(c.fit.kind.title), True),
         Row("Fixed effects", ("fixed_effects",), lambda c: _words(_fixed_effects(c.fit))),
         Row("Covariates", ("covariates",), lambda c: c.covariates),
-        Row("Weights", ("weights",),
-            lambda c: _words("none" if c.fit.panel.weights is None else "yes"), True),
+        Row("Weights", ("weights",), lambda c: _name(_weights(c.fit)), True),
         Row("Standard error type", ("se_method",), lambda c: _words(_se_type(c.fit)), True),
         Row("Clusters", ("clusters",), lambda c: _words(_clusters(c.fit))),
         Row("Units", ("units",), lambda c: _count(c.fit.panel.shape[0])),

@@ -186,6 +186,31 @@ def test_names_say_what_differs():
     ]
 
 
+def test_names_tell_treatments_weights_and_anticipation_apart():
+    frame = random_frame().eval("late = d * (time > 2004)").eval("v = w + 1")
+
+    def names(*layouts):
+        base = {"unit": "unit", "time": "time", "outcome": "y", "treatment": "d"}
+        panels = [bps.Panel.from_frame(frame, **base | each) for each in layouts]
+        return bps.compare([bps.twfe(each) for each in panels], **QUICK)
+
+    assert list(names({"labels": {"d": "passage"}}, {"treatment": "late"})) == ["passage", "late"]
+    assert list(names({"weights": "w"}, {"weights": "v"})) == ["weighted by w", "weighted by v"]
+    table = names({"anticipation": 1}, {"anticipation": 2})
+    assert list(table) == ["anticipation of 1", "anticipation of 2"]
+    assert "2 periods of anticipation" in table.describe()
+
+
+def test_outcomes_may_come_with_their_labels_and_forms_take_a_path(tmp_path):
+    keys = {"unit": "unit", "time": "time", "cohort": "g", "estimators": "twfe", **QUICK}
+    table = bps.analyze_each(random_frame(), {"y": "Sales", "z": "Rain"}, **keys)
+    assert list(table) == ["Sales", "Rain"]
+    for form in (table.to_csv, table.to_latex, table.to_markdown):
+        assert form(tmp_path / "out") == (tmp_path / "out").read_text(encoding="utf-8")
+    with pytest.raises(bps.PanelError, match="must map columns"):
+        bps.analyze_each(random_frame(), ["y", "z"], labels=["Sales", "Rain"], **keys)
+
+
 def test_no_name_is_lost_or_repeated(table):
     one = table[NASTY]
     found = bps.compare({1: one, "1": one, "1 (2)": one, "all": table})

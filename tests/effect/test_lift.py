@@ -89,17 +89,18 @@ def test_impossible_declarations_are_refused(options, message):
         panel(markets(), **options)
 
 
-def test_another_base_gets_a_note():
+def test_another_base_has_no_lift_and_a_second_logarithm_a_note():
     frame = markets().assign(log10_sales=lambda each: np.log10(each.sales))
+    assert posterior(frame, outcome="log10_sales", logged=True).baseline.no_percent == "other base"
     with warns(Code.READ_AS):
-        panel(frame, outcome="log10_sales", logged=True)
+        panel(frame, outcome="log10_sales", log=True)
 
 
 def test_names_that_suggest_a_logarithm():
     logs = (
         "lncigsale lnY logsales logincome LogGDP salesLog sales_ln log(y) l_homicide lemp log1p_y"
     )
-    others = "cigsale logins login_count logistics logo catalog backlog LNG kiln length level loans"
+    others = "cigsale logins login_count logistics logo logged-in catalog LNG kiln length loans"
     assert [name for name in logs.split() if not looks_logged(name)] == []
     assert [name for name in others.split() if looks_logged(name)] == []
 
@@ -129,12 +130,13 @@ def test_california_in_logs_falls_by_a_quarter():
 def test_each_row_is_the_arithmetic_of_its_counterfactual(log, seed):
     frame = markets(seed, STAGGERED)
     analysis = bps.analyze(panel(frame, log=log), "imputation", lift=True, **QUICK)
-    sales = frame.sales[frame.on == 1].to_numpy()
+    sales, shift = frame.sales[frame.on == 1].to_numpy(), analysis.full_posterior.baseline.shift
+    assert abs(shift) < 0.005  # the effect is the same in every period
     budget = analysis.full_posterior.budget[ENDS].to_numpy()
     for allowance, effects in zip(["estimate", "selection", "confounders"], budget, strict=True):
         without = sales[:, None] / np.exp(effects) if log else sales[:, None] - effects
         rows = analysis.lift.xs(allowance, level="allowance")[ENDS]
-        np.testing.assert_allclose(rows.loc["total"], sales.sum() - without.sum(axis=0))
+        np.testing.assert_allclose(rows.loc["total"], sales.sum() - without.sum(0) / np.exp(shift))
         np.testing.assert_allclose(rows.loc["percent"], 100 * (sales.sum() / without.sum(0) - 1))
 
 
@@ -146,6 +148,16 @@ def test_with_little_noise_the_truth_comes_back(log):
     assert post.summary().at["percent", "median"] == pytest.approx(10, abs=0.1)
     assert post.cumulative["period"].tolist() == gain.index.tolist()
     np.testing.assert_allclose(post.cumulative["median"], gain, rtol=0.02)
+
+
+@pytest.mark.parametrize("path", [(1, 0, 0, 0), (0.6, 0.6, -0.3, -0.5)], ids=["launch", "borrowed"])
+def test_a_total_from_logarithms_follows_an_effect_that_changes(path):
+    frame = markets(lift=np.r_[np.zeros(10), path], noise=1e-3)
+    analysis = bps.analyze(panel(frame, log=True), "imputation", **QUICK)
+    gain = (frame.sales - frame.untreated).groupby(frame.week).sum().cumsum()[10:]
+    np.testing.assert_allclose(analysis.full_posterior.cumulative["median"], gain, rtol=0.02)
+    np.testing.assert_allclose(analysis.lift.loc["total", "median"], gain[14], rtol=0.02)
+    assert "in the typical unit-period. The change comes to +" in analysis.paragraph()
 
 
 def test_each_period_has_the_statistics_of_a_fit_of_that_period(monkeypatch):
@@ -194,8 +206,8 @@ def test_the_chance_at_an_end_of_the_interval(log):
     assert post.prob_exceeds(cost=table.at["total", "high"]) == pytest.approx(0.025)
     assert post.prob_exceeds(threshold=-100) == pytest.approx(1)
     assert post.prob_exceeds(cost=1e12) == 0
-    for wrong in ({}, {"threshold": 1, "cost": 1}, {"cost": "a lot"}):
-        with pytest.raises(ValueError, match="cost"):
+    for wrong in ({}, {"threshold": 1, "cost": 1}, {"cost": "a lot"}, {"threshold": "5%"}):
+        with pytest.raises(ValueError, match=r"cost|5 for 5%"):
             post.prob_exceeds(**wrong)
 
 
@@ -247,17 +259,26 @@ def test_a_campaign_that_ends_has_a_total_over_its_own_weeks():
     assert post.summary().at["total", "median"] == pytest.approx(truth, rel=0.01)
     with pytest.raises(bps.PanelError, match="stays on"):
         bps.plots.cumulative(post)
+    assert posterior(frame, log=True, end=12).cumulative["period"].tolist() == [11, 12]
+    text = bps.analyze(panel(frame, log=True, carryover=1), "imputation", **QUICK).paragraph()
+    assert "assumes the same percent in all of them. The total leaves out any carryover" in text
 
 
-def test_a_percent_that_varies_with_size_takes_the_total_out_of_the_paragraph(geo):
-    frame = markets(2, lift=lambda size: 150 / size)  # whose treated differ thirtyfold
-    analysis = bps.analyze(panel(frame, log=True), "imputation", **QUICK)
+@pytest.mark.parametrize(
+    "lift",
+    [lambda size: 150 / size, lambda size: 2.0 * (np.arange(24) == 0)[:, None]],
+    ids=["by size", "in one market"],
+)
+def test_a_percent_that_differs_takes_the_total_out_of_the_paragraph(geo, lift):
+    frame = markets(2, lift=lift)  # whose treated differ thirtyfold
+    analysis = bps.analyze(panel(frame, log=True), "imputation", lift={"cost": 77}, **QUICK)
     total = analysis.effect_posterior.summary().at["total", "median"]
     corrected = total + note_with(analysis.notes, Code.LIFT_VARIES).values["moved"]
     truth = (frame.sales - frame.untreated).sum()
     assert abs(corrected - truth) < abs(total - truth) / 2
     assert "mislead" in verdict(analysis)
     assert "in all" not in analysis.paragraph()
+    assert "cost of 77" not in analysis.paragraph() + verdict(analysis)
     assert Code.LIFT_VARIES not in codes(geo.notes)
 
 

@@ -243,6 +243,29 @@ def test_format_9_as_each_stack_wrote_it(stack, tmp_path):
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
 
 
+@both_stacks
+def test_format_10_as_each_stack_wrote_it(stack, tmp_path):
+    loaded = bps.load(ROOT / "tests" / "saved" / f"format_10_{stack}")
+    assert loaded.versions["pymc"].startswith(stack[-1])
+    assert (loaded.fit.panel.logged, loaded.fit.panel.balanced_window) == (True, True)
+    assert "the campaign raised sales by 23.2%, or 652 in all" in loaded.paragraph()
+    assert "as strong as price" in loaded.paragraph()
+    assert loaded.lift["limit"].unique().tolist() == [5, 100]
+    totals = loaded.full_posterior.cumulative["median"]
+    assert totals.tolist() == pytest.approx([63.887, 322.093, 468.830, 651.855], abs=1e-2)
+    drawn = loaded.full_posterior.lift_draws["cumulative"]
+    assert drawn["period"].to_numpy().tolist() == [2004, 2005, 2006, 2007]
+    assert_same(bps.load(loaded.save(tmp_path)), loaded)
+
+
+def test_an_earlier_save_keeps_its_percent_and_total():
+    post = bps.load(ROOT / "tests" / "saved" / "format_4_pymc5").effect_posterior
+    total, percent = post.summary()["median"][["total", "percent"]]
+    assert (total, percent) == pytest.approx((12 * post.median, 100 / (60.35 / post.median - 1)))
+    with pytest.raises(bps.PanelError, match="fit the posterior again"):
+        bps.plots.cumulative(post)
+
+
 def test_an_earlier_save_prints_two_rows():
     loaded = bps.load(ROOT / "tests" / "saved" / "format_7_pymc5")
     assert loaded.full_posterior is loaded.to_dict()["full_posterior"] is None
@@ -355,7 +378,7 @@ def assert_other_versions_are_refused(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", range(1, 10))
+@pytest.mark.parametrize("version", range(1, 11))
 def test_an_edited_format_version_is_refused(version, tmp_path):
     saved = ROOT / "tests" / "saved" / f"format_{version}_pymc5"
     assert_other_versions_are_refused(shutil.copytree(saved, tmp_path / "copy"))

@@ -64,7 +64,8 @@ def with_its_weights(panel: Panel, result: Any, locate: Locate) -> Panel:
         if counts is None or not np.ptp(counts[panel.observed]):
             return replace(panel, weights=None)
         # Collapsed cells weigh as their rows do, whatever weights= gave those rows.
-        return replace(panel, weights=np.maximum(counts, 1.0)) if _has_others(panel) else panel
+        by_rows = replace(panel, weights=np.maximum(counts, 1.0)).with_unnamed_weights()
+        return by_rows if _has_others(panel) else panel
     units = _recorded_units(panel, recorded)
     if "df" in recorded or weights is None or units is None or not (units >= 0).any():
         return panel

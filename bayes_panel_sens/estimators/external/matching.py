@@ -132,7 +132,8 @@ class Rows:
             largest = np.maximum(self._totals.max(axis=1), self._totals[used].min())
             weights = np.where(used, self._totals, largest[:, None])
             panel = replace(panel, weights=weights if np.ptp(weights, axis=1).any() else largest)
-        return panel
+        ratios = panel.weight_by_cell[used] / source.weight_by_cell[used]
+        return panel if np.allclose(ratios, ratios[0], atol=0) else panel.with_unnamed_weights()
 
     def usable(self, sample: Panel) -> Panel:
         """A ``sample`` without the units and periods that the fit did not use."""
@@ -179,6 +180,9 @@ class Rows:
         differs = np.abs(theirs - panel.outcome) > 1e-6 * np.nanstd(panel.outcome)
         if not differs.any():
             return ""
+        with np.errstate(over="ignore"):
+            if not (np.abs(np.exp(theirs) - panel.outcome) > 1e-6 * np.abs(panel.outcome)).any():
+                return "Its outcome is the logarithm of the panel's. Give the panel log=True."
         return (
             f"Its outcome differs from the panel's {panel.outcome_name} in "
             f"{counted(int(differs.sum()), 'cell')}, so {OTHER_DATA}. Build the panel from the "

@@ -22,6 +22,7 @@ from ..._numerics.fixed_effects import is_nested
 from ..._utils.display import label_text
 from ...errors import PanelError, counted, listing
 from ...panel.columns import as_pandas
+from ...panel.naming import Names
 from ...panel.sample import shows_interactions
 from .matching import Rows
 from .spans import mended
@@ -96,13 +97,13 @@ def estimations(result: object) -> list[Any]:
     return list(getattr(result, "all_fitted_models", {}).values())
 
 
-def subsample(result: object) -> str:
+def subsample(result: object, names: Names) -> str:
     """Such as ``south = 1``, if pyfixest's ``split=`` chose this fit's rows."""
     kept = vars(result)
     if (column := kept.get("_sample_split_var")) is None:
         return ""
     value = label_text(kept["_sample_split_value"])
-    return "whole sample" if value == "all" else f"{column} = {value}"
+    return "whole sample" if value == "all" else f"{names.column(column)} = {value}"
 
 
 def from_pyfixest(result: Any, data: pd.DataFrame | None) -> PeerRegression:

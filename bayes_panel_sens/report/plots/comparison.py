@@ -85,7 +85,8 @@ def _draw(ax: Axes, group: _Group) -> None:
     panel = next(iter(group.values())).fit.panel
     of = " of one unit of dose" if "doses" in panel.design else ""
     intervals = f"{' or '.join(map(level_text, sorted(levels)))} intervals"
-    ax.set_xlabel(f"Effect{of} on {style.plain(panel.outcome_label)}, with {intervals}", fontsize=9)
+    label = f"Effect{of} on {panel.outcome_label}, with {intervals}"
+    ax.set_xlabel(style.axis_text(label, "x"), fontsize=9)
 
 
 def _legend(ax: Axes, table: Compared, every: Sequence[Findings]) -> None:
@@ -97,8 +98,10 @@ def _legend(ax: Axes, table: Compared, every: Sequence[Findings]) -> None:
     if nulls := sorted({each.rv.null for each in every} - {0}):
         label = f"Null, {' or '.join(map(given_number, nulls))}"
         ax.plot([], [], "-.", color=GREY, label=label)
-    failed = [style.plain(name) for name, each in table.columns.items() if isinstance(each, str)]
-    style.with_legend(ax, 3, remark=f"Failed, and not drawn: {'; '.join(failed)}" if failed else "")
+    failed = [
+        style.plain(name, 90) for name, each in table.columns.items() if isinstance(each, str)
+    ]
+    style.with_legend(ax, 2, remark=f"Failed, and not drawn: {'; '.join(failed)}" if failed else "")
 
 
 def forest(table: Compared, *, ax: Axes | None = None) -> Axes:

@@ -23,11 +23,8 @@ def cumulative(
     if cause := result.baseline.no_total:
         raise PanelError(withheld(cause, "total"))
     if (table := result.cumulative) is None:
-        raise PanelError(
-            "The cumulative effect needs pre-treatment periods to learn from, a treatment that "
-            "stays on, and a panel that is not too large. Use summary() for the total; or for a "
-            "save from before release 0.11, fit the posterior again."
-        )
+        why = withheld("no periods", "cumulative effect")
+        raise PanelError(f"{why} For a save from before release 0.11, fit the posterior again.")
     ax, at = style.axes(ax), np.arange(len(table))
     label = f"{level_text(result.level)} interval, pointwise"
     if len(table) > 1:

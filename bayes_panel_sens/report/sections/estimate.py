@@ -14,7 +14,7 @@ from ...panel.naming import Names
 from .. import plots
 from ..answer import Answer
 from ..html import Section
-from . import Aside, Need, Reporter, covariates_text, warning
+from . import Aside, Need, Reporter, covariates_text, joined_by_and, warning
 
 #: More effects than this are left to the report and the JSON.
 _MOST_ROWS = 12
@@ -131,6 +131,8 @@ class EstimateReporter(Reporter):
         if fit.adjusted:
             title += f", adjusted for {_adjusted_for(fit, self.names)}"
             title += " in the base period only" if self.found.unadjusted[1] else ""
+        if fit.kind.is_built_in:
+            title = ", ".join(filter(None, [title, fit.panel.weighting, self._further_effects()]))
         text = f"By {title}, {_effect_words(fit, self.names)} is {answer.text(fit.effect)}"
         if (usual := self.found.usual) is None:
             text += ", with no standard error."
@@ -139,6 +141,13 @@ class EstimateReporter(Reporter):
             interval = f"{level_text(self.rv.level)} interval {answer.span(usual)}{caution}"
             text += f" ({interval}; {self._inference(self.names)})."
         return f"{text} {self._tests()} {self._negative_weights()}"
+
+    def _further_effects(self) -> str:
+        panel = self.fit.panel
+        absorbed = joined_by_and([self.names.column(each) for each in panel.absorbed])
+        trends = "" if panel.trend is None else f"a trend for each {self.names.noun('unit')}"
+        parts = joined_by_and([*filter(None, [absorbed and f"{absorbed} effects", trends])])
+        return parts and f"with {parts}"
 
     def _negative_weights(self) -> str:
         if self.found.negative_weight is None:
@@ -275,6 +284,11 @@ class PartsReporter(Reporter):
 
     def notes(self) -> tuple[Note, ...]:
         return self.results.part_notes
+
+    def footnotes(self) -> list[str]:
+        if self.table is None or self.fit.target.between:
+            return []
+        return ["The effects by subgroup are in this column's own analysis, and not in the table."]
 
     def summary_rows(self) -> dict[str, str]:
         if self.table is None:

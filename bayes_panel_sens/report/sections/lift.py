@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..._utils.display import given_number, label_text, level_text
@@ -12,7 +13,7 @@ from ...effect.lift import with_reasons
 from ...effect.result import EffectPosterior
 from ...effect.statistics import baseline_of
 from ...findings import PROBABLE, Caution
-from ...notes import Code, Note, with_code
+from ...notes import Code, Note, Reason, exclusions, with_code
 from ...panel.naming import Names
 from .. import plots
 from ..answer import Answer, chance_text
@@ -28,6 +29,8 @@ _ROWS = {
     "confounders": "with hidden confounders",
 }
 _MOST_DECIMALS = 6
+#: Effects differ much between periods if ``Baseline.shift`` is over this share of the interval.
+_LARGE_SHIFT = 0.125
 
 
 def _decimals(rows: pd.DataFrame) -> int:
@@ -70,6 +73,10 @@ class LiftText:
 
     def median(self, row: _Row) -> str:
         return self.number(row["quantity"], row["median"])
+
+    def size(self, row: _Row) -> str:
+        """The median without its sign."""
+        return self.number(row["quantity"], abs(row["median"]), "")
 
     def span(self, row: _Row) -> str:
         if pd.isna(row["low"]):
@@ -153,39 +160,72 @@ class LiftReporter(Reporter):
         if "total" in self.last:
             sentences.append(Aside(self._what_the_total_is(), Need.CONTEXT))
         if self.varies:
-            sentences.append("The percent varies with size, so the totals mislead (see the notes).")
-        if self.text and with_code(self.notes(), Code.LIFT_WITHHELD):
+            units = self.brief_names.noun("unit", 2)
+            sentences.append(f"The percent differs between {units}, so the totals mislead.")
+        if self.text and self.frame is not None and _why_withheld(self.frame):
             given = "some figures" if self.text.quantities else "the percent and the total"
             if len(self.text.quantities) == 1:
                 given = "the total" if "percent" in self.text.quantities else "the percent"
             sentences.append(f"The notes say why {given} cannot be given.")
         return sentences
 
+    @property
+    def _sound(self) -> list[_Row]:
+        """The last row's quantities, less a total that is known to mislead."""
+        return [row for name, row in self.last.items() if not (name == "total" and self.varies)]
+
     def _chances(self) -> str:
-        rows = [row for row in self.last.values() if pd.notna(row.get("prob_exceeds"))]
+        rows = [row for row in self._sound if pd.notna(row.get("prob_exceeds"))]
         parts = [
             f"{_limit(row)} has probability {chance_text(row['prob_exceeds'])}" for row in rows
         ]
         return ", and ".join(parts)
 
+    @property
+    def _left_out(self) -> set[Reason]:
+        return {each.reason for each in exclusions(self.found.losses.notes)}
+
     def _cells(self, names: Names) -> str:
-        """Such as ``the 60 treated market-weeks``."""
-        post = self.found.last
+        """Such as ``the 60 treated market-weeks``. It says so if they may not be all."""
+        post, panel = self.found.last, self.fit.panel
         count = (post.baseline if post else baseline_of(self.fit)).cells
+        every = panel.since_adoption if panel.doses is None else panel.treated
+        some = " that the estimate covers" * bool(self._left_out or count < every.sum())
         if count == 1:
-            return f"the one treated {names.noun('unit')}-{names.noun('period')}"
-        return f"the {count:,} treated {names.unit_periods}"
+            return f"the one treated {names.noun('unit')}-{names.noun('period')}{some}"
+        return f"the {count:,} treated {names.unit_periods}{some}"
+
+    @property
+    def _is_checked(self) -> bool:
+        """Whether a total from logarithms allows for periods, and was tested for unlike units."""
+        post = self.found.last
+        return post is not None and post.evidence.by_period is not None
 
     def _what_the_total_is(self) -> str:
-        panel = self.fit.panel
-        same = ", if all have the same percent" if panel.logged else ""
-        outcome, cells = short(panel.unlogged_label), self._cells(self.brief_names)
-        return f"A total adds up {outcome} over {cells}{same}."
+        panel, names = self.fit.panel, self.brief_names
+        who = names.noun("unit", 2) if self._is_checked else "of them"
+        same = f", if all {who} have the same percent" if panel.logged else ""
+        return f"A total adds up {short(panel.unlogged_label)} over {self._cells(names)}{same}."
+
+    def _caveats_of_total(self) -> list[str]:
+        """For the paragraph."""
+        if self.varies:
+            units = self.names.noun("unit", 2)
+            return [f"The percent differs between {units}, so no total follows from it."]
+        sentences = []
+        if self.fit.panel.logged and not self._is_checked:
+            sentences.append("The total assumes the same percent in all of them.")
+        reasons = Reason.ANTICIPATION, Reason.CARRYOVER
+        if omitted := [each.value for each in reasons if each in self._left_out]:
+            sentences.append(f"The total leaves out any {' or '.join(omitted)}.")
+        return sentences
 
     def notes(self) -> tuple[Note, ...]:
         if self.frame is None:
             return ()
         notes = _why_withheld(self.frame)
+        if "total" in self.last and self.found.last and not self._is_checked:
+            notes.append(withheld("no periods", "cumulative effect"))
         if "limit" in self.frame and self.found.last is None:
             text = "The chance of exceeding a threshold or a cost needs the effect's posterior."
             notes.append(Note(Code.OPTION_UNUSED, text, option="lift"))
@@ -194,8 +234,7 @@ class LiftReporter(Reporter):
     # The paragraph
 
     def lead(self) -> str:
-        rows = [row for name, row in self.last.items() if not (name == "total" and self.varies)]
-        if not (text := self.text) or not rows:
+        if not (text := self.text) or not (rows := self._sound):
             return ""
         level, caution = self._level(last := rows[0]["allowance"]), self._caution(last)
         sentences = [self._claim(text, rows)]
@@ -205,45 +244,52 @@ class LiftReporter(Reporter):
             sentences.append(f"The {level} {subject} {spans}{warning(caution, ', and {}')}.")
         if chances := self._chances():
             sentences.append(f"{chances[0].upper()}{chances[1:]}.")
-        if self.varies:
-            sentences.append("The percent varies with size, so no total follows from it.")
+        if "total" in self.last:
+            sentences += self._caveats_of_total()
         if self.found.overshoots:
             sentences.append("That sign rests on the stated confounder.")
         is_no_average = self.found.negative_weight and not self.found.is_average
-        if self.answer.doubts or self.found.yardstick_overturns or is_no_average:
+        conflict = self.found.last and with_code(self.found.last.notes, Code.PRIOR_CONFLICT)
+        if self.answer.doubts or self.found.yardstick_overturns or is_no_average or conflict:
             sentences.append("A check reported below casts doubt on this.")
         return " ".join(sentences)
 
+    def _is_of_typical_cell(self, rows: list[_Row]) -> bool:
+        """Whether a percent from logarithms is unlike that of all the cells together."""
+        if self.varies or (post := self.found.last) is None:
+            return self.varies
+        are_opposed = rows[0]["median"] * rows[-1]["median"] < 0
+        return are_opposed or abs(post.baseline.shift) > _LARGE_SHIFT * np.ptp(post.interval)
+
     def _claim(self, text: LiftText, rows: list[_Row]) -> str:
         """No firmer than the last row allows."""
-        first, panel = rows[0], self.fit.panel
-        cause, outcome = panel.treatment_label, panel.unlogged_label + self.fit.scope_in(self.names)
+        first, panel, names = rows[0], self.fit.panel, self.names
+        cause, outcome = panel.treatment_label, panel.unlogged_label + self.fit.scope_in(names)
         moved = "raised" if first["median"] > 0 else "lowered"
         is_clear = first["low"] > 0 or first["high"] < 0 or pd.isna(first["low"])
         is_probable = max(first["prob_positive"], 1 - first["prob_positive"]) >= PROBABLE
-        sizes = [
-            text.number(row["quantity"], abs(row["median"]), "")
-            if is_clear or is_probable
-            else text.median(row)
-            for row in rows
-        ]
-        size = ", or ".join(sizes)
-        if rows[-1]["quantity"] == "total":
-            size += f" in all across {self._cells(self.names)}"
+        sizes = list(map(text.size if is_clear or is_probable else text.median, rows))
+        size, across = ", or ".join(sizes), f"in all across {self._cells(names)}"
+        if self._is_of_typical_cell(rows):
+            size = f"{sizes[0]} in the typical {names.noun('unit')}-{names.noun('period')}"
+            size += f". The change comes to {text.median(rows[-1])} {across}" * (len(rows) > 1)
+        elif rows[-1]["quantity"] == "total":
+            size += f" {across}"
         if is_clear:
             claim = f"we estimate that {cause} {moved} {outcome} by {size}"
         elif is_probable:
             claim = f"{cause} probably {moved} {outcome}, by an estimated {size}"
         else:
             claim = (
-                f"the data do not settle whether {cause} raised or lowered {outcome}: the best "
-                f"estimate is {size}"
+                f"it remains open whether {cause} raised or lowered {outcome}: the best estimate "
+                f"is {size}"
             )
-        allowances = ["selection"] * bool(self.found.post)
-        allowances += ["hidden confounders"] * bool(self.found.full)
         if pd.isna(first["low"]):
             return f"With no measure of the uncertainty, {claim}."
-        return f"Allowing for {joined_by_and(allowances) or 'sampling error only'}, {claim}."
+        allowances = ["selection"] * bool(self.found.post)
+        allowances += ["hidden confounders"] * bool(self.found.full)
+        prior = ", and under the stated prior for the effect" * bool(self.found.flat)
+        return f"Allowing for {joined_by_and(allowances) or 'sampling error only'}{prior}, {claim}."
 
     # Tables and the page
 
@@ -260,8 +306,10 @@ class LiftReporter(Reporter):
                         label += f" ({self._level(allowance)} interval{caution})"
                     rows[label] = text.both(row)
         if self.varies:
-            rows["Caution on the totals"] = "the percent varies with size"
-        for row in self.last.values():
+            rows["Caution on the totals"] = (
+                f"the percent differs between {self.names.noun('unit', 2)}"
+            )
+        for row in self._sound:
             if pd.notna(row.get("prob_exceeds")):
                 rows[f"Pr({_limit(row)})"] = chance_text(row["prob_exceeds"])
         return rows
@@ -282,6 +330,7 @@ class LiftReporter(Reporter):
                 for allowance, given in text.rows.items()
                 if quantity in given
             ]
+            parts += ["misleading (see the notes)"] * (quantity == "total" and self.varies)
             rows[quantity.capitalize()] = "; ".join(parts) or "none (see the notes)"
         return rows
 
@@ -299,11 +348,15 @@ class LiftReporter(Reporter):
 
     def figures(self, evidence: Section) -> None:
         if self.text and (post := self.found.last) and post.cumulative is not None:
-            evidence.figure("The last row's total, period by period.", plots.cumulative, post)
+            caption = "The last row's total, period by period." + " See the notes." * self.varies
+            evidence.figure(caption, plots.cumulative, post)
 
     def sections(self) -> list[Section]:
         if not self.text or not (post := self.found.last) or post.cumulative is None:
             return []
-        section = Section("The cumulative effect", [self._what_the_total_is()])
+        section = Section(
+            "The cumulative effect",
+            [self._what_the_total_is(), *with_code(post.notes, Code.LIFT_VARIES)],
+        )
         section.table(post.cumulative)
         return [section]

@@ -183,11 +183,22 @@ class SampleReporter(Reporter):
         dropped = _dropped(self.found.losses, SOME_LOST, self.names)
         dropped = dropped and f"We dropped {dropped}."
         missing = _missing(self.found.losses.missing(), self.names)
-        return f"{who_and_when(self.found, self.names)}. {dropped} {missing}"
+        return f"{who_and_when(self.found, self.names)}. {self._anticipation()} {dropped} {missing}"
+
+    def _anticipation(self) -> str:
+        if not (periods := self.fit.panel.anticipation):
+            return ""
+        return f"We allow for {self.names.counted(periods, 'period')} of anticipation."
 
     def footnotes(self) -> list[str]:
         dropped = _dropped(self.found.losses, SOME_LOST, self.names)
+        panel, balanced = self.fit.panel, ""
+        if panel.only_compared.any():
+            among = self.names.counted(int(panel.ever_treated.sum()), "unit", "treated")
+            balanced = f"A balanced window keeps {panel.studied.sum():,} of the {among}."
         return [
+            balanced,
+            self._anticipation(),
             dropped and f"The sample leaves out {dropped}.",
             _missing(self.found.losses.missing(), self.names),
         ]
