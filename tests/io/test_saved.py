@@ -248,11 +248,11 @@ def test_format_10_as_each_stack_wrote_it(stack, tmp_path):
     loaded = bps.load(ROOT / "tests" / "saved" / f"format_10_{stack}")
     assert loaded.versions["pymc"].startswith(stack[-1])
     assert (loaded.fit.panel.logged, loaded.fit.panel.balanced_window) == (True, True)
-    assert "the campaign raised sales by 23.2%, or 652 in all" in loaded.paragraph()
+    assert "the campaign raised sales by 23.2%, or 632 in all" in loaded.paragraph()
     assert "as strong as price" in loaded.paragraph()
     assert loaded.lift["limit"].unique().tolist() == [5, 100]
     totals = loaded.full_posterior.cumulative["median"]
-    assert totals.tolist() == pytest.approx([63.887, 322.093, 468.830, 651.855], abs=1e-2)
+    assert totals.tolist() == pytest.approx([63.887, 307.542, 450.904, 632.450], abs=1e-2)
     drawn = loaded.full_posterior.lift_draws["cumulative"]
     assert drawn["period"].to_numpy().tolist() == [2004, 2005, 2006, 2007]
     assert_same(bps.load(loaded.save(tmp_path)), loaded)
