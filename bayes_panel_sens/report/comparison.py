@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._utils.display import PAPER, given_number, level_text, p_value, percent
+from .._utils.display import PAPER, capitalised, given_number, level_text, p_value, percent
 from ..effect.assumptions import joined
 from ..effect.result import EffectPosterior
 from ..estimators.fit import Fit
@@ -122,7 +122,7 @@ class Cell(NamedTuple):
 class Row:
     """One line of the table. It is left out if no column has text for it."""
 
-    #: ``{interval}``, ``{side}`` and ``{null}`` are filled in.
+    #: ``{interval}``, ``{side}``, ``{null}`` and the nouns for units and periods are filled in.
     label: str
     #: Its columns in ``to_frame(rounded=False)``.
     keys: tuple[str, ...]
@@ -259,9 +259,9 @@ ROWS: list[tuple[str, list[Row]]] = [
         Row("Weights", ("weights",), lambda c: _name(_weights(c.fit)), True),
         Row("Standard error type", ("se_method",), lambda c: _words(_se_type(c.fit)), True),
         Row("Clusters", ("clusters",), lambda c: _words(_clusters(c.fit))),
-        Row("Units", ("units",), lambda c: _count(c.fit.panel.shape[0])),
-        Row("Treated units", ("treated_units",), lambda c: _count(c.treated_units)),
-        Row("Periods", ("periods",), lambda c: _count(c.fit.panel.shape[1])),
+        Row("{Units}", ("units",), lambda c: _count(c.fit.panel.shape[0])),
+        Row("Treated {units}", ("treated_units",), lambda c: _count(c.treated_units)),
+        Row("{Periods}", ("periods",), lambda c: _count(c.fit.panel.shape[1])),
         Row("Observations", ("cells",), lambda c: _count(c.fit.panel.n_observed)),
         Row("Rows averaged", ("rows",), lambda c: _count(_rows_averaged(c.fit))),
     ]),
@@ -308,6 +308,10 @@ class Table:
             "side": "above" if sign > 0 else "below",
             "null": given_number(self.null),
         }
+        for role in ("unit", "period"):  # the reader's noun, if the columns agree on it
+            nouns = {each.answer.brief_names.noun(role, 2) for each in self.columns.values()}
+            noun = nouns.pop() if len(nouns) == 1 else f"{role}s"
+            self._words |= {f"{role}s": noun, f"{role.capitalize()}s": capitalised(noun)}
 
     def _cells(self, row: Row) -> list[Cell]:
         return [row.cell(self.columns[k]) if k in self.columns else Cell() for k in self.names]
