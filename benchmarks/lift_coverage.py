@@ -1,9 +1,10 @@
 """Coverage of the percent, the total and the cumulative effect, on markets of unequal size.
 
-Arguments: replications (300) and workers (2). Treatment lifts sales by 10%. A cell is the share of
-95% intervals that hold the truth, in levels and then in logs. The percent and the total rise with
-the effect, so they cover alike unless the percent varies. "Halfway" is the cumulative effect at
-the middle period. The usual interval is also shown where no note says that it may be too narrow.
+Arguments: replications (300) and workers (2). Treatment mostly lifts sales by 10%. A cell is the
+share of 95% intervals that hold the truth, in levels and then in logs. The percent and the total
+rise with the effect, so they cover alike unless the percent varies. "Halfway" is the cumulative
+effect at the middle period. The usual interval is also shown where no note says that it may be too
+narrow.
 """
 
 import sys
