@@ -11,10 +11,17 @@ import numpy as np
 import pytest
 
 import bayes_panel_sens as bps
+from bayes_panel_sens._bayes import compat
 
 
 def pytest_addoption(parser):
     parser.addoption("--rewrite-snapshots", action="store_true", help="then review their diff")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ 0 renames a file at its first import of the day, which fails in two workers at once."""
+    compat.import_pymc()
 
 
 @pytest.fixture
