@@ -118,6 +118,7 @@ def summary(rows):
     def unwarned(part):
         return part["total estimate"][part["unwarned"]].mean()
 
+    logged = rows[rows["logs"]]
     return {
         "Percent": mean("percent selection"),
         "Total": mean("total selection"),
@@ -126,7 +127,8 @@ def summary(rows):
         "Total, usual": mean("total estimate"),
         "... unwarned": both(unwarned),
         "Usual warned": both(lambda part: 1 - part["unwarned"].mean()),
-        "Size note": f"{rows['varies'][rows['logs']].mean():.1%}",
+        "Size note": f"{logged['varies'].mean():.1%}",
+        "Total, without it": f"{logged['total selection'][~logged['varies']].mean():.1%}",
     }
 
 
