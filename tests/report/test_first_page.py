@@ -18,22 +18,22 @@ import bayes_panel_sens as bps
 JARGON = re.compile(r"Riesz|alpha|M1|p_eff")
 
 
-def example(kind):
+def example(kind, lift=None):
     if kind == "one treated unit":
-        return bps.analyze(bps.datasets.california(), engine="direct")
+        return bps.analyze(bps.datasets.california(), engine="direct", lift=lift)
     if kind == "staggered":
-        return bps.analyze(bps.datasets.castle(), "group_time", engine="direct")
+        return bps.analyze(bps.datasets.castle(), "group_time", engine="direct", lift=lift)
     if kind == "dose":
         frame = random_frame(missing=0.05).assign(d=lambda f: f.d * f.w)
         panel = bps.Panel.from_frame(frame, **COLUMNS, treatment="d", covariates=["x", "z"])
-        return bps.analyze(panel, "twfe", engine="direct")
+        return bps.analyze(panel, "twfe", engine="direct", lift=lift)
     panel = bps.datasets.calibrated()
     options = {
         "adjust": list(panel.covariates),
         "dominance": "Because. " * 300,
         "prior": "beta(1, 9)",
     }
-    return bps.analyze(panel, "imputation", engine="direct", **options)
+    return bps.analyze(panel, "imputation", engine="direct", lift=lift, **options)
 
 
 @pytest.mark.slow
@@ -43,7 +43,10 @@ def test_in_a_browser(kind, tmp_path):
 
     analysis = example(kind)
     analysis.to_html(tmp_path / "report.html")
-    assert 40 <= len(analysis.paragraph().split()) <= 220
+    plain = example(kind, lift=False).paragraph()
+    assert 40 <= len(plain.split()) <= 220
+    # A lift puts its opening before that, and changes nothing else.
+    assert len(analysis.paragraph().removesuffix(plain).split()) <= 60
     assert shutil.which("chromium"), "Install Chromium for this test."
     shown = "[...document.images].filter(each => each.checkVisibility()).length"
     with sync_playwright() as playwright:
@@ -52,8 +55,10 @@ def test_in_a_browser(kind, tmp_path):
             page = browser.new_page(viewport={"width": width, "height": 768})
             page.goto((tmp_path / "report.html").as_uri())
             assert page.evaluate("document.documentElement.scrollWidth") <= width
-            table = page.locator(".verdict .scroll")
-            assert table.evaluate("each => each.scrollWidth <= each.clientWidth")
+            tables = page.locator(".verdict .scroll").all()
+            assert len(tables) == 1 + (analysis.lift is not None)
+            for table in tables:
+                assert table.evaluate("each => each.scrollWidth <= each.clientWidth")
         first = page.locator(".verdict")
         assert first.bounding_box()["y"] + first.bounding_box()["height"] < 768
         assert not JARGON.search(first.inner_text())
