@@ -9,7 +9,6 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 from helpers import random_frame, verdict
 from matplotlib.text import Text
 
@@ -55,6 +54,8 @@ def panel(frame=None, labels=LABELS, **layout):
 
 
 def regression(formula, frame, **errors):
+    import statsmodels.formula.api as smf
+
     return smf.ols(f"qq_y ~ {formula} + C(qq_unit) + C(qq_time)", frame).fit(**errors)
 
 
@@ -294,6 +295,7 @@ def test_the_terms_of_a_formula(name, words):
     assert Names({"region": "area", "x": "income"}, prose=True).column(name) == words
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "groups", "words"),
     [
