@@ -1,6 +1,8 @@
 """Checks that refit an estimator. Each takes any ``Fit`` and returns a tidy data frame.
 
-A refit that is impossible keeps its row, with the reason in ``note``.
+A refit that is impossible keeps its row, with the reason in ``note``. Refits of matrix completion
+keep the tuned penalty. ``analyze`` runs the audits that are quick at the panel's size, and
+``bayes_panel_sens.doubts`` says when one undermines the result.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -169,7 +171,10 @@ def estimators(
 
 
 def cross_fit(fit: Fit, folds: int = 5, *, seed: Seed = 0) -> pd.DataFrame:
-    """A fit beside its cross-fitted version: SDID, synthetic control or matrix completion."""
+    """A fit beside its cross-fitted version: SDID, synthetic control or matrix completion.
+
+    The first stage is trained without each fold's treated units, so it needs two or more of them.
+    """
     check_fit(fit)
     check_count("folds", folds, 2)
     able = [each.name for each in every_estimator() if each.cross_fits]
@@ -254,6 +259,9 @@ def leave_one_out(
     null: float = 0.0,
 ) -> pd.DataFrame:
     """The effect and robustness value without each never-treated unit in turn.
+
+    With 30 donors or more, the linear estimators use a closed form in place of refits, where the
+    design allows it.
 
     Examples
     --------
@@ -369,6 +377,9 @@ def placebo_paths(fit: Fit, *, n_jobs: int | None = None) -> pd.DataFrame:
     """The ``gap`` to the counterfactual by ``event_time``, for the treated and for each placebo.
 
     ``assignment`` is 0 for the real one. A placebo that cannot be fitted has no rows.
+
+    SDID's gaps here and in ``rmspe_ratios`` are taken around their plain pre-treatment mean, as in
+    ``Fit.pre_rmse``. Those of ``Fit.path`` use the time weights instead.
     """
     check_type(fit, Fit)
     if not fit.solution.portable:

@@ -178,8 +178,9 @@ def planted(
     Each has the same partial R², ``strength``, on both sides, and pushes the estimate towards
     ``null``. ``predicted`` is the estimate that the bound leaves. The rest of the confounder is
     drawn at random: ``refitted`` is the median estimate over the draws, and ``low`` and ``high``
-    are the extremes. They differ from ``predicted`` where the estimator learns its weights. A
-    confounder chosen to mislead that learning can do more than any of these.
+    are the extremes. For TWFE they equal ``predicted``. They differ from it where the estimator
+    learns its weights, and a confounder chosen to mislead that learning can do far more than these
+    random ones.
 
     Parameters
     ----------

@@ -102,6 +102,8 @@ def route_a(
 ) -> pd.DataFrame:
     """Route A under each prior; with ``benchmarks``, also under priors calibrated from them.
 
+    ``priors.elicit`` turns a statement of belief into a prior for this list.
+
     Examples
     --------
     >>> import bayes_panel_sens as bps

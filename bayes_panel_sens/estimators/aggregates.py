@@ -86,20 +86,36 @@ class Aggregates(Result, Mapping[Hashable, Fit]):
 def aggregate(fit: Fit, by: str, *, pre: bool = False, se: SeMethod | None = None) -> Aggregates:
     """Split a fit into effects that each have their own representer and standard error.
 
+    Cohorts are weighted by their treated cells. ``analyze(by=...)`` adds the table of these effects
+    to a report.
+
     Parameters
     ----------
     fit : Fit
         From any built-in estimator but ``twfe``.
     by : {"cohort", "event_time", "period", "cell", "unit"} or a covariate
-        Event time counts the panel's periods from adoption, which is 0. A cell's label is
-        ``(cohort, period)``. A covariate must be constant within each treated unit, and gives a
-        subgroup for each of its values. Units and subgroups keep the fit's counterfactuals, so
-        they average back to its effect, with the table's ``share`` as weights. For a covariate
-        that is itself called cohort, say, write ``"Cohort"``.
+        Event time counts the panel's periods from adoption, which is 0, however far apart they are.
+        A cell's label is ``(cohort, period)``. A covariate must be constant within each treated
+        unit, and gives a subgroup for each of its values. Units without a value form a subgroup
+        under ``None``. Labels that are the same number, such as 1.1 and 1.10, stay apart only if
+        they are read as text. For a covariate that is itself called cohort, say, write
+        ``"Cohort"``.
     pre : bool
         Include ``group_time``'s pseudo-effects before adoption, by event time or cell.
+        ``event_study`` has earlier periods for every estimator.
     se : str, optional
         Default: as asked of the fit. ``"auto"`` chooses for each effect by its own units.
+
+    Notes
+    -----
+    - Units and subgroups keep the fit's counterfactuals, so they average back to its effect, with
+      the table's ``share`` as weights.
+    - All subgroups therefore share the same controls. If the groups trend apart among the controls
+      too, absorb group-by-period effects, as in ``absorb="large^year"``.
+    - Donor weights and propensity scores stay those of whole cohorts, and a note says so. Synthetic
+      control without an intercept refuses to split a cohort.
+    - A single unit's standard error needs placebos, so it has none unless the never-treated units
+      outnumber the treated ones by two or more.
 
     Examples
     --------
@@ -131,8 +147,10 @@ def aggregate(fit: Fit, by: str, *, pre: bool = False, se: SeMethod | None = Non
 def difference(a: Fit, b: Fit, *, se: SeMethod | None = None) -> Fit:
     """The effect ``a`` less the effect ``b``, as a fit of its own.
 
-    Its standard error allows for the controls and units that they share. It has a robustness value
-    and a posterior as any fit does.
+    Its standard error allows for the controls and units that they share. It has a robustness value,
+    and a posterior that learns from the gap between the two sides' pre-treatment paths. It has no
+    backtests or event study. ``analyze(by=..., difference=[a, b])`` analyses a difference in place
+    of the overall effect.
 
     Parameters
     ----------

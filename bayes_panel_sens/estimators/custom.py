@@ -76,7 +76,9 @@ def from_function(
 ) -> Fit:
     """A fit from any function of a panel; its representer comes by central differences.
 
-    That takes two calls for each observed cell. Arguments not listed are those of ``sdid``.
+    That takes two calls for each observed cell. The function can be refitted, so it gets placebos
+    like any estimator. Arguments not listed are those of ``sdid``. For a fit from another package,
+    use ``from_result``.
 
     Parameters
     ----------

@@ -64,7 +64,10 @@ class Fit(Result):
     target
         Which treated cells the effect averages: ``str(fit.target)``.
     riesz_label : str
-        What ``riesz`` holds fixed.
+        The paper's name for the fitted representer, which says what ``riesz`` holds fixed:
+        ``"fixed-weight"`` for SDID and synthetic control, ``"target-level"`` for matrix completion,
+        and ``"first-stage-conditional"`` for imputation and group-time. For TWFE it is
+        ``"linear"``.
     adjusted : tuple of str
         The covariates that the fit adjusted for.
     details : mapping

@@ -59,12 +59,13 @@ def group_time(
         Compare with never-treated units, or with those not yet treated too.
     adjust : list of str, optional
         Make each cell doubly robust in these covariates, taken in the earlier of its two
-        periods: a logistic propensity score, checked for overlap, and a linear outcome regression.
+        periods: a logistic propensity score and a linear outcome regression. It does not adjust for
+        later changes in them. Scores above 0.999 are refused, and scores above 0.95 get a warning.
     folds : int, optional
         Cross-fit the propensity score.
     trim : float, optional
-        Leave out of each cell the units, treated or not, whose propensity score exceeds this.
-        The effect is then that on the treated units that remain.
+        Leave out of each cell the units, treated or not, whose propensity score exceeds this, and
+        count them. The effect is then that on the treated units that remain.
 
     References
     ----------

@@ -62,10 +62,12 @@ def sdid(
     panel : Panel
         A balanced panel without population weights. Resampling takes whole clusters.
     adjust : list of str, optional
-        Covariates to take out of the outcome first, with slopes from the untreated cells.
+        Covariates to take out of the outcome first, with slopes from the untreated cells. See
+        ``bayes_panel_sens.estimators`` for collinear and missing ones.
     se : {"auto", "placebo", "scaled_placebo", "jackknife", "bootstrap", "none"}
-        How to get the standard error; ``"auto"`` chooses by design. ``"scaled_placebo"`` rescales
-        each placebo from its own noise before adoption to that of the treated units.
+        How to get the standard error. ``"auto"`` chooses by design, by the rules in
+        ``bayes_panel_sens.inference.standard_errors``. ``"scaled_placebo"`` rescales each placebo
+        from its own noise before adoption to that of the treated units.
     replications : int
         Random placebo assignments or bootstrap draws. With one treated unit, every donor is
         the placebo once instead.

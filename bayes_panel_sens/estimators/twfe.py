@@ -49,9 +49,12 @@ def twfe(
     """Least squares of the outcome on treatment, covariates, and unit and period effects.
 
     It takes every design that a panel can hold. With a dose, the effect is that of one unit of it.
-    Warns when treated cells get negative weight, as they can under staggered adoption.
-    ``se="analytic"`` is the clustered (CRV1) formula and ``se="iid"`` the classical one. The
-    other arguments are those of ``sdid``.
+    ``se="analytic"`` is the clustered (CRV1) formula and ``se="iid"`` the classical one. The other
+    arguments are those of ``sdid``.
+
+    Under staggered adoption, treated cells can get negative weight, and a warning gives their
+    number and sum. Without doses, ``imputation`` with the same ``adjust=`` then gives the average
+    effect under the same specification.
 
     Examples
     --------

@@ -1,4 +1,70 @@
-"""Standard errors, written once on top of an estimator's ability to refit itself."""
+"""Standard errors, which every estimator gets from a formula or from refits of itself.
+
+**The default.** ``se="auto"`` takes the first method below that suits the design. Counts are of
+clusters, which are units by default. The two *sides* are the treated and their comparison group. An
+*effective* count is Kish's. It is far below the plain count if a few clusters carry most of the
+estimate, as with uneven weights or gaps.
+
+- ``"analytic"``: for ``twfe``, ``imputation`` and ``group_time``, with 20 clusters on each side and
+  an effective count of 15. ``imputation`` also needs four treated clusters per cohort on average.
+- ``"placebo"``: for one treated cluster, or a few. Each placebo treats that many controls. That
+  must leave two controls and, with several treated clusters, add at most 15% to the variance.
+- ``"scaled_placebo"``: in place of ``"placebo"``, if the treated are noisier than their donors.
+- ``"bootstrap"``: with over 500 clusters, and an effective count of 15 on each side. The jackknife
+  errs wide for ``synthetic_control``, so there effective counts of 15 controls and 10 treated are
+  enough.
+- ``"jackknife"``: with an effective count over 1.5 on each side. Under 5, you are warned.
+- Otherwise ``fit.se`` is None and ``fit.notes`` says why. There is still a nullification value.
+
+With one treated unit, every donor is the placebo once. A placebo unit takes over the treated unit's
+adoption date, weight and missing cells. ``fit.inference`` has the draws and the left, right and
+absolute p-values, which count the real assignment as one more draw.
+
+**The quantile.** An interval from few clusters takes a t quantile, with ``fit.inference.df``
+degrees of freedom. So do the significance robustness value, Route B and the backtests. Otherwise
+``df`` is None, and the quantile is normal.
+
+- ``"analytic"`` has Welch's degrees of freedom, from the two sides' effective counts, and takes t
+  if they are under 30.
+- ``"jackknife"`` and ``"bootstrap"`` have the same, and take t if they are under 14.
+- ``"placebo"`` has the number of donors less one. If ``"auto"`` chose it, it takes t if they are
+  under 14. If you asked for it, it keeps the paper's normal quantile, and you are warned instead.
+- ``"scaled_placebo"`` always takes t, with the number of donors less one and at most 10. Its ratios
+  have heavy tails and share their donors, and that limit was chosen by simulation.
+
+**A unit unlike its donors.** Placebos assume that the treated are as noisy as their donors, which
+the largest market or the smallest state is not. ``"scaled_placebo"`` divides each placebo by its
+own pre-treatment noise and multiplies it by that of the treated units, after Ferman and Pinto
+(2019). The rank p-values and the event study use the rescaled draws.
+
+*Noise* is the standard deviation of a unit's period-to-period changes, net of the fixed effects. A
+level or a steady trend adds nothing to it, so a pre-trend cannot pass for noise. It needs four
+pre-treatment periods. With twelve or more, an estimator that learns its weights is refitted without
+the later half of them, and noise is measured on the gaps there.
+
+``"auto"`` rescales, and notes why, if that gives a larger standard error and one of these holds:
+
+- The treated are noisier than the donors, by an F test at 5%. With one treated unit and under six
+  pre-treatment periods, rescaling widens the interval several times over, so the test must reject
+  at 0.5%. If it does not, you are warned that the interval may be too narrow.
+- The treated have small weights: if variance were inverse to weight, theirs would be over 1.25
+  times the donors' mean.
+
+If you ask for it by name, rescaling can also shrink the standard error. You are warned if it more
+than halves it, because a unit that is smooth before adoption may drift as far as any other.
+
+**Units of unequal size.** In sales, cases or counts, both noise and shocks grow with a unit's
+level, and no standard error fully allows for that. Where noise clearly grows with the level, the
+overall fit warns of two problems, as do its event study and backtests. Log the outcome if the
+effect is proportional too, or report the effect's posterior.
+
+- A shock in proportion to size, such as a holiday, biases the estimate if the treated differ in
+  size from their comparison group. With six controls or more, the bias is measured from each
+  period's slope in the level. The warning gives it if it exceeds 1.5 of the estimate's standard
+  errors and 3 of its own.
+- Placebos give small treated units the noise of large donors. You are warned that the interval may
+  be far too wide if the donors' root mean square level is over three times the treated units'.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace

@@ -85,7 +85,9 @@ class Panel(Grid, Result):
         """Build a panel from a long table with one row per unit and period.
 
         Give the treatment in one way: ``treatment``, ``cohort``, or ``treated_units`` with
-        ``start``. The table is never modified.
+        ``start``. The table is never modified. The design belongs to the panel, so it applies to
+        the estimate and to every later step. Design options can be combined. Each is also a key of
+        a study file's ``[data]``, and a flag with dashes.
 
         Parameters
         ----------
@@ -105,9 +107,11 @@ class Panel(Grid, Result):
         start : period, optional
             Their first treated period.
         covariates : list of str, optional
-            Columns to keep for benchmarks and for ``adjust=``. One in words is a category.
+            Columns to keep for benchmarks and for ``adjust=``. A column of words, a pandas
+            categorical, or a Stata variable whose values all have labels is a category: a set of
+            indicators to adjust for, and one benchmark.
         weights, cluster : str, optional
-            Columns with population weights, and with each unit's cluster.
+            Columns with population weights, and with each unit's cluster, which must not change.
         never : optional
             The cohort value that means never treated. Needed when 0 could be a period.
         time_format : str, optional
@@ -129,32 +133,104 @@ class Panel(Grid, Result):
             also leaves out the treated units' periods before it.
         balanced_window : bool
             Keep in the effect only the treated units that are seen at every event time of
-            ``window``. Other cohorts stay until they adopt, as units not yet treated.
+            ``window``, so that effects by event time do not mix dynamics with composition.
         carryover : int
             Periods after each end of treatment that are neither controls nor part of the effect.
         absorb : str or list of str, optional
-            Further fixed effects, such as ``"region^year"``.
+            Further fixed effects, such as ``"region^year"``. Beyond unit effects and unit trends,
+            up to 8,000 levels may be linked to each other. Region-by-year effects link only within
+            a region.
         unit_trends : bool
             Give each unit a linear trend.
         collapse : {"mean"}, optional
-            For several rows in a cell, such as persons: take their mean, and weight it by them.
+            For several rows in a cell, such as persons: take their mean, and weight the cell by
+            their count. The estimate is then that of the regression on the rows. Covariates are
+            averaged too, so you adjust for their cell means. The robustness value is about
+            confounders of cells, not of persons.
         absent : float, optional
             The outcome of a cell that has no row, such as 0 in an export of sales. A row with an
             empty outcome stays missing. In a wide table, it is the value of an empty cell.
         log : bool
-            Analyse the outcome's natural logarithm. Every value that is used must be positive.
+            Analyse the outcome's natural logarithm. Zeros and negative values are refused, with
+            their count: analyse such an outcome in levels. With ``collapse``, each row is logged
+            before the mean is taken.
         logged : bool, optional
             Whether the outcome is a natural logarithm already. A logged outcome gets its effect in
-            percent, and as a total in the original units.
+            percent, and as a total in the original units. If you do not say, and the name looks
+            like a logarithm's, as ``lncigsale`` does, both are withheld. False says that it is in
+            levels, whatever its name. An undeclared logarithm under a name such as ``y`` is taken
+            for levels, and its percent would be wrong.
         labels : mapping, optional
-            The reader's words for columns, and for the ``"unit"``, ``"period"`` and
-            ``"treatment"``, such as ``{"cigsale": "packs per head", "unit": "state"}``. Write them
-            as they stand inside a sentence. ``"units"`` and ``"periods"`` give irregular plurals.
+            Your words for the sentences, typeset tables, report and plots, such as
+            ``{"cigsale": "packs per head", "unit": "state"}``. Write each as it stands inside a
+            sentence. The keys are under Notes.
 
         Raises
         ------
         PanelError
             If the table is not a usable panel; the message names the units and periods.
+
+        Notes
+        -----
+        **Which estimators take which design.** An estimator refuses a design that it cannot take,
+        and names those that can.
+
+        - ``anticipation``, ``window``, ``balanced_window`` and ``end``: all.
+        - ``cluster``: all but ``matrix_completion``.
+        - ``weights`` and ``collapse``: ``twfe`` and ``imputation``, and ``group_time`` if the
+          weights are constant within units.
+        - ``absorb`` and ``unit_trends``: ``twfe`` and ``imputation``. ``group_time`` takes
+          group-by-period effects such as ``"region^year"``, and compares units within each group.
+        - A treatment that switches off: ``twfe`` and ``imputation``.
+        - A dose: ``twfe``.
+        - Several treatment arms: all but ``twfe``, and ``synthetic_control`` only with an
+          intercept. Give one 0/1 ``treatment``, and each unit's arm as a covariate in all of its
+          rows. Then ``by=`` gives each arm's effect. Codes 0, 1 and 2 in ``treatment`` would be
+          read as doses.
+
+        **Balanced windows.** A treated unit stays in the effect if it is observed at every event
+        time of the window, each time alongside an untreated unit of another cohort. The effect, the
+        event study and the posterior are then about those units alone. Notes name the cohorts that
+        stay and go. If none stays, the error names the widest window that works.
+
+        - Any other cohort loses its cells from adoption on, and has no effects before adoption
+          either. Its earlier cells stay as comparisons for ``twfe``, ``imputation``,
+          ``matrix_completion`` and ``group_time(control="not_yet")``. It is neither a never-treated
+          control nor a donor.
+        - In a cohort that stays, a unit with a gap inside the window is dropped and counted, even
+          if the gap is only in a covariate of ``adjust=``.
+        - Always-treated units are dropped, for ``twfe`` too, since their event times are unknown.
+        - Without never-treated units, the last cohort serves as never treated, and the periods from
+          its adoption on are left out, for ``twfe`` too.
+        - The event times of ``anticipation`` are not required, nor are those before the window.
+        - ``end``, ``balance`` and ``carryover`` apply first, and what they leave out counts as not
+          observed.
+        - With doses or a treatment that switches off, event time counts from the first treatment. A
+          unit must stay treated from then to the window's end, so the effect is for such units.
+        - An estimator may still lack a comparison for some cells, as within an absorbed group. The
+          event study and the posterior then note that their units change.
+
+        With ``window=(0, e)`` and no gaps, ``group_time`` gives the effects at event times 0 to
+        ``e`` of diff-diff's ``balance_e=e``, with either ``control``.
+
+        **Labels** take these keys, and refuse any other:
+
+        - A column of the table. Its label also applies within names such as ``region^year`` and
+          ``party=left``. The column need not be in the panel, so one mapping serves several
+          outcomes.
+        - ``"outcome"`` and ``"treatment"``: what the effect is on, and what it is of.
+        - ``"unit"``, ``"period"`` (or ``"time"``) and ``"cluster"``: the word for one of them.
+        - ``"units"``, ``"periods"`` and ``"clusters"``: an irregular plural. "Counties", "DMAs" and
+          "people" need none.
+
+        A role without a label takes that of its column. If the panel uses a column with a role's
+        name, such as a covariate called ``treatment``, the key means that column, so label the role
+        through its own column. ``"time"`` and the plurals give way to any column of the table.
+
+        Data frames, CSV, JSON, errors and notes on reading the table keep the columns' names, and
+        ``adjust=`` and ``confounders.like`` take those. The verdict cuts a label after eight words.
+        Each format escapes labels, except the paragraph, which is plain text. The flag is
+        ``--label "cigsale=packs per head"``, once for each label.
 
         Examples
         --------

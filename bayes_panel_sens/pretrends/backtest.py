@@ -1,6 +1,6 @@
 """Backtests: the power posterior on an estimator's in-time placebos, and the interval it gives.
 
-``backtest_errors`` runs the placebos. The model is set out in docs/backtests.md, "The method".
+``backtest_errors`` runs the placebos. The model is set out in docs/method.md.
 """
 
 from __future__ import annotations
@@ -191,7 +191,8 @@ class Backtest(Result):
     prior : distribution
         On the logarithm of ``phi``, the ratio of backtest errors to what noise explains.
     p_eff : float
-        The effective number of backtests. It is often near 2, so the prior matters.
+        The effective number of independent backtests. It is often near 2, so the prior matters.
+        ``studies.backtest`` and ``studies.power_scaling`` show how much.
     extrapolate : bool
         Whether error beyond noise grows from the backtests' horizon to the real one.
     notes : tuple of Note
@@ -221,8 +222,9 @@ class Backtest(Result):
     def table(self) -> pd.DataFrame:
         """Each ``lag``, its ``first`` and ``last`` treated period, ``error``, ``sd`` and ``z``.
 
+        ``sd`` is the standard deviation that noise explains, and ``z`` is the error over it.
         ``units`` are the treated ones behind it, and ``thin`` says if an event study would call
-        those too few.
+        those too few. The plot greys thin backtests, but they stay in the model.
         """
         return self.errors.table
 
@@ -236,7 +238,7 @@ class Backtest(Result):
     ) -> np.ndarray | TensorVariable:
         """The real error's standard deviation for each ``phi``, in NumPy or in PyTensor.
 
-        These are the two formulas of docs/backtests.md, under "Model".
+        These are the two formulas of the backtests in docs/method.md.
         """
         # The error is taken to be normal, so se is raised to keep the width of any t interval.
         se = np.float64(self.se * critical(self.level, self.df) / critical(self.level))
@@ -269,12 +271,12 @@ class Backtest(Result):
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The effect's interval, for noise and inflation together."""
+        """The effect's interval, if errors after adoption are like those before it."""
         return self.effect - self.half_width, self.effect + self.half_width
 
     @property
     def prob_robust(self) -> float:
-        """Pr(|error| < |effect|)."""
+        """The probability that the error is smaller in size than the estimate."""
         return self._prob_within(abs(self.effect))
 
     @property
@@ -305,7 +307,8 @@ class Backtest(Result):
         """The draws in the installed ArviZ's own container, with every standard group.
 
         Backtests overlap, so each posterior-predictive one is drawn given the real ones before it.
-        That makes ArviZ's PIT checks valid.
+        That makes ArviZ's PIT checks valid. ``predictive_p``, the prior predictive and draws from
+        ``model`` replicate all backtests jointly.
         """
         groups = self.inflation.groups(self.log_phi)
         for name in ("prior", "posterior"):
@@ -417,7 +420,10 @@ def backtest(
 ) -> Backtest:
     """Run a fit's estimator before adoption, where the effect is zero, and learn from its errors.
 
-    This goes beyond the paper: it is Route B's power posterior, on in-time placebos.
+    Errors larger than noise explains mean that the treated units differ from their comparison group
+    in a way that the estimator does not remove. Backtests cannot detect a confounder that starts
+    with the treatment. This goes beyond the paper: it is Route B's power posterior, on in-time
+    placebos.
 
     Parameters
     ----------
@@ -439,7 +445,8 @@ def backtest(
     PanelError
         If the fit cannot be refitted, or there are too few pre-treatment periods. Where there are
         enough for backtests but not to carry them to the real horizon, the exception's
-        ``errors.table`` has them, and ``analyze`` reports them without an interval.
+        ``errors.table`` has them, and ``analyze`` reports them in ``tables["backtest_errors"]``,
+        with the reason and no interval.
 
     References
     ----------

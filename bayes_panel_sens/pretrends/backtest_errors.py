@@ -1,7 +1,7 @@
 """In-time placebos: the estimator's errors before adoption, where the true effect is zero.
 
 Each lag cuts the panel that many periods before adoption, and treats the last periods that remain.
-The steps are in docs/backtests.md, "The method".
+The steps are in docs/method.md.
 """
 
 from collections.abc import Hashable
@@ -97,7 +97,7 @@ def _horizon_of(mean_distance: float) -> float:
     """The horizon of treated cells at this mean distance from their last untreated period.
 
     ``h`` periods in a row have a mean distance of ``(h + 1) / 2``, so for them it is ``h``. It is
-    longer for a window that starts late. See docs/backtests.md, "Horizons".
+    longer for a window that starts late. See docs/method.md.
     """
     return 2 * mean_distance - 1
 

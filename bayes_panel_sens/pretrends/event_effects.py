@@ -90,7 +90,7 @@ class EventErrors:
     def joint_test(self, wanted: np.ndarray) -> tuple[float | None, tuple[int, ...]]:
         """Hotelling's test on the latest of these effects, as many as the clusters can support.
 
-        Returns its p-value and their event times. The limits are in docs/backtests.md.
+        Returns its p-value and their event times. The docstring of ``event_study`` has the limits.
         """
         factors, draws_df = self.factors[: len(wanted)], self._request.replications - 1
         latest_first = np.flatnonzero(wanted & (np.linalg.norm(factors, axis=1) > 0))[::-1]

@@ -70,7 +70,12 @@ class EventStudy(Result):
 
     @property
     def thin_times(self) -> list[int]:
-        """The event times that have few treated units, where others have more."""
+        """The event times that have under ten treated units, where others have more.
+
+        Their standard errors may be far too small, so the plot greys them and the pre-trend test
+        leaves them out. Placebo standard errors come from the controls, so with those no event time
+        is thin.
+        """
         is_thin = are_thin(self.table["units"].to_numpy(), self.method)
         return self.table["event_time"][is_thin].tolist()
 
@@ -78,8 +83,12 @@ class EventStudy(Result):
     def breakdown(self) -> float | None:
         """Rambachan and Roth's relative magnitude at which the identified set includes zero.
 
-        That is how many times the largest step before adoption each later step would have to be.
-        It ignores sampling error. None if there is no step before adoption.
+        It is how far trends must diverge in each period after adoption to explain the effect, as a
+        multiple of the largest step before adoption. None if there is no such step. Effects are
+        measured from the last pre-treatment period. The estimand is their plain mean from event
+        time 0 on, and ``with_weights(0)`` takes the first period alone.
+
+        It ignores sampling error. For confidence sets, export the study with ``honest_did``.
         """
         before = self.rebased[self.rebased.index < self.reference]
         if not before.any():
@@ -180,18 +189,45 @@ def pretrend_sentence(study: EventStudy) -> str:
 def event_study(fit: Fit, *, se: SeMethod | None = None, level: float = 0.95) -> EventStudy:
     """Effects before and after adoption, from any built-in estimator.
 
-    From adoption on they are the estimator's own. Before it, ``group_time`` gives its
-    pseudo-effects and ``twfe`` its regression on leads and lags. The others are fitted to make
-    those gaps small, so they are refitted with those periods held out. Those refits have a
-    baseline of their own: ``rebased`` puts both sides of adoption on one.
-
-    The relative-magnitudes breakdown is for the mean effect from event time 0 on; see
-    ``with_weights``.
+    From adoption on they are the estimator's own. Before adoption they should be zero.
 
     Parameters
     ----------
     se : str, optional
         One method for all effects. Default: the fit's.
+
+    Notes
+    -----
+    **Effects before adoption** depend on the estimator:
+
+    - ``group_time`` compares each earlier period with the last one before adoption.
+    - ``twfe`` runs a regression on leads and lags, with the last pre-treatment period as its
+      reference. With unit trends, the earlier half of the leads are references too. With a dose,
+      each dummy is multiplied by the dose. Cells after a treatment ends are left out.
+    - ``imputation`` is refitted as if each treated unit had adopted in its second period, or with
+      unit trends halfway through its pre-treatment periods.
+    - ``sdid``, ``synthetic_control`` and ``matrix_completion`` are refitted as if adoption had come
+      halfway through the pre-treatment periods. Their own gaps would be no test, since they are
+      fitted to make those gaps small.
+
+    A refit compares a cohort with the never-treated units. If fewer than 20 clusters are never
+    treated, it adds the later cohorts, provided that the estimator uses them. If you adjust for a
+    dummy that marks some leads, the refit leaves it out, and a note says so.
+
+    A refit has its own baseline, so compare its effects with zero, and not with the effects after
+    adoption. The result's ``rebased`` puts both on one baseline.
+
+    **The pre-trend test** is Hotelling's joint test. Few clusters cannot support a test of many
+    effects, so it takes the latest ones, lists them in ``tested``, and names those it leaves out.
+
+    - With placebos, it takes at most half as many effects as there are donors.
+    - Otherwise it takes at most two thirds of the degrees of freedom of the least supported effect.
+      Those depend on how evenly the clusters share that effect's variance. For two equal groups,
+      this is the exact two-sample test.
+    - A few noisy units can dominate the covariance. If the effective number of units, weighted by
+      their variances, is under half of their count, both limits use those variances. The test then
+      takes fewer effects, but at least one, and has less power.
+    - Exactly flat pre-treatment periods give no test and no breakdown value.
 
     References
     ----------
