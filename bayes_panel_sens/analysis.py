@@ -81,6 +81,8 @@ from .sensitivity.yardsticks import Yardsticks
 class Analysis(Results, Result):
     """A fit with everything that a report says of it. Print it, or call ``to_html``.
 
+    In Jupyter it shows the verdict, the plot of the posterior and the notes.
+
     Attributes
     ----------
     fit : Fit
@@ -114,20 +116,127 @@ class Analysis(Results, Result):
     def lift(self) -> pd.DataFrame | None:
         """Each row of the answer in percent and as a total; None unless ``lift=`` or logs gave it.
 
-        ``prob_exceeds`` is the chance of more than the ``limit``: your threshold, or your cost.
+        Each row has an interval, and the posteriors' rows have ``prob_positive``. ``prob_exceeds``
+        is the probability of more than the ``limit``, which is your threshold or your cost. Where
+        there is no number, ``withheld`` gives the reason. ``EffectPosterior.summary`` explains both
+        quantities and when they are withheld.
         """
         return with_reasons(self.tables["lift"]) if "lift" in self.tables else None
 
     def describe(self) -> str:
-        """The verdict, which is a small table and a few sentences, then the notes."""
+        """The verdict, which is a small table and a few sentences, then the notes.
+
+        The table has up to three rows: the estimate with its usual confidence interval, the
+        posterior that allows for selection, and the posterior that also allows for hidden
+        confounders. The second is missing if there are too few pre-treatment periods. With
+        ``lift=`` or a logged outcome, a second table gives the same rows in percent and as totals.
+        Estimates and interval ends are rounded alike, to about a hundredth of the interval's width.
+
+        The verdict has at most 220 words. Sentences that do not fit move to the top of the notes:
+        details first, such as the standard error's method, and cautions last.
+
+        Notes
+        -----
+        **The sign.** The wording follows the last row. A row has a *finding* if its interval
+        excludes zero. With ``null=``, read that value for zero.
+
+        - *Probably* positive or negative: that sign has a posterior probability of 90% or more.
+          Below 90%, the data *do not settle* the sign.
+        - *Very probably*: the probability is 97.5% or more, there is a usual interval, every
+          interval excludes zero on that side, and no check undermines the result.
+        - *But ...* or *Besides, ...*: an audit or a note undermines the result, by the rules in
+          ``bayes_panel_sens.doubts``.
+        - *Opposite sides*: the usual interval excludes zero, and the posterior makes the other sign
+          probable.
+        - An allowance *overturns the finding*: the row above has a finding, and this row has none
+          or the opposite one. A prior on the effect is named if it is the cause.
+        - The confounder *carries the effect past zero*: its direction is ``"against"``, and it
+          makes the other sign probable.
+        - The intervals *rule out* the effects beyond their lowest and highest ends. This is said if
+          no row has a finding or, without a confounder, if either row has none.
+
+        **Cautions.**
+
+        - The second row is *far* from the estimate if they differ by 0.75 standard errors, or by
+          0.75 posterior standard deviations if that is less. The report then shows what moves it.
+        - The second row is the *average* effect if the first is a regression with large negative
+          weights. The wording then follows the posteriors alone, and names the cells averaged.
+        - *The sign can mislead* if the estimate has such weights and no row is an average, as with
+          doses.
+        - An interval *may be too narrow* or *too wide* if a note says so. The same caution goes
+          with a pre-trend test that rejects, if the event study has such a note.
+
+        **Confounding.**
+
+        - Both *robustness values* are quoted, with whether the strongest covariate reaches them, if
+          the estimate is significant. They are also quoted if its one-sided p-value is at most 0.10
+          and the second row makes its sign probable. Without a standard error, the posterior alone
+          decides.
+        - *Selection already explains* most of the estimate if the second row's median is under half
+          of it.
+        - A confounder *could overturn the posterior's finding* if the finding survives the pooled
+          confounder, but would not survive the strongest covariate's bias bound in its place.
+        - A *refit* with a covariate is quoted if it exceeds its bias bound: see ``Benchmarks``.
+        - *Route A* is quoted if you gave a prior, and *Route B* if it is calibrated.
+
+        **P-values.** The verdict can give three, and names each.
+
+        - The *placebo rank* tests for no effect, by ranking the size of the estimate among the
+          placebo estimates.
+        - *Abadie's RMSPE ratio* tests for no effect, by ranking the ratio of the post-treatment gap
+          to the pre-treatment gap. It is given for synthetic control, if the audits run.
+        - The *pre-trend test* tests for no effect before adoption. A large p-value is only weak
+          evidence of parallel trends.
+
+        A rank among n placebos cannot give a p-value below 1/(n + 1). The verdict says when the
+        p-value is that minimum, or when even the minimum would not be significant.
+        """
         return Report(self).describe()
 
     def paragraph(self) -> str:
-        """The estimate, its sensitivity, the assumptions and the citation, for a paper."""
+        """The estimate, its sensitivity, the assumptions and the citation, for a paper.
+
+        It gives the verdict's findings as running text, and adds what a referee would ask for:
+
+        - the covariates that the fit adjusts for, and the event times in the pre-trend test;
+        - dropped units and periods, and missing outcomes;
+        - negative weights on treated cells, if they add up to -0.05 or beyond.
+
+        It names columns unless the panel has ``labels``. Another package's standard error is
+        described as clustered, robust or for independent errors if its result records that.
+        Otherwise, add how it was computed. The report has this paragraph too, with its numbers as a
+        LaTeX table.
+        """
         return Report(self).paragraph()
 
     def to_frame(self) -> pd.DataFrame:
-        """The paper's reporting set and the other results, one item in each row."""
+        """The paper's reporting set and the other results, one item in each row.
+
+        The report's details and the command's ``--full`` flag show the same items, and ``to_dict``
+        has their numbers.
+
+        - *Effect* and *Standard error*: the estimate, with the standard error's method in brackets.
+        - *Effect's posterior*: the median, interval and probability that allow for selection.
+        - *Full posterior*: the same, allowing for hidden confounders too.
+        - *Percent* and *Total*: those of ``lift``, if there is one.
+        - *Undermined by*: the checks that undermine the result, if any do.
+        - *Riesz scale M*: the factor that converts a confounder's strength into units of the
+          outcome.
+        - *Nullification RV*: the robustness value. A confounder that explains this share of the
+          residual variance of both the outcome and the estimator's weights has a bias bound as
+          large as the estimate.
+        - *Significance RV*: the share that would put zero in the confidence interval. It is 0 if
+          zero is already there, and there is none without a standard error.
+        - *Backtests*: the interval and probability that allow for the estimator's pre-treatment
+          errors, or those errors alone if there are too few periods.
+        - *Benchmarks*: the number of covariates that serve as benchmarks, and the number of
+          independent ones that they amount to.
+        - *Alpha support* and *Model check M1*: two of Route B's gates.
+        - *Dominance rationale*: your argument that no hidden confounder outdoes the benchmarks.
+        - *Route*: B if every gate passes, and otherwise A.
+        - *Route B* and *Route A*: each one's probability and status. An exploratory Route B lists
+          the gates that fail in place of a probability.
+        """
         return Report(self).reporting_set()
 
     def to_dict(self) -> dict[str, Any]:
@@ -135,7 +244,12 @@ class Analysis(Results, Result):
         return Report(self).as_dict()
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The self-contained report. With ``path``, it is written there too."""
+        """The self-contained report. With ``path``, it is written there too.
+
+        It is one file, with no scripts or links. It opens with the verdict, the plot of the
+        posterior, a few other figures and ``paragraph()``. The rest is in closed sections, which
+        open on a click and for printing. Route B's section starts open only if it is calibrated.
+        """
         html = page.render(Report(self))
         if path is not None:
             write_whole(Path(path).expanduser(), html.encode())
@@ -144,7 +258,17 @@ class Analysis(Results, Result):
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write ``analysis.json`` and a netCDF file into the folder ``path``, for ``load``.
 
-        An earlier save there is replaced only once the new one is whole.
+        The two files belong together. They hold the results, the posterior draws and **the panel
+        itself**, so share them only where you may share the data.
+
+        - Nothing is pickled, and a save opens under either supported version of PyMC.
+        - Route A's draws are made again from the saved prior and seed, as are those of a NUTS run
+          that ``analyze`` put off.
+        - Your own estimator function or Route B family is not saved. Its numbers, draws and report
+          load, but it cannot be refitted.
+        - An earlier save is replaced only once the new one is whole, so an interruption or a full
+          disk loses nothing. Another program's ``analysis.json`` is never overwritten.
+        - Both files have checksums, so ``load`` refuses one that was damaged or edited.
         """
         return saved.save(self, path)
 
@@ -412,7 +536,10 @@ def analyze(
     difference : pair of labels, optional
         Analyse the first of those effects less the second, in place of the overall one.
     residual, level, population, null
-        As for ``robustness``. ``null`` reaches the contour, both routes and the audits.
+        As for ``robustness``. The verdict's probability and wording are about ``null``. It also
+        applies to the contour plot, a confounder's direction, both routes, and the audits'
+        robustness values except those of placebos. Backtests, placebo p-values and breakdown values
+        are always about zero.
     benchmarks : Benchmarks or mapping, optional
         Your own, or arguments for ``benchmark``.
     prior
@@ -421,13 +548,14 @@ def analyze(
         For ``full_posterior``, as for ``effect_posterior``. None means ``confounders.pooled()``.
         False leaves it out, as ``effect_posterior=False`` does too.
     lift : bool or mapping, optional
-        Give the effect in percent and as a total too, as None does for a logged outcome. With
-        ``{"threshold": 5, "cost": 150_000}`` come the chances of a lift above 5%, and of a total
-        above that cost, which is in the outcome's original units.
+        Give the effect in percent and as a total too, as None does for a logged outcome.
+        ``{"threshold": 5, "cost": 150_000}`` adds to the verdict the probabilities of a lift above
+        5% and of a total above that cost, as in ``EffectPosterior.prob_exceeds``.
     effect_posterior, backtest : bool or mapping
         Whether to run each, or its arguments. By default their engine is direct.
     audits : {"auto", True, False}
-        ``"auto"`` runs those that are quick at the panel's size, and names the rest.
+        ``"auto"`` runs those that are quick at the panel's size, and names the rest in ``skipped``.
+        True runs all but ``audits.cross_fit``.
     event_study : {"auto", True, False}, optional
         The same choice for the event study and its pre-trend test. None follows ``audits``.
     exclude : mapping, optional
@@ -435,12 +563,27 @@ def analyze(
     adjust, se, replications, control, penalty, intercept, solver, folds, trim
         The estimator's. None means its default, and one that it lacks is refused.
     engine : {"pymc", "direct"}
-        Route B's. If you name it, it is the posteriors' and the backtests' too. Otherwise Route B
-        takes NUTS if the gates on its data pass, and else only when its ``idata`` is read.
+        Route B's. If you name it, it is the posteriors' and the backtests' too. NUTS compiles its
+        model the first time, whereas ``"direct"`` needs no compiler. Without ``engine`` or
+        ``sample``, Route B takes NUTS only if the gates that need no posterior pass: count, signal,
+        usable pairs and alpha support. Otherwise its numbers, plots and save come from the direct
+        engine, and NUTS runs when you first read its ``idata``.
     kappa : float
-        Route B's alone. The others have their own, as in ``effect_posterior={"kappa": 2}``.
+        Route B's alone: see Notes.
     family, link, dominance, priors, p_eff, m1_waiver, thresholds, draws, sample
         For ``route_b`` alone. None means its default.
+
+    Notes
+    -----
+    Three results have a multiplier called kappa, and none affects another.
+
+    - ``effect_posterior={"kappa": 2}`` (``--effect-posterior-kappa``) multiplies the selection bias
+      that the pre-treatment periods do not predict. Its default is a prior around 1.
+    - ``backtest={"kappa": 2}`` (``--backtest-kappa``) multiplies the backtests' errors. Its default
+      is 1.
+    - ``kappa=2`` (``--kappa``) multiplies a benchmark's odds in Route B. Its default is 2.5. If you
+      set only this one and Route B is not calibrated, you are warned that it changes no number to
+      report.
 
     Examples
     --------

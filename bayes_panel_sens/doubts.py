@@ -1,6 +1,89 @@
 """The rules by which an audit or a note undermines the conclusion that the verdict's table gives.
 
-docs/checks.md states them for users, with the checks that have no rule and the false alarms.
+The table can look firm while an audit shows that it rests on one donor. When a rule below is met,
+the verdict says so straight after its conclusion, and never says "very probably". The paragraph,
+the LaTeX table and ``to_frame()`` say so too.
+
+These checks change no number, and whether a doubt stands is for you to argue. For example, the
+verdict cannot know that a covariate is itself a result of the treatment. An audit that did not run
+cannot raise a doubt, and ``analysis.skipped`` names those.
+
+**Refits.** The *finding* is the first row whose interval excludes the null, or else the last row if
+it makes one sign probable. A refit undermines the finding if it moves the estimate towards the null
+by more than half of that row's distance from the null, and by more than half of that row's margin
+of error. If there is no finding, a refit undermines the result if it moves the estimate by more
+than the first interval's margin of error. The rule applies to these refits:
+
+- ``leave_one_out``: without one donor. A donor with a weight of 0.75 or more undermines a finding
+  whatever the refit gives, since its own shocks look like an effect.
+- ``exclude_donors``: without a block of donors that you named.
+- ``leave_cohort_out``: without one cohort. The change must also exceed 2.5 standard deviations of
+  the noise that losing the cohort adds.
+- ``estimators``: by the other estimators that learn weights, which must all undermine the finding.
+  If fewer than two of those can take the panel, all the other estimators count.
+- The benchmarks' ``moved``: adjusted for a covariate that the fit leaves out.
+- ``group_time`` with a time-varying covariate: net of the covariate's changes, at their slope in
+  the untreated cells. The fit itself adjusts for the base period only, and always says so.
+
+**Other audits.**
+
+- ``placebos`` undermines the result if every interval excludes the null, yet over a quarter of the
+  placebo estimates, and at least two, are as far from zero as the estimate is from the null. A fit
+  with a placebo standard error quotes its placebo rank instead.
+- The backtests have the same rule, with a half in place of a quarter.
+- ``placebo_paths`` and ``rmspe_ratios`` give Abadie's test, which the verdict quotes for synthetic
+  control. The other estimators do not aim at a close pre-treatment fit, so for them it appears only
+  in the report.
+- ``event_study`` gives the pre-trend test. It is quoted, and if it rejects it is never moved to the
+  notes. The posterior already allows for the pre-trends that it detects.
+- ``planted``: if a planted confounder is weaker than the robustness value and takes the estimate
+  past the null, it is quoted beside that value.
+- ``cells``, ``concentration``, ``finite_differences``, ``route_stability`` and the studies of
+  priors have no rule. They describe the estimate, or vary an assumption that the verdict states.
+
+**Notes that can undermine the result**, by their code:
+
+- ``sampling_failed``, ``weights_not_centred``, ``not_an_average`` and ``thin_overlap`` always do.
+- ``regression_to_mean`` does if its correction is towards the null, or meets the rule for refits.
+- ``few_pre_periods`` does if the units with too few pre-treatment periods have over half of the
+  weight, and the second row makes a sign probable.
+
+**Notes that the verdict repeats:**
+
+- Beside the interval, row or test concerned: ``no_se``, ``se_understated``, ``se_overstated``,
+  ``posterior_too_narrow``, ``no_selection``, ``negative_weights``, ``average_effect`` and
+  ``audit_shortened``.
+- Beside the last row: ``prior_conflict``, ``benchmarks_misfit``, ``confounder_capped`` and
+  ``confounder_caveat``.
+- Beside the percent and the total: ``lift_withheld`` and ``lift_varies``.
+- ``peer_fit``, if the clusters of another package's fit are lost. The posteriors may then be too
+  narrow, and a pre-trend test that rejects carries a caution.
+- As losses from the sample, described below: ``excluded``, ``outcome_missing``, ``always_treated``
+  and ``no_past``.
+
+**Notes that have no rule:**
+
+- On how a number was computed: ``covariate_unused``, ``equal_donor_weights``, ``se_method``,
+  ``refits_failed``, ``kink``, ``benchmarks_diluted``, ``proportional_shocks``, ``periods_limited``
+  and ``fixed_effects``.
+- On parts of the effect: ``subgroups``, ``no_robustness_value``, ``event_time_reference``,
+  ``event_times_omitted`` and ``composition_changes``.
+- On how your data were read, which only you can judge: ``skipped``, ``read_as``,
+  ``read_as_missing``, ``unit_labels``, ``treatment_timing``, ``outcome_filled`` and
+  ``rows_averaged``.
+- On the output: ``verdict_aside``, ``option_unused``, ``column_failed``, ``labels_changed`` and
+  ``legacy``.
+
+**Losses from the sample.** If some treated units have no weight in the estimate, the verdict and
+the paragraph say how many it rests on. A unit is called *treated throughout* only if the data show
+it treated in the first period. One that merely lacks earlier outcomes is *seen only while treated*.
+These losses are reported in the paragraph from 5%, and in the verdict from 20%:
+
+- dropped units, as a share of all units or of the treated ones, with the reason;
+- dropped periods, as a share of all periods or of the treated cells;
+- rows that ``collapse=`` could not use;
+- cells that lack an outcome, a covariate, a weight or a comparison, as a share of all cells or of
+  those after adoption.
 """
 
 from __future__ import annotations

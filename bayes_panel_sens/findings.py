@@ -1,6 +1,6 @@
 """What an analysis found: the facts that follow from its numbers, for ``report`` to put in words.
 
-docs/reading.md states these rules for users.
+The docstring of ``Analysis.describe`` states these rules for users.
 """
 
 from __future__ import annotations

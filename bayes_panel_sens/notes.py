@@ -1,8 +1,4 @@
-"""Notes: what a result dropped, assumed or warns of, as facts that code can act on.
-
-A note's text is for people, and its wording may change in any release. Code asks for a note's
-``code``, its ``values`` and its ``exclusion``.
-"""
+"""Notes: what a result dropped, assumed or warns of, as facts that code can act on."""
 
 from __future__ import annotations
 
@@ -13,7 +9,11 @@ from typing import Literal, Self
 
 
 class Code(StrEnum):
-    """The kinds of note. Their lower-case names are saved, so none may be renamed or removed."""
+    """The kinds of note. Their lower-case names are saved, so none may be renamed or removed.
+
+    Import it from ``bayes_panel_sens.notes``. The docstring of ``bayes_panel_sens.doubts`` lists
+    every code, with what the verdict does about it.
+    """
 
     # Files and tables
     SKIPPED = auto()  #: lines, columns or sheets that hold no data
@@ -114,13 +114,25 @@ class Exclusion:
 class Note(str):
     """A sentence for the user, with the facts behind it.
 
+    A note is a ``str``. Its wording may change in any release, so a program should use its
+    attributes.
+
     Attributes
     ----------
     code : Code
     values : dict
         The numbers and names that the sentence reports.
     exclusion : Exclusion or None
-        What left the sample, if the code is ``EXCLUDED``.
+        If the code is ``EXCLUDED``: ``what`` left the sample, its ``count``, the ``reason``, and
+        the ``labels`` of the units or periods where they are known.
+
+    Examples
+    --------
+    >>> import bayes_panel_sens as bps
+    >>> from bayes_panel_sens.notes import Code
+    >>> notes = bps.datasets.california().drop_units("Utah").notes
+    >>> [note.exclusion.labels for note in notes if note.code is Code.EXCLUDED]
+    [('Utah',)]
     """
 
     code: Code

@@ -200,9 +200,16 @@ def analyze_each(
     """Analyse each outcome with each estimator, and put the analyses in one table.
 
     The keywords are those of ``Panel.from_frame`` and of ``analyze``, and each column is what those
-    two would give. A column that the data do not support shows the reason, and the others still
-    come. An outcome that is among ``covariates`` or ``adjust`` is left out of them in its own
-    columns.
+    two would give. An outcome that is among ``covariates`` or ``adjust`` is left out of them in its
+    own columns. ``by=`` gives subgroups no columns: for those, pass the effects of ``aggregate`` to
+    ``compare``.
+
+    A column that the data do not support, or whose outcome the table lacks, reads "failed" and
+    shows the reason. Any other mistake in the call raises an error.
+
+    With ``twfe``, the estimates and standard errors are those of fixest, clustered by unit.
+    pyfixest 0.60 agrees in some runs only, since with two absorbed effects its small-sample factor
+    depends on Python's hash seed.
 
     Parameters
     ----------

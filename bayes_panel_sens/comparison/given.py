@@ -229,20 +229,26 @@ def compare(
     Parameters
     ----------
     results : mapping or list
-        A mapping names the columns. A list takes the outcomes' labels, and where those repeat,
-        what tells the columns apart. One of pyfixest's multiple estimations gives a column for
-        each of its fits, as ``aggregate``'s effects and another comparison do.
+        Analyses, fits, or anything that ``from_result`` takes. A mapping names the columns. A list
+        takes the outcomes' labels. Where those repeat, it adds what differs: the estimator,
+        treatment, subgroup, covariates, fixed effects, weights, anticipation or sample, or else the
+        column's number. One of pyfixest's multiple estimations gives a column for each of its fits,
+        as ``aggregate``'s effects and another comparison do. Another package's result keeps its own
+        estimate and standard error.
     panel : Panel or list of Panel, optional
-        For other packages' results, as in ``from_result``. A result of another outcome keeps its
-        own. Of several panels, each result takes the one that gives its estimate.
+        For other packages' results, as in ``from_result``. Use it if you need a keyword of
+        ``Panel.from_frame`` that ``compare`` lacks. A result of another outcome keeps its own. Of
+        several panels, each result takes the one that gives its estimate.
     unit, time, treatment, cohort, treated_units, start
-        In place of ``panel``: as for ``Panel.from_frame``, on the table that each result keeps.
+        In place of ``panel``: as for ``Panel.from_frame``, on the rows that each result kept.
     covariates, weights, cluster, absorb, unit_trends, collapse, never, time_format
         The same. A regression brings its own regressors, weights, clusters and fixed effects.
     data : DataFrame, optional
-        The table, for results that keep none, or not all of those columns.
+        The table, for results that keep none, as most of diff-diff's, or that lack a column which
+        you name, as ``PanelOLS`` may.
     outcome : str or list of str, optional
-        The outcomes in ``data``, for results that do not name theirs, as most of diff-diff's.
+        The outcomes in ``data``, for results that do not name theirs, as most of diff-diff's. From
+        a list, each result takes the one that gives its estimate.
     logged, labels, title, n_jobs
         As for ``analyze_each``. An outcome ``log(y)`` in a formula is known to be logged.
 
@@ -250,6 +256,11 @@ def compare(
     ------
     PanelError
         If every column fails.
+
+    Notes
+    -----
+    Give ``covariates=`` for benchmarks beyond a regression's own regressors, and for a ``did2s``
+    fit that has covariates.
 
     Examples
     --------

@@ -31,14 +31,38 @@ def _written(text: str, path: _Path | None) -> str:
 class Comparison(Compared, Result, Mapping[str, Analysis]):
     """Several analyses as one table, with a column for each. Print it, or call ``to_latex``.
 
-    It maps the name of each column that has an analysis to that ``Analysis``. A method that
-    returns text writes it to a ``path`` too, if you give one.
+    It maps the name of each column that has an analysis to that ``Analysis``, so ``list(table)``
+    leaves out failed columns, and ``table[name]`` has a column's whole verdict and notes. A method
+    that returns text writes it to a ``path`` too, if you give one. ``plots.forest`` draws it.
 
     Attributes
     ----------
     columns : mapping
         Every column in order: its analysis, or why it has none.
     title : str
+
+    Notes
+    -----
+    The first four groups of rows are those of the verdict: see ``Analysis.describe``. A row that no
+    column has is left out, and ``table[name].skipped`` explains a missing posterior or test.
+
+    - *Pr(above 0)* is for the same side in every column. It reads "below" if all columns lean that
+      way.
+    - *In percent* appears for a logged outcome, or with ``lift=True``. The unrounded table adds its
+      interval, and ``table[name].lift`` has the total.
+    - *Its equal strength* is the partial R² that, on both sides, has the same bias bound as the
+      strongest covariate. Compare it with the robustness values.
+    - *Fixed effects* are those that cannot move the estimate, whether the estimator absorbs them or
+      differences them out.
+    - *Clusters* are those of the standard error. "As fitted", here or in another row, means that
+      another package's result does not say.
+    - *Treated units* are those on which the estimate rests.
+    - *Footnotes* briefly give whatever qualifies a column: a doubtful interval, a failed check,
+      negative weights, no allowance for selection, lost data, or a different level, null or
+      assumption.
+
+    Each interval is for its column alone, with no allowance for multiple comparisons. To ask
+    whether two subgroups differ, use ``difference``.
     """
 
     columns: Mapping[str, Analysis | str]
@@ -89,19 +113,23 @@ class Comparison(Compared, Result, Mapping[str, Analysis]):
     ) -> str:
         """The table and its footnotes, as wide as the line. It needs array, booktabs and graphicx.
 
-        Over five columns are split among several ``tabular``, and one that is taller than the page
-        shrinks. The keywords are ``tables.to_latex``'s.
+        Over five columns, or fewer with long numbers, are split among several ``tabular``, and one
+        that is taller than the page shrinks. There is no float, so a page can break between them.
+        For a caption, put a table that fits one page in a ``table`` environment. The keywords are
+        ``tables.to_latex``'s.
         """
         return _written(forms.latex(Table(self), standalone, unicode), path)
 
     def to_html(self, path: _Path | None = None) -> str:
-        """The self-contained report."""
+        """The self-contained report, with the forest plot and each column's verdict."""
         return _written(forms.page(Table(self)), path)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write ``comparison.json`` and every analysis into the folder ``path``, for ``load``.
 
-        An earlier save there is replaced only once the new one is whole.
+        Each column is saved as by ``Analysis.save``, with its panel, and failed columns keep their
+        reasons. An earlier save there is replaced only once the new one is whole. A folder holds an
+        analysis or a comparison, never both.
         """
         return saved_comparison.save(self, path)
 

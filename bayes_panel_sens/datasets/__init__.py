@@ -1,4 +1,9 @@
-"""Three public panels, and a simulated one on which Route B can be calibrated."""
+"""Three public panels, and a simulated one on which Route B can be calibrated.
+
+Each function credits the authors of its data. The California and castle files are the copies in
+statspai 1.40.2, and the minimum-wage file is the copy in moderndid 0.4.1. Both packages are
+MIT-licensed. We selected columns, and added California's treatment indicator.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -8,6 +8,47 @@ All but ``shock`` bias the estimate by the paper's bound, ``M sqrt(r2_outcome r2
   null, and may pass it.
 - ``1`` or ``-1``: it makes the estimate too high, or too low.
 
+``confounder=`` also takes a ``RouteA``, for its prior, or a ``RouteB``, for its draws of the hidden
+pair. Each keeps its own Riesz scale, and its direction is ``"either"``. In a list of confounders,
+the biases are independent and add up.
+
+**Strength.** ``like`` and ``prior`` take the whole bound, on the scale of ``analysis.robustness``.
+For TWFE the bound equals the bias. For other estimators a refit can exceed it, and a note says so
+if the named covariate's refit does. A partial R² is capped at 0.99, with a note if the cap binds
+with a probability of 0.5% or more. Where the posterior is for the average effect in place of a
+regression's estimand, the scale and the benchmarks are those of ``imputation``.
+
+**Overlap with selection.** If a confounder shows before adoption, the allowance for selection
+already removes part of its bias. Under ``"either"`` the interval then errs on the wide side. With a
+set direction, the correction overshoots.
+
+**Over time**, the bias is spread evenly over the treated cells, so each event time loses the same
+amount, and the total and the percent follow from the effect. A confounder that builds up would bias
+early periods less than that, and late ones more. If the weights on treated cells sum to zero, no
+even shift gives the bias, and there are no effects by event time.
+
+**Without a selection model**, as with a single pre-treatment period, the posterior starts from the
+estimate and its usual interval. The verdict then has two rows, and says that it allows for no
+selection. If there is no standard error, the noise of the untreated paths stands in for it.
+
+**In PyMC and ArviZ.** The result's ``model`` covers selection and confounders together, and
+``engine="pymc"`` samples it. Under either engine, the numbers integrate over the confounder by
+quadrature. To change the model itself, copy ``models/full_posterior.py``. The model and ``idata``
+gain these variables:
+
+- ``r2_outcome``, ``r2_alpha`` and ``bound``: the confounder's strength, and the paper's bound.
+- ``confounder_bias``: what is subtracted from the effect.
+- ``logit_mean``, ``log_shape`` and ``new_pair``: the pooled confounder's population, and a
+  covariate drawn from it.
+- ``benchmark_r2_outcome`` and ``benchmark_r2_alpha``: the study's covariates, which are observed
+  with a tempered likelihood. Name one of them in ``az.loo``.
+- ``stated_r2_outcome``, ``stated_r2_alpha``, ``stated_r2`` and ``shock``: the quantities that your
+  priors are on.
+
+In a list, each confounder's variables have its kind as a prefix, as in ``like::bound`` and
+``like_2::bound``, and ``confounder_bias`` is the sum of their biases. ``studies.confounder``,
+``studies.power_scaling``, ``plots.budget`` and ``plots.m1`` help to check the result.
+
 >>> import bayes_panel_sens as bps
 >>> fit = bps.sdid(bps.datasets.california())
 >>> post = bps.effect_posterior(fit, confounder=bps.confounders.like("retprice", times=2))
@@ -150,7 +191,8 @@ def shock(size: float | Distribution) -> Confounder:
     ----------
     size : float or distribution
         What it added to the outcome of each treated cell, such as ``"normal(-3, 2)"``. The bias is
-        that times the sum of the estimand's weights on treated cells.
+        that times the sum of the estimand's weights on treated cells, so it cancels in a difference
+        of two effects.
     """
     if not isinstance(size, Real):
         return Confounder("shock", 1, values=(convert(size),))

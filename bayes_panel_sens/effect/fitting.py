@@ -263,8 +263,8 @@ def effect_posterior(
     ----------
     confounder : optional
         A hidden confounder to allow for too: one of ``confounders``, a ``RouteA``, a ``RouteB``, or
-        a list of them, whose biases add up. With one, a fit that has too few pre-treatment periods
-        starts from its estimate and standard error, and allows for no selection.
+        a list of them. With one, a fit that has too few pre-treatment periods starts from its
+        estimate and standard error, and allows for no selection.
     kappa : float or distribution
         The selection multiplier: it scales the selection bias that the pre-treatment periods do
         not predict. At 0 they predict all of it.
@@ -274,7 +274,7 @@ def effect_posterior(
         distributions. A prior for the ``effect`` replaces its flat one.
     level : float
     engine : {"direct", "pymc"}
-        Quadrature, or NUTS on the same model.
+        Quadrature on a grid, which draws only for ``idata``, or NUTS on the result's ``model``.
     draws, sample
         As for ``route_b``.
     seed : int or Generator
@@ -292,6 +292,22 @@ def effect_posterior(
     PanelError
         Without a confounder, if the pre-treatment periods are too few or show no variation, or the
         effect spans over 1,250 periods.
+
+    Notes
+    -----
+    Unless you add a confounder, the posterior cannot see a shock that starts with the treatment. To
+    allow for selection it needs two periods before some unit's first treatment, and outcomes that
+    vary both in those periods and among the controls.
+
+    It takes only its estimand from the fit, and predicts the counterfactual itself. So estimators
+    that average the same treated cells have the same posterior, and its median can lie far from the
+    estimate. Its interval is for the effect in those cells, so it can be narrower than an interval
+    that counts varying effects as noise.
+
+    With a prior on the effect, such as ``priors={"effect": "normal(0, 10)"}``, the effect is a free
+    variable of the model, and its forecast is the observed variable ``centre``. ``az.bayes_factor``
+    needs such a prior. The effect's numbers then come from quadrature under either engine. A note
+    says if the data lie in the outer 1% of what the prior predicts.
 
     References
     ----------

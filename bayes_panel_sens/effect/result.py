@@ -71,6 +71,10 @@ _SAVED = (*_REPORTED, *_INTERMEDIATE)
 class EffectPosterior(Result):
     """What the effect may be, allowing for selection and for any hidden confounders.
 
+    Under either engine, the numbers average over the effect's exact normal distribution given the
+    parameters, so they are steadier than the quantiles of the draws. With the direct engine they do
+    not depend on the seed.
+
     Attributes
     ----------
     estimate : float
@@ -231,7 +235,11 @@ class EffectPosterior(Result):
 
     @property
     def target(self) -> Literal["fit", "average"]:
-        """``"fit"`` for the fit's own weights, or ``"average"`` for the mean treated cell."""
+        """The estimand: ``"fit"`` for the fit's own weights, or ``"average"``.
+
+        The average effect on the treated cells replaces a regression's weights if those are too
+        negative: see the ``target`` of ``effect_posterior``.
+        """
         return "average" if self.evidence.is_average else "fit"
 
     @cached_property
@@ -288,9 +296,15 @@ class EffectPosterior(Result):
     def by_event_time(self) -> pd.DataFrame | None:
         """The mean effect at each event time, with its pointwise interval and its treated units.
 
-        None for a difference, if the treatment is a dose or switches off, or if the panel is too
-        large. A confounder's bias is spread evenly over the treated cells. If the effect has a
-        prior, these numbers come from the draws.
+        Each row is the mean over the estimand's treated cells at that time, by the panel's weights.
+        So if the estimand keeps TWFE's weights, the rows do not average to the effect. Later rows
+        can be about other ``units``, and a note says so if the cohorts change or the number of
+        units changes by a fifth. A confounder's bias is spread evenly over the treated cells. If
+        the effect has a prior, these numbers come from the draws.
+
+        It is None for a difference, and if the treatment is a dose or switches off. It is also None
+        if event times x periods x cohorts (or clusters) exceed 100 million. In that case, take the
+        posterior of single effects from ``aggregate``.
         """
         if not len(times := self.evidence.times):
             return None
@@ -349,6 +363,34 @@ class EffectPosterior(Result):
 
         For a logged outcome both are in the original units. Where one would mean nothing, it has no
         row, and the effect's ``note`` says why.
+
+        Notes
+        -----
+        In levels, the percent is that of all treated cells together, so large units count more. In
+        logarithms it is that of the typical cell.
+
+        The total covers the treated cells in the estimate. It leaves out those outside ``window=``
+        or after ``end=``, and periods of anticipation or carryover. It is a plain sum, which suits
+        sales or cases but not a rate. A total from logarithms assumes that all units have the same
+        percent effect, so prefer levels when the total is what matters.
+
+        **Both are withheld** in these cases:
+
+        - The outcome's name looks like a logarithm's, and the panel has no ``logged=``.
+        - A logged outcome's name suggests another base or an added constant, as ``log10_sales`` and
+          ``log1p_sales`` do.
+        - The treatment is a dose, the estimate is a difference, or its weights on treated cells do
+          not sum to one.
+        - The estimand is a regression's, with negative weights that add up to -0.05 or beyond. Its
+          percent from logarithms is still given. By default the posteriors are then for the average
+          effect, and have both.
+
+        **The total is withheld** if treated cells count unequally. They do with ``weights=`` or
+        ``collapse=``, and in TWFE with several cohorts, gaps or covariates.
+
+        **The percent in levels is withheld** if the outcome is ever negative, or if the effect may
+        be as large as the treated cells' mean outcome. That means within the interval, or with
+        probability 0.1% before any confounder is added.
         """
         values, baseline = np.array([self.median, *self.interval]), self.baseline
         rows = {"effect": [*values, " ".join(baseline.notes())]}
@@ -365,7 +407,9 @@ class EffectPosterior(Result):
     def prob_exceeds(self, *, threshold: float | None = None, cost: float | None = None) -> float:
         """The chance that the lift exceeds a ``threshold`` in percent, or its total a ``cost``.
 
-        Give one of the two: ``threshold=5`` is 5%, and a cost is in the outcome's original units.
+        Give one of the two. ``threshold=5`` is 5%, and the probability of a fall of over 10% is
+        ``1 - prob_exceeds(threshold=-10)``. A cost is in the outcome's original units: if the
+        outcome is revenue and you keep 30% of it, divide your spending by 0.3.
         """
         if len(limits := LiftOptions(threshold, cost).limits) != 1:
             raise ValueError(
@@ -384,9 +428,10 @@ class EffectPosterior(Result):
     def cumulative(self) -> pd.DataFrame | None:
         """The total effect up to each period, with its pointwise interval, in the original units.
 
-        Its draws are in ``lift_draws``. None if the effect has no total, as
-        ``summary`` then explains; if the treatment switches off; or if the posterior has no
-        pre-treatment periods to learn from.
+        The periods are calendar periods, and the last row is the total. Its draws are in
+        ``lift_draws``. It is None if the effect has no total, as ``summary`` then explains; if the
+        posterior has no pre-treatment periods to learn from; or if the treatment switches off. For
+        a campaign that ends, give its last period as the panel's ``end=``.
         """
         if (running := self._running()) is None:
             return None
@@ -403,7 +448,8 @@ class EffectPosterior(Result):
     def lift_draws(self) -> xr.Dataset:
         """The ``percent``, ``total`` and ``cumulative`` effect at each draw of ``idata``.
 
-        In levels, a draw that leaves no positive counterfactual has an infinite percent.
+        Take each from the dataset by name, as in ``lift_draws["cumulative"]``. In levels, a draw
+        that leaves no positive counterfactual has an infinite percent.
         """
         import xarray as xr
 
@@ -441,6 +487,12 @@ class EffectPosterior(Result):
 
         The variables are called ``name::effect`` and so on. Results that are added to one model
         are independent there, so do not pool two that were fitted to the same data.
+
+        Examples
+        --------
+        >>> with pm.Model():  # doctest: +SKIP
+        ...     effect = post.add_to_model("tobacco")
+        ...     pm.Deterministic("spending", pm.Normal("price", 1.5, 0.1) * effect)
         """
         from .pymc import add_to_model
 
@@ -457,7 +509,25 @@ class EffectPosterior(Result):
 
     @cached_property
     def idata(self) -> Any:
-        """The draws in the installed ArviZ's own container, with every standard group."""
+        """The draws in the installed ArviZ's own container, with every standard group.
+
+        Its attributes record the versions and settings. It has the same variables as ``model``:
+
+        - ``effect``, ``effect_by_time``, and ``bias``, which is the estimate less the effect. The
+          ``prior`` group lacks these three if the effect's prior is flat.
+        - ``size``, ``persistence`` and ``kappa``, and the standard ``normals`` behind the effect.
+        - ``surprise``, the observed variable, whose log-likelihood is tempered.
+        - Any confounder's variables, which ``confounders`` lists.
+
+        ArviZ's PIT and LOO checks need independent observations, but a persistent selection bias
+        links a cohort's periods. So ``surprise`` holds contrasts of the pre-treatment innovations,
+        the smoothest first. They are uncorrelated at a persistence of 0.6, and nearly so at any
+        other. LOO may flag a Pareto k where a contrast says little about ``size``, whose prior has
+        a long tail.
+
+        To compare results, give their ``idata`` to ``az.plot_forest`` with
+        ``var_names=["effect"]``: as a list on ArviZ 0, and as a dict on ArviZ 1.
+        """
         groups = self._with_priors.groups(self.draw_arrays)
         if self.sample_stats is not None:
             groups["sample_stats"] = self.sample_stats

@@ -1,4 +1,9 @@
-"""Any result or data frame as LaTeX, Markdown or CSV, with users' labels kept as text."""
+"""Any result or data frame as LaTeX, Markdown or CSV, with users' labels kept as text.
+
+An index is kept unless it only numbers the rows. An unnamed index of whole numbers counts as row
+numbers, unless some are negative or all lie between 1800 and 2200. Name an index to be sure that it
+is kept.
+"""
 
 import re
 import unicodedata
@@ -145,6 +150,9 @@ def to_latex(
     result: Result | pd.DataFrame | pd.Series, *, standalone: bool = False, unicode: bool = False
 ) -> str:
     """A ``tabular`` for the booktabs package; with ``standalone``, a document that it fits.
+
+    The document's page widens to hold the table, and a long table runs over pages under a repeated
+    header. It needs the geometry, array, booktabs and longtable packages.
 
     Characters that pdfLaTeX cannot set become their code points, with a warning. For XeLaTeX
     or LuaLaTeX, ``unicode=True`` keeps them.

@@ -51,11 +51,19 @@ class Benchmarks(Result):
     Attributes
     ----------
     table : DataFrame
-        ``r2_outcome`` and ``r2_alpha``; the share of cells ``observed``; whether Route B
-        ``counted`` the row; its ``kind``; a ``note`` that says why not; how far adjusting for it
-        ``moved`` the refitted estimate; the ``r2_outcome`` that it would reach by ``chance``;
-        ``moved_bound``, the bound on that move, given the fit's own covariates alone; and the
-        share of its columns that the fit has ``adjusted`` for.
+        One row for each benchmark, with these columns:
+
+        - ``r2_outcome``, ``r2_alpha``: its two partial R².
+        - ``kind``, and the share of cells in which it is ``observed``.
+        - ``counted``: whether Route B uses the row. If not, ``note`` says why.
+        - ``chance``: the ``r2_outcome`` that it would reach by chance.
+        - ``moved``: the estimate adjusted for it, less the estimate without it, on the same rows.
+          It is empty if that refit is impossible, as for SDID and a covariate with gaps.
+        - ``moved_bound``: the bias bound for that same step. It is on the scale of the fit without
+          the covariate, and given only what that fit adjusts for. For TWFE and a single column, it
+          equals the size of ``moved``.
+        - ``adjusted``: 1 if the fit already adjusts for it, and 0 if not. For a group, it is the
+          share of its columns that the fit adjusts for.
     p_eff, p_eff_spectral : float
         The mean-score and spectral effective counts of the counted rows.
     level : {"cell", "unit"}
@@ -77,6 +85,13 @@ class Benchmarks(Result):
         How ``r2_alpha`` was measured; None for given pairs.
     labels : mapping
         The reader's words for the panel's columns. The table keeps their names.
+
+    Notes
+    -----
+    The bound holds the estimator's weights fixed, or follows them to first order, so a refit can
+    exceed it. The verdict quotes a refit that exceeds ``moved_bound`` by over 5%, provided that it
+    moves the estimate by a tenth of its size and by a quarter of its standard error. A refit that
+    undermines the finding is quoted even if it is within its bound.
     """
 
     table: pd.DataFrame
@@ -166,9 +181,11 @@ class Benchmarks(Result):
     ) -> pd.DataFrame:
         """The bound for a confounder with ``kappa`` times the odds of a benchmark.
 
-        ``name`` picks the benchmark; the default takes the strongest value on each side.
-        ``low`` and ``high`` are the estimate less and plus the bound. ``adjusted_estimate`` is the
-        paper's worst case: the estimate moved towards the null by the bound, and stopped there.
+        There is a row for each ``kappa``, which multiplies the odds of both partial R². ``name``
+        picks the benchmark; the default takes the strongest value on each side. ``low`` and
+        ``high`` are the estimate less and plus the bound. ``adjusted_estimate`` is the paper's
+        worst case: the estimate moved towards the null by the bound, and stopped there. The report
+        has this table for the benchmark with the largest bound.
         """
         rv = self.scale_of(fit)
         if name is None:

@@ -128,7 +128,8 @@ class RouteB(Result):
         """Each draw's hidden pair, bound, remaining value and RV_U.
 
         ``adjusted_estimate`` is a worst case, not a corrected effect: the estimate moved towards
-        the null by the whole bound.
+        the null by the whole bound. ``remaining_rv`` is the robustness value that is then left.
+        ``rv_u`` is the partial R² that, on both sides, has the same bound as the hidden pair.
         """
         outcome, alpha = self._draws["hidden_r2"].reshape(-1, 2).T
         rest = {name: self._draws[name].ravel() for name in QUANTITIES}
@@ -173,7 +174,12 @@ class RouteB(Result):
 
     @cached_property
     def model(self) -> Model:
-        """The PyMC model. Sample it as you like, and hand the draws to ``with_draws``."""
+        """The PyMC model. Sample it as you like, and hand the draws to ``with_draws``.
+
+        It has every variable of ``idata``, including the derived ones. On PyMC 5.28, pass
+        ``var_names=`` to ``pm.sample_posterior_predictive``, or the model's next ``pm.sample``
+        fails.
+        """
         from .pymc import add_consequences, add_hidden_pair
 
         problem = self.sample.problem
@@ -207,8 +213,13 @@ class RouteB(Result):
     def idata(self) -> compat.Container:
         """The draws in the installed ArviZ's own container, with every standard group.
 
-        Where ``analyze`` put off NUTS because the gates on the data fail, reading this runs it.
-        The result's own numbers stay those of the direct engine.
+        The log-likelihood is tempered, as power-scaling needs, so ``az.loo`` can compare families
+        only at equal ``p_eff``. The direct engine's draws have no order, and are split into four
+        "chains" only for ArviZ.
+
+        Where ``analyze`` put off NUTS because the gates on the data fail, reading this runs it. The
+        result's own numbers stay those of the direct engine, so ``draws`` then differs from these
+        by sampling error.
         """
         if self.sample.deferred_draws:
             return replace(self, engine="pymc", sample=self.sample.by_nuts).idata
@@ -232,7 +243,10 @@ class RouteB(Result):
         return replace(self, link=link, kappa=float(kappa))
 
     def with_draws(self, idata: compat.Container) -> RouteB:
-        """This result with your own draws of ``model``. The gates are applied to them."""
+        """This result with your own draws of ``model``. The gates are applied to them.
+
+        Draws that do not match this model's posterior make the result exploratory.
+        """
         sample = from_draws(self.sample.problem, idata, verify=True)
         return replace(self, engine="user", sample=sample, medians=family_medians(sample))
 
@@ -384,6 +398,8 @@ def route_b(
     backtest : Backtest or bool
         For the ``backtests`` gate. By default a ``Fit`` is backtested here, if it can be.
     family : {"beta", "logit_normal", "gaussian_copula"} or Family
+        For one of your own, copy ``models/custom_route_b_family.py``. That folder also has Route A
+        and each built-in family as a short script in plain PyMC.
     link : {"predictive", "mean", "quantile", "max"}
         The hidden pair is a new draw from the population, its mean, its 0.95 quantile, or the
         larger of its 0.99 quantile and the largest benchmark.
@@ -392,9 +408,13 @@ def route_b(
     dominance : str, optional
         Why no hidden confounder is stronger than that. Without it Route B is exploratory.
     engine : {"pymc", "direct"}
-        NUTS, or the same posterior by quadrature or importance sampling.
+        NUTS in four chains, or the same posterior on an adaptive grid. Where the family has a
+        correlation, the direct engine uses Pareto-smoothed importance sampling. Studies, the other
+        families in the agreement gate, and degenerate pairs always use the direct engine. One seed
+        can give different NUTS draws on different machines.
     priors : mapping, optional
-        Replacements for the family's priors, by parameter.
+        Replacements for the family's priors, by parameter, as in
+        ``{"logit_mean": "normal(-2, 1)"}``.
     p_eff : {"mean_score", "spectral"} or float
         The effective count. The likelihood is raised to it over the number of pairs.
     m1_waiver : str, optional

@@ -230,8 +230,10 @@ def robustness(
         With population weights, partial R² are shares of the weighted variance, as in a weighted
         regression. ``"cells"`` counts every cell equally instead.
     null : float
-        The value that the confounder must bring the effect to, in the outcome's units.
-        sensemakr's ``q`` is ``null=(1 - q) * fit.effect``.
+        The value to which the confounder must bring the effect, or which it must put in the
+        confidence interval, in the outcome's units. sensemakr's ``q`` is
+        ``null=(1 - q) * fit.effect``. To run a route against this value, pass it the result in
+        place of the fit.
 
     References
     ----------

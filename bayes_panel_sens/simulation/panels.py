@@ -113,10 +113,14 @@ def whole_panels(
 ) -> pd.DataFrame:
     """Run ``analyze`` on panels from ``datasets.simulate_panel``, adjusting for what is observed.
 
-    ``coverage`` is how often Route B's one-sided endpoint is on the right side of the true
-    effect, and ``coverage_unadjusted`` the same for sampling error alone. ``margin`` is the
-    endpoint's median distance from the estimate. ``design`` goes to the generator and the
-    other keywords to ``analyze``.
+    By default each panel has 200 units, of which 80 are treated for the last 4 of 10 periods, and
+    an effect of 1. Its 25 time-varying covariates all confound, and one of them is hidden. Each
+    analysis runs to its verdict, with the direct engine and a dominance rationale.
+
+    ``coverage`` is how often Route B's one-sided endpoint is on the right side of the true effect,
+    and ``coverage_unadjusted`` the same for sampling error alone. ``margin`` is the endpoint's
+    median distance from the estimate. ``design`` goes to the generator and the other keywords to
+    ``analyze``. ``adjust=None`` leaves all the covariates in the estimate.
     """
     options = {name: value for name, value in locals().items() if name not in _OWN_ARGUMENTS}
     check_count("replications", replications, 2)

@@ -256,12 +256,22 @@ def placebo_laws(
     Parameters
     ----------
     designs : list of {"block", "staggered", "single", "few", "short"}
-        A quarter of the units adopt at 70% of the periods; or at 50%, 65% and 80%; or one unit
-        does; or three do; or a quarter do in a random stretch of eight periods.
+        Who adopts, and when:
+
+        - ``"block"``: a quarter of the units, at 70% of the periods.
+        - ``"staggered"``: a quarter of the units, in cohorts at 50%, 65% and 80% of the periods.
+        - ``"single"`` and ``"few"``: one unit, and three.
+        - ``"short"``: a quarter of the units, in a random stretch of eight periods.
     laws : list of {"random", "trait", "level", "trend", "dip", "factor", "foresight"}
-        How units are selected: at random; by a covariate; by their earlier outcomes' level, trend
-        or last change; by their loading on one of the outcome's three leading factors (also called
-        ``"selected"``); or by their outcomes to come, which no method can see.
+        The kinds of placebo intervention, which differ in how units are selected:
+
+        - ``"random"``: at random.
+        - ``"trait"``: by one of the covariates.
+        - ``"level"``, ``"trend"`` and ``"dip"``: by the level, the trend or the last change of
+          their earlier outcomes.
+        - ``"factor"``, also called ``"selected"``: by their loading on one of the outcome's three
+          leading factors, so that their trends differ.
+        - ``"foresight"``: by their later outcomes, which no method can see.
     backtest : mapping or False, optional
         Arguments for ``backtest``, or False to leave the backtests out, which is much quicker.
     effect_posterior : mapping, optional

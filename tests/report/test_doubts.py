@@ -1,5 +1,6 @@
 """What undermines a conclusion reaches the verdict and the paragraph, and seldom without cause."""
 
+import inspect
 import re
 from copy import copy
 from dataclasses import replace
@@ -7,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, adopting, autoregressive, rates, verdict
+from helpers import adopting, autoregressive, rates, verdict
 
 import bayes_panel_sens as bps
 from bayes_panel_sens.checks.battery import AUDITS
@@ -187,7 +188,7 @@ def test_doubts_displace_other_sentences_and_none_is_lost(
 
 
 def test_the_manual_gives_a_decision_for_every_audit_and_note():
-    named = set(re.findall(r"`(\w+)`", (ROOT / "docs/checks.md").read_text()))
+    named = set(re.findall(r"`(\w+)`", inspect.getmodule(doubts).__doc__))
     assert {*AUDITS, *map(str, Code)} - named == set()
 
 

@@ -132,6 +132,7 @@ def predicted_path(result: EffectPosterior, *, ax: Axes | None = None) -> Axes:
 
     Before adoption each period is predicted from the earlier ones, so the outcome should mostly
     stay in the band. From adoption on the band is the counterfactual, and the gap is the effect.
+    In a staggered design, the units differ between event times.
     """
     check_type(result, EffectPosterior)
     table, ax, level = result.predicted_path(), style.axes(ax), level_text(result.level)

@@ -80,7 +80,9 @@ def _why_not_the_estimate(fit: Fit, cohorts: int) -> str:
 def counterfactual(fit: Fit, cohort: Hashable | None = None, *, ax: Axes | None = None) -> Axes:
     """A cohort's mean outcome and its counterfactual; by default the estimate's largest cohort.
 
-    If the mean gap after adoption is not the estimate, a remark gives both and says why.
+    The mean gap from adoption on is the estimate. Where it is not, as with several cohorts or a
+    dose, a remark gives both and says why. A subgroup is drawn with its own units. ``fit.path`` has
+    the numbers.
     """
     check_fit(fit)
     panel, starts, target = fit.panel, fit.panel.cohort_starts, fit.target

@@ -72,7 +72,8 @@ def event_study(
 
     For a fit, or ``audits.compare`` of its aggregates by event time, each effect stands under the
     smaller of its two robustness values. Where the effects before adoption come from refits, they
-    are drawn apart, and a line gives the fit's own gaps.
+    have another colour, and a line gives the fit's own gaps. Event times with few treated units are
+    grey. An interval with under four degrees of freedom may leave the frame.
     """
     check_type(source, Fit, events.EventStudy, pd.DataFrame)
     level = getattr(source, "level", 0.95) if level is None else level

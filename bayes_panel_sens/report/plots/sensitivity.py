@@ -99,8 +99,10 @@ def contour(
 ) -> Axes:
     """The worst-case estimate for each confounder strength, with the robustness value.
 
-    The legend names the strongest benchmarks, with the move that a refit with each gives. A fit is
-    put on the scale of ``route_b``, or else of the benchmarks' representer.
+    Each grey curve joins the confounders that leave the same worst-case estimate, which is written
+    in the margin. The legend names up to three benchmarks, with the move that a refit with each
+    gives. Open circles mark multiples of the first one's odds. A fit is put on the scale of
+    ``route_b``, or else of the benchmarks' representer.
     """
     if route_b is not None and isinstance(fit, Fit):
         fit = route_b.robustness
