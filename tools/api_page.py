@@ -47,12 +47,13 @@ def _one_by_one(match):
 
 
 def _add_returns(shown, summaries):
-    """A Returns section for a docstring that has none, ahead of its errors and examples."""
+    """A Returns section for a docstring that has none, ahead of its errors, notes and examples."""
     summary = summaries.get(str(shown.returns).removeprefix("formulas."))
     if summary is None or "Returns\n---" in shown.docstring.value:
         return
     text = shown.docstring.value.rstrip()
-    later = [text.find(f"\n\n{title}\n---") for title in ("Raises", "References", "Examples")]
+    titles = ("Raises", "Notes", "References", "Examples")
+    later = [text.find(f"\n\n{title}\n---") for title in titles]
     at = min([each for each in later if each >= 0], default=len(text))
     section = f"\n\nReturns\n-------\n{shown.returns}\n    {summary}"
     shown.docstring.value = text[:at] + section + text[at:]
