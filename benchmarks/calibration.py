@@ -1,30 +1,39 @@
-"""Route B's calibration: the cost of one design, then the stress tests."""
+"""Stress tests of Route B: how often it is called calibrated, and how often its bound covers.
 
-import resource
+Argument: replications (2000).
+"""
 
-from common import pd, seconds
+import sys
+
+import common  # noqa: F401  (it fixes the thread count)
+from appendix import percent, publish
 
 from bayes_panel_sens import simulation as sim
-from bayes_panel_sens import tables
 
 STRESS_TESTS = [
-    (sim.clean(), {"delta": [1, 2, 2.5, 3, 4]}),
-    (sim.clean(), {"kappa": 1}),
-    (sim.selected_mixture(), {}),
-    (sim.coarse_alpha(multiplier=0.3), {}),
-    (sim.coarse_alpha(multiplier=0.1), {}),
-    (sim.seven_coarse(), {}),
-    (sim.equicorrelated(0.5), {"kappa": 1}),
-    (sim.equicorrelated(0.5), {"kappa": 1, "p_eff": "nominal"}),
-    (sim.measurement_error(0.5), {"kappa": [1, 2.5]}),
-    (sim.measurement_error(0.25), {}),
+    ("Clean", sim.clean(), {"kappa": [1, 2.5]}),
+    ("A stronger hidden confounder", sim.clean(), {"delta": [2, 2.5, 3, 4]}),
+    ("A few strong benchmarks among weak ones", sim.selected_mixture(), {}),
+    ("Benchmarks' alpha odds x 0.3", sim.coarse_alpha(multiplier=0.3), {}),
+    ("Benchmarks' alpha odds x 0.1", sim.coarse_alpha(multiplier=0.1), {}),
+    ("Seven benchmarks with no alpha side", sim.seven_coarse(), {}),
+    ("40 benchmarks correlated at 0.5", sim.equicorrelated(0.5), {"kappa": 1}),
+    ("The same, counted as 40", sim.equicorrelated(0.5), {"kappa": 1, "p_eff": "nominal"}),
+    ("Covariates with reliability 0.5", sim.measurement_error(0.5), {"kappa": [1, 2.5]}),
+    ("Covariates with reliability 0.25", sim.measurement_error(0.25), {}),
 ]
 
 if __name__ == "__main__":
-    for p in (20, 40):
-        time = seconds(lambda p=p: sim.run(sim.clean(p), 12_000, n_jobs=2))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(f"12,000 replications, p = {p}, 2 workers: {time:.0f} s, {peak:.2f} GB", flush=True)
-    rates = pd.concat(sim.run(each, 2000, n_jobs=2, **options) for each, options in STRESS_TESTS)
-    shown = ["design", "p_eff", "kappa", "delta", "promotion", "coverage"]
-    print("\n" + tables.to_markdown(rates[shown].reset_index(drop=True)), flush=True)
+    replications = int(sys.argv[1]) if sys.argv[1:] else 2000
+    rows = [
+        {
+            "Design": name,
+            "Hidden odds, as a multiple": f"{row.delta:g}",
+            "`kappa`": f"{row.kappa:g}",
+            "Called calibrated": percent(row.promotion),
+            "Covered": percent(row.coverage, weak=row.promotion > 0.5 and row.coverage < 0.92),
+        }
+        for name, design, options in STRESS_TESTS
+        for row in sim.run(design, replications, n_jobs=2, **options).itertuples()
+    ]
+    publish("route-b", rows, f"Each row has {replications:,} replications.")

@@ -1,9 +1,9 @@
 """Coverage of the effect's posterior on real panels, where the true effect is zero.
 
-Arguments: placebo laws for each outcome, design and kind (6), and workers (2). Real cohorts are
-fitted by imputation, and placebo laws by imputation, group-time and SDID in turn. A cell is the
-coverage, then the median width over the usual interval's. Some kinds are tried with the pooled
-confounder too.
+Arguments: placebo interventions for each outcome, design and kind (6), and workers (2). Real
+cohorts are fitted by imputation, and placebo ones by imputation, group-time and SDID in turn. A
+cell is the coverage, then the median width over the usual interval's. Some kinds are tried with
+the pooled confounder too.
 """
 
 import sys
@@ -13,6 +13,7 @@ from itertools import product
 
 import real_laws
 import real_panels
+from appendix import publish
 from common import np, pd
 from joblib import Parallel, delayed
 
@@ -75,15 +76,15 @@ def cell(rows):
     return f"{found['coverage_posterior']:.1%}, {found['width_ratio_posterior']:.2f}"
 
 
-def show(parts):
-    table = [
+def table(heading, parts):
+    lines = [
         {
-            "Trials": name,
-            "Number": len(rows),
-            "Usual": f"{summarised(rows)['coverage_usual']:.1%}",
-            "Posterior": cell(rows),
-            "Held out": cell(rows[rows.held_out]) if rows.held_out.any() else "",
-            "With the pooled confounder": (
+            heading: name,
+            "Trials": f"{len(rows):,}",
+            "Usual interval": f"{summarised(rows)['coverage_usual']:.1%}",
+            "Allowing for selection": cell(rows),
+            "... on held-out data": cell(rows[rows.held_out]) if rows.held_out.any() else "",
+            "... and for hidden confounders": (
                 cell(rows.assign(centre=rows.full_centre, posterior=rows.full))
                 if rows.full.notna().any()
                 else ""
@@ -91,7 +92,8 @@ def show(parts):
         }
         for name, rows in parts
     ]
-    print(bps.tables.to_markdown(pd.DataFrame(table)))
+    filled = [key for key in lines[0] if any(line[key] for line in lines)]
+    return [{key: line[key] for key in filled} for line in lines]
 
 
 if __name__ == "__main__":
@@ -107,15 +109,20 @@ if __name__ == "__main__":
             run = partial(invented, len(tasks), count)
             tasks.append(delayed(labelled)(run, sources is real_panels.HELD_OUT, *each))
     rows = pd.concat(Parallel(workers)(tasks), ignore_index=True)
-    print(f"{len(rows):,} trials; {rows.posterior.isna().sum()} have no posterior.\n")
-    real = rows[rows.laws == "real"]
-    show(
-        [
-            ("Real adopters moved early", real),
-            ("Six or more of them", real[real.units >= 6]),
-            ("By a trait, level, trend or dip", rows[rows.laws.isin(POOLED)]),
-            *((f"Laws: {kind}", rows[rows.laws == kind]) for kind in KINDS),
-        ]
-    )
-    show(real.groupby("source", sort=False))
-    show(rows[rows.laws == "factor"].groupby("design", sort=False))
+    real, of_kind = rows[rows.laws == "real"], dict(list(rows.groupby("laws")))
+    parts = [
+        ("Real adopters, moved early", real),
+        ("... six or more of them", real[real.units >= 6]),
+        ("At random", of_kind["random"]),
+        ("By something observed", rows[rows.laws.isin(POOLED)]),
+        ("... a covariate", of_kind["trait"]),
+        ("... their earlier level", of_kind["level"]),
+        ("... their earlier trend", of_kind["trend"]),
+        ("... a recent dip", of_kind["dip"]),
+        ("By a latent factor", of_kind["factor"]),
+        ("With foresight", of_kind["foresight"]),
+    ]
+    caption = f"Of {len(rows):,} trials, {rows.posterior.isna().sum()} have no posterior."
+    publish("real-panels", table("Treated units", parts), caption)
+    publish("real-policies", table("Data", real.groupby("source", sort=False)))
+    publish("latent-factor", table("Design", of_kind["factor"].groupby("design", sort=False)))

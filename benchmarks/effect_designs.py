@@ -7,10 +7,12 @@ over the width that the estimate's true spread gives: 3.92 of its root mean squa
 import sys
 import warnings
 
+from appendix import percent, publish
 from common import np, pd
 from joblib import Parallel, delayed
 
 import bayes_panel_sens as bps
+from bayes_panel_sens.notes import Code, with_code
 
 EFFECT = 1.0
 
@@ -280,7 +282,7 @@ DESIGNS = {
     "Clusters, 1 of 8 treated": clustered(8, 1),
     "Clusters, treated within": clustered(20, 5, within=True),
     "An adjusted covariate": covariate,
-    "Trends by an adjusted trait": trait,
+    "Trends by an adjusted fixed covariate": trait,
     "Region-by-period effects": absorbed(False),
     "The same, with movers": absorbed(True),
     "Unit trends": unit_trends,
@@ -290,17 +292,17 @@ DESIGNS = {
     "Doses for all at once": doses(0),
     "Switchbacks": switchbacks,
     "One control": fitted("imputation", adopting(2, 30, [22])),
-    "One control, short past": fitted("imputation", adopting(2, 12, [8])),
+    "One control, eight periods before": fitted("imputation", adopting(2, 12, [8])),
     "One control for ten treated": fitted("imputation", adopting(11, 16, [10] * 10)),
     "Four donors, 150 periods": fitted("sdid", adopting(5, 150, [130])),
     "The largest market treated": largest_market,
     "None never treated": fitted("group_time", adopting(30, 16, [5, 8, 11] * 10)),
     "None never treated, TWFE": fitted("twfe", adopting(30, 16, [5, 8, 11] * 10)),
-    "Two periods of past": fitted("imputation", adopting(60, 5, [2] * 20)),
+    "Two periods before": fitted("imputation", adopting(60, 5, [2] * 20)),
 }
 #: Designs on which the posterior is known to fall short, and a remedy.
 WEAK = {
-    "One control, three periods of past": fitted("imputation", adopting(2, 5, [3])),
+    "One control, three periods before": fitted("imputation", adopting(2, 5, [3])),
     "One control, AR(0.9) noise": lambda rng: imputed(
         rng, adopting(2, 18, [12]), noise(rng, 2, 18, 0.9)
     ),
@@ -324,9 +326,9 @@ UNEQUAL = {
     "A holiday, with doses": holiday_with_doses,
     "Unequal noise": unequal_noise(adopting(80, 24, [16] * 40)),
     "Unequal noise, staggered from early on": unequal_noise(adopting(80, 24, [5, 10, 16] * 13)),
-    "Unequal noise, four periods of past": unequal_noise(adopting(80, 7, [4] * 40)),
+    "Unequal noise, four periods before": unequal_noise(adopting(80, 7, [4] * 40)),
     "Unequal noise of clusters": unequal_noise(adopting(160, 16, [10] * 80), 4),
-    "Noisier treated units, four periods of past": noisier_treated,
+    "Noisier treated units, four periods before": noisier_treated,
     "Rare events": rare_events,
     "Triple differences": triple_differences(1),
     "Triple differences, five units a group": triple_differences(5),
@@ -338,28 +340,39 @@ WEAK_UNEQUAL = {
     "A holiday, with two controls": holiday(adopting(10, 24, [18] * 8)),
 }
 EVERY = DESIGNS | WEAK | UNEQUAL | WEAK_UNEQUAL
+WARNINGS = (Code.POSTERIOR_TOO_NARROW, Code.REGRESSION_TO_MEAN)
 
 
 def measured(name, replications):
-    """The coverage, and the width."""
+    """The coverage, the width, and how often a note warns of the posterior."""
     warnings.simplefilter("ignore", bps.PanelWarning)
-    rows = []
+    rows, warned = [], []
     for replication in range(replications):
         fit = EVERY[name](np.random.default_rng([list(EVERY).index(name), replication]))
         post = bps.effect_posterior(fit)
         # The width is judged by an estimate of the same target.
         estimate = fit if post.target == "fit" else bps.imputation(fit.panel, se="none")
         rows.append([estimate.effect, *post.interval])
+        warned.append(bool(with_code(post.notes, *WARNINGS)))
     error, low, high = (np.array(rows) - EFFECT).T
     coverage = np.mean((low <= 0) & (high >= 0))
     width = np.median(high - low) / (3.92 * np.sqrt(np.mean(error**2)))
-    return coverage, width
+    return coverage, width, np.mean(warned)
 
 
 if __name__ == "__main__":
     replications, workers = map(int, [*sys.argv[1:3], *(400, 2)[len(sys.argv) - 1 :]])
     names = sys.argv[3:] or list(EVERY)
     found = Parallel(workers)(delayed(measured)(name, replications) for name in names)
-    print("| Design | Coverage | Width |\n|---|--:|--:|")
-    for name, (coverage, width) in zip(names, found, strict=True):
-        print(f"| {name} | {coverage:.1%} | {width:.2f} |")
+    rows = [
+        {
+            "Design": name,
+            "Coverage": percent(coverage, weak=coverage < 0.92),
+            "Width": f"{width:.2f}",
+            "Warned": f"{warned:.0%}",
+        }
+        for name, (coverage, width, warned) in zip(names, found, strict=True)
+    ]
+    for table, designs in (("hard", WEAK | WEAK_UNEQUAL), ("ordinary", DESIGNS | UNEQUAL)):
+        if shown := [row for row in rows if row["Design"] in designs]:
+            publish(f"{table}-designs", shown, f"Each row has {replications} panels.")

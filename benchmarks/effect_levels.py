@@ -1,13 +1,14 @@
 """Coverage of the effect's posterior for counts, sales and populations, treated at random.
 
-Arguments: trials for each outcome and design (40), and workers (2). Each is fitted by imputation. A
-cell is the coverage of the true zero, then the median width over the usual interval's.
+Arguments: trials for each outcome and design (100), and workers (2). Each is fitted by imputation.
+A cell is the coverage of the true zero, then the median width over the usual interval's.
 """
 
 import sys
 import warnings
 from functools import partial
 
+from appendix import publish
 from common import np, pd
 from effect_coverage import cell, trial
 from joblib import Parallel, delayed
@@ -93,9 +94,8 @@ def trials(name, count):
 
 
 if __name__ == "__main__":
-    count, workers = (int(each) for each in [*sys.argv[1:], *(40, 2)[len(sys.argv) - 1 :]])
+    count, workers = (int(each) for each in [*sys.argv[1:], *(100, 2)[len(sys.argv) - 1 :]])
     rows = pd.concat(Parallel(workers)(delayed(trials)(name, count) for name in OUTCOMES))
-    print(f"{len(rows):,} trials; {rows.posterior.isna().sum()} have no posterior.\n")
     parts = [
         ("All", rows),
         *rows.groupby("design", sort=False),
@@ -105,11 +105,12 @@ if __name__ == "__main__":
         {
             "Trials": name,
             "Usual interval": f"{summarised(part)['coverage_usual']:.1%}",
-            "Posterior": cell(part),
-            "Half the units": cell(half)
+            "Allowing for selection": cell(part),
+            "... with half the units treated": cell(half)
             if len(half := part[part.design == "Half the units"])
             else "",
         }
         for name, part in parts
     ]
-    print(bps.tables.to_markdown(pd.DataFrame(table)))
+    caption = f"Of {len(rows):,} trials, {rows.posterior.isna().sum()} have no posterior."
+    publish("levels", table, caption)

@@ -9,6 +9,7 @@ import sys
 import warnings
 from dataclasses import replace
 
+from appendix import publish
 from common import np, pd
 from joblib import Parallel, delayed
 from null_designs import MIXED, Design
@@ -24,7 +25,7 @@ DESIGNS = [
     Design("Staggered: 30 and 40", ("twfe", "group_time"), [6, 8, 10] * 10, 40, 14),
     Design("One large cohort: 28 and 2", ("imputation",), [6] * 28 + [11] * 2, 40, 14),
     Design("Unequal noise", ("imputation", "sdid"), [10] * 15, 45, 14, sd=MIXED),
-    Design("Long past", ("twfe",), [70] * 15, 25, 76, rho=0.9),
+    Design("70 periods before", ("twfe",), [70] * 15, 25, 76, rho=0.9),
     Design("Gaps and exits", ("imputation",), [6, 9] * 15, 40, 14, gaps=0.15, spell=3),
 ]
 EFFECTS = (0, 2, 4)
@@ -51,17 +52,27 @@ def trial(design, estimator, seed):
     return rows
 
 
+def doubted(rows):
+    return f"{rows['checks'].map(bool).sum()} of {len(rows):,}"
+
+
+def line(design, estimator, sound):
+    cells = {f"Effect of {each} SE": doubted(sound[sound["effect"] == each]) for each in EFFECTS}
+    return {"Design": design, "Estimator": estimator, **cells, "In all": doubted(sound)}
+
+
 def main(panels=40, workers=2, *words):
+    parts = {}
     for design in (each for each in DESIGNS if all(word in each.name for word in words)):
         for estimator in design.estimators:
             trials = (delayed(trial)(design, estimator, seed) for seed in range(int(panels)))
             table = pd.DataFrame([row for rows in Parallel(int(workers))(trials) for row in rows])
             # A side that is claimed where there is no effect is no sound conclusion.
-            sound = table[table["claim"] == (table["effect"] > 0)]
-            rates = sound["checks"].map(bool).groupby(sound["effect"]).mean()
-            shown = "  ".join(f"{effect} se: {rate:4.0%}" for effect, rate in rates.items())
-            counts = sound["checks"].explode().value_counts().to_dict()
-            print(f"{design.name:28}{estimator:19}{shown}  of {len(sound)}  {counts}", flush=True)
+            parts[design.name, f"`{estimator}`"] = table[table["claim"] == (table["effect"] > 0)]
+    sound = pd.concat(parts.values())
+    print("Raised by:", sound["checks"].explode().value_counts().to_dict())
+    lines = [line("All", "", sound), *(line(*names, part) for names, part in parts.items())]
+    publish("false-alarms", lines, f"Each design and estimator has {panels} panels.")
 
 
 if __name__ == "__main__":

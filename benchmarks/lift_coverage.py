@@ -10,6 +10,7 @@ narrow.
 import sys
 import warnings
 
+from appendix import publish
 from common import np, pd
 from effect_designs import adopting, noise, sales
 from joblib import Parallel, delayed
@@ -119,17 +120,20 @@ def summary(rows):
         return part["total estimate"][part["unwarned"]].mean()
 
     logged = rows[rows["logs"]]
-    return {
+    coverage = {
         "Percent": mean("percent selection"),
         "Total": mean("total selection"),
         "Halfway": mean("halfway"),
         "Total, with confounders": mean("total confounders"),
-        "Total, usual": mean("total estimate"),
-        "... unwarned": both(unwarned),
-        "Usual warned": both(lambda part: 1 - part["unwarned"].mean()),
-        "Size note": f"{logged['varies'].mean():.1%}",
-        "Total, without it": f"{logged['total selection'][~logged['varies']].mean():.1%}",
+        "Total, usual interval": mean("total estimate"),
     }
+    notes = {
+        "Usual interval is warned of": both(lambda part: 1 - part["unwarned"].mean()),
+        "Its coverage if not": both(unwarned),
+        "Total from logs is warned of": f"{logged['varies'].mean():.1%}",
+        "Its coverage otherwise": f"{logged['total selection'][~logged['varies']].mean():.1%}",
+    }
+    return {"lift": coverage, "lift-warnings": notes}
 
 
 if __name__ == "__main__":
@@ -141,5 +145,7 @@ if __name__ == "__main__":
         for at in range(replications)
     ]
     rows = pd.DataFrame(Parallel(workers)(tasks))
-    table = [{"Design": name, **summary(part)} for name, part in rows.groupby("design", sort=False)]
-    print(bps.tables.to_markdown(pd.DataFrame(table)))
+    found = {name: summary(part) for name, part in rows.groupby("design", sort=False)}
+    for table in ("lift", "lift-warnings"):
+        lines = [{"Design": name, **tables[table]} for name, tables in found.items()]
+        publish(table, lines, f"Each figure has {replications} trials.")

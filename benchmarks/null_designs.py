@@ -8,6 +8,7 @@ import sys
 import warnings
 from dataclasses import dataclass
 
+from appendix import percent, publish
 from common import np, pd
 from joblib import Parallel, delayed
 
@@ -84,10 +85,10 @@ DESIGNS = [
     Design("Exits", ("twfe", "imputation"), [6] * 20 + [8] * 20, 40, 14, spell=2),
     Design("Small cohorts: 10 of 4", LINEAR, [*np.repeat(range(10, 20), 4)], 200, 24),
     Design(
-        "Long past: 25 and 25, AR(0.8)", ("imputation", "group_time"), [30] * 25, 25, 33, rho=0.8
+        "Long history: 25 and 25, AR(0.8)", ("imputation", "group_time"), [30] * 25, 25, 33, rho=0.8
     ),
-    Design("Long past: 1 and 15", ("imputation", "sdid"), [84], 15, 100),
-    Design("Long past: 1 and 40", ("sdid",), [26], 40, 34),
+    Design("Long history: 1 and 15", ("imputation", "sdid"), [84], 15, 100),
+    Design("Long history: 1 and 40", ("sdid",), [26], 40, 34),
 ]
 
 
@@ -108,13 +109,21 @@ def one_panel(design, estimator, seed):
 def one_row(number, design, estimator, count):
     rows = pd.DataFrame(one_panel(design, estimator, [number, at]) for at in range(count))
     rates = rows.reindex(columns=["covers", "rejects", "beyond"]).astype(float)
-    # A figure needs half of the panels; the others gave no number.
-    shown = [
-        f"{each.mean():.1%}" if each.count() >= count / 2 else "none" for _, each in rates.items()
-    ]
+
+    def shown(name, is_weak):
+        """A figure needs half of the panels; the others gave no number."""
+        share = rates[name].mean()
+        return percent(share, is_weak(share)) if rates[name].count() >= count / 2 else "none"
+
     method = rows["method"].mode()[0].replace("_", " ")
-    method += ", warned" if rows["warned"].mean() > 0.5 else ""
-    return f"| {design.name} | `{estimator}` | {method} | {' | '.join(shown)} |"
+    return {
+        "Design": design.name,
+        "Estimator": f"`{estimator}`",
+        "Default": method + (", warned" if rows["warned"].mean() > 0.5 else ""),
+        "Covers": shown("covers", lambda share: share < 0.92),
+        "Pre-trend test rejects": shown("rejects", lambda share: share > 0.08),
+        "Backtest's z beyond 1.96": shown("beyond", lambda share: share > 0.08),
+    }
 
 
 if __name__ == "__main__":
@@ -125,7 +134,4 @@ if __name__ == "__main__":
         for estimator in design.estimators
         if not sys.argv[3:] or any(word in design.name for word in sys.argv[3:])
     ]
-    print("| Design | Estimator | Default | Covers | Pre-trend test rejects | z beyond 1.96 |")
-    print("|---|---|---|--:|--:|--:|")
-    for line in Parallel(workers, return_as="generator")(tasks):
-        print(line, flush=True)
+    publish("null-designs", Parallel(workers)(tasks), f"Each row has {count} panels.")

@@ -1,7 +1,7 @@
-"""Coverage of the backtests' interval on real panels, under laws that never happened.
+"""Coverage of the backtests' interval on real panels, under placebo interventions.
 
-Arguments: laws for each outcome, design and kind (20), and workers (2). The plain model is
-max(phi, 1) x se under a Normal(0, 1.25) prior. Both models see the same laws.
+Arguments: interventions for each outcome, design and kind (20), and workers (2). The plain model is
+max(phi, 1) x se under a Normal(0, 1.25) prior. Both models see the same ones.
 """
 
 import sys
@@ -9,6 +9,7 @@ import warnings
 from dataclasses import replace
 from itertools import product
 
+from appendix import publish
 from common import np, pd
 from joblib import Parallel, delayed
 from real_panels import CHECKING, HELD_OUT, panels
@@ -45,10 +46,12 @@ def one_outcome(number, group, name, panel, count):
     return rows
 
 
-def show(rows, *by):
-    table = rows.groupby([*by, "laws"], sort=False).agg({"covers": "mean", "width": "median"})
-    cells = table.covers.map("{:.1%}".format) + ", " + table.width.map("{:.2f}".format)
-    print(bps.tables.to_markdown(cells.unstack("laws", sort=False).rename_axis(columns=None)))
+def line(name, rows):
+    cells = {
+        laws: f"{part.covers.mean():.1%}, {part.width.median():.2f}"
+        for laws, part in rows.groupby("laws")
+    }
+    return {"Interval": name, "At random": cells["random"], "By a latent factor": cells["selected"]}
 
 
 if __name__ == "__main__":
@@ -57,12 +60,24 @@ if __name__ == "__main__":
     outcomes = [(group, *each) for group, sources in groups.items() for each in panels(sources)]
     tasks = (delayed(one_outcome)(at, *each, count) for at, each in enumerate(outcomes))
     rows = pd.DataFrame([row for part in Parallel(workers)(tasks) for row in part])
-    declined, ours = rows.interval == "declined", rows[rows.interval == "ours"]
-    print(f"{len(ours):,} fits have an interval; {declined.sum()} have none, and are left out.\n")
-    rows = rows[~declined].astype({"covers": float})
-    ours = ours.astype({"covers": float})
-    show(rows, "interval")
-    show(rows, "panels", "interval")
-    for by in ("design", "estimator", "outcome"):
-        show(ours, by)
-    show(ours, "design", "estimator")
+    declined = rows.interval == "declined"
+    kinds = dict(list(rows[~declined].astype({"covers": float}).groupby("interval")))
+    ours, plain = kinds["ours"], kinds["plain"]
+    selected = ours[ours.laws == "selected"]
+    worst = selected.groupby("outcome").covers.mean().nsmallest(2).index
+    parts = [
+        ("The usual one", kinds["usual"]),
+        ("Backtests, plain model", plain),
+        ("... on held-out outcomes", plain[plain.panels == "held out"]),
+        ("Backtests", ours),
+        ("... on held-out outcomes", ours[ours.panels == "held out"]),
+        *((f"... {name} design", part) for name, part in ours.groupby("design", sort=False)),
+        *((f"... `{name}`", part) for name, part in ours.groupby("estimator", sort=False)),
+        *(
+            (f"... staggered, `{name}`", part)
+            for name, part in ours[ours.design == "staggered"].groupby("estimator", sort=False)
+        ),
+        *((f"... a worst outcome: {name}", ours[ours.outcome == name]) for name in worst),
+    ]
+    caption = f"{len(ours):,} fits have an interval. {declined.sum()} have none, and are left out."
+    publish("backtests", [line(*each) for each in parts], caption)

@@ -1,6 +1,6 @@
 """Fit the pooled confounder's prior on published studies, and test it by hiding covariates.
 
-Argument: workers (2). The first table has the constants of ``sensitivity/pooled.py``. In the others
+Argument: workers (2). The first table has the constants of ``sensitivity/pooled.py``. In the second
 a fit sees 0, 2, 4 or 8 of a study's covariates, under a prior that was fitted without that data
 set. A cell is the share of real refits that moved by less than that quantile of the bound. Each
 data set counts once.
@@ -12,6 +12,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
+from appendix import publish
 from common import np, pd
 from joblib import Parallel, delayed
 from published_studies import SOURCES, specifications
@@ -110,11 +111,10 @@ def left_out(source, studies):
     return rows
 
 
-def show(rows, by):
-    sets = rows.groupby([by, "source"]).mean(numeric_only=True).groupby(by)
-    table = sets.mean().assign(Width=sets["Width"].median()).drop(columns="Seen", errors="ignore")
-    table.insert(0, "Data sets", sets.size())
-    print(bps.tables.to_markdown(table.round(2)))
+def line(name, rows):
+    sets = rows.drop(columns="Seen").groupby("source").mean(numeric_only=True)
+    cells = {key: f"{share:.0%}" for key, share in sets.drop(columns="Width").mean().items()}
+    return {"Fits": name, "Data sets": len(sets), **cells, "Width": f"{sets.Width.median():.2f}"}
 
 
 if __name__ == "__main__":
@@ -125,15 +125,21 @@ if __name__ == "__main__":
         for frame in specifications(source)
     ]
     prior = fit_prior(studies)
-    print(f"{len(studies)} regressions on {len(SOURCES)} data sets:")
     print("; ".join(f"{each.package}'s {each.name}, from {each.credit}" for each in SOURCES))
-    print(bps.tables.to_markdown(pd.DataFrame(prior, pd.Index(["outcome", "alpha"], name="side"))))
-    print(
-        f"The package's constants {'are' if prior == PUBLISHED else 'are NOT'} these.\n", flush=True
-    )
+    print(f"The package's constants {'are' if prior == PUBLISHED else 'are NOT'} these.")
+    headings = ("Offset", "Spread", "Typical shape", "Shape's spread")
+    constants = [
+        {"Side": side, **{key: f"{value:.2f}" for key, value in zip(headings, each, strict=True)}}
+        for side, each in zip(("Outcome", "Alpha"), prior, strict=True)
+    ]
+    caption = f"Fitted on {len(studies)} regressions from {len(SOURCES)} data sets."
+    publish("pooled-prior", constants, caption)
     workers = Parallel(int(sys.argv[1]) if sys.argv[1:] else 2)
-    parts = workers(delayed(left_out)(source, studies) for source in SOURCES)
-    rows = pd.DataFrame([row for part in parts for row in part])
-    show(rows.assign(Estimator="all"), "Estimator")
-    show(rows, "Estimator")
-    show(rows, "Seen")
+    found = workers(delayed(left_out)(source, studies) for source in SOURCES)
+    rows = pd.DataFrame([row for part in found for row in part])
+    parts = [
+        ("All", rows),
+        *((f"`{name}`", part) for name, part in rows.groupby("Estimator")),
+        *((f"{count} covariates seen", part) for count, part in rows.groupby("Seen")),
+    ]
+    publish("hidden-covariates", [line(*each) for each in parts])

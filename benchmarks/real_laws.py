@@ -1,7 +1,7 @@
 """Real laws, from packages that ship them, for moving their own cohorts early.
 
 The posterior's model was chosen with ``CHOOSING`` in view, among others. ``HELD_OUT`` took no
-part in that search, and was seen once before the last change.
+part in that search, but its results were seen: docs/validation.md says when.
 """
 
 import numpy as np

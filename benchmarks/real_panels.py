@@ -1,8 +1,8 @@
-"""Published panels for placebo laws, from packages that ship them.
+"""Published panels for placebo interventions, from packages that ship them.
 
 The backtest model's settings were searched on ``CHOOSING`` and ``CHECKING``. ``HELD_OUT`` served
 to accept the unit in which past errors are carried forward, and was seen before the last choices.
-docs/effect-posterior.md says how these served the effect's posterior.
+docs/validation.md says how these served the effect's posterior.
 """
 
 import numpy as np
@@ -137,7 +137,7 @@ HELD_OUT = {
 def panels(sources, most_units=150):
     """Each outcome's name and balanced panel. Its covariates are the first period's other columns.
 
-    A panel needs a treatment, so a copy of one unit gets it. Placebo laws leave that unit out.
+    A panel needs a treatment, so a copy of one unit gets it. Placebos leave that unit out.
     """
     for source, (load, unit, period, outcomes) in sources.items():
         frame = load()

@@ -7,6 +7,7 @@ group 0 and 2 in group 1. Each row is for group 1 less group 0, unless it names 
 import sys
 import warnings
 
+from appendix import publish
 from common import np
 from effect_designs import adopting, noise, panel
 from joblib import Parallel, delayed
@@ -74,7 +75,9 @@ EVEN, MANY, SOME = np.s_[::2], [4] * 30 + [6] * 30, [6] * 8 + [9] * 8
 DESIGNS = {
     "30 and 30, imputation": design("imputation", 120, 8, MANY, EVEN),
     "30 and 30, group-time": design("group_time", 120, 8, MANY, EVEN),
-    "30 and 30, adjusted for a trait": design("group_time", 160, 8, MANY, EVEN, trait, adjust="x"),
+    "30 and 30, adjusted for a covariate": design(
+        "group_time", 160, 8, MANY, EVEN, trait, adjust="x"
+    ),
     "30 and 30, varying effects": design("imputation", 120, 8, MANY, EVEN, varied),
     "30 and 30, uneven weights": design("group_time", 120, 8, MANY, EVEN, weighted),
     "8 and 8": design("imputation", 36, 12, SOME, EVEN),
@@ -82,7 +85,7 @@ DESIGNS = {
     "8 and 8, three controls": design("imputation", 19, 12, SOME, EVEN),
     "8 and 8, gaps": design("imputation", 36, 12, SOME, EVEN, gaps),
     "8 and 8, exits": design("imputation", 36, 12, SOME, EVEN, exits),
-    "8 and 8, a past of 100": design("group_time", 36, 110, [100] * 16, EVEN),
+    "8 and 8, 100 periods before": design("group_time", 36, 110, [100] * 16, EVEN),
     "6 and 6 clusters": design("imputation", 96, 10, [6] * 48, np.s_[:24], clustered),
     "3 noisy and 13": design("imputation", 36, 12, SOME, np.s_[:3], noisier),
     "2 and 2, SDID": design("sdid", 40, 16, [12] * 4, np.s_[:2]),
@@ -116,7 +119,10 @@ if __name__ == "__main__":
     replications, workers = map(int, [*sys.argv[1:3], *(1000, 2)[len(sys.argv) - 1 :]])
     names = sys.argv[3:] or list(DESIGNS)
     found = Parallel(workers)(delayed(measured)(name, replications) for name in names)
-    print("| Treated units | Method | Subgroup | Difference | Its posterior | Warned |")
-    print("|---|---|--:|--:|--:|--:|")
-    for name, (method, shares) in zip(names, found, strict=True):
-        print(f"| {name} | {method} | {' | '.join(f'{each:.1%}' for each in shares)} |")
+    headings = ("Subgroup", "Difference", "Its posterior", "Warned")
+    rows = [
+        {"Treated units": name, "Method": method}
+        | {heading: f"{share:.1%}" for heading, share in zip(headings, shares, strict=True)}
+        for name, (method, shares) in zip(names, found, strict=True)
+    ]
+    publish("subgroups", rows, f"Each row has {replications:,} panels.")

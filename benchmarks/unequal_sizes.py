@@ -8,6 +8,7 @@ is how often it rejects at 5%, and the last is how often the fit warns of unequa
 import sys
 import warnings
 
+from appendix import publish
 from common import np, pd
 from effect_designs import adopting, noise, sales
 from joblib import Parallel, delayed
@@ -72,7 +73,7 @@ def summary(rows):
         for key in ("Posterior", "Usual", "Event time 2", "Backtests")
     }
     return cells | {
-        "Pre-trend test": f"{rows.rejects.mean():.0%}",
+        "Pre-trend test rejects": f"{rows.rejects.mean():.0%}",
         "Warned": f"{rows.warns.mean():.0%}",
     }
 
@@ -84,4 +85,4 @@ if __name__ == "__main__":
     ]
     rows = pd.DataFrame(Parallel(int(workers))(tasks))
     table = [{"Design": name, **summary(part)} for name, part in rows.groupby("design", sort=False)]
-    print(bps.tables.to_markdown(pd.DataFrame(table)))
+    publish("unequal-sizes", table, f"Each row has {replications} panels.")
