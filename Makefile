@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test slow stack types lint docs notebooks bench
+.PHONY: demo test slow stack types lint docs examples notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-panel-sens run models/california.toml --out out/california
@@ -26,6 +26,9 @@ lint: types
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
+
+examples: $(VENV)/.dev
+	BAYES_PANEL_SENS_QUIET=1 $(BIN)/python -W ignore tools/examples.py docs/*.md
 
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" BAYES_PANEL_SENS_QUIET=1 jupyter execute --inplace notebooks/*.ipynb

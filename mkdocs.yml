@@ -3,31 +3,43 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
-extra_css: [tables.css]
+extra_css: [style.css]
+hooks: [tools/equations.py]
 nav:
-  - index.md
-  - reading.md
-  - checks.md
-  - effect-posterior.md
-  - confounders.md
-  - lift.md
-  - backtests.md
-  - specifications.md
-  - estimators.md
-  - comparing.md
-  - method.md
-  - route-b.md
-  - simulations.md
-  - input.md
-  - output.md
-  - command-line.md
-  - coming-from.md
-  - paper.md
-  - performance.md
-  - upgrading.md
-  - api.md
-  - architecture.md
+  - Guide:
+      - index.md
+      - referee.md
+      - geo-test.md
+      - estimators.md
+      - reading.md
+      - confounders.md
+      - input.md
+      - trust.md
+  - Method and evidence:
+      - method.md
+      - validation.md
+  - Reference:
+      - api.md
+      - formats.md
+      - command-line.md
+      - coming-from.md
+      - performance.md
+      - upgrading.md
+      - architecture.md
+# These only lead on from addresses that others may have linked.
+not_in_nav: |
+  backtests.md
+  checks.md
+  comparing.md
+  effect-posterior.md
+  lift.md
+  output.md
+  paper.md
+  route-b.md
+  simulations.md
+  specifications.md
 validation:
+  omitted_files: warn
   anchors: warn
 plugins:
   - search

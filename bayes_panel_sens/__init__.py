@@ -18,6 +18,6 @@ These conventions hold throughout:
 
 from ._utils.exports import export_lazily
 
-__version__ = "0.11.0"
+__version__ = "0.11.1"
 
 __getattr__, __dir__, __all__ = export_lazily(__name__, __file__)

@@ -2,7 +2,7 @@
 
 It takes cohorts, gaps and unit weights. It lacks covariates, absorbed effects, clusters, negative
 weights and the test of noisier treated units. It uses nothing of the package. The numbers in
-brackets are those of the equations in ``bayes_panel_sens/effect/__init__.py``.
+brackets are those of the equations in docs/method.md.
 """
 
 import numpy as np

@@ -2,6 +2,7 @@
 
 A smooth covariance is fitted first. It is then the mean of an inverse-Wishart prior, whose weight
 is the one that makes the paths most likely: many paths outweigh it, and few lean on it.
+Equation numbers are those of docs/method.md.
 """
 
 from collections.abc import Iterator
@@ -126,6 +127,7 @@ def _grouped(paths: np.ndarray, counts: np.ndarray) -> list[_Group]:
 
 
 def _with_free_levels(group: _Group) -> _Group:
+    """With the second term of (5a)."""
     level = np.full(len(group.periods), _FREE_LEVELS * np.sqrt(group.df))
     return group._replace(rows=np.vstack([group.rows, level]))
 
@@ -154,7 +156,7 @@ def _stacked(groups: list[_Group], periods: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _smooth(groups: list[_Group], periods: int) -> np.ndarray:
-    """The mixture of kernels, by multiplicative steps that each raise its likelihood."""
+    """The mixture of kernels, by the steps of (5b), which each raise its likelihood."""
     most = int(np.clip(_WORK / periods**3, _LEAST_GROUPS, _MOST_GROUPS))
     varying = sorted(groups, key=lambda each: -each.df * (len(each.periods) - 1))
     groups, kernels = varying[:most], _kernels(periods)
@@ -218,7 +220,7 @@ def _expected_products(group: _Group, precision: np.ndarray) -> np.ndarray:
 def _updates(
     totals: _Totals, smooth: np.ndarray, weight: float
 ) -> Iterator[tuple[slice, float, np.ndarray]]:
-    """Periods that the same paths reach, their count, and the posterior scale's Cholesky factor."""
+    """Periods that the same paths reach, their count, and the Cholesky factor of (5c)."""
     first = 0
     for end in sorted(totals):
         count, products = totals[end]
@@ -227,7 +229,7 @@ def _updates(
 
 
 def _log_marginal_likelihood(totals: _Totals, smooth: np.ndarray, weight: float) -> float:
-    """Up to a constant. It is a sum over the regressions of each period on the earlier ones."""
+    """Equation (5d): a sum over the regressions of each period on the earlier ones."""
     before = np.log(weight * np.linalg.cholesky(smooth).diagonal() ** 2)
     total = 0.0
     for rows, count, cholesky in _updates(totals, smooth, weight):

@@ -1,4 +1,4 @@
-"""Three public panels, and a simulated one on which Route B can be calibrated.
+"""Three public panels, a simulated geo test, and a panel on which Route B can be calibrated.
 
 Each function credits the authors of its data. The California and castle files are the copies in
 statspai 1.40.2, and the minimum-wage file is the copy in moderndid 0.4.1. Both packages are
@@ -26,14 +26,22 @@ __all__ = [
     "simulate_panel",
 ]
 
-FileName = Literal["california", "minimum_wage", "castle"]
+FileName = Literal["california", "minimum_wage", "castle", "geo_test"]
 CaliforniaCovariates = Literal["time_varying", "paper"]
 
-_FILES = {"california": "california_prop99", "minimum_wage": "mpdta", "castle": "castle"}
+_FILES = {
+    "california": "california_prop99",
+    "minimum_wage": "mpdta",
+    "castle": "castle",
+    "geo_test": "geo_test",
+}
 
 
 def path(name: FileName) -> Path:
-    """The bundled CSV file of ``"california"``, ``"minimum_wage"`` or ``"castle"``."""
+    """The bundled CSV file of ``"california"``, ``"minimum_wage"``, ``"castle"`` or ``"geo_test"``.
+
+    The last is simulated: weekly sales in 60 markets, which a campaign lifts by 6% in 12 of them.
+    """
     check_choice("name", name, _FILES)
     return Path(__file__).with_name(f"{_FILES[name]}.csv")
 

@@ -1,4 +1,4 @@
-"""Equations (29) and (30) of ``__init__``: an effect in percent, and as a total."""
+"""Equations (29) and (30) of docs/method.md: an effect in percent, and as a total."""
 
 from dataclasses import dataclass, replace
 from typing import Self, get_args

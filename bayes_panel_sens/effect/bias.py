@@ -1,4 +1,4 @@
-"""Equations (24) to (27) of ``__init__``: the bias from one hidden confounder.
+"""Equations (24) to (27) of docs/method.md: the bias from one hidden confounder.
 
 This is the NumPy form, and ``pymc.py`` has the same variables in PyMC.
 """

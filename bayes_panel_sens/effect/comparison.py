@@ -1,4 +1,4 @@
-"""Equations (2) and (6) of ``__init__``: what untreated units share, and what is left."""
+"""Equations (2) and (6) of docs/method.md: what untreated units share, and what is left."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Equation (31) of ``__init__``: the running total of the effect, period by period."""
+"""Equation (31) of docs/method.md: the running total of the effect, period by period."""
 
 from __future__ import annotations
 

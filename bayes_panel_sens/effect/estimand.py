@@ -1,4 +1,4 @@
-"""Equation (1) of ``__init__``: what the posterior is for, and whether the panel supports it."""
+"""Equation (1) of docs/method.md: what the posterior is for, and whether the panel supports it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -257,7 +257,7 @@ def effect_posterior(
 
     It corrects for selection on earlier changes, such as a trend or a dip, and allows for a latent
     selection bias in later ones. Each unit has its own noise. Any fit will do. This goes beyond the
-    paper. The docstring of ``bayes_panel_sens/effect/__init__.py`` gives its equations.
+    paper. The methods note, docs/method.md, gives its equations.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Equations (7) to (12) of ``__init__``: the untreated outcomes' forecast, and its errors."""
+"""Equations (7) to (12) of docs/method.md: the untreated outcomes' forecast, and its errors."""
 
 from copy import copy
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""Equations (3) to (5) of ``__init__``: each unit's scale of noise, and its innovations.
+"""Equations (3) to (5) of docs/method.md: each unit's scale of noise, and its innovations.
 
 An innovation is what a period adds to the forecast from a unit's earlier periods.
 """

@@ -1,4 +1,4 @@
-"""Equations (14) to (23) of ``__init__``: the latent selection bias, its priors, and the posterior.
+"""Equations (14) to (23) of docs/method.md: the latent selection bias and the posterior.
 
 This is the NumPy form, and ``pymc.py`` has the same model in PyMC. Arrays of ``size`` and
 ``persistence`` have one axis, and results add theirs after it.
@@ -18,7 +18,7 @@ from .mixture import Mixture
 from .statistics import SufficientStatistics
 
 #: Of (16). That of ``size`` was chosen for its coverage on real panels: see
-#: docs/effect-posterior.md. That of ``persistence`` is flat, and stops short of a unit root.
+#: docs/validation.md. That of ``persistence`` is flat, and stops short of a unit root.
 _DEFAULT_PRIORS = {"size": "log_normal(-0.5, 1.25)", "persistence": "uniform(0, 0.95)"}
 #: The persistence at which the contrasts are exactly independent. It lies well inside the prior,
 #: which keeps small the correlations that (18) ignores at any other.

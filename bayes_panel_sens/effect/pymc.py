@@ -1,4 +1,4 @@
-"""Equations (15) to (28) of ``__init__`` in PyMC, with the constants of the NumPy layer."""
+"""Equations (15) to (28) of docs/method.md in PyMC, with the constants of the NumPy layer."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def _normal_replicate(
 
 
 def _tempered_beta(value: Tensor, a: Tensor, b: Tensor, power: Tensor) -> Tensor:
-    """The logarithm of each factor of the paper's equation (11)."""
+    """The logarithm of each factor of the paper's equation (P11)."""
     return power * pm.logp(pm.Beta.dist(a, b), value)
 
 

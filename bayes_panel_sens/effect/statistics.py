@@ -1,4 +1,4 @@
-"""A fit's sufficient statistics: the ``Forecast``'s, with the allowances of (13) in ``__init__``.
+"""A fit's sufficient statistics: the ``Forecast``'s, with the allowances of (13) in docs/method.md.
 
 They are all that the selection model needs, and all that a save holds of the panel's part in it.
 """
@@ -64,7 +64,7 @@ class ByPeriod:
     loadings: np.ndarray
 
     def shifts(self) -> np.ndarray:
-        """For a logged outcome, ``h`` in (30) of the periods up to each."""
+        """For a logged outcome, ``h`` of (30a) for the periods up to each."""
         effects, covariance = self.centre[1:], self.covariance[1:, 1:]
         untreated = self.sums * np.exp(-effects)
         totals = untreated.cumsum()

@@ -265,7 +265,7 @@ class GroupTime(CellSolution):
         return weights
 
     def weights(self, estimand: Estimand) -> np.ndarray:
-        """Equation (16) of Nakakita and Hoshino, over n, as docs/paper.md corrects it."""
+        """Equation (P16), Nakakita and Hoshino's, over n, as docs/method.md corrects it."""
         if estimand.between:
             return self.weights(estimand.between[0]) - self.weights(estimand.between[1])
         shares, cells = self._parts(estimand)

@@ -72,7 +72,7 @@ class Imputation(CellSolution):
         self.mass = self.totals * (np.arange(panel.shape[1]) >= self.starts[:, None])
 
     def weights(self, estimand: Estimand) -> np.ndarray:
-        """Equation (17) of Nakakita and Hoshino, over n."""
+        """Equation (P17), Nakakita and Hoshino's, over n."""
         return self.weights_of(self.cell_shares(estimand))
 
     def weights_of(self, cells: np.ndarray) -> np.ndarray:

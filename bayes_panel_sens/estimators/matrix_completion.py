@@ -161,7 +161,7 @@ class Completion(CellSolution):
             yield row, self._outcome[row] - level, to_dual, np.eye(len(level)) - predicting
 
     def weights(self, estimand: Estimand) -> np.ndarray:
-        """Equation (15) of Nakakita and Hoshino, over n: the treated cells' shares alone."""
+        """Equation (P15), Nakakita and Hoshino's, over n: the treated cells' shares alone."""
         return self.cell_shares(estimand)
 
     @cached_property

@@ -263,7 +263,7 @@ class SyntheticDiD(CellSolution):
         return total
 
     def weights(self, estimand: Estimand) -> np.ndarray:
-        """Equation (14) of Nakakita and Hoshino, over n, with the learned weights held fixed."""
+        """Equation (P14), Nakakita and Hoshino's, over n, with the learned weights held fixed."""
         return self._adjustment.pull_back(self._cell_weights(self.cell_shares(estimand)))
 
     def gradient(self, estimand: Estimand) -> tuple[np.ndarray, bool]:

@@ -268,7 +268,7 @@ class Noise:
         return np.append(separate, adding_by(self._panel.cluster_codes) @ weights @ self._shared)
 
     def deviation(self, weights: np.ndarray) -> float:
-        """``s``, the standard deviation of ``sum(weights * noise)``."""
+        """``s`` in (27b), the standard deviation of ``sum(weights * noise)``."""
         return float(np.linalg.norm(self.loadings(weights)))
 
 

@@ -58,8 +58,8 @@ class TooFewPrePeriods(PanelError):
 class Inflation:
     """The model of ``phi``, the factor by which backtest errors exceed what noise explains.
 
-    Each standardised error is ``z ~ Normal(0, phi)``, and ``prior`` is on log(phi). Backtests
-    overlap, with these ``correlations``, so the likelihood is raised to the power ``omega``.
+    By (32), each standardised error is ``z ~ Normal(0, phi)``, and ``prior`` is on log(phi).
+    Backtests overlap, with these ``correlations``, so the likelihood has the power ``omega``.
     """
 
     z: np.ndarray
@@ -238,7 +238,7 @@ class Backtest(Result):
     ) -> np.ndarray | TensorVariable:
         """The real error's standard deviation for each ``phi``, in NumPy or in PyTensor.
 
-        These are the two formulas of the backtests in docs/method.md.
+        This is (33) of docs/method.md, or the plain model's formula below it.
         """
         # The error is taken to be normal, so se is raised to keep the width of any t interval.
         se = np.float64(self.se * critical(self.level, self.df) / critical(self.level))

@@ -1,4 +1,4 @@
-"""Families for the population of benchmark pairs: the density ``f`` of equation (11).
+"""Families for the population of benchmark pairs: the density ``f`` of equation (P11).
 
 Both engines use them. The last axis of ``theta`` holds each margin parameter's two sides, and then
 the copula's parameter if there is one.

@@ -4,7 +4,7 @@
 confounder is equally strong on both sides. For a published regression, M is the classical
 standard error times the square root of the residual degrees of freedom. With ``df``, a
 confidence interval takes that t quantile in place of the normal one. Equation numbers are those
-of Nakakita and Hoshino.
+of docs/method.md, where a P marks Nakakita and Hoshino's.
 
 >>> round(nullification(effect=-15.6, scale=282), 3)
 0.054
@@ -44,7 +44,7 @@ def _plain(array: np.ndarray) -> Numbers:
 def bound(scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> Numbers:
     """The largest bias from a confounder with these partial R².
 
-    Equation (3), the omitted-variable-bias bound: ``M sqrt(r2_outcome r2_alpha / (1 - r2_alpha))``.
+    Equation (P3), the bias bound: ``M sqrt(r2_outcome r2_alpha / (1 - r2_alpha))``.
     """
     outcome = alpha = checked_array("r2_outcome", r2_outcome, "a share from 0 to 1")
     if r2_alpha is not None:
@@ -55,7 +55,7 @@ def bound(scale: ArrayLike, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = 
 
 
 def scaled_effect(effect: ArrayLike, scale: ArrayLike) -> Numbers:
-    """Equation (4), the scaled effect K: the absolute effect in units of the scale."""
+    """Equation (P4), the scaled effect K: the absolute effect in units of the scale."""
     size = np.abs(checked_array("effect", effect, "a finite number"))
     return _plain(size / checked_array("scale", scale, "positive"))
 
@@ -63,7 +63,7 @@ def scaled_effect(effect: ArrayLike, scale: ArrayLike) -> Numbers:
 def scaled_critical(
     se: ArrayLike, scale: ArrayLike, level: float = 0.95, *, df: float | None = None
 ) -> Numbers:
-    """Equation (5), the scaled critical value c: the interval's half-width over the scale."""
+    """Equation (P5), the scaled critical value c: the interval's half-width over the scale."""
     check_level(level)
     if df is not None:
         checked_array("df", df, "positive")
@@ -72,7 +72,7 @@ def scaled_critical(
 
 
 def _robustness_value(k: ArrayLike) -> Numbers:
-    """Equation (6), the robustness value: the ``r`` with ``r^2 / (1 - r) = k^2``.
+    """Equation (P6), the robustness value: the ``r`` with ``r^2 / (1 - r) = k^2``.
 
     It is rearranged, because the paper's difference of two terms loses its digits for a large k.
     """
@@ -83,7 +83,7 @@ def _robustness_value(k: ArrayLike) -> Numbers:
 def nullification(effect: ArrayLike, scale: ArrayLike) -> Numbers:
     """The smallest equal strength that can move the estimate to zero.
 
-    Equation (6), the robustness value, for the estimate itself (the paper's q = 0).
+    Equation (P6), the robustness value, for the estimate itself (the paper's q = 0).
     """
     return _robustness_value(scaled_effect(effect, scale))
 
@@ -98,7 +98,7 @@ def significance(
 ) -> Numbers:
     """The smallest equal strength that can put zero in the ``level`` confidence interval.
 
-    Equation (6), the robustness value, for the interval's nearer end (the paper's q = 1).
+    Equation (P6), the robustness value, for the interval's nearer end (the paper's q = 1).
     """
     margin = scaled_effect(effect, scale) - scaled_critical(se, scale, level, df=df)
     return _robustness_value(np.maximum(margin, 0.0))
@@ -107,7 +107,7 @@ def significance(
 def equal_strength(r2_outcome: ArrayLike, r2_alpha: ArrayLike) -> Numbers:
     """RV_U: the one partial R² on both sides that gives the same bound as this pair.
 
-    Equation (6), the robustness value, with the pair's bound in place of the effect.
+    Equation (P6), the robustness value, with the pair's bound in place of the effect.
     """
     return _robustness_value(bound(1.0, r2_outcome, r2_alpha))
 
@@ -132,7 +132,7 @@ def identified_set(
 
 
 def odds_multiplier(r2: ArrayLike, kappa: ArrayLike) -> Numbers:
-    """Equation (8), the odds multiplier: the partial R² with ``kappa`` times ``r2``'s odds."""
+    """Equation (P8), the odds multiplier: the partial R² with ``kappa`` times ``r2``'s odds."""
     share = checked_array("r2", r2, "a share from 0 to 1")
     times = checked_array("kappa", kappa, "positive")
     return _plain(times * share / (1 - share + times * share))
@@ -143,7 +143,7 @@ def adjusted_estimate(
 ) -> Numbers:
     """The worst case: the estimate moved towards zero by the bound, and stopped there.
 
-    Equation (13), the worst-direction adjusted estimate.
+    Equation (P13), the worst-direction adjusted estimate.
     """
     value = checked_array("effect", effect, "a finite number")
     left = np.maximum(np.abs(value) - bound(scale, r2_outcome, r2_alpha), 0.0)

@@ -16,7 +16,7 @@ from .scale import Robustness, null_text
 
 #: Benchmarks are kept this far from 0 and 1, where a family's density can be infinite.
 CLIP = 1e-6
-#: The largest partial R² of a hidden confounder: ``1 - eta_cap`` in equation (10).
+#: The largest partial R² of a hidden confounder: ``1 - eta_cap`` in equation (P10).
 CAP = 0.99
 #: The quantile of the population that each of the tail links takes.
 LINK_QUANTILES = {"quantile": 0.95, "max": 0.99}
@@ -40,8 +40,8 @@ def normal_quadrature() -> tuple[np.ndarray, np.ndarray]:
 def population_value(
     link: Link, family: Family, theta: np.ndarray, new_pair: np.ndarray, largest: np.ndarray
 ) -> np.ndarray:
-    """``T0`` of equation (10): for each draw, the pair that a link takes from the population."""
-    if link == "predictive":  # a new draw, where (10) names only functionals of the population
+    """``T0`` of equation (P10): for each draw, the pair that a link takes from the population."""
+    if link == "predictive":  # a new draw, where (P10) names only functionals of the population
         return new_pair
     margins = family.margins(theta)
     if link in LINK_QUANTILES:
@@ -54,14 +54,14 @@ def population_value(
 
 
 def hidden_pair(value: np.ndarray, kappa: float) -> np.ndarray:
-    """Equation (10), the link: the population's value with its odds multiplied, then capped."""
+    """Equation (P10), the link: the population's value with its odds multiplied, then capped."""
     return np.minimum(formulas.odds_multiplier(value, kappa), CAP)
 
 
 def consequences(rv: Robustness, pair: np.ndarray) -> dict[str, np.ndarray]:
     """What confounders with these pairs can do to the estimate.
 
-    For each draw: equation (12), the bound; equation (13), the worst-direction adjusted estimate;
+    For each draw: equation (P12), the bound; equation (P13), the worst-direction adjusted estimate;
     the robustness value that this estimate has left; and the pair's equal strength.
     """
     outcome, alpha = pair[..., 0], pair[..., 1]

@@ -403,7 +403,7 @@ class Pairs:
         return self._side_for(term).r2(term)
 
     def r2_alpha(self, term: Term, fit: Fit) -> float:
-        """The alpha side, for this fit's representer.
+        """Equation (B1): the alpha side, for this fit's representer.
 
         To adjust for the benchmark, the representer must become orthogonal to it and still return
         the effect. The odds of ``r2_alpha`` are the squared length of the least such change, over
@@ -427,7 +427,7 @@ class Pairs:
 
 
 def effective_counts(dependence: np.ndarray) -> tuple[float, float]:
-    """``p_eff`` of equation (11), for p benchmarks whose scores have this correlation matrix R.
+    """``p_eff`` of equation (P11), for p benchmarks whose scores have this correlation matrix R.
 
     The mean-score count is ``p^2 / sum(R)``, and the spectral one ``p^2 / trace(R R)``.
     """

@@ -2,7 +2,7 @@
 
 This goes beyond the paper. Across studies, both partial R² of a real covariate are about
 proportional to ``s / M``, the estimate's noise over its Riesz scale. So one prior can serve panels
-of every size. On each side, with ``omega`` of the paper's equation (11):
+of every size. On each side, by (27a) of docs/method.md and with ``omega`` of (P11):
 
     logit_mean ~ Normal(log(s / M) + offset, spread)
     log_shape  ~ Normal(log(shape), shape_spread)
@@ -65,7 +65,7 @@ def beta_shapes(logit_mean: np.ndarray, log_shape: np.ndarray) -> tuple[np.ndarr
 def log_likelihood(
     shares: np.ndarray, omega: float, logit_mean: np.ndarray, log_shape: np.ndarray
 ) -> np.ndarray:
-    """Equation (11) for one side's benchmarks, at each pair of parameters."""
+    """Equation (P11) for one side's benchmarks, at each pair of parameters."""
     a, b = beta_shapes(logit_mean, log_shape)
     kernel = (a - 1) * np.log(shares).sum() + (b - 1) * np.log1p(-shares).sum()
     return omega * (kernel - len(shares) * special.betaln(a, b))

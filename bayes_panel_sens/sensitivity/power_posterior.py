@@ -1,4 +1,4 @@
-"""Route B's power posterior, equation (11): its draws from either engine, and their ArviZ groups.
+"""Route B's power posterior, equation (P11): its draws from either engine, and their ArviZ groups.
 
 The direct engine needs no MCMC, and takes many data sets at once, in its arrays' first axis. Two
 independent sides with two parameters each are integrated on an adaptive grid. Anything larger
@@ -43,12 +43,12 @@ _ENGINE, _NEW_PAIR, _REPLICATES, _PRIOR, _OTHER_FAMILIES = range(5)
 
 
 def likelihood_power(p_eff: float, count: int) -> float:
-    """``omega`` of equation (11): the effective count over the number of pairs."""
+    """``omega`` of equation (P11): the effective count over the number of pairs."""
     return p_eff / count
 
 
 def log_posterior(log_likelihood: Density, omega: float, priors: Sequence[Prior]) -> Density:
-    """Equation (11), the tempered likelihood, times the priors; all as logarithms.
+    """Equation (P11), the tempered likelihood, times the priors; all as logarithms.
 
     A steep penalty beyond ``_PARAMETER_LIMIT`` keeps the search where densities are finite.
     """

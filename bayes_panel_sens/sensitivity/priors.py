@@ -22,7 +22,7 @@ def _check_share(name: str, value: object) -> None:
 def beta(mean: float, concentration: float = 20.0) -> Prior:
     """The Beta distribution with this mean, whose two shapes sum to ``concentration``.
 
-    It is one side of equation (7), Route A's Beta priors.
+    It is one side of equation (P7), Route A's Beta priors.
     """
     _check_share("mean", mean)
     checked_array("concentration", concentration, "positive")
@@ -34,7 +34,7 @@ def from_benchmarks(
 ) -> tuple[Prior, Prior]:
     """A pair of Beta priors whose means have ``kappa`` times the strongest benchmark's odds.
 
-    This is equation (9), Route A's calibration. Weak benchmarks give a prior that calls almost
+    This is equation (P9), Route A's calibration. Weak benchmarks give a prior that calls almost
     any estimate robust. Unit-level ones always do, because their alpha side is zero.
     """
     check_kappa(kappa)

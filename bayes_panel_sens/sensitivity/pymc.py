@@ -41,12 +41,12 @@ pm, pt = import_pymc()
 
 
 def _robustness_value(k: Tensor) -> Tensor:
-    """Equation (6), the robustness value, in a form that is finite at zero."""
+    """Equation (P6), the robustness value, in a form that is finite at zero."""
     return 2 * k / (k + pt.sqrt(k**2 + 4))
 
 
 def route_a_model(rv: Robustness, priors: Sequence[Prior]) -> Model:
-    """Equation (7), Route A's priors, or one prior on equal strength, with their consequences."""
+    """Equation (P7), Route A's priors, or one prior on equal strength, with their consequences."""
     with own_model() as model:
         if len(priors) == 1:
             outcome = alpha = variable("r2", priors[0])
@@ -57,7 +57,7 @@ def route_a_model(rv: Robustness, priors: Sequence[Prior]) -> Model:
 
 
 def _odds_multiplier(r2: Tensor, kappa: float) -> Tensor:
-    """Equation (8), the odds multiplier."""
+    """Equation (P8), the odds multiplier."""
     return kappa * r2 / (1 - r2 + kappa * r2)
 
 
@@ -87,7 +87,7 @@ def _quantiles(family: Family, parameters: list[Tensor], scores: Tensor) -> Tens
 def add_hidden_pair(
     model: Model, family: Family, link: Link, kappa: float, largest: np.ndarray
 ) -> Tensor:
-    """Equation (10), the link, as variables of the open model: a new pair, and the hidden one."""
+    """Equation (P10), the link, as variables of the open model: a new pair, and the hidden one."""
     parameters = [model[name] for name in family.priors]
 
     def at(scores: Tensor) -> Tensor:
@@ -146,7 +146,7 @@ def _log_density(family: Family, parameters: Sequence[Tensor], value: Tensor) ->
 
 
 def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega: float) -> Model:
-    """Equation (11), the tempered likelihood, under the family's priors.
+    """Equation (P11), the tempered likelihood, under the family's priors.
 
     Each side is a distribution whose log-density is tempered and whose draws are not. A
     ``Potential`` could temper too, but would hide the power from likelihood power-scaling.
@@ -204,7 +204,7 @@ def route_b_model(family: Family, pairs: np.ndarray, names: Sequence[str], omega
 
 
 def add_consequences(rv: Robustness, outcome: Tensor, alpha: Tensor) -> None:
-    """Equations (12) and (13), the bound and the adjusted estimate, as ``links.consequences``."""
+    """Equations (P12) and (P13), the bound and the adjusted estimate, as ``links.consequences``."""
     # A Beta draw can round to 1, where the bound is infinite.
     scaled = pt.sqrt(outcome * alpha / pt.maximum(1 - alpha, 1e-16))
     bound = pm.Deterministic("bound", np.float64(rv.scale) * scaled)

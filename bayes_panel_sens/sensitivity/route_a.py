@@ -132,7 +132,7 @@ class RouteA(Result):
 
 
 def probability_below(priors: tuple[Prior, ...], strength: float) -> float:
-    """Pr(RV_U < strength) under equation (7), Route A's priors, or under any others on [0, 1].
+    """Pr(RV_U < strength) under equation (P7), Route A's priors, or under any others on [0, 1].
 
     For a pair this integrates the outcome side's CDF over the alpha side's quantiles, by
     Gauss-Legendre on pieces that end at quantiles of both. A narrow prior makes a steep step in

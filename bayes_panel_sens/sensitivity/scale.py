@@ -97,17 +97,17 @@ class Robustness(Result):
         return self.effect - self.null
 
     def bound(self, r2_outcome: ArrayLike, r2_alpha: ArrayLike | None = None) -> formulas.Numbers:
-        """The largest bias from such a confounder, with the representer fixed: equation (3)."""
+        """The largest bias from such a confounder, with the representer fixed: equation (P3)."""
         return formulas.bound(self.scale, r2_outcome, r2_alpha)
 
     @property
     def k(self) -> float:
-        """The effect's distance from ``null``, over the scale: K of equation (4)."""
+        """The effect's distance from ``null``, over the scale: K of equation (P4)."""
         return formulas.scaled_effect(self.excess, self.scale)
 
     @property
     def c(self) -> float | None:
-        """The confidence interval's half-width over the scale: equation (5)."""
+        """The confidence interval's half-width over the scale: equation (P5)."""
         if self.se is None:
             return None
         return formulas.scaled_critical(self.se, self.scale, self.level, df=self.df)
@@ -116,7 +116,7 @@ class Robustness(Result):
     def nullification(self) -> float:
         """The partial R², equal on both sides, that can move the estimate to ``null``.
 
-        Equation (6), the robustness value, with q = 0.
+        Equation (P6), the robustness value, with q = 0.
         """
         return formulas.nullification(self.excess, self.scale)
 
@@ -124,7 +124,7 @@ class Robustness(Result):
     def significance(self) -> float | None:
         """The partial R² that can put ``null`` in the interval; None without a standard error.
 
-        Equation (6), the robustness value, with q = 1.
+        Equation (P6), the robustness value, with q = 1.
         """
         if self.se is None:
             return None
@@ -146,7 +146,7 @@ class Robustness(Result):
     ) -> formulas.Numbers:
         """The worst case: the estimate moved towards ``null`` by the bound, and no further.
 
-        Equation (13), the worst-direction adjusted estimate.
+        Equation (P13), the worst-direction adjusted estimate.
         """
         return self.null + formulas.adjusted_estimate(self.excess, self.scale, r2_outcome, r2_alpha)
 
@@ -305,7 +305,7 @@ def as_robustness(source: Fit | Robustness, representer: Representer | None = No
 
 
 def riesz_scale(second_moment: float, sigma2: float) -> float:
-    """Equation (4), the Riesz scale: ``M = sqrt(mean(alpha^2) * sigma^2)``."""
+    """Equation (P4), the Riesz scale: ``M = sqrt(mean(alpha^2) * sigma^2)``."""
     return (second_moment * sigma2) ** 0.5
 
 
@@ -354,7 +354,7 @@ def _factors_on_panel(
 ) -> tuple[float, float]:
     """The two factors of M squared: the population's means of ``alpha^2`` and of squared residuals.
 
-    For the imputation estimator the first is equation (18), its Riesz second moment.
+    For the imputation estimator the first is equation (P18), its Riesz second moment.
     """
     panel, weights = fit.panel.in_population(population), fit.cell_weights(representer)
     alpha = panel.per_weight(weights)
