@@ -19,8 +19,9 @@ log = logging.getLogger("mkdocs.hooks.equations")
 
 def _mathml(latex, display):
     latex = html.unescape(latex)
-    # The converter knows amsmath's aligned only under this name.
-    result = convert(latex.replace("{aligned}", "{align*}"), display=display)
+    # The converter knows amsmath's aligned only under this name, and sets no space after log.
+    latex = latex.replace("{aligned}", "{align*}").replace(r"\log ", r"\log\,")
+    result = convert(latex, display=display)
     if "\\" in result:  # it passes on a command that it does not know
         log.warning("This does not render: %s", latex)
     return result

@@ -135,6 +135,10 @@ def pooled(times: float = 2.5, *, direction: Direction = "either") -> Confounder
     studies and that the study's covariates update. It needs no covariates. No data can test that
     hidden confounders resemble measured ones.
 
+    It allows for a typical covariate, not for the strongest. Its bound is also scaled down as far
+    as the pre-treatment periods predict the noise, by (25) of docs/method.md. For a confounder that
+    starts with the treatment, use ``like``, ``prior`` or ``shock``.
+
     Parameters
     ----------
     times : float

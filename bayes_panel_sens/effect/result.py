@@ -372,7 +372,9 @@ class EffectPosterior(Result):
         The total covers the treated cells in the estimate. It leaves out those outside ``window=``
         or after ``end=``, and periods of anticipation or carryover. It is a plain sum, which suits
         sales or cases but not a rate. A total from logarithms assumes that all units have the same
-        percent effect, so prefer levels when the total is what matters.
+        percent effect, so prefer levels when the total is what matters. Where a note says that the
+        percents differ, the paragraph omits the total and the chance of covering a cost, and the
+        tables keep them.
 
         **Both are withheld** in these cases:
 

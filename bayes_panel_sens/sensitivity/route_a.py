@@ -169,7 +169,9 @@ def route_a(
     prior : distribution, or a pair of them
         On [0, 1], from SciPy, PreliZ or ``priors``, or text such as ``"beta(1, 20)"``. One is a
         prior on equal strength; two are independent, for the outcome and the alpha side.
-        Without one, Beta(1, 20) gives an illustration, not a probability to report.
+        Without one, Beta(1, 20) gives an illustration, not a probability to report, and the paper's
+        70%, 80% and 90% rules are not cited. The same prior means more confounding in a panel with
+        more untreated units, so choose one for the panel at hand.
     representer : {"fitted", "refit"}, optional
         Default ``"fitted"``.
     seed : int
