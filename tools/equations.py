@@ -19,8 +19,7 @@ log = logging.getLogger("mkdocs.hooks.equations")
 
 def _mathml(latex, display):
     latex = html.unescape(latex)
-    # The converter knows amsmath's aligned only under this name, and sets no space after log.
-    latex = latex.replace("{aligned}", "{align*}").replace(r"\log ", r"\log\,")
+    latex = latex.replace(r"\log ", r"\log\,")  # the converter sets no space there
     result = convert(latex, display=display)
     if "\\" in result:  # it passes on a command that it does not know
         log.warning("This does not render: %s", latex)
