@@ -318,7 +318,7 @@ def test_coverage_and_width_on_awkward_designs(part, monkeypatch):
 
     found = {name: measured(name, 160) for name in [*DESIGNS, *UNEQUAL][part::4]}
     assert {name: each for name, each in found.items() if each[0] < 0.918 or each[1] > 1.9} == {}
-    assert np.mean([coverage for coverage, _ in found.values()]) > 0.97
+    assert np.mean([coverage for coverage, *_ in found.values()]) > 0.97
 
 
 def test_the_sentence_states_its_assumption(post):
