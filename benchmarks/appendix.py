@@ -5,6 +5,8 @@ import sys
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
+#: A coverage under the first, or a false rejection rate over the second, is a weak spot.
+LEAST_COVERAGE, MOST_REJECTIONS = 0.92, 0.08
 
 
 def markdown(rows):

@@ -6,7 +6,7 @@ Argument: replications (2000).
 import sys
 
 import common  # noqa: F401  (it fixes the thread count)
-from appendix import percent, publish
+from appendix import LEAST_COVERAGE, percent, publish
 
 from bayes_panel_sens import simulation as sim
 
@@ -31,7 +31,9 @@ if __name__ == "__main__":
             "Hidden odds, as a multiple": f"{row.delta:g}",
             "`kappa`": f"{row.kappa:g}",
             "Called calibrated": percent(row.promotion),
-            "Covered": percent(row.coverage, weak=row.promotion > 0.5 and row.coverage < 0.92),
+            "Covered": percent(
+                row.coverage, weak=row.promotion > 0.5 and row.coverage < LEAST_COVERAGE
+            ),
         }
         for name, design, options in STRESS_TESTS
         for row in sim.run(design, replications, n_jobs=2, **options).itertuples()

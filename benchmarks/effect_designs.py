@@ -7,7 +7,7 @@ over the width that the estimate's true spread gives: 3.92 of its root mean squa
 import sys
 import warnings
 
-from appendix import percent, publish
+from appendix import LEAST_COVERAGE, percent, publish
 from common import np, pd
 from joblib import Parallel, delayed
 
@@ -367,7 +367,7 @@ if __name__ == "__main__":
     rows = [
         {
             "Design": name,
-            "Coverage": percent(coverage, weak=coverage < 0.92),
+            "Coverage": percent(coverage, weak=coverage < LEAST_COVERAGE),
             "Width": f"{width:.2f}",
             "Warned": f"{warned:.0%}",
         }

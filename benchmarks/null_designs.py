@@ -8,7 +8,7 @@ import sys
 import warnings
 from dataclasses import dataclass
 
-from appendix import percent, publish
+from appendix import LEAST_COVERAGE, MOST_REJECTIONS, percent, publish
 from common import np, pd
 from joblib import Parallel, delayed
 
@@ -120,9 +120,9 @@ def one_row(number, design, estimator, count):
         "Design": design.name,
         "Estimator": f"`{estimator}`",
         "Default": method + (", warned" if rows["warned"].mean() > 0.5 else ""),
-        "Covers": shown("covers", lambda share: share < 0.92),
-        "Pre-trend test rejects": shown("rejects", lambda share: share > 0.08),
-        "Backtest's z beyond 1.96": shown("beyond", lambda share: share > 0.08),
+        "Covers": shown("covers", lambda share: share < LEAST_COVERAGE),
+        "Pre-trend test rejects": shown("rejects", lambda share: share > MOST_REJECTIONS),
+        "Backtest's z beyond 1.96": shown("beyond", lambda share: share > MOST_REJECTIONS),
     }
 
 

@@ -70,7 +70,7 @@ def test_the_code_and_the_methods_note_have_the_same_equations():
     assert set(re.findall(rf"\s\(({number})\)", source)) == stated
 
 
-def test_each_benchmarks_table_is_in_the_manual():
+def test_each_written_table_names_its_script():
     pages = "".join(page.read_text() for page in PAGES)
     tables = re.findall(r"<!-- table: (\S+) -->\n(.*?)<!-- end -->", pages, re.DOTALL)
     assert len(dict(tables)) == len(tables) > 0
